@@ -1,0 +1,1 @@
+"""Ordertwin: a digital twin of an order process."""

@@ -1,0 +1,89 @@
+"""The field types that every document shares."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+)
+
+MINUTE = 60.0
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+YEAR = 365 * DAY
+
+EARLIEST_YEAR, LATEST_YEAR = 1900, 2199
+LONGEST_NAME = 500
+
+
+class Document(BaseModel):
+    """An immutable value with a JSON form. Unknown fields, NaN and infinity are refused."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        use_attribute_docstrings=True,
+    )
+
+
+_TIMEDELTA = TypeAdapter(timedelta)
+
+
+def _seconds(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a duration is a number of seconds or ISO 8601 text such as 'PT35M'")
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if not isinstance(value, str):
+        return value
+    try:
+        return float(value)
+    except ValueError:
+        try:
+            return _TIMEDELTA.validate_python(value).total_seconds()
+        except ValidationError:
+            raise ValueError(f"{value!r} is no duration; send seconds or ISO 8601 such as 'PT35M'") from None
+
+
+def _in_utc(instant: datetime) -> datetime:
+    if not EARLIEST_YEAR <= instant.year <= LATEST_YEAR:
+        raise ValueError(f"the year must lie between {EARLIEST_YEAR} and {LATEST_YEAR}")
+    return instant.astimezone(UTC)
+
+
+def _storable(text: str) -> str:
+    if "\0" in text:
+        raise ValueError("text cannot hold a NUL character")
+    return text
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"unknown time zone {name!r}; use an IANA name such as 'Europe/Berlin'") from None
+    return name
+
+
+Seconds = Annotated[
+    float, Field(ge=0, le=100 * YEAR), BeforeValidator(_seconds, json_schema_input_type=float | str)
+]
+Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
+Name = Annotated[str, Field(min_length=1, max_length=LONGEST_NAME), AfterValidator(_storable)]
+TimeZone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Weight = Annotated[float, Field(ge=0, le=1e15)]
+Money = Annotated[float, Field(ge=-1e15, le=1e15)]

@@ -1,0 +1,101 @@
+"""The history of a process: its events and what is known about their orders, as tables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Self
+
+import polars as pl
+from pydantic import model_validator
+
+from app.process.fields import Document, Instant, Name
+from app.process.orders import Order
+
+INSTANT = pl.Datetime("us", "UTC")
+
+EVENT_SCHEMA = pl.Schema(
+    {
+        "order_id": pl.String(),
+        "activity": pl.String(),
+        "agent": pl.String(),
+        "started_at": INSTANT,
+        "completed_at": INSTANT,
+        "attributes": pl.String(),  # the source's other columns, as a JSON object of strings
+    }
+)
+
+ORDER_SCHEMA = pl.Schema(
+    {
+        "order_id": pl.String(),
+        "released_at": INSTANT,
+        "class": pl.String(),
+        "customer": pl.String(),
+        "segment": pl.String(),
+        "earliest_at": INSTANT,
+        "due_at": INSTANT,
+        "lost_at": INSTANT,
+        "profit": pl.String(),  # JSON: a number or a curve
+    }
+)
+
+FIRST_SEEN = pl.coalesce("started_at", "completed_at")
+LAST_SEEN = pl.coalesce("completed_at", "started_at")
+
+
+class Event(Document):
+    """One activity of one order."""
+
+    order_id: Name
+    activity: Name
+    agent: Name | None = None
+    started_at: Instant | None = None
+    """Null where the source has none."""
+    completed_at: Instant | None = None
+    """Null while it runs."""
+    attributes: dict[Name, Name] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_time(self) -> Self:
+        if self.started_at is None and self.completed_at is None:
+            raise ValueError("an event needs started_at, completed_at or both")
+        if self.started_at and self.completed_at and self.completed_at < self.started_at:
+            raise ValueError("completed_at lies before started_at")
+        return self
+
+
+@dataclass(frozen=True)
+class Log:
+    """Rows are in no particular order. `orders` need not list every order, and only its id is never null."""
+
+    events: pl.DataFrame = field(default_factory=EVENT_SCHEMA.to_frame)
+    orders: pl.DataFrame = field(default_factory=ORDER_SCHEMA.to_frame)
+
+    @property
+    def newest(self) -> datetime | None:
+        newest: datetime | None = self.events.select(LAST_SEEN.max()).item()
+        return newest
+
+    def until(self, as_of: datetime) -> "Log":
+        """The log as it stood at `as_of`: what ended later is still running, what began later is absent."""
+        events = self.events.filter(FIRST_SEEN.le(as_of)).with_columns(
+            pl.when(pl.col("completed_at") <= as_of).then("completed_at").alias("completed_at")
+        )
+        has_begun = pl.col("order_id").is_in(events["order_id"].implode())
+        return Log(events, self.orders.filter((pl.col("released_at") <= as_of) | has_begun))
+
+
+def order_table(orders: Iterable[Order]) -> pl.DataFrame:
+    rows = [
+        (
+            *(order.id, order.released_at, order.order_class, order.customer, order.segment),
+            *(order.earliest_at, order.due_at, order.lost_at, _profit_json(order)),
+        )
+        for order in orders
+    ]
+    return pl.DataFrame(rows, ORDER_SCHEMA, orient="row")
+
+
+def _profit_json(order: Order) -> str | None:
+    if isinstance(order.profit, Document):
+        return order.profit.model_dump_json(exclude_none=True)
+    return None if order.profit is None else repr(order.profit)

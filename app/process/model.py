@@ -1,0 +1,145 @@
+"""The metagraph: the one description of a process that feeds every engine."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from app.process.calendars import Calendar
+from app.process.distributions import Distribution
+from app.process.fields import Document, Money, Name, Seconds, Weight
+from app.process.graph import Edge, Node, Start, Task, Timed
+from app.process.orders import ProfitCurve
+from app.process.overrides import When
+from app.process.validation import validate
+
+PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
+AssignmentRule = Literal["shortest_queue", "fastest_queue", "any", "designated", "first_free"]
+
+
+class Designation(Document):
+    """The orders that go to an agent under the `designated` rule: those that match any entry."""
+
+    customers: tuple[Name, ...] = ()
+    segments: tuple[Name, ...] = ()
+    classes: tuple[Name, ...] = ()
+
+
+class Agent(Document):
+    id: Name
+    name: Name | None = None
+    count: Annotated[int, Field(ge=0, le=100_000)] = 1
+    """Identical agents that share one queue."""
+    calendar: Name | None = None
+    """A key of the model's `calendars`. By default the agent always works."""
+    speed: Annotated[float, Field(ge=0.001, le=1000)] = 1
+    """Seconds of work done in a second."""
+    cost_per_hour: Money = 0
+    """Paid for each hour on shift."""
+    serves: Designation | None = None
+
+
+class Arrivals(Document):
+    """The orders still to come."""
+
+    interarrival: Distribution
+    weekly_profile: Annotated[tuple[Weight, ...], Field(min_length=168, max_length=168)] | None = None
+    """Relative demand in each hour of the week, from Monday 00:00 in the twin's time zone."""
+    demand_factor: Annotated[float, Field(ge=0, le=1000)] = 1
+    """Multiplies the rate of arrivals."""
+    classes: dict[Name, Weight] = Field(default_factory=dict)
+    segments: dict[Name, Weight] = Field(default_factory=dict)
+    customers: dict[Name, Weight] = Field(default_factory=dict)
+    due_after: Distribution | None = None
+    lost_after_due: Distribution | None = None
+    value: Distribution | None = None
+    profit_factors: ProfitCurve = ProfitCurve(due=1)
+    """An order's profit curve is its value times these."""
+
+    @model_validator(mode="after")
+    def _can_be_drawn(self) -> Self:
+        if self.interarrival.mean < 0.001:
+            raise ValueError("the mean of interarrival must be at least a millisecond")
+        if self.lost_after_due and not self.due_after:
+            raise ValueError("lost_after_due needs due_after")
+        for name in ("classes", "segments", "customers"):
+            if getattr(self, name) and not any(getattr(self, name).values()):
+                raise ValueError(f"at least one weight in {name} must be above zero")
+        if self.weekly_profile and not any(self.weekly_profile):
+            raise ValueError("at least one hour of weekly_profile must be above zero")
+        return self
+
+
+class Policy(Document):
+    priority: Annotated[tuple[PriorityRule, ...], Field(min_length=1, max_length=6)] = ("fifo",)
+    """Which order in a queue goes first. Several rules are blended."""
+    assignment: AssignmentRule = "fastest_queue"
+    """Whose queue an order joins."""
+    segments: tuple[Name, ...] = ()
+    """For the `segment` rule, the most important first. By default alphabetical."""
+
+    @field_validator("priority", mode="before")
+    @classmethod
+    def _one_rule_needs_no_list(cls, priority: Any) -> Any:
+        return (priority,) if isinstance(priority, str) else priority
+
+
+class Model(Document):
+    """Valid by construction: every order that starts can finish."""
+
+    nodes: tuple[Node, ...]
+    edges: tuple[Edge, ...]
+    agents: tuple[Agent, ...] = ()
+    calendars: dict[Name, Calendar] = Field(default_factory=dict)
+    arrivals: Arrivals | None = None
+    policy: Policy = Policy()
+    abandoned_after: Seconds | None = None
+    """With no snapshot to say otherwise, an unfinished order that is silent this long counts as closed."""
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        validate(self)
+        return self
+
+    def replace(self, **parts: Any) -> "Model":
+        """A validated copy with other parts. Unlike `model_copy`, it carries no stale index along."""
+        return Model(**{name: getattr(self, name) for name in Model.model_fields} | parts)
+
+    @cached_property
+    def node(self) -> dict[str, Node]:
+        return {node.id: node for node in self.nodes}
+
+    @cached_property
+    def agent(self) -> dict[str, Agent]:
+        return {agent.id: agent for agent in self.agents}
+
+    @cached_property
+    def start(self) -> Start:
+        return next(node for node in self.nodes if isinstance(node, Start))
+
+    @cached_property
+    def tasks(self) -> tuple[Task, ...]:
+        return tuple(node for node in self.nodes if isinstance(node, Task))
+
+    @cached_property
+    def edges_from(self) -> dict[str, list[Edge]]:
+        return self._edges_by("source")
+
+    @cached_property
+    def edges_into(self) -> dict[str, list[Edge]]:
+        return self._edges_by("target")
+
+    def _edges_by(self, end: str) -> dict[str, list[Edge]]:
+        edges: dict[str, list[Edge]] = {node.id: [] for node in self.nodes}
+        for edge in self.edges:
+            edges[getattr(edge, end)].append(edge)
+        return edges
+
+    def conditions(self) -> Iterator[tuple[str, When]]:
+        """Every override's condition, with the node at which it is judged."""
+        for node in self.nodes:
+            if isinstance(node, Timed):
+                yield from ((node.id, override.when) for override in node.overrides)
+        for edge in self.edges:
+            yield from ((edge.source, override.when) for override in edge.overrides)

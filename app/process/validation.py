@@ -1,0 +1,174 @@
+"""Why a model cannot be simulated, said with the name of the node at fault."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import product
+from math import inf, prod
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+
+from app.process.errors import InvalidInput, unknown
+from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start
+from app.process.overrides import Context, When
+from app.process.soundness import check_merges
+
+if TYPE_CHECKING:
+    from app.process.model import Model
+
+_ROUNDING = 0.0011  # three times 0.333 is one
+_MOST_CONTEXTS = 20_000
+
+
+def validate(model: Model) -> None:
+    _check_ids(model)
+    _check_references(model)
+    _check_degrees(model)
+    _check_probabilities(model)
+    _check_paths(model)
+    check_merges(model)
+
+
+def as_digraph(model: Model, edges: Iterable[Edge] | None = None) -> nx.DiGraph:
+    """The model's nodes, with all of its edges or with those given."""
+    graph = nx.DiGraph()
+    graph.add_nodes_from(model.node)
+    graph.add_edges_from((edge.source, edge.target) for edge in (model.edges if edges is None else edges))
+    return graph
+
+
+def _check_ids(model: Model) -> None:
+    for kind, ids in (
+        ("node", [repr(node.id) for node in model.nodes]),
+        ("agent", [repr(agent.id) for agent in model.agents]),
+        ("edge", [f"from {edge.source!r} to {edge.target!r}" for edge in model.edges]),
+    ):
+        for name, times in Counter(ids).most_common(1):
+            if times > 1:
+                raise InvalidInput(f"{kind} {name} is defined {times} times; define it once")
+    starts = [node.id for node in model.nodes if isinstance(node, Start)]
+    if len(starts) != 1:
+        raise InvalidInput(f"a model needs exactly one start node, and this one has {starts or 'none'}")
+    if not any(isinstance(node, End) for node in model.nodes):
+        raise InvalidInput("a model needs an end node")
+
+
+def _check_references(model: Model) -> None:
+    def require(where: str, kind: str, name: str | None, known: dict[str, Any]) -> None:
+        if name is not None and name not in known:
+            raise InvalidInput(f"{where}: {unknown(kind, name, known)}")
+
+    for edge in model.edges:
+        for name in (edge.source, edge.target):
+            require(f"edge from {edge.source!r} to {edge.target!r}", "node", name, model.node)
+    for task in model.tasks:
+        if not task.agents:
+            raise InvalidInput(f"task {task.id!r} has no agent; list one, or make it a delay")
+        if len(set(task.agents)) < len(task.agents):
+            raise InvalidInput(f"task {task.id!r} lists an agent twice; give the agent a `count` instead")
+        for name in task.agents:
+            require(f"task {task.id!r}", "agent", name, model.agent)
+    for agent in model.agents:
+        require(f"agent {agent.id!r}", "calendar", agent.calendar, model.calendars)
+    for delay in (node for node in model.nodes if isinstance(node, Delay)):
+        require(f"delay {delay.id!r}", "calendar", delay.calendar, model.calendars)
+    tasks = {task.id: task for task in model.tasks}
+    for node, when in model.conditions():
+        require(f"an override at {node!r}", "agent", when.agent, model.agent)
+        require(f"an override at {node!r}", "task", when.after, tasks)
+
+
+def _check_degrees(model: Model) -> None:
+    for node in model.nodes:
+        leaving = model.edges_from[node.id]
+        if isinstance(node, Start) and model.edges_into[node.id]:
+            raise InvalidInput(f"start node {node.id!r} has an edge into it; loop back to the node after it")
+        if isinstance(node, End) and leaving:
+            raise InvalidInput(f"end node {node.id!r} has an edge out of it")
+        if len(leaving) > 1 and not isinstance(node, Parallel | Exclusive):
+            raise InvalidInput(
+                f"{node.type} {node.id!r} has {len(leaving)} edges out; "
+                "put a parallel or an exclusive gateway after it"
+            )
+
+
+def _check_probabilities(model: Model) -> None:
+    for node in model.nodes:
+        leaving = model.edges_from[node.id]
+        if not isinstance(node, Exclusive):
+            if any(edge.probability not in (None, 1) or edge.overrides for edge in leaving):
+                raise InvalidInput(f"{node.id!r} is no exclusive gateway, so its edges take no probability")
+            continue
+        for edge in leaving:
+            if edge.probability is None and len(leaving) > 1:
+                raise InvalidInput(
+                    f"the edge from gateway {node.id!r} to {edge.target!r} needs a probability"
+                )
+        for context in _contexts(node.id, _conditions(leaving)):
+            total = sum(edge.probability_in(context) for edge in leaving)
+            if leaving and abs(total - 1) > _ROUNDING:
+                raise InvalidInput(
+                    f"the probabilities out of gateway {node.id!r} add up to {total:g}, not 1{_said(context)}"
+                )
+
+
+def _check_paths(model: Model) -> None:
+    reachable = nx.descendants(as_digraph(model), model.start.id) | {model.start.id}
+    for node in model.nodes:
+        if node.id not in reachable:
+            raise InvalidInput(
+                f"node {node.id!r} is unreachable from the start; add an edge to it or remove it"
+            )
+        if not model.edges_from[node.id] and not isinstance(node, End):
+            raise InvalidInput(f"node {node.id!r} has no edge out; connect it to an end node")
+    kinds = [
+        When(order_class=c.order_class, segment=c.segment) for c in _conditions(model.edges) if _static(c)
+    ]
+    for kind in _contexts(model.start.id, kinds):
+        graph = as_digraph(model, (edge for edge in model.edges if _stays_open(edge, kind)))
+        for group in nx.attracting_components(graph):
+            name = next(node for node in model.node if node in group)
+            if not isinstance(model.node[name], End):
+                raise InvalidInput(
+                    f"node {name!r} lies on a loop with no exit{_said(kind)}; "
+                    "add an exclusive gateway that leaves the loop with a probability above zero"
+                )
+
+
+def _static(when: When) -> bool:
+    return when.order_class is not None or when.segment is not None
+
+
+def _stays_open(edge: Edge, kind: Context) -> bool:
+    """Whether an order of this kind can still take the edge once it has looped for long."""
+    late = kind._replace(visit=2**31, age=inf)
+    return all(
+        edge.probability_in(late._replace(agent=context.agent, after=context.after)) > 0
+        for context in _contexts(edge.source, _conditions([edge]))
+    )
+
+
+def _conditions(edges: Iterable[Edge]) -> list[When]:
+    return [override.when for edge in edges for override in edge.overrides]
+
+
+def _contexts(node: str, conditions: list[When]) -> Iterator[Context]:
+    """One context for each way in which the conditions can hold or fail together."""
+    fields = ("agent", "order_class", "segment", "after", "min_visit", "min_age")
+    values = [
+        dict.fromkeys([default, *(getattr(when, name) or default for when in conditions)])
+        for name, default in zip(fields, Context(), strict=True)
+    ]
+    if prod(map(len, values)) > _MOST_CONTEXTS:
+        raise InvalidInput(f"the overrides from {node!r} on combine in over {_MOST_CONTEXTS} ways; use fewer")
+    return map(Context._make, product(*values))
+
+
+def _said(context: Context) -> str:
+    fields = zip(Context._fields, context, Context(), strict=True)
+    parts = [
+        f"{name.removeprefix('order_')} {value!r}" for name, value, default in fields if value != default
+    ]
+    return f" for {' and '.join(parts)}" if parts else ""
