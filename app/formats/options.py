@@ -1,0 +1,67 @@
+"""What a user may say about a file. Each option settles one doubt, and none is needed without the doubt."""
+
+from typing import Literal
+
+from app.process.fields import Document, Name
+
+DayOrder = Literal["day_first", "month_first", "year_first"]
+
+
+class TableOptions(Document):
+    """How to read any table."""
+
+    encoding: Name | None = None
+    """The encoding of a text file, such as `cp1250` or `shift_jis`."""
+    separator: Literal["comma", "semicolon", "tab", "pipe"] | None = None
+    """What stands between the fields of a text file."""
+    sheet: Name | None = None
+    """The sheet of a workbook, or the file in a zip archive."""
+    day_order: DayOrder | None = None
+    """How to read a date such as 01/02/2024."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark, for a number such as 1,234."""
+    skip_bad_rows: bool = False
+    """Leave out the rows that cannot be read and list them, instead of refusing the file."""
+
+
+class OrderOptions(TableOptions):
+    """How to read a table of orders. A column option takes a header, or `none` for no column.
+
+    A date and a time of day that stand in two columns are named together: `Date,Time`.
+    """
+
+    order_column: Name | None = None
+    """The column with the order's id (the case id)."""
+    release_column: Name | None = None
+    """The column with the time at which the order was released."""
+    class_column: Name | None = None
+    """The column with the order's class."""
+    customer_column: Name | None = None
+    """The column with the customer."""
+    segment_column: Name | None = None
+    """The column with the customer's segment."""
+    earliest_column: Name | None = None
+    """The column with the earliest time of delivery."""
+    due_column: Name | None = None
+    """The column with the due date."""
+    lost_column: Name | None = None
+    """The column with the time at which the customer gives up."""
+    profit_column: Name | None = None
+    """The column with the order's profit."""
+    activity_column: Name | None = None
+    """The column with the activity."""
+    agent_column: Name | None = None
+    """The column with who did the activity (the resource)."""
+    start_column: Name | None = None
+    """The column with the time at which the activity started."""
+
+
+class ReadOptions(OrderOptions):
+    """How to read an event log."""
+
+    end_column: Name | None = None
+    """The column with the time at which the activity was completed, or with an event's only time."""
+    lifecycle_column: Name | None = None
+    """The column that says `start` or `complete`, where an activity takes two rows."""
+    object_type: Name | None = None
+    """In an OCEL file, the type of the objects that are the orders."""
