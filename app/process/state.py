@@ -24,6 +24,8 @@ class Position:
     """When work on the task began; None while it waits."""
     worked: float | None = None
     """Seconds of work done, where interruptions make that less than the time since `started_at`."""
+    interrupted: bool = False
+    """The work was begun, but is back in the queue."""
 
     @property
     def node(self) -> str:

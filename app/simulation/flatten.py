@@ -1,0 +1,186 @@
+"""Turns models into tables. The model is data to the kernel, so a new one needs no compilation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, get_args
+
+import numpy as np
+
+from app.process.calendars import Calendar
+from app.process.compiled import NONE, Rows
+from app.process.distributions import Distribution
+from app.process.draws import key_of
+from app.process.graph import Delay, Edge, Node, Parallel, Task
+from app.process.model import Agent, AssignmentRule, Model
+from app.process.overrides import DurationOverride, Override, When, most_specific_first
+from app.process.sampling import Laws
+from app.process.timetable import ALWAYS
+from app.simulation import tables as t
+from app.simulation.profiles import Profile, affinity, segment_ranks, shares
+
+_KINDS = {"start": t.START, "end": t.END, "task": t.TASK, "delay": t.DELAY}
+_KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE}
+
+
+@dataclass(frozen=True)
+class FlatModel:
+    """Tables that still lack what depends on the state: the phases' ends and weights, calendars, a plan."""
+
+    tables: t.Tables
+    nodes: dict[str, int]
+    agents: dict[str, int]
+    profiles: dict[Profile, int]
+    calendars: list[Calendar | tuple[float, ...]]
+    most_branches: int
+
+
+def flatten(models: Sequence[Model], profiles: Sequence[Profile]) -> FlatModel:
+    """One block of rows for each model. They share their graph, and may differ in everything else."""
+    flattener = _Flattener(models, profiles)
+    for before, model in zip([models[0], *models], models, strict=False):
+        flattener.add_phase(model, before)
+    splits = [models[0].edges_from[node.id] for node in models[0].nodes if isinstance(node, Parallel)]
+    return FlatModel(
+        flattener.tables(),
+        flattener.nodes,
+        flattener.agents,
+        {profile: index for index, profile in enumerate(profiles)},
+        list(flattener.calendars),
+        most_branches=1 + sum(len(edges) - 1 for edges in splits),
+    )
+
+
+class _Flattener:
+    def __init__(self, models: Sequence[Model], profiles: Sequence[Profile]) -> None:
+        agents = dict.fromkeys(name for model in models for name in model.agent)
+        self.nodes = {name: index for index, name in enumerate(models[0].node)}
+        self.agents = {name: index for index, name in enumerate(agents)}
+        self.calendars: dict[Calendar | tuple[float, ...], int] = {}
+        self._profiles = profiles
+        self._laws = Laws()
+        self._rows: dict[str, list[Any]] = {name: [] for name in t.Tables._fields}
+        self._chains: dict[tuple[tuple[float, ...], ...], int] = {}
+
+    def add_phase(self, model: Model, before: Model) -> None:
+        self._rows["phases"].append(self._phase(model))
+        self._rows["nodes"] += [self._node(model.node[name], model, before) for name in self.nodes]
+        self._rows["agents"] += [self._agent(name, model) for name in self.agents]
+        cumulative = accumulate(shares(model, self._profiles))
+        self._rows["profiles"] += zip(segment_ranks(model, self._profiles), cumulative, strict=True)
+
+    def tables(self) -> t.Tables:
+        def rows(name: str, dtype: Any) -> Rows:
+            return np.array(self._rows[name], dtype)
+
+        laws, values = self._laws.arrays()
+        return t.Tables(
+            phases=rows("phases", t.PHASE),
+            nodes=rows("nodes", t.NODE),
+            agents=rows("agents", t.AGENT),
+            profiles=rows("profiles", t.PROFILE),
+            edges=rows("edges", t.EDGE),
+            posts=rows("posts", t.POST),
+            pools=rows("pools", int),
+            first_case=rows("first_case", int),
+            affinity=rows("affinity", int),
+            cases=rows("cases", t.CASE),
+            laws=laws,
+            values=values,
+            spans=rows("spans", float),
+            bounds=rows("bounds", int),
+            planned_agent=np.empty((0, 0), int),
+            planned_start=np.empty((0, 0)),
+        )
+
+    def _phase(self, model: Model) -> Rows:
+        phase = np.zeros((), t.PHASE)
+        phase["start_node"] = self.nodes[model.start.id]
+        phase["assignment"] = get_args(AssignmentRule).index(model.policy.assignment)
+        arrivals = model.arrivals
+        for name in ("interarrival", "due_after", "lost_after_due", "value"):
+            law = getattr(arrivals, name, None)
+            phase[name] = NONE if law is None else self._laws.add(law)
+        phase["demand_calendar"] = self._calendar(arrivals.weekly_profile if arrivals else None)
+        if arrivals:
+            phase["demand"] = arrivals.demand_factor
+            corners = ("early", "due", "late", "final", "lost")
+            for corner, factor in zip(corners, arrivals.profit_factors.corners, strict=True):
+                phase[f"{corner}_factor"] = factor
+        return phase.item()
+
+    def _node(self, node: Node, model: Model, before: Model) -> tuple[Any, ...]:
+        edges = [(self.nodes[edge.target], self._probability(edge)) for edge in model.edges_from[node.id]]
+        posts, subject, calendar = [], NONE, ALWAYS
+        if isinstance(node, Task):
+            posts = [(self.agents[name], self._duration(node, model.agent[name])) for name in node.agents]
+        if isinstance(node, Delay):
+            subject, calendar = self._duration(node), self._calendar(model.calendars.get(node.calendar or ""))
+        return (
+            *(_KINDS[node.type], key_of(node.id)),
+            *(self._append("edges", edges), len(edges), len(model.edges_into[node.id])),
+            *(self._append("posts", posts), len(posts), subject, calendar),
+            isinstance(node, Task) and node.preemptible,
+            isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
+        )
+
+    def _agent(self, name: str, model: Model) -> tuple[Any, ...]:
+        agent = model.agent.get(name) or Agent(id=name, count=0)
+        pooled = model.tasks if model.policy.assignment == "first_free" else ()
+        pools = [self.nodes[task.id] for task in pooled if name in task.agents]
+        calendar = self._calendar(model.calendars.get(agent.calendar or ""))
+        return key_of(name), agent.count, calendar, agent.speed, self._append("pools", pools), len(pools)
+
+    def _calendar(self, calendar: Calendar | tuple[float, ...] | None) -> int:
+        return ALWAYS if calendar is None else self.calendars.setdefault(calendar, len(self.calendars))
+
+    def _duration(self, node: Task | Delay, agent: Agent | None = None) -> int:
+        def outcome(source: Task | Delay | DurationOverride) -> tuple[int, float]:
+            duration: Distribution = source.duration
+            return self._laws.add(duration), duration.mean
+
+        return self._subject(node, node.overrides, outcome, agent)
+
+    def _probability(self, edge: Edge) -> int:
+        return self._subject(edge, edge.overrides, lambda source: (NONE, source.probability or 0.0), None)
+
+    def _subject(
+        self,
+        default: Any,
+        overrides: Sequence[Override],
+        outcome: Callable[[Any], tuple[int, float]],
+        agent: Agent | None,
+    ) -> int:
+        """For each profile, a chain of the cases that can hold for it, the most specific first."""
+        fitting = [o for o in overrides if agent is None or o.when.agent in (None, agent.id)]
+        cases: list[tuple[When, tuple[float, ...]]] = [
+            (o.when, (*self._condition(o.when, agent), *outcome(o))) for o in most_specific_first(fitting)
+        ]
+        last = (NONE, NONE, 0, -np.inf, *outcome(default))
+        chains = [(*_fitting(cases, profile), last) for profile in self._profiles]
+        for chain in chains:
+            if chain not in self._chains:
+                self._chains[chain] = self._append("cases", chain)
+        self._append("affinity", [[affinity(agent, profile) for profile in self._profiles]])
+        return self._append("first_case", [[self._chains[chain] for chain in chains]])
+
+    def _condition(self, when: When, agent: Agent | None) -> tuple[int, int, int, float]:
+        last_agent = self.agents[when.agent] if when.agent and agent is None else NONE
+        after = self.nodes[when.after] if when.after else NONE
+        return last_agent, after, when.min_visit or 0, when.min_age or -np.inf
+
+    def _append(self, table: str, rows: Sequence[Any]) -> int:
+        self._rows[table] += rows
+        return len(self._rows[table]) - len(rows)
+
+
+def _fitting(cases: Sequence[tuple[When, tuple[float, ...]]], profile: Profile) -> list[tuple[float, ...]]:
+    return [case for when, case in cases if profile.fits(when)]
+
+
+def _staffing(name: str, model: Model) -> object:
+    """All that decides who does a task, when, and in which order."""
+    task = model.node[name]
+    agents = [model.agent[agent] for agent in task.agents] if isinstance(task, Task) else []
+    hours = [model.calendars.get(agent.calendar or "") for agent in agents]
+    return [(agent.id, agent.count, agent.speed, agent.serves) for agent in agents], hours, model.policy

@@ -1,0 +1,93 @@
+"""Queues of tokens, as pairing heaps: joining is constant time, and any token can leave in logarithmic."""
+
+from app.process.compiled import NONE, Row, Rows, inline
+from app.simulation.kernel.floor import Floor
+from app.simulation.rules import milliseconds
+
+
+@inline
+def came_first(orders: Rows, first: Row, second: Row) -> bool:
+    """By arrival in the queue, then by release, then by position in the state."""
+    if first.joined_at != second.joined_at:
+        return first.joined_at < second.joined_at
+    if first.order == second.order:
+        return first.node < second.node or (first.node == second.node and first.number < second.number)
+    one, other = orders[first.order], orders[second.order]
+    return (
+        one.serial < other.serial
+        if one.released_at == other.released_at
+        else one.released_at < other.released_at
+    )
+
+
+@inline
+def goes_before(orders: Rows, first: Row, second: Row) -> bool:
+    if first.priority != second.priority:
+        return first.priority > second.priority
+    return came_first(orders, first, second)
+
+
+@inline
+def _meld(floor: Floor, one: int, other: int) -> int:
+    tokens = floor.tokens
+    if one == NONE:
+        return other
+    top, below = (one, other) if goes_before(floor.orders, tokens[one], tokens[other]) else (other, one)
+    eldest = tokens[top].child
+    if eldest != NONE:
+        tokens[eldest].previous = below
+    tokens[below].sibling, tokens[below].previous, tokens[top].child = eldest, top, below
+    return top
+
+
+@inline
+def _meld_children(floor: Floor, first: int) -> int:
+    """Melds siblings in pairs from the left, then the pairs from the right."""
+    tokens, pairs = floor.tokens, NONE
+    while first != NONE:
+        pair, second = first, tokens[first].sibling
+        first = NONE
+        if second != NONE:
+            first = tokens[second].sibling
+            pair = _meld(floor, pair, second)
+        tokens[pair].sibling, pairs = pairs, pair
+    top = NONE
+    while pairs != NONE:
+        pair, pairs = pairs, tokens[pairs].sibling
+        top = _meld(floor, top, pair)
+    return top
+
+
+@inline
+def join_queue(floor: Floor, queue: int, index: int) -> None:
+    row, token = floor.queues[queue], floor.tokens[index]
+    token.queue, token.child = queue, NONE
+    row.head = _meld(floor, row.head, index)
+    row.length += 1
+    row.backlog += milliseconds(token.expected)
+
+
+@inline
+def take_head(floor: Floor, queue: int) -> int:
+    row = floor.queues[queue]
+    index = row.head
+    row.head = _meld_children(floor, floor.tokens[index].child)
+    row.length -= 1
+    row.backlog -= milliseconds(floor.tokens[index].expected)
+    return index
+
+
+@inline
+def leave_queue(floor: Floor, index: int) -> None:
+    """Cuts the token out with all below it, puts it on top of the rest, and takes it from there."""
+    tokens, token = floor.tokens, floor.tokens[index]
+    row = floor.queues[token.queue]
+    if row.head != index:
+        if tokens[token.previous].child == index:
+            tokens[token.previous].child = token.sibling
+        else:
+            tokens[token.previous].sibling = token.sibling
+        if token.sibling != NONE:
+            tokens[token.sibling].previous = token.previous
+        tokens[row.head].sibling, token.child, row.head = token.child, row.head, index
+    take_head(floor, token.queue)

@@ -1,0 +1,146 @@
+"""Runs replications on the kernel, on as many threads as there are cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from threading import Lock
+from time import perf_counter
+
+import numpy as np
+
+from app.process.compiled import Floats, Ints, Rows
+from app.process.errors import InvalidInput
+from app.simulation.kernel.floor import Floor, new_floor
+from app.simulation.kernel.loop import run_replications
+from app.simulation.setup import Setup
+from app.simulation.tables import TOTALS
+from app.simulation.trace import Trace
+
+Progress = Callable[[float], None]
+"""Is told the share done several times a second, and may raise to stop the work."""
+
+_BATCH_SECONDS = 0.1
+_LARGEST_FLOOR_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class Replications:
+    completions: Floats
+    """By replication and watched order: seconds until delivery, `inf` if unfinished, `-inf` if lost."""
+    totals: Rows
+
+
+class Kernel:
+    """Runs replications of one setup, on one thread at a time. Its memory grows to what they need."""
+
+    def __init__(self, setup: Setup, *, tracing: bool = False) -> None:
+        self._setup = setup
+        self._capacity = len(setup.orders) + 64
+        self._trace_rows = 1024 if tracing else 0
+        self._floor = self._new_floor()
+
+    def run(self, first: int, kept: Ints, completions: Floats, totals: Rows) -> None:
+        tables, opening, done = self._setup.tables, self._setup.opening, 0
+        while True:
+            outputs = completions[done:], totals[done:]
+            done += run_replications(tables, opening, self._floor, first + done, kept, *outputs)
+            if done == len(totals):
+                return
+            if self._trace_rows and self._trace_rows in self._floor.run[["stays", "exits"]].item():
+                self._trace_rows *= 4
+            else:
+                self._capacity *= 2
+            self._floor = self._new_floor()
+
+    def trace(self, replication: int) -> Trace:
+        """Everything that happens in one replication. The kernel must have been made with `tracing`."""
+        totals = np.zeros(1, TOTALS)
+        self.run(replication, np.zeros(0, int), np.zeros((1, 0)), totals)
+        floor, run = self._floor, self._floor.run[0]
+        return Trace(
+            self._setup, floor.stays[: run["stays"]].copy(), floor.exits[: run["exits"]].copy(), totals[0]
+        )
+
+    def _new_floor(self) -> Floor:
+        setup = self._setup
+        floor = new_floor(
+            known=len(setup.orders),
+            capacity=self._capacity,
+            width=setup.most_branches,
+            nodes=len(setup.nodes),
+            agents=len(setup.agents),
+            trace=self._trace_rows,
+        )
+        if sum(array.nbytes for array in floor) > _LARGEST_FLOOR_BYTES:
+            raise InvalidInput(
+                "one replication needs over 1 GB, because orders pile up or the run is very long; "
+                "shorten the horizon, or check that the agents can keep up with the arrivals"
+            )
+        return floor
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def replicate(
+    setup: Setup, replications: range, *, threads: int | None = None, progress: Progress | None = None
+) -> Replications:
+    """The result depends on the setup and the replications' numbers alone, not on the threads."""
+    serials = {order: serial for serial, order in enumerate(setup.orders)}
+    kept = np.array([serials[order] for order in setup.scenario.watch], int)
+    result = Replications(np.empty((len(replications), len(kept))), np.zeros(len(replications), TOTALS))
+
+    def worker() -> Callable[[range], None]:
+        kernel = Kernel(setup)
+
+        def run(batch: range) -> None:
+            rows = slice(batch.start - replications.start, batch.stop - replications.start)
+            kernel.run(batch.start, kept, result.completions[rows], result.totals[rows])
+
+        return run
+
+    in_batches(replications, worker, threads=threads, progress=progress)
+    return result
+
+
+def in_batches(
+    replications: range,
+    new_worker: Callable[[], Callable[[range], None]],
+    *,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> None:
+    """Shares the replications out among one worker a thread, in batches short enough to stop promptly."""
+    threads = max(min(threads or available_threads(), len(replications)), 1)
+    left, lock = replications, Lock()
+
+    def take(size: int) -> range:
+        nonlocal left
+        with lock:
+            size = max(min(size, len(left) // threads), 1)
+            batch, left = left[:size], left[size:]
+        return batch
+
+    def work(listeners: Sequence[Progress]) -> None:
+        nonlocal left
+        try:
+            run, size = new_worker(), 1
+            while batch := take(size):
+                began = perf_counter()
+                run(batch)
+                size = min(
+                    16 * size, int(len(batch) * _BATCH_SECONDS / max(perf_counter() - began, 1e-6)) + 1
+                )
+                for listener in listeners:
+                    listener(1 - len(left) / len(replications))
+        finally:
+            with lock:
+                left = range(0)
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(work, []) for _ in range(threads - 1)]
+        work([progress] if progress else [])
+    for other in others:
+        other.result()

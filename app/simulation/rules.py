@@ -1,0 +1,259 @@
+"""The decisions that both engines make by calling the same code: draws, routes, priorities and arrivals."""
+
+from math import inf, isnan, nan
+
+from app.process.compiled import NONE, Row, Rows, portable, shared
+from app.process.draws import subkey, uniform
+from app.process.profit import profit_at
+from app.process.sampling import draw, draw_remainder
+from app.process.timetable import advance, on_tick, working_time
+from app.simulation.tables import ANY, DESIGNATED, SHORTEST_QUEUE, Opening, Tables, Visit
+
+_DURATION, _ROUTE, _VOLUNTEER, _TIE = range(4)
+_GAP, _PROFILE, _DUE, _PATIENCE, _VALUE, _PLACE = range(6)
+
+_NEVER = 1e10  # stands in for infinity where differences must survive a sum
+_PLANNED = 1e12  # puts planned work before all other
+
+
+@portable
+def in_phase(tables: Tables, phase: int) -> Tables:
+    """The tables with only this phase's rows, so that `phases[0]` is this phase."""
+    t, count = tables, len(tables.phases)
+    nodes, agents, profiles = len(t.nodes) // count, len(t.agents) // count, len(t.profiles) // count
+    return Tables(
+        t.phases[phase : phase + 1],
+        t.nodes[phase * nodes : (phase + 1) * nodes],
+        t.agents[phase * agents : (phase + 1) * agents],
+        t.profiles[phase * profiles : (phase + 1) * profiles],
+        *t[4:],
+    )
+
+
+@shared
+def _chance(tables: Tables, order: Row, visit: Visit, purpose: int) -> float:
+    return uniform(order.key ^ tables.nodes[visit.node].key, visit.number * 4 + purpose)
+
+
+@shared
+def _case(tables: Tables, subject: int, order: Row, visit: Visit) -> Row:
+    index = tables.first_case[subject, order.profile]
+    while True:
+        case = tables.cases[index]
+        if (
+            (case.after == NONE or case.after == visit.after)
+            and (case.agent == NONE or case.agent == visit.last_agent)
+            and visit.number >= case.min_visit
+            and visit.joined_at - order.released_at >= case.min_age
+        ):
+            return case
+        index += 1
+
+
+@shared
+def expected_work(tables: Tables, subject: int, order: Row, visit: Visit) -> float:
+    return _case(tables, subject, order, visit).value
+
+
+@shared
+def work_left(tables: Tables, subject: int, order: Row, visit: Visit, spent: float) -> float:
+    law = tables.laws[_case(tables, subject, order, visit).law]
+    return draw_remainder(law, tables.values, spent, _chance(tables, order, visit, _DURATION))
+
+
+@shared
+def delay_ends_at(tables: Tables, order: Row, visit: Visit, now: float) -> float:
+    node = tables.nodes[visit.node]
+    spent = 0.0
+    if visit.joined_at < now:
+        spent = working_time(tables.spans, tables.bounds, node.calendar, visit.joined_at, now)
+    left = work_left(tables, node.subject, order, visit, spent)
+    return advance(tables.spans, tables.bounds, node.calendar, now, left)
+
+
+@shared
+def work_ends_at(tables: Tables, agent: int, start: float, work: float) -> float:
+    row = tables.agents[agent]
+    return advance(tables.spans, tables.bounds, row.calendar, start, work / row.speed)
+
+
+@shared
+def work_done(tables: Tables, agent: int, start: float, end: float) -> float:
+    row = tables.agents[agent]
+    return working_time(tables.spans, tables.bounds, row.calendar, start, end) * row.speed
+
+
+@shared
+def chosen_route(tables: Tables, order: Row, visit: Visit) -> int:
+    """The node that follows an exclusive gateway."""
+    node = tables.nodes[visit.node]
+    target = tables.edges[node.first_edge].target
+    if node.edge_count > 1:
+        chance = _chance(tables, order, visit, _ROUTE)
+        for index in range(node.first_edge, node.first_edge + node.edge_count):
+            probability = _case(tables, tables.edges[index].subject, order, visit).value
+            if probability > 0:
+                target = tables.edges[index].target
+                chance -= probability
+                if chance < 0:
+                    break
+    return target
+
+
+@shared
+def subject_for(tables: Tables, task: int, agent: int) -> int:
+    """The subject of an agent's durations at a task, or `NONE` if the agent does not do it."""
+    node = tables.nodes[task]
+    for index in range(node.first_post, node.first_post + node.post_count):
+        if tables.posts[index].agent == agent:
+            return tables.posts[index].subject
+    return NONE
+
+
+@shared
+def planned_agent(tables: Tables, order: Row, task: int) -> int:
+    return tables.planned_agent[order.serial, task] if order.serial < len(tables.planned_agent) else NONE
+
+
+@shared
+def milliseconds(work: float) -> int:
+    """Backlogs are whole numbers, so that their sums do not depend on the order of adding."""
+    return int(max(work, 0.0) * 1000)
+
+
+@shared
+def queue_cost(
+    tables: Tables, post: Row, order: Row, visit: Visit, now: float, load: int, backlog: int
+) -> float:
+    """How unattractive an agent is who holds `load` orders and `backlog` milliseconds of expected work."""
+    rule, seats = tables.phases[0].assignment, tables.agents[post.agent].seats
+    if seats == 0:
+        return inf
+    if rule == ANY:
+        return 0.0
+    if rule == SHORTEST_QUEUE:
+        return load / seats
+    wait = backlog / (1000 * seats) if load >= seats else 0.0
+    work = wait + expected_work(tables, post.subject, order, visit)
+    cost = min(work_ends_at(tables, post.agent, now, work), _NEVER / 2)
+    return cost - _NEVER * tables.affinity[post.subject, order.profile] if rule == DESIGNATED else cost
+
+
+@shared
+def tie_break(tables: Tables, agent: int, order: Row, visit: Visit) -> float:
+    """Among agents of equal cost the lowest wins. A group wins as often as its members would together."""
+    row = tables.agents[agent]
+    chance = uniform(order.key ^ tables.nodes[visit.node].key ^ row.key, visit.number * 4 + _TIE)
+    return 1 - chance ** (1 / max(row.seats, 1))
+
+
+@shared
+def first_asked(tables: Tables, order: Row, visit: Visit) -> int:
+    """Under `first_free`, which of a task's posts is asked first whether it is free."""
+    return int(_chance(tables, order, visit, _VOLUNTEER) * tables.nodes[visit.node].post_count)
+
+
+@shared
+def priority(tables: Tables, order: Row, visit: Visit, expected: float, now: float) -> float:
+    """Higher goes first. It is set on joining a queue, and again on being interrupted."""
+    if planned_agent(tables, order, visit.node) != NONE:
+        return _PLANNED - tables.planned_start[order.serial, visit.node]
+    phase = tables.phases[0]
+    return (
+        (phase.per_profit * profit_at(order, now) if phase.per_profit else 0.0)
+        + phase.per_due * min(order.due_at, _NEVER)
+        + phase.per_remaining * expected
+        + phase.per_segment * tables.profiles[order.profile].segment_rank
+        + phase.per_release * order.released_at
+        + phase.per_joined * visit.joined_at
+    )
+
+
+@shared
+def priority_under_way(tables: Tables, at_start: float, expected: float, done: float) -> float:
+    """Only `shortest_remaining` changes while work goes on."""
+    if at_start > _PLANNED / 2:
+        return at_start
+    return at_start - tables.phases[0].per_remaining * min(done, expected)
+
+
+@shared
+def stream_of(opening: Opening, replication: int) -> int:
+    return subkey(subkey(opening.seed, 1), replication)
+
+
+@shared
+def arrival_gap(tables: Tables, stream: int, arrival: int) -> float:
+    """The time before the n-th arrival, at average demand."""
+    law = tables.phases[0].interarrival
+    if law == NONE:
+        return inf
+    return draw(tables.laws[law], tables.values, uniform(subkey(stream, arrival), _GAP))
+
+
+@shared
+def arrives_at(tables: Tables, start: float, gap: float) -> float:
+    phase = tables.phases[0]
+    if phase.demand == 0 or gap == inf:
+        return inf
+    return advance(tables.spans, tables.bounds, phase.demand_calendar, start, gap / phase.demand)
+
+
+@shared
+def gap_used(tables: Tables, start: float, end: float) -> float:
+    phase = tables.phases[0]
+    return working_time(tables.spans, tables.bounds, phase.demand_calendar, start, end) * phase.demand
+
+
+@shared
+def _draw_term(tables: Tables, law: int, order: Row, purpose: int, default: float) -> float:
+    return default if law == NONE else draw(tables.laws[law], tables.values, uniform(order.key, purpose))
+
+
+@shared
+def draw_missing_terms(tables: Tables, order: Row, profiles: Rows) -> None:
+    phase = tables.phases[0]
+    if order.profile == NONE:
+        chance = uniform(order.key, _PROFILE)
+        order.profile = 0
+        for index in range(len(profiles) - 1):
+            order.profile += profiles[index].cumulative_share < chance
+    if isnan(order.due_at):
+        order.due_at = on_tick(order.released_at + _draw_term(tables, phase.due_after, order, _DUE, inf))
+        order.lost_at = on_tick(
+            order.due_at + _draw_term(tables, phase.lost_after_due, order, _PATIENCE, inf)
+        )
+    if isnan(order.due_profit):
+        value = _draw_term(tables, phase.value, order, _VALUE, 0.0)
+        order.early_profit = value * phase.early_factor
+        order.due_profit = value * phase.due_factor
+        order.late_profit = value * phase.late_factor
+        order.final_profit = value * phase.final_factor
+        order.lost_profit = value * phase.lost_factor
+
+
+@shared
+def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: int, now: float) -> None:
+    order.serial, order.key, order.watched = serial, subkey(stream, arrival), False
+    order.released_at = order.earliest_at = now
+    order.profile, order.due_at, order.due_profit = NONE, nan, nan
+    draw_missing_terms(tables, order, tables.profiles)
+    order.leaves_at = order.lost_at
+
+
+@shared
+def make_known(tables: Tables, order: Row, opening: Opening, stream: int) -> None:
+    """Readies a copy of one of the opening's orders for a replication."""
+    order.key = subkey(stream, order.key)
+    draw_missing_terms(tables, order, opening.likely_profiles)
+
+
+@shared
+def placed_at(opening: Opening, place: Row, order: Row) -> int:
+    """The node at which a branch stands in this replication."""
+    index = place.first_option
+    if opening.options[index].cumulative_chance < 1:
+        chance = uniform(subkey(order.key, opening.options[index].node), _PLACE)
+        while opening.options[index].cumulative_chance < chance:
+            index += 1
+    return opening.options[index].node

@@ -1,0 +1,76 @@
+"""What to simulate: a model, the state that it starts from, and what changes along the way."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+from app.process.errors import InvalidInput
+from app.process.model import Agent, Model
+from app.process.snapshot import Availability
+from app.process.state import State
+
+
+class Assignment(NamedTuple):
+    agent: str
+    start_at: datetime
+
+
+Plan = Mapping[tuple[str, str], Assignment]
+"""By order id and task id. Planned work goes to its agent, earliest start first, before all other work."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    model: Model
+    state: State
+    horizon: float
+    """Seconds after the state's instant at which a replication stops, finished or not."""
+    seed: int = 0
+    later_models: Mapping[datetime, Model] = field(default_factory=dict)
+    """Models that take over at these instants. They have the same nodes and edges."""
+    plan: Plan = field(default_factory=dict)
+    watch: Collection[str] = ()
+    """A replication stops early once all of these orders have left."""
+    quoted: str | None = None
+    """An order whose customer never gives up, and whose missing terms are drawn like an arrival's."""
+    arrivals_until: float | None = None
+    """Seconds after which no more arrivals are drawn. By default the horizon."""
+
+    def phases(self) -> list[tuple[datetime, Model]]:
+        """Each model in force and its start, with the state's absences applied."""
+        as_of = self.state.as_of
+        models = {as_of: self.model}
+        models |= {max(start, as_of): model for start, model in sorted(self.later_models.items())}
+        returns = {agent.until for agent in self.state.agents if agent.until and agent.until > as_of}
+        phases: list[tuple[datetime, Model]] = []
+        for start in sorted({*models, *returns}):
+            if (start - as_of).total_seconds() > self.horizon:
+                break
+            model = models[max(since for since in models if since <= start)]
+            model = _staffed(model, [a for a in self.state.agents if a.until is None or a.until > start])
+            if not phases or model != phases[-1][1]:
+                _require_same_graph(self.model, model)
+                phases.append((start, model))
+        return phases
+
+
+def _staffed(model: Model, availability: Sequence[Availability]) -> Model:
+    counts = {entry.id: entry.count if entry.available else 0 for entry in availability}
+
+    def present(agent: Agent) -> Agent:
+        count = counts.get(agent.id)
+        return agent if count is None else agent.model_copy(update={"count": count})
+
+    agents = tuple(map(present, model.agents))
+    return model if agents == model.agents else model.replace(agents=agents)
+
+
+def _require_same_graph(first: Model, later: Model) -> None:
+    def graph(model: Model) -> object:
+        return {(n.id, n.type) for n in model.nodes}, {(edge.source, edge.target) for edge in model.edges}
+
+    if later is not first and graph(later) != graph(first):
+        raise InvalidInput(
+            "a model with other nodes or edges cannot take over mid-run; use it from the start"
+        )

@@ -1,0 +1,214 @@
+"""Lays a scenario out as the tables and the opening that both engines run."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import lru_cache
+from itertools import accumulate
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+
+from app.process.compiled import NONE, Floats, Ints, Rows
+from app.process.draws import key_of
+from app.process.graph import Task
+from app.process.model import Model
+from app.process.orders import Order
+from app.process.profit import seconds_after, terms_of
+from app.process.state import OpenOrder, Position
+from app.process.timetable import Timetable
+from app.simulation import tables as t
+from app.simulation.flatten import FlatModel, flatten
+from app.simulation.priorities import priority_weights
+from app.simulation.profiles import Profile, Profiler, shares
+from app.simulation.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`nodes`, `agents`, `orders` and `profiles` give the names behind the indexes in any result."""
+
+    scenario: Scenario
+    tables: t.Tables
+    opening: t.Opening
+    nodes: list[str]
+    agents: list[str]
+    orders: list[str]
+    profiles: list[Profile]
+    most_branches: int
+
+    def instant(self, seconds: float) -> datetime:
+        return self.scenario.state.as_of + timedelta(seconds=seconds)
+
+    def order_id(self, serial: int) -> str:
+        known = len(self.orders)
+        return self.orders[serial] if serial < known else f"arrival-{serial - known + 1}"
+
+
+class _Same:
+    """Equal by identity: a model is immutable, and far too large to hash for every quote."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def __hash__(self) -> int:
+        return id(self.model)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.model is self.model
+
+
+@lru_cache(maxsize=16)
+def _flatten(models: tuple[_Same, ...], profiles: tuple[Profile, ...]) -> FlatModel:
+    return flatten([same.model for same in models], profiles)
+
+
+def set_up(scenario: Scenario) -> Setup:
+    starts, models = zip(*scenario.phases(), strict=True)
+    profiler = Profiler(models)
+    orders = [open_order.order for open_order in scenario.state.orders]
+    quoted = next((order for order in orders if order.id == scenario.quoted), None)
+    likely = _likely_profiles(quoted, models[0], profiler) if quoted else {}
+    flat = _flatten(tuple(map(_Same, models)), profiler.all([*orders, *likely]))
+    opening = _opening(scenario, models[0], flat, profiler, likely)
+    spans, bounds = _calendars(scenario, flat, opening)
+    planned_agent, planned_start = _plan(scenario, flat)
+    tables = flat.tables._replace(
+        phases=_phases(scenario, flat, starts, models, orders),
+        spans=spans,
+        bounds=bounds,
+        planned_agent=planned_agent,
+        planned_start=planned_start,
+    )
+    branches = max([flat.most_branches, *(len(order.positions) for order in scenario.state.orders)])
+    names = list(flat.nodes), list(flat.agents), [order.id for order in orders]
+    return Setup(scenario, tables, opening, *names, list(flat.profiles), branches)
+
+
+def _phases(
+    scenario: Scenario,
+    flat: FlatModel,
+    starts: Sequence[datetime],
+    models: Sequence[Model],
+    orders: list[Order],
+) -> Rows:
+    phases = flat.tables.phases.copy()
+    phases["until"] = [*(seconds_after(scenario.state.as_of, start) for start in starts[1:]), inf]
+    for phase, model in zip(phases, models, strict=True):
+        weights = priority_weights(model, orders)
+        for name, weight in weights.items():
+            phase[name] = weight
+        phase["interrupts"] = bool(weights or scenario.plan) and any(task.preemptible for task in model.tasks)
+    return phases
+
+
+def _calendars(scenario: Scenario, flat: FlatModel, opening: t.Opening) -> tuple[Rows, Ints]:
+    state = scenario.state
+    first = min(opening.places["since"].min(initial=0), opening.places["started_at"].min(initial=0))
+    timetable = Timetable(state.as_of.timestamp(), first, scenario.horizon, state.timezone)
+    for calendar in flat.calendars:
+        timetable.add(calendar)
+    return timetable.arrays()
+
+
+def _plan(scenario: Scenario, flat: FlatModel) -> tuple[Ints, Floats]:
+    serials = {entry.order.id: serial for serial, entry in enumerate(scenario.state.orders)}
+    shape = (len(serials) if scenario.plan else 0, len(flat.nodes))
+    agents, starts = np.full(shape, NONE), np.zeros(shape)
+    for (order, task), assignment in scenario.plan.items():
+        if order in serials and task in flat.nodes and assignment.agent in flat.agents:
+            agents[serials[order], flat.nodes[task]] = flat.agents[assignment.agent]
+            starts[serials[order], flat.nodes[task]] = seconds_after(
+                scenario.state.as_of, assignment.start_at
+            )
+    return agents, starts
+
+
+def _likely_profiles(order: Order, model: Model, profiler: Profiler) -> dict[Profile, float]:
+    """The profiles of arrivals, overwritten with what the order says of itself."""
+    given = order.order_class, order.segment, order.customer
+    arriving = profiler.all([])
+    likely: dict[Profile, float] = {}
+    for profile, share in zip(arriving, shares(model, arriving), strict=True):
+        own = profiler.of(Profile(*(mine or drawn for mine, drawn in zip(given, profile, strict=True))))
+        likely[own] = likely.get(own, 0) + share
+    return likely
+
+
+def _opening(
+    scenario: Scenario, model: Model, flat: FlatModel, profiler: Profiler, likely: dict[Profile, float]
+) -> t.Opening:
+    state, watch = scenario.state, set(scenario.watch)
+    orders = np.zeros(len(state.orders), t.ORDER)
+    visits = np.zeros((len(orders), len(flat.nodes)), int)
+    for serial, entry in enumerate(state.orders):
+        order, terms = entry.order, terms_of(entry.order, state.as_of)
+        profile = flat.profiles[profiler.of(order)]
+        orders[serial] = (*terms, terms[3], serial, key_of(order.id), profile, order.id in watch, 0)
+        if order.id == scenario.quoted:
+            _leave_open(orders[serial], order)
+        for node, times in entry.visits.items():
+            visits[serial, flat.nodes[node]] = times
+    unplaced = np.array([not entry.positions for entry in state.orders], bool)
+    upcoming = np.flatnonzero(unplaced & (orders["released_at"] > 0))
+    shares_so_far = accumulate(likely.get(profile, 0) for profile in flat.profiles)
+    return t.Opening(
+        orders,
+        visits,
+        *_places(scenario, model, flat),
+        upcoming=upcoming[np.argsort(orders["released_at"][upcoming], kind="stable")],
+        likely_profiles=np.array([(0, share) for share in shares_so_far], t.PROFILE),
+        seed=scenario.seed,
+        horizon=float(scenario.horizon),
+        arrivals_until=float(
+            scenario.horizon if scenario.arrivals_until is None else scenario.arrivals_until
+        ),
+    )
+
+
+def _leave_open(row: Any, order: Order) -> None:
+    row["leaves_at"], row["profile"] = inf, NONE
+    if order.due_at is None and order.lost_at is None:
+        row["due_at"] = nan
+    if order.profit is None:
+        row["due_profit"] = nan
+
+
+def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Rows]:
+    """Work under way comes first, the latest begun foremost: if seats are short, that is what goes on."""
+    as_of = scenario.state.as_of
+
+    def positions(entry: OpenOrder) -> Sequence[Position]:
+        if entry.positions or entry.order.released_at > as_of:
+            return entry.positions
+        return [Position({model.start.id: 1}, entry.order.released_at)]
+
+    branches = [(serial, p) for serial, entry in enumerate(scenario.state.orders) for p in positions(entry)]
+    branches.sort(key=lambda b: (b[1].interrupted, -seconds_after(as_of, b[1].started_at, -inf)))
+    busy = Counter(position.agent for _, position in branches if position.started_at)
+    places, options = [], list[tuple[int, float]]()
+    for serial, position in branches:
+        agent = _worker(position, model, busy) if position.started_at else position.agent
+        places.append(
+            (
+                *(serial, len(options), min(seconds_after(as_of, position.since), 0)),
+                *(flat.nodes.get(position.after or "", NONE), flat.agents.get(agent or "", NONE)),
+                inf if position.started_at is None else min(seconds_after(as_of, position.started_at), 0),
+                -1 if position.worked is None else position.worked,
+            )
+        )
+        cumulative = [*accumulate(position.chances.values())][:-1]
+        options += zip(map(flat.nodes.__getitem__, position.chances), [*cumulative, 1], strict=True)
+    return np.array(places, t.PLACE), np.array(options, t.OPTION)
+
+
+def _worker(position: Position, model: Model, busy: Counter[str | None]) -> str | None:
+    """Work that a stranger to the task has begun counts as the least busy of its own agents'."""
+    task = model.node[position.node]
+    if not isinstance(task, Task) or position.agent in task.agents:
+        return position.agent
+    agent = max(task.agents, key=lambda name: model.agent[name].count - busy[name])
+    busy[agent] += 1
+    return agent

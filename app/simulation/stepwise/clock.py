@@ -1,0 +1,28 @@
+"""What happens first when several things happen at one instant."""
+
+from enum import IntEnum
+from math import inf
+
+import simpy
+from simpy.events import EventPriority
+
+
+class Stage(IntEnum):
+    """SimPy's own priorities are 0 and 1, so whatever a stage sets off runs before the next stage."""
+
+    COMPLETION = 2
+    LOSS = 3
+    CHANGE = 4
+    ARRIVAL = 5
+    DISPATCH = 6
+    CLOSE = 7
+
+
+class At(simpy.Event):
+    """Happens at a stage of an instant, or never if the instant is infinite."""
+
+    def __init__(self, env: simpy.Environment, time: float, stage: Stage) -> None:
+        super().__init__(env)
+        if time < inf:
+            self._ok, self._value = True, None
+            env.schedule(self, EventPriority(stage), max(time - env.now, 0))

@@ -1,0 +1,133 @@
+"""A simulation as flat arrays: what both engines read, and what they write.
+
+Times are seconds after the state's instant. Names are indexes, and `NONE` stands for no name.
+"""
+
+from typing import NamedTuple
+
+from app.process.compiled import Floats, Ints, Rows, record
+from app.process.profit import TERM_FIELDS
+
+START, END, TASK, DELAY, PARALLEL, EXCLUSIVE = range(6)
+SHORTEST_QUEUE, FASTEST_QUEUE, ANY, DESIGNATED, FIRST_FREE = range(5)
+
+NODE = record(
+    kind=int,
+    key=int,
+    first_edge=int,
+    edge_count=int,
+    edges_in=int,
+    first_post=int,
+    post_count=int,
+    subject=int,  # a delay's row of `first_case`
+    calendar=int,
+    preemptible=bool,
+    reshuffled=bool,  # its work is handed out afresh when this phase begins
+)
+EDGE = record(target=int, subject=int)
+POST = record(agent=int, subject=int)
+"""One agent's part in one task."""
+AGENT = record(key=int, seats=int, calendar=int, speed=float, first_pool=int, pool_count=int)
+CASE = record(agent=int, after=int, min_visit=int, min_age=float, law=int, value=float)
+"""One override, with its mean duration or probability. A subject's last case always holds."""
+PROFILE = record(segment_rank=float, cumulative_share=float)
+"""A combination of class, segment and customer that the model tells apart."""
+PHASE = record(
+    until=float,
+    start_node=int,
+    assignment=int,
+    interrupts=bool,
+    # What a unit of each quantity adds to a priority.
+    per_joined=float,
+    per_profit=float,
+    per_due=float,
+    per_remaining=float,
+    per_segment=float,
+    per_release=float,
+    # Arrivals: their rate, their weekly profile, four laws and the profit factors.
+    demand=float,
+    demand_calendar=int,
+    interarrival=int,
+    due_after=int,
+    lost_after_due=int,
+    value=int,
+    early_factor=float,
+    due_factor=float,
+    late_factor=float,
+    final_factor=float,
+    lost_factor=float,
+)
+"""A period in which the model stays the same."""
+
+
+class Tables(NamedTuple):
+    """`nodes`, `agents` and `profiles` hold a block of rows for each phase; `rules.in_phase` picks one."""
+
+    phases: Rows
+    nodes: Rows
+    agents: Rows
+    profiles: Rows
+    edges: Rows
+    posts: Rows
+    pools: Ints  # the tasks whose common queue an agent serves under `first_free`
+    first_case: Ints  # by subject (a post, a delay or an edge) and profile
+    affinity: Ints  # by subject and profile: 2 designated for it, 1 designated for none, 0 for others
+    cases: Rows
+    laws: Rows
+    values: Floats
+    spans: Rows
+    bounds: Ints
+    planned_agent: Ints  # by known order and node; no rows without a plan
+    planned_start: Floats
+
+
+ORDER = record(
+    **TERM_FIELDS,
+    leaves_at=float,  # `lost_at`, unless the customer is taken never to give up
+    serial=int,  # known orders in the state's order, then arrivals
+    key=int,
+    profile=int,
+    watched=bool,
+    branches=int,
+)
+"""A profile of `NONE`, or a due date or profit that is NaN, is drawn like an arrival's."""
+PLACE = record(order=int, first_option=int, since=float, after=int, agent=int, started_at=float, worked=float)
+"""A branch of an open order. `started_at` is infinite while it waits, `worked` negative if unknown."""
+OPTION = record(node=int, cumulative_chance=float)
+
+
+class Opening(NamedTuple):
+    """How every replication begins and when it ends."""
+
+    orders: Rows
+    visits: Ints  # by known order and node
+    places: Rows
+    options: Rows
+    upcoming: Ints  # the known orders not yet released, by release
+    likely_profiles: Rows  # of the known order whose profile is drawn
+    seed: int
+    horizon: float
+    arrivals_until: float
+
+
+class Visit(NamedTuple):
+    """One branch of an order at one node."""
+
+    node: int
+    number: int
+    after: int
+    last_agent: int
+    joined_at: float
+
+
+DONE, PREEMPTED, MOVED, LOST, UNFINISHED = range(5)
+"""How a stay or an order ended. `MOVED` is a stay cut in two by the start of a phase."""
+
+STAY = record(
+    order=int, node=int, visit=int, agent=int, since=float, started_at=float, ended_at=float, outcome=int
+)
+"""Waiting in a queue, then work. With no work, `started_at` is infinite. A delay has no agent."""
+EXIT = record(order=int, profile=int, **TERM_FIELDS, ended_at=float, outcome=int, profit=float)
+TOTALS = record(
+    orders=int, fulfilled=int, on_time=int, lost=int, profit=float, tasks=int, preemptions=int, ended_at=float
+)

@@ -1,0 +1,176 @@
+"""The kernel and the SimPy engine give the same trace on random models, states, changes and plans."""
+
+from itertools import count
+from random import Random
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from app.process.state import OpenOrder
+from app.simulation import Assignment, Kernel, Run, Scenario, set_up
+from app.simulation.tables import LOST, MOVED, PREEMPTED
+from tests.building import HOUR, at, delay, edge, fixed, gateway, model, order, path, state, task
+
+AGENTS = ["ann", "bob", "cy"]
+RULES = ["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
+CALENDARS = {
+    "day": {"shifts": [{"start": "02:00", "end": "06:00"}, {"start": "07:00", "end": "15:00"}]},
+    "night": {"shifts": [{"start": "20:00", "end": "09:00", "days": ["sun", "mon", "tue"]}]},
+}
+
+
+def random_duration(random):
+    """Half are whole hours, so that many things happen at one instant."""
+    mean = random.uniform(0.2, 2) * HOUR
+    return random.choice(
+        [
+            *[fixed(random.choice([0, 1, 1, 2]))] * 6,
+            {"type": "exponential", "mean": mean},
+            {"type": random.choice(["normal", "lognormal", "gamma"]), "mean": mean, "std": mean / 2},
+            {"type": "uniform", "min": 0, "max": mean},
+            {"type": "triangular", "min": 0, "mode": mean / 3, "max": mean},
+            {"type": "empirical", "values": [0, HOUR, 3 * HOUR]},
+        ]
+    )
+
+
+def random_condition(random):
+    return random.choice(
+        [{"class": "big"}, {"segment": "a"}, {"agent": "ann"}, {"min_visit": 2}, {"min_age": HOUR}]
+    )
+
+
+def random_graph(random):
+    nodes, edges, numbers = [], [], count()
+
+    def block(depth):
+        name = f"n{next(numbers)}"
+        kind = random.choice(
+            ["task", "task", "task", "delay", *["row", "parallel", "choice", "loop"] * depth]
+        )
+        if kind in ("task", "delay"):
+            overrides = [{"when": random_condition(random), "duration": random_duration(random)}]
+            more = {"overrides": overrides[: random.randint(0, 1)]}
+            if kind == "delay":
+                nodes.append(
+                    delay(name, random_duration(random), calendar=random.choice([None, "day"]), **more)
+                )
+            else:
+                agents = random.sample(AGENTS, random.randint(1, 3))
+                nodes.append(
+                    task(name, random_duration(random), *agents, preemptible=random.random() < 0.7, **more)
+                )
+            return name, name
+        (first, first_end), (second, second_end) = block(depth - 1), block(depth - 1)
+        if kind == "row":
+            edges.append(edge(first_end, second))
+            return first, second_end
+        merge = f"{name}-merge"
+        nodes.extend(gateway(n, "parallel" if kind == "parallel" else "exclusive") for n in (name, merge))
+        when = random_condition(random)
+        likely, rare = ({"overrides": [{"when": when, "probability": p}]} for p in (0.9, 0.1))
+        if kind == "loop":
+            edges.extend(
+                [edge(first_end, name), edge(name, merge, 0.6, **likely), edge(name, second, 0.4, **rare)]
+            )
+            nodes.append(gateway(f"{name}-again", "exclusive"))
+            edges.extend(path(second_end, f"{name}-again", first))
+            return f"{name}-again", merge
+        if kind == "choice":
+            edges.extend([edge(name, first, 0.5, **likely), edge(name, second, 0.5, **rare)])
+        else:
+            edges.extend([edge(name, first), edge(name, second)])
+        edges.extend([edge(first_end, merge), edge(second_end, merge)])
+        return name, merge
+
+    first, last = block(3)
+    return nodes, edges + path("start", first) + path(last, "end")
+
+
+def random_model(random, graph):
+    agents = [
+        {
+            "id": name,
+            "count": random.choice([0, 1, 1, 1, 1, 2, 3]),
+            "speed": random.choice([1, 1, 0.5]),
+            "calendar": random.choice([None, None, *CALENDARS]),
+            "serves": random.choice([None, {"segments": ["a"]}]),
+        }
+        for name in AGENTS
+    ]
+    arrivals = {
+        "interarrival": random.choice([fixed(1), {"type": "exponential", "mean": HOUR}]),
+        "weekly_profile": random.choice([None, [0, 1, 2] * 56]),
+        "classes": {"big": 1, "small": 2},
+        "segments": {"a": 1, "b": 1},
+        "due_after": random.choice([fixed(4), {"type": "uniform", "min": 0, "max": 9 * HOUR}]),
+        "lost_after_due": random.choice([None, fixed(0), fixed(5)]),
+        "value": {"type": "uniform", "min": 1, "max": 9},
+        "profit_factors": {"early": 1.1, "due": 1, "late": 0.7, "final": 0.3, "lost": -0.1},
+    }
+    policy = {
+        "priority": random.sample(RULES, random.randint(1, 3)),
+        "assignment": random.choice(["shortest_queue", "fastest_queue", "any", "designated", "first_free"]),
+    }
+    arrivals = random.choice([arrivals, arrivals, arrivals, None])
+    return model(*graph, agents, calendars=CALENDARS, arrivals=arrivals, policy=policy)
+
+
+def random_scenario(random):
+    graph = random_graph(random)
+    first = random_model(random, graph)
+    earlier = Run(set_up(Scenario(random_model(random, graph), state(now=-8), 8 * HOUR)))
+    earlier.advance_to(8 * HOUR)
+    under_way = [
+        OpenOrder(entry.order.model_copy(update={"id": f"old-{n}"}), entry.positions, entry.visits)
+        for n, entry in enumerate(earlier.state().orders)
+    ]
+    fresh = [
+        order(
+            f"new-{n}",
+            random.randint(-2, 4),
+            due_at=5,
+            lost_at=random.randint(5, 20),
+            profit=random.randint(1, 3),
+        )
+        for n in range(random.randint(0, 4))
+    ]
+    plan = {
+        (entry.id, step.id): Assignment(random.choice(step.agents), at(random.randint(0, 5)))
+        for entry in fresh
+        for step in first.tasks
+    }
+    return Scenario(
+        first,
+        state(*under_way, *fresh),
+        horizon=24 * HOUR,
+        seed=random.randint(0, 99),
+        later_models={
+            at(random.randint(1, 20)): random_model(random, graph) for _ in range(random.randint(0, 2))
+        },
+        plan=random.choice([{}, {}, plan]),
+        quoted=random.choice([None, "new-0"]),
+        arrivals_until=random.choice([None, 10 * HOUR]),
+    )
+
+
+def in_order(rows):
+    return sorted(rows.tolist())
+
+
+def test_traces_are_identical():
+    outcomes = set()
+
+    @settings(max_examples=250, derandomize=True, deadline=None, database=None)
+    @given(st.integers(0, 2**32))
+    def check(number):
+        setup = set_up(random_scenario(Random(number)))
+        compiled, stepwise = Kernel(setup, tracing=True).trace(3), Run(setup, 3).finish()
+        assert in_order(compiled.stays) == in_order(stepwise.stays)
+        assert in_order(compiled.exits) == in_order(stepwise.exits)
+        assert np.allclose(compiled.totals.item(), stepwise.totals.item())
+        outcomes.update(compiled.stays["outcome"])
+
+    check()
+    assert outcomes >= {PREEMPTED, MOVED, LOST}, "the random scenarios miss some rule"
