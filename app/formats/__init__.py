@@ -1,7 +1,38 @@
 """Files in and out: event logs, tables and BPMN. Pure functions from bytes to values and back."""
 
+from app.formats.bpmn.reader import ModelReading, Placeholders, read_bpmn
+from app.formats.bpmn.writer import write_bpmn
+from app.formats.columns import Column
+from app.formats.exports import write_events_csv, write_events_ocel, write_events_xes, write_table
 from app.formats.logs import Reading, read_log
-from app.formats.options import ReadOptions
+from app.formats.options import OrderOptions, ReadOptions, TableOptions
+from app.formats.orders import OrderReading, read_orders
+from app.formats.preview import Preview, preview_log
 from app.formats.sheet import BadRow
+from app.formats.tables import TableReading, read_table
+from app.formats.unpacking import MAX_UNPACKED_BYTES
 
-__all__ = ["BadRow", "ReadOptions", "Reading", "read_log"]
+__all__ = [
+    "MAX_UNPACKED_BYTES",
+    "BadRow",
+    "Column",
+    "ModelReading",
+    "OrderOptions",
+    "OrderReading",
+    "Placeholders",
+    "Preview",
+    "ReadOptions",
+    "Reading",
+    "TableOptions",
+    "TableReading",
+    "preview_log",
+    "read_bpmn",
+    "read_log",
+    "read_orders",
+    "read_table",
+    "write_bpmn",
+    "write_events_csv",
+    "write_events_ocel",
+    "write_events_xes",
+    "write_table",
+]

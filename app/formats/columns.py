@@ -9,7 +9,7 @@ import polars as pl
 
 from app.formats.instants import TIME_OF_DAY
 from app.formats.options import TableOptions
-from app.formats.sheet import plain
+from app.formats.sheet import Sheet, plain
 from app.process.errors import InvalidInput, unknown
 
 Kind = Literal["name", "text", "number", "integer", "boolean", "duration", "instant"]
@@ -52,10 +52,14 @@ def known_headers(columns: Iterable[Column], options: TableOptions) -> set[str]:
 
 
 def match_columns(
-    cells: pl.DataFrame, columns: Sequence[Column], options: TableOptions
+    sheet: Sheet, columns: Sequence[Column], options: TableOptions
 ) -> dict[str, tuple[str, ...]]:
     """For each role that is found, its header; or two, where a date and a time of day stand apart."""
+    cells = sheet.cells
     named = {c.role: _named(cells, c, name) for c in columns if (name := c.named_in(options))}
+    taken = {header for headers in named.values() for header in headers}
+    standard = {role: (h,) for role, h in sheet.roles.items() if h in cells.columns and h not in taken}
+    named = {c.role: standard[c.role] for c in columns if c.role in standard} | named
     found: dict[str, tuple[str, ...]] = {}
     for column in columns:
         taken = {header for headers in (named | found).values() for header in headers[-1:]}

@@ -27,7 +27,7 @@ def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -
         text = text if b"\n" in text else text.replace(b"\r", b"\n")
     separator, header, header_end = _layout(text, options, known)
     require_narrow(len(header))
-    body = b"".join(text.split(b"\n", header_end)[header_end:]).rstrip(b"\n\x1a")
+    body = _after_line(text, header_end)
     header = [re.sub(f"^'('*{FORMULA_START})", r"\1", name) for name in header]
     cells = _regular(body, separator, len(header))
     if cells is None:
@@ -40,6 +40,15 @@ def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -
         sheet.cells = sheet.cells.select(pl.all().str.replace(r'^="(\d+)"$', "$1"))
     sheet.decimal_point = separator == ","
     return sheet
+
+
+def _after_line(text: bytes, line: int) -> bytes:
+    """Without the blank lines at the end, and in one copy: the file may be hundreds of megabytes."""
+    start = 0
+    for _ in range(line):
+        start = text.find(b"\n", start) + 1 or len(text)
+    tail = text[-100:]
+    return text[start : len(text) - len(tail) + len(tail.rstrip(b"\n\x1a"))]
 
 
 def _layout(text: bytes, options: TableOptions, known: Collection[str]) -> tuple[str, list[str], int]:

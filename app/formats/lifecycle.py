@@ -17,19 +17,17 @@ def pair_transitions(rows: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     rows = rows.with_columns(
         at=pl.coalesce("completed_at", "started_at"), opens=_STEP.is_in(_STARTS), row=pl.int_range(pl.len())
     )
-    waiting = rows.filter(~_STEP.is_in(_NO_WORK)).sort("at", ~pl.col("opens"), "row")
-    left_out = rows.height - waiting.height
-    events = []
+    work = rows.filter(~_STEP.is_in(_NO_WORK))
+    left_out = rows.height - work.height
+    is_whole = pl.col("started_at").is_not_null() & pl.col("completed_at").is_not_null() & ~pl.col("opens")
+    events, waiting = [work.filter(is_whole)], work.filter(~is_whole).sort("at", ~pl.col("opens"), "row")
     for keys in (["order_id", "activity", "instance", "agent"], ["order_id", "activity", "instance"]):
         paired, waiting = _pair(waiting, keys)
         events.append(paired)
     left_out += waiting.filter(_STEP.is_in(_ABORTS)).height
     events.append(
         waiting.filter(~_STEP.is_in(_ABORTS)).with_columns(
-            started_at=pl.when("opens")
-            .then("at")
-            .when(pl.col("completed_at").is_not_null())
-            .then("started_at"),
+            started_at=pl.when("opens").then("at"),
             completed_at=pl.when(~pl.col("opens")).then("at"),
         )
     )

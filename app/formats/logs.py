@@ -9,10 +9,10 @@ from app.formats.columns import missing
 from app.formats.lifecycle import STANDARD_TRANSITIONS, pair_transitions
 from app.formats.options import ReadOptions
 from app.formats.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS
-from app.formats.sheet import BadRow, plain
+from app.formats.sheet import BadRow
 from app.formats.sources import naming, open_table
-from app.formats.table import Table
 from app.formats.terms import json_object, tidy_terms
+from app.formats.typed import Table
 from app.formats.unpacking import MAX_UNPACKED_BYTES
 from app.process.errors import InvalidInput
 from app.process.log import EVENT_SCHEMA, FIRST_SEEN, ORDER_SCHEMA, Log
@@ -47,7 +47,7 @@ def read_log(
         in_steps = _has_transitions(table)
         _settle_times(table, options, in_steps)
         tidy_terms(table)
-        attributes = _keep_other_columns(table)
+        attributes = _keep_other_columns(table, in_steps)
         table.drop_bad_rows()
         events = table.rows
         if in_steps:
@@ -99,14 +99,15 @@ def _settle_times(table: Table, options: ReadOptions, in_steps: bool) -> None:
     table.reject(_END < _START, "it ends before it starts")
 
 
-def _keep_other_columns(table: Table) -> list[str]:
+def _keep_other_columns(table: Table, in_steps: bool) -> list[str]:
     """Adds `attributes`, and `instance` for a log that numbers the runs of an activity."""
     cells = table.sheet.cells
     changing = _changing_terms(table)
     used = {header for role, headers in table.headers.items() if role not in changing for header in headers}
-    others = [header for header in cells.columns if header not in used]
+    instances = [header for header in cells.columns if in_steps and header == "concept:instance"]
+    others = [header for header in cells.columns if header not in used and header not in instances]
     members = {_attribute_name(header, others): pl.col(header) for header in others}
-    instance = next((pl.col(h) for h in others if plain(h) == "conceptinstance"), pl.lit(None, pl.String))
+    instance = pl.col(instances[0]) if instances else pl.lit(None, pl.String)
     kept = cells.with_columns(json_object(members).alias("\0attributes"), instance.alias("\0instance"))
     table.rows = table.rows.with_columns(attributes=kept["\0attributes"], instance=kept["\0instance"])
     return others
@@ -114,7 +115,7 @@ def _keep_other_columns(table: Table) -> list[str]:
 
 def _attribute_name(header: str, others: list[str]) -> str:
     name = header.removeprefix(ATTRIBUTE_PREFIX)
-    return header if name in others or name[:1] in ("", "^", "*") else name
+    return header if name in others or not name else name
 
 
 def _changing_terms(table: Table) -> list[str]:

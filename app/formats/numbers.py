@@ -14,6 +14,9 @@ _WITH_COMMA = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?|,[0-9]+)(
 
 def both_readings(text: pl.Series) -> pl.DataFrame:
     """Each cell read with a decimal `point` and with a decimal `comma`; null where it cannot be."""
+    if not text.count():
+        nothing = pl.lit(None, pl.Float64)
+        return text.to_frame("text").with_columns(point=nothing, comma=nothing)
     bare = (
         pl.col("text")
         .str.replace_all(r"[\s'’\p{Sc}]|^(EUR|USD|GBP|CHF)|(EUR|USD|GBP|CHF)$", "")  # noqa: RUF001

@@ -24,8 +24,8 @@ class TableOptions(Document):
     """Leave out the rows that cannot be read and list them, instead of refusing the file."""
 
 
-class OrderOptions(TableOptions):
-    """How to read a table of orders. A column option takes a header, or `none` for no column.
+class _ColumnOptions(TableOptions):
+    """A column option takes a header, or `none` for no column.
 
     A date and a time of day that stand in two columns are named together: `Date,Time`.
     """
@@ -56,7 +56,14 @@ class OrderOptions(TableOptions):
     """The column with the time at which the activity started."""
 
 
-class ReadOptions(OrderOptions):
+class OrderOptions(_ColumnOptions):
+    """How to read a table of open orders. Its activity, agent and start are those of the task under way."""
+
+    done_column: Name | None = None
+    """The column with the tasks completed so far, separated by `|` or `;`."""
+
+
+class ReadOptions(_ColumnOptions):
     """How to read an event log."""
 
     end_column: Name | None = None

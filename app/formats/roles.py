@@ -5,6 +5,15 @@ from app.formats.columns import Column
 ATTRIBUTE_PREFIX = "attribute:"
 """Marks a column as a mere attribute, whatever the rest of its header says."""
 
+STANDARD_HEADERS = {
+    "order_id": "case:concept:name",
+    "activity": "concept:name",
+    "agent": "org:resource",
+    "completed_at": "time:timestamp",
+    "lifecycle": "lifecycle:transition",
+}
+"""As XES names them."""
+
 ORDER_ID = Column(
     "order_id",
     headers=(

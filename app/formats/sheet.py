@@ -30,6 +30,8 @@ class Sheet:
     """What `lines` counts, in the words of a message."""
     rejected: list[BadRow] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)
+    """The headers that the format's standard gives to roles. They win over any other."""
     decimal_point: bool = False
     """Whether the format suggests that 1.234 is a little more than one."""
 

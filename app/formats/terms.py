@@ -1,11 +1,12 @@
 """What a table's rows say about their orders. Logs and order lists share these rules."""
 
+import json
 from itertools import combinations
 
 import polars as pl
 
 from app.formats.roles import PROFIT_CORNERS, PROFIT_CURVE
-from app.formats.table import Table
+from app.formats.typed import Table
 
 _MOST_MONEY = 1e15
 _NOBODY = ["NULL", "null", "nan", "NaN", "N/A", "n/a", "#N/A", "\\N"]  # but `NA` and `Nan` may be people
@@ -33,13 +34,15 @@ def json_object(members: dict[str, pl.Expr]) -> pl.Expr:
     if not members:
         return pl.lit(None, pl.String)
     pairs = [
-        pl.when(value.is_not_null()).then(pl.struct(value.alias(key)).struct.json_encode())
+        pl.when(value.is_not_null()).then(json.dumps(key, ensure_ascii=False) + ":" + _encoded(value))
         for key, value in members.items()
     ]
-    inner = pl.concat_str(
-        (pair.str.strip_prefix("{").str.strip_suffix("}") for pair in pairs), separator=",", ignore_nulls=True
-    )
+    inner = pl.concat_str(pairs, separator=",", ignore_nulls=True)
     return ("{" + inner.replace("", None) + "}").alias("json")
+
+
+def _encoded(value: pl.Expr) -> pl.Expr:
+    return pl.struct(v=value).struct.json_encode().str.strip_prefix('{"v":').str.strip_suffix("}")
 
 
 def _person(role: str) -> pl.Expr:

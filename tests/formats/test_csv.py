@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from app.formats import ReadOptions, read_log
+from app.formats import ReadOptions, preview_log, read_log
 from app.process.errors import InvalidInput
 from app.process.log import EVENT_SCHEMA, ORDER_SCHEMA
 
@@ -105,3 +105,77 @@ def test_bad_rows_are_skipped_on_request():
     reading = read(BAD, skip_bad_rows=True)
     assert [row.line for row in reading.rejected] == [6, 7, 8, 9, 10]
     assert reading.log.events["activity"].to_list() == ["two\nlines"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "empty"),
+        (b"case,activity,end\n", "no events"),
+        (b"case,what,end\n1,A,2024-01-05", "no column for activity.*'what'.*activity_column"),
+        (b"case,activity\n1,A", "end_column"),
+        (b"Case ID,case_key,activity,end\n1,2,A,2024-01-05", "both 'Case ID' and 'case_key'.*order_column"),
+        (b"case,activity,end,end\n1,A,2024-01-05,2024-01-06", "both 'end' and 'end \\(2\\)'"),
+        (b"case,activity,end\n1,A,09:00", "times of day"),
+        (b'case,activity,end\n1,"A,2024-01-05\n2,B,2024-01-05', "line 2 .*quote"),
+        (b'case,activity,end,profit\n1,A,2024-01-05,"1,234"', "'1,234' \\(line 2.*option decimal"),
+        (b"case,activity,end,due,lost\n1,A,2024-01-05,2024-01-09,2024-01-08", "lost_at lies before due_at"),
+        (b"case,activity,end\n1," + b"A" * 501 + b",2024-01-05", "at most 500"),
+        (b"case,activity,end\n" + b"1,A,2024-01-05\n" * 20 + b"1,A\0,2024-01-05", "line 22.*NUL"),
+        ("case,activity,end\n1,Prüfen für,2024-01-05\n".encode() + b"2,\xff,2024-01-05", "line 3.*encoding"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_refusal_names_the_cause_and_the_mend(content, message):
+    with pytest.raises(InvalidInput, match=message):
+        read(content)
+
+
+def test_options_name_columns_and_switch_them_off():
+    text = "Ref,What,user,Tag,Wann,customer\n1,A,Ann,2024-01-05,09:00,Acme"
+    reading = read(
+        text, order_column="ref", activity_column="What", end_column="Tag,Wann", customer_column="none"
+    )
+    assert reading.log.events.rows() == [("1", "A", "Ann", None, at(5, 9), '{"customer":"Acme"}')]
+    with pytest.raises(InvalidInput, match=r"order_column: unknown column 'Reff'.*'Ref'"):
+        read(text, order_column="Reff")
+
+
+def test_a_guessed_code_page_is_said_and_an_option_settles_it():
+    content = "case,activity,end\n1,Zamówienie złożone,2024-01-05".encode("cp1250")
+    assert "option encoding" in read(content).warnings[0]
+    assert read(content, encoding="cp1250").log.events["activity"][0] == "Zamówienie złożone"
+
+
+def test_a_column_that_only_sounds_like_an_order_term_stays_an_attribute():
+    reading = read("case,activity,end,lost\n1,A,2024-01-05,yes")
+    assert reading.log.events["attributes"][0] == '{"lost":"yes"}'
+    assert "'lost' was not taken" in reading.warnings[0]
+
+
+def test_an_order_takes_its_first_due_date_and_no_change_is_lost():
+    reading = read("case,activity,end,due\n1,B,2024-01-06,2024-01-20\n1,A,2024-01-05,2024-01-10")
+    assert reading.log.orders["due_at"].to_list() == [at(10, 0)]
+    assert reading.log.events["attributes"][0] == '{"due":"2024-01-20"}'
+
+
+def test_a_lone_start_column_is_the_one_timestamp_unless_it_was_named():
+    text = "case,activity,start_time\n1,A,2024-01-05 09:00"
+    assert read(text).log.events.row(0)[3:5] == (None, at(5, 9))
+    assert read(text, start_column="start_time").log.events.row(0)[3:5] == (at(5, 9), None)
+
+
+def test_a_row_that_is_cut_short_is_mentioned():
+    assert "line 3" in read(CLEAN.rstrip(",\n")).warnings[0]
+
+
+def test_a_dry_run_shows_the_mapping_the_first_rows_and_the_bad_ones():
+    preview = preview_log(BAD.encode())
+    assert preview.columns == {
+        "order_id": "case",
+        "activity": "activity",
+        "started_at": "start",
+        "completed_at": "end",
+    }
+    assert (preview.events, preview.rejected, preview.first_rejected[0].line) == (1, 5, 6)
+    assert preview.first_events[0].completed_at == at(5, 9)

@@ -41,7 +41,7 @@ class Table:
         self.timezone = timezone
         self.warnings = list(sheet.warnings)
         self.rejected = list(sheet.rejected)
-        self.headers = match_columns(sheet.cells, columns, options)
+        self.headers = match_columns(sheet, columns, options)
         self.later: dict[str, pl.Series] = {}
         """For each instant, its second meaning where a clock change repeats the hour."""
         self._options = options
@@ -59,6 +59,11 @@ class Table:
     def columns(self) -> dict[str, str]:
         """The source column of each role that was found."""
         return {role: ",".join(headers) for role, headers in self.headers.items()}
+
+    @property
+    def unused(self) -> list[str]:
+        used = {header for headers in self.headers.values() for header in headers}
+        return [header for header in self.sheet.cells.columns if header not in used]
 
     def reject(self, condition: pl.Expr, reason: str | pl.Expr) -> None:
         """Marks the rows that meet `condition` as bad. A row keeps the first reason given."""

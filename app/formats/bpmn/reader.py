@@ -1,0 +1,218 @@
+"""A model from BPMN 2.0. Parameters come from a Prosimos file or an earlier export, or are placeholders."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from app.formats.bpmn.prosimos import Prosimos, read_prosimos
+from app.formats.bpmn.structure import Flow, Step, Structure, described, has_steps, read_structure, stored
+from app.formats.bpmn.vocabulary import label, node_id
+from app.formats.markup import Element, local_name, parse
+from app.formats.sources import naming
+from app.formats.unpacking import MAX_UNPACKED_BYTES, unpack
+from app.process.distributions import Exponential, Fixed
+from app.process.errors import InvalidInput, unknown
+from app.process.fields import HOUR, MINUTE, Document
+from app.process.model import Agent, Model
+
+_GUESSES = {"task": Exponential(mean=30 * MINUTE), "delay": Exponential(mean=HOUR)}
+_AGENTS = TypeAdapter(list[Agent])
+_ANYBODY = "staff"
+_ROUNDING = 0.0011
+
+
+class Placeholders(Document):
+    """Parameters that the file did not give. They only make the model valid, and are to be learned."""
+
+    durations: tuple[str, ...] = ()
+    """Ids of tasks and delays."""
+    agents: tuple[str, ...] = ()
+    """Ids of tasks whose agent is a lane's name, standing for one person who always works."""
+    probabilities: tuple[str, ...] = ()
+    """Ids of exclusive gateways whose branches were made equally likely."""
+    arrivals: bool = False
+    """The model has none, because the file could not say."""
+
+    def __bool__(self) -> bool:
+        return bool(self.durations or self.agents or self.probabilities or self.arrivals)
+
+
+@dataclass(frozen=True)
+class ModelReading:
+    model: Model
+    placeholders: Placeholders
+    warnings: list[str]
+
+
+def read_bpmn(
+    source: Path | bytes,
+    parameters: Path | bytes | None = None,
+    *,
+    process: str | None = None,
+    filename: str | None = None,
+    max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
+) -> ModelReading:
+    """`parameters` is a Prosimos JSON file. `process` is the id or name of one of several pools."""
+    with naming(source, filename):
+        definitions = parse(unpack(source, max_unpacked_bytes))
+        chosen = _choose(definitions, process)
+        structure = read_structure(chosen)
+        try:
+            prosimos = None if parameters is None else read_prosimos(unpack(parameters, max_unpacked_bytes))
+            model, placeholders = _Assembly(definitions, chosen, structure, prosimos).build()
+        except ValidationError as error:
+            raise InvalidInput(_explained(error, structure)) from None
+    return ModelReading(model, placeholders, structure.warnings + _left_out(definitions, placeholders))
+
+
+def _choose(definitions: Element, wanted: str | None) -> Element:
+    processes = [process for process in definitions.iterfind("{*}process") if has_steps(process)]
+    if local_name(definitions) != "definitions" or not processes:
+        raise InvalidInput("the file holds no BPMN process with steps; export the diagram as BPMN 2.0 XML")
+    names = {process: [process.get("id") or "", _pool(definitions, process) or ""] for process in processes}
+    fitting = [process for process in processes if wanted is None or wanted in names[process]]
+    if len(fitting) == 1:
+        return fitting[0]
+    if wanted is not None and not fitting:
+        raise unknown("process", wanted, (name for both in names.values() for name in both if name))
+    listed = ", ".join(f"{id!r} ({name})" if name else repr(id) for id, name in names.values())
+    raise InvalidInput(f"a twin has one process, and the file holds {listed}; name one with option process")
+
+
+def _pool(definitions: Element, process: Element) -> str | None:
+    pools = definitions.iterfind("{*}collaboration/{*}participant")
+    names = (label(pool.get("name")) for pool in pools if pool.get("processRef") == process.get("id"))
+    return next(names, None) or label(process.get("name"))
+
+
+class _Assembly:
+    def __init__(
+        self, definitions: Element, process: Element, structure: Structure, prosimos: Prosimos | None
+    ):
+        self._definitions, self._process, self._structure = definitions, process, structure
+        self._setting = stored(process) | (prosimos.setting() if prosimos else {})
+        self._nodes = {node_id(name): fields for name, fields in prosimos.nodes().items()} if prosimos else {}
+        self._probabilities = prosimos.probabilities() if prosimos else {}
+        self._lanes = {  # an inner lane comes later, and so wins
+            (member.text or "").strip(): name
+            for lane in process.iter("{*}lane")
+            if (name := label(lane.get("name")))
+            for member in lane.iterfind("{*}flowNodeRef")
+        }
+        self._missing: dict[str, list[str]] = {"durations": [], "agents": [], "probabilities": []}
+        self._stand_ins: dict[str, Agent] = {}
+
+    def build(self) -> tuple[Model, Placeholders]:
+        known = {*self._structure.steps, *(flow.id for flow in self._structure.flows)}
+        if strangers := [name for name in (*self._nodes, *self._probabilities) if name not in known]:
+            raise InvalidInput(
+                f"the Prosimos parameters name {strangers[0]!r}, which the BPMN lacks; send files that match"
+            )
+        nodes = [self._node(step) for step in self._structure.steps.values()]
+        guessed = self._guessed_probabilities()
+        edges = [self._edge(flow, guessed) for flow in self._structure.flows]
+        document = self._setting | {"nodes": nodes, "edges": edges}
+        if self._stand_ins:
+            given = {agent.id: agent for agent in _AGENTS.validate_python(document.get("agents", []))}
+            document["agents"] = [*(self._stand_ins | given).values()]
+        placeholders = Placeholders.model_validate(self._missing | {"arrivals": not self._setting})
+        return Model.model_validate(document), placeholders
+
+    def _node(self, step: Step) -> dict[str, Any]:
+        is_timed = step.type in _GUESSES
+        kept = (
+            {} if step.element is None or local_name(step.element) == "subProcess" else stored(step.element)
+        )
+        if step.type == "delay" and (timer := _timer(step)) and not _is_about(kept.get("duration"), timer):
+            kept |= {"duration": timer}
+        node = kept | (self._nodes.get(step.id, {}) if is_timed else {}) | {"id": step.id, "type": step.type}
+        if not kept or label(str(kept.get("name", step.id if is_timed else ""))) != step.name:
+            node["name"] = step.name  # not an export, or renamed since
+        if is_timed and "duration" not in node:
+            node["duration"] = _GUESSES[step.type]
+            self._missing["durations"].append(step.id)
+        if step.type == "task" and step.element is not None and "agents" not in node:
+            name = self._performer(step.element)
+            self._stand_ins[name] = Agent(id=name)
+            node["agents"] = [name]
+            self._missing["agents"].append(step.id)
+        return node
+
+    def _performer(self, task: Element) -> str:
+        reference = (task.findtext("*/{*}resourceRef") or "").strip().rpartition(":")[2]
+        resources = self._definitions.iterfind("{*}resource")
+        names = [
+            *(self._lanes.get(element.get("id") or "") for element in (task, *task.iterancestors())),
+            *(label(resource.get("name")) for resource in resources if resource.get("id") == reference),
+            _pool(self._definitions, self._process),
+        ]
+        return next(filter(None, names), _ANYBODY)
+
+    def _given(self, flow: Flow) -> dict[str, Any]:
+        is_choice = self._structure.steps[flow.source].type == "exclusive"
+        if is_choice and flow.id in self._probabilities:
+            return {"probability": self._probabilities[flow.id]}
+        return stored(flow.element)
+
+    def _guessed_probabilities(self) -> dict[str, float]:
+        """Also for a gateway of an export to which a modeller has since added a branch, or taken one away."""
+        guessed = {}
+        for step in self._structure.steps.values():
+            given = [self._given(flow).get("probability") for flow in self._structure.leaving(step)]
+            numbers = [probability for probability in given if isinstance(probability, int | float)]
+            if step.type != "exclusive" or given in ([], [None]):
+                continue
+            if len(numbers) < len(given) or abs(sum(numbers) - 1) > _ROUNDING:
+                guessed[step.id] = 1 / len(given)
+                self._missing["probabilities"] += [step.id] if len(given) > 1 else []
+        return guessed
+
+    def _edge(self, flow: Flow, guessed: dict[str, float]) -> dict[str, Any]:
+        fields = {"probability": guessed[flow.source]} if flow.source in guessed else self._given(flow)
+        return fields | {"from": flow.source, "to": flow.target}
+
+
+def _timer(step: Step) -> Fixed | None:
+    """None unless the timer is a plain duration: a date, a cycle or an expression has to be learned."""
+    text = None if step.element is None else step.element.findtext("{*}timerEventDefinition/{*}timeDuration")
+    with suppress(ValidationError):
+        if text and text.strip().startswith("P"):
+            return Fixed.model_validate({"value": text.strip()})
+    return None
+
+
+def _is_about(duration: Any, timer: Fixed) -> bool:
+    """Whether an export's timer still shows its stored duration, which it does to the microsecond."""
+    value = duration.get("value") if isinstance(duration, dict) else None
+    return isinstance(value, float) and abs(value - timer.value) < 1e-5
+
+
+def _explained(error: ValidationError, structure: Structure) -> str:
+    """The first fault, with each element's label beside its id, since a modeller shows only the label."""
+    fault = error.errors()[0]
+    message = fault["msg"].removeprefix("Value error, ")
+    place = [str(part) for part in fault["loc"]]
+    if error.title == "Model" and len(place) > 1 and place[0] == "nodes":
+        place[:2] = [f"node {list(structure.steps)[int(place[1])]!r}"]
+    message = f"{error.title} parameters, at {'.'.join(place) or 'the top'}: {message}" if place else message
+    names = {repr(step.id): step.name for step in structure.steps.values() if step.name}
+    return re.sub("'[^']*'", lambda id: f"{id[0]} ({names[id[0]]})" if id[0] in names else id[0], message)
+
+
+def _left_out(definitions: Element, placeholders: Placeholders) -> list[str]:
+    warnings = [
+        f"The {described(flow)} is not simulated: the other pool is outside the twin."
+        for flow in definitions.iterfind("{*}collaboration/{*}messageFlow")
+    ]
+    if next(definitions.iter("{*}processSimulationInfo", "{*}BPSimData"), None) is not None and placeholders:
+        warnings.append("The file's BIMP or BPSim parameters are not read; Prosimos parameters are.")
+    if placeholders.durations or placeholders.probabilities:
+        warnings.append(
+            f"Placeholders stand in for durations ({len(placeholders.durations)}) and for choices "
+            f"({len(placeholders.probabilities)}). Learn them from events, or set them, before asking."
+        )
+    return warnings

@@ -1,0 +1,93 @@
+"""A model as BPMN 2.0 with a diagram. Its parameters travel in extension elements, which modellers keep."""
+
+import json
+from typing import Any
+
+from lxml import etree
+
+from app.formats.bpmn.layout import lay_out
+from app.formats.bpmn.vocabulary import BPMN, OWN, OWN_PREFIX, PARAMETERS, label, xml_id
+from app.formats.markup import Element
+from app.process.distributions import Fixed
+from app.process.graph import Delay, Node, Timed
+from app.process.model import Model
+
+_NAMESPACES = {
+    "bpmn": BPMN,
+    "bpmndi": "http://www.omg.org/spec/BPMN/20100524/DI",
+    "dc": "http://www.omg.org/spec/DD/20100524/DC",
+    "di": "http://www.omg.org/spec/DD/20100524/DI",
+    "ordertwin": OWN,
+}
+_TAGS = {
+    "start": "startEvent",
+    "end": "endEvent",
+    "task": "task",
+    "delay": "intermediateCatchEvent",
+    "parallel": "parallelGateway",
+    "exclusive": "exclusiveGateway",
+}
+_PROCESS = f"{OWN_PREFIX}process"
+
+
+def write_bpmn(model: Model) -> bytes:
+    """`read_bpmn` gives back an equal model."""
+    root = etree.Element(f"{{{BPMN}}}definitions", nsmap=_NAMESPACES)
+    root.attrib.update({"id": f"{OWN_PREFIX}definitions", "targetNamespace": OWN, "exporter": "Ordertwin"})
+    process = _add(root, "bpmn:process", id=_PROCESS, isExecutable="false")
+    _store(process, model.model_dump(mode="json", exclude={"nodes", "edges"}, exclude_none=True))
+    flows = {(edge.source, edge.target): f"{OWN_PREFIX}flow-{n}" for n, edge in enumerate(model.edges, 1)}
+    for node in model.nodes:
+        _add_node(process, model, node, flows)
+    for edge in model.edges:
+        ends = {"sourceRef": xml_id(edge.source), "targetRef": xml_id(edge.target)}
+        flow = _add(process, "bpmn:sequenceFlow", id=flows[edge.source, edge.target], **ends)
+        if edge.probability is not None and len(model.edges_from[edge.source]) > 1:
+            flow.set("name", f"{100 * edge.probability:.3g}%")
+        _store(flow, edge.model_dump(mode="json", exclude={"source", "target"}, exclude_defaults=True))
+    _add_diagram(root, model, flows)
+    return etree.tostring(root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
+
+
+def _add(parent: Element, tag: str, /, **attributes: object) -> Element:
+    prefix, name = tag.split(":")
+    texts = {key: str(value) for key, value in attributes.items() if value is not None}
+    return etree.SubElement(parent, f"{{{_NAMESPACES[prefix]}}}{name}", texts)
+
+
+def _store(element: Element, parameters: dict[str, Any]) -> None:
+    if parameters:
+        etree.SubElement(_add(element, "bpmn:extensionElements"), PARAMETERS).text = json.dumps(parameters)
+
+
+def _add_node(process: Element, model: Model, node: Node, flows: dict[tuple[str, str], str]) -> None:
+    shown = label(node.name or (node.id if isinstance(node, Timed) else None))
+    element = _add(process, f"bpmn:{_TAGS[node.type]}", id=xml_id(node.id), name=shown)
+    parameters = node.model_dump(mode="json", exclude={"id", "type"}, exclude_none=True)
+    _store(element, parameters)
+    for tag, edges in (("incoming", model.edges_into[node.id]), ("outgoing", model.edges_from[node.id])):
+        for edge in edges:
+            _add(element, f"bpmn:{tag}").text = flows[edge.source, edge.target]
+    if isinstance(node, Delay):
+        timer = _add(element, "bpmn:timerEventDefinition")
+        if isinstance(node.duration, Fixed):
+            _add(timer, "bpmn:timeDuration").text = _iso_duration(node.duration.value)
+
+
+def _iso_duration(seconds: float) -> str:
+    return f"PT{f'{seconds:f}'.rstrip('0').rstrip('.')}S"
+
+
+def _add_diagram(root: Element, model: Model, flows: dict[tuple[str, str], str]) -> None:
+    diagram = _add(root, "bpmndi:BPMNDiagram", id=f"{OWN_PREFIX}diagram")
+    plane = _add(diagram, "bpmndi:BPMNPlane", id=f"{OWN_PREFIX}plane", bpmnElement=_PROCESS)
+    boxes, arrows = lay_out(model)
+    for number, node in enumerate(model.nodes, 1):
+        shape = _add(plane, "bpmndi:BPMNShape", id=f"{OWN_PREFIX}shape-{number}", bpmnElement=xml_id(node.id))
+        if node.type == "exclusive":
+            shape.set("isMarkerVisible", "true")
+        _add(shape, "dc:Bounds", **boxes[node.id]._asdict())
+    for link, flow in flows.items():
+        arrow = _add(plane, "bpmndi:BPMNEdge", id=f"{flow}-arrow", bpmnElement=flow)
+        for x, y in arrows[link]:
+            _add(arrow, "di:waypoint", x=x, y=y)

@@ -1,0 +1,193 @@
+"""Events as CSV, XES and OCEL 2.0, and result tables as CSV. `read_log` reads each export back."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from io import BytesIO
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import polars as pl
+
+from app.formats.columns import known_headers
+from app.formats.delimited import FORMULA_START
+from app.formats.markup import writable
+from app.formats.options import ReadOptions
+from app.formats.roles import ATTRIBUTE_PREFIX, EVENT_COLUMNS, PROFIT_CORNERS
+from app.formats.sheet import plain
+from app.process.log import FIRST_SEEN, INSTANT, Log
+
+_RFC_3339 = "%Y-%m-%dT%H:%M:%S%.6f%:z"
+_RESERVED = known_headers(EVENT_COLUMNS, ReadOptions()) | {"conceptinstance", ""}
+_XES_EXTENSIONS = {"Concept": "concept", "Time": "time", "Organizational": "org", "Lifecycle": "lifecycle"}
+_TEXT_TERMS = ("class", "customer", "segment")
+
+
+def write_table(rows: pl.DataFrame | Sequence[Mapping[str, Any]]) -> bytes:
+    """CSV in UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    if not isinstance(rows, pl.DataFrame):
+        names = dict.fromkeys(name for row in rows for name in row)
+        rows = pl.DataFrame({name: _column([row.get(name) for row in rows]) for name in names})
+    if not rows.width:
+        return b""
+    columns = [_guarded(_printable(column.alias("cell"))) for column in rows]
+    header = _guarded(pl.Series(rows.columns))
+    output = BytesIO()
+    pl.DataFrame(dict(zip(header, columns, strict=True))).write_csv(output)
+    return output.getvalue()
+
+
+def _column(values: list[Any]) -> pl.Series:
+    flat = [json.dumps(v, default=str) if isinstance(v, dict | list | tuple) else v for v in values]
+    return pl.Series(flat, strict=False)
+
+
+def _printable(column: pl.Series) -> pl.Series:
+    if column.dtype.is_nested():
+        return _column(column.to_list())
+    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone:
+        return column.dt.to_string(_RFC_3339)
+    if column.dtype == pl.Duration:
+        return column.dt.total_microseconds() / 1e6
+    return column if column.dtype.is_numeric() else column.cast(pl.String)
+
+
+def _guarded(column: pl.Series) -> pl.Series:
+    if column.dtype != pl.String:
+        return column
+    is_number = column.str.contains(r"^-[0-9]+(\.[0-9]+)?$").fill_null(True)
+    return column.zip_with(is_number, column.str.replace(f"^('*{FORMULA_START})", "'$1"))
+
+
+def write_events_csv(log: Log) -> bytes:
+    """One row an event, with its order's terms and its attributes in further columns."""
+    events = _in_order(log)
+    texts = events["attributes"].drop_nulls().unique(maintain_order=True)
+    members = [_attributes(text) for text in texts]
+    names = dict.fromkeys(name for attributes in members for name in attributes)
+    spread = pl.DataFrame({"attributes": texts} | {name: [m.get(name) for m in members] for name in names})
+    table = events.join(_terms(log), on="order_id", how="left", maintain_order="left")
+    return write_table(
+        table.join(spread, on="attributes", how="left", maintain_order="left").drop("attributes")
+    )
+
+
+def write_events_xes(log: Log) -> bytes:
+    """A start and a complete event for each activity, tied together by `concept:instance`."""
+    output = BytesIO()
+    for piece in _xes(log):
+        output.write(f"{piece}\n".encode())
+    return output.getvalue()
+
+
+def _xes(log: Log) -> Iterator[str]:
+    yield '<?xml version="1.0" encoding="UTF-8"?>'
+    yield '<log xes.version="1849-2016" xes.features="" xmlns="http://www.xes-standard.org/">'
+    for name, prefix in _XES_EXTENSIONS.items():
+        yield f'<extension name="{name}" prefix="{prefix}" uri="http://www.xes-standard.org/{prefix}.xesext"/>'
+    yield '<classifier name="Activity" keys="concept:name"/>'
+    terms = _terms_by_order(log)
+    events = _in_order(log).with_row_index("instance", 1)
+    steps = pl.concat(
+        events.with_columns(at=column, step=pl.lit(step)).drop_nulls("at")
+        for step, column in (("start", "started_at"), ("complete", "completed_at"))
+    ).sort("order_id", "at", "instance", maintain_order=True)
+    current = None
+    for row in steps.with_columns(pl.col(INSTANT).dt.to_string(_RFC_3339)).iter_rows(named=True):
+        if row["order_id"] != current:
+            yield "<trace>" if current is None else "</trace>\n<trace>"
+            current = row["order_id"]
+            yield _xes_attribute("string", "concept:name", current)
+            yield from (
+                _xes_attribute(_term_type(k, "date"), k, v) for k, v in terms.get(current, {}).items()
+            )
+        texts = {
+            "concept:name": row["activity"],
+            "concept:instance": str(row["instance"]),
+            "lifecycle:transition": row["step"],
+            "org:resource": row["agent"],
+        } | _attributes(row["attributes"])
+        members = "".join(_xes_attribute("string", key, value) for key, value in texts.items() if value)
+        yield f"<event>{members}{_xes_attribute('date', 'time:timestamp', row['at'])}</event>"
+    yield "</log>" if current is None else "</trace>\n</log>"
+
+
+def _xes_attribute(kind: str, key: str, value: object) -> str:
+    return f"<{kind} key={quoteattr(writable(key))} value={quoteattr(writable(str(value)))}/>"
+
+
+def write_events_ocel(log: Log) -> bytes:
+    """OCEL 2.0 JSON with objects of type `order`. An event's time is its end, or its start while it runs."""
+    rows = _in_order(log).with_columns(pl.col(INSTANT).dt.to_string(_RFC_3339))
+    events = []
+    event_types: dict[str, dict[str, str]] = {}
+    for number, (order, activity, agent, start, end, attributes) in enumerate(rows.iter_rows(), 1):
+        running = {"lifecycle:transition": "start", "concept:instance": str(number)}
+        phase = {"start_timestamp": start} if end else running
+        values = {k: v for k, v in ({"org:resource": agent} | phase | _attributes(attributes)).items() if v}
+        event_types.setdefault(activity, {}).update(
+            {name: "time" if name == "start_timestamp" else "string" for name in values}
+        )
+        events.append(
+            {
+                "id": f"event-{number}",
+                "type": activity,
+                "time": end or start,
+                "attributes": [{"name": name, "value": value} for name, value in values.items()],
+                "relationships": [{"objectId": order, "qualifier": "order"}],
+            }
+        )
+    terms, always = _terms_by_order(log), "1970-01-01T00:00:00+00:00"
+    objects = [
+        {
+            "id": order,
+            "type": "order",
+            "attributes": [{"name": k, "time": always, "value": v} for k, v in terms.get(order, {}).items()],
+        }
+        for order in rows["order_id"].unique(maintain_order=True)
+    ]
+    order_type = {name: _term_type(name, "time") for name in _terms(log).columns[1:]}
+    types = {"objectTypes": _declared({"order": order_type}), "eventTypes": _declared(event_types)}
+    return json.dumps(types | {"objects": objects, "events": events}, ensure_ascii=False).encode()
+
+
+def _declared(types: dict[str, dict[str, str]]) -> list[dict[str, Any]]:
+    return [
+        {"name": name, "attributes": [{"name": key, "type": kind} for key, kind in attributes.items()]}
+        for name, attributes in types.items()
+    ]
+
+
+def _in_order(log: Log) -> pl.DataFrame:
+    return log.events.sort(FIRST_SEEN, "completed_at", nulls_last=True, maintain_order=True)
+
+
+def _attributes(text: str | None) -> dict[str, str]:
+    """Under names that a reader cannot take for one of its own columns."""
+
+    def safe(name: str) -> str:
+        is_taken = plain(name) in _RESERVED or plain(name).removeprefix("case") in _RESERVED
+        is_odd = name == "attributes" or name.startswith((ATTRIBUTE_PREFIX, "^"))
+        return ATTRIBUTE_PREFIX + name if is_taken or is_odd else name
+
+    return {safe(name): value for name, value in json.loads(text or "{}").items()}
+
+
+def _terms(log: Log) -> pl.DataFrame:
+    """The orders' columns that hold anything, with profit as numbers."""
+    profit = pl.col("profit")
+    corners = {f"profit_{corner}": profit.str.json_path_match(f"$.{corner}") for corner in PROFIT_CORNERS}
+    orders = log.orders.unique("order_id", keep="last").with_columns(
+        profit.cast(pl.Float64, strict=False), **{name: v.cast(pl.Float64) for name, v in corners.items()}
+    )
+    return orders.select(column for column in orders if column.count() or column.name == "order_id")
+
+
+def _terms_by_order(log: Log) -> dict[str, dict[str, Any]]:
+    rows = _terms(log).with_columns(pl.col(INSTANT).dt.to_string(_RFC_3339)).iter_rows(named=True)
+    return {
+        row["order_id"]: {k: v for k, v in row.items() if v is not None and k != "order_id"} for row in rows
+    }
+
+
+def _term_type(name: str, instant: str) -> str:
+    return "string" if name in _TEXT_TERMS else "float" if name.startswith("profit") else instant

@@ -1,0 +1,103 @@
+"""A table of open orders, as an ERP lists them."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from pydantic import ValidationError
+
+from app.formats.columns import Column
+from app.formats.options import OrderOptions
+from app.formats.records import parse_json
+from app.formats.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
+from app.formats.sheet import BadRow
+from app.formats.sources import naming, open_table
+from app.formats.terms import tidy_terms
+from app.formats.unpacking import MAX_UNPACKED_BYTES
+from app.process.log import ORDER_SCHEMA
+from app.process.snapshot import ActiveTask, SnapshotOrder
+
+_RELEASED = Column(
+    "released_at",
+    "instant",
+    (RELEASE_HEADERS, "created created_at created_on creation_date received received_at arrival erdat"),
+    required=True,
+    option="release_column",
+)
+_COLUMNS = (
+    replace(ORDER_ID, headers=(*ORDER_ID.headers, "id")),
+    _RELEASED,
+    *(replace(term, incidental=term.role == "lost_at") for term in ORDER_TERMS[1:]),
+    *(replace(corner, incidental=False) for corner in PROFIT_CURVE),
+    Column("done", "text", ("tasks_done completed_tasks",), option="done_column"),
+    Column("task", headers=("active_task current_task current_activity activity",), option="activity_column"),
+    replace(AGENT, headers=("active_agent", *AGENT.headers)),
+    replace(STARTED_AT, headers=("active_started_at", *STARTED_AT.headers), incidental=True),
+)
+_TERMS = [*ORDER_SCHEMA.names()[1:], "done"]
+
+
+@dataclass(frozen=True)
+class OrderReading:
+    orders: tuple[SnapshotOrder, ...]
+    columns: dict[str, str]
+    rejected: list[BadRow]
+    warnings: list[str]
+
+
+def read_orders(
+    source: Path | bytes,
+    options: OrderOptions = OrderOptions(),  # noqa: B008
+    *,
+    filename: str | None = None,
+    timezone: str = "UTC",
+    max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
+) -> OrderReading:
+    """One row an order, or one for each of its tasks under way. A header alone means that none is open."""
+    with naming(source, filename):
+        table = open_table(source, _COLUMNS, options, timezone, max_unpacked_bytes)
+        tidy_terms(table)
+        first_line = pl.col("line").first().over("order_id").cast(pl.String)
+        differs = pl.any_horizontal(pl.col(t).ne_missing(pl.col(t).first().over("order_id")) for t in _TERMS)
+        table.reject(differs, f"its order has other terms on {table.sheet.unit} " + first_line)
+        built = [_order(row) for row in table.rows.iter_rows(named=True)]
+        faults = pl.lit(pl.Series([o if isinstance(o, str) else None for o in built], dtype=pl.String))
+        table.reject(faults.is_not_null(), faults)
+        table.rows = table.rows.with_row_index()
+        table.drop_bad_rows()
+    orders: dict[str, SnapshotOrder] = {}
+    for order in (built[index] for index in table.rows["index"]):
+        if isinstance(order, SnapshotOrder):
+            orders[order.id] = _joined(orders[order.id], order) if order.id in orders else order
+    if table.unused:
+        table.warnings.append(f"These columns were not used: {', '.join(map(repr, table.unused))}.")
+    return OrderReading(tuple(orders.values()), table.columns, table.rejected, table.warnings)
+
+
+def _order(row: dict[str, Any]) -> SnapshotOrder | str:
+    """The order, or why there is none."""
+    fields = {name: row[name] for name in _TERMS} | {"id": row["order_id"], "done": _tasks(row["done"] or "")}
+    fields["profit"] = row["profit"] and json.loads(row["profit"])
+    if row["task"]:
+        fields["active"] = {name: row[name] for name in ActiveTask.model_fields}
+    try:
+        return SnapshotOrder.model_validate(fields)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        return f"{fault['loc'][0] if fault['loc'] else 'the order'}: {fault['msg']}"
+
+
+def _tasks(text: str) -> Any:
+    with suppress(json.JSONDecodeError):
+        if text.startswith("["):
+            return parse_json(text)
+    return [task.strip() for task in re.split("[|;]", text) if task.strip()]
+
+
+def _joined(order: SnapshotOrder, again: SnapshotOrder) -> SnapshotOrder:
+    tasks = tuple(dict.fromkeys(order.active_tasks + again.active_tasks))
+    return order.model_copy(update={"active": tasks if len(tasks) > 1 else order.active or again.active})
