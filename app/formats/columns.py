@@ -131,7 +131,11 @@ def _with_other_half(cells: pl.DataFrame, column: Column, header: str) -> tuple[
 
 def _holds_times_of_day(values: pl.Series) -> bool:
     sample = values.drop_nulls().head(100)
-    return 2 * sample.str.contains(TIME_OF_DAY).sum() > len(sample)
+    name = plain(values.name)
+    is_clock = sample.str.contains(TIME_OF_DAY)
+    if name in _SAP_DATE_OF or name.endswith(("time", "zeit")):  # elsewhere six digits are likelier an id
+        is_clock |= sample.str.contains(r"^([01]\d|2[0-4]|[189])[0-5]\d[0-5]\d$")
+    return 2 * is_clock.sum() > len(sample)
 
 
 def _belong_together(day: str, clock: str) -> bool:

@@ -10,7 +10,7 @@ from itertools import islice
 import polars as pl
 
 from app.formats.options import TableOptions
-from app.formats.sheet import HEADER_WITHIN, BadRow, Sheet, find_header, make_sheet, require_narrow
+from app.formats.sheet import HEADER_WITHIN, BadRow, Sheet, find_header, make_sheet, require_holdable
 from app.process.errors import InvalidInput
 
 FORMULA_START = r"[=+\-@\t\r]"
@@ -20,14 +20,14 @@ _BATCH = 50_000
 
 
 def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -> Sheet:
-    if b"\0" in text[:200]:
+    if text[:200].count(b"\0") > 2:
         raise InvalidInput("the file is neither text nor a known format; save it as CSV or Excel (.xlsx)")
     if b"\r" in text:
         text = re.sub(rb"\r+\n?", b"\n", text) if b"\r\r\n" in text else text.replace(b"\r\n", b"\n")
         text = text if b"\n" in text else text.replace(b"\r", b"\n")
     separator, header, header_end = _layout(text, options, known)
-    require_narrow(len(header))
     body = _after_line(text, header_end)
+    require_holdable(len(header), body.count(b"\n"))
     header = [re.sub(f"^'('*{FORMULA_START})", r"\1", name) for name in header]
     cells = _regular(body, separator, len(header))
     if cells is None:

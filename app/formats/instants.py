@@ -3,15 +3,17 @@
 import re
 from collections.abc import Iterator
 from datetime import datetime
+from functools import cache
 
 import polars as pl
 
 from app.formats.dates import read_date
 from app.formats.options import DayOrder
+from app.process.errors import InvalidInput
 from app.process.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.process.log import INSTANT
 
-TIME_OF_DAY = r"(?i)^(\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|[+-]\d\d:?\d\d)?|\d{6})$"
+TIME_OF_DAY = r"(?i)^(\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|[+-]\d\d:?\d\d)?)$"
 NO_INSTANT = r"^(0000-?00-?00|00[./]00[./]0000)([ T]00:?00:?00)?$"  # how SAP and MySQL say "none"
 
 _WALL = pl.Datetime("us")
@@ -45,6 +47,7 @@ class InstantColumn:
     def read(self, order: DayOrder, timezone: str) -> pl.DataFrame:
         """`instant`, null if unreadable; `later`, its other meaning where a clock change repeats an hour;
         and `unsure`, true in an hour that is repeated or skipped."""
+        _require_known(timezone)
         exact, wall = self._exact, self._wall
         if len(self._rows):
             others = _assemble(self._parts, order)
@@ -65,6 +68,16 @@ class InstantColumn:
             later=pl.when(pl.col("second") != pl.col("first")).then("second"),
             unsure=skipped | pl.col("second").ne_missing(pl.col("first")),
         )
+
+
+@cache
+def _require_known(timezone: str) -> None:
+    try:
+        pl.Series([0], dtype=_WALL).dt.replace_time_zone(timezone)
+    except pl.exceptions.PolarsError:
+        raise InvalidInput(
+            f"unknown time zone {timezone!r}; use an IANA name such as 'Europe/Berlin'"
+        ) from None
 
 
 def _iso(text: pl.Series, offset: str, dtype: pl.Datetime) -> pl.Series:

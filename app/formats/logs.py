@@ -1,5 +1,7 @@
 """An event log from a file of any supported kind."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -55,12 +57,17 @@ def read_log(
             table.warnings += warnings
         if events.is_empty():
             raise InvalidInput("the file holds no events; export it again with its rows")
-    if "agent" not in table.headers:
-        table.warnings.append(
-            "No column says who did the work. If one does, name it with option agent_column."
-        )
+    table.warnings += _overlooked(table, attributes)
     log = Log(events.select(EVENT_SCHEMA.names()), _orders(table.rows))
     return Reading(log, table.columns, table.rejected, table.warnings, table.sheet.format, attributes)
+
+
+def _overlooked(table: Table, attributes: list[str]) -> Iterator[str]:
+    if "agent" not in table.headers:
+        yield "No column says who did the work. If one does, name it with option agent_column."
+    likely = [header for header in attributes if re.search("(?i)start|begin", header)]
+    if likely and not table.headers.keys() & {"started_at", "lifecycle"}:
+        yield f"Events have no start. If column {likely[0]!r} holds it, name it with option start_column."
 
 
 def _has_transitions(table: Table) -> bool:

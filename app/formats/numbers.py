@@ -19,6 +19,7 @@ def both_readings(text: pl.Series) -> pl.DataFrame:
         return text.to_frame("text").with_columns(point=nothing, comma=nothing)
     bare = (
         pl.col("text")
+        .str.normalize("NFKC")
         .str.replace_all(r"[\s'’\p{Sc}]|^(EUR|USD|GBP|CHF)|(EUR|USD|GBP|CHF)$", "")  # noqa: RUF001
         .str.replace("\N{MINUS SIGN}", "-", literal=True)
         .str.replace(r"^(?:\((.+)\)|(.+)-)$", "-$1$2")  # as accountants and SAP write a loss

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from app.formats.roles import ATTRIBUTE_PREFIX
-from app.formats.sheet import BadRow, Sheet, make_sheet, require_narrow
+from app.formats.sheet import BadRow, Sheet, make_sheet, require_holdable
 from app.formats.unpacking import require_within
 from app.process.errors import InvalidInput
 
@@ -22,11 +22,12 @@ _DEEPEST = 4
 def from_records(records: Iterable[tuple[int, Record]], format: str, unit: str = "line") -> Sheet:
     """Takes the records a batch at a time, so that a long stream is held as columns only."""
     numbers: dict[str, str] = {}
-    batches, lines, stream = [], [], iter(records)
+    lines: list[int] = []
+    batches, stream = [], iter(records)
     while batch := list(islice(stream, _BATCH)):
         for key in dict.fromkeys(key for _, record in batch for key in record):
             numbers.setdefault(key, str(len(numbers)))
-        require_narrow(len(numbers))
+        require_holdable(len(numbers), len(lines) + len(batch))
         columns = {number: [record.get(key) for _, record in batch] for key, number in numbers.items()}
         try:
             "".join(numbers).encode()

@@ -57,6 +57,7 @@ STARTED_AT = Column(
     (
         "start start_time start_timestamp time:start start_datetime start_at started started_on start_ts "
         "begin begin_time actual_start eventtime_start beginn startzeit startzeitpunkt début inicio isdz",
+        "activity_start activity_start_time task_start event_start",
         "start_date begin_date actual_start_date startdatum isdd",
     ),
     option="start_column",
@@ -69,6 +70,7 @@ COMPLETED_AT = Column(
         "ended_at end_ts complete complete_time completed completed_on completion completion_time "
         "completion_timestamp finish finish_time finished finished_at actual_end actual_finish eventtime_end "
         "ende endzeit endzeitpunkt fin iedz",
+        "activity_end activity_end_time task_end event_end",
         "end_date complete_date completion_date finish_date actual_end_date actual_finish_date enddatum iedd",
         "time:timestamp",
         "timestamp event_time event_timestamp datetime zeitstempel zeitpunkt",

@@ -14,6 +14,8 @@ from app.process.errors import InvalidInput
 HEADER_WITHIN = 50
 MOST_COLUMNS = 2000
 
+_MOST_CELLS = 200_000_000
+
 
 class BadRow(NamedTuple):
     line: int
@@ -38,7 +40,7 @@ class Sheet:
 
 def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, format: str) -> Sheet:
     """Without empty rows, ruled lines, repeats of the header, and columns with neither name nor value."""
-    require_narrow(len(header))
+    require_holdable(len(header), cells.height)
     if not header:
         raise InvalidInput("the file holds no table; export it again with a header row and data")
     header = [name.strip() for name in header]
@@ -56,9 +58,13 @@ def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, for
     return Sheet(pl.DataFrame(columns), lines.cast(pl.Int64), format)
 
 
-def require_narrow(width: int) -> None:
-    if width > MOST_COLUMNS:
-        raise InvalidInput(f"the table has over {MOST_COLUMNS:,} columns; export only those that matter")
+def require_holdable(width: int, height: int) -> None:
+    """An empty cell takes memory too, though it may take no byte of the file."""
+    if width > MOST_COLUMNS or width * height > _MOST_CELLS:
+        raise InvalidInput(
+            f"the table has over {MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells; "
+            "export only the columns that matter, or split it into parts"
+        )
 
 
 def _unused(name: str, taken: Collection[str]) -> str:

@@ -62,7 +62,7 @@ def _read(content: bytes, options: TableOptions, known: Collection[str], limit: 
     text, warnings = as_utf8(content, options.encoding or declared_encoding(content))
     if re.match(rb"\s*<(\?xml|!|(\w+:)?(log|html|table|definitions)\b)", text):
         found = _from_xml(text)
-    elif re.match(rb'\s*(\{\s*["}]|\[\s*[\[{\]])', text):
+    elif re.match(rb'\s*((//|#|```)[^\n]*\s+)?(\{\s*["}]|\[\s*[\[{\]])', text):
         found = _from_json(text)
     else:
         found = read_delimited(text, options, known)
@@ -79,11 +79,16 @@ def _from_xml(text: bytes) -> Sheet | ObjectLog:
     return read_xes(text) if mark[1] == b"trace" else ocel_from_xml(text)
 
 
+def _first_of_several(text: bytes) -> list[bytes]:
+    lines = text[: 2**20].strip().splitlines()[:5]
+    return lines if len(lines) > 1 else []
+
+
 def _from_json(text: bytes) -> Sheet | ObjectLog:
     try:
         document = parse_json(text.decode())
     except json.JSONDecodeError as error:
-        if re.match(rb"\s*\{[^\n]*\}\s*\n|(?s:.{0,9999}?)\n\{[^\n]*\}\s*(\n|$)", text):
+        if any(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in _first_of_several(text)):
             return read_json_lines(text)
         raise InvalidInput(
             f"the file is not valid JSON ({error.msg} at line {error.lineno}, column {error.colno}); mend it"

@@ -96,8 +96,9 @@ class Table:
         if not clock:
             return text
         day = text.str.replace(r"[T ]00:00(:00(\.0+)?)?$", "")
+        joined = day + " " + clock[0].str.replace(r"^(\d{5})$", "0$1")  # SAP's 090000, after Excel
         shares_its_date = sum(halves[0].name in headers for headers in self.headers.values()) > 1
-        return day + " " + clock[0] if shares_its_date else (day + " " + clock[0]).fill_null(day)
+        return joined if shares_its_date else joined.fill_null(day)
 
     def _instants(
         self, columns: Sequence[Column], text: dict[str, pl.Series], timezone: str
@@ -151,7 +152,8 @@ def _means_nothing(text: pl.Series) -> pl.Series:
 def _narrowed(column: Column, text: pl.Series, values: pl.Series) -> pl.Series:
     match column.kind:
         case "name":
-            return text.set((text.str.len_chars() > LONGEST_NAME).fill_null(False), None)
+            name = text.str.normalize("NFC")  # macOS and Windows spell an accent differently
+            return name.set((name.str.len_chars() > LONGEST_NAME).fill_null(False), None)
         case "integer":
             return values.set((values % 1 != 0).fill_null(False), None).cast(pl.Int64, strict=False)
         case "boolean":

@@ -131,6 +131,7 @@ def files():
     texts = as_text()
     return {name: text.encode() for name, text in texts.items()} | {
         "xes in latin-1": texts["xes"].replace('"?>', '" encoding="ISO-8859-1"?>').encode("latin-1"),
+        "json lines from an old mac": texts["json lines"].replace("\n", "\r").encode(),
         "xes in utf-16": texts["xes"].encode("utf-16"),
         "xes in gzip": gzip.compress(texts["xes"].encode(), mtime=0),
         "csv in zip": zipped({"log.csv": texts["csv"], "__MACOSX/._log.csv": "x"}),

@@ -1,5 +1,6 @@
 import gzip
 import json
+import unicodedata
 from datetime import UTC, datetime
 
 import pytest
@@ -50,6 +51,7 @@ SAVED_AS = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,,\n"),
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "header repeated": CLEAN + CLEAN.split()[0],
+    "decomposed accents": unicodedata.normalize("NFD", CLEAN),
     "pandas floats": CLEAN.replace("10913", "10913.0"),
     "null for no end": CLEAN.replace(",\n", ",NULL\n"),
     "guarded zeros": CLEAN.replace("007", '="007"'),
@@ -163,6 +165,16 @@ def test_a_lone_start_column_is_the_one_timestamp_unless_it_was_named():
     text = "case,activity,start_time\n1,A,2024-01-05 09:00"
     assert read(text).log.events.row(0)[3:5] == (None, at(5, 9))
     assert read(text, start_column="start_time").log.events.row(0)[3:5] == (at(5, 9), None)
+
+
+def test_a_start_under_an_unknown_header_is_pointed_out():
+    reading = read("case,activity,user,Work started,end\n1,A,Ann,2024-01-05 09:00,2024-01-05 10:00")
+    assert "'Work started'" in reading.warnings[0]
+
+
+def test_an_id_of_six_digits_is_no_time_of_day():
+    reading = read("Order,Order Date,activity,end\n101500,2024-01-05,A,2024-01-06")
+    assert reading.log.orders["released_at"].to_list() == [at(5, 0)]
 
 
 def test_a_row_that_is_cut_short_is_mentioned():

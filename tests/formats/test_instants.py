@@ -85,6 +85,11 @@ def test_work_across_a_clock_change_keeps_its_length(start, end, minutes):
     assert "clock change" in reading.warnings[0]
 
 
+def test_an_unknown_zone_is_refused():
+    with pytest.raises(InvalidInput, match="'Berlin'"):
+        ends("2024-01-05", timezone="Berlin")
+
+
 def test_a_night_shift_under_one_date_ends_the_next_day():
     events = read_log(b"case,activity,date,start,end\n1,A,2024-01-05,23:00,01:00").log.events
     assert events.row(0)[3:5] == (utc(2024, 1, 5, 23), utc(2024, 1, 6, 1))

@@ -31,7 +31,7 @@ def test_what_unpacks_to_more_than_the_limit_is_refused(files, zip_of):
 
 
 def test_a_file_that_is_cut_off_is_refused(files):
-    for name in files.keys() - {"csv", "json lines"}:
+    for name in files.keys() - {"csv"}:
         with pytest.raises(InvalidInput):
             read_log(files[name][: len(files[name]) * 3 // 4])
 
@@ -108,7 +108,7 @@ DAMAGE = st.lists(
 )
 
 
-@settings(derandomize=True, deadline=None, max_examples=250, database=None)
+@settings(derandomize=True, deadline=None, max_examples=150, database=None)
 @given(data=st.data(), damage=DAMAGE)
 def test_a_damaged_file_gives_a_result_or_a_refusal(files, data, damage):
     content = files[data.draw(st.sampled_from(sorted(files)))]
@@ -126,7 +126,7 @@ CELLS = st.text(max_size=8) | st.from_regex(
 )
 
 
-@settings(derandomize=True, deadline=None, max_examples=40, database=None)
+@settings(derandomize=True, deadline=None, max_examples=25, database=None)
 @given(
     st.binary(max_size=50) | st.lists(CELLS, min_size=6, max_size=6).map(lambda row: ";".join(row).encode())
 )

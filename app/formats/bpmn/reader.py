@@ -163,7 +163,7 @@ class _Assembly:
         guessed = {}
         for step in self._structure.steps.values():
             given = [self._given(flow).get("probability") for flow in self._structure.leaving(step)]
-            numbers = [probability for probability in given if isinstance(probability, int | float)]
+            numbers = [share for share in given if isinstance(share, int | float) and 0 <= share <= 1]
             if step.type != "exclusive" or given in ([], [None]):
                 continue
             if len(numbers) < len(given) or abs(sum(numbers) - 1) > _ROUNDING:
