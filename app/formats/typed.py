@@ -152,7 +152,9 @@ def _means_nothing(text: pl.Series) -> pl.Series:
 def _narrowed(column: Column, text: pl.Series, values: pl.Series) -> pl.Series:
     match column.kind:
         case "name":
-            name = text.str.normalize("NFC")  # macOS and Windows spell an accent differently
+            # macOS and Windows spell an accent differently. Normalising is slow, and ASCII needs none.
+            is_ascii = text.str.len_bytes().equals(text.str.len_chars())
+            name = text if is_ascii else text.str.normalize("NFC")
             return name.set((name.str.len_chars() > LONGEST_NAME).fill_null(False), None)
         case "integer":
             return values.set((values % 1 != 0).fill_null(False), None).cast(pl.Int64, strict=False)
