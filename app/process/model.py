@@ -33,6 +33,8 @@ class Agent(Document):
     """Identical agents that share one queue."""
     calendar: Name | None = None
     """A key of the model's `calendars`. By default the agent always works."""
+    overtime: bool = False
+    """The agent starts tasks only on shift, but finishes them past its end."""
     speed: Annotated[float, Field(ge=0.001, le=1000)] = 1
     """Seconds of work done in a second."""
     cost_per_hour: Money = 0
@@ -95,7 +97,10 @@ class Model(Document):
     arrivals: Arrivals | None = None
     policy: Policy = Policy()
     abandoned_after: Seconds | None = None
-    """With no snapshot to say otherwise, an unfinished order that is silent this long counts as closed."""
+    """With no snapshot to say otherwise, an unfinished order that is silent this long counts as closed.
+
+    By default ten times the sum of all mean durations, and at least 30 days.
+    """
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
@@ -135,6 +140,11 @@ class Model(Document):
         for edge in self.edges:
             edges[getattr(edge, end)].append(edge)
         return edges
+
+    @cached_property
+    def milestones(self) -> list[str]:
+        """The tasks that some override asks an order to have passed."""
+        return sorted({task for _, when in self.conditions() for task in when.passed or ()})
 
     def conditions(self) -> Iterator[tuple[str, When]]:
         """Every override's condition, with the node at which it is judged."""

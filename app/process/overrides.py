@@ -1,6 +1,7 @@
 """Durations and probabilities that depend on who works on which order, and on its path so far."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Annotated, NamedTuple, Self, TypeVar
 
 from pydantic import Field, model_validator
@@ -18,6 +19,7 @@ class Context(NamedTuple):
     after: str | None = None
     visit: int = 1
     age: float = 0
+    passed: frozenset[str] = frozenset()
 
 
 class When(Document):
@@ -33,6 +35,8 @@ class When(Document):
     """The order is at this node for at least the n-th time."""
     min_age: Seconds | None = None
     """At least this long has passed since the order's release."""
+    passed: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    """The order has begun all of these tasks before."""
 
     def holds(self, context: Context) -> bool:
         return (
@@ -42,19 +46,22 @@ class When(Document):
             and self.after in (None, context.after)
             and context.visit >= (self.min_visit or 0)
             and context.age >= (self.min_age or 0)
+            and context.passed.issuperset(self.passed or ())
         )
 
-    @property
-    def specificity(self) -> tuple[float, ...]:
-        """More fields win; then the earlier fields of this class; then the higher thresholds."""
-        fields = (self.agent, self.order_class, self.segment, self.after, self.min_visit, self.min_age)
-        given = [value is not None for value in fields]
-        return sum(given), *given, self.min_visit or 0, self.min_age or 0
+    @cached_property
+    def specificity(self) -> tuple[int, ...]:
+        """More of agent, class, segment and path win, then the earlier of them, then the first listed."""
+        path = any(field is not None for field in (self.after, self.min_visit, self.min_age, self.passed))
+        given = self.agent is not None, self.order_class is not None, self.segment is not None, path
+        return sum(given), *given
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
         if not self.specificity[0]:
-            raise ValueError("`when` needs one of agent, class, segment, after, min_visit and min_age")
+            raise ValueError(
+                "`when` needs one of agent, class, segment, after, min_visit, min_age and passed"
+            )
         return self
 
 
@@ -76,5 +83,9 @@ def most_specific_first(overrides: Iterable[Override]) -> list[Override]:
 
 
 def winner(overrides: Iterable[Override], context: Context) -> Override | None:
-    holding = (override for override in overrides if override.when.holds(context))
-    return max(holding, key=lambda override: override.when.specificity, default=None)
+    best = None
+    for override in overrides:
+        when = override.when
+        if (best is None or when.specificity > best.when.specificity) and when.holds(context):
+            best = override
+    return best

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 0.0011  # three times 0.333 is one
 _MOST_CONTEXTS = 20_000
+MOST_MILESTONES = 63  # an order carries those that it has passed as the bits of one number
 
 
 def validate(model: Model) -> None:
@@ -78,6 +79,10 @@ def _check_references(model: Model) -> None:
     for node, when in model.conditions():
         require(f"an override at {node!r}", "agent", when.agent, model.agent)
         require(f"an override at {node!r}", "task", when.after, tasks)
+        for name in when.passed or ():
+            require(f"an override at {node!r}", "task", name, tasks)
+    if len(model.milestones) > MOST_MILESTONES:
+        raise InvalidInput(f"overrides name over {MOST_MILESTONES} different tasks under `passed`; use fewer")
 
 
 def _check_degrees(model: Model) -> None:
@@ -144,9 +149,9 @@ def _static(when: When) -> bool:
 def _stays_open(edge: Edge, kind: Context) -> bool:
     """Whether an order of this kind can still take the edge once it has looped for long."""
     late = kind._replace(visit=2**31, age=inf)
-    return all(
-        edge.probability_in(late._replace(agent=context.agent, after=context.after)) > 0
-        for context in _contexts(edge.source, _conditions([edge]))
+    return any(
+        edge.probability_in(late._replace(agent=path.agent, after=path.after, passed=path.passed)) > 0
+        for path in _contexts(edge.source, _conditions([edge]))
     )
 
 
@@ -159,16 +164,23 @@ def _contexts(node: str, conditions: list[When]) -> Iterator[Context]:
     fields = ("agent", "order_class", "segment", "after", "min_visit", "min_age")
     values = [
         dict.fromkeys([default, *(getattr(when, name) or default for when in conditions)])
-        for name, default in zip(fields, Context(), strict=True)
+        for name, default in zip(fields, Context(), strict=False)
     ]
-    if prod(map(len, values)) > _MOST_CONTEXTS:
+    paths = {frozenset[str]()}
+    for passed in {when.passed for when in conditions if when.passed}:
+        paths |= {path.union(passed) for path in paths}
+        if len(paths) > _MOST_CONTEXTS:
+            break
+    if prod(map(len, values)) * len(paths) > _MOST_CONTEXTS:
         raise InvalidInput(f"the overrides from {node!r} on combine in over {_MOST_CONTEXTS} ways; use fewer")
-    return map(Context._make, product(*values))
+    return map(Context._make, product(*values, sorted(paths, key=sorted)))
 
 
 def _said(context: Context) -> str:
-    fields = zip(Context._fields, context, Context(), strict=True)
+    fields: Iterable[tuple[str, Any, Any]] = zip(Context._fields, context, Context(), strict=True)
     parts = [
-        f"{name.removeprefix('order_')} {value!r}" for name, value, default in fields if value != default
+        f"{name.removeprefix('order_')} {sorted(value) if name == 'passed' else value!r}"
+        for name, value, default in fields
+        if value != default
     ]
     return f" for {' and '.join(parts)}" if parts else ""

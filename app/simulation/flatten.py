@@ -1,6 +1,6 @@
 """Turns models into tables. The model is data to the kernel, so a new one needs no compilation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, get_args
@@ -11,13 +11,17 @@ from app.process.calendars import Calendar
 from app.process.compiled import NONE, Rows
 from app.process.distributions import Distribution
 from app.process.draws import key_of
+from app.process.errors import InvalidInput
 from app.process.graph import Delay, Edge, Node, Parallel, Task
 from app.process.model import Agent, AssignmentRule, Model
-from app.process.overrides import DurationOverride, Override, When, most_specific_first
+from app.process.overrides import When, most_specific_first
 from app.process.sampling import Laws
 from app.process.timetable import ALWAYS
+from app.process.validation import MOST_MILESTONES
 from app.simulation import tables as t
 from app.simulation.profiles import Profile, affinity, segment_ranks, shares
+
+_Outcome = tuple[int, float]  # a law and its mean, or no law and a probability
 
 _KINDS = {"start": t.START, "end": t.END, "task": t.TASK, "delay": t.DELAY}
 _KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE}
@@ -56,6 +60,10 @@ class _Flattener:
         agents = dict.fromkeys(name for model in models for name in model.agent)
         self.nodes = {name: index for index, name in enumerate(models[0].node)}
         self.agents = {name: index for index, name in enumerate(agents)}
+        milestones = sorted({task for model in models for task in model.milestones})
+        if len(milestones) > MOST_MILESTONES:
+            raise InvalidInput(f"the models name over {MOST_MILESTONES} tasks under `passed`; use fewer")
+        self._bits = {task: 1 << index for index, task in enumerate(milestones)}
         self.calendars: dict[Calendar | tuple[float, ...], int] = {}
         self._profiles = profiles
         self._laws = Laws()
@@ -120,6 +128,7 @@ class _Flattener:
             *(_KINDS[node.type], key_of(node.id)),
             *(self._append("edges", edges), len(edges), len(model.edges_into[node.id])),
             *(self._append("posts", posts), len(posts), subject, calendar),
+            self._bits.get(node.id, 0),
             isinstance(node, Task) and node.preemptible,
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
         )
@@ -129,53 +138,47 @@ class _Flattener:
         pooled = model.tasks if model.policy.assignment == "first_free" else ()
         pools = [self.nodes[task.id] for task in pooled if name in task.agents]
         calendar = self._calendar(model.calendars.get(agent.calendar or ""))
-        return key_of(name), agent.count, calendar, agent.speed, self._append("pools", pools), len(pools)
+        calendars = calendar, ALWAYS if agent.overtime else calendar
+        return key_of(name), agent.count, *calendars, agent.speed, self._append("pools", pools), len(pools)
 
     def _calendar(self, calendar: Calendar | tuple[float, ...] | None) -> int:
         return ALWAYS if calendar is None else self.calendars.setdefault(calendar, len(self.calendars))
 
     def _duration(self, node: Task | Delay, agent: Agent | None = None) -> int:
-        def outcome(source: Task | Delay | DurationOverride) -> tuple[int, float]:
-            duration: Distribution = source.duration
+        def outcome(duration: Distribution) -> _Outcome:
             return self._laws.add(duration), duration.mean
 
-        return self._subject(node, node.overrides, outcome, agent)
+        overrides = [o for o in node.overrides if agent is None or o.when.agent in (None, agent.id)]
+        cases = [(o.when, outcome(o.duration)) for o in most_specific_first(overrides)]
+        return self._subject(cases, outcome(node.duration), agent)
 
     def _probability(self, edge: Edge) -> int:
-        return self._subject(edge, edge.overrides, lambda source: (NONE, source.probability or 0.0), None)
+        cases = [(o.when, (NONE, o.probability)) for o in most_specific_first(edge.overrides)]
+        return self._subject(cases, (NONE, edge.probability or 0.0), None)
 
-    def _subject(
-        self,
-        default: Any,
-        overrides: Sequence[Override],
-        outcome: Callable[[Any], tuple[int, float]],
-        agent: Agent | None,
-    ) -> int:
+    def _subject(self, cases: list[tuple[When, _Outcome]], default: _Outcome, agent: Agent | None) -> int:
         """For each profile, a chain of the cases that can hold for it, the most specific first."""
-        fitting = [o for o in overrides if agent is None or o.when.agent in (None, agent.id)]
-        cases: list[tuple[When, tuple[float, ...]]] = [
-            (o.when, (*self._condition(o.when, agent), *outcome(o))) for o in most_specific_first(fitting)
-        ]
-        last = (NONE, NONE, 0, -np.inf, *outcome(default))
-        chains = [(*_fitting(cases, profile), last) for profile in self._profiles]
-        for chain in chains:
+        first_cases = []
+        for profile in self._profiles:
+            chain = tuple(
+                (*self._condition(when, agent), *then) for when, then in cases if profile.fits(when)
+            )
+            chain += ((NONE, NONE, 0, -np.inf, 0, *default),)
             if chain not in self._chains:
                 self._chains[chain] = self._append("cases", chain)
+            first_cases.append(self._chains[chain])
         self._append("affinity", [[affinity(agent, profile) for profile in self._profiles]])
-        return self._append("first_case", [[self._chains[chain] for chain in chains]])
+        return self._append("first_case", [first_cases])
 
-    def _condition(self, when: When, agent: Agent | None) -> tuple[int, int, int, float]:
+    def _condition(self, when: When, agent: Agent | None) -> tuple[int, int, int, float, int]:
         last_agent = self.agents[when.agent] if when.agent and agent is None else NONE
         after = self.nodes[when.after] if when.after else NONE
-        return last_agent, after, when.min_visit or 0, when.min_age or -np.inf
+        passed = sum(self._bits[task] for task in set(when.passed or ()))
+        return last_agent, after, when.min_visit or 0, when.min_age or -np.inf, passed
 
     def _append(self, table: str, rows: Sequence[Any]) -> int:
         self._rows[table] += rows
         return len(self._rows[table]) - len(rows)
-
-
-def _fitting(cases: Sequence[tuple[When, tuple[float, ...]]], profile: Profile) -> list[tuple[float, ...]]:
-    return [case for when, case in cases if profile.fits(when)]
 
 
 def _staffing(name: str, model: Model) -> object:
@@ -183,4 +186,4 @@ def _staffing(name: str, model: Model) -> object:
     task = model.node[name]
     agents = [model.agent[agent] for agent in task.agents] if isinstance(task, Task) else []
     hours = [model.calendars.get(agent.calendar or "") for agent in agents]
-    return [(agent.id, agent.count, agent.speed, agent.serves) for agent in agents], hours, model.policy
+    return [(a.id, a.count, a.speed, a.overtime, a.serves) for a in agents], hours, model.policy

@@ -45,6 +45,7 @@ def _case(tables: Tables, subject: int, order: Row, visit: Visit) -> Row:
             and (case.agent == NONE or case.agent == visit.last_agent)
             and visit.number >= case.min_visit
             and visit.joined_at - order.released_at >= case.min_age
+            and order.passed & case.passed == case.passed
         ):
             return case
         index += 1
@@ -74,13 +75,13 @@ def delay_ends_at(tables: Tables, order: Row, visit: Visit, now: float) -> float
 @shared
 def work_ends_at(tables: Tables, agent: int, start: float, work: float) -> float:
     row = tables.agents[agent]
-    return advance(tables.spans, tables.bounds, row.calendar, start, work / row.speed)
+    return advance(tables.spans, tables.bounds, row.work_calendar, start, work / row.speed)
 
 
 @shared
 def work_done(tables: Tables, agent: int, start: float, end: float) -> float:
     row = tables.agents[agent]
-    return working_time(tables.spans, tables.bounds, row.calendar, start, end) * row.speed
+    return working_time(tables.spans, tables.bounds, row.work_calendar, start, end) * row.speed
 
 
 @shared
@@ -135,7 +136,8 @@ def queue_cost(
         return load / seats
     wait = backlog / (1000 * seats) if load >= seats else 0.0
     work = wait + expected_work(tables, post.subject, order, visit)
-    cost = min(work_ends_at(tables, post.agent, now, work), _NEVER / 2)
+    agent = tables.agents[post.agent]
+    cost = min(advance(tables.spans, tables.bounds, agent.calendar, now, work / agent.speed), _NEVER / 2)
     return cost - _NEVER * tables.affinity[post.subject, order.profile] if rule == DESIGNATED else cost
 
 
@@ -236,6 +238,7 @@ def draw_missing_terms(tables: Tables, order: Row, profiles: Rows) -> None:
 def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: int, now: float) -> None:
     order.serial, order.key, order.watched = serial, subkey(stream, arrival), False
     order.released_at = order.earliest_at = now
+    order.passed = 0
     order.profile, order.due_at, order.due_profit = NONE, nan, nan
     draw_missing_terms(tables, order, tables.profiles)
     order.leaves_at = order.lost_at

@@ -14,6 +14,7 @@ import numpy as np
 from app.process.compiled import NONE, Floats, Ints, Rows
 from app.process.draws import key_of
 from app.process.graph import Task
+from app.process.memo import Same
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.profit import seconds_after, terms_of
@@ -47,21 +48,8 @@ class Setup:
         return self.orders[serial] if serial < known else f"arrival-{serial - known + 1}"
 
 
-class _Same:
-    """Equal by identity: a model is immutable, and far too large to hash for every quote."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-
-    def __hash__(self) -> int:
-        return id(self.model)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.model is self.model
-
-
 @lru_cache(maxsize=16)
-def _flatten(models: tuple[_Same, ...], profiles: tuple[Profile, ...]) -> FlatModel:
+def _flatten(models: tuple[Same, ...], profiles: tuple[Profile, ...]) -> FlatModel:
     return flatten([same.model for same in models], profiles)
 
 
@@ -71,7 +59,7 @@ def set_up(scenario: Scenario) -> Setup:
     orders = [open_order.order for open_order in scenario.state.orders]
     quoted = next((order for order in orders if order.id == scenario.quoted), None)
     likely = _likely_profiles(quoted, models[0], profiler) if quoted else {}
-    flat = _flatten(tuple(map(_Same, models)), profiler.all([*orders, *likely]))
+    flat = _flatten(tuple(map(Same, models)), profiler.all([*orders, *likely]))
     opening = _opening(scenario, models[0], flat, profiler, likely)
     spans, bounds = _calendars(scenario, flat, opening)
     planned_agent, planned_start = _plan(scenario, flat)
@@ -146,11 +134,13 @@ def _opening(
     for serial, entry in enumerate(state.orders):
         order, terms = entry.order, terms_of(entry.order, state.as_of)
         profile = flat.profiles[profiler.of(order)]
-        orders[serial] = (*terms, terms[3], serial, key_of(order.id), profile, order.id in watch, 0)
+        orders[serial] = (*terms, terms[3], serial, key_of(order.id), profile, order.id in watch, 0, 0)
         if order.id == scenario.quoted:
             _leave_open(orders[serial], order)
         for node, times in entry.visits.items():
             visits[serial, flat.nodes[node]] = times
+    milestones = flat.tables.nodes["milestone"][: len(flat.nodes)]
+    orders["passed"] = (visits > 0) @ milestones
     unplaced = np.array([not entry.positions for entry in state.orders], bool)
     upcoming = np.flatnonzero(unplaced & (orders["released_at"] > 0))
     shares_so_far = accumulate(likely.get(profile, 0) for profile in flat.profiles)

@@ -21,14 +21,17 @@ NODE = record(
     post_count=int,
     subject=int,  # a delay's row of `first_case`
     calendar=int,
+    milestone=int,  # the bit that beginning this task sets in an order's `passed`, or zero
     preemptible=bool,
     reshuffled=bool,  # its work is handed out afresh when this phase begins
 )
 EDGE = record(target=int, subject=int)
 POST = record(agent=int, subject=int)
 """One agent's part in one task."""
-AGENT = record(key=int, seats=int, calendar=int, speed=float, first_pool=int, pool_count=int)
-CASE = record(agent=int, after=int, min_visit=int, min_age=float, law=int, value=float)
+AGENT = record(
+    key=int, seats=int, calendar=int, work_calendar=int, speed=float, first_pool=int, pool_count=int
+)
+CASE = record(agent=int, after=int, min_visit=int, min_age=float, passed=int, law=int, value=float)
 """One override, with its mean duration or probability. A subject's last case always holds."""
 PROFILE = record(segment_rank=float, cumulative_share=float)
 """A combination of class, segment and customer that the model tells apart."""
@@ -89,6 +92,7 @@ ORDER = record(
     profile=int,
     watched=bool,
     branches=int,
+    passed=int,
 )
 """A profile of `NONE`, or a due date or profit that is NaN, is drawn like an arrival's."""
 PLACE = record(order=int, first_option=int, since=float, after=int, agent=int, started_at=float, worked=float)

@@ -35,10 +35,11 @@ def random_duration(random):
     )
 
 
-def random_condition(random):
-    return random.choice(
-        [{"class": "big"}, {"segment": "a"}, {"agent": "ann"}, {"min_visit": 2}, {"min_age": HOUR}]
-    )
+def random_condition(random, nodes):
+    conditions = [{"class": "big"}, {"segment": "a"}, {"agent": "ann"}, {"min_visit": 2}, {"min_age": HOUR}]
+    for node in [node for node in nodes if node["type"] == "task"][-2:]:
+        conditions += [{"after": node["id"]}, {"passed": [node["id"]]}]
+    return random.choice(conditions)
 
 
 def random_graph(random):
@@ -50,7 +51,7 @@ def random_graph(random):
             ["task", "task", "task", "delay", *["row", "parallel", "choice", "loop"] * depth]
         )
         if kind in ("task", "delay"):
-            overrides = [{"when": random_condition(random), "duration": random_duration(random)}]
+            overrides = [{"when": random_condition(random, nodes), "duration": random_duration(random)}]
             more = {"overrides": overrides[: random.randint(0, 1)]}
             if kind == "delay":
                 nodes.append(
@@ -68,7 +69,7 @@ def random_graph(random):
             return first, second_end
         merge = f"{name}-merge"
         nodes.extend(gateway(n, "parallel" if kind == "parallel" else "exclusive") for n in (name, merge))
-        when = random_condition(random)
+        when = random_condition(random, nodes)
         likely, rare = ({"overrides": [{"when": when, "probability": p}]} for p in (0.9, 0.1))
         if kind == "loop":
             edges.extend(
@@ -93,6 +94,7 @@ def random_model(random, graph):
         {
             "id": name,
             "count": random.choice([0, 1, 1, 1, 1, 2, 3]),
+            "overtime": random.random() < 0.3,
             "speed": random.choice([1, 1, 0.5]),
             "calendar": random.choice([None, None, *CALENDARS]),
             "serves": random.choice([None, {"segments": ["a"]}]),

@@ -38,6 +38,7 @@ def start_work(tables: Tables, floor: Floor, agent: int, index: int) -> None:
     if token.work < 0:
         subject = rules.subject_for(tables, token.node, agent)
         token.work = rules.work_left(tables, subject, floor.orders[token.order], visit_of(token), 0.0)
+    floor.orders[token.order].passed |= tables.nodes[token.node].milestone
     token.state, token.agent, token.started_at = WORKED_ON, agent, now
     token.previous, token.sibling = NONE, desk.in_hand
     if desk.in_hand != NONE:

@@ -166,6 +166,7 @@ class Staff:
         if job.work is None:
             subject = rules.subject_for(self.tables, job.visit.node, agent)
             job.work = rules.work_left(self.tables, subject, job.order, job.visit, 0.0)
+        job.order.passed |= self.tables.nodes[job.visit.node].milestone
         job.agent, job.started_at = agent, self.env.now
         job.first_started_at = min(job.first_started_at, job.started_at)
         self.in_hand[agent].append(job)
