@@ -1,0 +1,50 @@
+"""Runs one benchmark and prints its figures as a table, or with --json as one flat object."""
+
+import argparse
+import json
+import sys
+from contextlib import redirect_stdout
+from importlib import import_module
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from benchmarks import Figures
+from benchmarks.data import NoData
+
+
+def _names() -> list[str]:
+    modules = sorted(Path(__file__).parent.glob("[!_]*.py"))
+    return [module.stem for module in modules if "\ndef run(" in module.read_text(encoding="utf-8")]
+
+
+def _table(name: str, figures: Figures) -> Table:
+    table = Table("figure", "value", title=name)
+    table.columns[1].justify = "right"
+    for figure, value in figures.items():
+        if isinstance(value, float):
+            value = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+        table.add_row(figure, Text("-" if value is None else str(value)))
+    return table
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("name", choices=_names())
+    parser.add_argument("--json", action="store_true", help="print one flat JSON object")
+    arguments = parser.parse_args()
+    try:
+        with redirect_stdout(sys.stderr):
+            figures: Figures = import_module(f"benchmarks.{arguments.name}").run()
+    except NoData as reason:
+        figures = {"skipped": str(reason)}
+    if arguments.json:
+        print(json.dumps(figures))
+    else:
+        Console().print(_table(arguments.name, figures))
+
+
+if __name__ == "__main__":
+    main()
