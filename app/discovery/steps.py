@@ -1,0 +1,95 @@
+"""Gives each move of the flow its circumstances, its weight, and its waiting split into delay and queue."""
+
+import numpy as np
+import polars as pl
+
+from app.discovery.demand import order_values
+from app.discovery.fitting import uncensored_weights
+from app.discovery.flow import Flow
+from app.discovery.history import History
+from app.discovery.workforce import Workforce
+from app.process.validation import MOST_MILESTONES
+
+
+def milestones_of(events: pl.DataFrame) -> dict[str, int]:
+    """A bit for each of the activities that the most orders pass."""
+    orders = (
+        events.group_by("activity")
+        .agg(pl.n_unique("order"))
+        .sort("order", "activity", descending=[True, False])
+    )
+    return {name: 1 << bit for bit, name in enumerate(orders["activity"].head(MOST_MILESTONES))}
+
+
+def described_steps(flow: Flow, events: pl.DataFrame, history: History, workforce: Workforce) -> pl.DataFrame:
+    """The moves that have happened. Those still awaited have handed their weight on to the slow ones."""
+    orders = history.orders.with_columns(order_values(history.orders))
+    orders = orders.select("order", "release", "class", "segment", "due_at", "value", "weight")
+    steps = (
+        flow.steps.join(orders, on="order", maintain_order="left")
+        .join(
+            events.select("event", "agent", "end", "own_idle_until"),
+            on="event",
+            how="left",
+            maintain_order="left",
+        )
+        .sort("order", "enabled", "start", "event", nulls_last=True, maintain_order=True)
+        .with_columns(
+            age=pl.col("enabled") - pl.col("release"),
+            after=pl.when(pl.col("source").is_in(list(workforce.pools))).then("source"),
+            source_visit=pl.int_range(1, pl.len() + 1).over("order", "source"),
+            target_visit=pl.int_range(1, pl.len() + 1).over("order", "target"),
+            weight=pl.col("weight") * pl.col("share"),
+        )
+    )
+    steps = _with_passed(steps, events)
+    steps = pl.concat(map(_without_censoring, steps.partition_by("source", maintain_order=True)))
+    return _with_waits(steps.drop_nulls("target"), flow, workforce)
+
+
+def _with_passed(steps: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
+    """The milestones begun before each move. Of events at one instant, only those up to its source count."""
+    bit = pl.col("activity").replace_strict(milestones_of(events), default=0, return_dtype=pl.Int64)
+    first_time = pl.struct("order", "activity").is_first_distinct()
+    so_far = events.select("order", "event", passed=(bit * first_time).cum_sum().over("order"), begun="start")
+    by_time = steps.with_row_index("row").sort("enabled")
+    by_time = by_time.join_asof(
+        so_far.drop("event").sort("begun", maintain_order=True),
+        left_on="enabled",
+        right_on="begun",
+        by="order",
+        check_sortedness=False,
+    )
+    before = so_far.select("event", before=pl.col("passed").shift(fill_value=0).over("order"))
+    return (
+        by_time.join(before, on="event", how="left")
+        .with_columns(passed=pl.col("passed").fill_null(0) & pl.col("before").fill_null(-1))
+        .sort("row")
+        .drop("row", "begun", "before")
+    )
+
+
+def _without_censoring(steps: pl.DataFrame) -> pl.DataFrame:
+    waited = (steps["start"] - steps["enabled"]).to_numpy()
+    seen = steps["target"].is_not_null().to_numpy()
+    return steps.with_columns(weight=uncensored_weights(waited, steps["weight"].to_numpy(), seen))
+
+
+def _with_waits(steps: pl.DataFrame, flow: Flow, workforce: Workforce) -> pl.DataFrame:
+    """Adds `delay`, `queue` and `unexplained` (by the event's own agent), in the target's working time."""
+    hours = steps["target"].replace_strict(
+        target_calendars(flow, workforce), default=None, return_dtype=pl.String
+    )
+    enabled, ready, start = steps["enabled"], steps["ready"], steps["start"]
+    own_idle = steps["own_idle_until"].fill_null(ready)
+    return steps.with_columns(
+        delay=workforce.working_time(hours, enabled, ready),
+        queue=workforce.working_time(hours, ready, start),
+        unexplained=workforce.working_time(hours, enabled, pl.Series(np.minimum(own_idle, ready))),
+    )
+
+
+def target_calendars(flow: Flow, workforce: Workforce) -> dict[str, str | None]:
+    """By activity and by split, the calendar in which waiting for it is counted."""
+    blocks = {split: workforce.pool_calendars[block.activities[0]] for split, block in flow.blocks.items()}
+    return workforce.pool_calendars | blocks

@@ -1,0 +1,88 @@
+"""Tells waiting for an agent from waiting for something outside, and finds how queues are worked.
+
+If a task's agents were all busy or away from some moment until it began, the order may have been in their
+queue since then. Before that moment somebody was free and did not take it, so something else held it up.
+"""
+
+import numpy as np
+import polars as pl
+
+from app.discovery.workforce import Workforce
+from app.process.compiled import Floats
+from app.process.fields import MINUTE
+from app.process.model import PriorityRule
+
+_Periods = tuple[Floats, Floats]
+
+_CHANGEOVER = 5.0  # seconds between two tasks that do not make an agent idle
+_SHIFT_SLACK = 15 * MINUTE
+
+
+def with_idle_times(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.DataFrame:
+    """Adds the last moment before each start at which any agent of the activity was free, and its own."""
+    work = events.drop_nulls("agent").partition_by("agent", as_dict=True)
+    taken = {name: _taken(work[name,], name, workforce, now) for name in workforce.agents}
+    starts = events["start"].to_numpy()
+    any_idle, own_idle = starts.copy(), starts.copy()
+    numbered = events.with_row_index("row")
+    for (activity,), group in numbered.group_by("activity"):
+        pool, rows = [taken[name] for name in workforce.pools[activity]], group["row"].to_numpy()
+        any_idle[rows] = _since(_covered_by(pool, len(pool)), starts[rows])
+    for (name,), group in numbered.filter(pl.col("agent").is_in(list(taken))).group_by("agent"):
+        rows = group["row"].to_numpy()
+        own_idle[rows] = _since(taken[name], starts[rows])
+    return events.with_columns(idle_until=any_idle, own_idle_until=own_idle)
+
+
+def _taken(work: pl.DataFrame, agent: str, workforce: Workforce, now: float) -> _Periods:
+    """When the agent had no free seat or was off shift."""
+    work = work.filter(pl.col("end").is_not_null() | (pl.col("start") == pl.max("start")))
+    tasks = work["start"].to_numpy(), work["end"].fill_null(now).to_numpy() + _CHANGEOVER
+    off_from, off_until = workforce.time_off(agent)
+    off = off_from - _SHIFT_SLACK, off_until + _SHIFT_SLACK
+    return _covered_by([_covered_by([tasks], workforce.agents[agent].count), off], 1)
+
+
+def _covered_by(periods: list[_Periods], least: int) -> _Periods:
+    """The periods in which at least so many of the given ones hold."""
+    starts, ends = (np.concatenate(side) for side in zip(*periods, strict=True))
+    times = np.concatenate([starts, ends])
+    order = np.argsort(times, kind="stable")
+    enough = np.cumsum(np.where(order < len(starts), 1, -1)) >= least
+    changes = times[order][np.flatnonzero(np.diff(enough, prepend=False))]
+    return changes[0::2], changes[1::2]
+
+
+def _since(periods: _Periods, times: Floats) -> Floats:
+    """For each time, the start of the period that runs up to it; the time itself if there is none."""
+    starts, ends = np.append(-np.inf, periods[0]), np.append(-np.inf, periods[1])
+    index = np.searchsorted(starts, times) - 1
+    return np.where(ends[index] >= times, starts[index], times)
+
+
+def queue_discipline(waits: pl.DataFrame) -> PriorityRule:
+    """The rule that best explains which of two orders, both waiting, an agent took first.
+
+    `waits` has a row for each task begun: `agent`, `ready`, `start`, `release`, `due_at` and `value`.
+    """
+    keys: dict[PriorityRule, pl.Expr] = {
+        "fifo": pl.col("ready"),
+        "oldest": pl.col("release"),
+        "due_date": pl.col("due_at"),
+        "profit": -pl.col("value"),
+    }
+    both_waiting = pl.col("ready").shift(-1).over("agent") < pl.col("start")
+    pairs = (
+        waits.drop_nulls("agent")
+        .sort("start", "ready")
+        .select(
+            *((key <= key.shift(-1).over("agent")).alias(rule) for rule, key in keys.items()),
+            counts=both_waiting & (pl.col("order") != pl.col("order").shift(-1).over("agent")),
+        )
+    )
+    pairs = pairs.filter("counts")
+    if len(pairs) < 30:
+        return "fifo"
+    agreement = {rule: pairs[rule].fill_null(False).to_numpy().mean() for rule in keys}
+    best = max(keys, key=agreement.__getitem__)
+    return best if agreement[best] > max(agreement["fifo"] + 1 / np.sqrt(len(pairs)), 0.7) else "fifo"
