@@ -1,0 +1,71 @@
+"""The historian. Writers hold the twin's lock, so ids rise in the order of commits."""
+
+from collections.abc import Collection
+from datetime import datetime
+
+import polars as pl
+from sqlalchemy import (
+    ARRAY,
+    BigInteger,
+    Column,
+    Connection,
+    Identity,
+    Index,
+    Integer,
+    Table,
+    Text,
+    any_,
+    delete,
+    func,
+    literal,
+    select,
+)
+
+from app.process.log import EVENT_SCHEMA
+from app.store.database import Timestamp, metadata
+from app.store.frames import among, read_frame, write_frame
+
+events = Table(
+    "events",
+    metadata,
+    # No foreign key: checking one for each row would double the time of an import.
+    Column("twin_id", Integer, primary_key=True),
+    Column("id", BigInteger, Identity(), primary_key=True),
+    Column("order_id", Text, nullable=False),
+    Column("activity", Text, nullable=False),
+    Column("agent", Text),
+    Column("started_at", Timestamp),
+    Column("completed_at", Timestamp),
+    Column("attributes", Text),
+    # The order comes first, so that this index is never mistaken for a way to scan a whole twin.
+    Index(None, "order_id", "twin_id"),
+)
+
+_STORED_SCHEMA = pl.Schema({"id": pl.Int64(), **EVENT_SCHEMA})
+_STORED = select(*events.c[*_STORED_SCHEMA])
+
+
+def stored_events(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
+    """The events of these orders, with their `id`."""
+    query = _STORED.where(events.c.twin_id == twin_id, among(events.c.order_id, order_ids))
+    return read_frame(db, query, _STORED_SCHEMA)
+
+
+def events_begun_by(db: Connection, twin_id: int, as_of: datetime) -> pl.DataFrame:
+    first_seen = func.coalesce(events.c.started_at, events.c.completed_at)
+    query = select(*events.c[*EVENT_SCHEMA]).where(events.c.twin_id == twin_id, first_seen <= as_of)
+    return read_frame(db, query, EVENT_SCHEMA)
+
+
+def events_after(db: Connection, twin_id: int, after_id: int, limit: int, order: str | None) -> pl.DataFrame:
+    query = _STORED.where(events.c.twin_id == twin_id, events.c.id > after_id)
+    if order is not None:
+        query = query.where(events.c.order_id == order)
+    return read_frame(db, query.order_by(events.c.id).limit(limit), _STORED_SCHEMA)
+
+
+def replace_events(db: Connection, twin_id: int, outdated_ids: list[int], fresh: pl.DataFrame) -> None:
+    if outdated_ids:
+        is_outdated = events.c.id == any_(literal(outdated_ids, ARRAY(BigInteger)))
+        db.execute(delete(events).where(events.c.twin_id == twin_id, is_outdated))
+    write_frame(db, events, fresh.select(*EVENT_SCHEMA, twin_id=twin_id))

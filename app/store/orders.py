@@ -1,0 +1,111 @@
+"""One row for each order that has events, so that finding the open ones never reads the historian.
+
+Whether an order is closed depends on the model, so a row names the version that judged it.
+"""
+
+from collections.abc import Collection
+from datetime import datetime
+
+import polars as pl
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Double,
+    Index,
+    Integer,
+    Table,
+    Text,
+    func,
+    literal,
+    select,
+    union,
+    update,
+)
+from sqlalchemy.dialects.postgresql import insert
+
+from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
+from app.store.database import Timestamp, metadata
+from app.store.frames import among, read_frame, refresh_statistics, staged
+
+_UNJUDGED = 0
+
+orders = Table(
+    "orders",
+    metadata,
+    Column("order_id", Text, primary_key=True),
+    Column("twin_id", Integer, primary_key=True),
+    Column("first_event_at", Timestamp, nullable=False),
+    Column("last_event_at", Timestamp, nullable=False),
+    Column("judged_by", Integer, nullable=False, server_default=str(_UNJUDGED)),
+    Column("closed_at", Timestamp),  # null: never, unless more events come
+    Column("lead_time", Double),  # in seconds; null unless it finished
+    Index(None, "twin_id", "judged_by", "closed_at"),
+)
+
+FINISHED_SCHEMA = pl.Schema({"closed_at": INSTANT, "lead_time": pl.Float64()})
+
+
+def note_events(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
+    """Widens each order's span of time, and drops its judgement."""
+    spans = events.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
+    new = staged(db, orders, spans)
+    added = insert(orders).from_select(["twin_id", *spans.columns], select(literal(twin_id), new))
+    widened = {
+        "first_event_at": func.least(orders.c.first_event_at, added.excluded.first_event_at),
+        "last_event_at": func.greatest(orders.c.last_event_at, added.excluded.last_event_at),
+        "judged_by": _UNJUDGED,
+    }
+    db.execute(added.on_conflict_do_update(constraint=orders.primary_key, set_=widened))
+    refresh_statistics(db, orders, len(spans))
+
+
+def drop_judgements(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> None:
+    judged = update(orders).where(orders.c.twin_id == twin_id, orders.c.judged_by != _UNJUDGED)
+    if order_ids is not None:
+        judged = judged.where(among(orders.c.order_id, order_ids))
+    db.execute(judged.values(judged_by=_UNJUDGED))
+
+
+def save_judgements(db: Connection, twin_id: int, version: int, judgements: pl.DataFrame) -> None:
+    new = staged(db, orders, judgements.select("order_id", *FINISHED_SCHEMA))
+    db.execute(
+        update(orders)
+        .where(orders.c.twin_id == twin_id, orders.c.order_id == new.c.order_id)
+        .values(judged_by=version, closed_at=new.c.closed_at, lead_time=new.c.lead_time)
+    )
+    refresh_statistics(db, orders, len(judgements))
+
+
+def _ids(db: Connection, twin_id: int, *alternatives: ColumnElement[bool]) -> list[str]:
+    """A query for each alternative, so that each is one range of the index."""
+    of_twin = select(orders.c.order_id).where(orders.c.twin_id == twin_id)
+    return list(db.scalars(union(*map(of_twin.where, alternatives))))
+
+
+def unjudged(db: Connection, twin_id: int, version: int) -> list[str]:
+    return _ids(db, twin_id, orders.c.judged_by < version, orders.c.judged_by > version)
+
+
+def not_closed(
+    db: Connection, twin_id: int, version: int, as_of: datetime, since: datetime | None
+) -> list[str]:
+    """Judged orders that had begun by `as_of` and not closed; with `since`, those with an event after it."""
+    begun = (orders.c.judged_by == version) & (orders.c.first_event_at <= as_of)
+    if since:
+        begun &= orders.c.last_event_at > since
+    return _ids(db, twin_id, begun & (orders.c.closed_at > as_of), begun & orders.c.closed_at.is_(None))
+
+
+def newest_finished(
+    db: Connection, twin_id: int, version: int, as_of: datetime, limit: int, but: Collection[str]
+) -> pl.DataFrame:
+    """The `limit` orders that finished last, and any that tie with the oldest of them."""
+    query = (
+        select(*orders.c[*FINISHED_SCHEMA])
+        .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at <= as_of)
+        .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
+        .order_by(orders.c.closed_at.desc())
+        .fetch(limit, with_ties=True)
+    )
+    return read_frame(db, query, FINISHED_SCHEMA)

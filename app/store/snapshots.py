@@ -1,0 +1,29 @@
+"""The ERP's snapshots, one for each instant."""
+
+from datetime import datetime
+
+from sqlalchemy import Column, Connection, ForeignKey, Table, Text, select
+from sqlalchemy.dialects.postgresql import insert
+
+from app.process.snapshot import Snapshot
+from app.store.database import Timestamp, metadata
+
+snapshots = Table(
+    "snapshots",
+    metadata,
+    Column("twin_id", ForeignKey("twins.id"), primary_key=True),
+    Column("as_of", Timestamp, primary_key=True),
+    Column("document", Text, nullable=False),
+)
+
+
+def save_snapshot(db: Connection, twin_id: int, snapshot: Snapshot) -> None:
+    document = snapshot.model_dump_json(exclude_none=True)
+    added = insert(snapshots).values(twin_id=twin_id, as_of=snapshot.as_of, document=document)
+    db.execute(added.on_conflict_do_update(constraint=snapshots.primary_key, set_={"document": document}))
+
+
+def snapshot_in_force(db: Connection, twin_id: int, as_of: datetime) -> Snapshot | None:
+    query = select(snapshots.c.document).where(snapshots.c.twin_id == twin_id, snapshots.c.as_of <= as_of)
+    document = db.scalar(query.order_by(snapshots.c.as_of.desc()).limit(1))
+    return Snapshot.model_validate_json(document) if document else None

@@ -1,0 +1,75 @@
+"""What is known about each order, and since when: a due date that moves must not rewrite the past."""
+
+from collections.abc import Collection
+from datetime import datetime
+
+import polars as pl
+from sqlalchemy import Column, Connection, Integer, Table, Text, func, literal, select, tuple_
+from sqlalchemy.dialects.postgresql import insert
+
+from app.process.log import INSTANT, ORDER_SCHEMA
+from app.store.database import Timestamp, metadata
+from app.store.frames import among, read_frame, refresh_statistics, staged
+
+terms = Table(
+    "order_terms",
+    metadata,
+    Column("order_id", Text, primary_key=True),
+    Column("twin_id", Integer, primary_key=True),
+    Column("known_at", Timestamp, primary_key=True),
+    Column("released_at", Timestamp),
+    Column("class", Text),
+    Column("customer", Text),
+    Column("segment", Text),
+    Column("earliest_at", Timestamp),
+    Column("due_at", Timestamp),
+    Column("lost_at", Timestamp),
+    Column("profit", Text),
+)
+
+_FIELDS = ORDER_SCHEMA.names()[1:]
+_DATED_SCHEMA = pl.Schema({**ORDER_SCHEMA, "known_at": INSTANT})
+
+
+def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
+    """Stores order rows with their `known_at`, unless they say nothing new. Returns the orders that did."""
+    if dated.is_empty():
+        return []
+    new = staged(db, terms, dated.select(*_DATED_SCHEMA))
+    is_repeated = (
+        select(tuple_(*terms.c[*_FIELDS]).is_not_distinct_from(tuple_(*new.c[*_FIELDS])))
+        .where(terms.c.twin_id == twin_id, terms.c.order_id == new.c.order_id)
+        .where(terms.c.known_at <= new.c.known_at)
+        .order_by(terms.c.known_at.desc())
+        .limit(1)
+        .scalar_subquery()
+    )
+    news = select(literal(twin_id), new).where(is_repeated.is_not(True))
+    added = insert(terms).from_select(["twin_id", *_DATED_SCHEMA], news)
+    corrected = {name: func.coalesce(added.excluded[name], terms.c[name]) for name in _FIELDS}
+    upsert = added.on_conflict_do_update(constraint=terms.primary_key, set_=corrected)
+    changed = list(db.scalars(upsert.returning(terms.c.order_id)))
+    refresh_statistics(db, terms, len(changed))
+    return changed
+
+
+def dated_terms(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> pl.DataFrame:
+    """Order rows with their `known_at`, oldest first."""
+    query = select(*terms.c[*_DATED_SCHEMA]).where(terms.c.twin_id == twin_id)
+    if order_ids is not None:
+        query = query.where(among(terms.c.order_id, order_ids))
+    return read_frame(db, query.order_by(terms.c.known_at, terms.c.order_id), _DATED_SCHEMA)
+
+
+def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
+    """One row an order, with the newest value of each field that was known at `as_of`."""
+    known = dated.filter(pl.col("known_at") <= as_of).drop("known_at")
+    if known["order_id"].n_unique() == len(known):
+        return known
+    newest = known.group_by("order_id", maintain_order=True).agg(pl.col(_FIELDS).drop_nulls().last())
+    # A date that was left out later may contradict one that was moved.
+    earliest, due, lost = pl.col("earliest_at"), pl.col("due_at"), pl.col("lost_at")
+    return newest.with_columns(
+        earliest_at=pl.when(earliest > due).then(None).otherwise(earliest),
+        lost_at=pl.when(lost < pl.max_horizontal("released_at", earliest, due)).then(None).otherwise(lost),
+    )

@@ -1,0 +1,74 @@
+"""Twins: one for each process that is followed."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from sqlalchemy import Column, Connection, Identity, Integer, Table, Text, func, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.database import Timestamp, metadata
+
+Clock = Literal["live", "replay"]
+
+twins = Table(
+    "twins",
+    metadata,
+    Column("id", Integer, Identity(), primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("timezone", Text, nullable=False, server_default="UTC"),
+    Column("clock", Text, nullable=False, server_default="live"),
+    Column("model_version", Integer),
+    Column("newest_data_at", Timestamp),
+)
+
+_WRITE_LOCKS = 0x7477696E  # "twin": the first key of each twin's advisory lock
+
+
+@dataclass(frozen=True)
+class Twin:
+    id: int
+    name: str
+    timezone: str
+    clock: Clock
+    model_version: int | None
+    newest_data_at: datetime | None
+    """The latest instant in any event or snapshot."""
+
+
+def find_twin(db: Connection, name: str) -> Twin | None:
+    row = db.execute(select(twins).where(twins.c.name == name)).first()
+    return Twin(*row) if row else None
+
+
+def twin_by_id(db: Connection, twin_id: int) -> Twin:
+    return Twin(*db.execute(select(twins).where(twins.c.id == twin_id)).one())
+
+
+def list_twins(db: Connection, after_id: int, limit: int) -> list[Twin]:
+    query = select(twins).where(twins.c.id > after_id).order_by(twins.c.id).limit(limit)
+    return [Twin(*row) for row in db.execute(query)]
+
+
+def ensure_twin(db: Connection, name: str) -> Twin:
+    db.execute(insert(twins).values(name=name).on_conflict_do_nothing())
+    return Twin(*db.execute(select(twins).where(twins.c.name == name)).one())
+
+
+def change_twin(db: Connection, twin_id: int, **values: object) -> Twin:
+    return Twin(*db.execute(update(twins).where(twins.c.id == twin_id).values(values).returning(twins)).one())
+
+
+def note_data(db: Connection, twin_id: int, at: datetime) -> None:
+    change_twin(db, twin_id, newest_data_at=func.greatest(twins.c.newest_data_at, at))
+
+
+def lock_twin(db: Connection, twin_id: int) -> Twin:
+    """Waits to be the twin's only writer until the transaction ends. Readers are never held up."""
+    db.execute(select(func.pg_advisory_xact_lock(_WRITE_LOCKS, twin_id)))
+    return twin_by_id(db, twin_id)
+
+
+def try_lock_twin(db: Connection, twin_id: int) -> Twin | None:
+    is_ours = db.scalar(select(func.pg_try_advisory_xact_lock(_WRITE_LOCKS, twin_id)))
+    return twin_by_id(db, twin_id) if is_ours else None

@@ -1,0 +1,1 @@
+"""Alembic's scripts. Every head is applied, so revisions that touch different tables may share a parent."""
