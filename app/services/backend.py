@@ -1,0 +1,56 @@
+"""What every service works with: the settings, the database and the broker."""
+
+import logging
+import re
+from typing import Literal
+from uuid import UUID
+
+from celery import Celery
+from kombu.exceptions import OperationalError
+from redis import Redis, RedisError
+
+from app.settings import Settings
+from app.store.database import open_engine
+
+Queue = Literal["quotes", "work"]
+RUN_JOB = "ordertwin.run_job"
+
+_log = logging.getLogger(__name__)
+_PATIENCE = {"socket_timeout": 5, "socket_connect_timeout": 2}
+
+
+class Backend:
+    """Connects on first use, and again after either server has been away."""
+
+    def __init__(self, settings: Settings) -> None:
+        if not (settings.database_url and settings.redis_url):
+            raise ValueError("a backend needs the addresses of Postgres and of the broker")
+        self.settings = settings
+        self.engine = open_engine(settings.database_url)
+        self._redis = Redis.from_url(settings.redis_url, retry=None, **_PATIENCE)
+        self.celery = Celery("ordertwin", broker=re.sub("^unix:", "redis+socket:", settings.redis_url))
+        self.celery.conf.update(
+            task_ignore_result=True,
+            task_publish_retry_policy={"max_retries": 1, "interval_start": 0},
+            broker_transport_options={"max_retries": 0, "global_keyprefix": "ordertwin:", **_PATIENCE},
+            broker_connection_retry_on_startup=True,
+            broker_connection_max_retries=None,
+        )
+
+    def wake_worker(self, job_id: UUID, queue: str) -> None:
+        """Best effort: the job is in Postgres already, and the sweeper sends again what gets lost."""
+        try:
+            self.celery.send_task(RUN_JOB, args=[str(job_id)], queue=queue, ignore_result=True)
+        except (OperationalError, RedisError, OSError) as error:
+            _log.warning("The broker is away (%s); job %s will be sent again.", type(error).__name__, job_id)
+
+    def broker_answers(self) -> bool:
+        try:
+            return bool(self._redis.ping())
+        except RedisError:
+            return False
+
+    def close(self) -> None:
+        self.celery.close()
+        self._redis.close()
+        self.engine.dispose()

@@ -1,0 +1,133 @@
+"""Files into the historian: event logs, and lists of open orders."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from app.formats import BadRow, OrderOptions, ReadOptions, preview_log, read_log, read_orders
+from app.formats.preview import RejectedRow
+from app.process.fields import Document, Instant, Name
+from app.process.log import Event
+from app.process.snapshot import Snapshot, SnapshotOrder
+from app.services.history import record_log, record_snapshot
+from app.services.kinds import JobKind, Run
+from app.services.twins import present_of
+from app.store.snapshots import snapshot_in_force
+
+_REJECTIONS_LISTED, _ORDERS_LISTED = 100, 10
+
+
+class _Upload(Document):
+    filename: Name | None = None
+    """Only heads messages: the content decides the format."""
+    dry_run: bool = False
+    """Read the whole file and say how it was understood, but store nothing."""
+
+
+class ImportRequest(ReadOptions, _Upload):
+    pass
+
+
+class SnapshotImportRequest(OrderOptions, _Upload):
+    as_of: Instant | None = None
+    """When these were the open orders. By default the twin's present."""
+
+
+class _Receipt(Document):
+    dry_run: bool
+    columns: dict[str, str]
+    """The source column of each role that was found."""
+    rejected: int
+    """Rows that cannot be read. They refuse the file unless `skip_bad_rows` is set."""
+    first_rejected: tuple[RejectedRow, ...]
+    warnings: tuple[str, ...]
+
+
+class Imported(_Receipt):
+    events: int
+    """Events that were new or added to. In a dry run, all that the file holds."""
+    orders: int
+    """Orders that those events belong to."""
+    duplicates: int | None = None
+    """Events that told nothing new. Null in a dry run."""
+    format: str
+    attributes: tuple[str, ...]
+    """The source columns that are kept as attributes."""
+    first_events: tuple[Event, ...] = ()
+    """Only in a dry run."""
+
+
+class SnapshotImported(_Receipt):
+    as_of: datetime
+    orders: int
+    first_orders: tuple[SnapshotOrder, ...]
+
+
+def _first(rejected: Sequence[BadRow]) -> tuple[RejectedRow, ...]:
+    return tuple(RejectedRow(**row._asdict()) for row in rejected[:_REJECTIONS_LISTED])
+
+
+def import_log(run: Run, request: ImportRequest) -> Imported:
+    """Import an event log.
+
+    The body is a CSV, Excel, Parquet, JSON, XES or OCEL file, plain or packed. All of it is stored or none.
+    """
+    run.report(0, "Reading the file")
+    if request.dry_run:
+        preview = preview_log(run.upload(), request, filename=request.filename, timezone=run.twin.timezone)
+        return Imported(dry_run=True, **dict(preview))
+    reading = read_log(run.upload(), request, filename=request.filename, timezone=run.twin.timezone)
+    run.report(0.3, "Storing the events")
+    return Imported(
+        **dict(record_log(run.db, run.twin, reading.log)),
+        dry_run=False,
+        format=reading.format,
+        columns=reading.columns,
+        attributes=tuple(reading.attributes),
+        rejected=len(reading.rejected),
+        first_rejected=_first(reading.rejected),
+        warnings=tuple(reading.warnings),
+    )
+
+
+def import_snapshot(run: Run, request: SnapshotImportRequest) -> SnapshotImported:
+    """Import a list of open orders as a snapshot.
+
+    The body is a table with a row for each open order. Agents stay as available as the snapshot before said.
+    """
+    options = request.model_copy(update={"skip_bad_rows": True}) if request.dry_run else request
+    reading = read_orders(run.upload(), options, filename=request.filename, timezone=run.twin.timezone)
+    as_of = request.as_of or present_of(run.twin)
+    if not request.dry_run:
+        before = snapshot_in_force(run.db, run.twin.id, as_of)
+        snapshot = Snapshot(as_of=as_of, orders=reading.orders, agents=before.agents if before else ())
+        record_snapshot(run.db, run.twin, snapshot)
+    return SnapshotImported(
+        dry_run=request.dry_run,
+        as_of=as_of,
+        orders=len(reading.orders),
+        first_orders=reading.orders[:_ORDERS_LISTED],
+        columns=reading.columns,
+        rejected=len(reading.rejected),
+        first_rejected=_first(reading.rejected),
+        warnings=tuple(reading.warnings),
+    )
+
+
+IMPORT = JobKind(
+    "import",
+    "imports",
+    ImportRequest,
+    Imported,
+    import_log,
+    takes_file=True,
+    example="order_id,activity,agent,started_at,completed_at\n7,Ship,Ann,2026-01-05 09:00,2026-01-05 09:30\n",
+)
+SNAPSHOT_IMPORT = JobKind(
+    "snapshot_import",
+    "snapshots/imports",
+    SnapshotImportRequest,
+    SnapshotImported,
+    import_snapshot,
+    takes_file=True,
+    example="order_id,released_at,due_at\n7,2026-01-05 08:00,2026-01-09 17:00\n",
+)

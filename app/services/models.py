@@ -1,0 +1,87 @@
+"""Putting and reading the versions of a model."""
+
+from datetime import datetime
+from functools import lru_cache
+
+from sqlalchemy import Connection, Engine
+
+from app.process.fields import Document
+from app.process.model import Model
+from app.services.backend import Backend
+from app.services.paging import Page, PageRequest
+from app.services.problems import NotFound, NotYet
+from app.services.twins import require_twin
+from app.store import models
+from app.store.models import ModelVersion, Origin
+from app.store.twins import Twin
+
+
+class VersionView(Document):
+    version: int
+    origin: Origin
+    learned_until: datetime | None
+    """For a discovered model, the newest data that it has seen."""
+    created_at: datetime
+
+
+class VersionPage(Page):
+    versions: list[VersionView]
+
+
+def _no_model(twin: Twin) -> str:
+    base = f"/v1/twins/{twin.name}"
+    first = "" if twin.newest_data_at else f"import an event log with POST {base}/imports and "
+    return (
+        f"twin {twin.name!r} has no model yet; {first}discover one with POST {base}/discoveries, "
+        f"or send your own with PUT {base}/model"
+    )
+
+
+def require_model(twin: Twin) -> int:
+    """The current version."""
+    if twin.model_version is None:
+        raise NotYet(_no_model(twin))
+    return twin.model_version
+
+
+def save_model(
+    db: Connection, twin: Twin, model: Model, origin: Origin, learned_until: datetime | None = None
+) -> ModelVersion:
+    return models.add_version(db, twin.id, model.model_dump_json(exclude_none=True), origin, learned_until)
+
+
+@lru_cache(maxsize=16)
+def load_model(engine: Engine, twin_id: int, version: int) -> Model:
+    """A committed version. The same object each time, because engines keep their tables on it."""
+    with engine.begin() as db:
+        document = models.model_document(db, twin_id, version)
+    if document is None:
+        raise NotFound(f"the twin has no model version {version}")
+    return Model.model_validate_json(document)
+
+
+def put_model(backend: Backend, twin_name: str, model: Model) -> VersionView:
+    with backend.engine.begin() as db:
+        return VersionView(**vars(save_model(db, require_twin(db, twin_name), model, "put")))
+
+
+def read_model(backend: Backend, twin_name: str, version: int | None) -> tuple[int, str]:
+    """The version, by default the current one, and its JSON."""
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+        if twin.model_version is None:
+            raise NotFound(_no_model(twin))
+        version = version or twin.model_version
+        document = models.model_document(db, twin.id, version)
+    if document is None:
+        raise NotFound(
+            f"twin {twin_name!r} has no model version {version}; its newest is {twin.model_version}"
+        )
+    return version, document
+
+
+def list_versions(backend: Backend, twin_name: str, page: PageRequest) -> VersionPage:
+    with backend.engine.begin() as db:
+        found = models.list_versions(db, require_twin(db, twin_name).id, page.position, page.limit + 1)
+    shown, cursor = page.cut(found, lambda version: version.version)
+    return VersionPage(versions=[VersionView(**vars(version)) for version in shown], next_cursor=cursor)

@@ -1,0 +1,1 @@
+"""The processes behind the API: workers that run jobs, and the scheduler of periodic duties."""

@@ -1,0 +1,41 @@
+"""Runs every duty on a thread of its own, so that a slow one delays no other."""
+
+import logging
+import signal
+from threading import Event, Thread
+
+from app.plugins import declared_in
+from app.services.backend import Backend
+from app.settings import Settings
+from app.store.database import DATABASE_AWAY
+from workers.duties import Duty
+
+_log = logging.getLogger(__name__)
+
+
+def _repeat(duty: Duty, backend: Backend, stopping: Event) -> None:
+    while not stopping.is_set():
+        try:
+            duty.run(backend)
+        except DATABASE_AWAY:
+            _log.warning("Postgres does not answer; %s will be tried again.", duty.run.__name__)
+        except Exception:
+            _log.exception("%s failed and will be tried again.", duty.run.__name__)
+        stopping.wait(duty.pause_seconds)
+
+
+def main() -> None:
+    backend, stopping = Backend(Settings()), Event()
+    logging.basicConfig(level=backend.settings.log_level)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stopping.set())
+    duties = declared_in("workers.duties", Duty)
+    threads = [Thread(target=_repeat, args=(duty, backend, stopping)) for duty in duties]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+
+
+if __name__ == "__main__":
+    main()

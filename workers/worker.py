@@ -1,0 +1,66 @@
+"""A Celery worker: `python -m workers.worker QUEUE...`.
+
+It runs one job at a time in its own process. The engines bring their own threads, which a fork would break.
+"""
+
+import gc
+import os
+import socket
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from threading import Event, Thread
+from uuid import UUID
+
+from celery import signals
+
+from app.services.attempts import attempt_job
+from app.services.backend import RUN_JOB, Backend
+from app.services.kinds import job_kinds
+from app.settings import Settings
+from app.store.database import DATABASE_AWAY
+from app.store.signals import stay_present
+
+
+def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
+    leaving = Event()
+
+    def announce() -> None:
+        while not leaving.is_set():
+            with suppress(*DATABASE_AWAY):
+                stay_present(backend.engine, queues, leaving)
+            leaving.wait(0.5)
+
+    signals.worker_ready.connect(lambda **_: Thread(target=announce, daemon=True).start(), weak=False)
+    signals.worker_shutting_down.connect(lambda **_: leaving.set(), weak=False)
+
+
+def main(queues: Sequence[str]) -> None:
+    backend, kinds = Backend(Settings()), job_kinds()
+    for warm_up in {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}:
+        warm_up()
+    gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
+
+    def run_job(job_id: str) -> None:
+        attempt_job(backend, UUID(job_id), kinds)
+
+    backend.celery.task(name=RUN_JOB)(run_job)
+    backend.celery.conf.update(worker_prefetch_multiplier=1, worker_enable_remote_control=False)
+    _announce_while_ready(backend, queues)
+    worker = backend.celery.Worker(
+        hostname=f"{os.getpid()}@{socket.gethostname()}",
+        queues=list(queues),
+        pool="solo",
+        concurrency=1,
+        loglevel=backend.settings.log_level,
+        quiet=True,
+        without_gossip=True,
+        without_mingle=True,
+        without_heartbeat=True,
+    )
+    worker.start()
+    sys.exit(worker.exitcode)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
