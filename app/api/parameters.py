@@ -1,0 +1,26 @@
+"""The parameters that routes share."""
+
+from typing import Annotated
+
+from fastapi import Depends, Path, Request
+
+from app.api.waiting import Waiters
+from app.services.backend import Backend
+
+
+async def _backend(request: Request) -> Backend:
+    backend: Backend = request.app.state.backend
+    return backend
+
+
+async def _waiters(request: Request) -> Waiters:
+    waiters: Waiters = request.app.state.waiters
+    return waiters
+
+
+TheBackend = Annotated[Backend, Depends(_backend)]
+TheWaiters = Annotated[Waiters, Depends(_waiters)]
+TwinName = Annotated[
+    str,
+    Path(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length=100, description="Letters, digits and `._-`."),
+]

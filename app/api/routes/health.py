@@ -1,0 +1,29 @@
+"""For load balancers and supervisors."""
+
+from fastapi import APIRouter, Response
+from fastapi.responses import JSONResponse, RedirectResponse
+
+from app.api.errors import problem_response
+from app.api.parameters import TheBackend
+from app.services.health import why_not_ready
+from app.services.problems import Problem
+
+router = APIRouter(tags=["health"])
+
+
+@router.get("/health/live")
+async def live() -> dict[str, str]:
+    """The API runs."""
+    return {"status": "live"}
+
+
+@router.get("/health/ready", response_model=dict[str, str])
+def ready(backend: TheBackend) -> Response:
+    """A quote can be served now. If not, a 503 says what is missing."""
+    reason = why_not_ready(backend)
+    return problem_response(Problem.of(503, reason)) if reason else JSONResponse({"status": "ready"})
+
+
+@router.get("/", include_in_schema=False)
+async def home() -> RedirectResponse:
+    return RedirectResponse("docs")

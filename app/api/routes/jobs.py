@@ -1,0 +1,137 @@
+"""A route to post each kind of job, and those that read and cancel any."""
+
+from collections.abc import Awaitable, Callable
+from inspect import getdoc
+from typing import IO, Annotated, Any
+from uuid import UUID
+
+from fastapi import APIRouter, Body, Header, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, Field, ValidationError, create_model
+from starlette.concurrency import run_in_threadpool
+
+from app.api.parameters import TheBackend, TheWaiters, TwinName
+from app.api.uploads import file_body, received_file
+from app.process.fields import Document
+from app.services import jobs
+from app.services.jobs import Job, JobPage
+from app.services.kinds import JobKind, job_kinds
+from app.services.paging import PageRequest
+from app.store.database import DATABASE_AWAY
+
+router = APIRouter(prefix="/v1", tags=["jobs"])
+
+Wait = Annotated[float, Field(ge=0, le=60, description="How many seconds to wait for the job's end.")]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(min_length=1, max_length=255, description="A post that repeats a key gets the first one's job."),
+]
+
+
+class WaitQuery(Document):
+    wait: Wait = 0
+
+
+def _response(job: Job[Any], status: int = 200) -> Response:
+    return Response(job.model_dump_json(), status, {"Location": f"/v1/jobs/{job.id}"}, "application/json")
+
+
+@router.get("/jobs/{id}", response_model=Job[Any])
+async def read_job(waiters: TheWaiters, id: UUID, query: Annotated[WaitQuery, Query()]) -> Response:
+    return _response(await waiters.wait_for(id, query.wait))
+
+
+@router.delete("/jobs/{id}", response_model=Job[Any])
+def cancel_job(backend: TheBackend, id: UUID) -> Response:
+    """A cancelled job stores nothing. One that has ended stays as it is."""
+    return _response(jobs.cancel_job(backend, id))
+
+
+@router.get("/twins/{twin}/jobs")
+def list_jobs(backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]) -> JobPage:
+    """Newest first, without their results."""
+    return jobs.list_jobs(backend, twin, page)
+
+
+async def _accepted(waiters: TheWaiters, job: Job[Any], wait: float) -> Response:
+    if wait and not job.ended_at:
+        try:
+            job = await waiters.wait_for(job.id, wait)
+        except DATABASE_AWAY:
+            return _response(job, 202)  # it is stored, and a 503 would invite a second one
+    return _response(job, 200 if job.ended_at else 202)
+
+
+def _validated(kind: JobKind[Any, Any], fields: dict[str, Any]) -> BaseModel:
+    try:
+        request: BaseModel = kind.request.model_validate(fields)
+    except ValidationError as error:
+        raise RequestValidationError([{**e, "loc": ("body", *e["loc"])} for e in error.errors()]) from None
+    return request
+
+
+def _json_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]]:
+    async def post(
+        backend: TheBackend,
+        waiters: TheWaiters,
+        twin: TwinName,
+        query: Any,
+        body: Any = None,
+        idempotency_key: IdempotencyKey = None,
+    ) -> Response:
+        request = _validated(kind, {}) if body is None else body
+        job = await run_in_threadpool(jobs.submit_job, backend, twin, kind, request, key=idempotency_key)
+        return await _accepted(waiters, job, query.wait)
+
+    parameters = create_model(f"{kind.name}_query", __base__=Document, wait=(Wait, kind.wait))
+    post.__annotations__ |= {
+        "query": Annotated[parameters, Query()],
+        "body": Annotated[kind.request | None, Body(openapi_examples={"example": {"value": kind.example}})],
+    }
+    return post
+
+
+def _file_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]]:
+    async def post(
+        backend: TheBackend,
+        waiters: TheWaiters,
+        twin: TwinName,
+        query: Any,
+        http: Request,
+        idempotency_key: IdempotencyKey = None,
+    ) -> Response:
+        def submit(file: IO[bytes], filename: str | None) -> Job[Any]:
+            fields = query.model_dump(exclude={"wait"}, exclude_defaults=True)
+            request = _validated(kind, {"filename": filename or None} | fields)
+            return jobs.submit_job(backend, twin, kind, request, key=idempotency_key, file=file)
+
+        async with received_file(http, backend.settings.max_upload_bytes) as (file, filename):
+            job = await run_in_threadpool(submit, file, filename)
+        return await _accepted(waiters, job, query.wait)
+
+    parameters = create_model(f"{kind.name}_query", __base__=kind.request, wait=(Wait, kind.wait))
+    post.__annotations__["query"] = Annotated[parameters, Query()]
+    return post
+
+
+def _add_route(kind: JobKind[Any, Any]) -> None:
+    result: Any = kind.result | None
+    job = create_model(f"{kind.name.title().replace('_', '')}Job", __base__=Job[Any], result=(result, ...))
+    summary, _, description = (getdoc(kind.run) or "").partition("\n")
+    router.add_api_route(
+        f"/twins/{{twin}}/{kind.route}",
+        _file_endpoint(kind) if kind.takes_file else _json_endpoint(kind),
+        methods=["POST"],
+        name=f"post_{kind.name}",
+        summary=summary.removesuffix("."),
+        description=description.strip() or summary,
+        status_code=202,
+        response_model=job,
+        response_description="The job is stored and has not ended yet.",
+        responses={200: {"model": job, "description": "The job has ended."}},
+        openapi_extra=file_body(kind.example) if kind.takes_file else None,
+    )
+
+
+for _kind in job_kinds().values():
+    _add_route(_kind)

@@ -1,0 +1,20 @@
+"""Serves the API on a socket that already listens. `python -m app.api.server FD` takes an inherited one."""
+
+import socket
+import sys
+
+import uvicorn
+
+from app.api.application import create_app
+from app.services.backend import Backend
+from app.settings import Settings
+
+
+def serve_api(settings: Settings, listener: socket.socket) -> None:
+    app = create_app(Backend(settings))
+    config = uvicorn.Config(app, log_level=settings.log_level.lower(), timeout_graceful_shutdown=3)
+    uvicorn.Server(config).run([listener])
+
+
+if __name__ == "__main__":
+    serve_api(Settings(), socket.socket(fileno=int(sys.argv[1])))

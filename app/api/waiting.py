@@ -1,0 +1,47 @@
+"""Lets requests wait for the end of a job, all on one connection that listens to Postgres."""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+from uuid import UUID
+
+from starlette.concurrency import run_in_threadpool
+
+from app.services.backend import Backend
+from app.services.jobs import Job, read_job
+from app.store.database import DATABASE_AWAY
+from app.store.signals import job_endings
+
+_RECONNECT_AFTER = 0.5
+
+
+class Waiters:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._awaited: dict[asyncio.Event, UUID] = {}
+
+    async def listen(self) -> None:
+        while True:
+            with suppress(*DATABASE_AWAY):
+                async for ended in job_endings(self._backend.engine):
+                    for bell, job_id in self._awaited.items():
+                        if ended in (job_id, None):
+                            bell.set()
+            await asyncio.sleep(_RECONNECT_AFTER)
+
+    async def wait_for(self, job_id: UUID, seconds: float) -> Job[Any]:
+        """The job as soon as it has ended, or as it stands after `seconds`."""
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + seconds
+        bell = asyncio.Event()
+        self._awaited[bell] = job_id  # before the first read, so that no ending falls between the two
+        try:
+            while True:
+                job = await run_in_threadpool(read_job, self._backend, job_id)
+                if job.ended_at or clock() >= deadline:
+                    return job
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(bell.wait(), deadline - clock())
+                bell.clear()
+        finally:
+            del self._awaited[bell]
