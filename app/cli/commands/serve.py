@@ -1,0 +1,41 @@
+"""Run the whole service: API, workers and scheduler.
+
+It brings its own Postgres and Valkey, unless ORDERTWIN_DATABASE_URL and ORDERTWIN_REDIS_URL name others.
+"""
+
+import signal
+from contextlib import suppress
+from functools import partial
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from app.cli.servers import DataDir, Host, Port, settings_for
+from app.runtime.service import running_service
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_say = partial(print, flush=True)
+
+
+def command(
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
+    data_dir: DataDir = None,
+    demo: Annotated[bool, typer.Option("--demo", help="Add a sample twin, and show a first quote.")] = False,
+) -> None:
+    for number in _STOP_SIGNALS:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup ignores it
+            signal.signal(number, _interrupt)
+    with (
+        suppress(KeyboardInterrupt),
+        running_service(settings_for(data_dir), host, port, demo=demo, say=_say) as service,
+    ):
+        _say(f"Ordertwin is ready at {service.url}, with its API at {service.url}/docs. Ctrl-C stops it.")
+        service.supervisor.keep_running()
+
+
+def _interrupt(_: int, __: FrameType | None) -> None:
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)  # a second signal must not cut the orderly stop short
+    raise KeyboardInterrupt

@@ -1,0 +1,20 @@
+"""Run one worker, which carries out one job at a time."""
+
+from typing import Annotated, get_args
+
+import typer
+
+from app.cli.servers import DataDir, become, connected_settings
+from app.process.errors import unknown
+from app.services.backend import Queue
+
+Queues = Annotated[
+    list[str] | None, typer.Option("--queue", help="`quotes` or `work`; may be repeated. By default both.")
+]
+
+
+def command(queues: Queues = None, data_dir: DataDir = None) -> None:
+    for queue in queues or ():
+        if queue not in get_args(Queue):
+            raise unknown("queue", queue, get_args(Queue))
+    become(connected_settings(data_dir), "workers.worker", *(queues or get_args(Queue)))

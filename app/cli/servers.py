@@ -1,0 +1,33 @@
+"""How the commands that run or reach the service find its data and its servers."""
+
+import os
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from app.runtime.folders import locate_servers
+from app.runtime.supervisor import python_program
+from app.settings import Settings
+
+Host = Annotated[str, typer.Option(help="The address to listen on.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on; 0 takes any that is free.")]
+DataDir = Annotated[
+    Path | None,
+    typer.Option(help="Where the embedded servers keep their data. By default ORDERTWIN_DATA_DIR."),
+]
+
+
+def settings_for(data_dir: Path | None) -> Settings:
+    return Settings() if data_dir is None else Settings(data_dir=data_dir)
+
+
+def connected_settings(data_dir: Path | None) -> Settings:
+    """With the servers that the environment names, or else those of a running `ordertwin serve`."""
+    return locate_servers(settings_for(data_dir))
+
+
+def become(settings: Settings, module: str, *arguments: str) -> NoReturn:
+    """Replaces this process with `python -m module`, since `app` does not import `workers`."""
+    program = python_program(module, settings, module, *arguments)
+    os.execve(program.command[0], list(program.command), program.options["env"])

@@ -1,0 +1,121 @@
+"""Starts the parts of the service in order, and stops them in reverse."""
+
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+import httpx
+from sqlalchemy import Engine
+
+from app.process.errors import InvalidInput
+from app.runtime.folders import run_folder, sole_use_of, with_embedded_servers
+from app.runtime.postgres import postgres_program
+from app.runtime.supervisor import Supervisor, python_program
+from app.runtime.valkey import valkey_program
+from app.services.backend import Backend
+from app.settings import Settings
+from app.store.database import DATABASE_AWAY
+from app.store.schema import migrate
+
+_EXTERNAL_PATIENCE = 30
+
+
+@dataclass(frozen=True)
+class Service:
+    url: str
+    settings: Settings
+    """With the addresses of the servers in use."""
+    supervisor: Supervisor
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise InvalidInput(
+            f"cannot listen on {host} port {port} ({error.strerror}); choose another --host or --port"
+        ) from None
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@contextmanager
+def running_service(
+    settings: Settings, host: str, port: int, *, demo: bool = False, say: Callable[[str], object] = print
+) -> Iterator[Service]:
+    """Ready for a quote on entry, and gone on exit. Port 0 takes any that is free."""
+    data_dir = settings.data_dir.expanduser().absolute()
+    with ExitStack() as cleanup:
+        cleanup.enter_context(sole_use_of(data_dir))
+        supervisor = Supervisor(data_dir)
+        supervisor.stop()
+        # Held here, so that requests wait and are not refused while the API restarts.
+        listener = cleanup.enter_context(listen(host, port))
+        run = cleanup.enter_context(run_folder(data_dir))
+        cleanup.callback(supervisor.stop)
+
+        say(f"Starting, with the data in {data_dir}")
+        if not settings.redis_url:
+            supervisor.start(valkey_program(data_dir, run))
+        if not settings.database_url:
+            supervisor.start(postgres_program(data_dir, run, cleanup))
+        # The embedded Postgres may take any time to recover from a crash; it ends by itself if it cannot.
+        patience = _EXTERNAL_PATIENCE if settings.database_url or settings.redis_url else float("inf")
+        settings = with_embedded_servers(settings, run)
+        with closing(Backend(settings)) as backend:
+            _await_servers(supervisor, backend, patience)
+            migrate(backend.engine)
+
+        say("Warming up. The first start compiles the simulator, which takes a minute or so.")
+        _start_processes(supervisor, settings, listener, demo)
+        yield Service(url_of(listener), settings, supervisor)
+
+
+def _await_servers(supervisor: Supervisor, backend: Backend, patience: float) -> None:
+    deadline = time.monotonic() + patience
+
+    def both_answer() -> bool:
+        silent = "ORDERTWIN_DATABASE_URL" if not _answers(backend.engine) else None
+        silent = silent or (None if backend.broker_answers() else "ORDERTWIN_REDIS_URL")
+        if silent and time.monotonic() > deadline:
+            raise InvalidInput(f"no server lets us in at {silent}; check the address and the password")
+        return not silent
+
+    supervisor.wait_until(both_answer)
+
+
+def _answers(engine: Engine) -> bool:
+    try:
+        engine.connect().close()
+    except DATABASE_AWAY:
+        return False
+    return True
+
+
+def _start_processes(supervisor: Supervisor, settings: Settings, listener: socket.socket, demo: bool) -> None:
+    supervisor.start(python_program("The quote worker", settings, "workers.worker", "quotes"))
+    if demo:
+        supervisor.run(python_program("The demo", settings, "app.demo"))
+    descriptor = listener.fileno()
+    supervisor.start(
+        python_program("The API", settings, "app.api.server", str(descriptor), pass_fds=[descriptor])
+    )
+    with httpx.Client(base_url=url_of(listener), trust_env=False, timeout=1) as client:
+        supervisor.wait_until(lambda: _is_ready(client))
+    # Only now, so that they neither slow the way to the first quote nor compile the simulator again.
+    for number in range(1, settings.workers + 1):
+        supervisor.start(python_program(f"Worker {number}", settings, "workers.worker", "work"))
+    supervisor.start(python_program("The scheduler", settings, "workers.scheduler"))
+
+
+def _is_ready(client: httpx.Client) -> bool:
+    try:
+        return client.get("/health/ready").is_success
+    except httpx.TransportError:
+        return False

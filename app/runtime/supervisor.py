@@ -1,0 +1,161 @@
+"""Starts child processes, restarts those that die, and stops them: also those that a crash left behind."""
+
+import json
+import os
+import signal
+import site
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from app.process.errors import InvalidInput
+from app.settings import Settings
+
+_RESTART_PAUSE = 1.0
+
+
+@dataclass(frozen=True)
+class Program:
+    name: str
+    command: Sequence[str]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """For `subprocess.Popen`."""
+    log: Path | None = None
+    """By default it writes where the supervisor does."""
+    stop_signal: int = signal.SIGTERM
+    is_server: bool = False
+    """Others depend on it, so it is stopped last and given time to finish."""
+
+
+def python_program(name: str, settings: Settings, *arguments: str, pass_fds: Sequence[int] = ()) -> Program:
+    """`python -m` and the arguments, with these settings, and never an `app` from the working folder."""
+    values = settings.model_dump(exclude_none=True)
+    environment = os.environ | {f"ORDERTWIN_{key.upper()}": str(value) for key, value in values.items()}
+    root = Path(__file__).resolve().parents[2]
+    if root not in (
+        Path(folder).resolve() for folder in (*site.getsitepackages(), site.getusersitepackages())
+    ):
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(root), os.environ.get("PYTHONPATH")]))
+    return Program(name, [sys.executable, "-P", "-m", *arguments], {"env": environment, "pass_fds": pass_fds})
+
+
+@dataclass
+class _Child:
+    program: Program
+    process: psutil.Popen
+    started: float = field(default_factory=time.monotonic)
+
+
+class Supervisor:
+    """Only the holder of the data folder's lock may make one."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self._record = data_dir / "processes.json"
+        self._children: dict[str, _Child] = {}
+
+    def start(self, program: Program) -> None:
+        output = program.log.open("ab") if program.log else None
+        process = psutil.Popen(
+            program.command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,  # so that Ctrl-C reaches the supervisor alone, which keeps the order
+            **program.options,
+        )
+        if output:
+            output.close()
+        self._children[program.name] = _Child(program, process)
+        self._write_record()
+
+    def run(self, program: Program) -> None:
+        """Runs a program to its end."""
+        self.start(program)
+        status = self._children[program.name].process.wait()
+        del self._children[program.name]
+        if status:
+            raise _failure(program, status)
+
+    def wait_until(self, is_ready: Callable[[], object]) -> None:
+        """While starting, a child that dies would only die again, so that ends the start."""
+        while not is_ready():
+            for child in self._children.values():
+                if (status := child.process.poll()) is not None:
+                    raise _failure(child.program, status)
+            time.sleep(0.05)
+
+    def keep_running(self) -> None:
+        while True:
+            for child in list(self._children.values()):
+                status = child.process.poll()
+                if status is not None and time.monotonic() - child.started > _RESTART_PAUSE:
+                    print(f"{child.program.name} ended with status {status}; restarting it.", file=sys.stderr)
+                    self.start(child.program)
+            time.sleep(0.2)
+
+    def _write_record(self) -> None:
+        entries = [
+            {
+                "name": name,
+                "pid": child.process.pid,
+                "created": child.process.create_time(),
+                "stop_signal": child.program.stop_signal,
+                "is_server": child.program.is_server,
+            }
+            for name, child in self._children.items()
+        ]
+        draft = self._record.with_suffix(".draft")
+        draft.write_text(json.dumps(entries))
+        draft.replace(self._record)
+
+    def stop(self) -> None:
+        """Stops what the record lists, whether this supervisor wrote it or one that was killed."""
+        try:
+            entries = json.loads(self._record.read_text())
+        except (FileNotFoundError, ValueError):  # a power cut can leave it empty, and leaves no process
+            entries = []
+        _stop((entry for entry in entries if not entry["is_server"]), patience=5)
+        _stop((entry for entry in entries if entry["is_server"]), patience=60)
+        for child in self._children.values():
+            child.process.poll()
+        self._children.clear()
+        self._record.unlink(missing_ok=True)
+
+
+def _stop(entries: Iterable[Mapping[str, Any]], patience: float) -> None:
+    processes = []
+    for entry in entries:
+        with suppress(psutil.Error):
+            process = psutil.Process(entry["pid"])
+            if abs(process.create_time() - entry["created"]) < 2:  # else the id has gone to a stranger
+                process.send_signal(entry["stop_signal"])
+                processes.append(process)
+    deadline = time.monotonic() + patience
+    while processes := [process for process in processes if _is_alive(process)]:
+        if time.monotonic() > deadline:
+            for process in processes:
+                with suppress(psutil.Error):
+                    process.kill()
+        time.sleep(0.02)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def _failure(program: Program, status: int) -> InvalidInput:
+    message = f"{program.name} ended with status {status} while starting"
+    if program.log:
+        last_lines = program.log.read_text(errors="replace").splitlines()[-5:]
+        message += "\n".join([f"; {program.log} ends with:", *last_lines])
+    return InvalidInput(message)

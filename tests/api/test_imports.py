@@ -1,0 +1,78 @@
+import gzip
+
+import pytest
+
+LOG = (
+    b"Case ID,Activity,Resource,Start Timestamp,Complete Timestamp,Note\n"
+    b"007,Check,10913.0,2024-01-05 09:00,2024-01-05 09:30,=1+1\n"
+    b"007,Ship,10913,2024-01-15 13:00,,\n"
+    b"8,Check,Bo,2024-01-16 09:00,2024-01-16 09:10,\n"
+)
+BAD_ROW = b"9,Check,Bo,never,2024-01-16 09:10,\n"
+
+
+def stored(client, twin):
+    return client.get(f"/v1/twins/{twin}/events").json()["events"]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [{"content": LOG}, {"content": gzip.compress(LOG)}, {"files": {"file": ("log.csv", LOG)}}],
+    ids=["raw", "gzip", "multipart"],
+)
+def test_a_file_reaches_the_historian(client, twin, run_job, body):
+    result = run_job(twin, "imports", **body)
+    assert [result[name] for name in ("events", "orders", "duplicates", "rejected")] == [3, 2, 0, 0]
+    events = stored(client, twin)
+    assert [(e["order_id"], e["agent"]) for e in events] == [("007", "10913"), ("007", "10913"), ("8", "Bo")]
+    assert events[0]["attributes"] == {"Note": "=1+1"}
+
+
+def test_a_second_import_adds_nothing(client, twin, run_job):
+    run_job(twin, "imports", content=LOG)
+    again = run_job(twin, "imports", content=LOG)
+    assert (again["events"], again["duplicates"], len(stored(client, twin))) == (0, 3, 3)
+
+
+def test_a_failed_import_names_the_row_and_stores_nothing(client, twin, run_job):
+    error = run_job(twin, "imports", files={"file": ("week.csv", LOG + BAD_ROW)}, expect="failed")
+    assert error["status"] == 422
+    assert all(word in error["detail"] for word in ("week.csv", "line 5", "never"))
+    assert stored(client, twin) == []
+
+
+def test_options_are_query_parameters(client, twin, run_job):
+    options = {"skip_bad_rows": True, "agent_column": "none"}
+    result = run_job(twin, "imports", content=LOG + BAD_ROW, params=options)
+    assert [row["line"] for row in result["first_rejected"]] == [5]
+    assert [event["agent"] for event in stored(client, twin)] == [None] * 3
+
+
+def test_an_unknown_option_is_refused_by_name(client, twin):
+    response = client.post(f"/v1/twins/{twin}/imports?agent_colum=x", content=LOG)
+    assert response.status_code == 422
+    assert response.json()["errors"][0]["field"] == "agent_colum"
+
+
+def test_times_without_a_zone_are_in_the_twins(client, twin, run_job):
+    client.put(f"/v1/twins/{twin}", json={"timezone": "Asia/Tokyo"})
+    run_job(twin, "imports", content=LOG)
+    assert stored(client, twin)[0]["started_at"] == "2024-01-05T00:00:00Z"
+
+
+def test_a_dry_run_stores_nothing(client, twin, run_job):
+    result = run_job(twin, "imports", content=LOG + BAD_ROW, params={"dry_run": True})
+    assert (result["events"], result["rejected"], len(result["first_events"])) == (3, 1, 3)
+    assert result["columns"]["order_id"] == "Case ID"
+    assert stored(client, twin) == []
+
+
+def test_open_orders_become_a_snapshot(client, twin, run_job):
+    orders = b"order_id,released_at,due_at\n7,2026-01-05 08:00,2026-01-09 17:00\n"
+    options = {"as_of": "2026-01-06T00:00:00Z"}
+    assert (
+        run_job(twin, "snapshots/imports", content=orders, params=options | {"dry_run": True})["orders"] == 1
+    )
+    assert client.get(f"/v1/twins/{twin}").json()["newest_data_at"] is None
+    run_job(twin, "snapshots/imports", content=orders, params=options)
+    assert client.get(f"/v1/twins/{twin}").json()["newest_data_at"] == options["as_of"]

@@ -1,0 +1,84 @@
+"""One real service for the whole session: embedded Postgres and Valkey, Celery workers and the API."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from uuid import uuid4
+
+import httpx
+import pytest
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """Has `url`, `settings` and `supervisor`. A test that kills a part starts a service of its own."""
+    from app.runtime.service import running_service
+    from app.settings import Settings
+
+    settings = Settings(
+        data_dir=tmp_path_factory.mktemp("service"), database_url=None, redis_url=None, workers=1
+    )
+    with running_service(settings, "127.0.0.1", 0) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def client(service):
+    with httpx.Client(base_url=service.url, trust_env=False, timeout=90) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def backend(service):
+    """For calling services and the store directly, on the database that the service uses."""
+    from app.services.backend import Backend
+
+    with closing(Backend(service.settings)) as backend:
+        yield backend
+
+
+@pytest.fixture
+def twin(client):
+    """The name of a new, empty twin."""
+    name = f"twin-{uuid4().hex[:12]}"
+    client.put(f"/v1/twins/{name}").raise_for_status()
+    return name
+
+
+@pytest.fixture(scope="session")
+def run_job(client):
+    """`run_job(twin, "quotes", json={...})` posts as httpx does, and returns the result or the error."""
+
+    def run(twin, route, *, expect="succeeded", params=None, **body):
+        response = client.post(f"/v1/twins/{twin}/{route}", params={"wait": 60, **(params or {})}, **body)
+        for _ in range(10):  # on a first run the worker may still be compiling
+            assert response.is_success, response.text
+            job = response.json()
+            if job["ended_at"]:
+                break
+            response = client.get(f"/v1/jobs/{job['id']}", params={"wait": 60})
+        assert job["status"] == expect, job
+        return job["result"] or job["error"]
+
+    return run
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """`cli("quote", path, "--json")` runs a command in this process."""
+    from app.cli import main
+
+    monkeypatch.setenv("COLUMNS", "200")
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        return Outcome(ending.value.code, *capsys.readouterr())
+
+    return run
