@@ -17,6 +17,7 @@ from celery import signals
 from app.services.attempts import attempt_job
 from app.services.backend import RUN_JOB, Backend
 from app.services.kinds import job_kinds
+from app.services.warming import warm_in_turn
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
 from app.store.signals import stay_present
@@ -38,7 +39,7 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
 def main(queues: Sequence[str]) -> None:
     backend, kinds = Backend(Settings()), job_kinds()
     for warm_up in {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}:
-        warm_up()
+        warm_in_turn(warm_up)
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
 
     def run_job(job_id: str) -> None:

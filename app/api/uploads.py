@@ -12,44 +12,59 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from app.process.errors import InvalidInput
 from app.services.problems import TooLarge
 
-_FILE = {"type": "string", "format": "binary"}
+FILE = {"type": "string", "format": "binary"}
 
 
 def file_body(example: object) -> dict[str, Any]:
     """The `openapi_extra` of a route that calls `received_file`."""
-    form = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
+    form = {"type": "object", "properties": {"file": FILE}, "required": ["file"]}
     content = {
-        "application/octet-stream": {"schema": _FILE, "example": example},
+        "application/octet-stream": {"schema": FILE, "example": example},
         "multipart/form-data": {"schema": form},
     }
     return {"requestBody": {"required": True, "content": content}}
 
 
+def is_form(request: Request) -> bool:
+    return request.headers.get("content-type", "").lower().startswith("multipart/form-data")
+
+
 @asynccontextmanager
 async def received_file(request: Request, limit: int) -> AsyncIterator[tuple[IO[bytes], str | None]]:
     """The file and, if it came in a form, its name."""
-    if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
-        with SpooledTemporaryFile(max_size=1 << 20) as file:
-            async for chunk in _chunks(request, limit):
-                file.write(chunk)
-            yield file, None
+    if is_form(request):
+        async with received_form(request, limit, max_files=1) as files:
+            (upload,) = files.values()
+            yield upload.file, upload.filename
         return
+    with SpooledTemporaryFile(max_size=1 << 20) as file:
+        async for chunk in _chunks(request, limit):
+            file.write(chunk)
+        yield file, None
+
+
+@asynccontextmanager
+async def received_form(request: Request, limit: int, max_files: int) -> AsyncIterator[dict[str, UploadFile]]:
+    """The files of a form, at least one, by the names of their fields."""
     try:
-        form = await MultiPartParser(request.headers, _chunks(request, limit), max_files=1).parse()
+        form = await MultiPartParser(request.headers, _chunks(request, limit), max_files=max_files).parse()
+    except TooLarge:
+        raise
     except (MultiPartException, ValueError) as error:
-        if isinstance(error, TooLarge):
-            raise
         raise InvalidInput(
-            f"the form cannot be read ({error}); send one file, or the file as the body"
+            f"the form cannot be read ({error}); mend it, or send the file as the body"
         ) from None
     try:
-        parts = form.multi_items()
-        for name, part in parts:
+        files = {}
+        for name, part in form.multi_items():
             if not isinstance(part, UploadFile):
                 raise InvalidInput(f"form field {name!r} is no file; send options as query parameters")
-        if not parts or not isinstance(upload := parts[0][1], UploadFile):
+            if name in files:
+                raise InvalidInput(f"the form has two files as {name!r}; give each field its own name")
+            files[name] = part
+        if not files:
             raise InvalidInput("the form holds no file; add one, or send the file as the body")
-        yield upload.file, upload.filename
+        yield files
     finally:
         await form.close()
 

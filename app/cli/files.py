@@ -1,14 +1,19 @@
-"""Reads the JSON files that commands take."""
+"""The documents that commands read and write."""
 
 import json
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
+import typer
 from pydantic import BaseModel, ValidationError
 
 from app.cli.errors import explained
+from app.formats import write_bpmn
 from app.process.errors import InvalidInput
+from app.process.model import Model
+from app.services.tables import result_csv
 
+CsvFile = Annotated[Path | None, typer.Option("--csv", help="Also write the result's main table here.")]
 Value = TypeVar("Value", bound=BaseModel)
 
 
@@ -19,3 +24,15 @@ def read_document(path: Path, kind: type[Value]) -> Value:
         raise InvalidInput(f"{path}: {explained(error)}") from None
     except ValueError as error:
         raise InvalidInput(f"{path}: not JSON ({error})") from None
+
+
+def write_model(path: Path, model: Model) -> None:
+    """As BPMN if the name ends with `.bpmn`, and else as JSON."""
+    is_bpmn = path.suffix.lower() == ".bpmn"
+    path.write_bytes(
+        write_bpmn(model) if is_bpmn else model.model_dump_json(exclude_none=True, indent=2).encode()
+    )
+
+
+def write_csv(path: Path, result: BaseModel) -> None:
+    path.write_bytes(result_csv(result.model_dump(mode="json")))

@@ -17,6 +17,7 @@ from rich.text import Text
 from app.process.fields import DAY, HOUR, MINUTE
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, as the REST API returns it.")]
+SIMULATING = "Simulating (the first run ever compiles the simulator, which takes a minute or so)"
 
 
 class Report(Protocol):

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from pathlib import Path
 
-from app.formats import BadRow, OrderOptions, ReadOptions, preview_log, read_log, read_orders
+from sqlalchemy import Connection
+
+from app.formats import BadRow, OrderOptions, Reading, ReadOptions, preview_log, read_log, read_orders
 from app.formats.preview import RejectedRow
 from app.process.fields import Document, Instant, Name
 from app.process.log import Event
@@ -12,6 +15,7 @@ from app.services.history import record_log, record_snapshot
 from app.services.kinds import JobKind, Run
 from app.services.twins import present_of
 from app.store.snapshots import snapshot_in_force
+from app.store.twins import Twin
 
 _REJECTIONS_LISTED, _ORDERS_LISTED = 100, 10
 
@@ -73,12 +77,19 @@ def import_log(run: Run, request: ImportRequest) -> Imported:
     """
     run.report(0, "Reading the file")
     if request.dry_run:
-        preview = preview_log(run.upload(), request, filename=request.filename, timezone=run.twin.timezone)
-        return Imported(dry_run=True, **dict(preview))
+        return dry_run(run.upload(), request, request.filename, run.twin.timezone)
     reading = read_log(run.upload(), request, filename=request.filename, timezone=run.twin.timezone)
     run.report(0.3, "Storing the events")
+    return store_reading(run.db, run.twin, reading)
+
+
+def dry_run(source: Path | bytes, options: ReadOptions, filename: str | None, timezone: str) -> Imported:
+    return Imported(dry_run=True, **dict(preview_log(source, options, filename=filename, timezone=timezone)))
+
+
+def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
     return Imported(
-        **dict(record_log(run.db, run.twin, reading.log)),
+        **dict(record_log(db, twin, reading.log)),
         dry_run=False,
         format=reading.format,
         columns=reading.columns,

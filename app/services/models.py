@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from sqlalchemy import Connection, Engine
 
+from app.formats import Placeholders, read_bpmn
 from app.process.fields import Document
 from app.process.model import Model
 from app.services.backend import Backend
@@ -22,6 +23,12 @@ class VersionView(Document):
     learned_until: datetime | None
     """For a discovered model, the newest data that it has seen."""
     created_at: datetime
+
+
+class ModelReceipt(VersionView):
+    placeholders: Placeholders | None = None
+    """What a BPMN file left open, and had to be made up."""
+    warnings: tuple[str, ...] = ()
 
 
 class VersionPage(Page):
@@ -60,9 +67,17 @@ def load_model(engine: Engine, twin_id: int, version: int) -> Model:
     return Model.model_validate_json(document)
 
 
-def put_model(backend: Backend, twin_name: str, model: Model) -> VersionView:
+def put_model(backend: Backend, twin_name: str, model: Model) -> ModelReceipt:
     with backend.engine.begin() as db:
-        return VersionView(**vars(save_model(db, require_twin(db, twin_name), model, "put")))
+        return ModelReceipt(**vars(save_model(db, require_twin(db, twin_name), model, "put")))
+
+
+def put_bpmn(
+    backend: Backend, twin_name: str, drawing: bytes, parameters: bytes | None, process: str | None
+) -> ModelReceipt:
+    reading = read_bpmn(drawing, parameters, process=process)
+    remarks = {"placeholders": reading.placeholders or None, "warnings": tuple(reading.warnings)}
+    return put_model(backend, twin_name, reading.model).model_copy(update=remarks)
 
 
 def read_model(backend: Backend, twin_name: str, version: int | None) -> tuple[int, str]:

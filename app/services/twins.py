@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
+from pydantic import ConfigDict
 from sqlalchemy import Connection
 
 from app.process.fields import Document, TimeZone
@@ -17,6 +18,10 @@ _STALE_AFTER = timedelta(days=7)
 
 class TwinSettings(Document):
     """A field that is left out keeps its value."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"timezone": "Europe/Berlin", "clock": "live"}]}
+    )
 
     timezone: TimeZone | None = None
     """For calendars, and for times in files that name no zone. At first `UTC`."""

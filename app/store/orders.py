@@ -16,10 +16,12 @@ from sqlalchemy import (
     Integer,
     Table,
     Text,
+    asc,
+    desc,
     func,
     literal,
     select,
-    union,
+    union_all,
     update,
 )
 from sqlalchemy.dialects.postgresql import insert
@@ -27,6 +29,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
 from app.store.database import Timestamp, metadata
 from app.store.frames import among, read_frame, refresh_statistics, staged
+from app.store.twins import twins
 
 _UNJUDGED = 0
 
@@ -38,12 +41,12 @@ orders = Table(
     Column("first_event_at", Timestamp, nullable=False),
     Column("last_event_at", Timestamp, nullable=False),
     Column("judged_by", Integer, nullable=False, server_default=str(_UNJUDGED)),
-    Column("closed_at", Timestamp),  # null: never, unless more events come
+    Column("closed_at", Timestamp),  # unless more events come
     Column("lead_time", Double),  # in seconds; null unless it finished
     Index(None, "twin_id", "judged_by", "closed_at"),
 )
 
-FINISHED_SCHEMA = pl.Schema({"closed_at": INSTANT, "lead_time": pl.Float64()})
+_JUDGEMENT_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lead_time": pl.Float64()})
 
 
 def note_events(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
@@ -68,7 +71,7 @@ def drop_judgements(db: Connection, twin_id: int, order_ids: Collection[str] | N
 
 
 def save_judgements(db: Connection, twin_id: int, version: int, judgements: pl.DataFrame) -> None:
-    new = staged(db, orders, judgements.select("order_id", *FINISHED_SCHEMA))
+    new = staged(db, orders, judgements.select(*_JUDGEMENT_SCHEMA))
     db.execute(
         update(orders)
         .where(orders.c.twin_id == twin_id, orders.c.order_id == new.c.order_id)
@@ -77,24 +80,44 @@ def save_judgements(db: Connection, twin_id: int, version: int, judgements: pl.D
     refresh_statistics(db, orders, len(judgements))
 
 
-def _ids(db: Connection, twin_id: int, *alternatives: ColumnElement[bool]) -> list[str]:
-    """A query for each alternative, so that each is one range of the index."""
+def _judged_otherwise(version: int) -> list[ColumnElement[bool]]:
+    """Two conditions, so that each is one range of the index."""
+    return [orders.c.judged_by < version, orders.c.judged_by > version]
+
+
+def _ids(
+    db: Connection, twin_id: int, alternatives: list[ColumnElement[bool]], limit: int | None
+) -> list[str]:
     of_twin = select(orders.c.order_id).where(orders.c.twin_id == twin_id)
-    return list(db.scalars(union(*map(of_twin.where, alternatives))))
+    # The order keeps the planner on the index, whatever its statistics say since the last import.
+    in_range = of_twin.order_by(orders.c.judged_by, orders.c.closed_at).limit(limit)
+    return list(db.scalars(union_all(*map(in_range.where, alternatives))))
 
 
-def unjudged(db: Connection, twin_id: int, version: int) -> list[str]:
-    return _ids(db, twin_id, orders.c.judged_by < version, orders.c.judged_by > version)
+def unjudged(db: Connection, twin_id: int, version: int, limit: int) -> list[str]:
+    return _ids(db, twin_id, _judged_otherwise(version), limit)[:limit]
 
 
-def not_closed(
+def twins_with_unjudged(db: Connection) -> list[tuple[int, int]]:
+    """The id and current model version of each."""
+    marks = select(orders.c.judged_by).where(orders.c.twin_id == twins.c.id).limit(1)
+    lowest, highest = (marks.order_by(way(orders.c.judged_by)).scalar_subquery() for way in (asc, desc))
+    behind = (lowest != twins.c.model_version) | (highest != twins.c.model_version)
+    return [(row.id, row.model_version) for row in db.execute(select(twins).where(behind))]
+
+
+def unsettled(
     db: Connection, twin_id: int, version: int, as_of: datetime, since: datetime | None
 ) -> list[str]:
-    """Judged orders that had begun by `as_of` and not closed; with `since`, those with an event after it."""
-    begun = (orders.c.judged_by == version) & (orders.c.first_event_at <= as_of)
+    """Orders that had begun by `as_of`, and are unjudged or close later.
+
+    With `since`, one that closes later counts only if it has an event after that.
+    """
+    judged = orders.c.judged_by == version
     if since:
-        begun &= orders.c.last_event_at > since
-    return _ids(db, twin_id, begun & (orders.c.closed_at > as_of), begun & orders.c.closed_at.is_(None))
+        judged &= orders.c.last_event_at > since
+    alternatives = [*_judged_otherwise(version), judged & (orders.c.closed_at > as_of)]
+    return _ids(db, twin_id, [one & (orders.c.first_event_at <= as_of) for one in alternatives], None)
 
 
 def newest_finished(
@@ -102,10 +125,10 @@ def newest_finished(
 ) -> pl.DataFrame:
     """The `limit` orders that finished last, and any that tie with the oldest of them."""
     query = (
-        select(*orders.c[*FINISHED_SCHEMA])
+        select(*orders.c[*_JUDGEMENT_SCHEMA])
         .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at <= as_of)
         .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
         .order_by(orders.c.closed_at.desc())
         .fetch(limit, with_ties=True)
     )
-    return read_frame(db, query, FINISHED_SCHEMA)
+    return read_frame(db, query, _JUDGEMENT_SCHEMA)

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Body, Query
 
 from app.api.parameters import TheBackend, TwinName
 from app.process.snapshot import Snapshot
@@ -11,9 +11,23 @@ from app.services.history import EventBatch, EventPage, EventQuery, Recorded, Sn
 
 router = APIRouter(prefix="/v1/twins/{twin}", tags=["history"])
 
+_EVENT = {
+    "order_id": "SO-7",
+    "activity": "Check credit",
+    "agent": "Ann",
+    "started_at": "2026-01-05T09:00:00Z",
+}
+_SNAPSHOT = {
+    "as_of": "2026-01-05T12:00:00Z",
+    "orders": [{"id": "SO-7", "released_at": "2026-01-05T08:00:00Z", "due_at": "2026-01-09T17:00:00Z"}],
+    "agents": [{"id": "Ann", "available": False, "until": "2026-01-06T08:00:00Z"}],
+}
+
 
 @router.post("/events")
-def post_events(backend: TheBackend, twin: TwinName, batch: EventBatch) -> Recorded:
+def post_events(
+    backend: TheBackend, twin: TwinName, batch: Annotated[EventBatch, Body(examples=[{"events": [_EVENT]}])]
+) -> Recorded:
     """Stores all of the events or none. They may come in any order, and any number of times."""
     return history.post_events(backend, twin, batch)
 
@@ -25,6 +39,8 @@ def list_events(backend: TheBackend, twin: TwinName, query: Annotated[EventQuery
 
 
 @router.post("/snapshots")
-def post_snapshot(backend: TheBackend, twin: TwinName, snapshot: Snapshot) -> SnapshotReceipt:
+def post_snapshot(
+    backend: TheBackend, twin: TwinName, snapshot: Annotated[Snapshot, Body(examples=[_SNAPSHOT])]
+) -> SnapshotReceipt:
     """Says which orders are open at `as_of`. It replaces a snapshot of the same instant."""
     return history.post_snapshot(backend, twin, snapshot)

@@ -5,13 +5,17 @@ It brings its own Postgres and Valkey, unless ORDERTWIN_DATABASE_URL and ORDERTW
 
 import signal
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from types import FrameType
 from typing import Annotated
 
+import httpx
 import typer
 
+from app.cli.output import duration, instant
 from app.cli.servers import DataDir, Host, Port, settings_for
+from app.demo import DEMO_TWIN
 from app.runtime.service import running_service
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -32,7 +36,19 @@ def command(
         running_service(settings_for(data_dir), host, port, demo=demo, say=_say) as service,
     ):
         _say(f"Ordertwin is ready at {service.url}, with its API at {service.url}/docs. Ctrl-C stops it.")
+        if demo:
+            _show_first_quote(service.url)
         service.supervisor.keep_running()
+
+
+def _show_first_quote(url: str) -> None:
+    route = f"{url}/v1/twins/{DEMO_TWIN}/quotes"
+    answer = httpx.post(route, trust_env=False, timeout=90).json()
+    if (quote := answer.get("result")) and quote["promise_at"]:
+        promise, mean = datetime.fromisoformat(quote["promise_at"]), quote["lead_time_seconds"]["mean"]
+        _say(f"\nAn order placed with the twin {DEMO_TWIN!r} now takes {duration(mean)} on average.")
+        _say(f"Promise it for {instant(promise)}, and you are right {quote['confidence']:.0%} of the time.")
+    _say(f"\nAsk for a quote yourself:\n  curl -X POST {route}\n")
 
 
 def _interrupt(_: int, __: FrameType | None) -> None:

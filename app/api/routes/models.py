@@ -1,0 +1,107 @@
+"""A twin's model, as JSON or BPMN."""
+
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Body, Header, Query, Request, Response
+from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator
+from starlette.concurrency import run_in_threadpool
+
+from app.api.parameters import TheBackend, TwinName
+from app.api.uploads import FILE, is_form, received_form
+from app.examples import example_model
+from app.formats import write_bpmn
+from app.process.errors import InvalidInput
+from app.process.fields import Document, Name
+from app.process.model import Model
+from app.services import models
+from app.services.models import ModelReceipt, VersionPage
+from app.services.paging import PageRequest
+
+router = APIRouter(prefix="/v1/twins/{twin}/model", tags=["models"])
+
+_BPMN = {"application/xml": {"schema": FILE}}
+_FORM = {"type": "object", "properties": {"file": FILE, "parameters": FILE}, "required": ["file"]}
+_FILE_TYPES = ("xml", "bpmn", "octet-stream", "zip")
+_EXAMPLE = example_model("three-stage").model_dump(mode="json", exclude_none=True)
+
+
+def _unless_file(body: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    """FastAPI hands over as bytes any body whose content type is not JSON."""
+    return body if isinstance(body, bytes) else validate(body)
+
+
+ModelBody = Annotated[
+    Model, WrapValidator(_unless_file), Body(openapi_examples={"example": {"value": _EXAMPLE}})
+]
+
+
+class PutQuery(Document):
+    process: Name | None = None
+    """The id or name of one pool, where a BPMN file has several."""
+
+
+class ReadQuery(Document):
+    version: Annotated[int, Field(ge=1, lt=2**31)] | None = None
+    """By default the current one."""
+    format: Literal["json", "bpmn"] | None = None
+    """By default what the `Accept` header names first, or else JSON."""
+
+
+@router.put(
+    "", openapi_extra={"requestBody": {"content": _BPMN | {"multipart/form-data": {"schema": _FORM}}}}
+)
+async def put_model(
+    backend: TheBackend,
+    twin: TwinName,
+    body: ModelBody,
+    query: Annotated[PutQuery, Query()],
+    http: Request,
+    response: Response,
+) -> ModelReceipt:
+    """Makes the model current, as a new version if it differs from the current one.
+
+    The body is JSON or BPMN, by its content type, or a form with BPMN as `file` and Prosimos `parameters`.
+    """
+    if isinstance(body, Model):
+        saved = await run_in_threadpool(models.put_model, backend, twin, body)
+    else:
+        drawing, parameters = await _bpmn_files(http, backend.settings.max_upload_bytes)
+        saved = await run_in_threadpool(models.put_bpmn, backend, twin, drawing, parameters, query.process)
+    response.headers["ETag"] = f'"{saved.version}"'
+    return saved
+
+
+async def _bpmn_files(http: Request, limit: int) -> tuple[bytes, bytes | None]:
+    if is_form(http):
+        async with received_form(http, limit, max_files=2) as files:
+            parameters = files.pop("parameters", None)
+            if len(files) != 1:
+                raise InvalidInput(
+                    "send the BPMN as the form's `file`, and any Prosimos JSON as `parameters`"
+                )
+            return await files.popitem()[1].read(), await parameters.read() if parameters else None
+    if not any(word in http.headers.get("content-type", "").lower() for word in _FILE_TYPES):
+        raise InvalidInput("send the header Content-Type: application/json, or application/xml for BPMN")
+    return await http.body(), None
+
+
+@router.get("", response_model=Model, responses={200: {"content": _BPMN}})
+def read_model(
+    backend: TheBackend,
+    twin: TwinName,
+    query: Annotated[ReadQuery, Query()],
+    accept: Annotated[str, Header(include_in_schema=False)] = "",
+) -> Response:
+    """The model as it can be put again. The `ETag` is its version."""
+    version, document = models.read_model(backend, twin, query.version)
+    headers = {"ETag": f'"{version}"', "Vary": "Accept"}
+    wants_xml = accept.partition(",")[0].partition(";")[0].strip().lower().endswith(("xml", "bpmn"))
+    if query.format == "bpmn" or (query.format is None and wants_xml):
+        return Response(write_bpmn(Model.model_validate_json(document)), 200, headers, "application/xml")
+    return Response(document, 200, headers, "application/json")
+
+
+@router.get("/versions")
+def list_versions(backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]) -> VersionPage:
+    """Oldest first. A version never changes."""
+    return models.list_versions(backend, twin, page)

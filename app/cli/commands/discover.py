@@ -1,0 +1,44 @@
+"""Learn a model from an event log. It needs no server."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from app.cli.files import write_model
+from app.cli.flags import with_flags
+from app.cli.output import AsJson, print_json, print_table, print_warnings, progress
+from app.cli.sources import LogFiles
+from app.process.errors import InvalidInput
+from app.services.discoveries import Discovered, DiscoveryRequest
+from app.services.situation import learn_from
+
+Output = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", help="Write the model here: as JSON, or as BPMN if it ends so."),
+]
+
+
+@with_flags
+def command(
+    files: LogFiles, request: DiscoveryRequest, output: Output = None, as_json: AsJson = False
+) -> None:
+    if files.log is None:
+        raise InvalidInput("name the event log to learn from")
+    with progress() as report:
+        log, snapshot, as_of = files.history(request.as_of, report)
+        report(0, "Learning the model")
+        found = learn_from(log, snapshot, as_of, files.timezone)
+    if output:
+        write_model(output, found.model)
+    if as_json:
+        print_json(
+            Discovered(as_of=as_of, seed=request.seed, learned_until=found.learned_until, report=found.report)
+        )
+        return
+    print_warnings(found.report.notes)
+    figures = found.report.model_dump(exclude={"notes"})
+    print_table(
+        "The model", ["Figure", "Value"], ([name.replace("_", " "), value] for name, value in figures.items())
+    )
+    print(f"It is in {output}." if output else "Keep it with --output model.json.")

@@ -1,0 +1,53 @@
+"""Import an event log into a twin of the running service, or show how it would be read."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from app.cli.flags import with_flags
+from app.cli.output import AsJson, print_json, print_table, print_warnings
+from app.cli.servers import DataDir, connected_settings
+from app.formats import ReadOptions, read_log
+from app.process.errors import InvalidInput
+from app.process.fields import TimeZone
+from app.services.backend import Backend
+from app.services.imports import Imported, dry_run, store_reading
+from app.services.twins import require_twin
+
+
+class Options(ReadOptions):
+    log: Annotated[Path, typer.Argument()]
+    """An event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
+    twin: str | None = None
+    """The twin that gets the events."""
+    dry_run: bool = False
+    """Read the whole file and say how it was understood, but store nothing. It needs no server."""
+    timezone: TimeZone | None = None
+    """For times that name no zone. By default the twin's, and in a dry run UTC."""
+
+
+@with_flags
+def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    if options.dry_run:
+        result = dry_run(options.log, options, None, options.timezone or "UTC")
+    else:
+        result = _store(options, data_dir)
+    if as_json:
+        print_json(result)
+        return
+    print_warnings([*result.warnings, *(f"line {row.line}: {row.reason}" for row in result.first_rejected)])
+    print_table(f"Read as {result.format}", ["Role", "Column"], result.columns.items())
+    counts = result.model_dump(include={"events", "orders", "duplicates", "rejected"}, exclude_none=True)
+    print_table("Nothing stored" if result.dry_run else "Stored", list(counts), [list(counts.values())])
+
+
+def _store(options: Options, data_dir: Path | None) -> Imported:
+    if options.twin is None:
+        raise InvalidInput("name the twin with --twin, or ask for a --dry-run")
+    with closing(Backend(connected_settings(data_dir))) as backend, backend.engine.begin() as db:
+        twin = require_twin(db, options.twin)
+        return store_reading(
+            db, twin, read_log(options.log, options, timezone=options.timezone or twin.timezone)
+        )

@@ -1,0 +1,88 @@
+"""A twin made of files, so that a command can ask its question with no server."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from app.cli.files import read_document
+from app.cli.output import Report, print_warnings
+from app.formats import ReadOptions, read_bpmn, read_log, read_orders
+from app.process.errors import InvalidInput
+from app.process.fields import TimeZone
+from app.process.log import Log
+from app.process.model import Model
+from app.process.snapshot import Snapshot
+from app.services.situation import Situation, learn_from, situation_in
+
+
+class LogFiles(ReadOptions):
+    log: Annotated[Path | None, typer.Argument()] = None
+    """An event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
+    snapshot: Path | None = None
+    """The open orders: a snapshot as .json, or a table with a row for each."""
+    timezone: TimeZone = "UTC"
+    """For calendars, and for times that name no zone."""
+
+    def history(self, as_of: datetime | None, report: Report) -> tuple[Log, Snapshot | None, datetime]:
+        """The log, the snapshot in force and the instant, which by default is that of the newest data."""
+        log = self.read_log(report)
+        snapshot = self._read_snapshot(as_of or log.newest or datetime.now(UTC))
+        instants = filter(None, [log.newest, snapshot.as_of if snapshot else None])
+        as_of = as_of or max(instants, default=datetime.now(UTC))
+        if snapshot and snapshot.as_of > as_of:
+            print_warnings(["The snapshot was taken after --as-of, so it is left out."])
+            snapshot = None
+        return log, snapshot, as_of
+
+    def read_log(self, report: Report) -> Log:
+        if self.log is None:
+            return Log()
+        report(0, "Reading the log")
+        reading = read_log(self.log, self, timezone=self.timezone)
+        print_warnings(reading.warnings)
+        return reading.log
+
+    def _read_snapshot(self, present: datetime) -> Snapshot | None:
+        if self.snapshot is None:
+            return None
+        if _is_json(self.snapshot):
+            return read_document(self.snapshot, Snapshot)
+        reading = read_orders(self.snapshot, timezone=self.timezone)
+        print_warnings(reading.warnings)
+        latest = max([present, *(order.released_at for order in reading.orders)])
+        return Snapshot(as_of=present if self.log is None else latest, orders=reading.orders)
+
+
+class TwinFiles(LogFiles):
+    """As a parameter of a command `with_flags`, it gives `[LOG] --model --snapshot` and the read options."""
+
+    model: Path | None = None
+    """A model, as .json or BPMN. Without it, one is learned from the log."""
+    parameters: Path | None = None
+    """Prosimos parameters for a BPMN model."""
+
+    def situation(self, as_of: datetime | None, report: Report) -> Situation:
+        if self.log is None and self.model is None:
+            raise InvalidInput("name an event log, or a model with --model")
+        model = self.read_model()
+        log, snapshot, as_of = self.history(as_of, report)
+        if model is None:
+            report(0, "Learning the model")
+            model = learn_from(log, snapshot, as_of, self.timezone).model
+        report(0, "Placing the open orders")
+        return situation_in(log, model, snapshot, as_of, self.timezone)
+
+    def read_model(self) -> Model | None:
+        if self.model is None or _is_json(self.model):
+            if self.parameters:
+                raise InvalidInput("--parameters go with a BPMN file as --model")
+            return None if self.model is None else read_document(self.model, Model)
+        reading = read_bpmn(self.model, self.parameters)
+        print_warnings(reading.warnings)
+        return reading.model
+
+
+def _is_json(path: Path) -> bool:
+    return path.suffix.lower() == ".json"

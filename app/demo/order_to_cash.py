@@ -1,0 +1,42 @@
+"""The sample process, with a simulated history that ends at the present."""
+
+from datetime import UTC, datetime, timedelta
+
+import polars as pl
+
+from app.analysis import sample_history, warm_up
+from app.demo import DEMO_TWIN, Sample
+from app.examples import example_model
+from app.process.log import Log
+from app.services.backend import Backend
+from app.services.history import record_log, record_snapshot
+from app.services.models import save_model
+from app.services.twins import require_twin
+from app.services.warming import warm_in_turn
+from app.store.models import newest_version
+
+_LONGEST_HISTORY, _SHORTEST_GAP = timedelta(days=30), timedelta(days=1)
+
+
+def add_order_to_cash(backend: Backend) -> None:
+    """A later start fills the time since the last one, unless the twin has been given another model."""
+    now, model = datetime.now(UTC).replace(microsecond=0), example_model("order-to-cash")
+    with backend.engine.begin() as db:
+        twin = require_twin(db, DEMO_TWIN)
+        current = newest_version(db, twin.id)
+    gap = now - twin.newest_data_at if twin.newest_data_at else _LONGEST_HISTORY
+    is_users = current.origin != "sample" if current else twin.newest_data_at is not None
+    if is_users or gap < _SHORTEST_GAP:
+        return
+    warm_in_turn(warm_up)
+    log, snapshot = sample_history(model, until=now, days=min(gap, _LONGEST_HISTORY) / timedelta(days=1))
+    mark = f"-{now:%y%m%d}" if current else ""  # each history numbers its orders from the same start
+    marked = pl.col("order_id") + mark
+    open_orders = tuple(order.model_copy(update={"id": order.id + mark}) for order in snapshot.orders)
+    with backend.engine.begin() as db:
+        record_log(db, twin, Log(log.events.with_columns(marked), log.orders.with_columns(marked)))
+        record_snapshot(db, twin, snapshot.model_copy(update={"orders": open_orders}))
+        save_model(db, twin, model, "sample")
+
+
+ORDER_TO_CASH = Sample(add_order_to_cash, position=0)

@@ -1,0 +1,70 @@
+"""Learning a twin's model from its history."""
+
+from datetime import datetime
+
+from app.analysis import warm_up
+from app.analysis.question import Answer, Question
+from app.discovery import Report
+from app.services.history import log_until
+from app.services.kinds import JobKind, Run
+from app.services.models import save_model
+from app.services.problems import NotYet
+from app.services.situation import learn_from
+from app.services.twins import present_of, staleness_warnings
+from app.store.database import frozen_view
+from app.store.snapshots import snapshot_in_force
+from app.store.twins import Twin
+
+
+class DiscoveryRequest(Question):
+    pass
+
+
+class Discovered(Answer):
+    learned_until: datetime
+    """The newest data that the model has seen. It answers no question about an earlier instant."""
+    report: Report
+
+
+def _require_history(twin: Twin) -> None:
+    if twin.newest_data_at is None:
+        base = f"/v1/twins/{twin.name}"
+        raise NotYet(
+            f"twin {twin.name!r} has no events to learn from; import an event log with POST {base}/imports, "
+            f"or send events with POST {base}/events"
+        )
+
+
+def discover_model(run: Run, request: DiscoveryRequest) -> Discovered:
+    """Learn a model from the events.
+
+    It sees the history up to `as_of`, and becomes the twin's current model.
+    """
+    twin = run.twin
+    as_of = request.as_of or present_of(twin)
+    run.report(0, "Reading the history")
+    with frozen_view(run.backend.engine) as db:
+        log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
+    run.report(0.2, "Learning the model")
+    found = learn_from(log, snapshot, as_of, twin.timezone)
+    saved = save_model(run.db, twin, found.model, "discovered", found.learned_until)
+    return Discovered(
+        as_of=as_of,
+        seed=request.seed,
+        model_version=saved.version,
+        warnings=() if request.as_of else tuple(staleness_warnings(twin, as_of)),
+        learned_until=found.learned_until,
+        report=found.report,
+    )
+
+
+DISCOVERY = JobKind(
+    "discovery",
+    "discoveries",
+    DiscoveryRequest,
+    Discovered,
+    discover_model,
+    precondition=_require_history,
+    warm_up=warm_up,
+    example={"as_of": "2026-01-31T00:00:00Z"},
+)

@@ -1,0 +1,37 @@
+"""When will this order be done?"""
+
+from app.analysis import Quote, QuoteRequest, quote, warm_up
+from app.services.kinds import JobKind, Run
+from app.services.models import require_model
+from app.services.situation import Situation
+from app.services.states import load_situation
+from app.simulation import Progress
+
+
+def quote_in(situation: Situation, request: QuoteRequest, progress: Progress) -> Quote:
+    model, state = situation.model, situation.state
+    return situation.stamp(
+        quote(model, state, request, situation.past, plan=situation.plan, progress=progress)
+    )
+
+
+def quote_order(run: Run, request: QuoteRequest) -> Quote:
+    """Promise a date for an order.
+
+    Simulates the order among those that are open and those still to come. The post waits for the answer.
+    """
+    return quote_in(load_situation(run.backend, run.twin, request.as_of), request, run.report)
+
+
+QUOTE = JobKind(
+    "quote",
+    "quotes",
+    QuoteRequest,
+    Quote,
+    quote_order,
+    queue="quotes",
+    wait=60,
+    precondition=require_model,
+    warm_up=warm_up,
+    example={"order": {"id": "SO-2001", "profit": 1200}, "confidence": 0.9},
+)

@@ -1,0 +1,86 @@
+"""A twin as it stood at an instant. Nothing that is stored about a later instant has any part in it."""
+
+from datetime import datetime
+
+import polars as pl
+from sqlalchemy import Connection
+
+from app.analysis import StateView, describe_state
+from app.discovery import live_state
+from app.process.fields import Document, Instant
+from app.process.log import Log
+from app.process.model import Model
+from app.services.backend import Backend
+from app.services.closings import judge_orders
+from app.services.history import in_order, log_until
+from app.services.models import load_model, require_model
+from app.services.situation import PAST_ORDERS, Situation, judge, learn_from, past_orders, situation_in
+from app.services.twins import present_of, require_twin, staleness_warnings
+from app.store import orders, terms
+from app.store.database import frozen_view
+from app.store.events import stored_events
+from app.store.models import newest_version
+from app.store.snapshots import snapshot_in_force
+from app.store.twins import Twin
+
+_WORTH_SAVING = 200
+"""With fewer unjudged orders than this, judging them in memory is quicker than storing the outcome."""
+
+
+class StateQuery(Document):
+    as_of: Instant | None = None
+    """By default the twin's present."""
+
+
+def load_situation(backend: Backend, twin: Twin, as_of: datetime | None = None) -> Situation:
+    """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
+    current, engine = require_model(twin), backend.engine
+    instant = as_of or present_of(twin)
+    warnings = [] if as_of else staleness_warnings(twin, instant)
+    with engine.begin() as db:
+        eligible = newest_version(db, twin.id, known_by=instant)
+        is_behind = len(orders.unjudged(db, twin.id, current, limit=_WORTH_SAVING)) >= _WORTH_SAVING
+    if eligible is None:
+        warnings.append(
+            "Every stored model has seen data after as_of, so one was learned for this answer alone."
+        )
+        return _learned(backend, twin, instant).warning(warnings)
+    if eligible.version < current:
+        warnings.append(
+            f"The current model has seen data after as_of, so version {eligible.version} is used."
+        )
+    elif is_behind:
+        judge_orders(engine, twin.id, current)
+    model = load_model(engine, twin.id, eligible.version)
+    with frozen_view(engine) as db:
+        return _stored(db, twin, model, eligible.version, instant).warning(warnings)
+
+
+def _learned(backend: Backend, twin: Twin, as_of: datetime) -> Situation:
+    with frozen_view(backend.engine) as db:
+        log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
+    model = learn_from(log, snapshot, as_of, twin.timezone).model
+    return situation_in(log, model, snapshot, as_of, twin.timezone)
+
+
+def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datetime) -> Situation:
+    """What `situation_in` gives for the whole log, from the events of the orders that may be open."""
+    snapshot = snapshot_in_force(db, twin.id, as_of)
+    unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
+    ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
+    dated = terms.dated_terms(db, twin.id, ids)
+    log = Log(in_order(stored_events(db, twin.id, ids)), terms.terms_at(dated, as_of)).until(as_of)
+    state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=twin.timezone)
+
+    judgements = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=ids)
+    if closed := ids - {entry.order.id for entry in state.orders}:
+        events = log.events.filter(pl.col("order_id").is_in(closed))
+        judgements = pl.concat([judgements, judge(model, events, dated, twin.timezone)])
+    return Situation(model, state, past_orders(judgements, state), version)
+
+
+def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    situation = load_situation(backend, twin, as_of)
+    return situation.stamp(describe_state(situation.model, situation.state, plan=situation.plan))

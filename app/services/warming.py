@@ -1,0 +1,18 @@
+"""Compiles before the first request, once for all the processes that start together."""
+
+import fcntl
+from collections.abc import Callable
+from contextlib import suppress
+from inspect import getfile
+from pathlib import Path
+
+
+def warm_in_turn(warm_up: Callable[[], object]) -> None:
+    """While one process compiles, the others wait on the function's source file and then load the cache."""
+    source = __file__
+    with suppress(TypeError):  # not a plain function
+        source = getfile(warm_up)
+    with Path(source).open("rb") as turn:
+        with suppress(OSError):  # a file system without locks only costs time
+            fcntl.flock(turn, fcntl.LOCK_EX)
+        warm_up()

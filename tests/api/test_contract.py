@@ -1,0 +1,53 @@
+import json
+import re
+from uuid import uuid4
+
+LOG = b"order_id,activity,completed_at\n1,Pack,2024-01-05 09:00\n"
+
+
+def test_the_service_is_ready(client):
+    assert [client.get(path).status_code for path in ("/health/live", "/health/ready", "/docs")] == [200] * 3
+
+
+def test_every_operation_is_described(client):
+    document = client.get("/openapi.json").json()
+    schemas = document["components"]["schemas"]
+    assert set(re.findall(r'#/components/schemas/([^"]+)', json.dumps(document))) <= schemas.keys()
+    for path, operations in document["paths"].items():
+        for method, operation in operations.items():
+            assert operation["summary"], (method, path)
+            if body := json.dumps(operation.get("requestBody", "")).strip('"'):
+                named = [schemas[name] for name in re.findall(r'schemas/([^"]+)', body)]
+                assert '"example' in body or any("examples" in schema for schema in named), (method, path)
+
+
+def test_settings_that_are_left_out_keep_their_value(client, twin):
+    route = f"/v1/twins/{twin}"
+    client.put(route, json={"timezone": "Europe/Berlin"})
+    view = client.put(route, json={"clock": "replay"}).json()
+    assert (view["timezone"], view["clock"]) == ("Europe/Berlin", "replay")
+    assert client.put(route, json={"timezone": "Mars"}).json()["errors"][0]["field"] == "timezone"
+
+
+def test_what_is_missing_gets_a_problem_document(client):
+    for path, advice in [("twins/nobody", "PUT"), (f"jobs/{uuid4()}", "no job"), ("nothing", "/docs")]:
+        response = client.get(f"/v1/{path}")
+        assert (response.status_code, response.headers["content-type"]) == (404, "application/problem+json")
+        assert advice in response.json()["detail"]
+
+
+def test_a_post_is_accepted_and_its_job_can_be_awaited(client, twin):
+    response = client.post(f"/v1/twins/{twin}/imports", content=LOG)
+    assert (response.status_code, response.json()["status"]) == (202, "queued")
+    job = client.get(response.headers["Location"], params={"wait": 60}).json()
+    assert (job["status"], job["progress"], job["result"]["events"]) == ("succeeded", 1, 1)
+    assert client.delete(response.headers["Location"]).json() == job
+    assert [listed["id"] for listed in client.get(f"/v1/twins/{twin}/jobs").json()["jobs"]] == [job["id"]]
+
+
+def test_a_key_makes_a_retry_safe(client, twin):
+    def post(content):
+        return client.post(f"/v1/twins/{twin}/imports", content=content, headers={"Idempotency-Key": "k"})
+
+    assert post(LOG).json()["id"] == post(LOG).json()["id"]
+    assert "different request" in post(LOG + b"\n").json()["detail"]

@@ -1,0 +1,102 @@
+"""The quick way through the orders table must give what the whole log gives."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from app.analysis import learn, sample_history
+from app.examples import example_model
+from app.process.log import Event, Log
+from app.services import states
+from app.services.closings import judge_orders
+from app.services.history import EventBatch, log_until, post_events, record_log, record_snapshot
+from app.services.models import put_model
+from app.services.situation import situation_in
+from app.services.twins import require_twin
+from app.store import orders
+from app.store.snapshots import snapshot_in_force
+from app.store.twins import lock_twin
+
+NOW = datetime(2025, 3, 12, 12, tzinfo=UTC)
+EXAMPLE = example_model("order-to-cash")
+
+
+@pytest.fixture(scope="module")
+def history():
+    return sample_history(EXAMPLE, until=NOW, days=8, seed=5)
+
+
+def stocked(backend, name, log, model, snapshot=None):
+    put_model(backend, name, model)
+    with backend.engine.begin() as db:
+        twin = require_twin(db, name)
+        record_log(db, twin, log)
+        if snapshot:
+            record_snapshot(db, twin, snapshot)
+        return require_twin(db, name)
+
+
+def settle(backend, twin):
+    """Until the scheduler, which may be at it too, or this process has judged every order."""
+    while True:
+        judge_orders(backend.engine, twin.id, twin.model_version)
+        with backend.engine.begin() as db:
+            if not orders.unjudged(db, twin.id, twin.model_version, limit=1):
+                return
+
+
+def assert_same_as_from_the_whole_log(backend, twin, as_of):
+    loaded = states.load_situation(backend, twin, as_of)
+    with backend.engine.begin() as db:
+        log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
+    whole = situation_in(log, loaded.model, snapshot, as_of, "UTC")
+    assert loaded.state.orders and len(loaded.past.finished)
+    assert loaded.state == whole.state
+    assert loaded.past.finished.tolist() == whole.past.finished.tolist()
+
+
+@pytest.mark.parametrize("with_snapshot", [False, True])
+@pytest.mark.parametrize("discovered", [False, True])
+def test_judged_orders_give_the_same_situation(backend, twin, history, discovered, with_snapshot):
+    log, snapshot = history
+    model = learn(log, as_of=NOW).model if discovered else EXAMPLE
+    twin = stocked(backend, twin, log, model, snapshot if with_snapshot else None)
+    settle(backend, twin)
+    for hours in (-100, -31, 0):
+        assert_same_as_from_the_whole_log(backend, twin, NOW + timedelta(hours=hours))
+
+
+def test_a_question_does_not_wait_for_a_writer(backend, twin, history):
+    twin = stocked(backend, twin, history[0], EXAMPLE)
+    with backend.engine.begin() as db:
+        lock_twin(db, twin.id)
+        assert_same_as_from_the_whole_log(backend, twin, NOW)
+
+
+def test_a_question_reads_only_the_open_orders(backend, twin, history, monkeypatch):
+    log, snapshot = history
+    twin = stocked(backend, twin, log, EXAMPLE, snapshot)
+    settle(backend, twin)
+    read, stored_events = [], states.stored_events
+    monkeypatch.setattr(states, "stored_events", lambda *a: read.extend(a[2]) or stored_events(*a))
+    states.load_situation(backend, twin, NOW)
+    assert sorted(read) == sorted(order.id for order in snapshot.orders)
+
+
+def test_a_late_event_opens_a_judged_order_again(backend, twin, history):
+    twin = stocked(backend, twin, Log(history[0].events), EXAMPLE)  # without terms, so nobody gives up
+    settle(backend, twin)
+    oldest = history[0].events.sort("started_at")["order_id"][0]
+
+    def open_ids():
+        return {entry.order.id for entry in states.load_situation(backend, twin, NOW).state.orders}
+
+    assert oldest not in open_ids()
+    post_events(
+        backend,
+        twin.name,
+        EventBatch(events=[Event(order_id=oldest, activity="credit-check", started_at=NOW)]),
+    )
+    settle(backend, twin)
+    assert_same_as_from_the_whole_log(backend, twin, NOW)
+    assert oldest in open_ids()

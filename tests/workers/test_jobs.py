@@ -1,0 +1,103 @@
+"""Postgres is the truth about jobs: lost messages and lost workers cost only time."""
+
+from datetime import timedelta
+from io import BytesIO
+
+import pytest
+
+from app.examples import example_model
+from app.process.fields import Document
+from app.services.attempts import attempt_job
+from app.services.imports import ImportRequest
+from app.services.kinds import JobKind
+from app.services.twins import require_twin
+from app.store import jobs
+from app.store.twins import change_twin
+from app.store.uploads import save_upload
+
+LOG = b"order_id,activity,completed_at\n1,Pack,2024-01-05 09:00\n"
+LAPSED = timedelta(seconds=-1)
+
+
+def add_import(db, twin, queue="work"):
+    """A job of which the broker was never told."""
+    request = ImportRequest().model_dump_json()
+    job, _ = jobs.add_job(db, require_twin(db, twin).id, "import", queue, request, None, None)
+    save_upload(db, job.id, BytesIO(LOG))
+    return job
+
+
+def ended(client, job):
+    return client.get(f"/v1/jobs/{job.id}?wait=60").json()
+
+
+def test_a_lost_message_is_sent_again(backend, client, twin):
+    with backend.engine.begin() as db:
+        job = add_import(db, twin)
+        db.execute(
+            jobs.jobs.update()
+            .where(jobs.jobs.c.id == job.id)
+            .values(sent_at=job.created_at - timedelta(hours=1))
+        )
+    assert ended(client, job)["status"] == "succeeded"
+
+
+def test_a_silent_workers_job_goes_to_another_and_its_late_result_is_refused(backend, client, twin):
+    with backend.engine.begin() as db:
+        silent = jobs.claim(db, add_import(db, twin).id, LAPSED)
+    assert ended(client, silent)["result"]["events"] == 1
+    with backend.engine.begin() as db:
+        assert not jobs.succeed(db, silent, "{}")
+
+
+def test_a_job_that_outlives_every_worker_fails(backend, client, twin):
+    with backend.engine.begin() as db:
+        job = jobs.claim(db, add_import(db, twin).id, LAPSED)
+        db.execute(
+            jobs.jobs.update().where(jobs.jobs.c.id == job.id).values(attempt=backend.settings.max_attempts)
+        )
+    assert "attempts" in ended(client, job)["error"]["detail"]
+
+
+def test_a_message_that_comes_twice_runs_once(backend, client, twin):
+    with backend.engine.begin() as db:
+        first, second = add_import(db, twin), add_import(db, twin)
+    for job in (first, first, second):
+        backend.wake_worker(job.id, job.queue)
+    ended(client, second)
+    with backend.engine.begin() as db:
+        assert jobs.find_job(db, first.id).attempt == 1
+
+
+@pytest.mark.parametrize("outcome", ["cancelled", "failed"])
+def test_a_job_that_does_not_succeed_stores_nothing(backend, client, twin, outcome):
+    def write_then_stumble(run, _):
+        change_twin(run.db, run.twin.id, clock="replay")
+        if outcome == "failed":
+            raise RuntimeError("secret")
+        client.delete(f"/v1/jobs/{run.job_id}")
+        return Document()
+
+    with backend.engine.begin() as db:
+        job = add_import(db, twin, queue="nobody")
+    attempt_job(
+        backend, job.id, {"import": JobKind("import", "", ImportRequest, Document, write_then_stumble)}
+    )
+    assert ended(client, job)["status"] == outcome
+    assert "secret" not in str(ended(client, job))
+    assert client.get(f"/v1/twins/{twin}").json()["clock"] == "live"
+    assert client.get(f"/v1/jobs/{job.id}/result.csv").status_code == 409
+
+
+def test_a_long_job_delays_no_quote_and_can_be_cancelled(client, twin, run_job):
+    base = f"/v1/twins/{twin}"
+    client.put(f"{base}/model", json=example_model("order-to-cash").model_dump(mode="json"))
+    long = client.post(f"{base}/forecasts", json={"horizon": "P365D", "replications": 100_000}).headers[
+        "Location"
+    ]
+    while client.get(long, params={"wait": 0.05}).json()["status"] == "queued":
+        pass
+    assert run_job(twin, "quotes", json={"replications": 10})["promise_at"]
+    assert client.get(long).json()["status"] == "running"
+    assert client.delete(long).json()["status"] == "cancelled"
+    assert run_job(twin, "imports", content=LOG)["events"] == 1  # so the only worker is free again
