@@ -10,20 +10,20 @@ import numpy as np
 from pydantic import ConfigDict
 
 from app.analysis.estimates import instant_after, quantiles_of
-from app.analysis.horizon import patient_horizon
-from app.analysis.question import Answer, Level, Levels, Question, ReplicationCount
+from app.analysis.question import Answer, Level, Levels, ReplicationCount
+from app.analysis.scenarios import Version, Versions, WhatIf, scenario_of
 from app.process.compiled import Floats
 from app.process.errors import InvalidInput
 from app.process.fields import DAY, Document, Instant
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.state import OpenOrder, State
-from app.simulation import Plan, Progress, Scenario, replicate, set_up
+from app.simulation import Plan, Progress, replicate, set_up
 
 _NEW_ORDER = "quoted order"
 
 
-class QuoteRequest(Question):
+class QuoteRequest(WhatIf):
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"order": {"id": "SO-2001", "profit": 1200}, "confidence": 0.9}]}
     )
@@ -80,12 +80,15 @@ def quote(
     *,
     plan: Plan | None = None,
     progress: Progress | None = None,
+    versions: Versions | None = None,
 ) -> Quote:
     state, order = _with_order(state, request.order)
-    horizon = patient_horizon(model, state)
-    scenario = Scenario(
-        model, state, horizon, request.seed, plan=plan or {}, watch=[order.id], quoted=order.id
-    )
+    versions = {
+        n: Version(v.model, _with_order(v.state, request.order)[0]) for n, v in (versions or {}).items()
+    }
+    scenario = scenario_of(model, state, request, plan=plan, versions=versions)
+    scenario = replace(scenario, watch=[order.id], quoted=order.id)
+    model, state, horizon = scenario.model, scenario.state, scenario.horizon
     completions = replicate(set_up(scenario), range(request.replications), progress=progress).completions
     age = (state.as_of - order.released_at).total_seconds()
     lead_times = completions[:, 0] + age
