@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from statistics import fmean
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,7 @@ _Scores = dict[frozenset[str], float]
 
 _LEAST_TOGETHER = 10
 _THRESHOLDS = (0.1, 0.25, 0.5, 0.75)
-_SAME_BRANCH = 0.1
+_SAME_BRANCH, _OTHER_BRANCH = 0.1, 0.2
 
 
 def parallel_blocks(events: pl.DataFrame) -> list[Branches]:
@@ -26,7 +27,7 @@ def parallel_blocks(events: pl.DataFrame) -> list[Branches]:
         )
         for activities in nx.connected_components(graph):
             branches = _branches(sorted(activities), scores)
-            if len(branches) > 1 and _behaves_as_block(events, branches, overlaps):
+            if _all_concurrent(branches, scores) and _behaves_as_block(events, branches, overlaps):
                 blocks.append(branches)
     return sorted(blocks)
 
@@ -80,6 +81,12 @@ def _branches(activities: list[str], scores: _Scores) -> Branches:
         totals[:, one] += totals[:, other]
         totals = np.delete(np.delete(totals, other, 0), other, 1)
     return sorted(map(sorted, groups))
+
+
+def _all_concurrent(branches: Branches, scores: _Scores) -> bool:
+    """A few loosely ordered pairs can chain a whole process together without making it parallel."""
+    pairs = list(combinations(branches, 2))
+    return bool(pairs) and all(fmean(_across(one, other, scores)) >= _OTHER_BRANCH for one, other in pairs)
 
 
 def _behaves_as_block(events: pl.DataFrame, branches: Branches, overlaps: _Scores) -> bool:

@@ -22,7 +22,7 @@ def uncensored_weights(times: Floats, weights: Floats, seen: NDArray[np.bool_]) 
     from_here = np.cumsum(mass[::-1])[::-1]
     kept = np.where(cut, 1 - mass / np.maximum(from_here, 1e-300), 1.0)
     result = np.zeros(len(times))
-    result[order] = np.where(cut, 0, mass / np.maximum(np.cumprod(kept), 0.02))
+    result[order] = np.where(cut, 0, mass / np.maximum(np.cumprod(kept), 1e-4))
     return result
 
 

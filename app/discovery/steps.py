@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
+from app.discovery.censoring import completed
 from app.discovery.demand import order_values
-from app.discovery.fitting import uncensored_weights
 from app.discovery.flow import Flow
 from app.discovery.history import History
 from app.discovery.workforce import Workforce
@@ -22,7 +22,7 @@ def milestones_of(events: pl.DataFrame) -> dict[str, int]:
 
 
 def described_steps(flow: Flow, events: pl.DataFrame, history: History, workforce: Workforce) -> pl.DataFrame:
-    """The moves that have happened. Those still awaited have handed their weight on to the slow ones."""
+    """The moves that have happened, and likely outcomes of those still awaited."""
     orders = history.orders.with_columns(order_values(history.orders))
     orders = orders.select("order", "release", "class", "segment", "due_at", "value", "weight")
     steps = (
@@ -34,17 +34,17 @@ def described_steps(flow: Flow, events: pl.DataFrame, history: History, workforc
             maintain_order="left",
         )
         .sort("order", "enabled", "start", "event", nulls_last=True, maintain_order=True)
+        .with_row_index("move")
         .with_columns(
             age=pl.col("enabled") - pl.col("release"),
             after=pl.when(pl.col("source").is_in(list(workforce.pools))).then("source"),
             source_visit=pl.int_range(1, pl.len() + 1).over("order", "source"),
-            target_visit=pl.int_range(1, pl.len() + 1).over("order", "target"),
             weight=pl.col("weight") * pl.col("share"),
         )
     )
-    steps = _with_passed(steps, events)
-    steps = pl.concat(map(_without_censoring, steps.partition_by("source", maintain_order=True)))
-    return _with_waits(steps.drop_nulls("target"), flow, workforce)
+    steps = _with_waits(_with_passed(steps, events), flow, workforce)
+    steps = pl.concat(map(completed, steps.partition_by("source", maintain_order=True)))
+    return steps.sort("move").with_columns(target_visit=pl.col("move").rank("dense").over("order", "target"))
 
 
 def _with_passed(steps: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
@@ -69,18 +69,12 @@ def _with_passed(steps: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _without_censoring(steps: pl.DataFrame) -> pl.DataFrame:
-    waited = (steps["start"] - steps["enabled"]).to_numpy()
-    seen = steps["target"].is_not_null().to_numpy()
-    return steps.with_columns(weight=uncensored_weights(waited, steps["weight"].to_numpy(), seen))
-
-
 def _with_waits(steps: pl.DataFrame, flow: Flow, workforce: Workforce) -> pl.DataFrame:
     """Adds `delay`, `queue` and `unexplained` (by the event's own agent), in the target's working time."""
     hours = steps["target"].replace_strict(
         target_calendars(flow, workforce), default=None, return_dtype=pl.String
     )
-    enabled, ready, start = steps["enabled"], steps["ready"], steps["start"]
+    enabled, ready, start = steps["enabled"], steps["ready"].fill_null(steps["start"]), steps["start"]
     own_idle = steps["own_idle_until"].fill_null(ready)
     return steps.with_columns(
         delay=workforce.working_time(hours, enabled, ready),
