@@ -1,0 +1,209 @@
+"""The period simulation: place orders, receive those that are due, serve backlog and demand, and pay."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.process.compiled import Floats, Ints, compiled, inline
+
+RATES = ("price", "delivery_cost", "holding_cost", "backlog_cost", "wip_cost")
+PRICE, DELIVERY, HOLDING, BACKLOG, WIP = range(len(RATES))
+
+_NEXT_TO_NOTHING = 1e-12
+
+
+class Plants(NamedTuple):
+    """Each array goes by period and plant."""
+
+    capacity: Floats
+    lead_time: Ints
+    faster: Floats
+    """The capacity of all plants with a shorter lead time."""
+    as_fast: Floats
+    """The capacity of all plants with this lead time."""
+
+    @classmethod
+    def of(cls, capacity: Floats, lead_time: Ints) -> "Plants":
+        others, own = lead_time[:, None, :], lead_time[:, :, None]
+        faster, as_fast = ((capacity[:, None, :] * are).sum(axis=2) for are in (others < own, others == own))
+        return cls(capacity.copy(), lead_time.copy(), faster, as_fast)
+
+
+class Stock(NamedTuple):
+    """Where each product stands at the end of a period."""
+
+    inventory: Floats
+    backlog: Floats
+    arrivals: Floats
+    """Work in progress, by product and period due, from the next one on."""
+
+
+class Stretch(NamedTuple):
+    """A run of periods on which strategies are judged, with one or more samples of its demand."""
+
+    wanted: Floats
+    """By sample, product, strategy and period."""
+    demand: Floats
+    """By sample, product and period."""
+    rates: Floats
+    """By product, period and the entries of `RATES`."""
+    plants: Plants
+    shares_capacity: bool
+    opening: Stock
+
+
+class Outcome(NamedTuple):
+    money: Floats
+    """By product: revenue and each cost in the order of `RATES`, as the mean over the samples."""
+    closing: Stock
+    """Of the last sample."""
+
+
+@inline
+def _share_out(plants: Plants, load: Floats, shares: Floats) -> None:
+    """The fastest plants fill first, and every order gets the same share of each plant."""
+    for period in range(shares.shape[0]):
+        asked = max(load[period], _NEXT_TO_NOTHING)
+        for plant in range(shares.shape[1]):
+            as_fast = plants.as_fast[period, plant]
+            taken = min(asked - plants.faster[period, plant], as_fast)
+            capacity = plants.capacity[period, plant]
+            shares[period, plant] = taken * capacity / (as_fast * asked) if taken > 0 else 0.0
+
+
+@inline
+def _cap_alone(plants: Plants, wanted: Floats, shares: Floats) -> None:
+    """An order goes whole to the plant that takes most of it, and among those to the fastest."""
+    for period in range(shares.shape[0]):
+        asked = max(wanted[period], _NEXT_TO_NOTHING)
+        best, most = 0, -1.0
+        for plant in range(shares.shape[1]):
+            shares[period, plant] = 0.0
+            taken = min(asked, plants.capacity[period, plant])
+            is_faster = plants.lead_time[period, plant] < plants.lead_time[period, best]
+            if taken > most or (taken == most and is_faster):
+                best, most = plant, taken
+        shares[period, best] = most / asked
+
+
+@inline
+def _add_up(wanted: Floats, choice: Ints, load: Floats) -> None:
+    for period in range(len(load)):
+        load[period] = 0.0
+    for product in range(len(choice)):
+        orders = wanted[product, choice[product]]
+        for period in range(len(load)):
+            load[period] += orders[period]
+
+
+@inline
+def _open_pipeline(arrivals: Floats, due: Floats) -> float:
+    wip = 0.0
+    for period in range(len(due)):
+        due[period] = 0.0
+    for period in range(len(arrivals)):
+        due[period] = arrivals[period]
+        wip += arrivals[period]
+    return wip
+
+
+@inline
+def _run_product(
+    stretch: Stretch, sample: int, product: int, wanted: Floats, shares: Floats, due: Floats, outcome: Outcome
+) -> None:
+    demand, rates, lead_time = (
+        stretch.demand[sample, product],
+        stretch.rates[product],
+        stretch.plants.lead_time,
+    )
+    inventory, backlog = stretch.opening.inventory[product], stretch.opening.backlog[product]
+    wip = _open_pipeline(stretch.opening.arrivals[product], due)
+    revenue = delivering = holding = waiting = making = 0.0
+    for period in range(len(demand)):
+        placed = 0.0
+        for plant in range(shares.shape[1]):
+            order = wanted[period] * shares[period, plant]
+            due[np.uint64(period + lead_time[period, plant])] += order  # unsigned: no test for wrapping
+            placed += order
+        wip += placed - due[period]
+        inventory += due[period]
+        backlog += demand[period]
+        sold = min(inventory, backlog)
+        inventory -= sold
+        backlog -= sold
+        revenue += rates[period, PRICE] * sold
+        delivering += rates[period, DELIVERY] * sold
+        holding += rates[period, HOLDING] * inventory
+        waiting += rates[period, BACKLOG] * backlog
+        making += rates[period, WIP] * max(wip, 0.0)
+    for entry, amount in enumerate((revenue, delivering, holding, waiting, making)):
+        outcome.money[product, entry] += amount / len(stretch.demand)
+    outcome.closing.inventory[product], outcome.closing.backlog[product] = inventory, backlog
+    for later in range(len(due) - len(demand)):
+        outcome.closing.arrivals[product, later] = due[len(demand) + later]
+
+
+@compiled
+def simulate(stretch: Stretch, choice: Ints) -> Outcome:
+    """`choice` holds each product's strategy."""
+    _, products, periods = stretch.demand.shape
+    beyond = max(stretch.plants.lead_time.max(), stretch.opening.arrivals.shape[1] - periods)
+    closing = Stock(np.empty(products), np.empty(products), np.empty((products, beyond)))
+    outcome = Outcome(np.zeros((products, len(RATES))), closing)
+    load, shares, due = np.empty(periods), np.empty(stretch.plants.capacity.shape), np.empty(periods + beyond)
+    _run_samples(stretch, choice, load, shares, due, outcome)
+    return outcome
+
+
+@inline
+def _run_samples(
+    stretch: Stretch, choice: Ints, load: Floats, shares: Floats, due: Floats, outcome: Outcome
+) -> None:
+    for sample in range(len(stretch.demand)):
+        if stretch.shares_capacity:
+            _add_up(stretch.wanted[sample], choice, load)
+            _share_out(stretch.plants, load, shares)
+        for product in range(len(choice)):
+            wanted = stretch.wanted[sample, product, choice[product]]
+            if not stretch.shares_capacity:
+                _cap_alone(stretch.plants, wanted, shares)
+            _run_product(stretch, sample, product, wanted, shares, due, outcome)
+
+
+@compiled
+def net_profits(stretch: Stretch, choices: Ints) -> Floats:
+    """The net profit of all products together, for each row of `choices`."""
+    profits = np.zeros(len(choices))
+    for row in range(len(choices)):
+        money = simulate(stretch, choices[row]).money
+        for product in range(len(money)):
+            profits[row] += money[product, PRICE]
+            for cost in range(DELIVERY, len(RATES)):
+                profits[row] -= money[product, cost]
+    return profits
+
+
+@compiled
+def plant_shares(plants: Plants, load: Floats, shares_capacity: bool) -> Floats:
+    """By period and plant, the share of an order that is placed there. `load` is all orders, or the one."""
+    shares = np.empty(plants.capacity.shape)
+    if shares_capacity:
+        _share_out(plants, load, shares)
+    else:
+        _cap_alone(plants, load, shares)
+    return shares
+
+
+def net(money: Floats) -> Floats:
+    """Revenue less every cost, along the last axis."""
+    profit: Floats = money[..., PRICE] - money[..., DELIVERY:].sum(axis=-1)
+    return profit
+
+
+def first_orders(stretch: Stretch, choice: Ints) -> Floats:
+    """What is ordered in the first period, by product and plant."""
+    wanted = stretch.wanted[0, np.arange(len(choice)), choice]
+    loads = [wanted.sum(axis=0)] if stretch.shares_capacity else wanted
+    shares = np.array([plant_shares(stretch.plants, load, stretch.shares_capacity)[0] for load in loads])
+    orders: Floats = wanted[:, :1] * shares
+    return orders

@@ -1,0 +1,286 @@
+"""A planner's data from the tables that it is kept in. A table's headers say what it holds."""
+
+import html
+import re
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from io import BytesIO
+from typing import Any, Literal, get_args
+
+from pydantic import ValidationError
+
+from app.formats import MAX_UNPACKED_BYTES, Column, TableOptions, TableReading, read_table
+from app.formats.dates import read_date, settle_day_order
+from app.formats.sheet import plain
+from app.process.errors import InvalidInput
+from app.process.fields import Name
+from app.strategy.data import SECTIONS, PlanningData, Row, Section
+from app.strategy.periods import Unit, is_period, written_date
+
+Measure = Literal["demand", "estimate", "inventory", "backlog", "wip"]
+
+_PRODUCT = Column(
+    "product",
+    headers=("product_id sku item material matnr article artikel part part_number", "product_name"),
+    option="product_column",
+)
+_COLUMNS = (
+    _PRODUCT,
+    Column("plant", headers=("plant_id fab factory werk site", "plant_name")),
+    Column(
+        "period",
+        headers=("periode", "week woche", "month monat", "quarter", "date day datum valid_from"),
+        option="period_column",
+    ),
+    Column("year", headers=("jahr",)),
+    Column("due_period", headers=("due due_date due_week due_month",)),
+    Column("price", "number", ("unit_price selling_price sales_price preis",)),
+    Column("delivery_cost", "number", ("unit_cost processing_cost cost_of_goods cogs",)),
+    Column("holding_cost", "number", ("inventory_cost carrying_cost",)),
+    Column("backlog_cost", "number", ("backorder_cost",)),
+    Column("wip_cost", "number"),
+    Column("retired", "boolean", ("discontinued",)),
+    Column("capacity", "number", ("capacity_per_period kapazitat",)),
+    Column("lead_time", "integer", ("lead_time_periods cycle_time",)),
+    Column("demand", "number", ("actual_demand actual actuals bedarf",), option="demand_column"),
+    Column("estimate", "number", ("forecast estimated_demand demand_forecast",), option="estimate_column"),
+    Column("inventory", "number", ("stock on_hand closing_stock bestand",)),
+    Column("backlog", "number", ("backorders backorder",)),
+    Column("wip", "number", ("work_in_progress work_in_process",)),
+    Column("quantity", "number", ("qty units menge",)),
+)
+_VALUES: dict[Section, tuple[str, ...]] = {
+    "products": ("price", "delivery_cost", "holding_cost", "backlog_cost", "wip_cost", "retired"),
+    "plants": ("capacity", "lead_time"),
+    "estimates": ("estimate",),
+    "snapshots": ("demand", "inventory", "backlog", "wip"),
+}
+_SHEET_MEASURES: dict[str, Measure] = {
+    header + ending: measure
+    for measure in get_args(Measure)
+    for column in _COLUMNS
+    if column.role == measure
+    for header in set.union(*column.ranks)
+    for ending in ("", "s")
+}
+_SHEETS = {*SECTIONS, *_SHEET_MEASURES, "lots", "prices", "fabs"}
+
+_Cells = dict[str, Any]
+
+
+class PlanningOptions(TableOptions):
+    """How to read a planner's table."""
+
+    measure: Measure | None = None
+    """What the cells hold, in a table with a column for each period or with one headed `quantity`."""
+    period_unit: Unit | None = None
+    """Needed only where the first periods sent do not show it, as with a single date or `202405`."""
+    product_column: Name | None = None
+    """The column with the product."""
+    period_column: Name | None = None
+    """The column with the period."""
+    demand_column: Name | None = None
+    """The column with the demand."""
+    estimate_column: Name | None = None
+    """The column with the planners' estimate."""
+
+
+@dataclass(frozen=True)
+class PlanningReading:
+    data: PlanningData
+    warnings: list[str]
+
+
+def read_planning_data(
+    content: bytes,
+    options: PlanningOptions = PlanningOptions(),  # noqa: B008
+    *,
+    filename: str | None = None,
+    max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
+) -> PlanningReading:
+    """One table, or every sheet of a workbook that is named for what it holds."""
+    titles = [] if options.sheet else _sheet_titles(content)
+    sheets = [title for title in titles if plain(title) in _SHEETS]
+    rows: dict[Section, list[Any]] = {section: [] for section in SECTIONS}
+    warnings = [f"Sheet {title!r} was not read." for title in titles if sheets and title not in sheets]
+    for sheet in sheets if sheets else (options.sheet,):
+        measure = options.measure or _SHEET_MEASURES.get(plain(sheet or ""))
+        own = options.model_copy(update={"sheet": sheet, "measure": measure})
+        table = _Table(content, own, max_unpacked_bytes)
+        place = ", ".join(filter(None, (filename, f"sheet {sheet!r}" if sheets else None)))
+        try:
+            data = table.read()
+        except InvalidInput as error:
+            raise InvalidInput(f"{place}: {error}" if place else str(error)) from None
+        warnings += [f"{place}: {warning}" if sheets else warning for warning in table.warnings]
+        for section in SECTIONS:
+            rows[section] += data.rows(section)
+    return PlanningReading(
+        PlanningData.model_validate({"period_unit": options.period_unit, **rows}), warnings
+    )
+
+
+def _sheet_titles(content: bytes) -> list[str]:
+    """None for another kind of file, or for a damaged one, which the reader then explains."""
+    with (
+        suppress(zipfile.BadZipFile, zlib.error, KeyError, RuntimeError, EOFError, ValueError),
+        zipfile.ZipFile(BytesIO(content)) as archive,
+        archive.open("xl/workbook.xml") as part,
+    ):
+        text = part.read(2**20).decode(errors="replace")
+        return [
+            html.unescape(title) for title in re.findall(r'<(?:\w+:)?sheet [^<>]*?\bname="([^"]*)"', text)
+        ]
+    return []
+
+
+@dataclass
+class _Table:
+    content: bytes
+    options: PlanningOptions
+    limit: int
+    warnings: list[str] = field(default_factory=list)
+
+    def read(self) -> PlanningData:
+        reading = self._open(_COLUMNS)
+        across = [header for header in reading.unused if is_period(header) or written_date(header)]
+        if across and "period" not in reading.columns:
+            rows = self._periods_across(across)
+        else:
+            rows = self._periods_down(reading)
+        self._settle_dates(rows)
+        return _validated(_by_section(rows))
+
+    def _open(self, columns: Sequence[Column]) -> TableReading:
+        return read_table(self.content, columns, self.options, max_unpacked_bytes=self.limit)
+
+    def _note(self, reading: TableReading) -> None:
+        self.warnings += reading.warnings
+        self.warnings += [f"Line {line} was left out: {reason}." for line, reason in reading.rejected[:100]]
+        if len(reading.rejected) > 100:
+            self.warnings.append(f"{len(reading.rejected) - 100:,} more lines were left out.")
+        if reading.unused:
+            self.warnings.append(f"Columns that were not read: {', '.join(map(repr, reading.unused[:30]))}.")
+
+    def _measure(self, cells: str) -> Measure:
+        if self.options.measure is None:
+            raise InvalidInput(f"{cells} may hold any of {', '.join(get_args(Measure))}; set option measure")
+        return self.options.measure
+
+    def _periods_across(self, headers: list[str]) -> list[_Cells]:
+        measure = self._measure("the columns of periods")
+        periods = [Column(f"across{place}", "number", (plain(text),)) for place, text in enumerate(headers)]
+        reading = self._open([replace(_PRODUCT, required=True), *periods])
+        self._note(reading)
+        return [
+            {"line": line, "product": product, "period": header, measure: value}
+            for line, product, *values in reading.rows.iter_rows()
+            for header, value in zip(headers, values, strict=True)
+        ]
+
+    def _periods_down(self, reading: TableReading) -> list[_Cells]:
+        self._note(reading)
+        found = reading.columns
+        frame = reading.rows.select("line", *found)
+        if "quantity" in found and not found.keys() & {"due_period", *get_args(Measure)}:
+            frame = frame.rename({"quantity": self._measure(f"column {found['quantity']!r}")})
+        if "due_period" in found and "quantity" not in found and "wip" in found:
+            frame = frame.rename({"wip": "quantity"})
+        if not {"quantity", *(role for roles in _VALUES.values() for role in roles)} & set(frame.columns):
+            raise InvalidInput(
+                "no column holds a price, capacity, estimate, demand, inventory, backlog or wip; "
+                "head one so, or name it with option demand_column or estimate_column"
+            )
+        rows = frame.to_dicts()
+        if "year" in found and "period" in found:
+            for row in rows:
+                row["period"] = _with_year(row["period"], row["year"], plain(found["period"]))
+        return rows
+
+    def _settle_dates(self, rows: list[_Cells]) -> None:
+        """Spells every date year first, since one label alone cannot tell day from month."""
+        cells = [(row, role) for row in rows for role in ("period", "due_period") if row.get(role)]
+        lines = {row[role]: row["line"] for row, role in reversed(cells)}
+        days = {label: day for label in reversed(lines) if (day := written_date(label))}
+        order = self.options.day_order
+        if order is None:
+            order, warnings = settle_day_order((day, f"line {lines[label]}") for label, day in days.items())
+            self.warnings += warnings
+        spelt = {label: str(read_date(day, order) or label) for label, day in days.items()}
+        for label, line in lines.items():
+            if not is_period(spelt.get(label, label)):
+                raise InvalidInput(
+                    f"line {line}: {label[:60]!r} is no period such as 13, 2024-01 or 2024-W05"
+                )
+        for row, role in cells:
+            row[role] = spelt.get(row[role], row[role])
+
+
+def _with_year(period: str | None, year: str | None, header: str) -> str | None:
+    if not (period and year) or re.search("[0-9]{4}", period):
+        return period
+    mark = {"week": "W", "woche": "W", "quarter": "Q", "month": "", "monat": ""}.get(header)
+    if period.isdigit():
+        return period if mark is None else f"{year}-{mark}{period}"
+    return f"{period} {year}"
+
+
+def _by_section(rows: list[_Cells]) -> Iterator[tuple[Section, _Cells]]:
+    """One line may give rows to several sections, such as a demand and an estimate."""
+    for row in rows:
+        for section, roles in _VALUES.items():
+            name = "plant" if section == "plants" else "product"
+            values = {role: row[role] for role in roles if row.get(role) is not None}
+            is_master_row = section in ("products", "plants") and roles[0] in row and row.get(name)
+            is_foreign = section == "plants" and "product" in row and "capacity" not in row
+            if (values or is_master_row) and not is_foreign:
+                yield section, {key: row.get(key) for key in ("line", name, "period")} | values
+    for snapshot in _gathered_lots(rows):
+        yield "snapshots", snapshot
+
+
+def _gathered_lots(rows: list[_Cells]) -> Iterator[_Cells]:
+    groups: dict[tuple[Any, Any], list[_Cells]] = defaultdict(list)
+    for row in rows:
+        if "due_period" in row and row.get("quantity") is not None:
+            if row["quantity"] < 0 or not row["due_period"]:
+                raise InvalidInput(
+                    f"line {row['line']}: a lot needs a due_period and a quantity of 0 or more"
+                )
+            groups[row.get("product"), row.get("period")].append(row)
+    for (product, period), lots in groups.items():
+        wip = [{"due_period": lot["due_period"], "quantity": lot["quantity"]} for lot in lots]
+        yield {"line": lots[0]["line"], "product": product, "period": period, "wip": wip}
+
+
+def _validated(rows: Iterator[tuple[Section, _Cells]]) -> PlanningData:
+    sections: dict[Section, list[Row]] = defaultdict(list)
+    faults: dict[int, str] = {}
+    for section, row in rows:
+        line = row.pop("line")
+        try:
+            sections[section].append(SECTIONS[section].model_validate(row))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            faults.setdefault(line, f"line {line}: {_reason(row, str(fault['loc'][0]), fault['msg'])}")
+    if faults:
+        more = f"; and {len(faults) - 10:,} more" if len(faults) > 10 else ""
+        raise InvalidInput(f"{'; '.join(list(faults.values())[:10])}{more}. Mend the table")
+    if not sections:
+        raise InvalidInput("the table holds no values; export it again with its data")
+    return PlanningData.model_validate(dict(sections))
+
+
+def _reason(row: _Cells, role: str, message: str) -> str:
+    value = row[role]
+    if value is None:
+        return f"it has no {role}"
+    whose = f"{role} of {row.get('product') or row.get('plant')!r}"
+    when = f" in period {row['period']}" if row["period"] else ""
+    if isinstance(value, int | float) and value < 0:
+        return f"{whose}{when} is negative ({value:g})"
+    return f"{whose}{when} cannot be taken ({message.lower()})"
