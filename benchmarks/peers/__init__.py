@@ -1,0 +1,1 @@
+"""Other ways to do the same job, run beside the product."""
