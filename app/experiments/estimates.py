@@ -1,0 +1,24 @@
+"""A mean over replications, with its confidence interval."""
+
+from collections.abc import Sequence
+from statistics import fmean, stdev
+from typing import Self
+
+from scipy.special import stdtrit
+
+from app.process.fields import Document
+
+
+class MeanInterval(Document):
+    mean: float
+    low: float | None = None
+    """With `high`, a 95% interval. Null where there was only one replication."""
+    high: float | None = None
+
+    @classmethod
+    def of(cls, samples: Sequence[float]) -> Self:
+        mean, count = fmean(samples), len(samples)
+        if count < 2:
+            return cls(mean=mean)
+        margin = float(stdtrit(count - 1, 0.975)) * stdev(samples) / count**0.5
+        return cls(mean=mean, low=mean - margin, high=mean + margin)

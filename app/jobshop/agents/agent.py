@@ -1,0 +1,139 @@
+"""What all agents share, and what machines and vehicles share besides."""
+
+from collections import defaultdict
+from collections.abc import Generator
+from math import inf
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import simpy
+
+from app.jobshop.agents.chance import Chance
+from app.jobshop.agents.ledger import Change, Kind, Ledger
+from app.jobshop.shop import Upkeep
+from app.process.draws import uniform
+
+State = TypeVar("State", bound=str)
+Steps = Generator[simpy.Event, Any, None]
+
+_INSTANT = 1e-6  # an alarm can ring this much early, by rounding
+
+
+class Agent(Generic[State]):
+    kind: ClassVar[Kind]
+
+    def __init__(self, env: simpy.Environment, ledger: Ledger, name: str, state: State) -> None:
+        self.env, self.ledger, self.id = env, ledger, name
+        self.state, self.since = state, env.now
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+
+    @property
+    def location(self) -> str | None:
+        return None
+
+    def act(self, action: str, state: State) -> None:
+        """Every change of state goes through here."""
+        self.count_time()
+        self.state = state
+        if self.since <= self.ledger.traced_until:
+            self.ledger.changes.append(Change(self.since, self.kind, self.id, action, state, self.location))
+
+    def count_time(self) -> None:
+        now = self.env.now
+        if now > self.since:
+            self.seconds[self.state] += self.ledger.counted(self.since, now)
+            self.since = now
+
+
+class Breakdown(Exception):
+    """Cuts short whatever a machine or a vehicle is doing."""
+
+
+class Outage(NamedTuple):
+    """A breakdown or a maintenance that is under way when a run begins."""
+
+    failed: bool
+    spent: float
+    left: float | None
+
+
+class Equipment(Agent[State]):
+    """Knows in advance when it will fail, so each wait ends in time and nothing has to interrupt it."""
+
+    def __init__(
+        self, env: simpy.Environment, ledger: Ledger, chance: Chance, name: str, state: State, upkeep: Upkeep
+    ) -> None:
+        super().__init__(env, ledger, name, state)
+        self._streams = {
+            purpose: chance.stream(distribution, self.kind, name, purpose)
+            for purpose in ("time_to_failure", "response", "repair", "maintenance")
+            if (distribution := getattr(upkeep, purpose))
+        }
+        self._interval = upkeep.maintenance_every or inf
+        self.is_lost = False
+        """It is down, and nothing says for how long."""
+        self._sleeper: simpy.Event | None = None
+        # Each starts somewhere in its cycle, or the whole shop would stop for maintenance at once.
+        self._renew(uniform(chance.key(self.kind, name, "age"), 0))
+
+    def wake(self, _alarm: object = None) -> None:
+        if sleeper := self._sleeper:
+            self._sleeper = None
+            sleeper.succeed()
+
+    def _sleep(self) -> Steps:
+        """Until there may be something to do."""
+        self._check_health()
+        self._sleeper = self.env.event()
+        yield self._sleeper
+        self._check_health()
+
+    def _set_alarm(self, delay: float) -> None:
+        if delay < inf:
+            self.env.timeout(delay).callbacks.append(self.wake)
+
+    def _has_come(self, instant: float) -> bool:
+        return self.env.now >= instant - _INSTANT
+
+    def _check_health(self) -> None:
+        if self._has_come(self._fails_at):
+            raise Breakdown
+
+    def _spend(self, seconds: float) -> Steps:
+        healthy = max(self._fails_at - self.env.now, 0)
+        yield self.env.timeout(min(seconds, healthy))
+        if seconds > healthy:
+            raise Breakdown
+
+    def _draw(self, purpose: str, spent: float = 0.0) -> float:
+        """Infinite where the shop gives no such time."""
+        return self._streams[purpose].next(spent) if purpose in self._streams else inf
+
+    def _renew(self, share_of_cycle: float = 0.0) -> None:
+        age = share_of_cycle * self._interval if self._interval < inf else 0.0
+        life, until_service = self._draw("time_to_failure", age), self._interval - age
+        self._fails_at, self._service_at = self.env.now + life, self.env.now + until_service
+        self._set_alarm(life)
+        self._set_alarm(until_service)
+
+    def _downtime(self, outage: Outage) -> tuple[float, float]:
+        """The wait for the repair to begin, and the work itself."""
+        if outage.left is not None:
+            return (outage.left, 0.0) if outage.failed else (0.0, outage.left)
+        if not outage.failed:
+            return 0.0, self._draw("maintenance", outage.spent)
+        if "repair" not in self._streams:
+            return inf, inf
+        response = self._draw("response")
+        return max(response - outage.spent, 0), self._draw("repair", max(outage.spent - response, 0.0))
+
+    def _restore(self, outage: Outage, maintenance: State) -> Steps:
+        response, work = self._downtime(outage)
+        self.is_lost = work == inf
+        if outage.failed:
+            yield self.env.timeout(response)
+        self.act("begin_repair" if outage.failed else "begin_maintenance", maintenance)
+        yield self.env.timeout(work)
+        self._renew()
+
+
+BREAKDOWN, MAINTENANCE = Outage(True, 0.0, None), Outage(False, 0.0, None)

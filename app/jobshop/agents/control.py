@@ -1,0 +1,168 @@
+"""The paper's cloud layer: it finds each job a machine and a vehicle.
+
+A job sets out only once a place in the next in-queue is held for it, so no vehicle ever waits loaded.
+"""
+
+from collections import defaultdict, deque
+
+import simpy
+
+from app.jobshop.agents.admission import Admission
+from app.jobshop.agents.chance import Chance
+from app.jobshop.agents.job import Job
+from app.jobshop.agents.ledger import Ledger
+from app.jobshop.agents.machine import Machine
+from app.jobshop.agents.vehicle import Vehicle
+from app.jobshop.routing import Place, roadmap_of
+from app.jobshop.shop import Shop
+
+
+class Control:
+    def __init__(self, shop: Shop, chance: Chance, ledger: Ledger) -> None:
+        self.shop, self.chance, self.ledger = shop, chance, ledger
+        self.env, self.roadmap = simpy.Environment(0.0), roadmap_of(shop)
+        self.machines: dict[str, Machine] = {}
+        self.machines_of: defaultdict[str, list[Machine]] = defaultdict(list)
+        self.vehicles: list[Vehicle] = []
+        self.jobs: dict[Job, None] = {}
+        """The open jobs. Here a dict is a set that keeps its order."""
+        self.admission = Admission(shop)
+        self._seekers: defaultdict[str, deque[Job]] = defaultdict(deque)
+        self._calls: dict[Job, None] = {}
+        self._free: dict[Vehicle, None] = {}
+        self._work = {
+            job_type.id: [
+                chance.stream(step.duration, "work", job_type.id, str(number))
+                for number, step in enumerate(job_type.route)
+            ]
+            for job_type in shop.job_types
+        }
+
+    def work_of(self, job: Job, spent: float = 0.0) -> float:
+        return self._work[job.type.id][job.steps_done].of(job.key, spent)
+
+    def release(self, job: Job) -> None:
+        """A new job in the inventory."""
+        self.jobs[job] = None
+        job.act("seek_machine", "seeking_machine")
+        self.admission.hold(job)
+        self.offer(job.type.route[0].machine_type)
+
+    def seek(self, job: Job) -> None:
+        """A job on the floor that needs its next machine, or the warehouse."""
+        if job.needs is None:
+            self._send(job, None)
+        else:
+            self._seekers[job.needs].append(job)
+            self.offer(job.needs)
+
+    def offer(self, machine_type: str) -> None:
+        """Hands out the room at one type of machine: jobs on the floor go before those in the inventory."""
+        machines, seekers = self.machines_of[machine_type], self._seekers[machine_type]
+        while roomy := [machine for machine in machines if machine.queue_in.room and not machine.is_out]:
+            job = self._stranded(machines) or (
+                seekers.popleft() if seekers else self.admission.admit(machine_type)
+            )
+            if job is None:
+                return
+            least = min(machine.load for machine in roomy)
+            emptiest = {
+                machine: (0.0, job.place, machine.place) for machine in roomy if machine.load == least
+            }
+            self._send(job, self.roadmap.shortest(emptiest))
+
+    def _stranded(self, machines: list[Machine]) -> Job | None:
+        for machine in machines:
+            for job in machine.queue_in.jobs if machine.is_out else ():
+                if job.state == "queued":
+                    job.act("reallocate", "seeking_machine")
+                    return job
+        return None
+
+    def evacuate(self, machine: Machine) -> None:
+        """Jobs that wait for a vehicle to take them to a failed machine choose again."""
+        for job in reversed([job for job in self._calls if job.destination is machine]):
+            del self._calls[job]
+            job.destination = None
+            machine.queue_in.room += 1
+            if job.queue and job.queue.side == "in":  # it was to leave another failed machine
+                job.act("reallocate", "queued")
+                self.machines[job.queue.machine].wake()
+            else:
+                job.act("reallocate", "seeking_machine")
+                self._seekers[machine.type].appendleft(job)
+        machine.clear_table()
+        self.offer(machine.type)
+
+    def _send(self, job: Job, machine: Machine | None) -> None:
+        job.destination = machine
+        if machine:
+            machine.queue_in.room -= 1
+        job.act("call_vehicle", "awaiting_vehicle")
+        self._call(job)
+
+    def _call(self, job: Job) -> None:
+        if not self._free:
+            self._calls[job] = None
+            return
+        vehicle = self.roadmap.shortest({vehicle: vehicle.way_to(job.place) for vehicle in self._free})
+        del self._free[vehicle]
+        vehicle.job, job.vehicle = job, vehicle
+        vehicle.wake()
+
+    def report(self, vehicle: Vehicle, *, is_free: bool) -> None:
+        """A free vehicle answers a call at once, or waits for one."""
+        if not is_free:
+            self._free.pop(vehicle, None)
+        elif self._calls:
+            job = next(iter(self._calls))
+            if self.shop.vehicles.dispatch == "nearest":
+                job = self.roadmap.shortest({job: vehicle.way_to(job.place) for job in self._calls})
+            del self._calls[job]
+            vehicle.job, job.vehicle = job, vehicle
+        else:
+            self._free[vehicle] = None
+
+    def goal_of(self, job: Job) -> Place:
+        return job.destination.place if job.destination else self.roadmap.places[self.shop.warehouse.id]
+
+    def pick_up(self, job: Job) -> None:
+        job.act("be_loaded", "in_transit")
+        if queue := job.queue:
+            queue.leave(job)
+            machine = self.machines[queue.machine]
+            if machine.is_out:
+                machine.clear_table()
+            machine.wake()
+            if queue.side == "in":
+                self.offer(machine.type)
+        for machine_type in self.admission.note_progress(job):
+            self.offer(machine_type)
+
+    def set_down(self, job: Job) -> None:
+        ledger, machine, job.place = self.ledger, job.destination, self.goal_of(job)
+        is_counted = self.env.now >= ledger.warm_up
+        if is_counted:
+            ledger.flows[job.type.id, job.origin or "", job.place.station or ""] += 1
+        job.origin, job.destination = job.place.station, None
+        if machine is None:
+            job.act("exit", "done")
+            del self.jobs[job]
+            if is_counted:
+                ledger.lead_times[job.type.id].append(self.env.now - job.released_at)
+            return
+        machine.queue_in.room += 1
+        machine.queue_in.enter(job)
+        job.act("enter_queue_in", "queued")
+        machine.wake()
+        if machine.is_out:
+            self.offer(machine.type)
+
+    def abandon(self, job: Job, place: Place) -> None:
+        """Its vehicle has failed. A job that was on board is set down there. It is fetched before others."""
+        if job.state == "in_transit":
+            job.place = place
+            job.act("be_dropped", "awaiting_vehicle")
+        self._call(job)
+        if job in self._calls:
+            self._calls = {job: None} | self._calls

@@ -1,0 +1,137 @@
+"""One replication of a shop, and the sums that it leaves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from app.jobshop.agents.chance import Chance
+from app.jobshop.agents.control import Control
+from app.jobshop.agents.ledger import Ledger
+from app.jobshop.agents.machine import Machine
+from app.jobshop.agents.opening import open_shop
+from app.jobshop.agents.states import UTILISED
+from app.jobshop.agents.vehicle import Vehicle
+from app.jobshop.gridlock import Gridlock, find_gridlock
+from app.jobshop.shop import Shop
+from app.jobshop.snapshot import ShopSnapshot
+from app.process.errors import InvalidInput
+from app.process.fields import HOUR
+
+EMPTY = ShopSnapshot(as_of=datetime(2000, 1, 1, tzinfo=UTC))
+
+_MOST_OCCURRENCES = 1_000_000
+_EVENTS_PER_REPORT = 5000
+
+
+@dataclass(frozen=True)
+class Shift:
+    """What to simulate."""
+
+    shop: Shop
+    horizon: float = 8 * HOUR
+    """The seconds that are measured, after the warm-up."""
+    warm_up: float = 0
+    seed: int = 0
+    start: ShopSnapshot = EMPTY
+    """With its defaults filled in, as `snapshot.completed` and `Tracker` give it."""
+
+    @property
+    def length(self) -> float:
+        return self.warm_up + self.horizon
+
+    def check_size(self) -> None:
+        """Bounds the memory and the time of one replication."""
+        shop, vehicles = self.shop, self.shop.vehicles
+        upkeeps = [m.upkeep or shop.machine_upkeep for m in shop.machines] + [
+            vehicles.upkeep
+        ] * vehicles.count
+        gaps = [shop.interarrival, *(upkeep.time_to_failure for upkeep in upkeeps)]
+        gaps += [vehicles.disruptions.every] * vehicles.count if vehicles.disruptions else []
+        rate = sum(1 / gap.mean for gap in gaps if gap)
+        rate += sum(1 / upkeep.maintenance_every for upkeep in upkeeps if upkeep.maintenance_every)
+        if rate * self.length > _MOST_OCCURRENCES:
+            raise InvalidInput(
+                f"one run would see about {rate * self.length:,.0f} arrivals, breakdowns and other stops, "
+                f"and the limit is {_MOST_OCCURRENCES:,}; keep horizon and warm_up under "
+                f"{_MOST_OCCURRENCES / rate / HOUR:,.0f} hours together"
+            )
+
+
+@dataclass(frozen=True)
+class Replication:
+    shift: Shift
+    ledger: Ledger
+    machine_seconds: dict[str, dict[str, float]]
+    """By machine and state."""
+    vehicle_seconds: dict[str, dict[str, float]]
+    queue_seconds: dict[str, tuple[float, float]]
+    """By machine, the time that jobs spent in its in-queue and its out-queue."""
+    open_jobs: int
+    held_jobs: int
+    """Of those open at the end, how many no machine has room for."""
+    gridlock: Gridlock | None
+    warnings: list[str]
+
+    def responses(self) -> dict[str, float]:
+        """The paper's three, then what shows whether the shop keeps up."""
+        horizon, vehicles = self.shift.horizon, self.vehicle_seconds.values()
+        busy = sum(seconds.get(state, 0) for seconds in vehicles for state in UTILISED)
+        return {
+            "utilisation": busy / len(vehicles) / horizon,
+            "waiting": self.ledger.job_seconds["awaiting_vehicle"] / horizon,
+            "queue": sum(before for before, _ in self.queue_seconds.values()) / horizon,
+            "throughput_per_hour": sum(map(len, self.ledger.lead_times.values())) / horizon * HOUR,
+        }
+
+
+def run_shift(
+    shift: Shift, replication: int = 0, trace: float = -1, progress: Callable[[float], None] | None = None
+) -> Replication:
+    """`trace` is how many seconds from the start are kept for a replay. `progress` may raise to stop."""
+    shift.check_size()
+    control = Control(shift.shop, Chance(shift.seed, replication), Ledger(shift.warm_up, trace))
+    warnings = open_shop(control, shift.start)
+    env = control.env
+    env.timeout(shift.length)
+    events = 0
+    while env.peek() <= shift.length:
+        env.step()
+        events += 1
+        if progress and events % _EVENTS_PER_REPORT == 0:
+            progress(env.now / shift.length)
+    gridlock = find_gridlock(control, replication)
+    _close(control)
+    machines = control.machines.values()
+    return Replication(
+        shift,
+        control.ledger,
+        machine_seconds={machine.id: machine.seconds for machine in machines},
+        vehicle_seconds={vehicle.id: vehicle.seconds for vehicle in control.vehicles},
+        queue_seconds={m.id: (m.queue_in.job_seconds, m.queue_out.job_seconds) for m in machines},
+        open_jobs=len(control.jobs),
+        held_jobs=sum(job.state == "seeking_machine" for job in control.jobs),
+        gridlock=gridlock,
+        warnings=warnings + _idle_warnings(control),
+    )
+
+
+def _close(control: Control) -> None:
+    for job in control.jobs:
+        job.count_time()
+    for vehicle in control.vehicles:
+        vehicle.count_time()
+        vehicle.close()
+    for machine in control.machines.values():
+        machine.count_time()
+        machine.queue_in.count_time()
+        machine.queue_out.count_time()
+
+
+def _idle_warnings(control: Control) -> list[str]:
+    everything: list[Machine | Vehicle] = [*control.machines.values(), *control.vehicles]
+    return [
+        f"{equipment.id!r} stays down for the whole run: its status has no `until`, and the shop does not "
+        "say how long such work takes."
+        for equipment in everything
+        if equipment.is_lost
+    ]
