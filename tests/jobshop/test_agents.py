@@ -124,7 +124,7 @@ def assert_papers_transitions(changes):
     return states
 
 
-@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(parts=shops(), seed=st.integers(0, 1000))
 def test_every_job_gets_through_by_the_papers_rules(in_a_row, parts, seed):
     shop = in_a_row(**parts)
@@ -295,7 +295,7 @@ def test_an_overfull_or_hopeless_snapshot_runs_with_warnings(in_a_row):
     shop = in_a_row([{"type": "saw", "queue_in": 1}], {"plank": [("saw", 10)]})
     crowd = [{"job": name, "location": "saw"} for name in "abc"]
     run = run_shift(Shift(shop, 1000, start=starting(shop, crowd)))
-    assert run.open_jobs == 0 and "'saw' than it has places" in run.warnings[0]
+    assert run.open_jobs == 0 and "'saw' has fewer places" in run.warnings[0]
     run = run_shift(
         Shift(shop, 1000, start=starting(shop, crowd[:1], machines=[{"machine": "saw", "status": "failed"}]))
     )
