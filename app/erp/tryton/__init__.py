@@ -1,0 +1,1 @@
+"""Tryton, over its JSON-RPC interface. It is a separate program, and none of its code is used here."""

@@ -1,0 +1,103 @@
+"""The history of Tryton's sales as an object-centric log, and as a twin's events and open orders."""
+
+from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime, time, timedelta
+from itertools import dropwhile
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from app.erp.objects import FLOW, RESOURCE, ErpEvent, ErpObject, Ocel
+from app.erp.tryton.history import Happening, SaleHistory, read_sales
+from app.erp.tryton.records import SALE_LINE, reference
+from app.erp.tryton.rpc import Session
+from app.process.log import EVENT_SCHEMA, Log, order_table
+from app.process.snapshot import Snapshot, SnapshotOrder
+
+_OPEN = ("confirmed", "processing")
+_CLOCK_SLACK = timedelta(days=1)
+"""For Tryton's clock against ours, and for its transactions that were under way at the last pull."""
+
+_SUBJECTS = {
+    "create_inquiry": "inquiry",
+    **dict.fromkeys(("create_quotation", "reject_quotation"), "quotation"),
+    **dict.fromkeys(("place_order", "change_price", "cancel_order"), "order"),
+    **dict.fromkeys(("create_delivery", "pack_items", "ship_goods"), "delivery"),
+    "create_invoice": "invoice",
+    "clear_invoice": "payment",
+}
+
+
+def ocel_of(histories: Iterable[SaleHistory]) -> Ocel:
+    """One sale becomes an inquiry, a quotation and an order, as far as it got."""
+    objects: dict[str, ErpObject] = {}
+    events = [event for history in histories for event in _events(history, objects)]
+    return Ocel.of(list(objects.values()), events)
+
+
+def _events(history: SaleHistory, objects: dict[str, ErpObject]) -> Iterator[ErpEvent]:
+    latest: dict[str, ErpObject] = {}
+    for happening in history.happenings:
+        kind = _SUBJECTS[happening.transaction]
+        sources = [latest[earlier] for earlier in FLOW[: FLOW.index(kind)] if earlier in latest]
+        record = history.happenings[0].record if kind == "order" else happening.record
+        if (name := f"{kind}:{record}") not in objects:
+            items = _items(history, happening) if kind == "order" else []
+            terms = {"customer": history.sale["party."]["code"], "number": history.sale["number"]}
+            document = ErpObject(id=name, type=kind).linked(*sources[-1:], *items)
+            objects[name] = document.changed(happening.time, **terms) if kind in FLOW[:3] else document
+            objects |= {item.id: item for item in items}
+        latest[kind] = objects[name]
+        items = [
+            objects[item]
+            for item in latest[kind].related("item")
+            if happening.transaction == "place_order" or item == f"item:{happening.record}"
+        ]
+        values = {RESOURCE: happening.resource, "reason": happening.reason}
+        yield ErpEvent.of(
+            happening.id, happening.transaction, happening.time, values, [latest[kind], *items, *sources]
+        )
+
+
+def _items(history: SaleHistory, ordered: Happening) -> list[ErpObject]:
+    return [
+        ErpObject(id=f"item:{reference(SALE_LINE, line['id'])}", type="item").changed(
+            ordered.time,
+            product=line["product."] and line["product."]["code"],
+            quantity=line["quantity"],
+            price=line["unit_price"],
+        )
+        for line in history.sale["line_lines."]
+    ]
+
+
+def pull(
+    session: Session,
+    as_of: datetime,
+    since: datetime | None,
+    timezone: str,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Log, Snapshot]:
+    """The open orders, and the events since confirmation of those and of all that were closed `since`."""
+    closed = [("state", "=", "done"), *([("write_date", ">=", since - _CLOCK_SLACK)] if since else [])]
+    rows, orders, still_open = [], [], []
+    for history in read_sales(session, [["OR", ("state", "in", _OPEN), closed]], report):
+        happenings = list(dropwhile(lambda h: h.transaction != "place_order", history.happenings))
+        order = _order(history, (happenings or history.happenings)[0].time, ZoneInfo(timezone))
+        rows += [(order.id, h.transaction, h.resource, None, h.time, None) for h in happenings]
+        orders.append(order)
+        if history.sale["state"] in _OPEN:
+            still_open.append(order)
+    log = Log(pl.DataFrame(rows, EVENT_SCHEMA, orient="row"), order_table(orders))
+    return log, Snapshot(as_of=as_of, orders=tuple(still_open))
+
+
+def _order(history: SaleHistory, released_at: datetime, zone: ZoneInfo) -> SnapshotOrder:
+    sale = history.sale
+    return SnapshotOrder(
+        id=sale["number"] or history.happenings[0].record,
+        released_at=released_at,
+        customer=sale["party."]["code"],
+        due_at=sale["shipping_date"] and datetime.combine(sale["shipping_date"], time(23, 59, 59), zone),
+        profit=float(sale["untaxed_amount"]),
+    )
