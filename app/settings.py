@@ -27,3 +27,18 @@ class Settings(BaseSettings):
     max_queued_seconds: PositiveFloat = 24 * 3600
     max_attempts: PositiveInt = 3
     max_upload_bytes: PositiveInt = 1 << 30
+
+    allowed_hosts: str = ""
+    """The only hosts that the service calls, with commas: `name`, `name:port` or `*.domain`."""
+
+    mqtt_url: str | None = Field(default=None, repr=False, pattern=r"^(mqtts?|wss?)://")
+    """The MQTT broker. `mqtts://` and `wss://` use TLS."""
+    mqtt_username: str | None = None
+    mqtt_password: str | None = Field(default=None, repr=False)
+    mqtt_ca_file: Path | None = None
+    """The authorities that may sign the broker's certificate. By default the system's."""
+    mqtt_cert_file: Path | None = None
+    """For a broker that asks for a client certificate."""
+    mqtt_key_file: Path | None = None
+    mqtt_client_id: str = "ordertwin"
+    """The broker keeps messages under this name while the bridge is away. Each installation needs its own."""
