@@ -47,6 +47,8 @@ def _carry_out(
                 result = kind.run(run, kind.request.model_validate_json(job.request)).model_dump_json()
             if not jobs.succeed(db, job, result):
                 raise Cancelled
+        for follow_up in run.after_commit:
+            follow_up()
     except Cancelled:
         _log.info("Job %s is no longer wanted from this worker.", job.id)
     except InvalidInput as error:

@@ -36,6 +36,8 @@ class Run:
     """For engines that stop by a flag. It is set within a second of the cancellation."""
     progress: float = 0
     stage: str | None = None
+    after_commit: list[Callable[[], object]] = field(default_factory=list)
+    """Called once the result is stored, for instance to wake a worker for a job that this one added."""
 
     def report(self, progress: float, stage: str | None = None) -> None:
         """Notes the share that is done, or raises `Cancelled`. Cheap enough for a loop, on any thread."""

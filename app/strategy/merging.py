@@ -53,6 +53,15 @@ def merge(stored: PlanningData, sent: PlanningData, *, missing_is_zero: bool = F
     return Merged(_assembled(unit, {s: after[s].values() for s in SECTIONS}), _assembled(unit, changed))
 
 
+def joined(parts: Sequence[PlanningData]) -> PlanningData:
+    """The rows of several files as one sending, so that the order of the files does not matter."""
+    units = sorted({part.period_unit for part in parts if part.period_unit})
+    if len(units) > 1:
+        raise InvalidInput(f"the files go by {' and by '.join(units)}; give them one period_unit")
+    rows = {section: [row for part in parts for row in part.rows(section)] for section in SECTIONS}
+    return _assembled(units[0] if units else None, rows)
+
+
 def retired_products(data: PlanningData) -> set[str]:
     """The latest word on each product counts."""
     timeline = Timeline(data.period_unit or "number")

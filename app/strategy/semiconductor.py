@@ -42,6 +42,19 @@ class Case(Document):
     """Whether the chain starts with nothing under way, or with the orders that steady demand would need."""
 
 
+class StudyRequest(Case):
+    replications: Annotated[int, Field(ge=1, le=100)] = 10
+    """Each has its own random demand and estimates, and 24 decisions."""
+    basis: Basis = "past"
+    """Judge the strategies on the demand that came, or on sampled demand to come."""
+    capacity: Literal["shared", "per_order"] = "shared"
+    """With `per_order`, a fab's capacity caps each order alone, as in the paper."""
+    seed: Annotated[int, Field(ge=0, lt=2**62)] = 0
+
+    def settings(self) -> StrategySettings:
+        return PAPER_SETTINGS.model_copy(update={"capacity": self.capacity, "seed": self.seed})
+
+
 class Study(Document):
     decisions: int
     shares: dict[str, dict[Strategy, float]]

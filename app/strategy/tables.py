@@ -1,6 +1,7 @@
 """A planner's data from the tables that it is kept in. A table's headers say what it holds."""
 
 import html
+import json
 import re
 import zipfile
 import zlib
@@ -9,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from io import BytesIO
+from pathlib import PurePath
 from typing import Any, Literal, get_args
 
 from pydantic import ValidationError
@@ -102,13 +104,16 @@ def read_planning_data(
     filename: str | None = None,
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> PlanningReading:
-    """One table, or every sheet of a workbook that is named for what it holds."""
+    """One table, or every sheet of a workbook that is named for what it holds, or `PlanningData` as JSON."""
+    if document := _planning_document(content, filename):
+        unit = options.period_unit or document.period_unit
+        return PlanningReading(document.model_copy(update={"period_unit": unit}), [])
     titles = [] if options.sheet else _sheet_titles(content)
     sheets = [title for title in titles if plain(title) in _SHEETS]
     rows: dict[Section, list[Any]] = {section: [] for section in SECTIONS}
     warnings = [f"Sheet {title!r} was not read." for title in titles if sheets and title not in sheets]
     for sheet in sheets if sheets else (options.sheet,):
-        measure = options.measure or _SHEET_MEASURES.get(plain(sheet or ""))
+        measure = options.measure or _SHEET_MEASURES.get(plain(sheet or PurePath(filename or "").stem))
         own = options.model_copy(update={"sheet": sheet, "measure": measure})
         table = _Table(content, own, max_unpacked_bytes)
         place = ", ".join(filter(None, (filename, f"sheet {sheet!r}" if sheets else None)))
@@ -122,6 +127,21 @@ def read_planning_data(
     return PlanningReading(
         PlanningData.model_validate({"period_unit": options.period_unit, **rows}), warnings
     )
+
+
+def _planning_document(content: bytes, filename: str | None) -> PlanningData | None:
+    """None for anything else. JSON may also be a plain table, which the shared reader takes."""
+    try:
+        document = json.loads(content) if b"{" in content[:64] else None
+    except (ValueError, RecursionError):
+        return None
+    if not (isinstance(document, dict) and document.keys() & SECTIONS.keys()):
+        return None
+    try:
+        return PlanningData.model_validate(document)
+    except ValidationError as error:
+        faults = [f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()[:10]]
+        raise InvalidInput(": ".join(filter(None, (filename, "; ".join(faults))))) from None
 
 
 def _sheet_titles(content: bytes) -> list[str]:

@@ -1,0 +1,91 @@
+"""A planner's data, and the manufacturing strategies decided on it."""
+
+from typing import Annotated
+from uuid import UUID
+
+from fastapi import APIRouter, Body, Query, Response
+
+from app.api.parameters import TheBackend, TwinName
+from app.services import strategy_data, strategy_decisions
+from app.services.paging import PageRequest
+from app.services.strategy_data import PlanningReceipt, PlanningVersionPage, StoringOptions, StrategyTrigger
+from app.services.strategy_decisions import DecisionPage, StrategyDecision, VersionQuery
+from app.strategy.data import PlanningData
+
+router = APIRouter(prefix="/v1/twins/{twin}/strategy", tags=["strategy"])
+
+_DATA = {
+    "products": [{"product": "Bolt", "price": 10, "delivery_cost": 7}],
+    "plants": [{"plant": "North", "capacity": 500, "lead_time": 1}],
+    "estimates": [{"product": "Bolt", "period": "2026-02", "estimate": 110}],
+    "snapshots": [
+        {"product": "Bolt", "period": "2026-01", "demand": 100, "inventory": 20, "backlog": 0, "wip": 90},
+        {"product": "Bolt", "period": "2026-02", "demand": 120, "inventory": 0, "backlog": 10, "wip": 100},
+    ],
+}
+
+
+@router.post("/data")
+def post_planning_data(
+    backend: TheBackend,
+    twin: TwinName,
+    data: Annotated[PlanningData, Body(examples=[_DATA])],
+    options: Annotated[StoringOptions, Query()],
+) -> PlanningReceipt:
+    """Stores all of the rows as a new version, or none. Sending them again changes nothing."""
+    return strategy_data.post_data(backend, twin, data, options)
+
+
+@router.get("/data", response_model=PlanningData)
+def read_planning_data(
+    backend: TheBackend, twin: TwinName, query: Annotated[VersionQuery, Query()]
+) -> Response:
+    """The data as it can be posted again. The `ETag` is its version."""
+    version, data = strategy_data.read_data(backend, twin, query.data_version)
+    return Response(
+        data.model_dump_json(exclude_none=True), 200, {"ETag": f'"{version}"'}, "application/json"
+    )
+
+
+@router.get("/data/versions")
+def list_planning_versions(
+    backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
+) -> PlanningVersionPage:
+    """Oldest first. A version never changes."""
+    return strategy_data.list_versions(backend, twin, page)
+
+
+@router.put("/trigger")
+def put_strategy_trigger(
+    backend: TheBackend,
+    twin: TwinName,
+    trigger: Annotated[StrategyTrigger, Body(examples=[{"enabled": True, "basis": "future"}])],
+) -> StrategyTrigger:
+    """From now on, new or changed snapshots start a decision with these settings."""
+    return strategy_data.put_trigger(backend, twin, trigger)
+
+
+@router.get("/trigger")
+def read_strategy_trigger(backend: TheBackend, twin: TwinName) -> StrategyTrigger:
+    """It is not enabled until it is put."""
+    return strategy_data.read_trigger(backend, twin)
+
+
+@router.get("/decisions")
+def list_strategy_decisions(
+    backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
+) -> DecisionPage:
+    """Newest first, without their products."""
+    return strategy_decisions.list_decisions(backend, twin, page)
+
+
+@router.get("/decisions/latest")
+def read_latest_strategy_decision(backend: TheBackend, twin: TwinName) -> StrategyDecision:
+    """The last one made. A look back at older data or at an earlier period does not displace it."""
+    return strategy_decisions.read_decision(backend, twin)
+
+
+@router.get("/decisions/{id}")
+def read_strategy_decision(backend: TheBackend, twin: TwinName, id: UUID) -> StrategyDecision:
+    """As it was made. Its `data_version` names the data that it used."""
+    return strategy_decisions.read_decision(backend, twin, id)

@@ -1,0 +1,27 @@
+"""The semiconductor case as the demo twin's planning data, with a decision made on it."""
+
+from app.demo import DEMO_TWIN, Sample
+from app.services.attempts import attempt_job
+from app.services.backend import Backend
+from app.services.jobs import submit_job
+from app.services.kinds import job_kinds
+from app.services.strategy_data import StoringOptions, record_data
+from app.services.strategy_decisions import STRATEGY_DECISION, StrategyDecisionRequest
+from app.services.twins import require_twin
+from app.store.strategy import find_version
+from app.strategy.semiconductor import semiconductor_data
+
+
+def add_semiconductors(backend: Backend) -> None:
+    """Planning data that is there already is left alone."""
+    with backend.engine.begin() as db:
+        twin = require_twin(db, DEMO_TWIN)
+        if find_version(db, twin.id):
+            return
+        record_data(db, twin, semiconductor_data(), StoringOptions())
+    job = submit_job(backend, DEMO_TWIN, STRATEGY_DECISION, StrategyDecisionRequest())
+    attempt_job(backend, job.id, job_kinds())  # here and now, so that the first visitor finds its result
+
+
+# First, so that on a first start its simulation compiles while the quote worker compiles the kernel.
+SEMICONDUCTORS = Sample(add_semiconductors, position=-1)
