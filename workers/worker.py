@@ -15,8 +15,9 @@ from uuid import UUID
 from celery import signals
 
 from app.services.attempts import attempt_job
-from app.services.backend import RUN_JOB, Backend
+from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
 from app.services.kinds import job_kinds
+from app.services.subtasks import attempt_subtask
 from app.services.warming import warm_in_turn
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
@@ -45,7 +46,11 @@ def main(queues: Sequence[str]) -> None:
     def run_job(job_id: str) -> None:
         attempt_job(backend, UUID(job_id), kinds)
 
+    def run_subtask(job_id: str) -> None:
+        attempt_subtask(backend, UUID(job_id))
+
     backend.celery.task(name=RUN_JOB)(run_job)
+    backend.celery.task(name=RUN_SUBTASK)(run_subtask)
     backend.celery.conf.update(worker_prefetch_multiplier=1, worker_enable_remote_control=False)
     _announce_while_ready(backend, queues)
     worker = backend.celery.Worker(

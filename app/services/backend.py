@@ -14,6 +14,7 @@ from app.store.database import open_engine
 
 Queue = Literal["quotes", "work"]
 RUN_JOB = "ordertwin.run_job"
+RUN_SUBTASK = "ordertwin.run_subtask"
 
 _log = logging.getLogger(__name__)
 _PATIENCE = {"socket_timeout": 5, "socket_connect_timeout": 2}
@@ -37,10 +38,10 @@ class Backend:
             broker_connection_max_retries=None,
         )
 
-    def wake_worker(self, job_id: UUID, queue: str) -> None:
+    def wake_worker(self, job_id: UUID, queue: str, task: str = RUN_JOB) -> None:
         """Best effort: the job is in Postgres already, and the sweeper sends again what gets lost."""
         try:
-            self.celery.send_task(RUN_JOB, args=[str(job_id)], queue=queue, ignore_result=True)
+            self.celery.send_task(task, args=[str(job_id)], queue=queue, ignore_result=True)
         except (OperationalError, RedisError, OSError) as error:
             _log.warning("The broker is away (%s); job %s will be sent again.", type(error).__name__, job_id)
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 from app.services.backend import Backend
 from app.services.problems import Problem
 from app.store import jobs
+from app.store.subtasks import drop_spent_splits
 from app.store.uploads import drop_spent_uploads
 
 
@@ -26,5 +27,6 @@ def sweep_jobs(backend: Backend) -> None:
         unsent = jobs.requeue_lapsed(db, settings.max_attempts)
         unsent += jobs.take_overdue(db, timedelta(seconds=settings.resend_seconds))
         drop_spent_uploads(db)
+        drop_spent_splits(db)
     for job in sorted(unsent, key=lambda job: job.number):
         backend.wake_worker(job.id, job.queue)
