@@ -1,0 +1,37 @@
+"""When a solver has to stop."""
+
+from dataclasses import dataclass, field, replace
+from math import inf
+from time import monotonic
+
+from app.simulation import Progress
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The clock starts when the budget is made, so whatever is built afterwards counts against it."""
+
+    seconds: float = inf
+    iterations: int | None = None
+    """Plans that the search may try. Where this ends it and not the clock, the result is repeatable."""
+    progress: Progress | None = None
+    began: float = field(default_factory=monotonic)
+
+    def left(self) -> float:
+        """Seconds. Asking also reports progress, which is how a solve is cancelled."""
+        spent = monotonic() - self.began
+        if self.progress:
+            self.progress(min(spent / self.seconds, 1) if self.seconds > 0 else 1)
+        return max(self.seconds - spent, 0)
+
+    def part(self, share: float) -> "Budget":
+        """A share of the time that is left."""
+        return self.within(self.left() * share)
+
+    def within(self, seconds: float) -> "Budget":
+        """At most this much of the time that is left."""
+
+        def report(_: float) -> None:
+            self.left()
+
+        return replace(self, seconds=min(seconds, self.left()), progress=report, began=monotonic())

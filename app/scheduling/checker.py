@@ -1,0 +1,102 @@
+"""Checks a plan against its problem. It shares no logic with the solvers, and every plan passes it."""
+
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.process.compiled import NONE, Floats
+from app.process.timetable import working_times
+from app.scheduling.solution import Solution
+
+
+class BrokenPlan(RuntimeError):
+    """A solver made a mistake. The input is not at fault."""
+
+
+def check(solution: Solution) -> None:
+    for fault in faults(solution):
+        raise BrokenPlan(fault)
+
+
+def faults(solution: Solution) -> Iterator[str]:
+    """The first breach of each rule."""
+    checker = _Checker(solution)
+    yield from (strangers := list(checker.agents_are_qualified()))
+    if not strangers and checker.planned.any():
+        yield from checker.work_fits_the_hours()
+        yield from checker.steps_keep_their_order()
+        yield from checker.orders_are_whole_or_given_up()
+        yield from checker.agents_do_one_thing_at_a_time()
+    yield from checker.work_under_way_is_respected()
+
+
+class _Checker:
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.problem, self.shop = solution, solution.problem, solution.problem.shop
+        self.steps, self.starts, self.ends = self.shop.steps, solution.starts, solution.ends
+        self.planned = solution.modes != NONE
+        self.carried_on = self.planned & (solution.modes == self.steps["running"])
+
+    def agents_are_qualified(self) -> Iterator[str]:
+        offset = self.solution.modes - self.steps["first_mode"]
+        own = (offset >= 0) & (offset < self.steps["mode_count"])
+        yield from self._blame(self.planned & ~own & ~self.carried_on, "goes to an agent who may not do it")
+
+    def work_fits_the_hours(self) -> Iterator[str]:
+        modes = self.shop.modes[self.solution.modes]
+
+        def hours(starts: Floats, ends: Floats) -> Floats:
+            return working_times(self.shop.spans, self.shop.bounds, modes["calendar"].copy(), starts, ends)
+
+        worked = np.where(modes["overtime"], self.ends - self.starts, hours(self.starts, self.ends))
+        exact = (worked == modes["work"]) | (self.carried_on & (self.ends == inf))
+        yield from self._blame(self.planned & ~exact, "is not given the working time that it takes")
+        begins = self.planned & ~self.carried_on & (modes["agent"] != NONE)
+        yield from self._blame(begins & (hours(self.starts, self.starts + 1) < 1), "starts outside a shift")
+
+    def steps_keep_their_order(self) -> Iterator[str]:
+        ready = self.shop.orders["ready_at"][self.steps["order"]]
+        early = self.planned & ~self.carried_on & (self.starts < ready)
+        yield from self._blame(early, "starts before the order is released")
+        waiting = np.repeat(np.arange(len(self.steps)), self.steps["before_count"])
+        free_at = np.zeros(len(self.steps))
+        np.maximum.at(free_at, waiting, np.where(self.planned, self.ends, inf)[self.shop.befores])
+        yield from self._blame(self.planned & (self.starts < free_at), "starts before an earlier step ends")
+
+    def orders_are_whole_or_given_up(self) -> Iterator[str]:
+        order, begins = self.steps["order"], self.planned & ~self.carried_on
+        incomplete = np.isin(order, order[~self.planned])
+        yield from self._blame(begins & incomplete, "is planned, but other steps of the order are not")
+        too_late = np.isin(order, order[self.planned & (self.ends > self.shop.orders["deadline"][order])])
+        yield from self._blame(begins & too_late, "is planned, but the order is lost before it is done")
+
+    def agents_do_one_thing_at_a_time(self) -> Iterator[str]:
+        agents = np.where(self.ends > self.starts, self.solution.agents, NONE)
+        for agent in np.unique(agents[agents != NONE]):
+            first, count = self.shop.agents[agent]
+            seats, mine = self.shop.seats[first : first + count], agents == agent
+            times = np.concatenate([self.starts[mine], seats["closes_at"][seats["closes_at"] < inf]])
+            busy = _covering(times, self.starts[mine], self.ends[mine])
+            short = times[busy > _covering(times, seats["opens_at"], seats["closes_at"])]
+            if len(short):
+                when = self.problem.instant(short.min()).isoformat()
+                yield f"agent {self.problem.agents[agent]!r} has more tasks than hands at {when}"
+
+    def work_under_way_is_respected(self) -> Iterator[str]:
+        yield from self._blame(self.carried_on & (self.starts != 0), "is under way, but carries on later")
+        stopped = (self.steps["running"] != NONE) & ~self.carried_on
+        yield from self._blame(stopped & (self.steps["mode_count"] == 0), "may not be interrupted")
+        if stopped.sum() > self.shop.most_preemptions:
+            yield f"{stopped.sum()} tasks are interrupted, and the limit is {self.shop.most_preemptions}"
+
+    def _blame(self, guilty: NDArray[np.bool_], fault: str) -> Iterator[str]:
+        for step in np.flatnonzero(guilty)[:1]:
+            order = self.problem.orders[self.steps["order"][step]]
+            yield f"{self.problem.nodes[step]!r} of order {order!r} {fault}"
+
+
+def _covering(times: Floats, starts: Floats, ends: Floats) -> NDArray[np.intp]:
+    """How many of the periods hold each time."""
+    return np.searchsorted(np.sort(starts), times, "right") - np.searchsorted(np.sort(ends), times, "right")

@@ -1,0 +1,207 @@
+"""The problem as a CP-SAT model. Times are in units of the problem's grain."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from itertools import pairwise
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from ortools.sat.python.cp_model import CpModel, Domain, LinearExpr
+
+from app.process.compiled import NONE
+from app.scheduling.cpsat.timings import timings
+from app.scheduling.problem import worth_at
+from app.scheduling.solution import Solution
+
+
+class _Way(NamedTuple):
+    mode: int
+    chosen: Any
+
+
+class _Step(NamedTuple):
+    start: Any
+    end: Any
+    ways: list[_Way]
+
+
+class Intervals:
+    """Plans the orders that are added, around what `base` has planned for all others.
+
+    With `hinted`, every variable is hinted with its value in `base`: CP-SAT makes little of a partial hint.
+    """
+
+    def __init__(self, base: Solution, *, hinted: bool) -> None:
+        self.model = CpModel()
+        self._base, self._hinted = base, hinted
+        self._problem, self._shop, self._grain = base.problem, base.problem.shop, base.problem.grain
+        self._timings = cache(partial(timings, base.problem))
+        self._steps: dict[int, _Step] = {}
+        self._busy: dict[int, list[Any]] = defaultdict(list)
+        self._carried_on: list[Any] = []
+        self._terms: list[tuple[Any, float]] = []
+        self._constant = 0.0
+        self._latest = 0
+
+    def add_order(self, order: int, latest: float = inf) -> None:
+        row, steps = self._shop.orders[order], self._problem.steps_of(order)
+        deadline = int(max(min(row["deadline"], latest), 0) // self._grain)
+        self._latest = max(self._latest, deadline)
+        served = self._flag(self._base.done_at[order] < inf)
+        for step in steps:
+            self._steps[step] = self._add_step(step, served, deadline)
+            self._step_follows_earlier_ones(step, served)
+        self._order_earns_by_its_curve(order, served, deadline)
+
+    def close(self) -> None:
+        self._agents_do_one_thing_at_a_time()
+        self._preemptions_are_limited()
+        variables, weights = [term[0] for term in self._terms], [term[1] for term in self._terms]
+        self.model.maximize(LinearExpr.weighted_sum(variables, weights) + self._constant)
+
+    def solution(self, values: Sequence[int]) -> Solution:
+        """`values` holds every variable's, by index."""
+        modes, starts = self._base.modes.copy(), self._base.starts.copy()
+        for index, step in self._steps.items():
+            modes[index] = next((way.mode for way in step.ways if values[way.chosen.index]), NONE)
+            starts[index] = values[step.start.index] * self._grain
+        return Solution.of(self._problem, modes, starts)
+
+    def _flag(self, hint: bool) -> Any:
+        return self._number(0, 1, int(hint))
+
+    def _number(self, low: int, high: int, hint: int) -> Any:
+        variable = self.model.new_int_var(low, high, "")
+        if self._hinted:
+            self.model.add_hint(variable, min(max(hint, low), high))
+        return variable
+
+    def _units(self, seconds: float) -> int:
+        return int(min(seconds, self._problem.horizon + self._grain) // self._grain)
+
+    def _add_step(self, index: int, served: Any, deadline: int) -> _Step:
+        row, base = self._shop.steps[index], self._base
+        soonest, soonest_end = (min(self._units(times[index]), deadline) for times in self._problem.earliest)
+        was_start, was_end = self._units(base.starts[index]), self._units(base.ends[index])
+        if base.modes[index] not in (NONE, row["running"]):  # a delay too is taken to start in its hours
+            was_start = self._units(self._problem.times_of(base.modes[index], base.starts[index, None])[0][0])
+        start, end = self._number(soonest, deadline, was_start), self._number(soonest_end, deadline, was_end)
+        step, afresh = _Step(start, end, []), list[Any]()
+        for mode, length, starts in self._ways(index, soonest, deadline):
+            carries_on = mode == row["running"]
+            chosen = self._flag(mode == base.modes[index] and (carries_on or starts.contains(was_start)))
+            step.ways.append(_Way(mode, chosen))
+            self.model.add_linear_expression_in_domain(start, starts).only_enforce_if(chosen)
+            self.model.add(end == start + length).only_enforce_if([chosen, served] if carries_on else chosen)
+            self._occupy(mode, self.model.new_optional_fixed_size_interval_var(start, length, chosen, ""))
+            (self._carried_on if carries_on else afresh).append(chosen)
+        self._step_is_done_once(index, step, afresh, served)
+        return step
+
+    def _ways(self, step: int, soonest: int, deadline: int) -> Iterator[tuple[int, int, Domain]]:
+        """Each mode, with a length and the starts that give it."""
+        for mode in self._problem.modes_of(step):
+            if mode == self._shop.steps["running"][step]:
+                yield mode, self._units(self._problem.end_of(mode, 0)), Domain(0, 0)
+                continue
+            for length, starts in self._timings(mode).items():
+                in_time = starts.intersection_with(Domain(soonest, deadline - length))
+                if not in_time.is_empty():
+                    yield mode, length, in_time
+
+    def _occupy(self, mode: int, interval: Any) -> None:
+        agent, _, work, _ = self._shop.modes[mode].item()
+        if agent != NONE and work > 0:
+            self._busy[agent].append(interval)
+
+    def _step_is_done_once(self, index: int, step: _Step, afresh: list[Any], served: Any) -> None:
+        """Only work under way can go on for an order that is given up."""
+        row = self._shop.steps[index]
+        if row["running"] == NONE:
+            self.model.add_exactly_one([*afresh, ~served])
+            return
+        self.model.add_at_most_one([*afresh, ~served])
+        self.model.add_at_most_one(way.chosen for way in step.ways)
+        self.model.add_bool_or(
+            [*(way.chosen for way in step.ways), *([~served] if row["mode_count"] else [])]
+        )
+
+    def _step_follows_earlier_ones(self, step: int, served: Any) -> None:
+        for earlier in self._problem.before(step):
+            self.model.add(self._steps[step].start >= self._steps[earlier].end).only_enforce_if(served)
+
+    def _order_earns_by_its_curve(self, order: int, served: Any, deadline: int) -> None:
+        row, steps = self._shop.orders[order], self._problem.steps_of(order)
+        soonest = self._units(self._problem.earliest[1][steps].max(initial=row["ready_at"]))
+        was = self._units(self._base.done_at[order]) if self._base.done_at[order] < inf else NONE
+        pieces, done = [], []
+        possible = row["ready_at"] <= row["deadline"]
+        for first, last in self._straight_pieces(order, soonest, deadline) if possible else ():
+            inside = first <= was <= last
+            piece, beyond = self._flag(inside), self._number(0, last - first, (was - first) * inside)
+            self.model.add(beyond <= (last - first) * piece)
+            at_first, at_last = (worth_at(row, float(time * self._grain)) for time in (first, last))
+            slope = (at_last - at_first) / max(last - first, 1)
+            self._terms += [(piece, at_first - row["forfeit"]), (beyond, slope)]
+            pieces.append(piece)
+            done.append(first * piece + beyond)
+        self._constant += row["forfeit"]
+        self.model.add_exactly_one([*pieces, ~served])
+        ends = [self._steps[step].end for step in steps if self._shop.steps["last"][step]]
+        finish = self._number(0, deadline, min(soonest, deadline) if was == NONE else was)
+        self.model.add(finish == sum(done)).only_enforce_if(served)
+        if self._problem.sooner_is_better:
+            for end in ends:
+                self.model.add(finish >= end).only_enforce_if(served)
+        else:
+            self._finish_is_exact(order, finish, served)
+
+    def _finish_is_exact(self, order: int, finish: Any, served: Any) -> None:
+        """Where waiting pays, an order must not be priced later than its last step ends."""
+        lasts = [step for step in self._problem.steps_of(order) if self._shop.steps["last"][step]]
+        ends = [(self._steps[step].end, self._base.ends[step]) for step in lasts]
+        ready_at, equal = self._shop.orders["ready_at"][order], []
+        for end, was in ends or [(self._units(ready_at), ready_at)]:
+            equal.append(self._flag(was == self._base.done_at[order]))
+            self.model.add(finish >= end).only_enforce_if(served)
+            self.model.add(finish <= end).only_enforce_if(equal[-1])
+        self.model.add_bool_or([*equal, ~served])
+
+    def _straight_pieces(self, order: int, soonest: int, deadline: int) -> Iterator[tuple[int, int]]:
+        row = self._shop.orders[order]
+        corners = [self._units(row[date]) + 1 for date in ("earliest_at", "due_at")]
+        cuts = sorted(
+            {soonest, deadline + 1, *(corner for corner in corners if soonest < corner <= deadline)}
+        )
+        if soonest <= deadline:
+            yield from ((first, beyond - 1) for first, beyond in pairwise(cuts))
+
+    def _agents_do_one_thing_at_a_time(self) -> None:
+        base, beyond = self._base, self._units(inf)
+        fixed = (
+            (base.agents != NONE) & (base.ends > base.starts) & (base.starts <= self._latest * self._grain)
+        )
+        fixed[list(self._steps)] = False
+        agents = np.where(fixed, base.agents, NONE)
+        for agent, intervals in self._busy.items():
+            first, count = self._shop.agents[agent].item()
+            taken = [(base.starts[step], base.ends[step]) for step in np.flatnonzero(agents == agent)]
+            for opens_at, closes_at in self._shop.seats[first : first + count].tolist():
+                taken += [(0, opens_at), (closes_at, inf)]
+            for start, end in ((self._units(start), self._units(end)) for start, end in taken):
+                if start < min(end, beyond):
+                    intervals.append(self.model.new_fixed_size_interval_var(start, end - start, ""))
+            if count == 1:
+                self.model.add_no_overlap(intervals)
+            else:
+                self.model.add_cumulative(intervals, [1] * len(intervals), count)
+
+    def _preemptions_are_limited(self) -> None:
+        shop, base = self._shop, self._base
+        others = [step for step in shop.under_way if step not in self._steps]
+        elsewhere = int((base.modes[others] != shop.steps["running"][others]).sum())
+        self.model.add(len(self._carried_on) - sum(self._carried_on) + elsewhere <= shop.most_preemptions)
+        self._terms += [(carried_on, shop.preemption_penalty) for carried_on in self._carried_on]
+        self._constant -= shop.preemption_penalty * len(self._carried_on)

@@ -1,0 +1,5 @@
+"""A compiled anytime search: the best dispatch rule, improved by annealing."""
+
+from app.scheduling.search.rounds import Risk, best_dispatch, search, tightened
+
+__all__ = ["Risk", "best_dispatch", "search", "tightened"]

@@ -1,0 +1,59 @@
+"""The recipes that the search starts from."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.process.compiled import NONE, Floats, Ints
+from app.scheduling.problem import Problem
+from app.scheduling.search.dispatch import Rule, dispatch
+from app.scheduling.search.layout import Recipe
+
+
+def following(problem: Problem, modes: Ints, starts: Floats) -> Recipe:
+    """Keeps a plan's agents and the order in which it starts things, and closes its needless gaps."""
+    shop = problem.shop
+    left_out = np.zeros(len(shop.orders), int)
+    left_out[shop.steps["order"][modes == NONE]] = 1
+    starts = np.where(left_out[shop.steps["order"]], np.inf, starts)
+    return Recipe(np.argsort(starts, kind="stable"), modes.copy(), left_out)
+
+
+def dispatched(problem: Problem) -> Iterator[Recipe]:
+    """First in first out, profit, due date, shortest work, oldest, and their blends."""
+    shop = problem.shop
+    orders = shop.orders
+    profit = 1 / _typical(orders["due_profit"])
+    due = -1 / _typical(orders["due_at"] - orders["released_at"])
+    work = -1 / _typical(shop.modes["work"][shop.modes["agent"] != NONE])
+    rules = [Rule(), Rule(per_work=work), Rule(per_release=-1.0), Rule(shortest_queue=True)]
+    if (orders["due_at"] < np.inf).any():
+        rules += [Rule(per_due=due), Rule(profit, due), Rule(profit, due, work)]
+    if orders["due_profit"].any():
+        rules += [Rule(profit), Rule(profit, per_work=work)]
+    for rule in rules:
+        yield following(problem, *dispatch(shop, rule))
+
+
+def order_by_order(problem: Problem) -> Iterator[Recipe]:
+    """Whole orders in turn: the most urgent, the most rewarding for their work, and mixtures of the two."""
+    shop = problem.shop
+    orders, steps = shop.orders, shop.steps
+    quickest = np.append(np.where(shop.modes["agent"] == NONE, 0, shop.modes["work"]), 0)
+    step_work = quickest[np.where(steps["mode_count"] > 0, steps["first_mode"], steps["running"])]
+    work = np.bincount(steps["order"], step_work, len(orders))
+    at_stake = problem.ceilings[1] - orders["forfeit"]
+    effort = work / np.maximum(at_stake, 1e-9)
+    due = np.minimum(orders["due_at"], orders["deadline"])
+    keys = [effort, due, orders["deadline"], -at_stake]
+    keys += [due / _typical(due) + weight * effort / _typical(effort) for weight in (0.03, 0.1, 0.3, 1)]
+    # Under overload, the orders that cost most for what they bring only get the room that is left.
+    keys += [due + 2 * problem.horizon * (effort > np.quantile(effort, kept)) for kept in (0.95, 0.85, 0.7)]
+    for key in keys:
+        sequence = np.argsort(key[steps["order"]], kind="stable")
+        yield Recipe(sequence, steps["running"].copy(), np.zeros(len(orders), int))
+
+
+def _typical(values: Floats) -> float:
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.median(sizes)) if len(sizes) else 1.0

@@ -1,0 +1,127 @@
+"""A plan for a problem: how and when each step is done, and what that earns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+from typing import Self
+
+import numpy as np
+
+from app.process.compiled import NONE, Floats, Ints, compiled
+from app.scheduling.problem import Problem, Shop, begins_at, ends_at, price
+from app.simulation import Assignment, Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """By step. One that is left out has the mode `NONE`, and its order is given up."""
+
+    problem: Problem
+    modes: Ints
+    starts: Floats
+    ends: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, modes: Ints, starts: Floats) -> Self:
+        """Works out the ends. A start outside the agent's hours moves to their next shift."""
+        modes, starts = modes.copy(), starts.astype(float)
+        return cls(problem, modes, starts, _settle(problem.shop, modes, starts))
+
+    @classmethod
+    def idle(cls, problem: Problem) -> Self:
+        """Carries on with the work under way, and starts nothing."""
+        return cls.of(problem, problem.shop.steps["running"], np.zeros(len(problem.shop.steps)))
+
+    @cached_property
+    def done_at(self) -> Floats:
+        """By order; infinite if it is given up."""
+        orders = self.problem.shop.orders
+        done = orders["ready_at"].copy()
+        np.maximum.at(done, self.problem.shop.steps["order"], np.where(self.modes == NONE, inf, self.ends))
+        return np.where(done <= orders["deadline"], done, inf)
+
+    @cached_property
+    def _prices(self) -> tuple[Floats, Floats]:
+        return price(self.problem.shop.orders, self.done_at)
+
+    @property
+    def profits(self) -> Floats:
+        return self._prices[0]
+
+    @property
+    def profit(self) -> float:
+        return float(self.profits.sum())
+
+    @property
+    def preemptions(self) -> int:
+        shop = self.problem.shop
+        return int((self.modes != shop.steps["running"])[shop.under_way].sum())
+
+    @property
+    def worth(self) -> float:
+        """What the solvers maximise."""
+        return float(self._prices[1].sum()) - self.preemptions * self.problem.shop.preemption_penalty
+
+    @property
+    def agents(self) -> Ints:
+        """By step; `NONE` for a delay, and for a step that is left out."""
+        return np.append(self.problem.shop.modes["agent"], NONE)[self.modes]
+
+    def tasks(self) -> list[int]:
+        """The steps that somebody works on, by start."""
+        steps = np.flatnonzero(self.agents != NONE)
+        return list(map(int, steps[np.argsort(self.starts[steps], kind="stable")]))
+
+    def plan(self) -> Plan:
+        """As the simulation follows it. A task that an order visits twice keeps its first assignment."""
+        problem, agents, orders = self.problem, self.agents, self.problem.shop.steps["order"]
+        return {
+            (problem.orders[orders[step]], problem.nodes[step]): Assignment(
+                problem.agents[agents[step]], problem.instant(self.starts[step])
+            )
+            for step in reversed(self.tasks())
+        }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a solver found, and what it proved."""
+
+    solution: Solution
+    ceiling: float = inf
+    """No plan is worth more."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def optimal(self) -> bool:
+        worth = self.solution.worth
+        ceiling = min(self.ceiling, float(self.solution.problem.ceilings[1].sum()))
+        return worth >= ceiling - 1e-9 * (1 + abs(worth))
+
+    @property
+    def bound(self) -> float:
+        """No plan earns more, after the penalty for its preemptions."""
+        orders, solution = self.solution.problem.shop.orders, self.solution
+        if self.optimal and not orders["urgency"].any():
+            return solution.profit
+        # Worth falls short of profit by no more than this, which is zero for orders with full terms.
+        shortfall = float((orders["lost_profit"] - orders["forfeit"]).sum())
+        return max(min(self.ceiling + shortfall, float(solution.problem.ceilings[0].sum())), solution.profit)
+
+
+@compiled
+def _settle(shop: Shop, modes: Ints, starts: Floats) -> Floats:
+    ends = np.zeros(len(modes))
+    for index in range(len(modes)):
+        if modes[index] == NONE:
+            starts[index] = 0.0
+            continue
+        mode, running = shop.modes[modes[index]], shop.steps[index].running
+        if running != NONE and starts[index] == 0:
+            same = shop.modes[running]
+            if same.agent == mode.agent and same.work == mode.work:
+                modes[index] = running
+        if mode.agent != NONE and modes[index] != running:
+            starts[index] = begins_at(shop.spans, shop.bounds, mode, starts[index])
+        ends[index] = ends_at(shop.spans, shop.bounds, shop.modes[modes[index]], starts[index])
+    return ends
