@@ -24,6 +24,9 @@ class Budget:
             self.progress(min(spent / self.seconds, 1) if self.seconds > 0 else 1)
         return max(self.seconds - spent, 0)
 
+    def overdrawn(self, by: float) -> bool:
+        return not self.left() and monotonic() > self.began + self.seconds + by
+
     def part(self, share: float) -> "Budget":
         """A share of the time that is left."""
         return self.within(self.left() * share)

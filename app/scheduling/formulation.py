@@ -230,7 +230,7 @@ class _Formulation:
         else:
             anyone = self._disruption.reassign or not self._agents[agent][1]
             takers = work.node.agents if anyone else (worker,)
-            resumed = dict[str | None, float].fromkeys(takers, left + self._disruption.resumption_time)
+            resumed: dict[str | None, float] = dict.fromkeys(takers, left + self._disruption.resumption_time)
             step["first_mode"], step["mode_count"] = self._add_modes(work, resumed)
         if seat != NONE:
             self._taken.add(seat)

@@ -40,7 +40,9 @@ def solve(
         case "stn":
             outcome = solve_stn(problem, budget, time_step)
     if outcome is None or (solver in ("cpsat", "stn") and _is_empty(outcome)):
-        warning = f"{solver} found no plan that serves an order, so this is the best dispatch rule's; use the solver 'auto'"
+        warning = (
+            f"{solver} found no plan in time, so this is the best dispatch rule's; try the solver 'auto'"
+        )
         outcome = Outcome(best_dispatch(problem), warnings=(warning,))
     check(outcome.solution)
     return outcome

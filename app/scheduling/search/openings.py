@@ -9,6 +9,8 @@ from app.scheduling.problem import Problem
 from app.scheduling.search.dispatch import Rule, dispatch
 from app.scheduling.search.layout import Recipe
 
+_KEPT_SHARES = (0.9, 0.8, 0.95, 0.85, 0.75, 0.65, 0.5)
+
 
 def following(problem: Problem, modes: Ints, starts: Floats) -> Recipe:
     """Keeps a plan's agents and the order in which it starts things, and closes its needless gaps."""
@@ -48,7 +50,7 @@ def order_by_order(problem: Problem) -> Iterator[Recipe]:
     keys = [effort, due, orders["deadline"], -at_stake]
     keys += [due / _typical(due) + weight * effort / _typical(effort) for weight in (0.03, 0.1, 0.3, 1)]
     # Under overload, the orders that cost most for what they bring only get the room that is left.
-    keys += [due + 2 * problem.horizon * (effort > np.quantile(effort, kept)) for kept in (0.95, 0.85, 0.7)]
+    keys += [due + 2 * problem.horizon * (effort > np.quantile(effort, kept)) for kept in _KEPT_SHARES]
     for key in keys:
         sequence = np.argsort(key[steps["order"]], kind="stable")
         yield Recipe(sequence, steps["running"].copy(), np.zeros(len(orders), int))

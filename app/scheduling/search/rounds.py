@@ -20,7 +20,7 @@ _BATCH_SECONDS = 0.02
 _STALE_ROUNDS = 12
 _COOLING = 0.02
 _GRACE_SECONDS = 0.5
-"""The dispatch rules may overrun the time limit by this much, since no plan should be worse than theirs."""
+"""The openings may overrun the time limit by this much: they gain far more in that time than annealing."""
 
 
 class Risk(NamedTuple):
@@ -74,7 +74,7 @@ class _Search:
         self._board = new_board(problem.shop, (haste, 1e-6 * at_stake, *map(float, risk)))
 
     def run(self) -> Solution:
-        best = self.best_of(dispatched(self._problem), _GRACE_SECONDS)
+        best = self.best_of(dispatched(self._problem), patient=True)
         in_turn = self.best_of(order_by_order(self._problem))
         best = max(best, in_turn, key=lambda found: found.merit)
         orders, steps, stale = len(self._shop.orders), len(self._shop.steps), 0
@@ -93,11 +93,11 @@ class _Search:
         self._pace = max(monotonic() - began, 1e-7)
         return _Found(worth, appeal, recipe)
 
-    def best_of(self, recipes: Iterable[Recipe], grace: float = 0) -> _Found:
+    def best_of(self, recipes: Iterable[Recipe], *, patient: bool = False) -> _Found:
         found = []
         for recipe in recipes:
             found.append(self.appraised(recipe))
-            if not self._budget.left() and monotonic() > self._budget.began + self._budget.seconds + grace:
+            if not patient and self._budget.overdrawn(_GRACE_SECONDS):
                 break
         return max(found, key=lambda one: one.merit)
 

@@ -86,8 +86,7 @@ class Network:
                 options.append(self._carry_on(mode, forced=row["mode_count"] == 0))
                 continue
             begins, ends = (
-                times / self._time_step
-                for times in self._problem.times_of(mode, self._seconds(points))
+                times / self._time_step for times in self._problem.times_of(mode, self._seconds(points))
             )
             useful = (begins < points + 1) & (ends <= deadline)
             columns = self._matrix.variables(np.zeros(useful.sum()))

@@ -14,10 +14,12 @@ from app.process.state import State
 from app.process.timetable import on_tick
 from app.simulation import rules
 from app.simulation import tables as t
+from app.simulation.scenario import Plan
 from app.simulation.setup import Setup
 from app.simulation.stepwise.branch import Branch, Job, LiveOrder
 from app.simulation.stepwise.clock import At, Stage
 from app.simulation.stepwise.inspection import state_of, totals_of
+from app.simulation.stepwise.plans import plan_tables
 from app.simulation.stepwise.staff import Staff
 from app.simulation.trace import Trace
 
@@ -34,6 +36,7 @@ class Run:
         self.on_arrival: list[Callable[[LiveOrder], None]] = []
         self._stays: list[tuple[Any, ...]] = []
         self._exits: list[tuple[Any, ...]] = []
+        self._plan: dict[str, Any] = {}
         self.staff = Staff(self.env, self._in_phase(0), self._stays)
         self._stream = rules.stream_of(setup.opening, replication)
         self._watched = set(np.flatnonzero(setup.opening.orders["watched"]))
@@ -54,6 +57,12 @@ class Run:
         """The state as an observer would see it: it holds no draw that has not yet played out."""
         return state_of(self.setup, self.staff, self.open_orders.values())
 
+    def follow(self, plan: Plan) -> None:
+        """From now on the agents follow this plan in place of any other. It may name any open order."""
+        agents, starts = plan_tables(self.setup, plan, self.open_orders)
+        self._plan = {"planned_agent": agents, "planned_start": starts}
+        self.staff.follow(self.tables._replace(**self._plan))
+
     def finish(self) -> Trace:
         """Runs to the horizon, or until the watched orders have left."""
         self.advance_to(self.setup.opening.horizon)
@@ -63,7 +72,7 @@ class Run:
         return Trace(self.setup, stays, exits, totals_of(stays, exits, self.env.now))
 
     def _in_phase(self, phase: int) -> t.Tables:
-        tables = rules.in_phase(self.setup.tables, phase)
+        tables = rules.in_phase(self.setup.tables._replace(**self._plan), phase)
         return t.Tables._make(_with_attributes(table) for table in tables)
 
     def _open_floor(self) -> None:

@@ -73,6 +73,30 @@ class Staff:
         for agent in range(len(tables.agents)):
             self._call(agent)
 
+    def follow(self, tables: Tables) -> None:
+        """Takes on tables that differ in their plan alone: jobs get new priorities, and some a new agent."""
+        before, self.tables = self.tables, tables
+        jobs = [
+            job for held in (self.queues, self.common, self.in_hand) for js in held.values() for job in js
+        ]
+        for job in sorted(jobs, key=_SENIORITY):
+            was, now = (rules.planned_agent(plan, job.order, job.visit.node) for plan in (before, tables))
+            movable = not job.ending or tables.nodes[job.visit.node].preemptible
+            if now not in (NONE, job.agent) and tables.agents[now].seats > 0 and movable:
+                self._hand_over(job)
+            elif (was, now) != (NONE, NONE) and job.agent != NONE:
+                self._rank(job, rules.subject_for(tables, job.visit.node, job.agent))
+                self._call(job.agent)
+
+    def _hand_over(self, job: Job) -> None:
+        if job.ending:
+            self._interrupt(job, PREEMPTED)
+            self._call(job.agent)
+        else:
+            self.withdraw(job, MOVED)
+            job.since = self.env.now
+        self.submit(job)
+
     def _call(self, agent: int) -> None:
         self._called.add(agent)
         self._plan_dispatch()

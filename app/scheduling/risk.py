@@ -1,0 +1,25 @@
+"""How far real completions stray from a plan that is made with mean durations."""
+
+import numpy as np
+
+from app.process.graph import Timed
+from app.process.memo import per_model
+from app.process.model import Model
+from app.process.sampling import Laws, draw
+from app.scheduling.search import Risk
+
+_POINTS = 64
+
+
+@per_model
+def risk_of(model: Model) -> Risk:
+    """Variance adds up along a chain of work, so it grows in step with the time ahead."""
+    laws = Laws()
+    indexes = [laws.add(node.duration) for node in model.nodes if isinstance(node, Timed)]
+    rows, values = laws.arrays()
+    tails = (np.arange(_POINTS) + 0.5) / _POINTS
+    draws = np.array([[draw(rows[index], values, tail) for tail in tails] for index in indexes])
+    if not draws.any():
+        return Risk()
+    work = draws.mean(axis=1).sum()
+    return Risk(float(draws.var(axis=1).sum() / work), float(0.2 * draws.std(axis=1).sum() / work))
