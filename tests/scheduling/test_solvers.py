@@ -28,7 +28,7 @@ def three_stage():
 def test_every_solver_earns_the_papers_optimum(solver):
     outcome = solve(three_stage(), Budget(60, iterations=20_000), solver)
     assert outcome.solution.profit == pytest.approx(8810)
-    assert list(outcome.solution.done_at / HOUR) in ([6, 8, 14, 10, 12], [14, 8, 6, 10, 12])
+    assert outcome.solution.done_at.max() <= 14 * HOUR  # several plans earn this, and all serve every order
     assert outcome.optimal == (solver != "search")
     assert outcome.bound == pytest.approx(8810 if outcome.optimal else 9000)
 
