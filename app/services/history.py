@@ -13,6 +13,7 @@ from app.process.snapshot import Snapshot
 from app.services.backend import Backend
 from app.services.merging import attributes_json, merge_reports
 from app.services.paging import Page, PageRequest
+from app.services.triggers import notice_log, notice_snapshot
 from app.services.twins import require_twin
 from app.store import events, orders, terms
 from app.store.snapshots import save_snapshot
@@ -48,6 +49,7 @@ class SnapshotReceipt(Document):
 
 def record_log(db: Connection, twin: Twin, log: Log) -> Recorded:
     lock_twin(db, twin.id)
+    notice_log(db, twin.id, log)
     stored = events.stored_events(db, twin.id, log.events["order_id"].unique().to_list())
     merged = merge_reports(pl.concat([stored.drop("id"), log.events.select(*EVENT_SCHEMA)]))
     columns = EVENT_SCHEMA.names()
@@ -78,6 +80,7 @@ def _record_terms(db: Connection, twin: Twin, dated: pl.DataFrame) -> None:
 
 def record_snapshot(db: Connection, twin: Twin, snapshot: Snapshot) -> None:
     lock_twin(db, twin.id)
+    notice_snapshot(db, twin.id, snapshot)
     save_snapshot(db, twin.id, snapshot)
     _record_terms(
         db, twin, order_table(snapshot.orders).with_columns(known_at=pl.lit(snapshot.as_of, INSTANT))

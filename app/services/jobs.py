@@ -48,6 +48,10 @@ def _summary(job: StoredJob) -> dict[str, Any]:
     return summary | {"error": job.error and Problem.model_validate_json(job.error)}
 
 
+def summary_of(job: StoredJob) -> JobSummary:
+    return JobSummary(**_summary(job))
+
+
 def _view(job: StoredJob) -> Job[Any]:
     return Job[Any](**_summary(job), result=job.result and json.loads(job.result))
 
@@ -110,4 +114,4 @@ def list_jobs(backend: Backend, twin_name: str, page: PageRequest) -> JobPage:
     with backend.engine.begin() as db:
         found = jobs.list_jobs(db, require_twin(db, twin_name).id, page.position, page.limit + 1)
     shown, cursor = page.cut(found, lambda job: job.number)
-    return JobPage(jobs=[JobSummary(**_summary(job)) for job in shown], next_cursor=cursor)
+    return JobPage(jobs=[summary_of(job) for job in shown], next_cursor=cursor)

@@ -63,6 +63,12 @@ def note_events(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
     refresh_statistics(db, orders, len(spans))
 
 
+def count_among(db: Connection, twin_id: int, order_ids: Collection[str]) -> int:
+    """How many of these orders have events."""
+    query = select(func.count()).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids))
+    return db.execute(query).scalar_one()
+
+
 def drop_judgements(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> None:
     judged = update(orders).where(orders.c.twin_id == twin_id, orders.c.judged_by != _UNJUDGED)
     if order_ids is not None:
