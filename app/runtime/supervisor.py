@@ -60,6 +60,11 @@ class Supervisor:
         self._record = data_dir / "processes.json"
         self._children: dict[str, _Child] = {}
 
+    @property
+    def processes(self) -> dict[str, psutil.Process]:
+        """By the names of their programs."""
+        return {name: child.process for name, child in self._children.items()}
+
     def start(self, program: Program) -> None:
         output = program.log.open("ab") if program.log else None
         process = psutil.Popen(

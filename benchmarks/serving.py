@@ -1,0 +1,53 @@
+"""A real service for benchmarks, on embedded servers in a temporary folder."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import httpx
+
+from app.runtime.service import Service, running_service
+from app.settings import Settings
+
+
+@dataclass(frozen=True)
+class Served:
+    service: Service
+    client: httpx.Client
+    start_seconds: float
+
+    def job(self, twin: str, route: str, **body: Any) -> dict[str, Any]:
+        """Posts a job as httpx does, and returns its result however long that takes."""
+        job = self.client.post(f"/v1/twins/{twin}/{route}?wait=60", **body).raise_for_status().json()
+        while not job["ended_at"]:
+            job = self.client.get(f"/v1/jobs/{job['id']}?wait=60").raise_for_status().json()
+        if job["status"] != "succeeded":
+            raise RuntimeError(f"the job posted to {route} ended as {job['status']}: {job['error']}")
+        return dict(job["result"])
+
+    def peak_megabytes(self, program: str) -> float:
+        """Of `The quote worker`, `Worker 1` or `The API`. Outside Linux, what it holds now."""
+        process = self.service.supervisor.processes[program]
+        status = Path(f"/proc/{process.pid}/status")
+        if not status.exists():
+            return process.memory_info().rss / 1e6
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+@contextmanager
+def serving(data_dir: Path | None = None, *, workers: int = 1) -> Iterator[Served]:
+    """With a `data_dir`, the data outlasts the service."""
+    with TemporaryDirectory(prefix="ordertwin-benchmark-") as scratch:
+        settings = Settings(
+            data_dir=data_dir or Path(scratch), database_url=None, redis_url=None, workers=workers
+        )
+        began = time.perf_counter()
+        with (
+            running_service(settings, "127.0.0.1", 0) as service,
+            httpx.Client(base_url=service.url, trust_env=False, timeout=120) as client,
+        ):
+            yield Served(service, client, time.perf_counter() - began)
