@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Literal
 
 from platformdirs import user_data_path
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 
@@ -26,7 +26,27 @@ class Settings(BaseSettings):
     """How long a job may be queued before the broker is first told of it again."""
     max_queued_seconds: PositiveFloat = 24 * 3600
     max_attempts: PositiveInt = 3
+    keep_jobs_days: float = Field(default=30, gt=0, le=36_500)
+    keep_snapshots_days: float | None = Field(default=None, ge=0, le=36_500)
+    """By default for ever."""
+
     max_upload_bytes: PositiveInt = 1 << 30
+    max_unpacked_bytes: PositiveInt = 1 << 30
+    max_body_bytes: PositiveInt = 32 << 20
+    """Of any body but a job's file."""
+    max_json_depth: int = Field(default=32, ge=1, le=200)
+    max_batch_events: PositiveInt = 50_000
+    max_nodes: PositiveInt = 2000
+    max_open_orders: PositiveInt = 100_000
+    max_replications: PositiveInt = 100_000
+    max_simulated_years: PositiveInt = 100_000
+    """Replications times horizon."""
+    max_solver_seconds: PositiveInt = 900
+    max_job_seconds: PositiveInt = 4 * 3600
+    max_queued_jobs: PositiveInt = 1000
+    """Of one twin in one queue."""
+    max_requests_per_minute: PositiveInt = 30_000
+    """Of one key to one API process."""
 
     allowed_hosts: str = ""
     """The only hosts that the service calls, with commas: `name`, `name:port` or `*.domain`."""
@@ -42,3 +62,8 @@ class Settings(BaseSettings):
     mqtt_key_file: Path | None = None
     mqtt_client_id: str = "ordertwin"
     """The broker keeps messages under this name while the bridge is away. Each installation needs its own."""
+
+    @field_validator("data_dir")
+    @classmethod
+    def _absolute(cls, folder: Path) -> Path:
+        return folder.expanduser().absolute()

@@ -1,6 +1,6 @@
 """One real service for the whole session: embedded Postgres and Valkey, Celery workers and the API."""
 
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from uuid import uuid4
 
@@ -82,3 +82,48 @@ def cli(capsys, monkeypatch):
         return Outcome(ending.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def spare_settings(service, backend):
+    """`spare_settings(max_nodes=3)` names a new database with no tables, which no worker serves."""
+    from sqlalchemy import make_url
+
+    def settings(**changes):
+        name = f"spare_{uuid4().hex}"
+        with backend.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+            db.exec_driver_sql(f"CREATE DATABASE {name}")
+        url = make_url(service.settings.database_url).set(database=name).render_as_string(False)
+        return service.settings.model_copy(update={"database_url": url, **changes})
+
+    return settings
+
+
+@pytest.fixture(scope="session")
+def spare_api(spare_settings):
+    """`with spare_api(max_nodes=3) as (client, backend)` serves a database of its own, with no workers.
+
+    For a test that makes an API key, which would lock every other test out of the shared service.
+    """
+    from threading import Thread
+
+    from app.api.server import api_server
+    from app.runtime.service import listen, url_of
+    from app.services.backend import Backend
+    from app.store.schema import migrate
+
+    @contextmanager
+    def serving(**changes):
+        with closing(Backend(spare_settings(**changes))) as backend, listen("127.0.0.1", 0) as listener:
+            migrate(backend.engine)
+            server = api_server(backend)
+            thread = Thread(target=server.run, args=([listener],))
+            with httpx.Client(base_url=url_of(listener), trust_env=False, timeout=90) as client:
+                thread.start()
+                try:
+                    yield client, backend
+                finally:
+                    server.should_exit = True
+                    thread.join()
+
+    return serving

@@ -3,35 +3,82 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import cache
+from typing import Any
 
-from fastapi import APIRouter, FastAPI
+from fastapi import APIRouter, Depends, FastAPI
+from fastapi.routing import APIRoute
 
+from app.api.access import need_of
+from app.api.bodies import bounded_lists
 from app.api.errors import PROBLEM_RESPONSES, answer_with_problems
+from app.api.gate import Gate
+from app.api.rates import Rates
 from app.api.waiting import Waiters
 from app.plugins import declared_in
 from app.services.backend import Backend
 
+_SECURITY_SCHEMES = {
+    "bearer": {"type": "http", "scheme": "bearer", "description": "From `ordertwin keys create`."},
+    "header": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
+}
+
+
+class _Application(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        return openapi_document()
+
 
 def create_app(backend: Backend) -> FastAPI:
-    waiters = Waiters(backend)
+    app = _routed_app()
+    app.state.backend, app.state.waiters = backend, Waiters(backend)
+    answer_with_problems(app)
+    app.add_middleware(Gate, backend=backend, routes=_routes(), rates=Rates(backend.settings))
+    return app
 
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        listening = asyncio.create_task(waiters.listen())
-        yield
-        listening.cancel()
 
-    app = FastAPI(
+@cache
+def openapi_document() -> dict[str, Any]:
+    """With the role that each operation takes as its `x-role`."""
+    document = FastAPI.openapi(_routed_app())
+    document["components"]["securitySchemes"] = _SECURITY_SCHEMES
+    for route in (route for route in _routes() if route.include_in_schema):
+        for method in route.methods or ():
+            if (role := need_of(route, method).role) != "nothing":
+                security = [{name: []} for name in _SECURITY_SCHEMES]  # type: ignore[var-annotated]
+                document["paths"][route.path_format][method.lower()] |= {"security": security, "x-role": role}
+    return document
+
+
+def _routers() -> list[APIRouter]:
+    return declared_in("app.api.routes", APIRouter)
+
+
+def _routes() -> list[APIRoute]:
+    routes = [route for router in _routers() for route in router.routes]
+    if strays := [route for route in routes if not isinstance(route, APIRoute)]:
+        raise TypeError(f"the gate guards only plain routes, and no mount or nested router: {strays}")
+    return [route for route in routes if isinstance(route, APIRoute)]
+
+
+@asynccontextmanager
+async def _listening(app: FastAPI) -> AsyncIterator[None]:
+    listening = asyncio.create_task(app.state.waiters.listen())
+    yield
+    listening.cancel()
+
+
+def _routed_app() -> FastAPI:
+    app = _Application(
         title="Ordertwin",
         summary="A digital twin of your order process: delivery promises, forecasts and plans.",
         version="1",
-        lifespan=lifespan,
-        redoc_url=None,
+        lifespan=_listening,
+        openapi_url=None,  # routes/reference.py serves it, behind the gate like any route
+        dependencies=[Depends(bounded_lists)],
         responses=PROBLEM_RESPONSES,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.backend, app.state.waiters = backend, waiters
-    answer_with_problems(app)
-    for router in declared_in("app.api.routes", APIRouter):
+    for router in _routers():
         app.include_router(router)
     return app

@@ -8,7 +8,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from app.process.errors import InvalidInput
-from app.services.problems import Fault, Problem
+from app.services.problems import Fault, Problem, Refusal
 from app.store.database import DATABASE_AWAY
 
 _MEDIA_TYPE = "application/problem+json"
@@ -19,6 +19,7 @@ PROBLEM_RESPONSES: dict[int | str, dict[str, Any]] = {
     "4XX": {"description": "The request is refused.", "content": _PROBLEM_CONTENT},
     "5XX": {"description": "The service cannot answer.", "content": _PROBLEM_CONTENT},
 }
+DATABASE_PROBLEM = Problem.of(503, "Postgres does not answer; send the request again shortly")
 
 
 def problem_response(problem: Problem, headers: Mapping[str, str] | None = None) -> Response:
@@ -26,10 +27,14 @@ def problem_response(problem: Problem, headers: Mapping[str, str] | None = None)
     return Response(problem.model_dump_json(), problem.status, {**retry, **(headers or {})}, _MEDIA_TYPE)
 
 
+def refusal_response(error: InvalidInput) -> Response:
+    return problem_response(Problem.refusing(error), error.headers if isinstance(error, Refusal) else None)
+
+
 def answer_with_problems(app: FastAPI) -> None:
     @app.exception_handler(InvalidInput)
     async def refused(_: Request, error: InvalidInput) -> Response:
-        return problem_response(Problem.refusing(error))
+        return refusal_response(error)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
@@ -45,7 +50,7 @@ def answer_with_problems(app: FastAPI) -> None:
         return problem_response(Problem.of(500, "Ordertwin is at fault; the service's log has the details"))
 
     async def away(_: Request, __: Exception) -> Response:
-        return problem_response(Problem.of(503, "Postgres does not answer; send the request again shortly"))
+        return problem_response(DATABASE_PROBLEM)
 
     for kind in DATABASE_AWAY:
         app.add_exception_handler(kind, away)

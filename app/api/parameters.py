@@ -6,6 +6,7 @@ from fastapi import Depends, Path, Request
 
 from app.api.waiting import Waiters
 from app.services.backend import Backend
+from app.services.twins import TwinId
 
 
 async def _backend(request: Request) -> Backend:
@@ -20,7 +21,4 @@ async def _waiters(request: Request) -> Waiters:
 
 TheBackend = Annotated[Backend, Depends(_backend)]
 TheWaiters = Annotated[Waiters, Depends(_waiters)]
-TwinName = Annotated[
-    str,
-    Path(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length=100, description="Letters, digits and `._-`."),
-]
+TwinName = Annotated[TwinId, Path(description="Letters, digits and `._-`.")]

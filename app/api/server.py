@@ -13,12 +13,18 @@ from app.services.warming import warm_in_turn
 from app.settings import Settings
 
 
+def api_server(backend: Backend) -> uvicorn.Server:
+    config = uvicorn.Config(
+        create_app(backend), log_config=None, access_log=False, timeout_graceful_shutdown=3
+    )
+    return uvicorn.Server(config)
+
+
 def serve_api(settings: Settings, listener: socket.socket) -> None:
-    app = create_app(Backend(settings))
+    server = api_server(Backend(settings))
     warm_in_turn(warm_up)  # the state is worked out here, not in a worker
     gc.freeze()
-    config = uvicorn.Config(app, log_level=settings.log_level.lower(), timeout_graceful_shutdown=3)
-    uvicorn.Server(config).run([listener])
+    server.run([listener])
 
 
 if __name__ == "__main__":

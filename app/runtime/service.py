@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from ipaddress import ip_address
 
 import httpx
 from sqlalchemy import Engine
@@ -15,8 +16,9 @@ from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor, python_program
 from app.runtime.valkey import valkey_program
 from app.services.backend import Backend
+from app.services.keys import HOW_TO_MAKE_ONE, any_key_made
 from app.settings import Settings
-from app.store.database import DATABASE_AWAY
+from app.store.database import answers
 from app.store.schema import migrate
 
 _EXTERNAL_PATIENCE = 30
@@ -39,6 +41,15 @@ def listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
+def require_key_beyond_loopback(engine: Engine, listener: socket.socket) -> None:
+    host = listener.getsockname()[0]
+    if not ip_address(host).is_loopback and not any_key_made(engine):
+        raise InvalidInput(
+            f"listening on {host} takes an API key, or anybody who reaches the port could use the service; "
+            f"{HOW_TO_MAKE_ONE}, or leave out --host"
+        )
+
+
 def url_of(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
@@ -50,7 +61,7 @@ def running_service(
     settings: Settings, host: str, port: int, *, demo: bool = False, say: Callable[[str], object] = print
 ) -> Iterator[Service]:
     """Ready for a quote on entry, and gone on exit. Port 0 takes any that is free."""
-    data_dir = settings.data_dir.expanduser().absolute()
+    data_dir = settings.data_dir
     with ExitStack() as cleanup:
         cleanup.enter_context(sole_use_of(data_dir))
         supervisor = Supervisor(data_dir)
@@ -71,6 +82,7 @@ def running_service(
         with closing(Backend(settings)) as backend:
             _await_servers(supervisor, backend, patience)
             migrate(backend.engine)
+            require_key_beyond_loopback(backend.engine, listener)
 
         say("Warming up. The first start compiles the simulator, which takes a minute or so.")
         _start_processes(supervisor, settings, listener, demo)
@@ -81,21 +93,13 @@ def _await_servers(supervisor: Supervisor, backend: Backend, patience: float) ->
     deadline = time.monotonic() + patience
 
     def both_answer() -> bool:
-        silent = "ORDERTWIN_DATABASE_URL" if not _answers(backend.engine) else None
+        silent = "ORDERTWIN_DATABASE_URL" if not answers(backend.engine) else None
         silent = silent or (None if backend.broker_answers() else "ORDERTWIN_REDIS_URL")
         if silent and time.monotonic() > deadline:
             raise InvalidInput(f"no server lets us in at {silent}; check the address and the password")
         return not silent
 
     supervisor.wait_until(both_answer)
-
-
-def _answers(engine: Engine) -> bool:
-    try:
-        engine.connect().close()
-    except DATABASE_AWAY:
-        return False
-    return True
 
 
 def _start_processes(supervisor: Supervisor, settings: Settings, listener: socket.socket, demo: bool) -> None:

@@ -7,13 +7,14 @@ from app.analysis.question import Answer, Question
 from app.discovery import Report
 from app.services.history import log_until
 from app.services.kinds import JobKind, Run
+from app.services.limits import require_within
 from app.services.models import save_model
 from app.services.problems import NotYet
 from app.services.situation import learn_from
 from app.services.twins import present_of, staleness_warnings
 from app.store.database import frozen_view
 from app.store.snapshots import snapshot_in_force
-from app.store.twins import Twin
+from app.store.twins import Twin, lock_twin
 
 
 class DiscoveryRequest(Question):
@@ -47,12 +48,20 @@ def discover_model(run: Run, request: DiscoveryRequest) -> Discovered:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
     run.report(0.2, "Learning the model")
     found = learn_from(log, snapshot, as_of, twin.timezone)
+    require_within(
+        run.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
+    )
+    warnings = [] if request.as_of else staleness_warnings(twin, as_of)
+    if (current := lock_twin(run.db, twin.id).model_version) != twin.model_version:
+        warnings.append(
+            f"Model version {current} was stored while this one was learned, and is now replaced."
+        )
     saved = save_model(run.db, twin, found.model, "discovered", found.learned_until)
     return Discovered(
         as_of=as_of,
         seed=request.seed,
         model_version=saved.version,
-        warnings=() if request.as_of else tuple(staleness_warnings(twin, as_of)),
+        warnings=tuple(warnings),
         learned_until=found.learned_until,
         report=found.report,
     )

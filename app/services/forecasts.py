@@ -27,6 +27,7 @@ FORECAST = JobKind(
     ForecastRequest,
     Forecast,
     forecast_orders,
+    role="quote",
     precondition=require_model,
     warm_up=warm_up,
     example={"horizon": "P7D", "quantiles": [0.5, 0.9]},

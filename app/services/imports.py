@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import Connection
 
@@ -13,6 +14,7 @@ from app.process.log import Event
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.services.history import record_log, record_snapshot
 from app.services.kinds import JobKind, Run
+from app.services.limits import limit_count
 from app.services.twins import present_of
 from app.store.snapshots import snapshot_in_force
 from app.store.twins import Twin
@@ -70,6 +72,11 @@ def _first(rejected: Sequence[BadRow]) -> tuple[RejectedRow, ...]:
     return tuple(RejectedRow(**row._asdict()) for row in rejected[:_REJECTIONS_LISTED])
 
 
+def _how_to_read(run: Run, request: _Upload) -> dict[str, Any]:
+    limit = run.backend.settings.max_unpacked_bytes
+    return {"filename": request.filename, "timezone": run.twin.timezone, "max_unpacked_bytes": limit}
+
+
 def import_log(run: Run, request: ImportRequest) -> Imported:
     """Import an event log.
 
@@ -77,14 +84,14 @@ def import_log(run: Run, request: ImportRequest) -> Imported:
     """
     run.report(0, "Reading the file")
     if request.dry_run:
-        return dry_run(run.upload(), request, request.filename, run.twin.timezone)
-    reading = read_log(run.upload(), request, filename=request.filename, timezone=run.twin.timezone)
+        return dry_run(run.upload(), request, **_how_to_read(run, request))
+    reading = read_log(run.upload(), request, **_how_to_read(run, request))
     run.report(0.3, "Storing the events")
     return store_reading(run.db, run.twin, reading)
 
 
-def dry_run(source: Path | bytes, options: ReadOptions, filename: str | None, timezone: str) -> Imported:
-    return Imported(dry_run=True, **dict(preview_log(source, options, filename=filename, timezone=timezone)))
+def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
+    return Imported(dry_run=True, **dict(preview_log(source, options, **how)))
 
 
 def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
@@ -106,7 +113,8 @@ def import_snapshot(run: Run, request: SnapshotImportRequest) -> SnapshotImporte
     The body is a table with a row for each open order. Agents stay as available as the snapshot before said.
     """
     options = request.model_copy(update={"skip_bad_rows": True}) if request.dry_run else request
-    reading = read_orders(run.upload(), options, filename=request.filename, timezone=run.twin.timezone)
+    reading = read_orders(run.upload(), options, **_how_to_read(run, request))
+    limit_count(run.backend.settings, "orders", len(reading.orders))
     as_of = request.as_of or present_of(run.twin)
     if not request.dry_run:
         before = snapshot_in_force(run.db, run.twin.id, as_of)
@@ -130,6 +138,7 @@ IMPORT = JobKind(
     ImportRequest,
     Imported,
     import_log,
+    role="ingest",
     takes_file=True,
     example="order_id,activity,agent,started_at,completed_at\n7,Ship,Ann,2026-01-05 09:00,2026-01-05 09:30\n",
 )
@@ -139,6 +148,7 @@ SNAPSHOT_IMPORT = JobKind(
     SnapshotImportRequest,
     SnapshotImported,
     import_snapshot,
+    role="ingest",
     takes_file=True,
     example="order_id,released_at,due_at\n7,2026-01-05 08:00,2026-01-09 17:00\n",
 )

@@ -11,8 +11,9 @@ from app.process.errors import InvalidInput
 from app.process.fields import Document
 from app.services.backend import Backend
 from app.services.kinds import JobKind, Request
+from app.services.limits import limit_effort, past_limit
 from app.services.paging import Page, PageRequest
-from app.services.problems import NotFound, Problem
+from app.services.problems import NotFound, Problem, TooMany
 from app.services.twins import require_twin
 from app.store import jobs
 from app.store.jobs import Status, StoredJob
@@ -66,6 +67,7 @@ def submit_job(
     file: IO[bytes] | None = None,
 ) -> Job[Any]:
     """With a `key` that the twin has seen before, returns the job that was posted then."""
+    limit_effort(backend.settings, request)
     fingerprint = None if key is None else _fingerprint(kind, request, file)
     document = request.model_dump_json(round_trip=True)
     with backend.engine.begin() as db:
@@ -73,6 +75,9 @@ def submit_job(
         if kind.precondition:
             kind.precondition(twin)
         job, is_new = jobs.add_job(db, twin.id, kind.name, kind.queue, document, key, fingerprint)
+        if is_new and jobs.count_queued(db, twin.id, kind.queue) > backend.settings.max_queued_jobs:
+            fact = f"too many jobs of twin {twin_name!r} are queued"
+            raise TooMany(past_limit(backend.settings, "max_queued_jobs", fact, "wait, add workers"))
         if is_new and file:
             file.seek(0)
             save_upload(db, job.id, file)
@@ -95,11 +100,15 @@ def _fingerprint(kind: JobKind[Request, Any], request: Request, file: IO[bytes] 
     return digest.hexdigest()
 
 
+def no_such_job(job_id: UUID) -> NotFound:
+    return NotFound(f"there is no job {job_id}; use the id that its post returned, before the job is pruned")
+
+
 def read_job(backend: Backend, job_id: UUID) -> Job[Any]:
     with backend.engine.begin() as db:
         job = jobs.find_job(db, job_id)
     if job is None:
-        raise NotFound(f"there is no job {job_id}; use the id that its post returned")
+        raise no_such_job(job_id)
     return _view(job)
 
 

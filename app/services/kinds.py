@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 
 from app.plugins import declared_in
 from app.services.backend import Backend, Queue
+from app.store.keys import Role
 from app.store.twins import Twin
 from app.store.uploads import read_upload
 
@@ -60,6 +61,8 @@ class JobKind(Generic[Request, Result]):
     run: Callable[[Run, Request], Result]
     """Its docstring is the route's summary and description. An `InvalidInput` becomes the job's error."""
     queue: Queue = "work"
+    role: Role = "admin"
+    """What a key needs to post or cancel it: `quote` if it only asks, `ingest` if it only adds history."""
     wait: float = 0
     """How many seconds a post waits for the end by default."""
     takes_file: bool = False

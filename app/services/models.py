@@ -1,5 +1,6 @@
 """Putting and reading the versions of a model."""
 
+from collections.abc import Callable
 from datetime import datetime
 from functools import lru_cache
 
@@ -9,12 +10,13 @@ from app.formats import Placeholders, read_bpmn
 from app.process.fields import Document
 from app.process.model import Model
 from app.services.backend import Backend
+from app.services.limits import limit_count
 from app.services.paging import Page, PageRequest
-from app.services.problems import NotFound, NotYet
+from app.services.problems import NotFound, NotYet, Outdated
 from app.services.twins import require_twin
 from app.store import models
 from app.store.models import ModelVersion, Origin
-from app.store.twins import Twin
+from app.store.twins import Twin, lock_twin
 
 
 class VersionView(Document):
@@ -67,17 +69,35 @@ def load_model(engine: Engine, twin_id: int, version: int) -> Model:
     return Model.model_validate_json(document)
 
 
-def put_model(backend: Backend, twin_name: str, model: Model) -> ModelReceipt:
+def put_model(
+    backend: Backend, twin_name: str, model: Model, replaces: Callable[[int | None], bool] | None = None
+) -> ModelReceipt:
+    """`replaces` says of the current version whether it is the one that the caller means to replace."""
+    limit_count(backend.settings, "nodes", len(model.nodes))
     with backend.engine.begin() as db:
-        return ModelReceipt(**vars(save_model(db, require_twin(db, twin_name), model, "put")))
+        twin = lock_twin(db, require_twin(db, twin_name).id)
+        if replaces and not replaces(twin.model_version):
+            current = f"is at version {twin.model_version}" if twin.model_version else "does not exist"
+            raise Outdated(
+                f"the model of twin {twin_name!r} {current}, which the request did not expect; "
+                "read it again, repeat your change, and send its ETag as If-Match"
+            )
+        return ModelReceipt(**vars(save_model(db, twin, model, "put")))
 
 
 def put_bpmn(
-    backend: Backend, twin_name: str, drawing: bytes, parameters: bytes | None, process: str | None
+    backend: Backend,
+    twin_name: str,
+    drawing: bytes,
+    parameters: bytes | None,
+    process: str | None,
+    replaces: Callable[[int | None], bool] | None = None,
 ) -> ModelReceipt:
-    reading = read_bpmn(drawing, parameters, process=process)
+    reading = read_bpmn(
+        drawing, parameters, process=process, max_unpacked_bytes=backend.settings.max_unpacked_bytes
+    )
     remarks = {"placeholders": reading.placeholders or None, "warnings": tuple(reading.warnings)}
-    return put_model(backend, twin_name, reading.model).model_copy(update=remarks)
+    return put_model(backend, twin_name, reading.model, replaces).model_copy(update=remarks)
 
 
 def read_model(backend: Backend, twin_name: str, version: int | None) -> tuple[int, str]:

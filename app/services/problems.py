@@ -14,6 +14,22 @@ class Refusal(InvalidInput):
 
     status: int
 
+    @property
+    def headers(self) -> dict[str, str]:
+        return {}
+
+
+class Unauthorized(Refusal):
+    status = 401
+
+    @property
+    def headers(self) -> dict[str, str]:
+        return {"WWW-Authenticate": "Bearer"}
+
+
+class Forbidden(Refusal):
+    status = 403
+
 
 class NotFound(Refusal):
     status = 404
@@ -25,8 +41,26 @@ class NotYet(Refusal):
     status = 409
 
 
+class Outdated(Refusal):
+    """Somebody else has changed what the request was to replace."""
+
+    status = 412
+
+
 class TooLarge(Refusal):
     status = 413
+
+
+class TooMany(Refusal):
+    status = 429
+
+    def __init__(self, detail: str, retry_after: int = 5) -> None:
+        super().__init__(detail)
+        self.retry_after = retry_after
+
+    @property
+    def headers(self) -> dict[str, str]:
+        return {"Retry-After": str(self.retry_after)}
 
 
 class Fault(Document):

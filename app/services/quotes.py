@@ -30,6 +30,7 @@ QUOTE = JobKind(
     Quote,
     quote_order,
     queue="quotes",
+    role="quote",
     wait=60,
     precondition=require_model,
     warm_up=warm_up,

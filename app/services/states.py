@@ -13,6 +13,7 @@ from app.process.model import Model
 from app.services.backend import Backend
 from app.services.closings import judge_orders
 from app.services.history import in_order, log_until
+from app.services.limits import require_within
 from app.services.models import load_model, require_model
 from app.services.situation import PAST_ORDERS, Situation, judge, learn_from, past_orders, situation_in
 from app.services.twins import present_of, require_twin, staleness_warnings
@@ -53,7 +54,10 @@ def load_situation(backend: Backend, twin: Twin, as_of: datetime | None = None) 
         judge_orders(engine, twin.id, current)
     model = load_model(engine, twin.id, eligible.version)
     with frozen_view(engine) as db:
-        return _stored(db, twin, model, eligible.version, instant).warning(warnings)
+        situation = _stored(db, twin, model, eligible.version, instant)
+    remedy = "post a snapshot of those that are truly open"
+    require_within(backend.settings, "max_open_orders", len(situation.state.orders), "open orders", remedy)
+    return situation.warning(warnings)
 
 
 def _learned(backend: Backend, twin: Twin, as_of: datetime) -> Situation:

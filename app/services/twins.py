@@ -1,8 +1,10 @@
 """Creating and finding twins, and what time it is for one."""
 
+from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
+from typing import Annotated
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 from sqlalchemy import Connection
 
 from app.process.fields import Document, TimeZone
@@ -12,6 +14,8 @@ from app.services.problems import NotFound
 from app.store import twins
 from app.store.orders import drop_judgements
 from app.store.twins import Clock, Twin
+
+TwinId = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length=100)]
 
 _STALE_AFTER = timedelta(days=7)
 
@@ -70,9 +74,10 @@ def read_twin(backend: Backend, name: str) -> TwinView:
         return _view(require_twin(db, name))
 
 
-def list_twins(backend: Backend, page: PageRequest) -> TwinPage:
+def list_twins(backend: Backend, page: PageRequest, among: Collection[str] | None = None) -> TwinPage:
     with backend.engine.begin() as db:
-        shown, cursor = page.cut(twins.list_twins(db, page.position, page.limit + 1), lambda twin: twin.id)
+        found = twins.list_twins(db, page.position, page.limit + 1, among)
+    shown, cursor = page.cut(found, lambda twin: twin.id)
     return TwinPage(twins=[_view(twin) for twin in shown], next_cursor=cursor)
 
 

@@ -36,6 +36,14 @@ def open_engine(url: str) -> Engine:
     )
 
 
+def answers(engine: Engine) -> bool:
+    try:
+        engine.connect().close()
+    except DATABASE_AWAY:
+        return False
+    return True
+
+
 def libpq_url(engine: Engine) -> str:
     """For a connection outside the pool. It holds the password, so it is never logged."""
     return engine.url.set(drivername="postgresql").render_as_string(hide_password=False)

@@ -31,6 +31,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
+from app.store.twins import twins
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
@@ -62,6 +63,7 @@ jobs = Table(
     UniqueConstraint("twin_id", "idempotency_key"),
     Index(None, "twin_id", "number"),
     Index(None, "created_at", postgresql_where=text("ended_at IS NULL")),
+    Index(None, "ended_at", postgresql_include=["kind", "status"]),
 )
 
 
@@ -134,6 +136,17 @@ def add_job(
 
 def find_job(db: Connection, job_id: UUID) -> StoredJob | None:
     return _find(db, jobs.c.id == job_id)
+
+
+def twin_name_of(db: Connection, job_id: UUID) -> str | None:
+    name: str | None = db.scalar(select(twins.c.name).join(jobs).where(jobs.c.id == job_id))
+    return name
+
+
+def count_queued(db: Connection, twin_id: int, queue: str) -> int:
+    return (
+        db.scalar(select(func.count()).where(_QUEUED, jobs.c.twin_id == twin_id, jobs.c.queue == queue)) or 0
+    )
 
 
 def list_jobs(db: Connection, twin_id: int, before: int | None, limit: int) -> list[StoredJob]:

@@ -1,5 +1,6 @@
 """Twins: one for each process that is followed."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -45,8 +46,12 @@ def twin_by_id(db: Connection, twin_id: int) -> Twin:
     return Twin(*db.execute(select(twins).where(twins.c.id == twin_id)).one())
 
 
-def list_twins(db: Connection, after_id: int, limit: int) -> list[Twin]:
+def list_twins(
+    db: Connection, after_id: int = 0, limit: int | None = None, among: Collection[str] | None = None
+) -> list[Twin]:
     query = select(twins).where(twins.c.id > after_id).order_by(twins.c.id).limit(limit)
+    if among is not None:
+        query = query.where(twins.c.name.in_(among))
     return [Twin(*row) for row in db.execute(query)]
 
 

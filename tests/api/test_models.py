@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -80,3 +81,20 @@ def test_a_body_that_is_no_model_gets_advice(client, route, body, advice):
     response = client.put(route, **body)
     assert response.status_code == 422
     assert advice in response.json()["detail"]
+
+
+def test_of_two_writers_who_read_the_same_version_one_is_refused(client, twin):
+    route = f"/v1/twins/{twin}/model"
+    model = example_model("three-stage").model_dump(mode="json")
+    assert client.put(route, json=model, headers={"If-Match": "*"}).status_code == 412
+    assert client.put(route, json=model, headers={"If-None-Match": "*"}).is_success
+    assert client.put(route, json=model, headers={"If-None-Match": "*"}).status_code == 412
+    as_read = {"If-Match": client.get(route).headers["ETag"]}
+
+    def write(seconds):
+        return client.put(route, json=model | {"abandoned_after": seconds}, headers=as_read).status_code
+
+    with ThreadPoolExecutor(4) as writers:
+        statuses = list(writers.map(write, range(4)))
+    assert sorted(statuses) == [200, 412, 412, 412]
+    assert client.get(route).json()["abandoned_after"] == statuses.index(200)

@@ -3,12 +3,13 @@
 from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse, RedirectResponse
 
+from app.api.access import needs
 from app.api.errors import problem_response
 from app.api.parameters import TheBackend
 from app.services.health import why_not_ready
 from app.services.problems import Problem
 
-router = APIRouter(tags=["health"])
+router = APIRouter(tags=["health"], dependencies=[needs("nothing")])
 
 
 @router.get("/health/live")

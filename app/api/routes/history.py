@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Body, Query
 
+from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.process.snapshot import Snapshot
 from app.services import history
@@ -24,7 +25,7 @@ _SNAPSHOT = {
 }
 
 
-@router.post("/events")
+@router.post("/events", dependencies=[needs("ingest")])
 def post_events(
     backend: TheBackend, twin: TwinName, batch: Annotated[EventBatch, Body(examples=[{"events": [_EVENT]}])]
 ) -> Recorded:
@@ -38,7 +39,7 @@ def list_events(backend: TheBackend, twin: TwinName, query: Annotated[EventQuery
     return history.list_events(backend, twin, query)
 
 
-@router.post("/snapshots")
+@router.post("/snapshots", dependencies=[needs("ingest")])
 def post_snapshot(
     backend: TheBackend, twin: TwinName, snapshot: Annotated[Snapshot, Body(examples=[_SNAPSHOT])]
 ) -> SnapshotReceipt:

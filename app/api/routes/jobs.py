@@ -10,11 +10,13 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field, ValidationError, create_model
 from starlette.concurrency import run_in_threadpool
 
+from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TheWaiters, TwinName
 from app.api.uploads import file_body, received_file
 from app.process.fields import Document
 from app.services import jobs
 from app.services.jobs import Job, JobPage
+from app.services.keys import require_role
 from app.services.kinds import JobKind, job_kinds
 from app.services.paging import PageRequest
 from app.store.database import DATABASE_AWAY
@@ -41,9 +43,15 @@ async def read_job(waiters: TheWaiters, id: UUID, query: Annotated[WaitQuery, Qu
     return _response(await waiters.wait_for(id, query.wait))
 
 
-@router.delete("/jobs/{id}", response_model=Job[Any])
-def cancel_job(backend: TheBackend, id: UUID) -> Response:
-    """A cancelled job stores nothing. One that has ended stays as it is."""
+@router.delete("/jobs/{id}", response_model=Job[Any], dependencies=[needs("read")])
+def cancel_job(backend: TheBackend, key: TheKey, id: UUID) -> Response:
+    """A cancelled job stores nothing. One that has ended stays as it is.
+
+    It takes the role that posting the job takes.
+    """
+    if key:
+        kind = job_kinds().get(jobs.read_job(backend, id).kind)
+        require_role(key, kind.role if kind else "admin")
     return _response(jobs.cancel_job(backend, id))
 
 
@@ -125,6 +133,7 @@ def _add_route(kind: JobKind[Any, Any]) -> None:
         name=f"post_{kind.name}",
         summary=summary.removesuffix("."),
         description=description.strip() or summary,
+        dependencies=[needs(kind.role)],
         status_code=202,
         response_model=job,
         response_description="The job is stored and has not ended yet.",

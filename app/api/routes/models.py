@@ -57,18 +57,33 @@ async def put_model(
     query: Annotated[PutQuery, Query()],
     http: Request,
     response: Response,
+    if_match: Annotated[str | None, Header(description="The `ETag` of the model to be replaced.")] = None,
+    if_none_match: Annotated[str | None, Header(description="`*` puts only a twin's first model.")] = None,
 ) -> ModelReceipt:
     """Makes the model current, as a new version if it differs from the current one.
 
     The body is JSON or BPMN, by its content type, or a form with BPMN as `file` and Prosimos `parameters`.
+    With `If-Match`, a model that has changed since it was read is left as it is, and the answer is 412.
     """
+
+    def replaces(version: int | None) -> bool:
+        return (if_match is None or _names(if_match, version)) and not _names(if_none_match or "", version)
+
     if isinstance(body, Model):
-        saved = await run_in_threadpool(models.put_model, backend, twin, body)
+        saved = await run_in_threadpool(models.put_model, backend, twin, body, replaces)
     else:
         drawing, parameters = await _bpmn_files(http, backend.settings.max_upload_bytes)
-        saved = await run_in_threadpool(models.put_bpmn, backend, twin, drawing, parameters, query.process)
+        saved = await run_in_threadpool(
+            models.put_bpmn, backend, twin, drawing, parameters, query.process, replaces
+        )
     response.headers["ETag"] = f'"{saved.version}"'
     return saved
+
+
+def _names(etags: str, version: int | None) -> bool:
+    """A proxy that compresses the model marks its tag as weak, and it still names the version."""
+    tags = {tag.strip().removeprefix("W/").strip('"') for tag in etags.split(",")}
+    return version is not None and not tags.isdisjoint(["*", str(version)])
 
 
 async def _bpmn_files(http: Request, limit: int) -> tuple[bytes, bytes | None]:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query
 
+from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TwinName
 from app.services import twins
 from app.services.paging import PageRequest
@@ -12,9 +13,10 @@ from app.services.twins import TwinPage, TwinSettings, TwinView
 router = APIRouter(prefix="/v1/twins", tags=["twins"])
 
 
-@router.get("")
-def list_twins(backend: TheBackend, page: Annotated[PageRequest, Query()]) -> TwinPage:
-    return twins.list_twins(backend, page)
+@router.get("", dependencies=[needs("read", any_twin=True)])
+def list_twins(backend: TheBackend, key: TheKey, page: Annotated[PageRequest, Query()]) -> TwinPage:
+    """Those that the key is for."""
+    return twins.list_twins(backend, page, among=key.twins if key else None)
 
 
 @router.put("/{twin}")

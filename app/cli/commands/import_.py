@@ -31,7 +31,7 @@ class Options(ReadOptions):
 @with_flags
 def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     if options.dry_run:
-        result = dry_run(options.log, options, None, options.timezone or "UTC")
+        result = dry_run(options.log, options, timezone=options.timezone or "UTC")
     else:
         result = _store(options, data_dir)
     if as_json:

@@ -43,12 +43,14 @@ def command(
 
 def _show_first_quote(url: str) -> None:
     route = f"{url}/v1/twins/{DEMO_TWIN}/quotes"
-    answer = httpx.post(route, trust_env=False, timeout=90).json()
+    response = httpx.post(route, trust_env=False, timeout=90)
+    answer = response.json()
+    key = ' -H "Authorization: Bearer $KEY"' if response.status_code == 401 else ""
     if (quote := answer.get("result")) and quote["promise_at"]:
         promise, mean = datetime.fromisoformat(quote["promise_at"]), quote["lead_time_seconds"]["mean"]
         _say(f"\nAn order placed with the twin {DEMO_TWIN!r} now takes {duration(mean)} on average.")
         _say(f"Promise it for {instant(promise)}, and you are right {quote['confidence']:.0%} of the time.")
-    _say(f"\nAsk for a quote yourself:\n  curl -X POST {route}\n")
+    _say(f"\nAsk for a quote yourself:\n  curl -X POST{key} {route}\n")
 
 
 def _interrupt(_: int, __: FrameType | None) -> None:

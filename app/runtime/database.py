@@ -1,0 +1,50 @@
+"""The database, for a command that must work whether the service runs or not."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from sqlalchemy import Engine
+
+from app.process.errors import InvalidInput
+from app.runtime.folders import locate_servers, run_folder, sole_use_of, with_embedded_servers
+from app.runtime.postgres import postgres_program
+from app.runtime.supervisor import Supervisor
+from app.settings import Settings
+from app.store.database import DATABASE_AWAY, answers, open_engine
+
+
+@contextmanager
+def reached_database(settings: Settings) -> Iterator[Engine]:
+    """The one that is set, or that of a running `serve`, or else the embedded one, started for the while."""
+    with ExitStack() as cleanup:
+        engine = _running(settings) or _started(settings, cleanup)
+        cleanup.callback(engine.dispose)
+        try:
+            yield engine
+        except DATABASE_AWAY:
+            raise InvalidInput(
+                "Postgres does not answer or does not let us in; check that it runs, "
+                "and the address and the password in ORDERTWIN_DATABASE_URL"
+            ) from None
+
+
+def _running(settings: Settings) -> Engine | None:
+    if settings.database_url:
+        return open_engine(settings.database_url)
+    with suppress(InvalidInput):
+        engine = open_engine(str(locate_servers(settings).database_url))
+        if answers(engine):
+            return engine
+    return None
+
+
+def _started(settings: Settings, cleanup: ExitStack) -> Engine:
+    cleanup.enter_context(sole_use_of(settings.data_dir))
+    supervisor = Supervisor(settings.data_dir)
+    supervisor.stop()
+    run = cleanup.enter_context(run_folder(settings.data_dir))
+    cleanup.callback(supervisor.stop)
+    supervisor.start(postgres_program(settings.data_dir, run, cleanup))
+    engine = open_engine(str(with_embedded_servers(settings, run).database_url))
+    supervisor.wait_until(lambda: answers(engine))
+    return engine

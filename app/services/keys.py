@@ -1,0 +1,105 @@
+"""Making and revoking API keys, and deciding what one may do."""
+
+import hashlib
+import secrets
+from collections.abc import Sequence
+from datetime import datetime
+from uuid import UUID
+
+from sqlalchemy import Engine
+
+from app.process.errors import unknown
+from app.process.fields import Document, Name
+from app.services.jobs import no_such_job
+from app.services.problems import Forbidden, Unauthorized
+from app.services.twins import TwinId
+from app.store import keys
+from app.store.jobs import twin_name_of
+from app.store.keys import Key, Role
+
+HOW_TO_MAKE_ONE = "make one with `ordertwin keys create NAME --role admin`"
+
+
+class KeyRequest(Document):
+    name: Name
+    role: Role
+    twins: Sequence[TwinId] = ()
+    """By default every twin."""
+
+
+class KeyView(Document):
+    id: str
+    name: str
+    role: Role
+    twins: list[str] | None
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+class NewKey(KeyView):
+    key: str
+    """It is not stored, and cannot be shown again."""
+
+
+def _digest(secret: str) -> str:
+    """A secret is 192 random bits, so a slow or salted hash would add nothing."""
+    return hashlib.sha256(secret.encode()).hexdigest()
+
+
+def create_key(engine: Engine, request: KeyRequest) -> NewKey:
+    key_id = secrets.token_hex(4)
+    secret = f"otk_{key_id}_{secrets.token_hex(24)}"
+    twins = sorted(set(request.twins)) or None
+    with engine.begin() as db:
+        key = keys.add_key(db, key_id, _digest(secret), request.name, request.role, twins)
+    return NewKey(**vars(key), key=secret)
+
+
+def list_keys(engine: Engine) -> list[KeyView]:
+    with engine.begin() as db:
+        return [KeyView(**vars(key)) for key in keys.list_keys(db)]
+
+
+def revoke_key(engine: Engine, id_or_key: str) -> KeyView:
+    key_id = id_or_key.removeprefix("otk_")[:8]
+    with engine.begin() as db:
+        key = keys.revoke_key(db, key_id)
+        if key is None:
+            raise unknown("key id", key_id, (key.id for key in keys.list_keys(db)))
+    return KeyView(**vars(key))
+
+
+def any_key_made(engine: Engine) -> bool:
+    with engine.begin() as db:
+        return keys.any_key_made(db)
+
+
+def identify(engine: Engine, secret: str | None) -> Key | None:
+    """None while no key has ever been made."""
+    with engine.begin() as db:
+        key = keys.valid_key(db, _digest(secret)) if secret else None
+        if key or not keys.any_key_made(db):
+            return key
+    if secret:
+        raise Unauthorized("the API key is unknown or revoked; `ordertwin keys list` shows those there are")
+    raise Unauthorized(f"send an API key in the header `Authorization: Bearer KEY`; {HOW_TO_MAKE_ONE}")
+
+
+def require_role(key: Key, role: Role) -> None:
+    """Every key may read."""
+    if role != "read" and key.role not in (role, "admin"):
+        raise Forbidden(f"this takes a key with the role {role}, and key {key.id} has the role {key.role}")
+
+
+def require_twin_of(key: Key, twin: str | None) -> None:
+    """None stands for all twins. The refusal is the same whether the twin exists or not."""
+    if key.twins is not None and twin not in key.twins:
+        raise Forbidden(f"key {key.id} is only for these twins: {', '.join(key.twins)}; use another key")
+
+
+def require_job_of(engine: Engine, key: Key, job_id: UUID) -> None:
+    """To a key, another twin's job does not exist."""
+    if key.twins is not None:
+        with engine.begin() as db:
+            if twin_name_of(db, job_id) not in key.twins:
+                raise no_such_job(job_id)

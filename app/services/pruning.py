@@ -1,0 +1,22 @@
+"""Forgets jobs and snapshots that are older than the operator wants to keep."""
+
+from datetime import timedelta
+
+from app.services.backend import Backend
+from app.services.twins import present_of
+from app.store.pruning import prune_jobs, prune_snapshots
+from app.store.twins import list_twins
+
+_JOBS_AT_ONCE = 5000
+
+
+def prune(backend: Backend) -> None:
+    settings = backend.settings
+    while True:
+        with backend.engine.begin() as db:
+            if prune_jobs(db, timedelta(days=settings.keep_jobs_days), _JOBS_AT_ONCE) < _JOBS_AT_ONCE:
+                break
+    if settings.keep_snapshots_days is not None:
+        with backend.engine.begin() as db:
+            for twin in list_twins(db):
+                prune_snapshots(db, twin.id, present_of(twin) - timedelta(days=settings.keep_snapshots_days))
