@@ -63,10 +63,12 @@ def joined(parts: Sequence[PlanningData]) -> PlanningData:
 
 
 def retired_products(data: PlanningData) -> set[str]:
-    """The latest word on each product counts."""
+    """As of the period after the last snapshot. A retirement that is planned for later does not count yet."""
     timeline = Timeline(data.period_unit or "number")
     rows = sorted(data.products, key=lambda row: timeline.start_of(row.period))
-    latest = {row.product: row.retired for row in rows if row.retired is not None}
+    coming = max(map(timeline.number, {row.period for row in data.snapshots}), default=-1) + 1
+    said = (row for row in rows if row.retired is not None and timeline.start_of(row.period) <= coming)
+    latest = {row.product: row.retired for row in said}
     return {product for product, retired in latest.items() if retired}
 
 

@@ -153,3 +153,16 @@ def test_a_product_is_decided_from_its_launch_on(basis):
         for t in (5, 6)
     ]
     assert orders == [pytest.approx({"007": 10}), pytest.approx({"007": 10, "Bolt": 3})]
+
+
+@pytest.mark.parametrize(("retired_from", "decided"), [(3, ("B",)), (4, ("A", "B"))])
+def test_a_planned_retirement_waits_for_its_period(make_history, retired_from, decided):
+    history = make_history(
+        products=[
+            *({"product": name, "price": 1} for name in "AB"),
+            {"product": "A", "period": retired_from, "retired": True},
+        ],
+        plants=[{"plant": "X", "capacity": 9, "lead_time": 1}],
+        snapshots=[{"product": name, "period": period, "demand": 1} for name in "AB" for period in (1, 2)],
+    )
+    assert history.products == decided
