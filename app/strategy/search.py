@@ -33,6 +33,7 @@ class Search:
     def __init__(self, stretch: Stretch, allowed: Allowed, check: Callable[[], None] = lambda: None) -> None:
         self._stretch, self._allowed, self._check = stretch, allowed, check
         self._is_separable = products_are_independent(stretch, allowed)
+        self._rivals: tuple[bytes, dict[int, Floats]] = b"", {}
 
     def best(self, settings: StrategySettings, random: np.random.Generator) -> Found:
         evolved = evolve(self._profits, self._allowed, settings.genetic, random)
@@ -50,14 +51,22 @@ class Search:
 
     def losses(self, choice: Ints) -> Floats:
         """By product and strategy, the total profit lost by that one switch. Infinite where there is none."""
-        switches = self._switches(choice)
         if self._is_separable:
-            own = self._own_profits()
+            own, switches = self._own_profits(), self._switches(choice)
             return np.where(switches, np.take_along_axis(own, choice[:, None], axis=1) - own, np.inf)
-        losses, profit = np.full(switches.shape, np.inf), self._profit(choice)
-        for product, options in enumerate(switches):
-            losses[product, options] = profit - self._profits(_switched(choice, product, options))
-        return losses
+        rivals = [self._rival_profits(choice, product) for product in range(len(choice))]
+        return self._profit(choice) - np.array(rivals)
+
+    def _rival_profits(self, choice: Ints, product: int) -> Floats:
+        """By strategy, the total if this product alone switched. The climb's last round gives the margins."""
+        if self._rivals[0] != choice.tobytes():
+            self._rivals = choice.tobytes(), {}
+        known = self._rivals[1]
+        if product not in known:
+            options = self._allowed[product] & (np.arange(self._allowed.shape[1]) != choice[product])
+            known[product] = np.full(len(options), -np.inf)
+            known[product][options] = self._profits(_switched(choice, product, options))
+        return known[product]
 
     def _profits(self, choices: Ints) -> Floats:
         self._check()
@@ -93,17 +102,11 @@ class Search:
         simulations = _CLIMBING_STEPS // self._stretch.demand.size
         product = unchanged = 0
         while unchanged < len(choice) and simulations > 0:
-            options = self._allowed[product].copy()
-            options[choice[product]] = False
-            trials = _switched(choice, product, options)
-            profits = self._profits(trials)
-            if profits.max(initial=-np.inf) > profit + tolerance(profit):
-                choice, profit, unchanged = trials[profits.argmax()], float(profits.max()), 0
-            product, unchanged, simulations = (
-                (product + 1) % len(choice),
-                unchanged + 1,
-                simulations - len(trials),
-            )
+            profits = self._rival_profits(choice, product)
+            if profits.max() > profit + tolerance(profit):
+                choice[product], profit, unchanged = profits.argmax(), float(profits.max()), 0
+            simulations -= int(np.isfinite(profits).sum())
+            product, unchanged = (product + 1) % len(choice), unchanged + 1
         return choice, profit
 
 
