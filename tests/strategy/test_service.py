@@ -1,6 +1,7 @@
 import csv
 import json
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -173,3 +174,11 @@ def test_the_commands_agree_with_the_demo(cli, client, backend, service, twin, t
     assert "chosen on sampled futures" in run("backtest", *there, "--start-period", 36, "--samples", 2)
     assert "in 24 decisions" in run("study", "--replications", 1)
     assert "either the files" in cli("strategy", "decide", *files, *there).err
+
+
+def test_the_examples_of_the_guide_give_a_decision(cli, tmp_path):
+    guide = (Path(__file__).parents[2] / "docs" / "strategy.md").read_text(encoding="utf-8")
+    for name, language in (("data.json", "json"), ("demand.csv", "csv")):
+        (tmp_path / name).write_text(guide.partition(f"```{language}\n")[2].partition("```")[0])
+    decision = json.loads(cli("strategy", "decide", *tmp_path.iterdir(), "--strategies", "mto", "--json").out)
+    assert decision["products"][0]["orders"] == [{"plant": "North", "quantity": 125, "due_period": "2026-06"}]
