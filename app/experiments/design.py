@@ -1,7 +1,9 @@
 """Runs a simulator at a few well-chosen points, and fits a surface to each response."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 from typing import Annotated
 
 import numpy as np
@@ -9,19 +11,29 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from app.experiments.rules import RULES, DesignRule, Knowledge, by_maxpro
+from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Point
 from app.experiments.surrogate import Response, Surrogate
 from app.process.compiled import Floats
 from app.process.fields import Document
+from app.simulation import Progress
 
-Simulator = Callable[[Sequence[Point]], Sequence[Mapping[str, float]]]
-"""Gives every response at each of some points, which it may run in parallel."""
+Samples = Sequence[Mapping[str, float]]
+"""The responses of each replication."""
+Simulator = Callable[[Point, Progress], Samples]
+
+
+def on_one_core() -> AbstractContextManager[object]:
+    """The matrices are small, and the cores belong to the simulator."""
+    limit: AbstractContextManager[object] = threadpool_limits(1)
+    return limit
 
 
 class DesignPlan(Document):
     rule: DesignRule = "variance"
+    """What chooses the next points. `discrepancy` is the rule of Lee and Yang."""
     runs: Annotated[int, Field(ge=2, le=120)] = 24
-    """The most points to simulate."""
+    """The most points that the design simulates."""
     initial: Annotated[int, Field(ge=2, le=120)] = 8
     """How many of them are spread out by MaxPro before the rule takes over."""
     batch: Annotated[int, Field(ge=1, le=120)] = 2
@@ -30,40 +42,47 @@ class DesignPlan(Document):
 
 @dataclass
 class Experiment:
+    """Its points depend on the plan and the seed alone, not on how `spread` shares them out."""
+
     space: DesignSpace
     responses: Sequence[Response]
-    points: list[Point] = field(default_factory=list)
-    """In the order in which they were run."""
-    results: list[Mapping[str, float]] = field(default_factory=list)
+    simulator: Simulator
+    spread: Spread = in_turn
+    runs: dict[Point, Samples] = field(default_factory=dict)
+    """In the order in which they were chosen."""
+
+    def run(self, points: Iterable[Point], progress: Progress = unheard) -> None:
+        """No point is simulated twice."""
+        new = [point for point in dict.fromkeys(points) if point not in self.runs]
+        self.runs.update(zip(new, self.spread(self.simulator, new, progress), strict=True))
+
+    def mean(self, point: Point, response: str) -> float:
+        return fmean(sample[response] for sample in self.runs[point])
 
     def values(self, response: Response) -> Floats:
-        return np.array([result[response.name] for result in self.results], float)
+        return np.array([self.mean(point, response.name) for point in self.runs])
 
-    def surrogate(self, response: Response) -> Surrogate:
-        return Surrogate(self.space.scaled(self.points), self.values(response), response)
+    def surrogate(self, response: Response, replication: int | None = None) -> Surrogate:
+        """Of the means, or of one replication alone."""
+        values = self.values(response)
+        if replication is not None:
+            values = np.array([samples[replication][response.name] for samples in self.runs.values()])
+        return Surrogate(self.space.scaled(list(self.runs)), values, response)
 
-    def add(self, points: Sequence[Point], simulate: Simulator) -> None:
-        self.results += simulate(points)
-        self.points += points
+    def explore(self, plan: DesignPlan, seed: int = 0, progress: Progress = unheard) -> None:
+        candidates, random = self.space.candidates, np.random.default_rng(seed)
+        budget = min(plan.runs, len(candidates))
 
+        def surfaces() -> list[tuple[Floats, Surrogate]]:
+            return [(self.values(aim), self.surrogate(aim)) for aim in self.responses if aim.steers]
 
-def explore(
-    space: DesignSpace, responses: Sequence[Response], simulate: Simulator, plan: DesignPlan, seed: int = 0
-) -> Experiment:
-    """The points depend on the plan and the seed alone, not on how the simulator shares them out."""
-    experiment, random = Experiment(space, responses), np.random.default_rng(seed)
-    runs = min(plan.runs, len(space.candidates))
-
-    def surfaces() -> list[tuple[Floats, Surrogate]]:
-        return [(experiment.values(response), experiment.surrogate(response)) for response in responses]
-
-    known = Knowledge(space.scaled(space.candidates), [], surfaces, random)
-    first = int(random.integers(len(space.candidates)))
-    chosen = [first, *by_maxpro(replace(known, tried=[first]), min(plan.initial, runs) - 1)]
-    while chosen:
-        experiment.add([space.candidates[index] for index in chosen], simulate)
-        known.tried.extend(chosen)
-        left = runs - len(known.tried)
-        with threadpool_limits(1):  # the matrices are small, and the cores belong to the simulator
-            chosen = RULES[plan.rule](known, min(plan.batch, left)) if left else []
-    return experiment
+        known = Knowledge(self.space.scaled(candidates), [], surfaces, random)
+        first = int(random.integers(len(candidates)))
+        chosen = [first, *by_maxpro(replace(known, tried=[first]), min(plan.initial, budget) - 1)]
+        while chosen:
+            step = part_of(progress, len(known.tried) / budget, (len(known.tried) + len(chosen)) / budget)
+            self.run((candidates[index] for index in chosen), step)
+            known.tried.extend(chosen)
+            left = budget - len(known.tried)
+            with on_one_core():
+                chosen = RULES[plan.rule](known, min(plan.batch, left)) if left else []

@@ -6,6 +6,7 @@ from itertools import product
 from math import prod
 
 import numpy as np
+from pydantic import AfterValidator
 from scipy.stats import qmc
 
 from app.process.compiled import Floats
@@ -14,6 +15,16 @@ Point = tuple[float, ...]
 """One level of each factor."""
 
 _MOST_CANDIDATES = 1024
+
+
+def _ascending(levels: tuple[float, ...]) -> tuple[float, ...]:
+    if not levels:
+        raise ValueError("give at least one level")
+    return tuple(sorted(set(levels)))
+
+
+Levels = AfterValidator(_ascending)
+"""Marks a request's field as the levels of a factor, which may come in any order."""
 
 
 @dataclass(frozen=True)

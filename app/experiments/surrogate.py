@@ -28,6 +28,8 @@ class Response:
     low: float = -inf
     """No run can give less."""
     high: float = inf
+    steers: bool = True
+    """The design chooses its points for this response. Otherwise it is only fitted."""
 
 
 @lru_cache(maxsize=8)

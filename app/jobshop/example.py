@@ -5,5 +5,9 @@ from importlib.resources import files
 from app.jobshop.shop import Shop
 
 
+def example_text() -> str:
+    return files("app.examples").joinpath("job-shop.json").read_text(encoding="utf-8")
+
+
 def example_shop() -> Shop:
-    return Shop.model_validate_json(files("app.examples").joinpath("job-shop.json").read_bytes())
+    return Shop.model_validate_json(example_text())

@@ -1,6 +1,6 @@
 """What the replications of a shift come to."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from statistics import fmean
 from typing import Any, get_args
@@ -8,12 +8,14 @@ from typing import Any, get_args
 import numpy as np
 
 from app.experiments.estimates import MeanInterval
+from app.experiments.sharing import Spread, in_turn, unheard
 from app.jobshop.agents.states import JobState, MachineState, VehicleState
 from app.jobshop.graphs import StationGraph, job_flow, vehicle_travel
 from app.jobshop.gridlock import Gridlock
 from app.jobshop.replay import FloorTrace, floor_trace
 from app.jobshop.run import Replication, Shift, run_shift
 from app.process.fields import Document
+from app.simulation import Progress
 
 _BACKLOG_SHARE = 0.03  # of all arrivals
 
@@ -75,16 +77,15 @@ class ShiftOutcome(Document):
 
 
 def simulate_shift(
-    shift: Shift, replications: int, trace: float = 0, progress: Callable[[float], None] = lambda _: None
+    shift: Shift, replications: int, trace: float = 0, progress: Progress = unheard, spread: Spread = in_turn
 ) -> ShiftOutcome:
-    def report(number: int, share: float) -> None:
-        progress((number + share) / replications)
+    """`trace` is how many seconds of the first replication are kept for a replay."""
+    shift.check_size(replications)
+    return summarise(list(spread(partial(_replicate, shift, trace), range(replications), progress)))
 
-    runs = []
-    for number in range(replications):
-        report(number, 0)
-        runs.append(run_shift(shift, number, trace if trace and not number else -1, partial(report, number)))
-    return summarise(runs)
+
+def _replicate(shift: Shift, trace: float, number: int, progress: Progress) -> Replication:
+    return run_shift(shift, number, progress, trace=trace if trace and not number else -1)
 
 
 def summarise(runs: Sequence[Replication]) -> ShiftOutcome:

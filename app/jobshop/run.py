@@ -1,9 +1,9 @@
 """One replication of a shop, and the sums that it leaves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from app.experiments.sharing import unheard
 from app.jobshop.agents.chance import Chance
 from app.jobshop.agents.control import Control
 from app.jobshop.agents.ledger import Ledger
@@ -16,10 +16,12 @@ from app.jobshop.shop import Shop
 from app.jobshop.snapshot import ShopSnapshot
 from app.process.errors import InvalidInput
 from app.process.fields import HOUR
+from app.simulation import Progress
 
 EMPTY = ShopSnapshot(as_of=datetime(2000, 1, 1, tzinfo=UTC))
 
-_MOST_OCCURRENCES = 1_000_000
+_MOST_OCCURRENCES, _MOST_KEPT = 1_000_000, 10_000_000
+_MOST_TRACED = 150_000  # changes of state, which are about 20 MB of JSON
 _EVENTS_PER_REPORT = 5000
 
 
@@ -39,12 +41,11 @@ class Shift:
     def length(self) -> float:
         return self.warm_up + self.horizon
 
-    def check_size(self) -> None:
-        """Bounds the memory and the time of one replication."""
+    def check_size(self, replications: int = 1) -> None:
+        """Bounds the memory of replications that are kept together."""
         shop, vehicles = self.shop, self.shop.vehicles
-        upkeeps = [m.upkeep or shop.machine_upkeep for m in shop.machines] + [
-            vehicles.upkeep
-        ] * vehicles.count
+        upkeeps = [machine.upkeep or shop.machine_upkeep for machine in shop.machines]
+        upkeeps += [vehicles.upkeep] * vehicles.count
         gaps = [shop.interarrival, *(upkeep.time_to_failure for upkeep in upkeeps)]
         gaps += [vehicles.disruptions.every] * vehicles.count if vehicles.disruptions else []
         rate = sum(1 / gap.mean for gap in gaps if gap)
@@ -54,6 +55,11 @@ class Shift:
                 f"one run would see about {rate * self.length:,.0f} arrivals, breakdowns and other stops, "
                 f"and the limit is {_MOST_OCCURRENCES:,}; keep horizon and warm_up under "
                 f"{_MOST_OCCURRENCES / rate / HOUR:,.0f} hours together"
+            )
+        occurrences = rate * self.length + len(self.start.jobs)
+        if occurrences * replications > _MOST_KEPT:
+            raise InvalidInput(
+                f"runs of this length allow at most {_MOST_KEPT // occurrences:,.0f} replications"
             )
 
 
@@ -85,20 +91,24 @@ class Replication:
 
 
 def run_shift(
-    shift: Shift, replication: int = 0, trace: float = -1, progress: Callable[[float], None] | None = None
+    shift: Shift, replication: int = 0, progress: Progress = unheard, *, trace: float = -1
 ) -> Replication:
     """`trace` is how many seconds from the start are kept for a replay. `progress` may raise to stop."""
     shift.check_size()
     control = Control(shift.shop, Chance(shift.seed, replication), Ledger(shift.warm_up, trace))
     warnings = open_shop(control, shift.start)
-    env = control.env
+    env, ledger = control.env, control.ledger
+    progress(0)
     env.timeout(shift.length)
     events = 0
     while env.peek() <= shift.length:
         env.step()
         events += 1
-        if progress and events % _EVENTS_PER_REPORT == 0:
+        if events % _EVENTS_PER_REPORT == 0:
             progress(env.now / shift.length)
+            if len(ledger.changes) > _MOST_TRACED and env.now < ledger.traced_until:
+                ledger.traced_until = env.now
+                warnings.append(f"The trace ends after {env.now:,.0f} s, as it would grow too large.")
     gridlock = find_gridlock(control, replication)
     _close(control)
     machines = control.machines.values()

@@ -1,7 +1,7 @@
 """What is known of a shop at one instant, and how reports from the floor move that on."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -49,16 +49,32 @@ class JobLocation(Document):
     """By default when the job was first seen."""
 
 
-Report = ShopMachineStatus | JobLocation
+Report = ShopMachineStatus | VehicleStatus | JobLocation
+REPORT_KINDS: dict[str, type[Report]] = {
+    "machine": ShopMachineStatus,
+    "vehicle": VehicleStatus,
+    "job": JobLocation,
+}
+"""By the field that names what a report is about."""
+
+_MOST_WARNINGS = 20
 
 
-class ShopSnapshot(Document):
+class FloorReports(Document):
+    """What has changed. Whatever is left out stays as it was."""
+
+    machines: Annotated[tuple[ShopMachineStatus, ...], Field(max_length=100_000)] = ()
+    vehicles: Annotated[tuple[VehicleStatus, ...], Field(max_length=100_000)] = ()
+    jobs: Annotated[tuple[JobLocation, ...], Field(max_length=100_000)] = ()
+
+    def entries(self) -> list[Report]:
+        return [*self.machines, *self.vehicles, *self.jobs]
+
+
+class ShopSnapshot(FloorReports):
     """Every open job. A machine or a vehicle that is left out is up."""
 
     as_of: Instant
-    machines: tuple[ShopMachineStatus, ...] = ()
-    vehicles: tuple[VehicleStatus, ...] = ()
-    jobs: Annotated[tuple[JobLocation, ...], Field(max_length=100_000)] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -79,8 +95,9 @@ class ShopSnapshot(Document):
 class Tracker:
     """Follows a shop through reports in the order of their instants, filling in what they leave out."""
 
-    def __init__(self, shop: Shop) -> None:
-        self._shop = shop
+    def __init__(self, shop: Shop, types: Mapping[str, str] | None = None) -> None:
+        """`types` are those of jobs whose first report names none."""
+        self._shop, self._types = shop, types or {}
         self._stations = {station.id for station in shop.stations}
         self._vehicle_ids = set(shop.vehicles.ids)
         self._machines: dict[str, ShopMachineStatus] = {}
@@ -95,7 +112,7 @@ class Tracker:
             jobs=tuple(self._jobs.values()),
         )
 
-    def check_names(self, report: Report | VehicleStatus) -> None:
+    def check_names(self, report: Report) -> None:
         """What can be judged without the reports before it, which may still be on their way."""
         shop = self._shop
         if isinstance(report, ShopMachineStatus):
@@ -107,26 +124,23 @@ class Tracker:
             _require("location", report.location, self._stations | self._vehicle_ids)
             _require("job type", report.type, shop.job_type)
 
-    def note(self, report: Report | VehicleStatus, at: datetime) -> None:
+    def note(self, report: Report, at: datetime) -> None:
         """`at` stands in for a report's own. A report that does not fit the shop changes nothing."""
         self.check_names(report)
         report = report if report.at else report.model_copy(update={"at": at})
         if isinstance(report, VehicleStatus):
-            self._vehicles[report.vehicle] = report
+            self._vehicles[report.vehicle] = _continued(report, self._vehicles.get(report.vehicle))
         elif isinstance(report, JobLocation):
             if report.location != self._shop.warehouse.id:
                 self._jobs[report.job] = self._completed(report, self._jobs.get(report.job))
             else:
                 self._jobs.pop(report.job, None)
         else:
-            before = self._machines.get(report.machine)
-            if before and before.status == report.status and before.until is None:
-                report = report.model_copy(update={"at": before.at})  # a heartbeat restarts no clock
-            self._machines[report.machine] = report
+            self._machines[report.machine] = _continued(report, self._machines.get(report.machine))
 
     def _completed(self, seen: JobLocation, before: JobLocation | None) -> JobLocation:
         only_type = self._shop.job_types[0].id if len(self._shop.job_types) == 1 else None
-        job_type = seen.type or (before.type if before else only_type)
+        job_type = seen.type or (before.type if before else self._types.get(seen.job, only_type))
         if job_type is None:
             raise InvalidInput(f"job {seen.job!r} has no type; send `type` with any of its reports")
         stays = before and (before.location, before.stage) == (seen.location, seen.stage)
@@ -167,14 +181,35 @@ class Tracker:
         return (before.steps_done or 0) + (left_unseen and before.location != seen.location and not was_down)
 
 
-def entries_of(snapshot: ShopSnapshot) -> Iterable[Report | VehicleStatus]:
-    return *snapshot.machines, *snapshot.vehicles, *snapshot.jobs
+def follow(
+    shop: Shop, snapshot: ShopSnapshot | None, reports: Iterable[Report], as_of: datetime
+) -> tuple[ShopSnapshot, list[str]]:
+    """The shop at `as_of`, and warnings of what does not fit it, as it may have changed since a report."""
+    dated = [(report.at or as_of, report) for report in reports]
+    later = [(at, report) for at, report in dated if at <= as_of and not (snapshot and at <= snapshot.as_of)]
+    later.sort(key=lambda entry: entry[0])
+    # A job's type may come with any of its reports, and those can arrive in any order.
+    types = {
+        seen.job: seen.type for _, seen in reversed(later) if isinstance(seen, JobLocation) and seen.type
+    }
+    tracker, faults = Tracker(shop, types), list[str]()
+    for at, report in (
+        [(snapshot.as_of, entry) for entry in snapshot.entries()] + later if snapshot else later
+    ):
+        try:
+            tracker.note(report, at)
+        except InvalidInput as error:
+            faults.append(f"A report is left out: {error}.")
+    warnings = list(dict.fromkeys(faults))
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS:] = [f"{len(warnings) - _MOST_WARNINGS:,} more reports are left out."]
+    return tracker.snapshot(as_of), warnings
 
 
 def completed(shop: Shop, snapshot: ShopSnapshot) -> ShopSnapshot:
     """With every default filled in. Refuses what does not fit the shop."""
     tracker = Tracker(shop)
-    for entry in entries_of(snapshot):
+    for entry in snapshot.entries():
         tracker.note(entry, snapshot.as_of)
     return tracker.snapshot(snapshot.as_of)
 
@@ -182,6 +217,12 @@ def completed(shop: Shop, snapshot: ShopSnapshot) -> ShopSnapshot:
 def _require(kind: str, name: str | None, known: Collection[str]) -> None:
     if name is not None and name not in known:
         raise unknown(kind, name, known)
+
+
+def _continued(report: Condition, before: Condition | None) -> Condition:
+    """A heartbeat restarts no clock."""
+    is_same = before and before.status == report.status and before.until in (None, report.until)
+    return report.model_copy(update={"at": before.at}) if before and is_same else report
 
 
 def _at_instant(condition: Condition, as_of: datetime) -> Condition:

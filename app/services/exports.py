@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 from uuid import UUID
 
 from app.formats import write_events_csv, write_events_ocel, write_events_xes
@@ -45,9 +45,13 @@ def export_events(backend: Backend, twin_name: str, query: ExportQuery) -> bytes
     return EVENT_FORMATS[query.format].write(log)
 
 
-def export_result(backend: Backend, job_id: UUID, table: str | None) -> bytes:
+def result_of(backend: Backend, job_id: UUID) -> dict[str, Any]:
     job = read_job(backend, job_id)
     if job.result is None:
         advice = "post it again" if job.ended_at else f"wait for its end with GET /v1/jobs/{job_id}?wait=60"
         raise NotYet(f"job {job_id} has no result, as its status is {job.status}; {advice}")
-    return result_csv(job.result, table)
+    return dict(job.result)
+
+
+def export_result(backend: Backend, job_id: UUID, table: str | None) -> bytes:
+    return result_csv(result_of(backend, job_id), table)

@@ -1,0 +1,102 @@
+"""A twin's job shop: its document, its floor and its graphs."""
+
+from typing import Annotated
+from uuid import UUID
+
+from fastapi import APIRouter, Body, Query, Response
+from pydantic import Field
+
+from app.api.parameters import TheBackend, TwinName
+from app.jobshop.example import example_shop
+from app.jobshop.shop import Shop
+from app.jobshop.snapshot import FloorReports, ShopSnapshot
+from app.process.fields import Document, Name
+from app.services import shop_floor, shop_runs, shops
+from app.services.paging import PageRequest
+from app.services.shop_floor import ReportsReceipt, ShopSnapshotReceipt, ShopState
+from app.services.shop_runs import GraphName
+from app.services.shops import ShopVersion, ShopVersionPage
+from app.services.states import StateQuery
+
+router = APIRouter(prefix="/v1", tags=["shops"])
+
+_GRAPHML = "application/graphml+xml"
+_SHOP = example_shop().model_dump(mode="json", exclude_unset=True)
+_REPORTS = {
+    "machines": [{"machine": "mill-2", "status": "failed"}],
+    "jobs": [{"job": "WO-7", "type": "CPP", "location": "lathe-3", "stage": "processing"}],
+}
+_SNAPSHOT = {"as_of": "2026-01-05T12:00:00Z", **_REPORTS}
+
+
+class ShopQuery(Document):
+    version: Annotated[int, Field(ge=1, lt=2**31)] | None = None
+    """By default the current one."""
+
+
+class GraphQuery(Document):
+    only: Name | None = None
+    """One job type of the job flow, or one vehicle of the vehicle travel."""
+
+
+@router.put("/twins/{twin}/shop")
+def put_shop(
+    backend: TheBackend,
+    twin: TwinName,
+    shop: Annotated[Shop, Body(openapi_examples={"example": {"value": _SHOP}})],
+    response: Response,
+) -> ShopVersion:
+    """Makes the shop current, as a new version if it differs. Every station must be within reach."""
+    saved = shops.put_shop(backend, twin, shop)
+    response.headers["ETag"] = f'"{saved.version}"'
+    return saved
+
+
+@router.get("/twins/{twin}/shop", response_model=Shop)
+def read_shop(backend: TheBackend, twin: TwinName, query: Annotated[ShopQuery, Query()]) -> Response:
+    """The shop as it can be put again. The `ETag` is its version."""
+    stored = shops.read_shop(backend, twin, query.version)
+    return Response(stored.document, 200, {"ETag": f'"{stored.version}"'}, "application/json")
+
+
+@router.get("/twins/{twin}/shop/versions")
+def list_shop_versions(
+    backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
+) -> ShopVersionPage:
+    """Oldest first. A version never changes."""
+    return shops.list_shop_versions(backend, twin, page)
+
+
+@router.post("/twins/{twin}/shop/snapshots")
+def post_shop_snapshot(
+    backend: TheBackend, twin: TwinName, snapshot: Annotated[ShopSnapshot, Body(examples=[_SNAPSHOT])]
+) -> ShopSnapshotReceipt:
+    """Says where every open job is at `as_of`, and what is down. It replaces one of the same instant."""
+    return shop_floor.post_shop_snapshot(backend, twin, snapshot)
+
+
+@router.post("/twins/{twin}/shop/reports")
+def post_shop_reports(
+    backend: TheBackend, twin: TwinName, reports: Annotated[FloorReports, Body(examples=[_REPORTS])]
+) -> ReportsReceipt:
+    """Stores all of the reports or none. With `at`, they may come in any order and any number of times."""
+    return shop_floor.post_reports(backend, twin, reports)
+
+
+@router.get("/twins/{twin}/shop/state")
+def read_shop_state(backend: TheBackend, twin: TwinName, query: Annotated[StateQuery, Query()]) -> ShopState:
+    """The latest snapshot, moved on by the reports since."""
+    return shop_floor.read_shop_state(backend, twin, query.as_of)
+
+
+@router.get(
+    "/jobs/{id}/{graph}.graphml",
+    response_class=Response,
+    responses={200: {"content": {_GRAPHML: {"schema": {"format": "binary"}}}}},
+)
+def export_shop_graph(
+    backend: TheBackend, id: UUID, graph: GraphName, query: Annotated[GraphQuery, Query()]
+) -> Response:
+    """A graph of a shop simulation as GraphML. The job's result holds the same as JSON."""
+    headers = {"Content-Disposition": f'attachment; filename="{graph}.graphml"'}
+    return Response(shop_runs.export_graph(backend, id, graph, query.only), 200, headers, _GRAPHML)
