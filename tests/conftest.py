@@ -107,7 +107,7 @@ def spare_api(spare_settings):
     """
     from threading import Thread
 
-    from app.api.server import api_server
+    from app.api.server import ApiServer
     from app.runtime.service import listen, url_of
     from app.services.backend import Backend
     from app.store.schema import migrate
@@ -116,7 +116,7 @@ def spare_api(spare_settings):
     def serving(**changes):
         with closing(Backend(spare_settings(**changes))) as backend, listen("127.0.0.1", 0) as listener:
             migrate(backend.engine)
-            server = api_server(backend)
+            server = ApiServer(backend)
             thread = Thread(target=server.run, args=([listener],))
             with httpx.Client(base_url=url_of(listener), trust_env=False, timeout=90) as client:
                 thread.start()

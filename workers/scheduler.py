@@ -2,8 +2,9 @@
 
 import logging
 import signal
-from threading import Event, Thread
+from threading import Thread
 
+from app.logs import start_logging
 from app.plugins import declared_in
 from app.services.backend import Backend
 from app.settings import Settings
@@ -13,24 +14,24 @@ from workers.duties import Duty
 _log = logging.getLogger(__name__)
 
 
-def _repeat(duty: Duty, backend: Backend, stopping: Event) -> None:
-    while not stopping.is_set():
+def _repeat(duty: Duty, backend: Backend) -> None:
+    while not backend.stopping.is_set():
         try:
             duty.run(backend)
         except DATABASE_AWAY:
             _log.warning("Postgres does not answer; %s will be tried again.", duty.run.__name__)
         except Exception:
             _log.exception("%s failed and will be tried again.", duty.run.__name__)
-        stopping.wait(duty.pause_seconds)
+        backend.stopping.wait(duty.pause_seconds)
 
 
 def main() -> None:
-    backend, stopping = Backend(Settings()), Event()
-    logging.basicConfig(level=backend.settings.log_level)
+    backend = Backend(Settings())
+    start_logging(backend.settings)
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())
+        signal.signal(number, lambda *_: backend.stopping.set())
     duties = declared_in("workers.duties", Duty)
-    threads = [Thread(target=_repeat, args=(duty, backend, stopping)) for duty in duties]
+    threads = [Thread(target=_repeat, args=(duty, backend)) for duty in duties]
     for thread in threads:
         thread.start()
     for thread in threads:

@@ -9,11 +9,12 @@ import socket
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from threading import Event, Thread
+from threading import Thread
 from uuid import UUID
 
 from celery import signals
 
+from app.logs import logging_with, start_logging
 from app.services.attempts import attempt_job
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
 from app.services.kinds import job_kinds
@@ -25,7 +26,7 @@ from app.store.signals import stay_present
 
 
 def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
-    leaving = Event()
+    leaving = backend.stopping
 
     def announce() -> None:
         while not leaving.is_set():
@@ -39,6 +40,8 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
 
 def main(queues: Sequence[str]) -> None:
     backend, kinds = Backend(Settings()), job_kinds()
+    start_logging(backend.settings)
+    signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery sets up its own
     for warm_up in {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}:
         warm_in_turn(warm_up)
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
@@ -47,7 +50,8 @@ def main(queues: Sequence[str]) -> None:
         attempt_job(backend, UUID(job_id), kinds)
 
     def run_subtask(job_id: str) -> None:
-        attempt_subtask(backend, UUID(job_id))
+        with logging_with(job_id=job_id):
+            attempt_subtask(backend, UUID(job_id))
 
     backend.celery.task(name=RUN_JOB)(run_job)
     backend.celery.task(name=RUN_SUBTASK)(run_subtask)
@@ -58,7 +62,6 @@ def main(queues: Sequence[str]) -> None:
         queues=list(queues),
         pool="solo",
         concurrency=1,
-        loglevel=backend.settings.log_level,
         quiet=True,
         without_gossip=True,
         without_mingle=True,

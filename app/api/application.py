@@ -13,6 +13,7 @@ from app.api.access import need_of
 from app.api.bodies import bounded_lists
 from app.api.errors import PROBLEM_RESPONSES, answer_with_problems
 from app.api.gate import Gate
+from app.api.journal import Journal, latency_histogram
 from app.api.rates import Rates
 from app.api.waiting import Waiters
 from app.plugins import declared_in
@@ -34,6 +35,8 @@ def create_app(backend: Backend) -> FastAPI:
     app.state.backend, app.state.waiters = backend, Waiters(backend)
     answer_with_problems(app)
     app.add_middleware(Gate, backend=backend, routes=_routes(), rates=Rates(backend.settings))
+    app.state.latency = latency_histogram()
+    app.add_middleware(Journal, latency=app.state.latency)
     return app
 
 

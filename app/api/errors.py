@@ -45,10 +45,6 @@ def answer_with_problems(app: FastAPI) -> None:
         detail = f"{request.method} {request.url.path}: {error.detail}; /docs lists the routes"
         return problem_response(Problem.of(error.status_code, detail), error.headers)
 
-    @app.exception_handler(Exception)
-    async def broken(_: Request, __: Exception) -> Response:
-        return problem_response(Problem.of(500, "Ordertwin is at fault; the service's log has the details"))
-
     async def away(_: Request, __: Exception) -> Response:
         return problem_response(DATABASE_PROBLEM)
 

@@ -1,18 +1,10 @@
 """Tells a program on this machine from a caller elsewhere, and from a web page in a local browser."""
 
-from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from fastapi import Request
 
-
-def is_loopback(host: str) -> bool:
-    """No name is looked up: whoever owns one can point it at this machine."""
-    try:
-        address = ip_address(host)
-    except ValueError:
-        return host == "localhost"
-    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+from app.services.keys import is_loopback
 
 
 def why_not_local(request: Request) -> str | None:

@@ -1,5 +1,6 @@
 """Serves the API on a socket that already listens. `python -m app.api.server FD` takes an inherited one."""
 
+import asyncio
 import gc
 import socket
 import sys
@@ -8,20 +9,37 @@ import uvicorn
 
 from app.analysis import warm_up
 from app.api.application import create_app
+from app.logs import start_logging
 from app.services.backend import Backend
 from app.services.warming import warm_in_turn
 from app.settings import Settings
 
+_LAST_WAIT, _LAST_REQUEST = 1, 8
+"""After the signal to stop: the seconds that a request may still wait for its job, and may take at all."""
 
-def api_server(backend: Backend) -> uvicorn.Server:
-    config = uvicorn.Config(
-        create_app(backend), log_config=None, access_log=False, timeout_graceful_shutdown=3
-    )
-    return uvicorn.Server(config)
+
+class ApiServer(uvicorn.Server):
+    def __init__(self, backend: Backend) -> None:
+        self._app = create_app(backend)
+        super().__init__(
+            uvicorn.Config(
+                self._app,
+                log_config=None,
+                access_log=False,
+                server_header=False,
+                timeout_keep_alive=75,  # beyond a proxy's, or that would send into a closing connection
+                timeout_graceful_shutdown=_LAST_REQUEST,
+            )
+        )
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        asyncio.get_running_loop().call_later(_LAST_WAIT, self._app.state.waiters.dismiss)
+        await super().shutdown(sockets)
 
 
 def serve_api(settings: Settings, listener: socket.socket) -> None:
-    server = api_server(Backend(settings))
+    start_logging(settings)
+    server = ApiServer(Backend(settings))
     warm_in_turn(warm_up)  # the state is worked out here, not in a worker
     gc.freeze()
     server.run([listener])

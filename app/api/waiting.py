@@ -20,6 +20,12 @@ class Waiters:
         self._backend = backend
         self._awaited: dict[asyncio.Event, UUID] = {}
 
+    def dismiss(self) -> None:
+        """Ends every wait, so that at a shutdown each request gets its job as it stands, and no error."""
+        self._backend.stopping.set()
+        for bell in self._awaited:
+            bell.set()
+
     async def listen(self) -> None:
         while True:
             with suppress(*DATABASE_AWAY):
@@ -38,7 +44,7 @@ class Waiters:
         try:
             while True:
                 job = await run_in_threadpool(read_job, self._backend, job_id)
-                if job.ended_at or clock() >= deadline:
+                if job.ended_at or clock() >= deadline or self._backend.stopping.is_set():
                     return job
                 with suppress(TimeoutError):
                     await asyncio.wait_for(bell.wait(), deadline - clock())

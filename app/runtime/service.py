@@ -5,10 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from ipaddress import ip_address
 
 import httpx
-from sqlalchemy import Engine
 
 from app.process.errors import InvalidInput
 from app.runtime.folders import run_folder, sole_use_of, with_embedded_servers
@@ -16,7 +14,7 @@ from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor, python_program
 from app.runtime.valkey import valkey_program
 from app.services.backend import Backend
-from app.services.keys import HOW_TO_MAKE_ONE, any_key_made
+from app.services.keys import require_key_beyond_loopback
 from app.settings import Settings
 from app.store.database import answers
 from app.store.schema import migrate
@@ -41,15 +39,6 @@ def listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
-def require_key_beyond_loopback(engine: Engine, listener: socket.socket) -> None:
-    host = listener.getsockname()[0]
-    if not ip_address(host).is_loopback and not any_key_made(engine):
-        raise InvalidInput(
-            f"listening on {host} takes an API key, or anybody who reaches the port could use the service; "
-            f"{HOW_TO_MAKE_ONE}, or leave out --host"
-        )
-
-
 def url_of(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
@@ -66,8 +55,6 @@ def running_service(
         cleanup.enter_context(sole_use_of(data_dir))
         supervisor = Supervisor(data_dir)
         supervisor.stop()
-        # Held here, so that requests wait and are not refused while the API restarts.
-        listener = cleanup.enter_context(listen(host, port))
         run = cleanup.enter_context(run_folder(data_dir))
         cleanup.callback(supervisor.stop)
 
@@ -82,7 +69,9 @@ def running_service(
         with closing(Backend(settings)) as backend:
             _await_servers(supervisor, backend, patience)
             migrate(backend.engine)
-            require_key_beyond_loopback(backend.engine, listener)
+            require_key_beyond_loopback(backend.engine, host)
+        # Held here, so that requests wait and are not refused while the API restarts.
+        listener = cleanup.enter_context(listen(host, port))
 
         say("Warming up. The first start compiles the simulator, which takes a minute or so.")
         _start_processes(supervisor, settings, listener, demo)

@@ -126,7 +126,7 @@ class Supervisor:
             entries = json.loads(self._record.read_text())
         except (FileNotFoundError, ValueError):  # a power cut can leave it empty, and leaves no process
             entries = []
-        _stop((entry for entry in entries if not entry["is_server"]), patience=5)
+        _stop((entry for entry in entries if not entry["is_server"]), patience=10)
         _stop((entry for entry in entries if entry["is_server"]), patience=60)
         for child in self._children.values():
             child.process.poll()

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from threading import Event
 from typing import Literal
 from uuid import UUID
 
@@ -20,6 +21,15 @@ _log = logging.getLogger(__name__)
 _PATIENCE = {"socket_timeout": 5, "socket_connect_timeout": 2}
 
 
+def _broker_url(redis_url: str) -> str:
+    """Celery has words of its own for a Unix socket, and checks a certificate only if it is told to."""
+    if redis_url.startswith("unix:"):
+        return re.sub(r"(?<=[?&])db=", "virtual_host=", redis_url.replace("unix:", "redis+socket:", 1))
+    if redis_url.startswith("rediss:") and "ssl_cert_reqs=" not in redis_url:
+        return f"{redis_url}{'&' if '?' in redis_url else '?'}ssl_cert_reqs=required"
+    return redis_url
+
+
 class Backend:
     """Connects on first use, and again after either server has been away."""
 
@@ -27,9 +37,11 @@ class Backend:
         if not (settings.database_url and settings.redis_url):
             raise ValueError("a backend needs the addresses of Postgres and of the broker")
         self.settings = settings
+        self.stopping = Event()
+        """Set when this process is told to stop, so that long work gives way."""
         self.engine = open_engine(settings.database_url)
         self._redis = Redis.from_url(settings.redis_url, retry=None, **_PATIENCE)
-        self.celery = Celery("ordertwin", broker=re.sub("^unix:", "redis+socket:", settings.redis_url))
+        self.celery = Celery("ordertwin", broker=_broker_url(settings.redis_url))
         self.celery.conf.update(
             task_ignore_result=True,
             task_publish_retry_policy={"max_retries": 1, "interval_start": 0},

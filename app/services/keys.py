@@ -4,11 +4,12 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 from datetime import datetime
+from ipaddress import ip_address
 from uuid import UUID
 
 from sqlalchemy import Engine
 
-from app.process.errors import unknown
+from app.process.errors import InvalidInput, unknown
 from app.process.fields import Document, Name
 from app.services.jobs import no_such_job
 from app.services.problems import Forbidden, Unauthorized
@@ -72,6 +73,23 @@ def revoke_key(engine: Engine, id_or_key: str) -> KeyView:
 def any_key_made(engine: Engine) -> bool:
     with engine.begin() as db:
         return keys.any_key_made(db)
+
+
+def is_loopback(host: str) -> bool:
+    """No name is looked up: whoever owns one can point it at this machine."""
+    try:
+        address = ip_address(host)
+    except ValueError:
+        return host == "localhost"
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def require_key_beyond_loopback(engine: Engine, host: str) -> None:
+    if not is_loopback(host) and not any_key_made(engine):
+        raise InvalidInput(
+            f"listening on {host!r} takes an API key, or anybody who reaches the port could use the service; "
+            f"{HOW_TO_MAKE_ONE}, or leave out --host"
+        )
 
 
 def identify(engine: Engine, secret: str | None) -> Key | None:

@@ -122,7 +122,7 @@ def _carry_out(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
                     unwanted.set()
 
     def stop_if_unwanted(_: float) -> None:
-        if unwanted.is_set():
+        if unwanted.is_set() or backend.stopping.is_set():
             raise Cancelled
 
     renewing = Thread(target=renew, name=f"lease of {subtask}", daemon=True)

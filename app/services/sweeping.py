@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 from app.services.backend import Backend
+from app.services.limits import past_limit
 from app.services.problems import Problem
 from app.store import jobs
 from app.store.subtasks import drop_spent_splits
@@ -21,8 +22,13 @@ def sweep_jobs(backend: Backend) -> None:
         f"no worker took the job within {settings.max_queued_seconds:g} seconds; "
         "start one with `ordertwin worker` and post the job again",
     )
+    overlong = Problem.of(
+        422,
+        past_limit(settings, "max_job_seconds", "the job ran for too many seconds", "ask for less at once"),
+    )
     with backend.engine.begin() as db:
         jobs.fail_exhausted(db, settings.max_attempts, exhausted.model_dump_json())
+        jobs.fail_overlong(db, timedelta(seconds=settings.max_job_seconds), overlong.model_dump_json())
         jobs.fail_unclaimed(db, timedelta(seconds=settings.max_queued_seconds), unclaimed.model_dump_json())
         unsent = jobs.requeue_lapsed(db, settings.max_attempts)
         unsent += jobs.take_overdue(db, timedelta(seconds=settings.resend_seconds))

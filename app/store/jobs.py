@@ -149,6 +149,16 @@ def count_queued(db: Connection, twin_id: int, queue: str) -> int:
     )
 
 
+def backlog_of(db: Connection, queue: str) -> tuple[int, int, float]:
+    """How many jobs are queued, how many run, and the age of the oldest queued one in seconds."""
+    oldest = func.min(jobs.c.created_at).filter(_QUEUED)
+    query = select(
+        func.count().filter(_QUEUED), func.count().filter(_RUNNING), func.extract("epoch", _NOW - oldest)
+    )
+    queued, running, age = db.execute(query.where(_NOT_ENDED, jobs.c.queue == queue)).one()
+    return queued, running, float(age or 0)
+
+
 def list_jobs(db: Connection, twin_id: int, before: int | None, limit: int) -> list[StoredJob]:
     query = select(*_COLUMNS).where(jobs.c.twin_id == twin_id).order_by(jobs.c.number.desc()).limit(limit)
     return [StoredJob(*row) for row in db.execute(query.where(jobs.c.number < before) if before else query)]
@@ -163,6 +173,11 @@ def claim(db: Connection, job_id: UUID, lease: timedelta) -> StoredJob | None:
 def renew(db: Connection, job: StoredJob, lease: timedelta, progress: float, stage: str | None) -> bool:
     """False once the job is cancelled or given to another worker."""
     return bool(_change(db, _held(job), leased_until=_NOW + lease, progress=progress, stage=stage))
+
+
+def give_back(db: Connection, job: StoredJob) -> bool:
+    """For a worker that stops in good order, once its attempt is over. That attempt is not counted."""
+    return bool(_change(db, _held(job), status="queued", attempt=job.attempt - 1, progress=0, stage=None))
 
 
 def succeed(db: Connection, job: StoredJob, result: str) -> bool:
@@ -181,6 +196,10 @@ def fail_exhausted(db: Connection, max_attempts: int, error: str) -> None:
     _end(
         db, _RUNNING & (jobs.c.leased_until < _NOW) & (jobs.c.attempt >= max_attempts), "failed", error=error
     )
+
+
+def fail_overlong(db: Connection, longest_run: timedelta, error: str) -> None:
+    _end(db, _RUNNING & (jobs.c.started_at < _NOW - longest_run), "failed", error=error)
 
 
 def fail_unclaimed(db: Connection, longest_wait: timedelta, error: str) -> None:

@@ -1,12 +1,13 @@
-"""Brings a database up to date."""
+"""Brings a database up to date, and says what it holds."""
 
 from importlib.resources import files
 
 from alembic import command
 from alembic.config import Config
+from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from alembic.util import CommandError
-from sqlalchemy import Engine, MetaData, func, select
+from sqlalchemy import Connection, Engine, MetaData, Table, func, select
 
 from app.plugins import modules_of
 from app.process.errors import InvalidInput
@@ -18,20 +19,45 @@ def all_tables() -> MetaData:
     return metadata
 
 
+def stored_tables(db: Connection) -> list[Table]:
+    """Our tables as this database has them, whatever its revision; each after those that it refers to."""
+    found, ours = MetaData(), all_tables().tables
+    found.reflect(db, only=lambda name, _: name in ours)
+    return found.sorted_tables
+
+
+def revisions_of(db: Connection) -> list[str]:
+    return sorted(MigrationContext.configure(db).get_current_heads())
+
+
+def migrations() -> ScriptDirectory:
+    return ScriptDirectory(str(files("migrations")))
+
+
 def migrate(engine: Engine) -> None:
     """All or nothing, and safe to run from several machines at once."""
-    config = Config()
-    config.set_main_option("script_location", str(files("migrations")).replace("%", "%%"))
-    ScriptDirectory.from_config(
-        config
-    ).get_heads()  # so that a fault in the scripts is not blamed on the data
     with engine.begin() as db:
-        db.execute(select(func.pg_advisory_xact_lock(func.hashtext("ordertwin migrations"))))
-        config.attributes["connection"] = db
-        try:
-            command.upgrade(config, "heads")
-        except CommandError as error:
-            raise InvalidInput(
-                f"the database was written by a newer Ordertwin or by another program ({error}); "
-                "upgrade Ordertwin or use another database"
-            ) from None
+        hold_schema(db)
+        upgrade(db)
+
+
+def require_migrated(engine: Engine) -> None:
+    with engine.begin() as db:
+        if revisions_of(db) != sorted(migrations().get_heads()):
+            raise InvalidInput("the database's schema is not that of this release; run `ordertwin migrate`")
+
+
+def hold_schema(db: Connection) -> None:
+    db.execute(select(func.pg_advisory_xact_lock(func.hashtext("ordertwin migrations"))))
+
+
+def upgrade(db: Connection, revision: str = "heads") -> None:
+    migrations().get_heads()  # so that a fault in the scripts is not blamed on the data
+    config = Config(attributes={"connection": db})
+    config.set_main_option("script_location", str(files("migrations")).replace("%", "%%"))
+    try:
+        command.upgrade(config, revision)
+    except CommandError as error:
+        raise InvalidInput(
+            f"the data was written by a newer Ordertwin or by another program ({error}); upgrade Ordertwin"
+        ) from None

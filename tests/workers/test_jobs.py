@@ -101,3 +101,11 @@ def test_a_long_job_delays_no_quote_and_can_be_cancelled(client, twin, run_job):
     assert client.get(long).json()["status"] == "running"
     assert client.delete(long).json()["status"] == "cancelled"
     assert run_job(twin, "imports", content=LOG)["events"] == 1  # so the only worker is free again
+
+
+def test_a_job_that_runs_past_its_limit_fails(backend, client, twin):
+    with backend.engine.begin() as db:
+        job = jobs.claim(db, add_import(db, twin).id, timedelta(hours=1))
+        long_ago = job.started_at - timedelta(seconds=backend.settings.max_job_seconds)
+        db.execute(jobs.jobs.update().where(jobs.jobs.c.id == job.id).values(started_at=long_ago))
+    assert "ORDERTWIN_MAX_JOB_SECONDS" in ended(client, job)["error"]["detail"]

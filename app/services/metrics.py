@@ -1,0 +1,52 @@
+"""The service's vital signs. They are read from Postgres, so every API process reports the same."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import get_args
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from app.services.backend import Backend, Queue
+from app.services.kinds import job_kinds
+from app.store.database import frozen_view
+from app.store.jobs import backlog_of
+from app.store.pruning import count_outcomes
+from app.store.signals import count_workers
+from app.store.twins import list_twins
+
+_QUEUE_GAUGES = {
+    "ordertwin_jobs_queued": "Jobs that wait for a worker.",
+    "ordertwin_jobs_running": "Jobs that a worker holds.",
+    "ordertwin_queue_wait_seconds": "The age of the oldest queued job.",
+    "ordertwin_workers": "Workers that take jobs.",
+}
+
+
+def service_metrics(backend: Backend) -> Iterator[Metric]:
+    with frozen_view(backend.engine) as db:
+        queues = {queue: (*backlog_of(db, queue), count_workers(db, queue)) for queue in get_args(Queue)}
+        outcomes, twins = count_outcomes(db), list_twins(db)
+
+    for position, (name, meaning) in enumerate(_QUEUE_GAUGES.items()):
+        gauge = GaugeMetricFamily(name, meaning, labels=["queue"])
+        for queue, figures in queues.items():
+            gauge.add_metric([queue], figures[position])
+        yield gauge
+
+    ended = CounterMetricFamily("ordertwin_jobs_ended", "Jobs that have ended.", labels=["kind", "status"])
+    # From zero, or Prometheus would see no increase at a kind's first failure.
+    counts = {(kind, status): 0 for kind in job_kinds() for status in ("succeeded", "failed", "cancelled")}
+    for labels, count in (counts | {(kind, status): count for kind, status, count in outcomes}).items():
+        ended.add_metric(labels, count)
+    yield ended
+
+    age = GaugeMetricFamily(
+        "ordertwin_data_age_seconds", "Time since a twin's newest event or snapshot.", labels=["twin"]
+    )
+    for twin in twins:
+        if twin.newest_data_at:
+            age.add_metric([twin.name], (datetime.now(UTC) - twin.newest_data_at).total_seconds())
+    yield age
+
+    yield GaugeMetricFamily("ordertwin_broker_up", "1 if the broker answers.", backend.broker_answers())

@@ -1,0 +1,60 @@
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from sqlalchemy import select
+
+from app.process.snapshot import Snapshot
+from app.services.backend import Backend
+from app.services.history import post_snapshot
+from app.services.pruning import prune
+from app.services.twins import TwinSettings, put_twin
+from app.store import jobs
+from app.store.pruning import count_outcomes
+from app.store.schema import migrate
+from app.store.snapshots import snapshots
+from app.store.twins import ensure_twin
+
+NOW = datetime.now(UTC)
+
+
+@pytest.fixture(scope="module")
+def thrifty(spare_settings):
+    with closing(Backend(spare_settings(keep_jobs_days=10, keep_snapshots_days=10))) as backend:
+        migrate(backend.engine)
+        yield backend
+
+
+def test_jobs_that_ended_long_ago_go_and_are_still_counted(thrifty):
+    with thrifty.engine.begin() as db:
+        twin = ensure_twin(db, "jobs")
+        old, recent, unended = (
+            jobs.add_job(db, twin.id, "quote", "quotes", "{}", None, None)[0] for _ in "abc"
+        )
+        db.execute(jobs.jobs.update().values(created_at=NOW - timedelta(days=99)))
+        for job, days in [(old, 11), (recent, 9)]:
+            ended = jobs.jobs.update().values(status="succeeded", ended_at=NOW - timedelta(days=days))
+            db.execute(ended.where(jobs.jobs.c.id == job.id))
+    prune(thrifty)
+    with thrifty.engine.begin() as db:
+        assert [bool(jobs.find_job(db, job.id)) for job in (old, recent, unended)] == [False, True, True]
+        assert count_outcomes(db) == [("quote", "succeeded", 2)]
+
+
+@pytest.mark.parametrize(
+    ("clock", "ages", "kept"),
+    [
+        ("live", [30, 20, 5, 1], [20, 5, 1]),
+        ("live", [400, 300, -5], [300, -5]),
+        ("replay", [430, 420, 405, 400], [420, 405, 400]),
+    ],
+)
+def test_every_snapshot_that_was_in_force_within_the_period_stays(thrifty, clock, ages, kept):
+    name = f"{clock}-{ages[0]}"
+    put_twin(thrifty, name, TwinSettings(clock=clock))
+    for age in ages:
+        post_snapshot(thrifty, name, Snapshot(as_of=NOW - timedelta(days=age)))
+    prune(thrifty)
+    with thrifty.engine.begin() as db:
+        left = db.scalars(select(snapshots.c.as_of).where(snapshots.c.twin_id == ensure_twin(db, name).id))
+        assert [(NOW - at).days for at in sorted(left)] == kept
