@@ -43,7 +43,7 @@ class Plant(Document):
     """An order placed in period 5 with a lead time of 2 can be sold in period 7. Every plant needs one."""
 
 
-class Estimate(Document):
+class DemandEstimate(Document):
     product: Name
     period: Period
     estimate: Amount
@@ -68,12 +68,12 @@ class ProductSnapshot(Document):
     """Work in progress: a total, or the lots with the periods in which they are due."""
 
 
-Row: TypeAlias = Product | Plant | Estimate | ProductSnapshot
+Row: TypeAlias = Product | Plant | DemandEstimate | ProductSnapshot
 Section = Literal["products", "plants", "estimates", "snapshots"]
 SECTIONS: dict[Section, type[Row]] = {
     "products": Product,
     "plants": Plant,
-    "estimates": Estimate,
+    "estimates": DemandEstimate,
     "snapshots": ProductSnapshot,
 }
 
@@ -85,7 +85,7 @@ class PlanningData(Document):
     """Needed only where the first periods sent do not show it, as with a single date or `202405`."""
     products: tuple[Product, ...] = ()
     plants: tuple[Plant, ...] = ()
-    estimates: tuple[Estimate, ...] = ()
+    estimates: tuple[DemandEstimate, ...] = ()
     snapshots: tuple[ProductSnapshot, ...] = ()
 
     def rows(self, section: Section) -> tuple[Row, ...]:

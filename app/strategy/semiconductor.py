@@ -11,7 +11,7 @@ from pydantic import Field
 from app.process.compiled import Floats, Ints
 from app.process.fields import Document
 from app.strategy.backtest import Step, closed_loop, search_on
-from app.strategy.data import Estimate, Lot, PlanningData, Plant, Product, ProductSnapshot
+from app.strategy.data import DemandEstimate, Lot, PlanningData, Plant, Product, ProductSnapshot
 from app.strategy.decision import Optimality, allowed_strategies
 from app.strategy.genetic import random_choices
 from app.strategy.history import History, history_of
@@ -92,7 +92,7 @@ def semiconductor_data(
         products=tuple(_product(name, price) for name, price in _PRICES.items()),
         plants=_FABS,
         estimates=tuple(
-            Estimate(product=name, period=period + 1, estimate=estimates[place, period])
+            DemandEstimate(product=name, period=period + 1, estimate=estimates[place, period])
             for period in range(PERIODS)
             for place, name in enumerate(_PRICES)
         ),

@@ -70,6 +70,8 @@ _SHEET_MEASURES: dict[str, Measure] = {
     for ending in ("", "s")
 }
 _SHEETS = {*SECTIONS, *_SHEET_MEASURES, "lots", "prices", "fabs"}
+_SECTION_START = re.compile(rf'"({"|".join(SECTIONS)})"\s*:\s*\['.encode())
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "gesamtergebnis"}
 
 _Cells = dict[str, Any]
 
@@ -133,8 +135,10 @@ def _planning_document(content: bytes, filename: str | None) -> PlanningData | N
     """None for anything else. JSON may also be a plain table, which the shared reader takes."""
     try:
         document = json.loads(content) if b"{" in content[:64] else None
-    except (ValueError, RecursionError):
-        return None
+    except (ValueError, RecursionError) as error:
+        if not _SECTION_START.search(content[:4096]):
+            return None
+        raise InvalidInput(f"{filename or 'the file'} is not JSON in UTF-8 ({error}); mend it") from None
     if not (isinstance(document, dict) and document.keys() & SECTIONS.keys()):
         return None
     try:
@@ -172,6 +176,7 @@ class _Table:
             rows = self._periods_across(across)
         else:
             rows = self._periods_down(reading)
+        rows = self._without_totals(rows)
         self._settle_dates(rows)
         return _validated(_by_section(rows))
 
@@ -220,6 +225,14 @@ class _Table:
             for row in rows:
                 row["period"] = _with_year(row["period"], row["year"], plain(found["period"]))
         return rows
+
+    def _without_totals(self, rows: list[_Cells]) -> list[_Cells]:
+        """A spreadsheet's sum would otherwise become a product or a plant, and count everything twice."""
+        roles = ("product", "plant", "period")
+        lines = {row["line"] for row in rows for role in roles if (row.get(role) or "").lower() in _TOTALS}
+        if lines:
+            self.warnings.append(f"Lines left out as totals: {', '.join(map(str, sorted(lines)[:30]))}.")
+        return [row for row in rows if row["line"] not in lines]
 
     def _settle_dates(self, rows: list[_Cells]) -> None:
         """Spells every date year first, since one label alone cannot tell day from month."""

@@ -166,3 +166,23 @@ def test_a_planned_retirement_waits_for_its_period(make_history, retired_from, d
         snapshots=[{"product": name, "period": period, "demand": 1} for name in "AB" for period in (1, 2)],
     )
     assert history.products == decided
+
+
+def test_a_row_of_totals_is_no_product_and_no_plant():
+    demand = read_planning_data(b"SKU,2024-01,2024-02\nA,1,2\nB,3,4\nTotal,4,6\n", filename="Demand.csv")
+    assert [row.demand for row in demand.data.snapshots] == [1, 2, 3, 4]
+    assert demand.warnings == ["Lines left out as totals: 4."]
+    plants = read_planning_data(b"plant,capacity,lead_time\nX,5,1\nY,7,2\nSum,12,3\n").data.plants
+    assert [row.plant for row in plants] == ["X", "Y"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b'{"products": [{"product": "A"},\n]}', "line [12]"),
+        (b'{"plants": [{"name": "X"}]}', "plants.0.plant"),
+    ],
+)
+def test_a_fault_in_json_is_named(content, message):
+    with pytest.raises(InvalidInput, match=message):
+        read_planning_data(content)
