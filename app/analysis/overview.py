@@ -12,6 +12,7 @@ from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import OpenOrder, Position, State
 from app.simulation import Plan, Run, Scenario, set_up
+from app.simulation.stepwise.branch import Job
 
 _LONGEST_LIST = 50
 
@@ -66,16 +67,14 @@ class StateView(Document):
 
 
 def describe_state(model: Model, state: State, *, plan: Plan | None = None) -> StateView:
-    likeliest = replace(state, orders=tuple(map(_at_likeliest, state.orders)))
-    run = Run(set_up(Scenario(model, likeliest, horizon=0, plan=plan or {}, arrivals_until=-1)))
-    run.advance_to(0)
+    run = run_dispatch(model, state, plan or {})
     dispatched = {entry.order.id: entry.positions for entry in run.state().orders}
     orders = tuple(_order(model, entry, dispatched.get(entry.order.id, ())) for entry in state.orders)
     counts = Counter((p.node, p.status == "working") for order in orders for p in order.positions)
     return StateView(
         as_of=state.as_of,
         orders=orders,
-        agents=tuple(_agents(model, run, orders)),
+        agents=tuple(_agents(run, orders)),
         nodes=tuple(
             NodeView(id=node.id, working=counts[node.id, True], waiting=counts[node.id, False])
             for node in model.nodes
@@ -83,6 +82,21 @@ def describe_state(model: Model, state: State, *, plan: Plan | None = None) -> S
         ),
         warnings=state.warnings,
     )
+
+
+def run_dispatch(model: Model, state: State, plan: Plan) -> Run:
+    """A run in which the waiting work has been handed out, and no time has passed."""
+    likeliest = replace(state, orders=tuple(map(_at_likeliest, state.orders)))
+    run = Run(set_up(Scenario(model, likeliest, horizon=0, plan=plan, arrivals_until=-1)))
+    run.advance_to(0)
+    return run
+
+
+def waiting_for(run: Run, agent: int) -> list[Job]:
+    """The agent's own queue, and the common queues of their tasks."""
+    setup, staff = run.setup, run.staff
+    tasks = [setup.nodes.index(t.id) for t in setup.scenario.model.tasks if setup.agents[agent] in t.agents]
+    return [*staff.queues[agent], *(job for task in tasks for job in staff.common[task])]
 
 
 def _at_likeliest(entry: OpenOrder) -> OpenOrder:
@@ -111,7 +125,7 @@ def _order(model: Model, entry: OpenOrder, dispatched: tuple[Position, ...]) -> 
     return OrderView.model_construct(**dict(entry.order), positions=tuple(map(view, positions)))
 
 
-def _agents(model: Model, run: Run, orders: tuple[OrderView, ...]) -> Iterator[AgentView]:
+def _agents(run: Run, orders: tuple[OrderView, ...]) -> Iterator[AgentView]:
     setup, staff = run.setup, run.staff
     working: dict[str | None, list[WorkItem]] = {}
     for order in orders:
@@ -121,8 +135,7 @@ def _agents(model: Model, run: Run, orders: tuple[OrderView, ...]) -> Iterator[A
                 working.setdefault(position.agent, []).append(item)
     begun = {(item.order_id, item.task) for items in working.values() for item in items}
     for index, name in enumerate(setup.agents):
-        tasks = [setup.nodes.index(task.id) for task in model.tasks if name in task.agents]
-        jobs = [*staff.in_hand[index], *staff.queues[index], *(j for t in tasks for j in staff.common[t])]
+        jobs = [*staff.in_hand[index], *waiting_for(run, index)]
         jobs = [
             job for job in jobs if (setup.orders[job.order.serial], setup.nodes[job.visit.node]) not in begun
         ]

@@ -1,11 +1,14 @@
 """A twin made of files, so that a command can ask its question with no server."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from pydantic import BaseModel
 
+from app.analysis.plans import PlannedTask
 from app.cli.files import read_document
 from app.cli.output import Report, print_warnings
 from app.formats import ReadOptions, read_bpmn, read_log, read_orders
@@ -55,6 +58,10 @@ class LogFiles(ReadOptions):
         return Snapshot(as_of=present if self.log is None else latest, orders=reading.orders)
 
 
+class _PlanFile(BaseModel):
+    tasks: tuple[PlannedTask, ...]
+
+
 class TwinFiles(LogFiles):
     """As a parameter of a command `with_flags`, it gives `[LOG] --model --snapshot` and the read options."""
 
@@ -62,6 +69,8 @@ class TwinFiles(LogFiles):
     """A model, as .json or BPMN. Without it, one is learned from the log."""
     parameters: Path | None = None
     """Prosimos parameters for a BPMN model."""
+    plan: Path | None = None
+    """A plan for the agents to follow, as `ordertwin schedule --json` prints it."""
 
     def situation(self, as_of: datetime | None, report: Report) -> Situation:
         if self.log is None and self.model is None:
@@ -72,7 +81,10 @@ class TwinFiles(LogFiles):
             report(0, "Learning the model")
             model = learn_from(log, snapshot, as_of, self.timezone).model
         report(0, "Placing the open orders")
-        return situation_in(log, model, snapshot, as_of, self.timezone)
+        situation = situation_in(log, model, snapshot, as_of, self.timezone)
+        return (
+            replace(situation, planned=read_document(self.plan, _PlanFile).tasks) if self.plan else situation
+        )
 
     def read_model(self) -> Model | None:
         if self.model is None or _is_json(self.model):

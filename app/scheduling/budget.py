@@ -19,10 +19,12 @@ class Budget:
 
     def left(self) -> float:
         """Seconds. Asking also reports progress, which is how a solve is cancelled."""
-        spent = monotonic() - self.began
+        self.report()
+        return max(self.seconds - (monotonic() - self.began), 0)
+
+    def report(self) -> None:
         if self.progress:
-            self.progress(min(spent / self.seconds, 1) if self.seconds > 0 else 1)
-        return max(self.seconds - spent, 0)
+            self.progress(min((monotonic() - self.began) / self.seconds, 1) if self.seconds > 0 else 1)
 
     def overdrawn(self, by: float) -> bool:
         return not self.left() and monotonic() > self.began + self.seconds + by
@@ -33,8 +35,5 @@ class Budget:
 
     def within(self, seconds: float) -> "Budget":
         """At most this much of the time that is left."""
-
-        def report(_: float) -> None:
-            self.left()
-
-        return replace(self, seconds=min(seconds, self.left()), progress=report, began=monotonic())
+        seconds = min(seconds, self.left())
+        return replace(self, seconds=seconds, progress=lambda _: self.report(), began=monotonic())

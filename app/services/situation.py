@@ -1,6 +1,6 @@
 """What a question is asked about: a model, the state at one instant, and how past orders fared."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Self, TypeVar
@@ -9,6 +9,7 @@ import polars as pl
 from pydantic import BaseModel
 
 from app.analysis import PastOrders, learn
+from app.analysis.plans import PlannedTask, plan_of
 from app.discovery import Discovery, closing_times, live_state
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
@@ -29,8 +30,12 @@ class Situation:
     past: PastOrders = field(default_factory=PastOrders)
     model_version: int | None = None
     """None for a model that is not stored."""
-    plan: Plan | None = None
-    """The plan that the agents follow, if there is one."""
+    planned: Sequence[PlannedTask] = ()
+    """The tasks of the plan that the agents follow, if there is one."""
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self.planned, self.state)
 
     def warning(self, warnings: Iterable[str]) -> Self:
         """Engines copy the state's warnings into their answers."""

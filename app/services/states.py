@@ -1,5 +1,6 @@
 """A twin as it stood at an instant. Nothing that is stored about a later instant has any part in it."""
 
+from dataclasses import replace
 from datetime import datetime
 
 import polars as pl
@@ -15,6 +16,7 @@ from app.services.closings import judge_orders
 from app.services.history import in_order, log_until
 from app.services.limits import require_within
 from app.services.models import load_model, require_model
+from app.services.plans import adopted_tasks
 from app.services.situation import PAST_ORDERS, Situation, judge, learn_from, past_orders, situation_in
 from app.services.twins import present_of, require_twin, staleness_warnings
 from app.store import orders, terms
@@ -35,6 +37,11 @@ class StateQuery(Document):
 
 def load_situation(backend: Backend, twin: Twin, as_of: datetime | None = None) -> Situation:
     """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
+    situation = _load(backend, twin, as_of)
+    return replace(situation, planned=adopted_tasks(backend.engine, twin.id, situation.state.as_of))
+
+
+def _load(backend: Backend, twin: Twin, as_of: datetime | None) -> Situation:
     current, engine = require_model(twin), backend.engine
     instant = as_of or present_of(twin)
     warnings = [] if as_of else staleness_warnings(twin, instant)

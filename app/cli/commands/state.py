@@ -11,7 +11,7 @@ from app.services.states import StateQuery
 def command(files: TwinFiles, query: StateQuery, as_json: AsJson = False) -> None:
     with progress() as report:
         situation = files.situation(query.as_of, report)
-        state = describe_state(situation.model, situation.state)
+        state = describe_state(situation.model, situation.state, plan=situation.plan)
     if as_json:
         print_json(state)
         return

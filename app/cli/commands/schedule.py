@@ -1,0 +1,21 @@
+"""Plan the open orders for the most profit, from an event log or a model. It needs no server."""
+
+from app.analysis.schedule import ScheduleRequest
+from app.cli.files import CsvFile
+from app.cli.flags import with_flags
+from app.cli.output import AsJson, print_json, progress
+from app.cli.schedule_output import print_schedule
+from app.cli.sources import TwinFiles
+from app.services.schedules import schedule_in
+from app.services.tables import result_csv
+
+
+@with_flags
+def command(files: TwinFiles, request: ScheduleRequest, as_json: AsJson = False, csv: CsvFile = None) -> None:
+    with progress() as report:
+        situation = files.situation(request.as_of, report)
+        report(0, "Planning (the first run ever compiles the solver, which takes a minute or so)")
+        schedule = schedule_in(situation, request, report)
+    if csv:
+        csv.write_bytes(result_csv(schedule.model_dump(mode="json"), "tasks"))
+    print_json(schedule) if as_json else print_schedule(schedule, files.timezone)

@@ -1,0 +1,85 @@
+"""What should each person do next?"""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.analysis.schedule import Schedule, ScheduleRequest, schedule, warm_up_scheduling
+from app.analysis.worklist import Worklist, worklist
+from app.process.errors import unknown
+from app.services.backend import Backend
+from app.services.kinds import JobKind, Run
+from app.services.models import require_model
+from app.services.plans import adopt
+from app.services.problems import NotFound
+from app.services.situation import Situation
+from app.services.states import StateQuery, load_situation
+from app.services.twins import require_twin
+from app.simulation import Progress
+from app.store import plans
+
+
+class TwinScheduleRequest(ScheduleRequest):
+    adopt: Literal["never", "if_better", "always"] = "never"
+    """`if_better` takes the outlook's advice, so it also withdraws a plan that no longer beats the policy."""
+
+    @model_validator(mode="after")
+    def _has_advice_to_take(self) -> Self:
+        if self.adopt == "if_better" and not self.replications:
+            raise ValueError("adopt 'if_better' needs the outlook, so replications cannot be 0")
+        return self
+
+
+class TwinSchedule(Schedule):
+    adopted: bool
+
+
+class WorklistQuery(StateQuery):
+    limit: Annotated[int, Field(ge=1, le=100_000)] = 100
+    """How many items to list."""
+
+
+def schedule_in(situation: Situation, request: ScheduleRequest, progress: Progress) -> Schedule:
+    warm_up_scheduling()
+    model, state = situation.model, situation.state
+    return situation.stamp(schedule(model, state, request, adopted=situation.plan, progress=progress))
+
+
+def schedule_orders(run: Run, request: TwinScheduleRequest) -> TwinSchedule:
+    """Plan the open orders for the most profit.
+
+    Gives each task an agent and a start, and simulates the plan beside the policy to see if it is better.
+    """
+    situation = load_situation(run.backend, run.twin, request.as_of)
+    found = schedule_in(situation, request, run.report)
+    advice = found.outlook.advice if found.outlook and request.adopt == "if_better" else None
+    if adopted := request.adopt == "always" or advice == "adopt":
+        adopt(run.db, run.twin, found, run.job_id)
+    elif advice == "keep_policy" and situation.planned:
+        plans.withdraw(run.db, run.twin.id, found.as_of)
+    return TwinSchedule(**dict(found), adopted=adopted)
+
+
+def worklist_in(situation: Situation, agent: str, limit: int) -> Worklist:
+    return situation.stamp(worklist(situation.model, situation.state, agent, situation.planned, limit))
+
+
+def read_worklist(backend: Backend, twin_name: str, agent: str, query: WorklistQuery) -> Worklist:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    situation = load_situation(backend, twin, query.as_of)
+    if agent not in situation.model.agent:
+        raise NotFound(str(unknown("agent", agent, situation.model.agent)))
+    return worklist_in(situation, agent, query.limit)
+
+
+SCHEDULE = JobKind(
+    "schedule",
+    "schedules",
+    TwinScheduleRequest,
+    TwinSchedule,
+    schedule_orders,
+    precondition=require_model,
+    warm_up=warm_up_scheduling,
+    example={"time_limit": 5, "hedge": True, "adopt": "if_better"},
+)

@@ -1,0 +1,93 @@
+"""From open orders to an adopted plan, through the running service."""
+
+import json
+from datetime import datetime, timedelta
+from importlib.resources import files
+from uuid import uuid4
+
+import pytest
+
+from app.examples import example_snapshot
+from tests.building import HOUR, MONDAY, at, fixed, model, order, task
+
+ANN = "Ann / dispatch"
+
+
+def dump(document):
+    return document.model_dump(mode="json", exclude_none=True)
+
+
+@pytest.fixture
+def base(client, twin):
+    """First in, first out loses the dear order, which can only be saved by going first."""
+    base = f"/v1/twins/{twin}"
+    orders = [order("cheap", -2, profit=10), order("dear", -1, profit=100, lost_at=1.5)]
+    client.put(base, json={"clock": "replay"})
+    client.put(f"{base}/model", json=dump(model([task("pack", fixed(1), ANN)]))).raise_for_status()
+    snapshot = {"as_of": MONDAY.isoformat(), "orders": [*map(dump, orders)]}
+    client.post(f"{base}/snapshots", json=snapshot).raise_for_status()
+    return base
+
+
+def turns(client, base, **query):
+    found = client.get(f"{base}/agents/{ANN}/worklist", params=query).json()
+    return found["source"], [item["order_id"] for item in found["items"]]
+
+
+def test_everything_follows_the_plan_from_adoption_to_withdrawal(client, twin, base, run_job):
+    def quoted_hours():
+        return run_job(twin, "quotes", json={"replications": 2})["lead_time_seconds"]["mean"] / HOUR
+
+    job = client.post(f"{base}/schedules?wait=60").json()
+    while not job["ended_at"]:
+        job = client.get(f"/v1/jobs/{job['id']}?wait=60").json()
+    result = job["result"]
+    assert (result["profit"], result["optimal"], result["adopted"]) == (110, True, False)
+    assert (result["outlook"]["gain"]["profit"]["mean"], result["outlook"]["advice"]) == (100, "adopt")
+    assert (turns(client, base), quoted_hours()) == (("policy", ["cheap", "dear"]), 2.5)
+
+    assert client.put(f"{base}/plan", json={"job_id": job["id"]}).json()["schedule"]["profit"] == 110
+    assert client.get(f"{base}/plan").json()["job_id"] == job["id"]
+    assert (turns(client, base), quoted_hours()) == (("plan", ["dear", "cheap"]), 3)
+    assert run_job(twin, "forecasts", json={"replications": 2})["profit"]["mean"] == 110
+    before = (MONDAY - timedelta(seconds=1)).isoformat()
+    assert client.get(f"{base}/plan", params={"as_of": before}).status_code == 404
+
+    client.delete(f"{base}/plan", params={"as_of": at(0.25).isoformat()}).raise_for_status()
+    assert turns(client, base, as_of=at(0.25).isoformat()) == ("policy", ["cheap", "dear"])
+    assert turns(client, base, as_of=at(0.2).isoformat()) == ("plan", ["dear", "cheap"])
+
+
+def test_a_plan_is_adopted_only_while_it_beats_the_policy(client, twin, base, run_job):
+    assert run_job(twin, "schedules", json={"adopt": "if_better"})["adopted"]
+    done = {"order_id": "dear", "activity": "pack", "completed_at": at(1).isoformat()}
+    client.post(f"{base}/events", json={"events": [done]}).raise_for_status()
+    assert turns(client, base) == ("plan", ["cheap"])
+    again = run_job(twin, "schedules", json={"adopt": "if_better"})
+    assert (again["adopted"], again["outlook"]["advice"]) == (False, "keep_policy")
+    assert turns(client, base) == ("policy", ["cheap"])
+
+
+def test_what_cannot_be_adopted_or_listed_says_why(client, twin, base):
+    assert "no schedule job" in client.put(f"{base}/plan", json={"job_id": str(uuid4())}).json()["detail"]
+    failed = client.post(f"{base}/schedules?wait=60", json={"solver": "stn", "time_step": 1}).json()
+    assert "would fit" in failed["error"]["detail"]
+    assert client.put(f"{base}/plan", json={"job_id": failed["id"]}).status_code == 409
+    assert client.delete(f"{base}/plan").status_code == 404
+    stranger = client.get(f"{base}/agents/Ann/worklist")
+    assert (stranger.status_code, ANN in stranger.json()["detail"]) == (404, True)
+
+
+def test_the_command_line_plans_from_files_and_follows_the_plan(cli, tmp_path):
+    examples = files("app.examples")
+    twin = ["--model", examples / "three-stage.json", "--snapshot", examples / "three-stage-snapshot.json"]
+    assert "8,810.00 (proved" in cli("schedule", *twin, "--solver", "cpsat", "--csv", tmp_path / "t.csv").out
+    assert len((tmp_path / "t.csv").read_text().splitlines()) == 1 + 5 * 3
+
+    (plan := tmp_path / "plan.json").write_text(cli("schedule", *twin, "--solver", "cpsat", "--json").out)
+    assert json.loads(cli("forecast", *twin, "--plan", plan, "--json").out)["profit"]["mean"] == 8810
+    tasks = json.loads(plan.read_text())["tasks"]
+    agent = tasks[0]["agent"]
+    assert datetime.fromisoformat(tasks[0]["start_at"]) == example_snapshot("three-stage").as_of
+    listed = json.loads(cli("worklist", *twin, "--plan", plan, "--agent", agent, "--json").out)["items"]
+    assert [item["order_id"] for item in listed] == [t["order_id"] for t in tasks if t["agent"] == agent]
