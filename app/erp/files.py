@@ -10,6 +10,7 @@ from lxml import etree
 from pydantic import TypeAdapter, ValidationError
 
 from app.erp.commands import HEADER, Command, Mappings, folded, split_list
+from app.erp.transactions import MasterData
 from app.formats.decoding import as_utf8
 from app.formats.markup import Element, declared_encoding, line_of, local_name, parse, writable
 from app.process.errors import InvalidInput
@@ -33,7 +34,14 @@ def read_commands(content: bytes, timezone: str = "UTC") -> list[Command]:
         entries = [(f"command {number}", fields) for number, fields in enumerate(listed, 1)]
     if not entries:
         raise InvalidInput("the file holds no commands")
-    return [validated(_COMMAND, _dated(fields, timezone, place), place) for place, fields in entries]
+    return [_validated(_COMMAND, _dated(fields, timezone, place), place) for place, fields in entries]
+
+
+def read_master_data(content: bytes) -> MasterData | None:
+    """That which a JSON file holds beside its commands."""
+    document = None if _is_xml(content) else _read_json(content)
+    given = document.get("master_data") if isinstance(document, dict) else None
+    return None if given is None else _validated(TypeAdapter(MasterData), given, "master_data")
 
 
 def read_activities(content: bytes) -> dict[str, tuple[str, ...]]:
@@ -44,7 +52,7 @@ def read_activities(content: bytes) -> dict[str, tuple[str, ...]]:
             activities.setdefault(key, []).extend(split_list(value))
     else:
         activities = _json_part(content, "activities")
-    return validated(_MAPPINGS, {"activities": activities, "parameters": {}}, "the mapping").activities
+    return _validated(_MAPPINGS, {"activities": activities, "parameters": {}}, "the mapping").activities
 
 
 def read_parameters(content: bytes) -> dict[str, str | None]:
@@ -55,7 +63,7 @@ def read_parameters(content: bytes) -> dict[str, str | None]:
                 raise InvalidInput(f"parameter {key!r} is mapped twice; keep one entry")
     else:
         parameters = _json_part(content, "parameters")
-    return validated(_MAPPINGS, {"activities": {}, "parameters": parameters}, "the mapping").parameters
+    return _validated(_MAPPINGS, {"activities": {}, "parameters": parameters}, "the mapping").parameters
 
 
 def write_cmd(commands: Iterable[Command], timezone: str = "UTC") -> bytes:
@@ -77,7 +85,7 @@ def write_pmap(parameters: Mapping[str, str | None]) -> bytes:
     return _mapping_document("parameterMapping", [(name, to or "") for name, to in parameters.items()])
 
 
-def read_json(content: bytes) -> Any:
+def _read_json(content: bytes) -> Any:
     try:
         return json.loads(as_utf8(content, None)[0], object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
@@ -86,7 +94,7 @@ def read_json(content: bytes) -> Any:
         raise InvalidInput("the JSON is nested too deeply") from None
 
 
-def validated(adapter: TypeAdapter[T], fields: Any, place: str) -> T:
+def _validated(adapter: TypeAdapter[T], fields: Any, place: str) -> T:
     try:
         return adapter.validate_python(fields)
     except ValidationError as error:
@@ -109,7 +117,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _json_part(content: bytes, name: str) -> Any:
-    document = read_json(content)
+    document = _read_json(content)
     return document.get(name, document) if isinstance(document, dict) else document
 
 

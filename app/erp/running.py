@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from app.erp.transactions import TRANSACTIONS, Fault, MasterData, Omission, Refused
 from app.erp.transformation import Execution
@@ -22,7 +22,7 @@ class Erp(Protocol):
         """
 
 
-class Outcome(NamedTuple):
+class Outcome(Document):
     created: str | None = None
     fault: Fault | None = None
     message: str | None = None
@@ -57,6 +57,8 @@ class Tally(Document):
     """Executions that the ERP accepted in this attempt."""
     already_executed: int
     """Executions that it had accepted in an earlier attempt, and did not get again."""
+    already_rejected: int
+    """Those of the rejections that stand from an earlier attempt."""
     skipped: int
     """Executions that were not tried, because an earlier one of their command was refused."""
     rejected_commands: int
@@ -84,10 +86,12 @@ def run_executions(
         ids.bind(execution, outcome.created)
         if outcome.fault:
             rejections.append(_rejection(execution, outcome.fault, outcome.message or ""))
+            counts["refused earlier"] += earlier is not None
         counts[outcome.fault or ("earlier" if earlier else "executed")] += 1
     return Tally(
         executed=counts["executed"],
         already_executed=counts["earlier"],
+        already_rejected=counts["refused earlier"],
         skipped=counts["skipped"],
         rejected_commands=len(rejections),
         omissions=counts["omission"],
@@ -101,9 +105,9 @@ def _attempt(erp: Erp, execution: Execution, ids: "_Ids", journal: Journal, plac
     resumed = place in journal.entries
     journal.note(place, None)
     try:
-        outcome = Outcome(erp.execute(ids.filled_in(execution), f"{journal.run}/{place}", resumed))
+        outcome = Outcome(created=erp.execute(ids.filled_in(execution), f"{journal.run}/{place}", resumed))
     except Refused as refusal:
-        outcome = Outcome(None, refusal.fault, str(refusal))
+        outcome = Outcome(fault=refusal.fault, message=str(refusal))
     journal.note(place, outcome)
     return outcome
 

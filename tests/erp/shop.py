@@ -39,6 +39,12 @@ def commands(steps, year=2021, **last_values):
     ]
 
 
+def body(commands, **options):
+    """For posting a run."""
+    listed = [command.model_dump(mode="json") for command in commands]
+    return {"commands": listed, "master_data": SHOP.model_dump(mode="json"), **options}
+
+
 def executions(commands):
     return transform(commands, MAPPINGS, TRANSACTIONS).executions
 

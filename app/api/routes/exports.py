@@ -1,10 +1,11 @@
 """Files out."""
 
-from typing import Annotated, Any
+from typing import Annotated
 from uuid import UUID
 
 from fastapi import APIRouter, Query, Response
 
+from app.api.downloads import download, file_of
 from app.api.parameters import TheBackend, TwinName
 from app.process.fields import Document, Name
 from app.services import exports
@@ -18,24 +19,14 @@ class TableQuery(Document):
     """A list of objects in the result, or `summary` for the rest. By default `orders`, or else the first."""
 
 
-def _file_of(*media_types: str) -> dict[int | str, dict[str, Any]]:
-    return {200: {"content": {name: {"schema": {"format": "binary"}} for name in media_types}}}
-
-
-def _download(content: bytes, name: str, media_type: str) -> Response:
-    return Response(content, 200, {"Content-Disposition": f'attachment; filename="{name}"'}, media_type)
-
-
-@router.get(
-    "/twins/{twin}/events/export", responses=_file_of(*(f.media_type for f in EVENT_FORMATS.values()))
-)
+@router.get("/twins/{twin}/events/export", responses=file_of(*(f.media_type for f in EVENT_FORMATS.values())))
 def export_events(backend: TheBackend, twin: TwinName, query: Annotated[ExportQuery, Query()]) -> Response:
     """The whole history in one file, which an import reads back."""
     form = EVENT_FORMATS[query.format]
-    return _download(exports.export_events(backend, twin, query), twin + form.suffix, form.media_type)
+    return download(exports.export_events(backend, twin, query), twin + form.suffix, form.media_type)
 
 
-@router.get("/jobs/{id}/result.csv", responses=_file_of("text/csv"))
+@router.get("/jobs/{id}/result.csv", responses=file_of("text/csv"))
 def export_result(backend: TheBackend, id: UUID, query: Annotated[TableQuery, Query()]) -> Response:
     """One table of a job's result. Nested fields have dotted names, such as `profit.mean`."""
-    return _download(exports.export_result(backend, id, query.table), f"{id}.csv", "text/csv")
+    return download(exports.export_result(backend, id, query.table), f"{id}.csv", "text/csv")

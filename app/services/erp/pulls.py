@@ -1,0 +1,45 @@
+"""Tryton's open orders and their history, into the twin."""
+
+from datetime import UTC, datetime
+
+from app.erp.tryton.extraction import pull
+from app.process.fields import Document
+from app.services.erp.links import require_link, session_on
+from app.services.erp.turns import await_turn
+from app.services.history import Recorded, record_log, record_snapshot
+from app.services.kinds import JobKind, Run
+from app.store.erp import note_pull
+from app.store.snapshots import snapshot_in_force
+
+
+class ErpPullRequest(Document):
+    full: bool = False
+    """Read every closed order again, and not only those that changed since the last pull."""
+
+
+class ErpPull(Recorded):
+    as_of: datetime
+    open_orders: int
+
+
+def pull_orders(run: Run, request: ErpPullRequest) -> ErpPull:
+    """Pull orders from Tryton.
+
+    The open orders become a snapshot, and their steps and those of closed orders become events.
+    """
+    twin = run.twin
+    await_turn(run, "pull")
+    link, as_of = require_link(run.db, twin), datetime.now(UTC)
+    run.report(0, "Reading Tryton")
+    with session_on(run.backend.settings, link) as session:
+        log, snapshot = pull(
+            session, as_of, None if request.full else link.pulled_at, twin.timezone, run.report
+        )
+    recorded = record_log(run.db, twin, log)
+    before = snapshot_in_force(run.db, twin.id, as_of)  # Tryton does not know who is available
+    record_snapshot(run.db, twin, snapshot.model_copy(update={"agents": before.agents if before else ()}))
+    note_pull(run.db, link, as_of)
+    return ErpPull(**dict(recorded), as_of=as_of, open_orders=len(snapshot.orders))
+
+
+ERP_PULL = JobKind("erp_pull", "erp/pulls", ErpPullRequest, ErpPull, pull_orders, example={"full": False})

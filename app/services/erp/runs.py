@@ -1,0 +1,149 @@
+"""Running commands through the built-in ERP or through Tryton."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import partial
+
+from pydantic import TypeAdapter
+
+from app.erp.books import Books
+from app.erp.builtin import BuiltInErp
+from app.erp.commands import Command, Mappings
+from app.erp.running import Erp, Journal, Outcome, Tally, run_executions
+from app.erp.transactions import TRANSACTIONS, MasterData
+from app.erp.transformation import Execution, Transformed, transform
+from app.erp.tryton.sales import TrytonErp, TrytonRehearsal
+from app.process.fields import Document, Name
+from app.services.erp.batches import EXAMPLE_COMMAND, Batch, commands_in
+from app.services.erp.books import open_books, save_books
+from app.services.erp.links import ErpAway, require_link, session_on
+from app.services.erp.turns import Target, await_turn
+from app.services.kinds import JobKind, Run
+from app.store.erp import read_outcomes, save_outcomes
+
+_EXECUTIONS = TypeAdapter(list[Execution])
+
+
+class RunOptions(Document):
+    target: Target = "built-in"
+    commit: bool = False
+    """Without it this is a dry run, which changes nothing."""
+    name: Name | None = None
+    """The same commands under the same name are one run, and are carried out once. Rename it to repeat it."""
+    master_data: MasterData | None = None
+    """Customers and products that are created first. By default those of the simulation."""
+
+
+class ErpRunRequest(RunOptions, Batch):
+    pass
+
+
+class ErpRun(Tally):
+    target: Target
+    committed: bool
+    commands: int
+    warnings: list[str]
+
+
+def run_commands(run: Run, request: ErpRunRequest) -> ErpRun:
+    """Run commands through an ERP.
+
+    It is a dry run unless `commit` is set. A run that is posted again goes on where it stopped.
+    """
+    commands, brought = commands_in(run, request)
+    transformed = transform(commands, request.mappings_for(request.target), TRANSACTIONS)
+    await_turn(run, request.target)
+    carry_out = _on_tryton if request.target == "tryton" else _on_built_in
+    tally = carry_out(run, request, transformed.executions, request.master_data or brought)
+    return _summary(request, len(commands), transformed, tally)
+
+
+def dry_run_on_empty_books(
+    commands: Sequence[Command], mappings: Mappings, master_data: MasterData
+) -> ErpRun:
+    transformed, erp = transform(commands, mappings, TRANSACTIONS), BuiltInErp(Books())
+    erp.provide(master_data)
+    tally = run_executions(erp, transformed.executions, Journal("dry run"))
+    return _summary(RunOptions(), len(commands), transformed, tally)
+
+
+def _on_built_in(
+    run: Run, options: RunOptions, executions: list[Execution], master_data: MasterData
+) -> Tally:
+    """The books and the journal are committed with the job's result, or not at all."""
+    books, journal = open_books(run.db, run.twin), _journal(run, options, executions)
+    tally = _execute(run, BuiltInErp(books), executions, master_data, journal)
+    if options.commit:
+        save_books(run.db, run.twin, books)
+        save_outcomes(run.db, run.twin.id, options.target, journal.run, journal.entries)
+    return tally
+
+
+def _on_tryton(run: Run, options: RunOptions, executions: list[Execution], master_data: MasterData) -> Tally:
+    """Tryton commits call by call, so the journal does too."""
+
+    def keep(place: int, outcome: Outcome | None) -> None:
+        with run.backend.engine.begin() as db:
+            save_outcomes(db, run.twin.id, options.target, journal.run, {place: outcome})
+
+    link = require_link(run.db, run.twin)
+    journal = _journal(run, options, executions, link.database)
+    try:
+        with session_on(run.backend.settings, link) as session:
+            tryton = TrytonErp(session, run.twin.timezone)
+            if not options.commit:
+                return _execute(run, TrytonRehearsal(tryton), executions, master_data, journal)
+            journal.keep = keep
+            return _execute(run, tryton, executions, master_data, journal)
+    except ErpAway as error:
+        if not (options.commit and journal.entries):
+            raise
+        raise ErpAway(
+            f"{error}. The run got as far as command {executions[max(journal.entries)].command}; "
+            "post the same request again, and it goes on from there"
+        ) from None
+
+
+def _journal(run: Run, options: RunOptions, executions: list[Execution], database: str = "") -> Journal:
+    """A run is known by what it does, so a second post finds the first one's journal without any key."""
+    whose = f"{run.twin.name}\0{database}\0{options.name or ''}\0".encode()
+    key = hashlib.sha256(whose + _EXECUTIONS.dump_json(executions)).hexdigest()[:24]
+    return Journal(key, read_outcomes(run.db, run.twin.id, options.target, key))
+
+
+def _execute(
+    run: Run, erp: Erp, executions: list[Execution], master_data: MasterData, journal: Journal
+) -> Tally:
+    run.report(0, "Providing the master data")
+    erp.provide(master_data)
+    return run_executions(erp, executions, journal, partial(run.report, stage="Executing"))
+
+
+def _summary(options: RunOptions, commands: int, transformed: Transformed, tally: Tally) -> ErpRun:
+    warnings = list(transformed.warnings)
+    if tally.already_executed or tally.already_rejected:
+        warnings.append(
+            "This run was begun before. What the ERP accepted or refused then was not sent again; "
+            "to send everything anew, give the run another name."
+        )
+    if options.target == "tryton" and not options.commit:
+        warnings.append(
+            "Tryton cannot undo a step, so a dry run checks only the mappings, values, master data and ids. "
+            "To meet its other rules, commit to a copy of the database."
+        )
+    return ErpRun(
+        **dict(tally), target=options.target, committed=options.commit, commands=commands, warnings=warnings
+    )
+
+
+ERP_RUN = JobKind(
+    "erp_run",
+    "erp/runs",
+    ErpRunRequest,
+    ErpRun,
+    run_commands,
+    example={
+        "commands": [EXAMPLE_COMMAND],
+        "master_data": {"customers": ["1032"], "products": {"P-101": {"price": 550, "max_quantity": 10}}},
+    },
+)
