@@ -39,11 +39,15 @@ class Served:
 
 
 @contextmanager
-def serving(data_dir: Path | None = None, *, workers: int = 1) -> Iterator[Served]:
+def serving(data_dir: Path | None = None, *, workers: int = 1, allowed_hosts: str = "") -> Iterator[Served]:
     """With a `data_dir`, the data outlasts the service."""
     with TemporaryDirectory(prefix="ordertwin-benchmark-") as scratch:
         settings = Settings(
-            data_dir=data_dir or Path(scratch), database_url=None, redis_url=None, workers=workers
+            data_dir=data_dir or Path(scratch),
+            database_url=None,
+            redis_url=None,
+            workers=workers,
+            allowed_hosts=allowed_hosts,
         )
         began = time.perf_counter()
         with (

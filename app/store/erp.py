@@ -93,7 +93,7 @@ def count_entries(db: Connection, twin_id: int) -> dict[str, int]:
         select(kind, func.count()).where(erp_objects.c.twin_id == twin_id).group_by(kind),
         select(literal("event"), func.count()).where(erp_events.c.twin_id == twin_id),
     )
-    return dict(db.execute(query).tuples().all())
+    return dict(db.execute(query).all())
 
 
 def save_objects(db: Connection, twin_id: int, objects: Iterable[ErpObject]) -> None:

@@ -66,7 +66,7 @@ def test_the_papers_formats_are_read_in_the_twins_zone(client, run_job, twin):
     request = {
         "cmd": files.write_cmd(given, "Europe/Berlin").decode().replace("UTF-8", "ISO-8859-1"),
         "amap": files.write_amap({"Prüfen": ["pack_items"]}).decode(),
-        "pmap": client.get("/v1/erp/mappings/built-in", params={"format": "pmap"}).text,
+        "pmap": client.get("/v1/erp/mappings", params={"format": "pmap"}).text,
     }
     [refusal] = run_job(twin, "erp/runs", json=request)["rejections"]
     assert (refusal["activity"], refusal["timestamp"]) == ("Prüfen", "2021-03-01T10:00:00Z")

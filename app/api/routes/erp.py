@@ -5,6 +5,7 @@ from uuid import UUID
 
 from fastapi import APIRouter, Query, Response
 
+from app.api.access import needs
 from app.api.downloads import download, file_of
 from app.api.parameters import TheBackend, TwinName
 from app.erp.commands import Mappings
@@ -13,7 +14,7 @@ from app.erp.objects import Ocel
 from app.erp.sap import SapExport
 from app.process.fields import Document, TimeZone
 from app.services.erp import ERP_EXTRACTION, ERP_SIMULATION, SAP_EXPORT, books, links
-from app.services.erp.batches import MappedTarget, MappingFormat, mappings_file, usual_mappings
+from app.services.erp.batches import MappingChoice, mappings_file, usual_mappings
 from app.services.erp.books import BooksView
 from app.services.erp.links import TrytonLink, TrytonLogin
 from app.services.erp.results import typed_result
@@ -21,10 +22,6 @@ from app.services.erp.results import typed_result
 router = APIRouter(prefix="/v1", tags=["erp"])
 
 _JSON, _XML = "application/json", "application/xml"
-
-
-class MappingQuery(Document):
-    format: MappingFormat = "json"
 
 
 class ZoneQuery(Document):
@@ -61,10 +58,15 @@ def clear_built_in_erp(backend: TheBackend, twin: TwinName) -> BooksView:
     return books.clear_books(backend, twin)
 
 
-@router.get("/erp/mappings/{target}", response_model=Mappings, responses=file_of(_XML))
-def read_usual_mappings(target: MappedTarget, query: Annotated[MappingQuery, Query()]) -> Response:
+@router.get(
+    "/erp/mappings",
+    response_model=Mappings,
+    responses=file_of(_XML),
+    dependencies=[needs("read", any_twin=True)],
+)
+def read_usual_mappings(query: Annotated[MappingChoice, Query()]) -> Response:
     """What a run or an export uses unless it is given others."""
-    content = mappings_file(usual_mappings(target), query.format)
+    content = mappings_file(usual_mappings(query.target), query.format)
     return Response(content, media_type=_JSON if query.format == "json" else _XML)
 
 

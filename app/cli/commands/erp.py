@@ -24,7 +24,7 @@ from app.process.errors import InvalidInput
 from app.process.fields import Document, TimeZone
 from app.services.backend import Backend
 from app.services.erp import ERP_EXTRACTION, ERP_PULL, ERP_RUN, ERP_SIMULATION, books, links
-from app.services.erp.batches import MappedTarget, MappingFormat, mappings_file, usual_mappings
+from app.services.erp.batches import MappedTarget, MappingChoice, mappings_file, usual_mappings
 from app.services.erp.extractions import ErpExtractionRequest
 from app.services.erp.pulls import ErpPullRequest
 from app.services.erp.runs import ErpRunRequest, RunOptions, dry_run_on_empty_books
@@ -75,11 +75,6 @@ class ModelSource(Document):
     """Simulate the model of this twin of the running service."""
     timezone: TimeZone = "UTC"
     """For the calendars of a --model, and for the timestamps in CMD."""
-
-
-class MappingChoice(Document):
-    target: MappedTarget = "built-in"
-    format: MappingFormat = "json"
 
 
 @command.command()

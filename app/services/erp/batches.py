@@ -31,6 +31,11 @@ EXAMPLE_COMMAND = {
 }
 
 
+class MappingChoice(Document):
+    target: MappedTarget = "built-in"
+    format: MappingFormat = "json"
+
+
 class Batch(Document):
     """The commands come from one of `simulation`, `commands` and `cmd`."""
 

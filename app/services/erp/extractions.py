@@ -52,5 +52,6 @@ ERP_EXTRACTION = JobKind(
     ErpExtractionRequest,
     ErpExtraction,
     extract_log,
+    role="quote",
     example={"source": "built-in"},
 )

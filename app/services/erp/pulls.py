@@ -42,4 +42,6 @@ def pull_orders(run: Run, request: ErpPullRequest) -> ErpPull:
     return ErpPull(**dict(recorded), as_of=as_of, open_orders=len(snapshot.orders))
 
 
-ERP_PULL = JobKind("erp_pull", "erp/pulls", ErpPullRequest, ErpPull, pull_orders, example={"full": False})
+ERP_PULL = JobKind(
+    "erp_pull", "erp/pulls", ErpPullRequest, ErpPull, pull_orders, role="ingest", example={"full": False}
+)

@@ -36,6 +36,7 @@ SAP_EXPORT = JobKind(
     SapExportRequest,
     SapExport,
     export_for_sap,
+    role="quote",
     example={
         "commands": [EXAMPLE_COMMAND],
         "defaults": {"SALES_ORG": "1000", "DISTR_CHAN": "10", "DIVISION": "00"},

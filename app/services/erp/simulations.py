@@ -85,5 +85,6 @@ ERP_SIMULATION = JobKind(
     ErpSimulationRequest,
     ErpSimulation,
     simulate_commands,
+    role="quote",
     example={"example": "low-conversion", "as_of": "2026-01-05T08:00:00Z"},
 )
