@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
+from app.experiments.estimates import MeanInterval
 from app.experiments.rules import RULES, DesignRule, Knowledge, by_maxpro
 from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Point
@@ -58,6 +59,10 @@ class Experiment:
 
     def mean(self, point: Point, response: str) -> float:
         return fmean(sample[response] for sample in self.runs[point])
+
+    def intervals(self, point: Point) -> dict[str, MeanInterval]:
+        samples = self.runs[point]
+        return {name: MeanInterval.of([sample[name] for sample in samples]) for name in samples[0]}
 
     def values(self, response: Response) -> Floats:
         return np.array([self.mean(point, response.name) for point in self.runs])

@@ -12,6 +12,7 @@ from app.process.compiled import Floats
 DesignRule = Literal["variance", "discrepancy", "maxpro", "random"]
 
 _DRAWS = 512
+_MOST_WEIGHED = 256  # candidates at a time, since joint draws cost their cube
 _TARGET = 1.25  # equation 6 asks for a discrepancy a quarter above the largest so far
 
 
@@ -26,18 +27,21 @@ class Knowledge:
 
 def by_variance(known: Knowledge, count: int) -> list[int]:
     """The runs that would remove the most uncertainty from all surfaces together."""
+    pool = np.setdiff1d(np.arange(len(known.candidates)), known.tried)
+    if len(pool) > _MOST_WEIGHED:
+        pool = known.random.choice(pool, _MOST_WEIGHED, replace=False)
     covariances = []
     for _, surrogate in known.surfaces():
-        draws = surrogate.draws(known.candidates, _DRAWS, known.random)
-        covariances.append(np.cov(draws.T) / (draws.var() or 1))
+        draws = surrogate.draws(known.candidates[pool], _DRAWS, known.random)
+        covariances.append(np.atleast_2d(np.cov(draws.T)) / (draws.var() or 1))
     chosen: list[int] = []
     for _ in range(count):
         gains = np.sum([(c**2).sum(axis=0) / (np.diag(c) + 1e-6) for c in covariances], axis=0)
-        gains[known.tried + chosen] = -1
+        gains[chosen] = -1
         best = int(gains.argmax())
         chosen.append(best)
         covariances = [c - np.outer(c[best], c[best]) / (c[best, best] + 1e-6) for c in covariances]
-    return chosen
+    return [int(index) for index in pool[chosen]]
 
 
 def by_discrepancy(known: Knowledge, count: int) -> list[int]:

@@ -76,10 +76,7 @@ class Surfaces:
 
         return Study(
             factors={factor.name: tuple(factor.levels) for factor in factors},
-            runs=tuple(
-                described(point, {name: MeanInterval.of([s[name] for s in samples]) for name in samples[0]})
-                for point, samples in experiment.runs.items()
-            ),
+            runs=tuple(described(point, experiment.intervals(point)) for point in experiment.runs),
             surface=tuple(
                 described(point, {name: intervals[index] for name, intervals in predictions.items()})
                 for index, point in enumerate(experiment.space.candidates)

@@ -8,9 +8,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from app.experiments.choice import CONFIDENCE, chances_least, deciding_points
 from app.experiments.design import DesignPlan, Experiment, Samples, on_one_core
 from app.experiments.estimates import MeanInterval
-from app.experiments.sharing import Spread, in_turn, unheard
+from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Factor, Levels, Point
 from app.experiments.study import DRAWS, Study, Surfaces
 from app.experiments.surrogate import Response
@@ -30,7 +31,6 @@ RESPONSES = (
 
 _USUAL_GAPS = (0.8, 0.9, 1, 1.1, 1.2)
 _MOST_FLEETS = 20
-_CONFIDENCE = 0.95
 _FULL_OUTPUT = 0.95  # of the most that any fleet gets through
 
 
@@ -46,14 +46,20 @@ class FleetCosts(Document):
     queuing: Weight = 10
     """For each job in an in-queue, on average."""
 
-    def parts(self, fleets: Floats, responses: Mapping[str, Floats]) -> dict[str, Floats]:
-        """The responses' last two axes are fleet and demand."""
-        return {
-            "vehicle": self.vehicle * fleets[:, None] * np.ones_like(responses["utilisation"]),
+    def parts(self, space: DesignSpace, responses: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The responses' last axis runs through the candidates. It becomes two: fleet and demand."""
+        fleets = np.array([vehicles for vehicles, _ in space.candidates])
+        parts = {
+            "vehicle": self.vehicle * fleets * np.ones_like(responses["utilisation"]),
             "idle": self.idle * (1 - responses["utilisation"]),
             "backlog": self.backlog * responses["waiting"],
             "queuing": self.queuing * responses["queue"],
         }
+        grid = [len(factor.levels) for factor in space.factors]
+        return {name: part.reshape(*part.shape[:-1], *grid) for name, part in parts.items()}
+
+    def total(self, space: DesignSpace, responses: Mapping[str, Floats]) -> Floats:
+        return np.asarray(np.sum(list(self.parts(space, responses).values()), axis=0))
 
 
 class FleetQuestion(DesignPlan):
@@ -66,6 +72,8 @@ class FleetQuestion(DesignPlan):
     costs: FleetCosts = FleetCosts()
     replications: Annotated[int, Field(ge=1, le=100)] = 3
     """At each point."""
+    checks: Annotated[int, Field(ge=0, le=60)] = 20
+    """The most points to simulate after the design's, while the cheapest fleet is still in doubt."""
 
 
 class FleetCost(Document):
@@ -105,9 +113,24 @@ def size_fleet(
     fleets, gaps = (factor.levels for factor in space.factors)
     replace(shift, shop=shift.shop.varied(int(fleets[-1]), gaps[0])).check_size()
     experiment = Experiment(space, RESPONSES, partial(simulate_point, shift, question.replications), spread)
-    experiment.explore(question, shift.seed, progress)
-    with on_one_core():
-        return price_fleets(experiment, question.costs, shift.seed)
+    return cheapest_fleet(experiment, question, shift.seed, progress)
+
+
+def cheapest_fleet(
+    experiment: Experiment, question: FleetQuestion, seed: int, progress: Progress = unheard
+) -> FleetSizing:
+    space, budget = experiment.space, question.runs + question.checks
+    experiment.explore(question, seed, part_of(progress, 0, question.runs / budget))
+    left = question.checks
+    while True:
+        with on_one_core():
+            surfaces = Surfaces(experiment, seed)
+            deciding = deciding_points(question.costs.total(space, surfaces.draws), min(question.batch, left))
+            if not deciding:
+                return _priced(experiment, surfaces, question.costs, seed)
+        step = part_of(progress, 1 - left / budget, 1 - (left - len(deciding)) / budget)
+        experiment.run((space.candidates[index] for index in deciding), step)
+        left -= len(deciding)
 
 
 def fleet_space(shop: Shop, question: FleetQuestion) -> DesignSpace:
@@ -130,19 +153,13 @@ def simulate_point(shift: Shift, replications: int, point: Point, progress: Prog
     return [run.responses() | {"gridlock_share": run.gridlock is not None} for run in runs]
 
 
-def price_fleets(experiment: Experiment, costs: FleetCosts, seed: int = 0) -> FleetSizing:
-    fleets, gaps = (np.array(factor.levels, float) for factor in experiment.space.factors)
-
-    def gridded(responses: Mapping[str, Floats]) -> dict[str, Floats]:
-        return {name: y.reshape(*y.shape[:-1], len(fleets), len(gaps)) for name, y in responses.items()}
-
-    def total(responses: Mapping[str, Floats]) -> Floats:
-        return np.asarray(np.sum(list(costs.parts(fleets, gridded(responses)).values()), axis=0))
-
-    surfaces = Surfaces(experiment, seed)
-    means, cost = gridded(surfaces.means), total(surfaces.means)
-    draws = total(surfaces.draws) + _noise(total(_by_replication(experiment)), seed)
-    chances, parts = _chances_least(draws.mean(axis=2)), costs.parts(fleets, means)
+def _priced(experiment: Experiment, surfaces: Surfaces, costs: FleetCosts, seed: int) -> FleetSizing:
+    space = experiment.space
+    fleets, gaps = (factor.levels for factor in space.factors)
+    means = {name: values.reshape(len(fleets), len(gaps)) for name, values in surfaces.means.items()}
+    cost, parts = costs.total(space, surfaces.means), costs.parts(space, surfaces.means)
+    draws = costs.total(space, surfaces.draws) + _noise(costs.total(space, _by_replication(experiment)), seed)
+    chances = chances_least(draws.mean(axis=2))
     curve = tuple(
         FleetCost(
             vehicles=int(fleets[index]),
@@ -157,7 +174,7 @@ def price_fleets(experiment: Experiment, costs: FleetCosts, seed: int = 0) -> Fl
         DemandFleet(
             interarrival=gaps[column],
             vehicles=int(fleets[row]),
-            chance_best=_chances_least(draws[:, :, column])[row],
+            chance_best=chances_least(draws[:, :, column])[row],
             cost=cost[row, column],
         )
         for column, row in enumerate(cost.argmin(axis=0))
@@ -178,9 +195,18 @@ def _by_replication(experiment: Experiment) -> dict[str, Floats]:
     """The surfaces that each replication would give alone."""
     candidates = experiment.space.scaled(experiment.space.candidates)
     replications = range(len(next(iter(experiment.runs.values()))))
+
+    def alone(response: Response, number: int) -> Floats:
+        values = experiment.surrogate(response, number).predict(candidates)
+        for index, point in enumerate(experiment.space.candidates):
+            if point in experiment.runs:
+                values[index] = experiment.runs[point][number][response.name]
+        return values
+
     return {
-        response.name: np.array([experiment.surrogate(response, n).predict(candidates) for n in replications])
+        response.name: np.array([alone(response, number) for number in replications])
         for response in experiment.responses
+        if response.steers
     }
 
 
@@ -195,14 +221,10 @@ def _noise(costs: Floats, seed: int) -> Floats:
     return np.tensordot(weights, costs - costs.mean(axis=0), axes=1)
 
 
-def _chances_least(draws: Floats) -> Floats:
-    return np.bincount(draws.argmin(axis=1), minlength=draws.shape[1]) / len(draws)
-
-
 def _plausible(curve: tuple[FleetCost, ...], best: FleetCost) -> tuple[int, ...]:
     sizes, held = [], 0.0
     for entry in sorted(curve, key=lambda entry: (entry is not best, -entry.chance_best)):
-        if held < _CONFIDENCE:
+        if held < CONFIDENCE:
             sizes.append(entry.vehicles)
             held += entry.chance_best
     return tuple(sorted(sizes))

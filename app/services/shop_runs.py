@@ -1,13 +1,14 @@
 """The questions about a shop: how does a shift go, and how many vehicles does it need?"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Literal
 from uuid import UUID
 
 from pydantic import Field
 
 from app.analysis.question import Question
-from app.experiments.sharing import Spread, in_turn
+from app.experiments.sharing import Spread
 from app.jobshop.fleet import FleetQuestion, FleetSizing, size_fleet
 from app.jobshop.graphs import StationGraph
 from app.jobshop.outcome import ShiftOutcome, simulate_shift
@@ -21,6 +22,7 @@ from app.services.exports import result_of
 from app.services.kinds import JobKind, Run
 from app.services.shop_floor import ShopState, load_shop_state, shop_present
 from app.services.shops import require_shop
+from app.services.subtasks import spread
 from app.simulation import Progress
 from app.store.database import frozen_view
 
@@ -120,7 +122,7 @@ def simulate_shop(run: Run, request: ShopSimulationRequest) -> ShopSimulation:
     Gives the use of machines and vehicles, the job-flow and vehicle-travel graphs, and on request a trace
     from which the floor can be replayed.
     """
-    return _situation(run, request).simulate(request, run.report, in_turn)
+    return _situation(run, request).simulate(request, run.report, partial(spread, run))
 
 
 def size_shop_fleet(run: Run, request: FleetSizingRequest) -> FleetAnswer:
@@ -129,7 +131,7 @@ def size_shop_fleet(run: Run, request: FleetSizingRequest) -> FleetAnswer:
     Simulates a few well-chosen pairs of fleet size and demand, and prices every fleet on the response
     surfaces that follow from them.
     """
-    return _situation(run, request).size_fleet(request, run.report, in_turn)
+    return _situation(run, request).size_fleet(request, run.report, partial(spread, run))
 
 
 def export_graph(backend: Backend, job_id: UUID, graph: GraphName, only: str | None) -> str:

@@ -1,0 +1,242 @@
+"""How many agents at each step, at what demand? A sequential design over the order process.
+
+The surrogate proposes a staffing for each level of demand. Simulation then checks it, and moves one agent
+at a time while that is better, so no recommendation rests on a prediction.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+from statistics import fmean
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from app.analysis import edits
+from app.analysis.changes import UNLIMITED
+from app.analysis.question import Answer, Question
+from app.analysis.trials import DEMAND, RESPONSES, Trials, settled_period
+from app.experiments.design import DesignPlan, Experiment, on_one_core
+from app.experiments.estimates import MeanInterval
+from app.experiments.sharing import Spread, in_turn, part_of, unheard
+from app.experiments.space import DesignSpace, Factor, Levels, Point
+from app.experiments.study import Study, Surfaces
+from app.process.errors import InvalidInput
+from app.process.fields import Document, Name, Probability, Seconds
+from app.process.model import Model
+from app.process.state import State
+from app.simulation import Progress
+
+_MOST_AGENTS, _MOST_LEVELS, _MOST_MOVES = 12, 5, 60
+_USUAL_SERVICE = 0.9
+
+Goal = Literal["service", "profit"]
+Counts = Annotated[tuple[Annotated[int, Field(ge=0, le=UNLIMITED)], ...], Field(max_length=50), Levels]
+Demands = Annotated[tuple[Annotated[float, Field(ge=0.01, le=100)], ...], Field(max_length=12), Levels]
+
+
+class ExperimentRequest(DesignPlan, Question):
+    agents: Annotated[dict[Name, Counts], Field(min_length=1, max_length=_MOST_AGENTS)] | None = None
+    """The counts to try, by agent. By default a range for each of the 12 that orders wait for most."""
+    demand: Demands = (1, 1.25, 1.5)
+    """Factors on the rate of arrivals."""
+    goal: Goal = "service"
+    """The cheapest staffing that meets `service_level`, or the most profit after wages."""
+    service_level: Probability | None = None
+    """The share of orders that must be on time. By default today's where due dates count, and else 0.9."""
+    within: Seconds | None = None
+    """The lead time that counts as on time. By default the due date; with none, what is achieved today."""
+    horizon: Annotated[Seconds, Field(ge=60)] | None = None
+    """The period whose orders are measured. By default whole weeks, enough for 300 orders."""
+    replications: Annotated[int, Field(ge=1, le=1000)] = 5
+    """At each point."""
+    runs: Annotated[int, Field(ge=2, le=120)] = 40
+    """The most points that the design simulates. The checks of the recommendations come on top."""
+    initial: Annotated[int, Field(ge=2, le=120)] = 16
+    """How many of them are spread out by MaxPro before the rule takes over."""
+    batch: Annotated[int, Field(ge=1, le=120)] = 4
+    """How many the rule chooses at a time. They run in parallel."""
+
+
+class Staffing(Document):
+    demand: float
+    agents: dict[str, int]
+    meets_service_level: bool
+    wages_per_day: float
+    responses: dict[str, MeanInterval]
+    """Simulated, not predicted."""
+    unchanged: dict[str, MeanInterval]
+    """The responses with today's agents at this demand."""
+
+
+class VariedAgent(Document):
+    id: str
+    count: int
+    """Today."""
+    tasks: tuple[str, ...]
+
+
+class StaffingExperiment(Answer):
+    staffing: tuple[Staffing, ...]
+    """The best that was found for each level of demand."""
+    agents: tuple[VariedAgent, ...]
+    service_level: float
+    within_seconds: float | None
+    """Null where due dates say what is on time."""
+    horizon_seconds: float
+    checks: int
+    """The points that were simulated after the design's."""
+    study: Study
+
+
+def experiment(
+    model: Model,
+    state: State,
+    request: ExperimentRequest,
+    progress: Progress = unheard,
+    spread: Spread = in_turn,
+) -> StaffingExperiment:
+    """It is about the long run, so of the state it takes only the date and the time zone."""
+    if model.arrivals is None or not model.arrivals.demand_factor:
+        raise InvalidInput("the model has no arrivals, so there is no demand to staff for; add `arrivals`")
+    if request.goal == "profit" and model.arrivals.value is None:
+        raise InvalidInput("the goal `profit` needs the orders' `value` in the model's arrivals")
+    horizon = request.horizon or settled_period(model, model.arrivals)
+    empty = State(state.as_of, timezone=state.timezone)
+    trials = Trials(model, empty, horizon, request.replications, request.seed, request.within)
+    target = _USUAL_SERVICE if request.service_level is None else request.service_level
+    if request.within is None and model.arrivals.due_after is None:
+        trials = replace(trials, within=trials.usual_lead_time(target))
+    elif request.within is None and request.service_level is None:
+        target = fmean(sample["on_time_share"] for sample in trials.measure((1,), unheard))
+    counts = _named_counts(model, request.agents) if request.agents else _usual_counts(trials, request)
+    trials = replace(trials, agents=tuple(counts))
+    factors = [Factor(name, levels, logarithmic=levels[0] > 0) for name, levels in counts.items()]
+    demand = Factor(edits.unused(DEMAND, counts), request.demand, logarithmic=True)
+    design = Experiment(DesignSpace([*factors, demand], request.seed), RESPONSES, trials.measure, spread)
+    design.explore(request, request.seed, part_of(progress, 0, 0.5))
+    with on_one_core():
+        surfaces = Surfaces(design, request.seed)
+    study, search, found = surfaces.study(), _Search(design, trials, request.goal, target), list[Staffing]()
+    for number, level in enumerate(request.demand):
+        step = part_of(progress, *(0.5 + 0.5 * n / len(request.demand) for n in (number, number + 1)))
+        found.append(search.staffing(level, surfaces, found, step))
+    return StaffingExperiment(
+        as_of=state.as_of,
+        seed=request.seed,
+        warnings=(*study.doubts(), *_warnings(found, request)),
+        staffing=tuple(found),
+        agents=tuple(
+            VariedAgent(
+                id=name,
+                count=model.agent[name].count,
+                tasks=tuple(task.id for task in model.tasks if name in task.agents),
+            )
+            for name in counts
+        ),
+        service_level=target,
+        within_seconds=trials.within,
+        horizon_seconds=horizon,
+        checks=len(design.runs) - len(study.runs),
+        study=study,
+    )
+
+
+def _named_counts(model: Model, asked: dict[str, tuple[int, ...]]) -> dict[str, Sequence[int]]:
+    return {edits.agent_named(model, name).id: levels for name, levels in asked.items()}
+
+
+def _usual_counts(trials: Trials, request: ExperimentRequest) -> dict[str, Sequence[int]]:
+    """From fewer than the least demand asks for in proportion, to more than the most does."""
+    least, most = min(request.demand[0], 1), max(request.demand[-1], 1)
+
+    def levels(count: int) -> list[int]:
+        spaced = np.linspace(max(int(0.75 * least * count), 1), ceil(1.1 * most * count) + 1, _MOST_LEVELS)
+        return sorted({count, *(min(round(level), UNLIMITED) for level in spaced)})
+
+    names = trials.most_waited_for(most)[:_MOST_AGENTS]
+    return {agent.id: levels(agent.count) for agent in trials.model.agents if agent.id in names}
+
+
+@dataclass(frozen=True)
+class _Search:
+    design: Experiment
+    trials: Trials
+    goal: Goal
+    service_level: float
+
+    def staffing(
+        self, demand: float, surfaces: Surfaces, earlier: Sequence[Staffing], progress: Progress
+    ) -> Staffing:
+        design, names = self.design, self.trials.agents
+        today = (*(self.trials.model.agent[name].count for name in names), demand)
+        starts = [
+            (*(factor.levels[-1] for factor in design.space.factors[:-1]), demand),
+            *self._proposed(demand, surfaces),
+            *((*found.agents.values(), demand) for found in earlier[-1:]),
+        ]
+        if all(level in factor.levels for level, factor in zip(today, design.space.factors, strict=True)):
+            starts.append(today)
+        design.run([today, *starts], part_of(progress, 0, 0))
+        best = min(starts, key=self._simulated_rank)
+        for move in range(_MOST_MOVES):
+            nearby = self._moves(best)
+            design.run(nearby, part_of(progress, 1 - 0.8**move, 1 - 0.8 ** (move + 1)))
+            best, before = min([best, *nearby], key=self._simulated_rank), best
+            if best == before:
+                break
+        return Staffing(
+            demand=demand,
+            agents=dict(zip(names, map(int, best), strict=False)),
+            meets_service_level=self._serves(best),
+            wages_per_day=self.trials.wages_per_day(best),
+            responses=design.intervals(best),
+            unchanged=design.intervals(today),
+        )
+
+    def _proposed(self, demand: float, surfaces: Surfaces) -> list[Point]:
+        ranks = {
+            point: self._rank(point, {name: y[index] for name, y in surfaces.means.items()}.__getitem__)
+            for index, point in enumerate(self.design.space.candidates)
+            if point[-1] == demand
+        }
+        return sorted(ranks, key=ranks.__getitem__)[:2]
+
+    def _moves(self, point: Point) -> list[Point]:
+        """One agent's count moves by one level. Once the service is met, more people only cost."""
+        steps = (-1,) if self.goal == "service" and self._serves(point) else (-1, 1)
+        return [
+            (*point[:axis], factor.levels[index], *point[axis + 1 :])
+            for axis, factor in enumerate(self.design.space.factors[:-1])
+            for step in steps
+            if 0 <= (index := factor.levels.index(point[axis]) + step) < len(factor.levels)
+        ]
+
+    def _serves(self, point: Point) -> bool:
+        return self.design.mean(point, "on_time_share") >= self.service_level
+
+    def _simulated_rank(self, point: Point) -> tuple[float, ...]:
+        return self._rank(point, lambda name: self.design.mean(point, name))
+
+    def _rank(self, point: Point, response: Callable[[str], float]) -> tuple[float, ...]:
+        """Lower is better. Where agents cost nothing, fewer are better."""
+        wages, heads, on_time = self.trials.wages_per_day(point), sum(point[:-1]), response("on_time_share")
+        if self.goal == "profit":
+            return wages - response("profit_per_day"), heads
+        if on_time < self.service_level:
+            return 1, -on_time, response("lead_time_seconds")
+        return 0, wages, heads, -on_time
+
+
+def _warnings(found: Sequence[Staffing], request: ExperimentRequest) -> list[str]:
+    warnings = []
+    missed = [f"{entry.demand:g}" for entry in found if not entry.meets_service_level]
+    if missed and request.goal == "service":
+        warnings.append(
+            f"No staffing that was tried meets the service level at a demand of {', '.join(missed)}; "
+            "try larger counts or other `agents`, or allow more time `within`."
+        )
+    if request.goal == "profit" and not any(entry.wages_per_day for entry in found):
+        warnings.append("No agent has a `cost_per_hour`, so more people cost nothing here.")
+    return warnings

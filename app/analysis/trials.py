@@ -1,0 +1,133 @@
+"""The order process as a simulator for experiments: counts of agents and a demand in, service out."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, inf
+
+import numpy as np
+
+from app.analysis import edits
+from app.analysis.changes import DemandChange
+from app.experiments.design import Samples
+from app.experiments.sharing import unheard
+from app.experiments.space import Point
+from app.experiments.surrogate import Response
+from app.process.compiled import Rows
+from app.process.errors import InvalidInput
+from app.process.fields import DAY, HOUR, WEEK, YEAR
+from app.process.graph import Timed
+from app.process.model import Arrivals, Model
+from app.process.state import State
+from app.process.timetable import Timetable, working_time
+from app.simulation import Kernel, Progress, Scenario, Trace, set_up
+from app.simulation.tables import DONE, LOST
+
+DEMAND = "demand"
+RESPONSES = (
+    Response("on_time_share", 0, 1),
+    Response("lead_time_seconds", 0),
+    Response("lost_share", 0, 1, steers=False),
+    Response("profit_per_day", steers=False),
+)
+
+_ENOUGH_ORDERS = 300
+_LONGEST_PERIOD = 10 * YEAR
+
+
+def settled_period(model: Model, arrivals: Arrivals) -> float:
+    """Whole weeks, so that every shift counts alike, and long beside one order's way through."""
+    one_pass = sum(node.duration.mean for node in model.nodes if isinstance(node, Timed))
+    seconds = max(_ENOUGH_ORDERS * arrivals.interarrival.mean / arrivals.demand_factor, 4 * one_pass)
+    return ceil(min(seconds, _LONGEST_PERIOD) / WEEK) * WEEK
+
+
+@dataclass(frozen=True)
+class Trials:
+    """A run starts empty and lasts three periods: one to fill up, one whose orders count, one to end them."""
+
+    model: Model
+    state: State
+    period: float
+    replications: int
+    seed: int
+    within: float | None
+    agents: tuple[str, ...] = ()
+    """A point is a count for each of these, and then the factor on demand."""
+
+    def measure(self, point: Point, progress: Progress) -> Samples:
+        """An order that is lost or unfinished is late, and its lead time is what it reached."""
+        samples = []
+        for trace in self._traces(point, progress):
+            orders = self._measured(trace)
+            deadlines = orders["due_at"] if self.within is None else orders["released_at"] + self.within
+            samples.append(
+                {
+                    "on_time_share": np.mean((orders["outcome"] == DONE) & (orders["ended_at"] <= deadlines)),
+                    "lead_time_seconds": np.mean(orders["ended_at"] - orders["released_at"]),
+                    "lost_share": np.mean(orders["outcome"] == LOST),
+                    "profit_per_day": orders["profit"].sum() / self.period * DAY,
+                }
+            )
+        return samples
+
+    def wages_per_day(self, point: Point) -> float:
+        """Of all agents, for their hours on shift."""
+        counts = dict(zip(self.agents, point, strict=False))
+        return sum(counts.get(a.id, a.count) * self._day_wages[a.id] for a in self.model.agents)
+
+    def usual_lead_time(self, share: float) -> float:
+        """What this share of orders keeps to with today's agents and demand, in the mean of the runs."""
+        runs = [self._measured(trace) for trace in self._traces((1,), unheard)]
+        times = np.concatenate(
+            [np.where(run["outcome"] == DONE, run["ended_at"] - run["released_at"], inf) for run in runs]
+        )
+        weights = np.concatenate([np.full(len(run), 1 / len(run)) for run in runs])
+        seconds = float(np.quantile(times, min(share + 1e-9, 1), weights=weights, method="inverted_cdf"))
+        if seconds == inf:
+            raise InvalidInput(
+                "the model has no due dates, and too few of its orders finish to take today's lead time as "
+                "the goal; say with `within` what is on time, or lengthen the `horizon`"
+            )
+        return ceil(seconds + 1e-3)
+
+    def most_waited_for(self, demand: float) -> list[str]:
+        """The agents with a task. The wait for a task is shared among those who can do it."""
+        trace, waits = next(self._traces((demand,), unheard)), Counter[str]()
+        stays, nodes = trace.stays, trace.setup.nodes
+        waited = np.minimum(stays["started_at"], stays["ended_at"]) - stays["since"]
+        by_node = dict(zip(nodes, np.bincount(stays["node"], waited, len(nodes)), strict=True))
+        for task in self.model.tasks:
+            waits.update(dict.fromkeys(task.agents, by_node[task.id] / len(task.agents)))
+        return [name for name, _ in waits.most_common()]
+
+    def _traces(self, point: Point, progress: Progress) -> Iterator[Trace]:
+        counts = dict(zip(self.agents, map(int, point), strict=False))
+        staff = tuple(edits.revised(a, count=counts.get(a.id, a.count)) for a in self.model.agents)
+        model = DemandChange(factor=point[-1]).applied_to(self.model.replace(agents=staff))
+        kernel = Kernel(set_up(Scenario(model, self.state, 3 * self.period, self.seed)), tracing=True)
+        for replication in range(self.replications):
+            progress(replication / self.replications)
+            yield kernel.trace(replication)
+
+    def _measured(self, trace: Trace) -> Rows:
+        released = trace.exits["released_at"]
+        orders: Rows = trace.exits[(released >= self.period) & (released < 2 * self.period)]
+        if not len(orders):
+            raise InvalidInput("a run saw no order arrive within the `horizon`; lengthen it")
+        return orders
+
+    @cached_property
+    def _day_wages(self) -> dict[str, float]:
+        start, end = self.period, 2 * self.period
+        timetable = Timetable(self.state.as_of.timestamp(), start, end, self.state.timezone)
+        numbers = {name: timetable.add(calendar) for name, calendar in self.model.calendars.items()}
+        spans, bounds = timetable.arrays()
+        shares = {
+            name: working_time(spans, bounds, n, start, end) / self.period for name, n in numbers.items()
+        }
+        return {
+            agent.id: agent.cost_per_hour * shares.get(agent.calendar or "", 1) * DAY / HOUR
+            for agent in self.model.agents
+        }
