@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import httpx
 
+from app.live.broker import check_settings
 from app.process.errors import InvalidInput
 from app.runtime.folders import run_folder, sole_use_of, with_embedded_servers
 from app.runtime.postgres import postgres_program
@@ -50,6 +51,8 @@ def running_service(
     settings: Settings, host: str, port: int, *, demo: bool = False, say: Callable[[str], object] = print
 ) -> Iterator[Service]:
     """Ready for a quote on entry, and gone on exit. Port 0 takes any that is free."""
+    if settings.mqtt_url:
+        check_settings(settings)
     data_dir = settings.data_dir
     with ExitStack() as cleanup:
         cleanup.enter_context(sole_use_of(data_dir))
@@ -105,6 +108,8 @@ def _start_processes(supervisor: Supervisor, settings: Settings, listener: socke
     for number in range(1, settings.workers + 1):
         supervisor.start(python_program(f"Worker {number}", settings, "workers.worker", "work"))
     supervisor.start(python_program("The scheduler", settings, "workers.scheduler"))
+    if settings.mqtt_url:
+        supervisor.start(python_program("The MQTT bridge", settings, "workers.bridge"))
 
 
 def _is_ready(client: httpx.Client) -> bool:

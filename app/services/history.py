@@ -102,15 +102,17 @@ def log_until(db: Connection, twin: Twin, as_of: datetime) -> Log:
     return Log(in_order(log.events), log.orders)
 
 
-def post_events(backend: Backend, twin_name: str, batch: EventBatch) -> Recorded:
+def record_events(db: Connection, twin: Twin, reports: list[Event]) -> Recorded:
     rows = [
         (e.order_id, e.activity, e.agent, e.started_at, e.completed_at, attributes_json(e.attributes))
-        for e in batch.events
+        for e in reports
     ]
+    return record_log(db, twin, Log(pl.DataFrame(rows, EVENT_SCHEMA, orient="row")))
+
+
+def post_events(backend: Backend, twin_name: str, batch: EventBatch) -> Recorded:
     with backend.engine.begin() as db:
-        return record_log(
-            db, require_twin(db, twin_name), Log(pl.DataFrame(rows, EVENT_SCHEMA, orient="row"))
-        )
+        return record_events(db, require_twin(db, twin_name), batch.events)
 
 
 def post_snapshot(backend: Backend, twin_name: str, snapshot: Snapshot) -> SnapshotReceipt:

@@ -13,6 +13,7 @@ from app.process.log import Log
 from app.process.model import Model
 from app.services.backend import Backend
 from app.services.closings import judge_orders
+from app.services.floor import with_floor_reports
 from app.services.history import in_order, log_until
 from app.services.limits import require_within
 from app.services.models import load_model, require_model
@@ -71,7 +72,10 @@ def _learned(backend: Backend, twin: Twin, as_of: datetime) -> Situation:
     with frozen_view(backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
     model = learn_from(log, snapshot, as_of, twin.timezone).model
-    return situation_in(log, model, snapshot, as_of, twin.timezone)
+    with frozen_view(backend.engine) as db:
+        return with_floor_reports(
+            db, twin, situation_in(log, model, snapshot, as_of, twin.timezone), snapshot
+        )
 
 
 def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datetime) -> Situation:
@@ -87,7 +91,9 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     if closed := ids - {entry.order.id for entry in state.orders}:
         events = log.events.filter(pl.col("order_id").is_in(closed))
         judgements = pl.concat([judgements, judge(model, events, dated, twin.timezone)])
-    return Situation(model, state, past_orders(judgements, state), version)
+    return with_floor_reports(
+        db, twin, Situation(model, state, past_orders(judgements, state), version), snapshot
+    )
 
 
 def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:

@@ -1,0 +1,129 @@
+"""The MQTT bridge: `python -m workers.bridge`. It subscribes to what the twins' rules name.
+
+A message is acknowledged only once it is committed. On any failure the bridge hangs up and starts afresh,
+and the broker sends again what it has no acknowledgement for.
+"""
+
+import logging
+import signal
+import time
+from contextlib import closing
+from threading import Event
+
+from sqlalchemy import Connection
+
+from app.live.broker import BrokerAway, Link
+from app.live.topics import covering
+from app.services.backend import Backend
+from app.services.messages import store_messages
+from app.services.topics import all_rules
+from app.settings import Settings
+from app.store import mqtt
+from app.store.database import DATABASE_AWAY
+
+_log = logging.getLogger(__name__)
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
+_READ_RULES_EVERY = 0.25
+_REPORT_EVERY = 5.0
+
+
+class Bridge:
+    def __init__(self, backend: Backend) -> None:
+        self.stopping = Event()
+        self._backend, self._name = backend, backend.settings.mqtt_client_id
+        self._pause = _SHORTEST_PAUSE
+        self._complaint: str | None = None
+
+    def run(self) -> None:
+        while not self.stopping.is_set():
+            try:
+                with self._backend.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+                    try:
+                        self._take_turn(db)
+                    finally:
+                        db.invalidate()  # the claim must end here, and not live on in the pool
+            except DATABASE_AWAY:
+                self._complain("Postgres does not answer, so messages wait at the broker")
+            self._rest()
+
+    def _take_turn(self, db: Connection) -> None:
+        """Two bridges of one name would throw each other off the broker, so the second stands by."""
+        if not mqtt.claim_bridge(db, self._name):
+            self._complain(f"another bridge is running as {self._name!r}, so this one stands by")
+            return
+        while not self.stopping.is_set():
+            try:
+                with closing(Link(self._backend.settings, self._name, persistent=True)) as link:
+                    self._relay(db, link)
+            except BrokerAway as error:
+                self._complain(str(error))
+                mqtt.note_bridge(db, self._name, connected=False, error=str(error))
+                self._rest()
+        mqtt.note_bridge(db, self._name, connected=False, error="it was stopped")
+
+    def _relay(self, db: Connection, link: Link) -> None:
+        kept = next((b.subscriptions for b in mqtt.list_bridges(db) if b.client_id == self._name), [])
+        subscriptions = _Subscriptions(link, set(kept))
+        read_at = reported_at = -_REPORT_EVERY
+        while not self.stopping.is_set():
+            if (now := time.monotonic()) - read_at > _READ_RULES_EVERY:
+                read_at = now
+                filters = {rule.filter for rules in all_rules(db).values() for rule in rules}
+                if subscriptions.follow(filters) or now - reported_at > _REPORT_EVERY:
+                    reported_at = now
+                    self._report(db, subscriptions)
+            if messages := link.receive(_READ_RULES_EVERY):
+                store_messages(self._backend, messages, resumed=subscriptions.unbroken)
+                link.acknowledge(messages)
+            self._pause = _SHORTEST_PAUSE
+
+    def _report(self, db: Connection, subscriptions: "_Subscriptions") -> None:
+        refused = ", ".join(sorted(subscriptions.refused))
+        self._complain(f"the broker refuses to subscribe us to {refused}" if refused else None)
+        granted = sorted(subscriptions.granted)
+        mqtt.note_bridge(db, self._name, connected=True, subscriptions=granted, error=self._complaint)
+
+    def _complain(self, complaint: str | None) -> None:
+        if complaint and complaint != self._complaint:
+            _log.warning("MQTT bridge: %s.", complaint)
+        self._complaint = complaint
+
+    def _rest(self) -> None:
+        self.stopping.wait(self._pause)
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+
+
+class _Subscriptions:
+    """Keeps one connection subscribed to what the rules name, and to nothing else."""
+
+    def __init__(self, link: Link, granted_before: set[str]) -> None:
+        self.granted, self.refused = granted_before, set[str]()
+        self.unbroken = link.resumed
+        """No message at QoS 1 has been missed on a topic that was heard before."""
+        self._link = link
+        self._filters: set[str] | None = None
+
+    def follow(self, filters: set[str]) -> bool:
+        """Whether anything had to change."""
+        if filters == self._filters:
+            return False
+        wanted, is_first = covering(filters), self._filters is None
+        # All are asked for on a new connection, for the retained messages that came at QoS 0 meanwhile.
+        self.refused = self._link.subscribe(wanted if is_first else wanted - self.granted)
+        self._link.unsubscribe(self.granted - wanted)
+        self.granted, self._filters = wanted - self.refused, filters
+        self.unbroken = self.unbroken or not is_first
+        return True
+
+
+def main() -> None:
+    with closing(Backend(Settings())) as backend:
+        logging.basicConfig(level=backend.settings.log_level)
+        bridge = Bridge(backend)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: bridge.stopping.set())
+        bridge.run()
+
+
+if __name__ == "__main__":
+    main()
