@@ -62,6 +62,8 @@ class Bridge:
         mqtt.note_bridge(db, self._name, connected=False, error="it was stopped")
 
     def _relay(self, db: Connection, link: Link) -> None:
+        if link.resumed:
+            self._catch_up(link)
         kept = next((b.subscriptions for b in mqtt.list_bridges(db) if b.client_id == self._name), [])
         subscriptions = _Subscriptions(link, set(kept))
         read_at = reported_at = -_REPORT_EVERY
@@ -76,6 +78,13 @@ class Bridge:
                 store_messages(self._backend, messages, resumed=subscriptions.unbroken)
                 link.acknowledge(messages)
             self._pause = _SHORTEST_PAUSE
+
+    def _catch_up(self, link: Link) -> None:
+        """Before subscribing, since amqtt marks its whole queue as retained, and adds what truly is."""
+        for messages in link.backlog():
+            queued = [message for message in messages if message.packet_id or not message.retained]
+            store_messages(self._backend, queued, resumed=False)
+            link.acknowledge(messages)
 
     def _report(self, db: Connection, subscriptions: "_Subscriptions") -> None:
         refused = ", ".join(sorted(subscriptions.refused))

@@ -7,7 +7,7 @@ from app.process.snapshot import Snapshot
 
 
 def example_model(name: str) -> Model:
-    """`order-to-cash` or `three-stage`."""
+    """`order-to-cash`, `three-stage` or `coffee-shop`."""
     return Model.model_validate_json(files(__name__).joinpath(f"{name}.json").read_bytes())
 
 

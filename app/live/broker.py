@@ -2,7 +2,7 @@
 
 import ssl
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -16,6 +16,7 @@ from app.settings import Settings
 _USUAL_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _KEEPALIVE = 30
 _PATIENCE = 10
+_UNUSED_TOPIC = "ordertwin/nothing"
 
 
 class BrokerAway(InvalidInput):
@@ -48,7 +49,7 @@ class Link:
         self._client.on_connect = self._on_connect
         self._client.on_message = self._on_message
         self._client.on_publish = self._on_publish
-        self._client.on_subscribe = lambda _c, _u, mid, codes, _p: self._answers.update({mid: codes})
+        self._client.on_subscribe = self._client.on_unsubscribe = self._on_answer
         self._connect(*address_of(settings))
 
     def _connect(self, host: str, port: int) -> None:
@@ -63,12 +64,21 @@ class Link:
     def subscribe(self, filters: Iterable[str]) -> set[str]:
         """At QoS 1. Returns the filters that the broker refused."""
         asked = {self._client.subscribe(one, qos=1)[1]: one for one in sorted(filters)}
+        for mid in asked:
+            self._answers.pop(mid, None)  # packet ids come round again
         self._wait_until(lambda: asked.keys() <= self._answers.keys())
         return {one for mid, one in asked.items() if self._answers.pop(mid)[0].is_failure}
 
     def unsubscribe(self, filters: Iterable[str]) -> None:
         for one in filters:
             self._client.unsubscribe(one)
+
+    def backlog(self) -> Iterator[list[Message]]:
+        """What the broker sends before it answers a request that asks for nothing. Acknowledge each batch."""
+        marker, deadline = self._client.unsubscribe(_UNUSED_TOPIC)[1], time.monotonic() + _PATIENCE
+        while marker not in self._answers and time.monotonic() < deadline:
+            if messages := self.receive(0.1):
+                yield messages
 
     def receive(self, patience: float, most: int = 500) -> list[Message]:
         """Waits for a first message, and takes what else is there."""
@@ -104,7 +114,7 @@ class Link:
             self._serve(0.1)
 
     def _serve(self, patience: float) -> None:
-        if self._client.loop(patience) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+        if not self._client.socket() or self._client.loop(patience) != MQTTErrorCode.MQTT_ERR_SUCCESS:
             raise BrokerAway("the MQTT broker has closed the connection")
 
     def _on_connect(self, _c: Client, _u: Any, flags: ConnectFlags, code: ReasonCode, _p: Any) -> None:
@@ -112,7 +122,12 @@ class Link:
 
     def _on_message(self, _c: Client, _u: Any, message: MQTTMessage) -> None:
         flags = bool(message.dup), bool(message.retain)
-        self._inbox.append(Message(message.topic, bytes(message.payload), message.mid if message.qos else 0, *flags))
+        self._inbox.append(
+            Message(message.topic, bytes(message.payload), message.mid if message.qos else 0, *flags)
+        )
+
+    def _on_answer(self, _c: Client, _u: Any, mid: int, codes: list[ReasonCode], _p: Any) -> None:
+        self._answers[mid] = codes
 
     def _on_publish(self, *_: Any) -> None:
         self._unconfirmed -= 1

@@ -11,10 +11,10 @@ from pydantic import Field, TypeAdapter
 from sqlalchemy import Connection
 
 from app.discovery.silence import Silence
-from app.live.conditions import Condition, situation_under
+from app.live.conditions import ArrivalRate, Condition, situation_under
 from app.process.errors import InvalidInput
 from app.process.fields import Document, Instant, Name
-from app.process.log import INSTANT, order_table
+from app.process.log import INSTANT, Log, order_table
 from app.process.memo import per_model
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
@@ -23,8 +23,9 @@ from app.process.state import OpenOrder, State
 from app.services.backend import Backend
 from app.services.models import load_model
 from app.services.situation import Situation
+from app.services.triggers import notice_log
 from app.services.twins import present_of, require_twin
-from app.store import arrivals, conditions, orders, terms
+from app.store import arrivals, conditions, orders, recurring, terms
 from app.store.twins import Twin, lock_twin, note_data
 
 _CONDITION: TypeAdapter[Condition] = TypeAdapter(Condition)
@@ -70,6 +71,7 @@ def record_arrivals(db: Connection, twin: Twin, reports: Sequence[tuple[Arrival,
     table = order_table(dated.values()).with_columns(
         known_at=pl.Series([at for _, at in dated], dtype=INSTANT)
     )
+    notice_log(db, twin.id, Log(orders=table.drop("known_at")))
     if changed := terms.add_terms(db, twin.id, table):
         orders.drop_judgements(db, twin.id, changed)  # a lead time counts from the release
     note_data(db, twin.id, max(releases.values()))
@@ -79,9 +81,22 @@ def record_arrivals(db: Connection, twin: Twin, reports: Sequence[tuple[Arrival,
 def record_conditions(db: Connection, twin: Twin, reports: Sequence[tuple[Condition, datetime]]) -> None:
     """Each with the instant at which it was reported."""
     dated = {(c.subject(), c.at or now): c.dated(now).model_dump_json() for c, now in reports}
+    if recurring.awaits_news(db, twin.id) and _disturb(db, twin, reports):
+        recurring.note_news(db, twin.id, ["disturbance"])
     conditions.save_conditions(db, twin.id, dated)
     if instants := [condition.at for condition, _ in reports if condition.at]:
         note_data(db, twin.id, max(instants))
+
+
+def _disturb(db: Connection, twin: Twin, reports: Sequence[tuple[Condition, datetime]]) -> bool:
+    """A sensor that repeats itself disturbs nothing, and nor does the drift of an arrival rate."""
+
+    def gist(condition: Condition) -> str:
+        return condition.model_dump_json(exclude={"at", "until", "lasts"})
+
+    now = reports[-1][1]
+    held = {gist(one) for one in _newest_conditions(db, twin, now) if not one.is_over(now)}
+    return any(gist(one) not in held for one, _ in reports if not isinstance(one, ArrivalRate))
 
 
 def check_condition(backend: Backend, twin: Twin, condition: Condition, now: datetime) -> None:

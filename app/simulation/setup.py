@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import accumulate
@@ -39,11 +39,15 @@ class Setup:
     orders: list[str]
     profiles: list[Profile]
     most_branches: int
+    joined: dict[int, Order] = field(default_factory=dict)
+    """By serial, the orders that a steered run was given along the way."""
 
     def instant(self, seconds: float) -> datetime:
         return self.scenario.state.as_of + timedelta(seconds=seconds)
 
     def order_id(self, serial: int) -> str:
+        if serial in self.joined:
+            return self.joined[serial].id
         known = len(self.orders)
         return self.orders[serial] if serial < known else f"arrival-{serial - known + 1}"
 
@@ -73,6 +77,21 @@ def set_up(scenario: Scenario) -> Setup:
     branches = max([flat.most_branches, *(len(order.positions) for order in scenario.state.orders)])
     names = list(flat.nodes), list(flat.agents), [order.id for order in orders]
     return Setup(scenario, tables, opening, *names, list(flat.profiles), branches)
+
+
+def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profile]) -> Setup:
+    """Tables for other models, which the caller enters by hand. Indexes go by first mention, as always."""
+    scenario, flat = setup.scenario, flatten(models, profiles)
+    orders = [open_order.order for open_order in scenario.state.orders]
+    spans, bounds = _calendars(scenario, flat, setup.opening)
+    tables = flat.tables._replace(
+        phases=_phases(scenario, flat, [scenario.state.as_of] * len(models), models, orders),
+        spans=spans,
+        bounds=bounds,
+        planned_agent=setup.tables.planned_agent,
+        planned_start=setup.tables.planned_start,
+    )
+    return replace(setup, tables=tables, agents=list(flat.agents), profiles=list(profiles))
 
 
 def _phases(

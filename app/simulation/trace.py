@@ -63,6 +63,8 @@ def _named(column: str, names: list[str]) -> pl.Expr:
 
 def order_of(setup: Setup, row: Row, serial: int) -> Order:
     """The order behind a row that holds its terms and its profile."""
+    if serial in setup.joined:
+        return setup.joined[serial]
     if serial < len(setup.orders):
         return setup.scenario.state.orders[serial].order
     corners = {name: float(row[f"{name}_profit"]) for name in ProfitCurve.model_fields}

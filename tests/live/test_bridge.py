@@ -87,7 +87,7 @@ def test_what_is_sent_while_the_bridge_is_away_counts_once(broker, bridge, twin,
         broker.publish((f"{twin}/machine_3/status", "up"))
         eventually(lambda: statuses().get("machine_3", {}).get("status") == "up")
         before = statuses()["machine_3"]
-    broker.publish((f"{twin}/door/2", "1"), (f"{twin}/door/2", "1"))
+    broker.publish((f"{twin}/door/1", "2"), (f"{twin}/door/2", "1"))
     with bridge():  # it subscribes again, and so gets both retained messages again
         broker.publish((f"{twin}/machine_4/status", "up"))
         eventually(lambda: "machine_4" in statuses())
@@ -98,6 +98,8 @@ def test_what_is_sent_while_the_bridge_is_away_counts_once(broker, bridge, twin,
 def test_a_crash_before_the_acknowledgement_neither_loses_nor_repeats(
     broker, bridge, settings, twin, statuses, open_orders, committed
 ):
+    if broker.kind == "amqtt":
+        pytest.skip("amqtt forgets what it has sent, acknowledged or not; this needs Mosquitto")
     with closing(Link(settings, twin, persistent=True)) as link, closing(Backend(settings)) as backend:
         link.subscribe([f"{twin}/door/#"])
         broker.publish((f"{twin}/door/1", "1"))
@@ -108,6 +110,14 @@ def test_a_crash_before_the_acknowledgement_neither_loses_nor_repeats(
         broker.publish((f"{twin}/machine_4/status", "up"))
         eventually(lambda: statuses() and open_orders())
     assert open_orders() == 1
+
+
+def test_only_a_repeat_of_what_was_stored_is_passed_over(backend, base, twin, open_orders):
+    pulse = Message(f"{twin}/door/1", b"1", packet_id=1)
+    store_messages(backend, [pulse, pulse._replace(packet_id=2)], resumed=True)
+    repeats = [pulse._replace(packet_id=number, redelivered=True) for number in (2, 3)]
+    store_messages(backend, [*repeats, pulse._replace(packet_id=4, retained=True)], resumed=False)
+    assert open_orders() == 3
 
 
 def test_it_follows_new_rules_and_outlasts_the_broker(

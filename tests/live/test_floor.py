@@ -121,7 +121,5 @@ def test_a_wrong_name_is_refused_and_one_that_the_model_drops_is_warned_of(post,
     assert client.get(f"/v1/twins/{twin}/conditions").json()["conditions"] == []
 
     post("conditions", conditions=[down | {"agent": "crew"}])
-    client.put(
-        f"/v1/twins/{twin}/model", json=model([task("a", fixed(1))]).model_dump(mode="json")
-    )
+    client.put(f"/v1/twins/{twin}/model", json=model([task("a", fixed(1))]).model_dump(mode="json"))
     assert any("agent crew is left out" in text for text in run_job(twin, "quotes", json={})["warnings"])

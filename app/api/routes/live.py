@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Body, Query
 
+from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.live.topics import TopicRules
 from app.services import floor, messages, topics
@@ -21,7 +22,7 @@ _CONDITIONS = {
 _RULES = {"rules": [{"topic": "factory/{agent}/status", "target": "agent_status"}]}
 
 
-@router.post("/twins/{twin}/arrivals")
+@router.post("/twins/{twin}/arrivals", dependencies=[needs("ingest")])
 def post_arrivals(
     backend: TheBackend, twin: TwinName, batch: Annotated[ArrivalBatch, Body(examples=[_ARRIVALS])]
 ) -> Arrived:
@@ -29,7 +30,7 @@ def post_arrivals(
     return floor.post_arrivals(backend, twin, batch)
 
 
-@router.post("/twins/{twin}/conditions")
+@router.post("/twins/{twin}/conditions", dependencies=[needs("ingest")])
 def post_conditions(
     backend: TheBackend, twin: TwinName, batch: Annotated[ConditionBatch, Body(examples=[_CONDITIONS])]
 ) -> Conditions:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Generator
+from itertools import count
 from math import inf
 from typing import Any
 
@@ -39,6 +40,7 @@ class Run:
         self._plan: dict[str, Any] = {}
         self.staff = Staff(self.env, self._in_phase(0), self._stays)
         self._stream = rules.stream_of(setup.opening, replication)
+        self._serials = count(len(setup.orders))
         self._watched = set(np.flatnonzero(setup.opening.orders["watched"]))
         self._over: simpy.Event = At(self.env, setup.opening.horizon, Stage.CLOSE)
         self._open_floor()
@@ -66,6 +68,10 @@ class Run:
     def finish(self) -> Trace:
         """Runs to the horizon, or until the watched orders have left."""
         self.advance_to(self.setup.opening.horizon)
+        return self.stop()
+
+    def stop(self) -> Trace:
+        """Ends the run where it stands."""
         for order in list(self.open_orders.values()):
             self._withdraw(order, t.UNFINISHED)
         stays, exits = np.array(self._stays, t.STAY), np.array(self._exits, t.EXIT)
@@ -127,7 +133,7 @@ class Run:
                     continue
             else:
                 row = _with_attributes(np.zeros(1, t.ORDER))[0]
-                rules.make_arrival(tables, row, self._stream, arrived, len(opening.orders) + arrived, time)
+                rules.make_arrival(tables, row, self._stream, arrived, next(self._serials), time)
                 arrived += 1
                 self._arrive(LiveOrder(row))
             gap = rules.arrival_gap(self.tables, self._stream, arrived)
