@@ -34,5 +34,6 @@ EXPERIMENT = JobKind(
     StaffingExperiment,
     run_experiment,
     precondition=require_model,
+    role="quote",
     example={"agents": {"customer-service": [1, 2, 3], "credit": [1, 2]}, "demand": [0.8, 1, 1.2]},
 )

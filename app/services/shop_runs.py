@@ -147,6 +147,7 @@ SHOP_SIMULATION = JobKind(
     ShopSimulationRequest,
     ShopSimulation,
     simulate_shop,
+    role="quote",
     example={"horizon": "PT8H", "replications": 5, "trace": "PT30M"},
 )
 FLEET_SIZING = JobKind(
@@ -155,5 +156,6 @@ FLEET_SIZING = JobKind(
     FleetSizingRequest,
     FleetAnswer,
     size_shop_fleet,
+    role="quote",
     example={"vehicles": [4, 5, 6, 7, 8, 9, 10], "interarrivals": [20, 25, 30], "runs": 12},
 )

@@ -6,6 +6,7 @@ from uuid import UUID
 from fastapi import APIRouter, Body, Query, Response
 from pydantic import Field
 
+from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.jobshop.example import example_shop
 from app.jobshop.shop import Shop
@@ -67,7 +68,7 @@ def list_shop_versions(
     return shops.list_shop_versions(backend, twin, page)
 
 
-@router.post("/twins/{twin}/shop/snapshots")
+@router.post("/twins/{twin}/shop/snapshots", dependencies=[needs("ingest")])
 def post_shop_snapshot(
     backend: TheBackend, twin: TwinName, snapshot: Annotated[ShopSnapshot, Body(examples=[_SNAPSHOT])]
 ) -> ShopSnapshotReceipt:
@@ -75,7 +76,7 @@ def post_shop_snapshot(
     return shop_floor.post_shop_snapshot(backend, twin, snapshot)
 
 
-@router.post("/twins/{twin}/shop/reports")
+@router.post("/twins/{twin}/shop/reports", dependencies=[needs("ingest")])
 def post_shop_reports(
     backend: TheBackend, twin: TwinName, reports: Annotated[FloorReports, Body(examples=[_REPORTS])]
 ) -> ReportsReceipt:
