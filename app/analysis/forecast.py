@@ -1,36 +1,62 @@
-"""What becomes of the open orders, and what the process earns."""
+"""What becomes of the open orders, and how the process does over a period."""
 
+from collections.abc import Iterator, Sequence
 from math import inf
 
 import numpy as np
 
-from app.analysis.estimates import Estimate, estimate, instant_after, quantiles_of
-from app.analysis.horizon import patient_horizon
-from app.analysis.question import Answer, Levels, Question, ReplicationCount
-from app.process.fields import Document, Instant, Seconds
-from app.process.model import Model, Policy
+from app.analysis.estimates import instant_after, quantiles_of
+from app.analysis.performance import Performance, instants_of, performance_of
+from app.analysis.period import (
+    Outset,
+    PeriodAnswer,
+    PeriodQuestion,
+    Points,
+    horizon_of,
+    variant_of,
+    warnings_of,
+    watching_all,
+)
+from app.analysis.question import Levels, ReplicationCount
+from app.analysis.scenarios import Supposition, Versions
+from app.analysis.study import Findings, Spread, Study
+from app.process.compiled import Floats
+from app.process.errors import InvalidInput
+from app.process.fields import Document, Instant
+from app.process.model import Model
+from app.process.profit import seconds_after
 from app.process.state import State
-from app.simulation import Plan, Progress, Scenario, replicate, set_up
+from app.simulation import Plan, Progress, Setup, set_up
+
+_MOST_SAMPLES = 50_000_000
 
 
-class ForecastRequest(Question):
-    horizon: Seconds | None = None
-    """By default, until every open order has left."""
+class ForecastRequest(Supposition, PeriodQuestion):
     replications: ReplicationCount = 400
     quantiles: Levels = (0.1, 0.5, 0.9)
-    policy: Policy | None = None
-    """By default the model's."""
+    points: Points = 49
+    """How many evenly spaced instants the series have."""
 
 
 class OrderForecast(Document):
     id: str
     completion_at: tuple[Instant | None, ...]
-    """For each quantile. Null where the order is lost, or not done within the horizon."""
+    """For each quantile. Null where the order is lost, or not done within a `horizon` that was asked for."""
+    due_at: Instant | None
+    late_probability: float | None
+    """That it is not delivered by its due date, lost orders included. Null without a due date."""
+    lost_probability: float
+    unfinished_probability: float
+    """That it is still open at the horizon."""
+    longest_wait_step: str | None
+    """The task or delay at which it has the longest wait ahead, on average. Null if it never waits."""
+    longest_wait_seconds: float
 
 
-class Forecast(Answer):
+class Forecast(Performance, PeriodAnswer):
+    replications: int
+    instants: tuple[Instant, ...]
     orders: tuple[OrderForecast, ...]
-    profit: Estimate
 
 
 def forecast(
@@ -39,21 +65,60 @@ def forecast(
     request: ForecastRequest,
     *,
     plan: Plan | None = None,
+    versions: Versions | None = None,
     progress: Progress | None = None,
+    spread: Spread | None = None,
 ) -> Forecast:
-    model = model.replace(policy=request.policy) if request.policy else model
-    ids = [entry.order.id for entry in state.orders]
-    horizon = patient_horizon(model, state) if request.horizon is None else request.horizon
-    scenario = Scenario(model, state, horizon, request.seed, plan=plan or {}, watch=ids)
-    runs = replicate(set_up(scenario), range(request.replications), progress=progress)
-    completions = quantiles_of(np.where(runs.completions == -inf, inf, runs.completions), request.quantiles)
+    """Without a `horizon`, each open order is followed to its end, also past the period that is measured."""
+    scenario = Outset(model, state, plan, versions or {}).scenario(request, request)
+    if (known := len(scenario.state.orders)) * request.replications > _MOST_SAMPLES:
+        raise InvalidInput(
+            f"the quantiles of {known:,} orders would not fit in memory; "
+            f"ask for at most {_MOST_SAMPLES // known:,} replications"
+        )
+    horizon = horizon_of(request, [scenario])
+    variant = variant_of(scenario, request, horizon, request.points)
+    follows_on = request.horizon is None and known and scenario.horizon > variant.setup.scenario.horizon
+    sequel = set_up(watching_all(scenario)) if follows_on else None
+    study = Study([variant], series_of_agents=True, follows_orders=True, sequel=sequel)
+    findings = study.run(range(request.replications), progress, spread)
     return Forecast(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=state.warnings,
-        orders=tuple(
-            OrderForecast(id=name, completion_at=tuple(instant_after(state.as_of, at) for at in own))
-            for name, own in zip(ids, completions.T.tolist(), strict=True)
-        ),
-        profit=estimate(runs.totals["profit"]),
+        warnings=warnings_of(variant, scenario),
+        horizon_seconds=horizon,
+        replications=request.replications,
+        instants=instants_of(variant),
+        orders=tuple(_orders(sequel or variant.setup, findings, request.quantiles)),
+        **performance_of(variant.setup, findings.variants[0], request.quantiles),
     )
+
+
+def completion_quantiles(completions: Floats, levels: Sequence[float]) -> Floats:
+    """From seconds until delivery by replication and order, to the same by level and order.
+
+    A sample is `inf` where the order is unfinished and `-inf` where it is lost. Both rank last, as `inf`.
+    """
+    return quantiles_of(np.where(completions == -inf, inf, completions), levels)
+
+
+def _orders(setup: Setup, findings: Findings, levels: Sequence[float]) -> Iterator[OrderForecast]:
+    state, completions = setup.scenario.state, np.concatenate(findings.completions)
+    quantiles = completion_quantiles(completions, levels).T.tolist()
+    due = np.array([seconds_after(state.as_of, entry.order.due_at) for entry in state.orders])
+    lost, unfinished = completions == -inf, completions == inf
+    late = lost | np.where(unfinished, due <= setup.scenario.horizon, completions > due)
+    late_share, lost_share, open_share = (
+        happens.mean(axis=0).tolist() for happens in (late, lost, unfinished)
+    )
+    for serial, (entry, waits) in enumerate(zip(state.orders, findings.waits, strict=True)):
+        yield OrderForecast(
+            id=entry.order.id,
+            completion_at=tuple(instant_after(state.as_of, seconds) for seconds in quantiles[serial]),
+            due_at=entry.order.due_at,
+            late_probability=late_share[serial] if entry.order.due_at else None,
+            lost_probability=lost_share[serial],
+            unfinished_probability=open_share[serial],
+            longest_wait_step=setup.nodes[waits.argmax()] if waits.any() else None,
+            longest_wait_seconds=waits.max() / 1000 / findings.replications,
+        )

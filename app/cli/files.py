@@ -1,6 +1,7 @@
 """The documents that commands read and write."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -10,7 +11,9 @@ from pydantic import BaseModel, ValidationError
 from app.cli.errors import explained
 from app.formats import write_bpmn
 from app.process.errors import InvalidInput
+from app.process.log import Log
 from app.process.model import Model
+from app.services.exports import EVENT_FORMATS
 from app.services.tables import result_csv
 
 CsvFile = Annotated[Path | None, typer.Option("--csv", help="Also write the result's main table here.")]
@@ -32,6 +35,14 @@ def write_model(path: Path, model: Model) -> None:
     path.write_bytes(
         write_bpmn(model) if is_bpmn else model.model_dump_json(exclude_none=True, indent=2).encode()
     )
+
+
+def event_writer(path: Path) -> Callable[[Log], bytes]:
+    """By the name's ending."""
+    writers = {form.suffix: form.write for form in EVENT_FORMATS.values()}
+    if path.suffix.lower() not in writers:
+        raise InvalidInput(f"--output must end with one of {', '.join(writers)}")
+    return writers[path.suffix.lower()]
 
 
 def write_csv(path: Path, result: BaseModel) -> None:

@@ -73,6 +73,9 @@ class TwinFiles(LogFiles):
     """A plan for the agents to follow, as `ordertwin schedule --json` prints it."""
 
     def situation(self, as_of: datetime | None, report: Report) -> Situation:
+        return self.read_all(as_of, report)[0]
+
+    def read_all(self, as_of: datetime | None, report: Report) -> tuple[Situation, Log, Snapshot | None]:
         if self.log is None and self.model is None:
             raise InvalidInput("name an event log, or a model with --model")
         model = self.read_model()
@@ -82,9 +85,9 @@ class TwinFiles(LogFiles):
             model = learn_from(log, snapshot, as_of, self.timezone).model
         report(0, "Placing the open orders")
         situation = situation_in(log, model, snapshot, as_of, self.timezone)
-        return (
-            replace(situation, planned=read_document(self.plan, _PlanFile).tasks) if self.plan else situation
-        )
+        if self.plan:
+            situation = replace(situation, planned=read_document(self.plan, _PlanFile).tasks)
+        return situation, log, snapshot
 
     def read_model(self) -> Model | None:
         if self.model is None or _is_json(self.model):

@@ -1,24 +1,33 @@
 """What becomes of the open orders?"""
 
+from functools import partial
+
 from app.analysis import Forecast, ForecastRequest, forecast, warm_up
+from app.analysis.study import Spread
 from app.services.kinds import JobKind, Run
 from app.services.models import require_model
 from app.services.situation import Situation
-from app.services.states import load_situation
+from app.services.subtasks import spread
+from app.services.versions import load_with_versions
 from app.simulation import Progress
 
 
-def forecast_in(situation: Situation, request: ForecastRequest, progress: Progress) -> Forecast:
-    model, state = situation.model, situation.state
-    return situation.stamp(forecast(model, state, request, plan=situation.plan, progress=progress))
+def forecast_in(
+    situation: Situation, request: ForecastRequest, progress: Progress, spread: Spread | None = None
+) -> Forecast:
+    model, state, plan, versions = situation.model, situation.state, situation.plan, situation.versions
+    return situation.stamp(
+        forecast(model, state, request, plan=plan, versions=versions, progress=progress, spread=spread)
+    )
 
 
 def forecast_orders(run: Run, request: ForecastRequest) -> Forecast:
-    """Forecast every open order.
+    """Forecast every open order, and the period ahead.
 
-    Simulates the process from its state at `as_of`, with the orders still to come.
+    Simulates the process from its state at `as_of`, with the orders still to come and any `changes`.
     """
-    return forecast_in(load_situation(run.backend, run.twin, request.as_of), request, run.report)
+    situation = load_with_versions(run, request.as_of, request.versions)
+    return forecast_in(situation, request, run.report, partial(spread, run))
 
 
 FORECAST = JobKind(

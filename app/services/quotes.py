@@ -4,14 +4,22 @@ from app.analysis import Quote, QuoteRequest, quote, warm_up
 from app.services.kinds import JobKind, Run
 from app.services.models import require_model
 from app.services.situation import Situation
-from app.services.states import load_situation
+from app.services.versions import load_with_versions
 from app.simulation import Progress
 
 
 def quote_in(situation: Situation, request: QuoteRequest, progress: Progress) -> Quote:
     model, state = situation.model, situation.state
     return situation.stamp(
-        quote(model, state, request, situation.past, plan=situation.plan, progress=progress)
+        quote(
+            model,
+            state,
+            request,
+            situation.past,
+            plan=situation.plan,
+            versions=situation.versions,
+            progress=progress,
+        )
     )
 
 
@@ -20,7 +28,7 @@ def quote_order(run: Run, request: QuoteRequest) -> Quote:
 
     Simulates the order among those that are open and those still to come. The post waits for the answer.
     """
-    return quote_in(load_situation(run.backend, run.twin, request.as_of), request, run.report)
+    return quote_in(load_with_versions(run, request.as_of, request.versions), request, run.report)
 
 
 QUOTE = JobKind(

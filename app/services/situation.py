@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from app.analysis import PastOrders, learn
 from app.analysis.plans import PlannedTask, plan_of
+from app.analysis.scenarios import Versions
 from app.discovery import Discovery, closing_times, live_state
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
@@ -32,6 +33,8 @@ class Situation:
     """None for a model that is not stored."""
     planned: Sequence[PlannedTask] = ()
     """The tasks of the plan that the agents follow, if there is one."""
+    versions: Versions = field(default_factory=dict)
+    """The other models that the question names."""
 
     @property
     def plan(self) -> Plan:

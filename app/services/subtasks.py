@@ -76,7 +76,7 @@ def _split(run: Run, work: object, items: Sequence[object]) -> int:
     with run.backend.engine.begin() as db:
         split_id = subtasks.add_split(db, run.job_id, digest, packed_work, packed)
         workers = count_workers(db, _QUEUE)
-    for _ in range(min(workers, len(items) - 1)):
+    for _ in range(min(workers + 1, len(items) - 1)):  # one more, for a worker that is still starting
         run.backend.wake_worker(run.job_id, _QUEUE, RUN_SUBTASK)
     return split_id
 

@@ -60,6 +60,11 @@ def newest_version(db: Connection, twin_id: int, known_by: datetime | None = Non
     return ModelVersion(*row) if row else None
 
 
+def find_version(db: Connection, twin_id: int, version: int) -> ModelVersion | None:
+    row = db.execute(_VERSIONS.where(models.c.twin_id == twin_id, models.c.version == version)).first()
+    return ModelVersion(*row) if row else None
+
+
 def list_versions(db: Connection, twin_id: int, after: int, limit: int) -> list[ModelVersion]:
     query = _VERSIONS.where(models.c.twin_id == twin_id, models.c.version > after)
     return [ModelVersion(*row) for row in db.execute(query.order_by(models.c.version).limit(limit))]

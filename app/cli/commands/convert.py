@@ -5,12 +5,11 @@ from typing import Annotated
 
 import typer
 
-from app.cli.files import write_model
+from app.cli.files import event_writer, write_model
 from app.cli.flags import with_flags
 from app.cli.output import progress
 from app.cli.sources import TwinFiles
 from app.process.errors import InvalidInput
-from app.services.exports import EVENT_FORMATS
 
 Output = Annotated[
     Path,
@@ -25,8 +24,6 @@ def command(files: TwinFiles, output: Output) -> None:
     if model := files.read_model():
         write_model(output, model)
         return
-    writers = {form.suffix: form.write for form in EVENT_FORMATS.values()}
-    if output.suffix.lower() not in writers:
-        raise InvalidInput(f"--output must end with one of {', '.join(writers)}")
+    write = event_writer(output)
     with progress() as report:
-        output.write_bytes(writers[output.suffix.lower()](files.read_log(report)))
+        output.write_bytes(write(files.read_log(report)))

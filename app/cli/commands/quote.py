@@ -13,12 +13,12 @@ from app.cli.output import (
     print_warnings,
     progress,
 )
-from app.cli.sources import TwinFiles
+from app.cli.suppositions import WhatIfFiles
 from app.services.quotes import quote_in
 
 
 @with_flags
-def command(files: TwinFiles, request: QuoteRequest, as_json: AsJson = False) -> None:
+def command(files: WhatIfFiles, request: QuoteRequest, as_json: AsJson = False) -> None:
     with progress() as report:
         situation = files.situation(request.as_of, report)
         report(0, SIMULATING)

@@ -1,0 +1,72 @@
+"""Quantities that change in steps over time: who is on shift, how many tasks are in hand."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from app.process.calendars import Calendar
+from app.process.compiled import Floats, Rows
+from app.process.timetable import SPAN, Timetable
+
+Stretches = tuple[Floats, Floats]
+"""Starts and ends."""
+
+
+@dataclass(frozen=True)
+class Staircase:
+    """Each height holds from its time until the next. Before the first time and after the last it is zero."""
+
+    times: Floats
+    heights: Floats
+
+    def at(self, times: Floats) -> Floats:
+        return np.append(self.heights, 0)[np.searchsorted(self.times, times, side="right") - 1]
+
+    def area(self, starts: Floats, ends: Floats) -> Floats:
+        so_far = np.append(0, np.cumsum(np.diff(self.times) * self.heights[:-1]))
+        return np.asarray(np.interp(ends, self.times, so_far) - np.interp(starts, self.times, so_far))
+
+    def stretches(self) -> Stretches:
+        """Where it is above zero."""
+        turns = self.times[np.diff(self.heights > 0, prepend=False)]
+        return turns[0::2], turns[1::2]
+
+    def spans(self) -> Rows:
+        """Where it is above zero, as a calendar that compiled code can count working time on."""
+        starts, ends = self.stretches()
+        spans = np.ones(len(starts), SPAN)
+        spans["start"], spans["end"] = starts, ends
+        spans["before"] = np.cumsum(ends - starts) - (ends - starts)
+        return spans
+
+
+def stacked(layers: Iterable[tuple[Stretches, int]]) -> Staircase:
+    """The sum of stretches, each with its height."""
+    times, steps = [np.zeros(1)], [np.zeros(1)]
+    for (starts, ends), height in layers:
+        times += [starts, ends]
+        steps += [np.full(len(starts), height), np.full(len(ends), -height)]
+    distinct, index = np.unique(np.concatenate(times), return_inverse=True)
+    return Staircase(distinct, np.cumsum(np.bincount(index, np.concatenate(steps)), dtype=float))
+
+
+def combined(rule: Callable[..., Any], *staircases: Staircase) -> Staircase:
+    """The rule is given each one's heights, and must make zero of zeros."""
+    times = np.unique(np.concatenate([each.times for each in staircases]))
+    return Staircase(times, np.asarray(rule(*(each.at(times) for each in staircases)), float))
+
+
+def shifts_of(
+    calendar: Calendar | None, origin: datetime, timezone: str, first: float, last: float
+) -> Stretches:
+    """The calendar's shifts between two times, all in seconds after `origin`."""
+    if calendar is None:
+        return np.array([first]), np.array([last])
+    timetable = Timetable(origin.timestamp(), first, last, timezone)
+    timetable.add(calendar)
+    spans, _ = timetable.arrays()
+    spans = spans[(spans["end"] > first) & (spans["start"] < last)]
+    return np.maximum(spans["start"], first), np.minimum(spans["end"], last)
