@@ -127,7 +127,7 @@ def simulate(
 class _Renumbered(Setup):
     """Arrivals are numbered on from those of an earlier run that was imported and is still open."""
 
-    taken: int
+    taken: int = 0
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
