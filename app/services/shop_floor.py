@@ -1,5 +1,6 @@
 """What is reported from a shop's floor, and the state that follows from it."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from sqlalchemy import Connection
@@ -53,15 +54,16 @@ def post_shop_snapshot(backend: Backend, twin_name: str, snapshot: ShopSnapshot)
 
 
 def post_reports(backend: Backend, twin_name: str, reports: FloorReports) -> ReportsReceipt:
+    now = datetime.now(UTC)
     with backend.engine.begin() as db:
-        return record_reports(db, require_twin(db, twin_name), reports, datetime.now(UTC))
+        return record_reports(db, require_twin(db, twin_name), [(entry, now) for entry in reports.entries()])
 
 
-def record_reports(db: Connection, twin: Twin, reports: FloorReports, arrived_at: datetime) -> ReportsReceipt:
-    """All or none, from REST or from MQTT. `arrived_at` dates the reports that have no `at`."""
+def record_reports(db: Connection, twin: Twin, reports: Sequence[tuple[Report, datetime]]) -> ReportsReceipt:
+    """All or none. Each comes with the instant of its arrival, which dates it if it has no `at`."""
     _, shop = require_shop(db, twin)
     tracker, rows = Tracker(shop), []
-    for report in reports.entries():
+    for report, arrived_at in reports:
         tracker.check_names(report)
         rows.append(_row(shop, report, arrived_at))
     added = shops.add_reports(db, twin.id, rows)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -88,3 +90,11 @@ def test_a_choice_is_settled_where_the_rivals_are_in_doubt():
     assert chances_least(costs.mean(axis=2)) == pytest.approx([0.54, 0.46, 0], abs=0.05)  # Φ(0.1 / 1)
     assert deciding_points(costs[:, ::2], 2) == [0]  # the leader is clear, but not yet simulated
     assert deciding_points(costs[:, ::2] * [[0], [1]], 2) == []
+
+
+def test_the_example_of_the_guide_runs():
+    guide, names = (Path(__file__).parents[2] / "docs" / "experiments.md").read_text(encoding="utf-8"), {}
+    exec(guide.partition("```python\n")[2].partition("```")[0], names)
+    surface = names["study"].surface
+    truth = np.array([point.settings["load"] / point.settings["servers"] for point in surface])
+    assert r_squared(truth, np.array([point.responses["busy"].mean for point in surface])) > 0.95

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -104,3 +105,12 @@ def test_the_commands_work_from_files(cli, tmp_path, sawmill):
     assert "WO-7" in cli("shop", "state", shop, "--reports", reports).out
     assert "Lead time" in cli("shop", "simulate", shop, "--reports", reports, "--vehicle-travel", graph).out
     assert nx.read_graphml(graph).edges["saw", "warehouse"]["metres"] == pytest.approx(10)
+
+
+def test_the_examples_of_the_guide_run(cli, tmp_path):
+    guide = (Path(__file__).parents[2] / "docs" / "shop.md").read_text(encoding="utf-8")
+    shop, reports = tmp_path / "shop.json", tmp_path / "reports.json"
+    for file, block in zip((shop, reports), guide.split("```json\n")[1:3], strict=True):
+        file.write_text(block.partition("```")[0])
+    result = json.loads(cli("shop", "simulate", shop, "--reports", reports, "--horizon=PT1H", "--json").out)
+    assert result["machines"][1]["states"]["failed"] == pytest.approx(28 / 60)
