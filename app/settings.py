@@ -50,6 +50,10 @@ class Settings(BaseSettings):
 
     allowed_hosts: str = ""
     """The only hosts that the service calls, with commas: `name`, `name:port` or `*.domain`."""
+    webhook_attempts: int = Field(default=8, ge=1, le=100)
+    webhook_retry_seconds: PositiveFloat = 5
+    """The pause after a first failure. Each further one is four times as long, up to twelve hours."""
+    webhook_timeout_seconds: float = Field(default=10, gt=0, le=300)
 
     mqtt_url: str | None = Field(default=None, repr=False, pattern=r"^(mqtts?|wss?)://")
     """The MQTT broker. `mqtts://` and `wss://` use TLS."""

@@ -121,10 +121,12 @@ class Link:
         self._welcome, self.resumed = code, flags.session_present
 
     def _on_message(self, _c: Client, _u: Any, message: MQTTMessage) -> None:
+        try:
+            topic = message.topic.replace("\0", "\N{REPLACEMENT CHARACTER}")
+        except UnicodeDecodeError:  # the protocol forbids both, but a lax broker would send it for ever
+            topic = "\N{REPLACEMENT CHARACTER}"
         flags = bool(message.dup), bool(message.retain)
-        self._inbox.append(
-            Message(message.topic, bytes(message.payload), message.mid if message.qos else 0, *flags)
-        )
+        self._inbox.append(Message(topic, bytes(message.payload), message.mid if message.qos else 0, *flags))
 
     def _on_answer(self, _c: Client, _u: Any, mid: int, codes: list[ReasonCode], _p: Any) -> None:
         self._answers[mid] = codes

@@ -26,7 +26,7 @@ from app.analysis.changes import (
 )
 from app.process.distributions import Distribution, Fixed
 from app.process.errors import InvalidInput
-from app.process.fields import HOUR, Document, Instant, Name, Seconds
+from app.process.fields import HOUR, LATEST_YEAR, Document, Instant, Name, Seconds
 from app.process.graph import Timed
 from app.process.memo import Same
 from app.process.model import Model
@@ -57,6 +57,8 @@ class _Condition(Document):
         """With `at`, and with `until` in place of `lasts`."""
         at = self.at or now
         until = self.until or (None if self.lasts is None else at + timedelta(seconds=self.lasts))
+        if until and until.year > LATEST_YEAR:
+            raise InvalidInput(f"it would last beyond the year {LATEST_YEAR}; leave out `lasts`")
         return self.model_copy(update={"at": at, "until": until, "lasts": None})
 
     def is_over(self, instant: datetime) -> bool:

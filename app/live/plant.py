@@ -22,6 +22,7 @@ from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.profit import seconds_after
 from app.process.state import State
+from app.process.timetable import on_tick
 from app.simulation.stepwise.branch import LiveOrder
 from app.simulation.stepwise.clock import At, Stage
 from app.simulation.stepwise.steered import SteeredRun
@@ -85,7 +86,7 @@ class Plant:
         self._taken_ids = {entry.order.id for entry in scenario.state.orders}
         self._env = simpy.RealtimeEnvironment(0.0, factor=1 / request.speed, strict=False)
         first = self._model_at(self._start, self._conditions)
-        self._run = SteeredRun(replace(scenario, model=first, horizon=request.duration), self._env)
+        self._run = SteeredRun(replace(scenario, model=first, horizon=on_tick(request.duration)), self._env)
         self._run.on_arrival.append(self._report_arrival)
         for turn in (*scenario.later_models, *(entry.until for entry in state.agents)):
             self._review_at(turn)
@@ -103,6 +104,7 @@ class Plant:
 
     def beats(self) -> Iterator[list[Report]]:
         """Runs the plant, and yields many times a second what has happened. `tell` it things in between."""
+        end = on_tick(self._request.duration)
         self._run.advance_to(0)
         self._env.sync()
         beat = min(max(_BEAT * self._request.speed, 0.01), _LONGEST_BEAT)
@@ -110,9 +112,9 @@ class Plant:
             events = [e.model_copy(update={"order_id": self._id(serial)}) for serial, e in self._run.news()]
             reports, self._reports = [*self._reports, *events], []
             yield sorted(reports, key=instant_of)
-            if self._env.now >= self._request.duration:
+            if self._env.now >= end:
                 return
-            self._run.advance_to(min(self._env.now + beat, self._request.duration))
+            self._run.advance_to(min(self._env.now + beat, end))
 
     def tell(self, news: Condition | OrderTerms) -> None:
         """It takes effect now, on the plant's clock. What is refused changes nothing."""

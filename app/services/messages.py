@@ -16,6 +16,7 @@ from app.live.topics import TopicRule
 from app.process.errors import InvalidInput
 from app.process.fields import Document
 from app.services.backend import Backend
+from app.services.limits import require_within
 from app.services.paging import Page, PageRequest
 from app.services.targets import targets
 from app.services.topics import all_rules, readings_of, rules_of
@@ -29,12 +30,14 @@ _log = logging.getLogger(__name__)
 _IN_DOUBT = timedelta(minutes=2)
 """Beyond the keepalive: if the connection outlives an acknowledgement by this, the broker has it."""
 _LETTERS_AT_ONCE = 200
+_SHOWN = 10_000
 
 
 class DeadLetter(Document):
     id: int
     topic: str
     payload: str
+    """Its first 10,000 characters. A retry reads all of it."""
     encoding: Literal["text", "base64"]
     """A payload that is not UTF-8 text is given in Base64."""
     reason: str
@@ -163,6 +166,7 @@ def _record_all(
 ) -> None:
     reports: dict[str, list[tuple[Any, datetime]]] = defaultdict(list)
     for letter in letters:
+        require_within(backend.settings, "max_body_bytes", len(letter.payload), "bytes", "send less at once")
         for target, item, now in readings_of(rules, *letter):
             if target.check:
                 target.check(backend, twin, item, now)
@@ -188,9 +192,9 @@ def list_dead_letters(backend: Backend, twin_name: str, page: PageRequest) -> De
 def _view(letter: StoredLetter) -> DeadLetter:
     known: dict[str, Any] = {name: getattr(letter, name) for name in ("id", "topic", "reason", "received_at")}
     try:
-        return DeadLetter(**known, payload=letter.payload.decode(), encoding="text")
+        return DeadLetter(**known, payload=letter.payload.decode()[:_SHOWN], encoding="text")
     except UnicodeDecodeError:
-        return DeadLetter(**known, payload=b64encode(letter.payload).decode(), encoding="base64")
+        return DeadLetter(**known, payload=b64encode(letter.payload)[:_SHOWN].decode(), encoding="base64")
 
 
 def retry_dead_letters(backend: Backend, twin_name: str) -> Retried:

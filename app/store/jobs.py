@@ -3,6 +3,7 @@
 A lease is the pair of a job's id and its attempt. All times come from the database's clock.
 """
 
+import json
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 from typing import Any, Literal
@@ -32,6 +33,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
 from app.store.twins import twins
+from app.store.webhooks import announce_job
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
@@ -108,7 +110,17 @@ def _change(db: Connection, where: ColumnElement[bool], **values: Any) -> list[S
 
 def _end(db: Connection, where: ColumnElement[bool], status: Status, **values: Any) -> int:
     ended = update(jobs).where(where).values(status=status, ended_at=_NOW, stage=None, **values)
-    return len(db.execute(ended.returning(func.pg_notify(ENDINGS, cast(jobs.c.id, Text)))).all())
+    notice = func.pg_notify(ENDINGS, cast(jobs.c.id, Text))
+    rows = db.execute(ended.returning(*jobs.c["id", "twin_id", "kind", "error"], notice)).all()
+    for job in rows:
+        data = {
+            "id": str(job.id),
+            "kind": job.kind,
+            "status": status,
+            "error": json.loads(job.error or "null"),
+        }
+        announce_job(db, job.twin_id, job.kind, data)
+    return len(rows)
 
 
 def _held(job: StoredJob) -> ColumnElement[bool]:

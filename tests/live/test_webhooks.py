@@ -1,0 +1,181 @@
+"""Every call goes to a receiver that the test has started on loopback."""
+
+import json
+from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from math import exp
+from threading import Event, Thread
+
+import pytest
+from standardwebhooks import Webhook, WebhookVerificationError
+
+from app.analysis.risks import RiskRequest, check_risks
+from app.services.attempts import attempt_job
+from app.services.backend import Backend
+from app.services.deliveries import deliver_webhooks
+from app.services.kinds import job_kinds
+from tests.brokers import eventually
+from tests.building import at, exponential, fixed, model, order, state, task
+
+BASE = "/v1/twins/shop"
+
+
+class Receiver(BaseHTTPRequestHandler):
+    """Gives the server's `answers` in turn, and then 204. None stands for no answer at all."""
+
+    def do_POST(self):
+        server = self.server
+        server.calls.append((self.rfile.read(int(self.headers["content-length"])), dict(self.headers)))
+        status = server.answers.pop(0) if server.answers else 204
+        if status is None:
+            server.closing.wait(10)
+            return
+        self.send_response(status)
+        self.send_header("Location", f"{server.url}/moved")
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+@contextmanager
+def receiving():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
+        server.calls, server.answers, server.closing = [], [], Event()
+        server.host = f"127.0.0.1:{server.server_port}"
+        server.url = f"http://{server.host}"
+        Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        yield server
+        server.closing.set()
+        server.shutdown()
+
+
+class Shop:
+    """A service of its own, in which the test plays the worker and the scheduler."""
+
+    def __init__(self, client, backend, receiver):
+        self.client, self.backend, self.receiver = client, backend, receiver
+
+    def send(self, method, route, **body):
+        response = self.client.request(method, f"{BASE}{route}", json=body or None)
+        assert response.is_success, response.text
+        return response.json()
+
+    def run(self, route, **request):
+        job = self.client.post(f"{BASE}/{route}", json=request, params={"wait": 0}).json()
+        attempt_job(self.backend, job["id"], job_kinds())
+        return self.client.get(f"/v1/jobs/{job['id']}").json()
+
+    def deliveries(self):
+        return self.send("GET", "/webhooks/erp/deliveries")["deliveries"]
+
+    def settle(self, backend=None):
+        def is_settled():
+            deliver_webhooks(backend or self.backend)
+            return all(delivery["status"] != "pending" for delivery in self.deliveries())
+
+        eventually(is_settled)
+        return self.deliveries()
+
+
+@pytest.fixture(scope="module")
+def running_shop(spare_api):
+    quick = {"webhook_attempts": 3, "webhook_retry_seconds": 0.01}
+    with receiving() as receiver, spare_api(allowed_hosts=receiver.host, **quick) as (client, backend):
+        shop = Shop(client, backend, receiver)
+        shop.send("PUT", "", clock="replay")
+        shop.send("PUT", "/model", **model([task("mill", fixed(2), "m")]).model_dump(mode="json"))
+        shop.send("POST", "/arrivals", orders=[{"id": "old", "released_at": at(-50).isoformat()}])
+        yield shop
+
+
+@pytest.fixture
+def shop(running_shop):
+    yield running_shop
+    running_shop.receiver.calls.clear()
+    running_shop.client.delete(f"{BASE}/webhooks/erp")
+
+
+def test_the_end_of_a_job_is_told_with_a_signature_that_the_reference_library_accepts(shop):
+    terms = {"url": shop.receiver.url, "events": ["job.ended"], "job_kinds": ["discovery"]}
+    secret = shop.send("PUT", "/webhooks/erp", **terms)["secret"]
+    assert shop.send("PUT", "/webhooks/erp", **terms)["secret"] == secret
+    assert secret not in json.dumps(shop.send("GET", "/webhooks"))
+    shop.run("risk-checks")
+    job = shop.run("discoveries", as_of=at(-99).isoformat())
+    shop.receiver.answers[:] = [503]
+    (delivery,) = shop.settle()
+
+    assert (delivery["status"], delivery["attempts"], delivery["error"]) == ("delivered", 2, None)
+    assert [headers["webhook-id"] for _, headers in shop.receiver.calls] == [delivery["id"]] * 2
+    body, headers = shop.receiver.calls[-1]
+    news = Webhook(secret).verify(body, headers)
+    assert (news["type"], news["twin"], job["status"]) == ("job.ended", "shop", "failed")
+    assert news["data"] == {name: job[name] for name in ("id", "kind", "status", "error")}
+    with pytest.raises(WebhookVerificationError):
+        Webhook(secret).verify(body.replace(b"failed", b"succeeded"), headers)
+
+
+def test_a_redirect_is_not_followed_and_attempts_come_to_an_end(shop):
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
+    shop.receiver.answers[:] = [307] * 3
+    shop.run("risk-checks")
+    (delivery,) = shop.settle()
+    assert (delivery["status"], delivery["attempts"], len(shop.receiver.calls)) == ("failed", 3, 3)
+    assert "redirects are not followed" in delivery["error"]
+    assert shop.send("POST", "/webhooks/erp/deliveries/retry") == {"deliveries": 1}
+    assert shop.settle()[0]["status"] == "delivered"
+
+
+def test_a_host_is_called_only_while_it_is_allowed(shop):
+    with receiving() as other:
+        refusal = shop.client.put(f"{BASE}/webhooks/erp", json={"url": other.url})
+    assert (refusal.status_code, "ORDERTWIN_ALLOWED_HOSTS" in refusal.json()["detail"]) == (422, True)
+
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
+    shop.run("risk-checks")
+    with closing(Backend(shop.backend.settings.model_copy(update={"allowed_hosts": ""}))) as stricter:
+        (delivery,) = shop.settle(stricter)
+    assert ("not among the hosts" in delivery["error"], shop.receiver.calls) == (True, [])
+
+
+def test_a_receiver_that_hangs_is_given_up(shop):
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
+    shop.receiver.answers[:] = [None]
+    shop.run("risk-checks")
+    hasty = {"webhook_timeout_seconds": 0.3, "webhook_attempts": 1}
+    with closing(Backend(shop.backend.settings.model_copy(update=hasty))) as backend:
+        assert shop.settle(backend)[0]["error"] == "no answer within 0.3 seconds"
+    shop.receiver.answers.clear()
+
+
+def test_a_promise_at_risk_is_told_once_until_it_recovers(shop):
+    def warnings_after(hour, **status):
+        if status:
+            condition = {"type": "agent_status", "agent": "m", "at": at(hour).isoformat(), **status}
+            shop.send("POST", "/conditions", conditions=[condition])
+        assert shop.run("risk-checks")["status"] == "succeeded"
+        return [(d["data"]["order_id"], d["data"]["expected_at"]) for d in reversed(shop.settle())]
+
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["promise.at_risk"])
+    assert shop.send("GET", "/recurring-jobs/promises-at-risk")["kind"] == "risk_check"
+    orders = [order("tight", due_at=5), order("easy", due_at=50), order("undated")]
+    shop.send(
+        "POST", "/snapshots", as_of=at(0).isoformat(), orders=[o.model_dump(mode="json") for o in orders]
+    )
+    assert warnings_after(0) == []
+    shop.run("risk-checks", promises={"easy": at(1).isoformat()})  # a supposition warns nobody
+    first = [("tight", "2026-01-05T12:00:00Z")]
+    assert warnings_after(0, status="down", lasts="PT10H") == warnings_after(0) == first
+    assert warnings_after(1, status="up") == first
+    assert warnings_after(2, status="down", lasts="PT10H") == [*first, ("tight", "2026-01-05T14:00:00Z")]
+    shop.send("DELETE", "/webhooks/erp")
+    assert shop.send("GET", "/recurring-jobs")["recurring_jobs"] == []
+
+
+def test_the_chance_is_that_of_theory_and_a_promise_goes_before_a_due_date():
+    line = model([task("mill", exponential(1), "m")], agents=[{"id": "m", "count": 2}])
+    orders = state(order("A", due_at=2), order("B", due_at=2))
+    risks = check_risks(line, orders, RiskRequest(replications=4000), {"B": at(1)}).orders
+    assert [(risk.order_id, risk.basis) for risk in risks] == [("B", "promise"), ("A", "due_date")]
+    assert [risk.chance for risk in risks] == pytest.approx([1 - exp(-1), 1 - exp(-2)], abs=0.025)
