@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from app.process.fields import HOUR, Document, Seconds
 from app.process.model import Model
 from app.process.timetable import on_tick
-from app.scheduling import Budget, Disruption, Solver, formulate, risk_of, solve
+from app.scheduling import Budget, Disruption, Solver, formulate, risk_of, solve, warm_up
 from app.simulation import Plan, Progress, Run, Setup, Trace
 from app.simulation.stepwise.clock import At, Stage
 
@@ -21,7 +21,7 @@ class ClosedLoop(Document):
     """A policy that plans afresh as things change, and follows each plan until the next is ready."""
 
     on_arrival: bool = True
-    """Plan whenever an order arrives."""
+    """Plan whenever an order arrives. A change to the process or to who is there always calls for a plan."""
     every: Annotated[Seconds, Field(ge=1)] | None = None
     """Plan when the last plan is this old."""
     solver: Solver = "search"
@@ -55,6 +55,7 @@ def run_closed_loop(
     setup: Setup, loop: ClosedLoop, replication: int = 0, progress: Progress | None = None
 ) -> ClosedRun:
     """It draws what the kernel draws in the same replication, so the two can be paired."""
+    warm_up()
     run = Run(setup, replication)
     planner = _Planner(run, loop, progress)
     return ClosedRun(run.finish(), planner.solves)
@@ -67,26 +68,25 @@ class _Planner:
         self.solves: list[float] = []
         self._run, self._loop, self._progress, self._env = run, loop, progress, run.env
         self._arrival = self._env.event()
-        run.on_arrival.append(lambda _: self._note_arrival())
+        self._change = self._env.event()
+        run.on_arrival.append(lambda _: _signal(self._arrival))
+        for change_at in run.setup.tables.phases["until"][:-1]:
+            At(self._env, change_at, Stage.CLOSE).callbacks.append(lambda _: _signal(self._change))
         self._env.process(self._keep_planning())
-
-    def _note_arrival(self) -> None:
-        if not self._arrival.triggered:
-            self._arrival.succeed()
 
     def _keep_planning(self) -> Generator[simpy.Event, Any, None]:
         """One plan at a time: orders that arrive while it is made are in the next, which starts at once."""
         env, loop = self._env, self._loop
         while True:
             yield At(env, env.now, Stage.CLOSE)
-            self._arrival = env.event()
+            self._arrival, self._change = env.event(), env.event()
             if not self._run.open_orders:
                 yield self._arrival
                 continue
             stale_at, plan = on_tick(env.now + (loop.every or inf)), self._plan()
             yield At(env, on_tick(env.now + self._solve_time()), Stage.CHANGE)
             self._run.follow(plan)
-            stale = At(env, stale_at, Stage.CLOSE)
+            stale = At(env, stale_at, Stage.CLOSE) | self._change
             yield stale | self._arrival if loop.on_arrival else stale
 
     def _plan(self) -> Plan:
@@ -116,3 +116,8 @@ class _Planner:
     def _report(self, _: float) -> None:
         if self._progress:
             self._progress(min(self._env.now / max(self._run.setup.scenario.horizon, 1), 1))
+
+
+def _signal(news: simpy.Event) -> None:
+    if not news.triggered:
+        news.succeed()

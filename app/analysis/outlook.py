@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import inf
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -59,7 +60,8 @@ class _Runs(NamedTuple):
 def outlook_of(
     plan: Plan, adopted: Plan, model: Model, state: State, *, seed: int, until: float, budget: Budget
 ) -> Outlook:
-    """Orders arrive for `until` seconds. The budget's iterations are replications."""
+    """The plan ends after `until` seconds. The budget's iterations are replications."""
+    until = min(until, _turnover(model, state))
     base = Scenario(model, state, until + patient_horizon(model, state), seed, arrivals_until=until)
     plans: Mapping[str, Plan] = {"plan": plan, "policy": {}} | ({"adopted_plan": adopted} if adopted else {})
     kernels = [Kernel(set_up(replace(base, plan=each)), tracing=True) for each in plans.values()]
@@ -77,6 +79,14 @@ def outlook_of(
         advice=advice,
         reason=reason,
     )
+
+
+def _turnover(model: Model, state: State) -> float:
+    """By when the open orders are outnumbered by new ones, so that a few stragglers hardly matter to those."""
+    arrivals = model.arrivals
+    if arrivals is None or not arrivals.demand_factor:
+        return inf
+    return (100 + 2 * len(state.orders)) * arrivals.interarrival.mean / arrivals.demand_factor
 
 
 def _score(trace: Trace) -> tuple[float, float, float]:

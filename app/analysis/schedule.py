@@ -1,6 +1,7 @@
 """What should each agent do, and when, to earn the most from the open orders?"""
 
 from collections import Counter
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from math import inf
@@ -20,7 +21,7 @@ from app.process.fields import DAY, Document, Instant, Seconds
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import OpenOrder, State
-from app.scheduling import Budget, Disruption, Solution, Solver, formulate, risk_of, solve
+from app.scheduling import Budget, Disruption, Solution, Solver, formulate, risk_of, solve, warm_up
 from app.simulation import Plan, Progress
 
 _OUTLOOK_SHARE, _OUTLOOK_SECONDS = 0.05, 0.3
@@ -112,7 +113,7 @@ def schedule(
     solution, solve_seconds = outcome.solution, monotonic() - whole.began
     tasks, outlook = _tasks(solution, state), None
     if request.replications and state.orders:
-        budget = Budget(whole.left() + _OUTLOOK_SECONDS, request.replications, lambda _: whole.report())
+        budget = replace(whole, seconds=whole.seconds + _OUTLOOK_SECONDS, iterations=request.replications)
         until = float(solution.done_at.max(where=solution.done_at < inf, initial=0))
         outlook = outlook_of(
             plan_of(tasks, state), adopted or {}, model, state, seed=request.seed, until=until, budget=budget
@@ -138,12 +139,9 @@ def schedule(
 @cache
 def warm_up_scheduling() -> None:
     """Compiles, or loads from the cache, all that a schedule runs, so that no time limit pays for it."""
-    now = datetime(2026, 1, 5, tzinfo=UTC)
-    state = State(now, tuple(OpenOrder(Order(id=name, released_at=now)) for name in "abc"))
-    model = example_model("three-stage")
-    solve(problem := formulate(model, state), Budget(iterations=10), "search", risk=risk_of(model))
-    problem.times_of(0, problem.earliest[0])
-    schedule(model, state, ScheduleRequest(solver="cpsat", time_limit=0.1, replications=1))
+    warm_up()
+    state = State(now := datetime.now(UTC), (OpenOrder(Order(id="order", released_at=now)),))
+    schedule(example_model("three-stage"), state, ScheduleRequest(solver="search", replications=1))
 
 
 def _orders(solution: Solution, state: State) -> tuple[PlannedOrder, ...]:

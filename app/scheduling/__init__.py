@@ -6,6 +6,7 @@ from app.scheduling.problem import Disruption, Problem
 from app.scheduling.risk import risk_of
 from app.scheduling.solution import Outcome, Solution
 from app.scheduling.solvers import Solver, solve
+from app.scheduling.warming import warm_up
 
 __all__ = [
     "Budget",
@@ -17,4 +18,5 @@ __all__ = [
     "formulate",
     "risk_of",
     "solve",
+    "warm_up",
 ]

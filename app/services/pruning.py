@@ -1,9 +1,10 @@
-"""Forgets jobs and snapshots that are older than the operator wants to keep."""
+"""Forgets jobs, plans and snapshots that are older than the operator wants to keep."""
 
 from datetime import timedelta
 
 from app.services.backend import Backend
 from app.services.twins import present_of
+from app.store.plans import prune_plans
 from app.store.pruning import prune_jobs, prune_snapshots
 from app.store.twins import list_twins
 
@@ -16,6 +17,8 @@ def prune(backend: Backend) -> None:
         with backend.engine.begin() as db:
             if prune_jobs(db, timedelta(days=settings.keep_jobs_days), _JOBS_AT_ONCE) < _JOBS_AT_ONCE:
                 break
+    with backend.engine.begin() as db:
+        prune_plans(db, timedelta(days=settings.keep_jobs_days))
     if settings.keep_snapshots_days is not None:
         with backend.engine.begin() as db:
             for twin in list_twins(db):

@@ -14,6 +14,7 @@ from app.process.fields import DAY, YEAR, Document, Name, Seconds
 from app.services.backend import Backend
 from app.services.jobs import JobSummary, summary_of
 from app.services.kinds import JobKind, job_kinds
+from app.services.limits import limit_effort
 from app.services.paging import Page, PageRequest
 from app.services.problems import NotFound
 from app.services.triggers import Trigger
@@ -101,7 +102,7 @@ class RecurringJobPage(Page):
 
 def put_recurring_job(backend: Backend, twin_name: str, name: str, recurrence: Recurrence) -> RecurringJob:
     kind = _kind(recurrence.kind)
-    recurrence = recurrence.model_copy(update={"request": _request(kind, recurrence.request)})
+    recurrence = recurrence.model_copy(update={"request": _request(backend, kind, recurrence.request)})
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
         recurring.save_recurrence(
@@ -160,7 +161,7 @@ def _kind(name: str) -> JobKind[Any, Any]:
     return kinds[name]
 
 
-def _request(kind: JobKind[Any, Any], fields: dict[str, JsonValue]) -> JsonValue:
+def _request(backend: Backend, kind: JobKind[Any, Any], fields: dict[str, JsonValue]) -> JsonValue:
     """Checked now, since nobody is watching when it runs."""
     if fields.get("as_of") is not None:
         raise InvalidInput("request.as_of: leave it out, since each run is about the twin's present")
@@ -170,6 +171,7 @@ def _request(kind: JobKind[Any, Any], fields: dict[str, JsonValue]) -> JsonValue
         fault = error.errors()[0]
         where = ".".join(["request", *map(str, fault["loc"])])
         raise InvalidInput(f"{where}: {fault['msg'].removeprefix('Value error, ')}") from None
+    limit_effort(backend.settings, request)
     checked: JsonValue = request.model_dump(mode="json", exclude_unset=True, round_trip=True)
     return checked
 

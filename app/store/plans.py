@@ -1,7 +1,7 @@
 """Adopted plans, and their withdrawals. Rows never change, so past answers stay as they were."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from uuid import UUID
 
 from sqlalchemy import (
@@ -14,6 +14,8 @@ from sqlalchemy import (
     Table,
     Text,
     Uuid,
+    delete,
+    exists,
     func,
     insert,
     select,
@@ -63,3 +65,12 @@ def schedule_document(db: Connection, adoption_id: int) -> str:
 
 def has_plans(db: Connection, twin_id: int) -> bool:
     return db.execute(select(plans.c.id).where(plans.c.twin_id == twin_id).limit(1)).first() is not None
+
+
+def prune_plans(db: Connection, age: timedelta) -> None:
+    """Deletes what was superseded at least this long ago."""
+    later = plans.alias()
+    superseded = exists().where(
+        later.c.twin_id == plans.c.twin_id, later.c.id > plans.c.id, later.c.adopted_at < func.now() - age
+    )
+    db.execute(delete(plans).where(superseded))

@@ -9,7 +9,7 @@ from app.analysis import closed_loop
 from app.analysis.closed_loop import ClosedLoop, run_closed_loop
 from app.examples import example_model, example_snapshot
 from app.simulation import Kernel, Scenario, set_up
-from tests.building import DAY, HOUR, fixed, model, order, state, task
+from tests.building import DAY, HOUR, at, fixed, model, order, state, task
 
 PACKING = model([task("pack", fixed(2), preemptible=True)])
 RUSHED = set_up(
@@ -37,6 +37,15 @@ def test_it_earns_the_papers_optimum():
 )
 def test_a_rush_order_is_saved_only_by_a_plan_that_comes_within_half_an_hour(loop, profit):
     assert run_closed_loop(RUSHED, ClosedLoop(time_limit=60, **loop)).trace.totals["profit"] == profit
+
+
+def test_a_change_to_the_process_calls_for_a_plan():
+    """At half the speed there is time for only one of the two, so the dear one must take over."""
+    slowed = PACKING.replace(agents=[{"id": "pack-agent", "speed": 0.5}])
+    orders = state(order("cheap", profit=1, lost_at=3.5), order("dear", profit=50, lost_at=5.5))
+    setup = set_up(Scenario(PACKING, orders, DAY, later_models={at(1): slowed}))
+    closed = run_closed_loop(setup, ClosedLoop(time_limit=60))
+    assert (len(closed.solves), closed.trace.totals["profit"]) == (2, 50)
 
 
 def test_it_meets_the_kernels_orders_and_is_repeatable():

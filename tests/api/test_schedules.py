@@ -8,6 +8,8 @@ from uuid import uuid4
 import pytest
 
 from app.examples import example_snapshot
+from app.store.plans import adoption_in_force, prune_plans
+from app.store.twins import find_twin
 from tests.building import HOUR, MONDAY, at, fixed, model, order, task
 
 ANN = "Ann / dispatch"
@@ -66,6 +68,16 @@ def test_a_plan_is_adopted_only_while_it_beats_the_policy(client, twin, base, ru
     again = run_job(twin, "schedules", json={"adopt": "if_better"})
     assert (again["adopted"], again["outlook"]["advice"]) == (False, "keep_policy")
     assert turns(client, base) == ("policy", ["cheap"])
+
+
+def test_only_superseded_plans_are_pruned(client, backend, twin, base, run_job):
+    for hours in (0, 0.1):
+        run_job(twin, "schedules", json={"adopt": "always", "as_of": at(hours).isoformat()})
+    with backend.engine.connect() as db:  # rolled back, since other tests share the database
+        twin_id = find_twin(db, twin).id
+        for age, kept in ((timedelta(days=1), [True, True]), (timedelta(), [False, True])):
+            prune_plans(db, age)
+            assert [bool(adoption_in_force(db, twin_id, at(hours))) for hours in (0, 0.1)] == kept
 
 
 def test_what_cannot_be_adopted_or_listed_says_why(client, twin, base):
