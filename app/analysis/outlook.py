@@ -82,7 +82,7 @@ def outlook_of(
 
 
 def _turnover(model: Model, state: State) -> float:
-    """By when the open orders are outnumbered by new ones, so that a few stragglers hardly matter to those."""
+    """By when new orders far outnumber the open ones. A few stragglers hardly matter to later orders."""
     arrivals = model.arrivals
     if arrivals is None or not arrivals.demand_factor:
         return inf

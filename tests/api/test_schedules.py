@@ -1,16 +1,20 @@
 """From open orders to an adopted plan, through the running service."""
 
 import json
+import re
 from datetime import datetime, timedelta
 from importlib.resources import files
+from pathlib import Path
 from uuid import uuid4
 
 import pytest
 
+from app.analysis.closed_loop import ClosedLoop
 from app.examples import example_snapshot
 from app.store.plans import adoption_in_force, prune_plans
 from app.store.twins import find_twin
 from tests.building import HOUR, MONDAY, at, fixed, model, order, task
+from tests.services.test_recurring import eventually
 
 ANN = "Ann / dispatch"
 
@@ -78,6 +82,24 @@ def test_only_superseded_plans_are_pruned(client, backend, twin, base, run_job):
         for age, kept in ((timedelta(days=1), [True, True]), (timedelta(), [False, True])):
             prune_plans(db, age)
             assert [bool(adoption_in_force(db, twin_id, at(hours))) for hours in (0, 0.1)] == kept
+
+
+def test_the_guides_examples_are_accepted(client, twin, base, run_job):
+    guide = (Path(__file__).parents[2] / "docs" / "scheduling.md").read_text()
+    request, *recurrences, comparison = map(json.loads, re.findall(r"```json\n(.*?)```", guide, re.DOTALL))
+    assert run_job(twin, "schedules", json=request)["adopted"]
+    for recurrence in recurrences:
+        client.put(f"{base}/recurring-jobs/job", json=recurrence | {"paused": True}).raise_for_status()
+    assert ClosedLoop(**comparison["scenarios"][0]["closed_loop"]).every == 20 * 60
+
+
+def test_new_orders_reach_the_worklist_through_a_recurring_schedule(client, twin, base):
+    recurrence = {"kind": "schedule", "request": {"adopt": "always"}, "on": ["new_order"], "debounce": 0}
+    client.put(f"{base}/recurring-jobs/replan", json=recurrence).raise_for_status()
+    orders = [order("cheap", -2, profit=10), order("rush", profit=500, lost_at=1)]
+    client.post(f"{base}/snapshots", json={"as_of": MONDAY.isoformat(), "orders": [*map(dump, orders)]})
+    eventually(lambda: client.get(f"{base}/plan").is_success)
+    assert turns(client, base) == ("plan", ["rush", "cheap"])
 
 
 def test_what_cannot_be_adopted_or_listed_says_why(client, twin, base):
