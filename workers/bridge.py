@@ -13,7 +13,8 @@ from threading import Event
 from sqlalchemy import Connection
 
 from app.live.broker import BrokerAway, Link
-from app.live.topics import covering
+from app.live.topics import covering, is_covered
+from app.logs import start_logging
 from app.services.backend import Backend
 from app.services.messages import store_messages
 from app.services.topics import all_rules
@@ -108,7 +109,7 @@ class _Subscriptions:
     def __init__(self, link: Link, granted_before: set[str]) -> None:
         self.granted, self.refused = granted_before, set[str]()
         self.unbroken = link.resumed
-        """No message at QoS 1 has been missed on a topic that was heard before."""
+        """No message at QoS 1 has been missed on the topics that were subscribed to last."""
         self._link = link
         self._filters: set[str] | None = None
 
@@ -117,17 +118,18 @@ class _Subscriptions:
         if filters == self._filters:
             return False
         wanted, is_first = covering(filters), self._filters is None
+        is_kept = self._link.resumed or not is_first
+        self.unbroken = is_kept and all(is_covered(one, self.granted) for one in wanted)
         # All are asked for on a new connection, for the retained messages that came at QoS 0 meanwhile.
         self.refused = self._link.subscribe(wanted if is_first else wanted - self.granted)
         self._link.unsubscribe(self.granted - wanted)
         self.granted, self._filters = wanted - self.refused, filters
-        self.unbroken = self.unbroken or not is_first
         return True
 
 
 def main() -> None:
     with closing(Backend(Settings())) as backend:
-        logging.basicConfig(level=backend.settings.log_level)
+        start_logging(backend.settings)
         bridge = Bridge(backend)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: bridge.stopping.set())

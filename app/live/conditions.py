@@ -5,6 +5,7 @@ Each states a level and never a step, so hearing it twice is the same as hearing
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import lru_cache
@@ -184,7 +185,7 @@ Condition = Annotated[AgentStatus | Staffing | ArrivalRate | ProcessingTime, Fie
 def from_availability(agents: Iterable[Availability], at: datetime) -> Iterator[Condition]:
     """What a snapshot says of its agents."""
     for entry in agents:
-        dates: dict[str, Any] = {"at": at, "until": entry.until}
+        dates: dict[str, Any] = {"at": at, "until": entry.until}  # not checked: it may be over already
         yield Staffing.model_construct(agent=entry.id, count=entry.count, **dates)
         yield AgentStatus.model_construct(agent=entry.id, status="up" if entry.available else "down", **dates)
 
@@ -197,36 +198,47 @@ def in_force(model: Model, oldest_first: Iterable[Condition], instant: datetime)
 
 
 def model_under(model: Model, held: Iterable[Condition], timezone: str) -> Model:
+    """A condition that does not fit this model is passed over."""
     for condition in held:
-        model = _applied(Same(model), condition, timezone)
+        with suppress(InvalidInput):
+            model = _applied(Same(model), condition, timezone)
     return model
 
 
-@lru_cache(maxsize=256)
+def fault_of(condition: Condition, model: Model, timezone: str) -> str | None:
+    """Why it does not fit the model, if it does not."""
+    try:
+        _applied(Same(model), condition, timezone)
+    except InvalidInput as error:
+        return str(error)
+    return None
+
+
+@lru_cache(maxsize=1024)
 def _applied(same: Same, condition: Condition, timezone: str) -> Model:
     """The same object each time, because engines keep their tables on it."""
     return condition.applied_to(same.model, timezone)
 
 
-def situation_under(
+def state_under(
     model: Model, state: State, conditions: Iterable[Condition], snapshot_at: datetime | None
-) -> tuple[Model, State]:
-    """Where the conditions and the snapshot both speak of an agent, the newer holds."""
+) -> tuple[State, list[Condition]]:
+    """The state with the absences that hold, and the other conditions that do, which are for `model_under`.
+
+    Where the conditions and the snapshot both speak of an agent, the newer holds.
+    """
     usable, warnings = list(from_availability(state.agents, snapshot_at or state.as_of)), []
     for condition in conditions:
-        try:
-            _applied(Same(model), condition, state.timezone)
+        if (fault := fault_of(condition, model, state.timezone)) is None:
             usable.append(condition)
-        except InvalidInput as error:
-            if not condition.is_over(state.as_of):
-                warnings.append(f"The reported {condition.subject()} is left out: {error}.")
+        elif not condition.is_over(state.as_of):
+            warnings.append(f"The reported {condition.subject()} is left out: {fault}.")
     held = in_force(model, sorted(usable, key=lambda condition: condition.at or state.as_of), state.as_of)
     absences = _absences(model, held)
-    lasting = (condition for condition in held if condition not in absences.values())
     agents = tuple(_availability(agent, condition) for agent, condition in absences.items())
     return (
-        model_under(model, lasting, state.timezone),
         replace(state, agents=agents, warnings=(*state.warnings, *warnings)),
+        [condition for condition in held if condition not in absences.values()],
     )
 
 

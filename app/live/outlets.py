@@ -10,7 +10,7 @@ import httpx
 
 from app.live.broker import BrokerAway, Link, Message
 from app.live.plant import Report, kind_of
-from app.live.topics import covering
+from app.live.topics import covering, is_covered
 from app.process.errors import InvalidInput
 from app.process.model import Model
 from app.settings import Settings
@@ -87,10 +87,13 @@ class RemoteTwin:
             self._call("PUT", "/topics", {"rules": [{"topic": f"{prefix}/{{target}}"}]})
 
     def is_subscribed(self, topic_filter: str) -> bool:
-        """Whether the service's bridge would get a message now."""
-        bridges = self._client.get(f"{self._url.rpartition('/twins/')[0]}/mqtt").json().get("bridges", ())
+        """Whether the service's bridge would get a message now, for all that can be told."""
+        response = self._client.get(f"{self._url.rpartition('/twins/')[0]}/mqtt")
+        if not response.is_success:  # a key that is bound to the twin may not ask
+            return True
+        bridges = response.json()["bridges"]
         cover = {one for bridge in bridges if bridge["connected"] for one in bridge["subscriptions"]}
-        return bool(cover) and covering({*cover, topic_filter}) == covering(cover)
+        return is_covered(topic_filter, cover)
 
     def send(self, reports: Sequence[Report]) -> None:
         bodies: dict[tuple[str, str], list[Any]] = {}

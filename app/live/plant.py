@@ -1,7 +1,6 @@
 """A simulated plant that keeps pace with the clock, heeds what it is told, and reports like a real one."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -13,7 +12,7 @@ from pydantic import Field
 
 from app.analysis.question import Answer
 from app.analysis.scenarios import WhatIf, scenario_of
-from app.live.conditions import Condition, from_availability, in_force, model_under
+from app.live.conditions import Condition, fault_of, from_availability, in_force, model_under
 from app.process.compiled import Rows
 from app.process.errors import InvalidInput
 from app.process.fields import HOUR, YEAR, Document, Seconds
@@ -147,11 +146,8 @@ class Plant:
         return self._foreseen[max(start for start in self._foreseen if start <= instant)]
 
     def _model_at(self, instant: datetime, conditions: list[Condition]) -> Model:
-        model, fitting = self._foreseen_at(instant), []
-        for condition in conditions:
-            with suppress(InvalidInput):  # its agent came with one of the changes, and has left again
-                model_under(model, [condition], self._timezone)
-                fitting.append(condition)
+        model = self._foreseen_at(instant)  # an agent may come with one of the changes, and leave again
+        fitting = (one for one in conditions if fault_of(one, model, self._timezone) is None)
         return model_under(model, in_force(model, fitting, instant), self._timezone)
 
     def _review_at(self, instant: datetime | None) -> None:

@@ -139,6 +139,10 @@ def covering(filters: Iterable[str]) -> set[str]:
     return cover
 
 
+def is_covered(topic_filter: str, subscriptions: Iterable[str]) -> bool:
+    return any(_overlap(one, topic_filter) and _joined(one, topic_filter) == one for one in subscriptions)
+
+
 def _overlap(first: str, second: str) -> bool:
     if first.startswith("$") != second.startswith("$"):
         return False  # no wildcard at the first level matches a broker's own topics

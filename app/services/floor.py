@@ -11,7 +11,7 @@ from pydantic import Field, TypeAdapter
 from sqlalchemy import Connection
 
 from app.discovery.silence import Silence
-from app.live.conditions import ArrivalRate, Condition, situation_under
+from app.live.conditions import ArrivalRate, Condition, model_under, state_under
 from app.process.errors import InvalidInput
 from app.process.fields import Document, Instant, Name
 from app.process.log import INSTANT, Log, order_table
@@ -147,9 +147,10 @@ def with_floor_reports(
     model, state = situation.model, situation.state
     if waiting := _not_begun(db, twin, model, state, snapshot):
         state = replace(state, orders=(*state.orders, *waiting))
-    if reported := _newest_conditions(db, twin, state.as_of):
-        model, state = situation_under(model, state, reported, snapshot.as_of if snapshot else None)
-    return replace(situation, model=model, state=state)
+    if not (reported := _newest_conditions(db, twin, state.as_of)):
+        return replace(situation, state=state)
+    state, held = state_under(model, state, reported, snapshot.as_of if snapshot else None)
+    return replace(situation, model=model_under(model, held, state.timezone), state=state, conditions=held)
 
 
 def _not_begun(

@@ -12,6 +12,7 @@ from app.analysis import PastOrders, learn
 from app.analysis.plans import PlannedTask, plan_of
 from app.analysis.scenarios import Versions
 from app.discovery import Discovery, closing_times, live_state
+from app.live.conditions import Condition
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
@@ -35,6 +36,8 @@ class Situation:
     """The tasks of the plan that the agents follow, if there is one."""
     versions: Versions = field(default_factory=dict)
     """The other models that the question names."""
+    conditions: Sequence[Condition] = ()
+    """What the floor has reported, and `model` already allows for."""
 
     @property
     def plan(self) -> Plan:

@@ -1,5 +1,6 @@
 """A twin's topic rules, and what they make of a message."""
 
+import time
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
@@ -8,12 +9,14 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from sqlalchemy import Connection
 
-from app.live.topics import TopicRule, TopicRules, contents_of
+from app.live.topics import TopicRule, TopicRules, contents_of, is_covered
 from app.process.errors import InvalidInput, unknown
 from app.services.backend import Backend
 from app.services.targets import Target, targets
 from app.services.twins import require_twin
 from app.store import mqtt
+
+_BRIDGE_PATIENCE = 3
 
 
 class Reading(NamedTuple):
@@ -27,7 +30,17 @@ def put_rules(backend: Backend, twin_name: str, rules: TopicRules) -> TopicRules
     check_rules(rules)
     with backend.engine.begin() as db:
         mqtt.save_rules(db, require_twin(db, twin_name).id, rules.model_dump_json())
+    deadline = time.monotonic() + _BRIDGE_PATIENCE
+    while not _is_followed(backend, rules) and time.monotonic() < deadline:
+        time.sleep(0.05)
     return rules
+
+
+def _is_followed(backend: Backend, rules: TopicRules) -> bool:
+    """A broker keeps nothing for a subscription still to come, so what is published next must find it."""
+    with backend.engine.begin() as db:
+        connected = [bridge for bridge in mqtt.list_bridges(db) if bridge.connected]
+    return all(is_covered(rule.filter, bridge.subscriptions) for bridge in connected for rule in rules.rules)
 
 
 def read_rules(backend: Backend, twin_name: str) -> TopicRules:

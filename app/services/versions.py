@@ -6,6 +6,7 @@ from datetime import datetime
 
 from app.analysis.scenarios import Version, Versions
 from app.discovery import live_state
+from app.live.conditions import model_under
 from app.process.errors import InvalidInput
 from app.process.model import Model
 from app.process.state import State
@@ -22,7 +23,7 @@ from app.store.snapshots import snapshot_in_force
 def versions_for(
     situation: Situation, models: Iterable[tuple[int, Model]], place: Callable[[Model], State]
 ) -> Versions:
-    """Every version gets the situation's open orders, so that a comparison is of the models alone.
+    """Every version gets the situation's orders and conditions, so that a comparison is of the models alone.
 
     They stand where they stood if the graph is the same, and else where `place` finds them.
     """
@@ -33,7 +34,8 @@ def versions_for(
     def state_in(number: int, model: Model) -> State:
         if graph(model) == graph(situation.model):
             return situation.state
-        placed = {entry.order.id: entry for entry in place(model).orders}
+        at_start = (entry for entry in situation.state.orders if not entry.positions)
+        placed = {entry.order.id: entry for entry in (*at_start, *place(model).orders)}
         ids = [entry.order.id for entry in situation.state.orders]
         note = f"Model version {number} takes {len({*ids} - {*placed}):,} of the open orders for finished."
         return replace(
@@ -42,7 +44,12 @@ def versions_for(
             warnings=(*situation.state.warnings, *([] if {*ids} <= {*placed} else [note])),
         )
 
-    return {number: Version(model, state_in(number, model)) for number, model in models}
+    return {
+        number: Version(
+            model_under(model, situation.conditions, situation.state.timezone), state_in(number, model)
+        )
+        for number, model in models
+    }
 
 
 def load_with_versions(run: Run, as_of: datetime | None, numbers: Collection[int]) -> Situation:

@@ -124,15 +124,16 @@ def test_it_follows_new_rules_and_outlasts_the_broker(
     broker, bridge, bridge_status, client, base, twin, statuses
 ):
     with bridge():
-        rule = {"topic": f"{twin}/crew/{{agent}}", "target": "staffing"}
+        rule = {"topic": f"{twin}-crew/{{agent}}", "target": "staffing"}
         client.put(f"{base}/topics", json={"rules": [rule]}).raise_for_status()
-        status = bridge_status(lambda bridge: f"{twin}/crew/+" in bridge["subscriptions"])
-        assert f"{twin}/door/#" not in status["subscriptions"]
+        status = bridge_status(lambda bridge: bridge["connected"])
+        assert f"{twin}-crew/+" in status["subscriptions"]
+        assert not any(one.startswith(f"{twin}/") for one in status["subscriptions"])
         broker.stop()
         assert "MQTT broker" in bridge_status(lambda bridge: not bridge["connected"])["error"]
         broker.start()
         bridge_status(lambda bridge: bridge["connected"])
-        broker.publish((f"{twin}/crew/machine_3", "4"))
+        broker.publish((f"{twin}-crew/machine_3", "4"))
         assert eventually(statuses)["machine_3"]["count"] == 4
 
 

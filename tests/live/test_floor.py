@@ -107,11 +107,20 @@ def test_an_arrival_is_open_until_its_events_or_a_snapshot_say_otherwise(post, c
     ]
 
 
-def test_a_forecast_is_made_under_the_conditions(post, run_job, twin):
-    post("arrivals", orders=[{"id": "A", "released_at": when(0)}])
-    post("conditions", conditions=[{"type": "processing_time", "task": "mill", "factor": 3}])
-    (order,) = run_job(twin, "forecasts", json={"replications": 3, "quantiles": [0.5]})["orders"]
-    assert order["completion_at"] == ["2026-01-05T06:00:00Z"]
+def test_forecasts_schedules_and_other_versions_are_under_the_conditions(post, run_job, twin):
+    post("arrivals", orders=[{"id": "A", "released_at": when(0), "due_at": when(50), "profit": 1}])
+    slow = {"type": "processing_time", "task": "mill", "factor": 3}
+    post(
+        "conditions",
+        conditions=[slow, {"type": "agent_status", "agent": "crew", "status": "down", "lasts": HOUR}],
+    )
+    for changes in ([], [{"type": "model", "version": 1}]):
+        request = {"replications": 3, "quantiles": [0.5], "changes": changes}
+        assert run_job(twin, "forecasts", json=request)["orders"][0]["completion_at"] == [
+            "2026-01-05T07:00:00Z"
+        ]
+    (planned,) = run_job(twin, "schedules", json={"solver": "search", "time_limit": 0.1})["tasks"]
+    assert (planned["start_at"], planned["end_at"]) == ("2026-01-05T01:00:00Z", "2026-01-05T07:00:00Z")
 
 
 def test_a_wrong_name_is_refused_and_one_that_the_model_drops_is_warned_of(post, client, run_job, twin):

@@ -1,4 +1,6 @@
+import re
 from itertools import product
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -30,6 +32,16 @@ def test_rules_match_as_paho_does_and_subscriptions_cover_each_topic_once(filter
 def read(rule, topic, payload):
     readings = readings_of([TopicRule(**rule)], topic, payload, MONDAY)
     return [reading.item.model_dump(exclude_none=True) for reading in readings]
+
+
+def test_the_rules_in_the_guide_do_what_it_says():
+    guide = (Path(__file__).parents[2] / "docs" / "live.md").read_text()
+    rules = TopicRules.model_validate_json(re.search(r'```json\n(\{\s*"rules".*?)```', guide, re.DOTALL)[1])
+    check_rules(rules)
+    examples = re.findall(r"^\| `(\S+/\S+)` \| `(.+?)` \| `(\w+)`:", guide, re.MULTILINE)
+    assert len(examples) == len(rules.rules)
+    for topic, payload, target in examples:
+        assert [r.target.name for r in readings_of(rules.rules, topic, payload.encode(), MONDAY)] == [target]
 
 
 def test_a_bare_payload_is_the_main_field_as_written():

@@ -47,7 +47,7 @@ def read_conditions(backend: TheBackend, twin: TwinName, query: Annotated[StateQ
 def put_topic_rules(
     backend: TheBackend, twin: TwinName, rules: Annotated[TopicRules, Body(examples=[_RULES])]
 ) -> TopicRules:
-    """Replaces the twin's rules. The bridge follows within a second."""
+    """Replaces the twin's rules. A connected bridge has subscribed to them when this returns."""
     return topics.put_rules(backend, twin, rules)
 
 
