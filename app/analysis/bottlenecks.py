@@ -4,24 +4,26 @@ A busy agent need not be the one who holds things up, so each remedy is simulate
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Annotated
 
 from pydantic import Field
 
+from app.analysis.ages import aged_nodes, ageless, ages_in
 from app.analysis.changes import UNLIMITED, AgentAdded, Automation
 from app.analysis.estimates import Estimate
 from app.analysis.observed import Observed, observe
 from app.analysis.performance import Load, loads_of
 from app.analysis.period import Outset, PeriodAnswer, horizon_of, variant_of, warnings_of
-from app.analysis.scenarios import Supposition, Versions
-from app.analysis.study import Spread, Study, Sums, ignore, part_of
+from app.analysis.scenarios import Supposition, Version, Versions
+from app.analysis.study import Spread, Study, Sums, Variant, ignore, part_of
 from app.analysis.tally import MEASURES, Measure
 from app.analysis.verdicts import PairedQuestion, Verdict, gain, in_words, run_paired, verdict
 from app.process.fields import DAY, Document, Seconds
 from app.process.log import Log
 from app.process.model import Model
 from app.process.state import State
-from app.simulation import Plan, Progress
+from app.simulation import Kernel, Plan, Progress
 
 _SCREENING = range(10)
 
@@ -84,19 +86,22 @@ def find_bottlenecks(
     baseline = variant_of(scenario, request, horizon)
     screening = Study([baseline]).run(_SCREENING, part_of(progress, 0, 0.02), None).variants[0]
     changes = list(_candidates(scenario.model, *loads_of(baseline.setup, screening), request.candidates))
-    variants = [baseline]
-    for change in changes:
+    steady, variants = _with_steady_routes(outset, baseline), []
+    for added in ((), *zip(changes)):
         progress(0.02)
-        remedied = outset.scenario(
-            request, request.model_copy(update={"changes": (*request.changes, change)})
+        remedied = steady.scenario(
+            request, request.model_copy(update={"changes": (*request.changes, *added)})
         )
         variants.append(variant_of(remedied, request, horizon))
     study = Study(variants, MEASURES.index(objective))
-    findings, notes = run_paired(study, request, part_of(progress, 0.02, 1), spread)
+    findings, notes = run_paired(study, request, part_of(progress, 0.02, 0.95), spread)
+    as_it_is = findings
+    if steady is not outset:
+        as_it_is = Study([baseline]).run(range(findings.replications), part_of(progress, 0.95, 1), spread)
     found = (_remedy(*pair, objective) for pair in zip(changes, findings.variants[1:], strict=True))
     remedies = sorted(found, key=lambda remedy: -remedy.gain.mean if remedy.gain else 0)
     helpful = [remedy.change for remedy in remedies if remedy.verdict == "better"]
-    steps, agents = loads_of(baseline.setup, findings.variants[0])
+    steps, agents = loads_of(baseline.setup, as_it_is.variants[0])
     if len(log.events) and log.events["started_at"].is_null().all():
         notes.append("The events have no start times, so the history shows all time as outside delay.")
     return Bottlenecks(
@@ -114,6 +119,15 @@ def find_bottlenecks(
         agents=agents,
         history=observe(model, state, log, request.lookback),
     )
+
+
+def _with_steady_routes(outset: Outset, baseline: Variant) -> Outset:
+    """A remedy shall get credit for the time that it saves, and not for making orders take other ways."""
+    if not aged_nodes(baseline.setup.scenario.model):
+        return outset
+    ages = ages_in(Kernel(baseline.setup, tracing=True).trace(0))
+    versions = {number: Version(ageless(v.model, ages), v.state) for number, v in outset.versions.items()}
+    return replace(outset, model=ageless(outset.model, ages), versions=versions)
 
 
 def _candidates(

@@ -9,9 +9,10 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from app.analysis.ages import aged_nodes
 from app.analysis.closed_loop import ClosedLoop, run_closed_loop
 from app.analysis.estimates import Estimate
-from app.analysis.performance import Performance, instants_of, performance_of
+from app.analysis.performance import Performance, instants_of, performance_of, require_room_for_series
 from app.analysis.period import Outset, PeriodAnswer, Points, horizon_of, variant_of, warnings_of
 from app.analysis.question import Levels
 from app.analysis.scenarios import Supposition, Versions
@@ -139,9 +140,16 @@ def compare(
         )
         for design, scenario in zip(designs, scenarios, strict=True)
     ]
+    require_room_for_series(variants, request.quantiles)
     findings, notes = run_paired(Study(variants, MEASURES.index(objective)), request, progress, spread)
     names = [design.name for design in designs]
     ranking = _ranking(names, findings, objective)
+    if aged := aged_nodes(scenarios[0].model):
+        notes.append(
+            f"At {len(aged)} nodes, such as {aged[0]!r}, an order's age decides what happens. "
+            "A scenario that speeds orders up or slows them changes that too, which a learned model cannot "
+            "know to be true. Compare the `visits` of the steps."
+        )
     winner = designs[names.index(ranking[0].scenario)]
     warnings = (text for pair in zip(variants, scenarios, strict=True) for text in warnings_of(*pair))
     return Comparison(

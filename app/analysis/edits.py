@@ -82,13 +82,15 @@ def with_probability(model: Model, source: str, target: str, probability: float)
     def rerouted(way: Edge) -> Edge:
         if way.target == target:
             return revised(way, probability=probability, overrides=())
-        overrides = (ProbabilityOverride(when=w, probability=share(way, _least(w))) for w in conditions)
+        overrides = (
+            ProbabilityOverride(when=w, probability=share(way, least_context(w))) for w in conditions
+        )
         return revised(way, probability=share(way, Context()), overrides=tuple(overrides))
 
     return model.replace(edges=tuple(rerouted(e) if e.source == gateway else e for e in model.edges))
 
 
-def _least(when: When) -> Context:
+def least_context(when: When) -> Context:
     """The circumstances in which the condition only just holds."""
     path = when.after, when.min_visit or 1, when.min_age or 0, frozenset(when.passed or ())
     return Context(when.agent, when.order_class, when.segment, *path)

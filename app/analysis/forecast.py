@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from app.analysis.estimates import instant_after, quantiles_of
-from app.analysis.performance import Performance, instants_of, performance_of
+from app.analysis.performance import Performance, instants_of, performance_of, require_room_for_series
 from app.analysis.period import (
     Outset,
     PeriodAnswer,
@@ -78,6 +78,7 @@ def forecast(
         )
     horizon = horizon_of(request, [scenario])
     variant = variant_of(scenario, request, horizon, request.points)
+    require_room_for_series([variant], request.quantiles)
     follows_on = request.horizon is None and known and scenario.horizon > variant.setup.scenario.horizon
     sequel = set_up(watching_all(scenario)) if follows_on else None
     study = Study([variant], series_of_agents=True, follows_orders=True, sequel=sequel)

@@ -9,11 +9,14 @@ from app.analysis.estimates import Estimate, quantiles_of
 from app.analysis.study import Sums, Variant
 from app.analysis.tally import LOADS, MEASURES, TOTAL_SERIES
 from app.process.compiled import Floats
+from app.process.errors import InvalidInput
 from app.process.fields import Document, Instant
 from app.process.graph import Timed
 from app.simulation import Setup
 
 Figure = TypeVar("Figure")
+
+_MOST_VALUES = 10_000_000
 
 
 class Measures(Document, Generic[Figure]):
@@ -74,6 +77,14 @@ class Performance(Measures[Estimate]):
     """The tasks and delays."""
     agents: tuple[Load[Estimate], ...]
     series: tuple[Series, ...]
+
+
+def require_room_for_series(variants: Sequence[Variant], levels: Sequence[float]) -> None:
+    rosters = [variant.roster for variant in variants]
+    lines = sum(len(TOTAL_SERIES) + len(roster.capacity) + len(roster.agent_capacity) for roster in rosters)
+    # The samples that the quantiles are taken from need about as much memory as ten lines of the result.
+    if lines * len(rosters[0].instants) * (len(levels) + 10) > _MOST_VALUES:
+        raise InvalidInput(f"{lines:,} series would not fit in memory; ask for fewer points or quantiles")
 
 
 def instants_of(variant: Variant) -> tuple[Instant, ...]:

@@ -11,6 +11,7 @@ from tests.building import (
     OFFICE,
     at,
     delay,
+    edge,
     exponential,
     fixed,
     gateway,
@@ -56,6 +57,22 @@ def test_a_busy_agent_on_the_shorter_branch_is_no_bottleneck():
     found = find_bottlenecks(process, state(*map(order, range(8))), BottleneckRequest(replications=2))
     assert found.steps[0].queueing_seconds.mean == 3.5 * HOUR
     assert (found.agent, found.task) == (None, None) and "No remedy" in found.conclusion
+
+
+def test_a_remedy_gets_no_credit_for_the_ways_that_young_orders_take():
+    """Automating the check saves its hour, and not the appeal that follows every check so long."""
+    old = {"when": {"min_age": HOUR / 2}}
+    edges = [
+        *path("start", "check", "outcome"),
+        edge("outcome", "end", 1, overrides=[old | {"probability": 0}]),
+        edge("outcome", "appeal", 0, overrides=[old | {"probability": 1}]),
+        edge("appeal", "end"),
+    ]
+    process = model(
+        [task("check", fixed(1)), gateway("outcome", "exclusive"), delay("appeal", fixed(9))], edges
+    )
+    found = find_bottlenecks(process, state(order("a")), BottleneckRequest(replications=2))
+    assert (found.task, found.remedies[0].lead_time_saved_seconds.mean) == ("check", HOUR)
 
 
 def test_the_historys_waiting_is_split_as_worked_out_on_paper():

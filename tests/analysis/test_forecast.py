@@ -140,5 +140,7 @@ def test_what_cannot_work_is_said():
         ask(PACKING, state(), warm_up=DAY)
     with pytest.raises(InvalidInput, match="at most 500,000 replications"):
         ask(PACKING, state(*map(order, range(100))), replications=10**6)
+    with pytest.raises(InvalidInput, match="fewer points or quantiles"):
+        ask(example_model("order-to-cash"), state(), points=500, quantiles=[0.5] * 999)
     late = {"type": "agent_out", "agent": "ann", "start": 2 * DAY}
     assert "beyond the horizon" in ask(PACKING, state(), changes=[late], horizon=DAY).warnings[0]
