@@ -1,6 +1,6 @@
 """How many agents at each step, at what demand? A sequential design over the order process.
 
-The surrogate proposes a staffing for each level of demand. Simulation then checks it, and moves one agent
+The surrogate proposes a staffing for each level of demand. Simulation then checks it, and changes one team
 at a time while that is better, so no recommendation rests on a prediction.
 """
 
@@ -16,6 +16,7 @@ from pydantic import Field
 from app.analysis import edits
 from app.analysis.changes import UNLIMITED
 from app.analysis.question import Answer, Question
+from app.analysis.teams import MOST_TEAMS, Team, named_teams, teams_by_step
 from app.analysis.trials import DEMAND, RESPONSES, Trials, settled_period
 from app.experiments.design import DesignPlan, Experiment, on_one_core
 from app.experiments.estimates import MeanInterval
@@ -28,7 +29,7 @@ from app.process.model import Model
 from app.process.state import State
 from app.simulation import Progress
 
-_MOST_AGENTS, _MOST_LEVELS, _MOST_MOVES = 12, 5, 60
+_MOST_LEVELS, _MOST_MOVES = 12, 60
 _USUAL_SERVICE = 0.9
 
 Goal = Literal["service", "profit"]
@@ -37,8 +38,8 @@ Demands = Annotated[tuple[Annotated[float, Field(ge=0.01, le=100)], ...], Field(
 
 
 class ExperimentRequest(DesignPlan, Question):
-    agents: Annotated[dict[Name, Counts], Field(min_length=1, max_length=_MOST_AGENTS)] | None = None
-    """The counts to try, by agent. By default a range for each of the 12 that orders wait for most."""
+    agents: Annotated[dict[Name, Counts], Field(min_length=1, max_length=MOST_TEAMS)] | None = None
+    """The headcounts to try, by agent or by task. By default a range for the team at each step."""
     demand: Demands = (1, 1.25, 1.5)
     """Factors on the rate of arrivals."""
     goal: Goal = "service"
@@ -61,7 +62,10 @@ class ExperimentRequest(DesignPlan, Question):
 
 class Staffing(Document):
     demand: float
+    teams: dict[str, int]
+    """The headcount of each."""
     agents: dict[str, int]
+    """The same by member."""
     meets_service_level: bool
     wages_per_day: float
     responses: dict[str, MeanInterval]
@@ -70,17 +74,10 @@ class Staffing(Document):
     """The responses with today's agents at this demand."""
 
 
-class VariedAgent(Document):
-    id: str
-    count: int
-    """Today."""
-    tasks: tuple[str, ...]
-
-
 class StaffingExperiment(Answer):
     staffing: tuple[Staffing, ...]
     """The best that was found for each level of demand."""
-    agents: tuple[VariedAgent, ...]
+    teams: tuple[Team, ...]
     service_level: float
     within_seconds: float | None
     """Null where due dates say what is on time."""
@@ -110,8 +107,12 @@ def experiment(
         trials = replace(trials, within=trials.usual_lead_time(target))
     elif request.within is None and request.service_level is None:
         target = fmean(sample["on_time_share"] for sample in trials.measure((1,), unheard))
-    counts = _named_counts(model, request.agents) if request.agents else _usual_counts(trials, request)
-    trials = replace(trials, agents=tuple(counts))
+    if request.agents:
+        teams, counts = named_teams(model, request.agents), request.agents
+    else:
+        teams = teams_by_step(model, trials.usual_work())
+        counts = {team.name: _usual_counts(team.headcount, request.demand) for team in teams}
+    trials = replace(trials, teams=teams)
     factors = [Factor(name, levels, logarithmic=levels[0] > 0) for name, levels in counts.items()]
     demand = Factor(edits.unused(DEMAND, counts), request.demand, logarithmic=True)
     design = Experiment(DesignSpace([*factors, demand], request.seed), RESPONSES, trials.measure, spread)
@@ -127,14 +128,7 @@ def experiment(
         seed=request.seed,
         warnings=(*study.doubts(), *_warnings(found, request)),
         staffing=tuple(found),
-        agents=tuple(
-            VariedAgent(
-                id=name,
-                count=model.agent[name].count,
-                tasks=tuple(task.id for task in model.tasks if name in task.agents),
-            )
-            for name in counts
-        ),
+        teams=tuple(teams),
         service_level=target,
         within_seconds=trials.within,
         horizon_seconds=horizon,
@@ -143,20 +137,11 @@ def experiment(
     )
 
 
-def _named_counts(model: Model, asked: dict[str, tuple[int, ...]]) -> dict[str, Sequence[int]]:
-    return {edits.agent_named(model, name).id: levels for name, levels in asked.items()}
-
-
-def _usual_counts(trials: Trials, request: ExperimentRequest) -> dict[str, Sequence[int]]:
+def _usual_counts(today: int, demand: Sequence[float]) -> tuple[int, ...]:
     """From fewer than the least demand asks for in proportion, to more than the most does."""
-    least, most = min(request.demand[0], 1), max(request.demand[-1], 1)
-
-    def levels(count: int) -> list[int]:
-        spaced = np.linspace(max(int(0.75 * least * count), 1), ceil(1.1 * most * count) + 1, _MOST_LEVELS)
-        return sorted({count, *(min(round(level), UNLIMITED) for level in spaced)})
-
-    names = trials.most_waited_for(most)[:_MOST_AGENTS]
-    return {agent.id: levels(agent.count) for agent in trials.model.agents if agent.id in names}
+    least, most = min(demand[0], 1), max(demand[-1], 1)
+    spaced = np.linspace(max(int(0.75 * least * today), 1), ceil(1.1 * most * today) + 1, _MOST_LEVELS)
+    return tuple(sorted({today, *(min(round(level), UNLIMITED) for level in spaced)}))
 
 
 @dataclass(frozen=True)
@@ -169,15 +154,20 @@ class _Search:
     def staffing(
         self, demand: float, surfaces: Surfaces, earlier: Sequence[Staffing], progress: Progress
     ) -> Staffing:
-        design, names = self.design, self.trials.agents
-        today = (*(self.trials.model.agent[name].count for name in names), demand)
+        design, teams, factors = self.design, self.trials.teams, self.design.space.factors[:-1]
+        today = (*(team.headcount for team in teams), demand)
+
+        def scaled(ratio: float) -> Point:
+            """Each team's first level that is at least today's headcount times this."""
+            levels = zip((factor.levels for factor in factors), today[:-1], strict=True)
+            return (*(next((n for n in own if n >= ratio * now), own[-1]) for own, now in levels), demand)
+
         starts = [
-            (*(factor.levels[-1] for factor in design.space.factors[:-1]), demand),
+            *map(scaled, (1, demand, 1.2 * demand)),
+            (*(factor.levels[-1] for factor in factors), demand),
             *self._proposed(demand, surfaces),
-            *((*found.agents.values(), demand) for found in earlier[-1:]),
+            *((*found.teams.values(), demand) for found in earlier[-1:]),
         ]
-        if all(level in factor.levels for level, factor in zip(today, design.space.factors, strict=True)):
-            starts.append(today)
         design.run([today, *starts], part_of(progress, 0, 0))
         best = min(starts, key=self._simulated_rank)
         for move in range(_MOST_MOVES):
@@ -188,7 +178,8 @@ class _Search:
                 break
         return Staffing(
             demand=demand,
-            agents=dict(zip(names, map(int, best), strict=False)),
+            teams={team.name: int(heads) for team, heads in zip(teams, best[:-1], strict=True)},
+            agents=self.trials.counts(best),
             meets_service_level=self._serves(best),
             wages_per_day=self.trials.wages_per_day(best),
             responses=design.intervals(best),
@@ -204,7 +195,7 @@ class _Search:
         return sorted(ranks, key=ranks.__getitem__)[:2]
 
     def _moves(self, point: Point) -> list[Point]:
-        """One agent's count moves by one level. Once the service is met, more people only cost."""
+        """One team's headcount moves by one level. Once the service is met, more people only cost."""
         steps = (-1,) if self.goal == "service" and self._serves(point) else (-1, 1)
         return [
             (*point[:axis], factor.levels[index], *point[axis + 1 :])

@@ -1,7 +1,6 @@
 """The order process as a simulator for experiments: counts of agents and a demand in, service out."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, inf
@@ -10,6 +9,7 @@ import numpy as np
 
 from app.analysis import edits
 from app.analysis.changes import DemandChange
+from app.analysis.teams import Team
 from app.experiments.design import Samples
 from app.experiments.sharing import unheard
 from app.experiments.space import Point
@@ -53,8 +53,13 @@ class Trials:
     replications: int
     seed: int
     within: float | None
-    agents: tuple[str, ...] = ()
-    """A point is a count for each of these, and then the factor on demand."""
+    teams: Sequence[Team] = ()
+    """A point is a headcount for each of these, and then the factor on demand."""
+
+    def counts(self, point: Point) -> dict[str, int]:
+        """By agent, of those that the point varies."""
+        shares = (team.shared_out(int(heads)) for team, heads in zip(self.teams, point[:-1], strict=True))
+        return {name: count for share in shares for name, count in share.items()}
 
     def measure(self, point: Point, progress: Progress) -> Samples:
         """An order that is lost or unfinished is late, and its lead time is what it reached."""
@@ -74,7 +79,7 @@ class Trials:
 
     def wages_per_day(self, point: Point) -> float:
         """Of all agents, for their hours on shift."""
-        counts = dict(zip(self.agents, point, strict=False))
+        counts = self.counts(point)
         return sum(counts.get(a.id, a.count) * self._day_wages[a.id] for a in self.model.agents)
 
     def usual_lead_time(self, share: float) -> float:
@@ -92,18 +97,17 @@ class Trials:
             )
         return ceil(seconds + 1e-3)
 
-    def most_waited_for(self, demand: float) -> list[str]:
-        """The agents with a task. The wait for a task is shared among those who can do it."""
-        trace, waits = next(self._traces((demand,), unheard)), Counter[str]()
-        stays, nodes = trace.stays, trace.setup.nodes
-        waited = np.minimum(stays["started_at"], stays["ended_at"]) - stays["since"]
-        by_node = dict(zip(nodes, np.bincount(stays["node"], waited, len(nodes)), strict=True))
-        for task in self.model.tasks:
-            waits.update(dict.fromkeys(task.agents, by_node[task.id] / len(task.agents)))
-        return [name for name, _ in waits.most_common()]
+    def usual_work(self) -> dict[tuple[str, str], float]:
+        """By agent and task, the seconds from start to end in one run with today's agents and demand."""
+        trace = next(self._traces((1,), unheard))
+        stays = trace.stays[(trace.stays["started_at"] < inf) & (trace.stays["agent"] >= 0)]
+        agents, nodes = trace.setup.agents, trace.setup.nodes
+        seconds = np.zeros((len(agents), len(nodes)))
+        np.add.at(seconds, (stays["agent"], stays["node"]), stays["ended_at"] - stays["started_at"])
+        return {(agents[a], nodes[n]): seconds[a, n] for a, n in np.argwhere(seconds).tolist()}
 
     def _traces(self, point: Point, progress: Progress) -> Iterator[Trace]:
-        counts = dict(zip(self.agents, map(int, point), strict=False))
+        counts = self.counts(point)
         staff = tuple(edits.revised(a, count=counts.get(a.id, a.count)) for a in self.model.agents)
         model = DemandChange(factor=point[-1]).applied_to(self.model.replace(agents=staff))
         kernel = Kernel(set_up(Scenario(model, self.state, 3 * self.period, self.seed)), tracing=True)

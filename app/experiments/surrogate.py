@@ -18,7 +18,7 @@ from app.experiments.warps import Warp, warps_for
 from app.process.compiled import Floats
 
 _KERNELS = 512
-_KEPT = 16
+_KEPT = 32
 _LEVEL = 10.0  # the variance of the unknown overall level, relative to that of the surface
 
 
@@ -56,6 +56,7 @@ class _Process:
     """One kernel and one warp, given the runs."""
 
     stretch: Floats
+    noise: float
     warp: Warp
     known: Floats
     warped: Floats
@@ -77,8 +78,9 @@ class _Process:
         stretched, runs = points @ self.stretch, len(self.warped)
         links = _matern(stretched, self.known @ self.stretch)
         covariance = _matern(stretched, stretched) - links @ self.precision @ links.T
+        covariance += self.noise * np.eye(len(points))  # a run would show it too
         misfit = max((self.warped - self.warped.mean()) @ self._coefficients, 0)
-        heights = np.sqrt(misfit / random.chisquare(runs, count))
+        heights = np.sqrt(misfit / random.chisquare(max(runs - 1, 1), count))
         shapes = random.standard_normal((count, len(points))) @ _root(covariance).T
         return np.asarray(self.mean(points) + heights[:, None] * shapes)
 
@@ -107,7 +109,9 @@ class Surrogate:
         best = np.argsort(-evidence, axis=None, kind="stable")[:_KEPT]
         self._weights: Floats = softmax(evidence.flat[best])
         self._processes = [
-            _Process(stretches[k], warps[w], points, warps[w].forward(values), precisions[k].copy())
+            _Process(
+                stretches[k], noises[k], warps[w], points, warps[w].forward(values), precisions[k].copy()
+            )
             for w, k in zip(*np.unravel_index(best, evidence.shape), strict=True)
         ]
 

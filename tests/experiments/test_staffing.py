@@ -83,7 +83,8 @@ def test_wages_are_paid_on_shift_and_a_hopeless_goal_is_named():
 @pytest.mark.parametrize(
     ("request_", "message"),
     [
-        ({"agents": {"clark": [1]}}, "unknown agent 'clark'"),
+        ({"agents": {"clark": [1]}}, "unknown agent or task 'clark'"),
+        ({"agents": {"clerk": [1], "check": [1]}}, "belongs to both"),
         ({"goal": "profit"}, "needs the orders' `value`"),
     ],
 )
@@ -99,4 +100,14 @@ def test_workers_and_the_command_line_agree(client, twin, run_job, cli, tmp_path
     flags = ["--model", file, *(f"--{name.replace('_', '-')}={value}" for name, value in request.items())]
     served = run_job(twin, "experiments", json=request)
     assert served["staffing"] == json.loads(cli("experiment", *flags, "--json").out)["staffing"]
-    assert "clerk" in cli("experiment", *flags).out
+    assert "│ check" in cli("experiment", *flags).out
+
+
+def test_people_at_one_step_form_a_team():
+    model = desk() | {"agents": [{"id": name} for name in ("ann", "bob", "idle")]}
+    model["nodes"][1]["agents"] = ["ann", "bob"]
+    result = ask(model, demand=[3.7], within="PT3M", service_level=0.8, horizon="P1D")
+    (team,), (found,) = result.teams, result.staffing
+    assert (team.name, team.agents) == ("check", {"ann": 1, "bob": 1})
+    assert found.teams["check"] == sum(found.agents.values()) > 3.7
+    assert [sorted(team.shared_out(heads).values()) for heads in (1, 2, 5)] == [[0, 1], [1, 1], [2, 3]]

@@ -4,6 +4,8 @@ from pathlib import Path
 import networkx as nx
 import pytest
 
+from app.live.broker import Message
+from app.services.messages import store_messages
 from tests.building import at
 
 
@@ -67,6 +69,25 @@ def test_a_wrong_name_stores_nothing_and_a_changed_shop_warns(client, shop, sawm
     assert client.get(f"{shop}/state").json()["machines"][0]["status"] == "failed"
     client.put(shop, json=sawmill | {"machines": [sawmill["machines"][0] | {"id": "band-saw"}]})
     assert "unknown machine 'saw'" in client.get(f"{shop}/state").json()["warnings"][0]
+
+
+def test_machines_and_jobs_report_over_mqtt(client, backend, twin, shop):
+    rules = [
+        {
+            "topic": f"{twin}/{{machine}}/status",
+            "target": "machine_status",
+            "values": {"status": {"0": "failed"}},
+        },
+        {"topic": f"{twin}/{{location}}/tag", "target": "job_location", "defaults": {"type": "plank"}},
+    ]
+    client.put(f"/v1/twins/{twin}/topics", json={"rules": rules}).raise_for_status()
+    sent = [("inventory/tag", b"007"), ("saw/tag", b"007"), ("roof/tag", b"8"), ("saw/status", b"0")]
+    store_messages(backend, [Message(f"{twin}/{topic}", payload) for topic, payload in sent], resumed=True)
+    state = client.get(f"{shop}/state").json()
+    assert [(job["job"], job["location"]) for job in state["jobs"]] == [("007", "saw")]
+    assert state["machines"][0]["status"] == "failed"
+    (letter,) = client.get(f"/v1/twins/{twin}/dead-letters").json()["dead_letters"]
+    assert "unknown location 'roof'" in letter["reason"]
 
 
 def test_a_simulation_starts_from_the_floor_and_exports_its_graphs(client, twin, shop):

@@ -29,7 +29,10 @@ def command(
         f"Agents by demand; the service level is {result.service_level:.0%} {on_time}",
         ["", "Today", *(f"{entry.demand:.0%}" for entry in result.staffing)],
         [
-            *([a.id, a.count, *(entry.agents[a.id] for entry in result.staffing)] for a in result.agents),
+            *(
+                [t.name, t.headcount, *(entry.teams[t.name] for entry in result.staffing)]
+                for t in result.teams
+            ),
             *([label, "", *(outcome[label] for outcome in outcomes)] for label in outcomes[0]),
         ],
     )
