@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict
 
+from app.analysis.calibration import calibrated
 from app.analysis.estimates import instant_after, quantiles_of
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
 from app.analysis.scenarios import Version, Versions, WhatIf, scenario_of
@@ -62,6 +63,8 @@ class Quote(Promise, Answer):
     replications: int
     unfinished: int
     """Replications that reached the horizon first. They count as later than any other."""
+    raw: Promise
+    """As simulated, before the model's calibration."""
     history: HistoryPromise | None
     """The same promise from past lead times alone. Null while no order has finished."""
 
@@ -91,7 +94,8 @@ def quote(
     model, state, horizon = scenario.model, scenario.state, scenario.horizon
     completions = replicate(set_up(scenario), range(request.replications), progress=progress).completions
     age = (state.as_of - order.released_at).total_seconds()
-    lead_times = completions[:, 0] + age
+    quoted = [entry for entry in state.orders if entry.order.id == order.id]
+    lead_times = calibrated(completions, model, state.as_of, quoted)[:, 0] + age
     unfinished = int(np.isinf(lead_times).sum())
     allowance = (order.due_at - order.released_at).total_seconds() if order.due_at else None
     return Quote(
@@ -105,6 +109,7 @@ def quote(
         on_time_probability=None if allowance is None else float((lead_times <= allowance).mean()),
         replications=request.replications,
         unfinished=unfinished,
+        raw=_promise(completions[:, 0] + age, order.released_at, request, horizon + age),
         history=_from_history(past or PastOrders(), order.released_at, age, request),
     )
 

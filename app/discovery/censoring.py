@@ -24,7 +24,7 @@ def completed(steps: pl.DataFrame) -> pl.DataFrame:
         return steps.filter(seen)
     random = np.random.default_rng(0)
     givers = givers[np.argsort(waited[givers], kind="stable")]
-    weights = uncensored_weights(waited, steps["weight"].to_numpy(), seen)[givers]
+    weights = uncensored_weights(waited, (steps["weight"] * steps["recency"]).to_numpy(), seen)[givers]
     first = np.minimum(np.searchsorted(waited[givers], waited[takers]), max(len(givers) - _FEWEST_LONGER, 0))
     candidates = givers[_drawn_from(first, weights, random)]
     donors = _most_alike(steps, takers, candidates).ravel()

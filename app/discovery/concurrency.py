@@ -26,8 +26,10 @@ def parallel_blocks(events: pl.DataFrame) -> list[Branches]:
             sorted(sorted(pair) for pair, score in scores.items() if score >= threshold and not pair & taken)
         )
         for activities in nx.connected_components(graph):
-            branches = _branches(sorted(activities), scores)
-            if _all_concurrent(branches, scores) and _behaves_as_block(events, branches, overlaps):
+            if not _all_concurrent(branches := _branches(sorted(activities), scores), scores):
+                continue
+            branches = _without_sequences(branches, events, overlaps)
+            if len(branches) > 1 and _behaves_as_block(events, branches, overlaps):
                 blocks.append(branches)
     return sorted(blocks)
 
@@ -81,6 +83,26 @@ def _branches(activities: list[str], scores: _Scores) -> Branches:
         totals[:, one] += totals[:, other]
         totals = np.delete(np.delete(totals, other, 0), other, 1)
     return sorted(map(sorted, groups))
+
+
+def _without_sequences(branches: Branches, events: pl.DataFrame, overlaps: _Scores) -> Branches:
+    """Joins branches of which one always begins first. Rework can shuffle their activities all the same."""
+    while len(branches) > 1:
+        heads = {activity: branch[0] for branch in branches for activity in branch}
+        scores, _ = _scores(events.with_columns(pl.col("activity").replace_strict(heads, default=None)))
+        sequences = [
+            (score, one, other)
+            for one, other in combinations(branches, 2)
+            if (score := scores.get(frozenset((one[0], other[0])), 0.0)) < _SAME_BRANCH
+            and max(_across(one, other, overlaps)) < _SAME_BRANCH
+        ]
+        if not sequences:
+            break
+        _, one, other = min(sequences)
+        branches = sorted(
+            [sorted(one + other), *(branch for branch in branches if branch not in (one, other))]
+        )
+    return branches
 
 
 def _all_concurrent(branches: Branches, scores: _Scores) -> bool:

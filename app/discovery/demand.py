@@ -47,12 +47,7 @@ def learn_arrivals(history: History, timezone: str) -> Arrivals | None:
 
 def _undistorted_gaps(releases: Floats, history: History) -> tuple[Floats, Floats]:
     """Leaves out the end of a window, where the slow orders are missing, and the hole after it."""
-    kept = np.ones(len(releases) - 1, bool)
-    lead_times = history.orders["last"].to_numpy() - releases
-    for start, end in history.windows:
-        inside = (releases >= start) & (releases <= end)
-        sound_until = max(end - np.quantile(lead_times[inside], 0.95), (start + end) / 2)
-        kept &= (releases[:-1] <= sound_until) | (releases[:-1] > end)
+    kept = history.is_sound(releases[:-1])
     return releases[:-1][kept], releases[1:][kept]
 
 

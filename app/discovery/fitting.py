@@ -33,6 +33,13 @@ def weighted_quantiles(values: Floats, weights: Floats, levels: Floats | list[fl
     return np.asarray(values[order][np.minimum(rows, len(values) - 1)])
 
 
+def censored_quantiles(times: Floats, seen: NDArray[np.bool_], levels: Floats) -> Floats:
+    """By Kaplan-Meier. Where the finished samples do not reach a level, the longest time stands in."""
+    order = np.lexsort((~seen, times))
+    reached = 1 - np.cumprod(1 - seen[order] / np.arange(len(times), 0, -1))
+    return np.asarray(times[order][np.minimum(np.searchsorted(reached, levels - 1e-9), len(times) - 1)])
+
+
 def fit(values: Floats, weights: Floats) -> dist.Distribution:
     """The named distribution that fits best if the data do not speak against it, or else the data."""
     order = np.argsort(values)

@@ -35,6 +35,7 @@ class Flow:
 
     `enabled` is when the source was done, `ready` when nothing but agents held the target up, `start` when
     it began. `event` is the target's row if it is an activity, and `share` the chance that the move is real.
+    `through` is the last event that can have come before the move.
     """
 
     def branch_of(self, state: str) -> str:
@@ -48,8 +49,15 @@ class Flow:
 def mine_flow(history: History, events: pl.DataFrame, new_id: Callable[[str], str]) -> Flow:
     """`events` are the history's, with `event` numbers and with `idle_until` from `waiting`."""
     flow = Flow(new_id("start"), new_id("end"))
-    traces = history.orders.select(
-        "order", "open", "watched_until", trace="order", enabled="release", entry=pl.lit(flow.start)
+    last_events = events.group_by("order").agg(through=pl.max("event").cast(pl.Int64))
+    traces = history.orders.join(last_events, on="order", maintain_order="left").select(
+        "order",
+        "open",
+        "watched_until",
+        "through",
+        trace="order",
+        enabled="release",
+        entry=pl.lit(flow.start),
     )
     flow.steps = _mine(flow, events.with_columns(trace="order"), traces, flow.end, new_id)
     return flow
@@ -79,7 +87,13 @@ def _mine(
             entry = new_id(f"{split}, branch {number}")
             flow.branches[entry] = split
             inner = whole.select(
-                "order", "watched_until", trace="run", enabled="ready", entry=pl.lit(entry), open=pl.lit(0.0)
+                "order",
+                "watched_until",
+                through="last_event",
+                trace="run",
+                enabled="ready",
+                entry=pl.lit(entry),
+                open=pl.lit(0.0),
             )
             own = events.filter(pl.col("activity").is_in(branch)).with_columns(trace="run")
             own = own.join(inner, on="trace", how="semi", maintain_order="left")
@@ -96,6 +110,8 @@ def _runs(events: pl.DataFrame, traces: pl.DataFrame, splits: list[str]) -> pl.D
             pl.first("trace", "state", "event"),
             pl.min("start", "idle_until"),
             end=pl.coalesce("end", "start").max(),
+            first_event=pl.min("event").cast(pl.Int64),
+            last_event=pl.max("event").cast(pl.Int64),
             running=pl.col("end").has_nulls(),
         )
         .join(traces, on="trace", maintain_order="left")
@@ -112,7 +128,15 @@ def _runs(events: pl.DataFrame, traces: pl.DataFrame, splits: list[str]) -> pl.D
 
 def _moves(runs: pl.DataFrame) -> pl.DataFrame:
     return runs.select(
-        "order", "source", "enabled", "ready", "start", "event", target="state", share=pl.lit(1.0)
+        "order",
+        "source",
+        "enabled",
+        "ready",
+        "start",
+        "event",
+        through=pl.col("first_event") - 1,
+        target="state",
+        share=pl.lit(1.0),
     )
 
 
@@ -128,11 +152,12 @@ def _last_moves(
         "order",
         "source",
         "enabled",
+        "through",
         ready="enabled",
         start="enabled",
         target=pl.lit(leaves_by),
         share=1 - pl.col("open"),
     )
     waiting = last.filter(~pl.col("running"), ~pl.col("state").is_in(splits))
-    waiting = waiting.select("order", "source", "enabled", start="watched_until", share="open")
+    waiting = waiting.select("order", "source", "enabled", "through", start="watched_until", share="open")
     return [left.filter(pl.col("share") > 0.02), waiting.filter(pl.col("share") > 0.02)]

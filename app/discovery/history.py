@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from app.process.compiled import Floats
 from app.process.errors import InvalidInput
@@ -27,6 +28,8 @@ class Window(NamedTuple):
 
     start: float
     end: float
+    sound_until: float
+    """From here on, so many slow orders are missing that the rest look quick."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,17 @@ class History:
     now: float
     windows: list[Window]
 
+    def is_sound(self, times: Floats) -> NDArray[np.bool_]:
+        sound = np.ones(len(times), bool)
+        for window in self.windows:
+            sound &= (times <= window.sound_until) | (times > window.end)
+        return sound
 
-def prepare(log: Log, as_of: datetime, open_ids: Collection[str] | None) -> History:
+
+def prepare(
+    log: Log, as_of: datetime, open_ids: Collection[str] | None, most_events: float = _MOST_EVENTS
+) -> History:
+    """Keeps the newest orders. Without `open_ids`, each gets its chance of being open."""
     log = log.until(as_of)
     if log.events.is_empty():
         raise InvalidInput(
@@ -50,7 +62,7 @@ def prepare(log: Log, as_of: datetime, open_ids: Collection[str] | None) -> Hist
     events = log.events.select(
         "order_id", "activity", "agent", start=_seconds(FIRST_SEEN), end=_seconds(pl.col("completed_at"))
     )
-    orders = _orders(events, log.orders)
+    orders = _orders(events, log.orders, most_events)
     events = (
         events.join(orders.select("order_id", "order"), on="order_id")
         .drop("order_id")
@@ -70,7 +82,7 @@ def _seconds(instant: pl.Expr) -> pl.Expr:
     return instant.dt.epoch("us") / 1e6
 
 
-def _orders(events: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
+def _orders(events: pl.DataFrame, terms: pl.DataFrame, most_events: float) -> pl.DataFrame:
     """The newest orders, by release."""
     seen = events.group_by("order_id").agg(
         first=pl.min("start"), last=pl.coalesce("end", "start").max(), events=pl.len()
@@ -80,7 +92,7 @@ def _orders(events: pl.DataFrame, terms: pl.DataFrame) -> pl.DataFrame:
         seen.join(terms.unique("order_id").with_columns(dates), on="order_id", how="left")
         .with_columns(release=pl.min_horizontal("first", "released_at"))
         .sort("release", "order_id")
-        .filter(pl.col("events").cum_sum(reverse=True) - pl.col("events") < _MOST_EVENTS)
+        .filter(pl.col("events").cum_sum(reverse=True) - pl.col("events") < most_events)
         .with_row_index("order")
     )
 
@@ -142,7 +154,8 @@ def _windows(orders: pl.DataFrame) -> list[Window]:
             and still_open[rows].sum() < usually_open / 10
             and end - release[rows[-1]] < lead_times.mean() / 4
         ):
-            windows.append(Window(float(start), float(end)))
+            sound_until = max(end - np.quantile(lead_times, 0.95), (start + end) / 2)
+            windows.append(Window(float(start), float(end), float(sound_until)))
     return windows
 
 
@@ -159,7 +172,7 @@ def _weights(orders: pl.DataFrame, windows: list[Window]) -> Floats:
         recent = memory * (np.exp((end - release[-1]) / memory) - np.exp((start - release[-1]) / memory))
         return np.asarray((end - start) * _LEAST_WEIGHT + (recent if memory < inf else end - start))
 
-    for start, end in windows:
+    for start, end, _ in windows:
         inside = (release >= start) & (release <= end)
         latest_release = np.maximum(end - (last - release)[inside], start + (end - start) / 5)
         weights[inside] *= weight_of_period(start, end) / weight_of_period(start, latest_release)

@@ -231,7 +231,7 @@ def _notes(
     if made_up:
         yield f"{len(made_up)} activities name no agent. Each got a stand-in agent that is never busy."
     for window in history.windows:
-        start, end = (datetime.fromtimestamp(time, UTC).date() for time in window)
+        start, end = (datetime.fromtimestamp(time, UTC).date() for time in window[:2])
         yield (
             f"From {start} to {end} the log seems to hold only orders that finished in that period. "
             "Slow orders were weighted up to make good the missing ones."

@@ -67,7 +67,7 @@ def task_timing(events: pl.DataFrame, pool: list[str]) -> Timing:
 
 def delay_timing(steps: pl.DataFrame, milestones: Mapping[str, int], work: float) -> Timing | None:
     """From the moves to one target. None if queues and shifts explain the waiting, or it is slight."""
-    weights, delays = steps["weight"].to_numpy(), steps["delay"].to_numpy()
+    weights, delays = (steps["weight"] * steps["recency"]).to_numpy(), steps["delay"].to_numpy()
     unexplained, queue = (
         np.average(steps[name].to_numpy(), weights=weights) for name in ("unexplained", "queue")
     )

@@ -1,11 +1,9 @@
 """From a model, events and an ERP's snapshot to the live state."""
 
-import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from math import inf
-from typing import Any
 
 import polars as pl
 
@@ -13,7 +11,7 @@ from app.discovery.replay import Place, Record, Replay, Replayer, Token
 from app.discovery.silence import Clock, Silence
 from app.process.errors import InvalidInput, unknown
 from app.process.graph import Exclusive, Parallel, Task
-from app.process.log import FIRST_SEEN, INSTANT, Log
+from app.process.log import FIRST_SEEN, INSTANT, Log, terms_in
 from app.process.memo import per_model
 from app.process.model import Model
 from app.process.orders import Order
@@ -97,10 +95,9 @@ def _unlisted(
     orders = []
     for name in records.keys() - listed.keys():
         if (first := _first_seen(records[name][0])) > taken_at:
-            known: dict[str, Any] = {key: value for key, value in terms.get(name, {}).items() if value}
-            known.pop("order_id", None)
+            known = terms_in(terms.get(name, {}))
             known["released_at"] = min(known.get("released_at", _instant(first)), _instant(first))
-            orders.append(Order(id=name, **known | {"profit": json.loads(known.get("profit", "null"))}))
+            orders.append(Order(id=name, **known))
     return sorted(orders, key=lambda order: (order.released_at, order.id))
 
 

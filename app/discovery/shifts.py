@@ -18,6 +18,7 @@ SLOTS = int(WEEK / _SLOT)
 _SLOTS_A_DAY = SLOTS // 7
 _STRAY_SHARE = 0.01  # how busy people are off shift, relative to on shift
 _PRICE_OF_A_CHANGE = 4.0  # in log-likelihood, for each start or end of a shift
+_PRICE_OF_DETAIL = 8.0  # the same for a whole calendar; higher, since its changes were picked from many
 
 
 def sightings(events: pl.DataFrame, timezone: str) -> pl.DataFrame:
@@ -45,20 +46,36 @@ def slot_counts(seen: pl.DataFrame) -> Floats:
 
 
 def working_week(counts: Floats, covered: Floats, usual: Week | None = None) -> Week:
-    """The likeliest shifts, given how often each slot occurs. `usual` stands unless clearly worse."""
-    week = np.ones(SLOTS, bool)
+    """The likeliest shifts, given how often each slot occurs. A simpler week stands unless clearly worse."""
+    free = _likeliest(counts, covered)
+    by_day = np.where(free, counts, 0).reshape(7, -1).sum(axis=1)
+    working_days = by_day > 0.2 * by_day.max()
+    day = _likeliest(*(slots.reshape(7, -1)[working_days].sum(axis=0) for slots in (counts, covered)))
+    prices = [
+        *([] if usual is None else [(usual, 0)]),
+        (np.ones(SLOTS, bool), 0 if usual is None else 1),
+        (np.outer(working_days, day).ravel(), _changes(day) + _changes(working_days) / 2),
+        (free, _changes(free)),
+    ]
+    return max(
+        (entry for entry in prices if entry[0].any()),
+        key=lambda entry: _likelihood(counts, covered, entry[0]) - _PRICE_OF_DETAIL * entry[1],
+    )[0]
+
+
+def _likeliest(counts: Floats, covered: Floats) -> Week:
+    """Of any cycle: a week, or a day."""
+    on, size = np.ones(len(counts), bool), len(counts)
     for _ in range(4):
-        rate = counts[week].sum() / max(covered[week].sum(), 1)
+        rate = counts[on].sum() / max(covered[on].sum(), 1)
         evidence = -counts * np.log(_STRAY_SHARE) - rate * covered * (1 - _STRAY_SHARE)
-        found = _best_path(np.tile(evidence, 3), _PRICE_OF_A_CHANGE)[SLOTS : 2 * SLOTS]
-        week = found if found.any() else week
-    price = _PRICE_OF_A_CHANGE * (week != np.roll(week, 1)).sum()
-    if (
-        usual is not None
-        and _likelihood(counts, covered, usual) >= _likelihood(counts, covered, week) - price
-    ):
-        return usual
-    return week
+        found = _best_path(np.tile(evidence, 3), _PRICE_OF_A_CHANGE)[size : 2 * size]
+        on = found if found.any() else on
+    return on
+
+
+def _changes(on: Week) -> float:
+    return float((on != np.roll(on, 1)).sum())
 
 
 def _likelihood(counts: Floats, covered: Floats, week: Week) -> float:

@@ -7,6 +7,7 @@ from app.discovery.censoring import completed
 from app.discovery.demand import order_values
 from app.discovery.flow import Flow
 from app.discovery.history import History
+from app.discovery.recency import with_recency
 from app.discovery.workforce import Workforce
 from app.process.validation import MOST_MILESTONES
 
@@ -43,7 +44,9 @@ def described_steps(flow: Flow, events: pl.DataFrame, history: History, workforc
         )
     )
     steps = _with_waits(_with_passed(steps, events), flow, workforce)
-    steps = pl.concat(map(completed, steps.partition_by("source", maintain_order=True)))
+    steps = pl.concat(
+        completed(with_recency(own, history)) for own in steps.partition_by("source", maintain_order=True)
+    )
     return steps.sort("move").with_columns(target_visit=pl.col("move").rank("dense").over("order", "target"))
 
 
@@ -60,10 +63,10 @@ def _with_passed(steps: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
         by="order",
         check_sortedness=False,
     )
-    before = so_far.select("event", before=pl.col("passed").shift(fill_value=0).over("order"))
+    before = so_far.select("order", through=pl.col("event").cast(pl.Int64), before="passed")
     return (
-        by_time.join(before, on="event", how="left")
-        .with_columns(passed=pl.col("passed").fill_null(0) & pl.col("before").fill_null(-1))
+        by_time.join(before, on=["order", "through"], how="left")
+        .with_columns(passed=(pl.col("passed") & pl.col("before")).fill_null(0))
         .sort("row")
         .drop("row", "begun", "before")
     )

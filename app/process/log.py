@@ -1,9 +1,10 @@
 """The history of a process: its events and what is known about their orders, as tables."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Self
+from typing import Any, Self
 
 import polars as pl
 from pydantic import model_validator
@@ -93,6 +94,12 @@ def order_table(orders: Iterable[Order]) -> pl.DataFrame:
         for order in orders
     ]
     return pl.DataFrame(rows, ORDER_SCHEMA, orient="row")
+
+
+def terms_in(row: Mapping[str, Any]) -> dict[str, Any]:
+    """A row of the order table as the fields of an order, but for its id and for what is null."""
+    known = {name: value for name, value in row.items() if value and name != "order_id"}
+    return known | ({"profit": json.loads(known["profit"])} if "profit" in known else {})
 
 
 def _profit_json(order: Order) -> str | None:

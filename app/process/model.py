@@ -16,6 +16,7 @@ from app.process.validation import validate
 
 PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
 AssignmentRule = Literal["shortest_queue", "fastest_queue", "any", "designated", "first_free"]
+Factor = Annotated[float, Field(ge=0.01, le=100)]
 
 
 class Designation(Document):
@@ -87,6 +88,23 @@ class Policy(Document):
         return (priority,) if isinstance(priority, str) else priority
 
 
+class Factors(Document):
+    """On the simulated time that an order has left."""
+
+    low: Factor = 1
+    """At the first decile and below."""
+    median: Factor = 1
+    high: Factor = 1
+    """At the ninth decile and above."""
+
+
+class Calibration(Document):
+    """Corrects how the model tends to err. It changes promised dates, not the simulation."""
+
+    new_orders: Factors = Factors()
+    open_orders: Factors = Factors()
+
+
 class Model(Document):
     """Valid by construction: every order that starts can finish."""
 
@@ -96,6 +114,7 @@ class Model(Document):
     calendars: dict[Name, Calendar] = Field(default_factory=dict)
     arrivals: Arrivals | None = None
     policy: Policy = Policy()
+    calibration: Calibration | None = None
     abandoned_after: Seconds | None = None
     """With no snapshot to say otherwise, an unfinished order that is silent this long counts as closed.
 
