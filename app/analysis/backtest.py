@@ -195,6 +195,6 @@ def _warnings(hindsight: Outcomes, cuts: Sequence[datetime], predictions: pl.Dat
         yield f"Only {orders} orders could be scored, so the figures are rough."
     if any(start < cut.timestamp() < end for start, end, _ in hindsight.windows for cut in cuts):
         yield (
-            "The log seems to hold only orders that finished inside its period. The slowest are then missing, "
-            "and every predictor looks more cautious than it is."
+            "The log seems to hold only orders that finished inside its period. The slowest are then "
+            "missing, and every predictor looks more cautious than it is."
         )

@@ -1,8 +1,8 @@
 """Corrects simulated times by how the model erred on recent orders.
 
 The model is set down at instants of the recent past, and what it predicts from there is held against what the
-orders did. A quantile is corrected only so far as its error is more than chance. The correction is a factor, so
-answers still respond to load and staffing.
+orders did. A quantile is corrected only so far as its error is more than chance. The correction is a factor,
+so answers still respond to load and staffing.
 """
 
 from collections.abc import Sequence
@@ -106,6 +106,16 @@ class _Trial:
             watch=orders["order_id"].to_list(),
         )
         times = np.sort(replicate(set_up(scenario), range(_REPLICATIONS)).completions, axis=0)
+        # Where the log holds only orders that finished in its period, no later end could have been seen.
+        limit = next((end - time for start, end, _ in self._past.windows if start <= time <= end), inf)
+        possible = (
+            (times <= limit).sum(axis=0) if limit <= scenario.horizon else np.full(len(orders), len(times))
+        )
+
+        def quantile(level: float) -> Floats:
+            ranks = np.clip(np.rint(level * (possible + 1)).astype(int), 1, np.maximum(possible, 1))
+            return np.minimum(times[ranks - 1, np.arange(len(orders))], scenario.horizon)
+
         begin = pl.col("release").clip(lower_bound=time)
         return orders.select(
             "order_id",
@@ -113,11 +123,7 @@ class _Trial:
             is_new=pl.col("release") > time,
             took=pl.col("end") - begin,
             watched=pl.col("watched_until") - begin,
-            **{
-                name: pl.lit(np.minimum(times[round(level * (_REPLICATIONS + 1)) - 1], scenario.horizon))
-                - (begin - time)
-                for name, level in _LEVELS.items()
-            },
+            **{name: pl.lit(quantile(level)) - (begin - time) for name, level in _LEVELS.items()},
         )
 
     def _state(self, orders: pl.DataFrame, instant: datetime) -> State:

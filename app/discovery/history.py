@@ -43,6 +43,11 @@ class History:
     now: float
     windows: list[Window]
 
+    @property
+    def weighted_events(self) -> pl.DataFrame:
+        terms = self.orders.select("order", "weight", "class", "segment", "open", "watched_until")
+        return self.events.join(terms, on="order", maintain_order="left")
+
     def is_sound(self, times: Floats) -> NDArray[np.bool_]:
         sound = np.ones(len(times), bool)
         for window in self.windows:

@@ -20,8 +20,8 @@ class Outcomes:
     orders: pl.DataFrame
     """By release: `order_id`, `class`, `segment`, `release`, `end`, `watched_until` and `is_sound`.
 
-    The end is infinite for an order that is still open, or that was lost. `watched_until` is when that stopped
-    being observable, at the present or at its `lost_at`, and does not depend on how the order went.
+    The end is infinite for an order that is still open, or that was lost. `watched_until` is the present or
+    the order's `lost_at`, and does not depend on how the order went.
     """
     now: float
     windows: list[Window]

@@ -26,7 +26,7 @@ class Route(NamedTuple):
     overrides: tuple[ProbabilityOverride, ...] = ()
 
 
-def with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.DataFrame:
+def _with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.DataFrame:
     """Adds `work`: the working time from `begin` to the end, or so far, less any interruptions."""
     hours = {name: None if agent.overtime else agent.calendar for name, agent in workforce.agents.items()}
     calendars = events["agent"].replace_strict(hours, default=None, return_dtype=pl.String)
@@ -35,7 +35,27 @@ def with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.Data
     for own in finished.filter(pl.col("agent").is_in(list(workforce.interrupted))).partition_by("agent"):
         rows = own["row"].to_numpy()
         work[rows] -= interruptions(own["start"].to_numpy(), own["end"].to_numpy(), work[rows])
-    return events.with_columns(work=np.maximum(work, 0))
+    speeds = {name: agent.speed for name, agent in workforce.agents.items()}
+    speed = pl.col("agent").replace_strict(speeds, default=1.0, return_dtype=pl.Float64).fill_null(1)
+    return events.with_columns(work=speed * np.maximum(work, 0))
+
+
+def worked_events(
+    events: pl.DataFrame, steps: pl.DataFrame, workforce: Workforce, now: float
+) -> pl.DataFrame:
+    """The events with their `work` and `queue`, but for those that never ended although their order did."""
+    # Where steps of one branch overlap, the overlap counts once, so that lead times come out as they were.
+    enabled = steps.drop_nulls("event").select("event", "enabled", "queue")
+    events = events.join(enabled, on="event", how="left", maintain_order="left")
+    events = _with_work(events.with_columns(begin=pl.max_horizontal("start", "enabled")), workforce, now)
+    credible = pl.col("end").is_not_null() | ((pl.col("open") > 0.5) & (pl.col("watched_until") == now))
+    return events.filter(credible | ~credible.any().over("activity"))
+
+
+def usual_wait(events: pl.DataFrame) -> float:
+    """The mean as an order that is found waiting sees it, which gives long waits their due."""
+    waits = events["queue"].drop_nulls().to_numpy()
+    return round(float((waits**2).sum() / (2 * waits.sum())), 3) if waits.any() else 0.0
 
 
 def task_timing(events: pl.DataFrame, pool: list[str]) -> Timing:
@@ -65,14 +85,18 @@ def task_timing(events: pl.DataFrame, pool: list[str]) -> Timing:
     return Timing(fit(work, weights), tuple(overrides))
 
 
-def delay_timing(steps: pl.DataFrame, milestones: Mapping[str, int], work: float) -> Timing | None:
-    """From the moves to one target. None if queues and shifts explain the waiting, or it is slight."""
-    weights, delays = (steps["weight"] * steps["recency"]).to_numpy(), steps["delay"].to_numpy()
-    unexplained, queue = (
-        np.average(steps[name].to_numpy(), weights=weights) for name in ("unexplained", "queue")
+def needs_delay(steps: pl.DataFrame, work: float) -> bool:
+    """Of the moves to one target. Not if queues and shifts explain the waiting, or it is slight."""
+    weights = (steps["weight"] * steps["recency"]).to_numpy()
+    delay, queue, unexplained = np.average(
+        steps.select("delay", "queue", "unexplained").to_numpy(), 0, weights
     )
-    if unexplained <= max(0.1 * (np.average(delays, weights=weights) + queue), 0.03 * work, 1.0):
-        return None
+    return bool(unexplained > max(0.1 * (delay + queue), 0.03 * work, 1.0))
+
+
+def delay_timing(steps: pl.DataFrame, milestones: Mapping[str, int]) -> Timing:
+    """From the moves to one target."""
+    weights, delays = (steps["weight"] * steps["recency"]).to_numpy(), steps["delay"].to_numpy()
     sample = Sample(steps.with_columns(visit="target_visit"), _lengths(delays, weights), weights, milestones)
     *special, default = [(when, fit(delays[rows], weights[rows])) for when, rows in leaves(sample)]
     return Timing(default[1], tuple(DurationOverride(when=when, duration=d) for when, d in special if when))

@@ -1,5 +1,7 @@
 """Gives a wait a short memory where its recent past has foretold its future clearly better than all of it."""
 
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
 
@@ -27,7 +29,7 @@ def with_recency(steps: pl.DataFrame, history: History) -> pl.DataFrame:
     newest = np.sort(enabled[sound])[-min(sound.sum() // 2, _NEWEST_STEPS) :]
     origins = np.quantile(newest, np.linspace(0, 1, _ORIGINS + 1))
     losses = np.zeros((_ORIGINS, len(choices)))
-    for row, (origin, until) in enumerate(zip(origins, origins[1:], strict=False)):
+    for row, (origin, until) in enumerate(pairwise(origins)):
         before, after = enabled < origin, sound & (enabled >= origin) & (enabled < until)
         so_far = np.minimum(waited, origin - enabled)[before]
         ended = (seen & (waited <= origin - enabled))[before]

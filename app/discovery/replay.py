@@ -5,14 +5,15 @@ past unrecorded tasks at a price. If no token can get there, the order has jumpe
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
 import networkx as nx
 
-from app.process.graph import Delay, Parallel, Task
+from app.process.graph import Delay, End, Exclusive, Parallel, Task
 from app.process.model import Model
 
 Place = tuple[str, str]
@@ -38,6 +39,24 @@ class Token(NamedTuple):
     """Set while the task that the edge leaves is still under way. `since` and `after` are then its own."""
 
 
+class Path(NamedTuple):
+    """What lies between the tasks that an order has done and the next."""
+
+    task: str | None
+    """None for the end."""
+    choices: tuple[Place, ...] = ()
+    """The edges taken out of exclusive gateways."""
+    delays: tuple[str, ...] = ()
+    fits: bool = True
+
+
+class Passage(NamedTuple):
+    path: Path
+    source: str
+    """The task completed last, or else a name for where the order stood."""
+    since: float
+
+
 @dataclass
 class Replay:
     tokens: dict[Place, Token]
@@ -57,10 +76,14 @@ class _Move:
     skipped: list[str] = field(default_factory=list)
     jumped: bool = False
     merged: bool = False
-    delayed: bool = False
+    choices: list[Place] = field(default_factory=list)
+    delays: list[str] = field(default_factory=list)
     taken: tuple[Place, ...] = ()
     given: tuple[Place, ...] = ()
     out: Place = ("", "")
+
+    def path(self, task: str | None) -> Path:
+        return Path(task, tuple(self.choices), tuple(self.delays), not self.jumped and not self.skipped)
 
     @property
     def price(self) -> tuple[int, int, int]:
@@ -85,6 +108,7 @@ class Replayer:
         self._first = self._leaving(model.start.id)[0]
         self._ways: dict[str, tuple[dict[str, float], dict[str, list[str]]]] = {}
         self._moves: dict[tuple[Marking, str], _Move] = {}
+        self._endings: dict[Marking, Path] = {}
 
     def knows(self, activity: str) -> bool:
         return activity in self._tasks
@@ -96,14 +120,37 @@ class Replayer:
             if record.activity not in self._tasks:
                 replay.strangers.add(record.activity)
                 continue
-            key = frozenset(replay.tokens), record.activity
-            move = self._moves.get(key) or self._moves.setdefault(key, self._best_move(*key))
+            move = self._move_to(record.activity, replay)
             replay.misfits += move.jumped or bool(move.skipped)
             if move.jumped and move.out[0] in replay.skipped:
                 replay.skipped.remove(move.out[0])  # merely recorded late
             else:
                 _apply(move, record, replay)
         return replay
+
+    def follow(self, released_at: float, records: Iterable[Record]) -> tuple[list[Passage], Passage, bool]:
+        """A passage to each record, all of which the model knows; then one to the end, and whether the
+        order stands at a single place."""
+        replay, passages = Replay({self._first: Token(released_at)}), []
+        for record in records:
+            move = self._move_to(record.activity, replay)
+            passages.append(_passage(move.path(move.out[0]), move.taken, replay, released_at))
+            _apply(move, record, replay)
+        marking = frozenset(replay.tokens)
+        ending = self._endings.get(marking) or self._endings.setdefault(marking, self._ending(marking))
+        return passages, _passage(ending, marking, replay, released_at), len(marking) == 1
+
+    def _ending(self, marking: Marking) -> Path:
+        moves = []
+        for end in (node.id for node in self._model.nodes if isinstance(node, End)):
+            with suppress(_Stuck):
+                self._bring(move := _Move(set(marking)), end, depth=0)
+                moves.append(move)
+        return min(moves, key=lambda move: move.price).path(None) if moves else Path(None, fits=False)
+
+    def _move_to(self, activity: str, replay: Replay) -> _Move:
+        key = frozenset(replay.tokens), activity
+        return self._moves.get(key) or self._moves.setdefault(key, self._best_move(*key))
 
     def _best_move(self, marking: Marking, activity: str) -> _Move:
         return min((self._move(marking, task) for task in self._tasks[activity]), key=lambda move: move.price)
@@ -154,7 +201,10 @@ class Replayer:
     def _pass(self, move: _Move, before: str, name: str, after: str, depth: int) -> None:
         node = self._model.node[name]
         move.entered.append(name)
-        move.delayed |= isinstance(node, Delay)
+        if isinstance(node, Delay):
+            move.delays.append(name)
+        if isinstance(node, Exclusive) and len(self._model.edges_from[name]) > 1:
+            move.choices.append((name, after))
         if isinstance(node, Task):
             move.skipped.append(name)
         if isinstance(node, Parallel):
@@ -169,6 +219,13 @@ class Replayer:
         return [(node, edge.target) for edge in self._model.edges_from[node]]
 
 
+def _passage(path: Path, places: Collection[Place], replay: Replay, released_at: float) -> Passage:
+    tokens = [replay.tokens[place] for place in places]
+    after = tokens[0].after if len(tokens) == 1 else None
+    since = max((token.since for token in tokens), default=released_at)
+    return Passage(path, after or repr(sorted(places)), since)
+
+
 def _apply(move: _Move, record: Record, replay: Replay) -> None:
     tokens, (_, agent, started_at, completed_at) = replay.tokens, record
     began_at = started_at if started_at is not None else completed_at or 0.0
@@ -177,7 +234,7 @@ def _apply(move: _Move, record: Record, replay: Replay) -> None:
     if move.given:
         after, last_agent = (None, None) if move.merged else (came.after, came.agent)
         sibling = Token(
-            began_at if move.delayed or move.skipped else min(came.since, began_at), after, last_agent
+            began_at if move.delays or move.skipped else min(came.since, began_at), after, last_agent
         )
         tokens.update(dict.fromkeys(move.given, sibling))
     if completed_at is None:

@@ -5,11 +5,13 @@ import polars as pl
 
 from app.discovery.censoring import completed
 from app.discovery.demand import order_values
-from app.discovery.flow import Flow
 from app.discovery.history import History
 from app.discovery.recency import with_recency
 from app.discovery.workforce import Workforce
 from app.process.validation import MOST_MILESTONES
+
+Hours = dict[str, str | None]
+"""By target, the calendar in which waiting for it is counted."""
 
 
 def milestones_of(events: pl.DataFrame) -> dict[str, int]:
@@ -22,12 +24,14 @@ def milestones_of(events: pl.DataFrame) -> dict[str, int]:
     return {name: 1 << bit for bit, name in enumerate(orders["activity"].head(MOST_MILESTONES))}
 
 
-def described_steps(flow: Flow, events: pl.DataFrame, history: History, workforce: Workforce) -> pl.DataFrame:
-    """The moves that have happened, and likely outcomes of those still awaited."""
+def described_steps(
+    steps: pl.DataFrame, hours: Hours, events: pl.DataFrame, history: History, workforce: Workforce
+) -> pl.DataFrame:
+    """The moves that have happened, and likely outcomes of those still awaited. `steps` are as a flow's."""
     orders = history.orders.with_columns(order_values(history.orders))
     orders = orders.select("order", "release", "class", "segment", "due_at", "value", "weight")
     steps = (
-        flow.steps.join(orders, on="order", maintain_order="left")
+        steps.join(orders, on="order", maintain_order="left")
         .join(
             events.select("event", "agent", "end", "own_idle_until"),
             on="event",
@@ -43,7 +47,7 @@ def described_steps(flow: Flow, events: pl.DataFrame, history: History, workforc
             weight=pl.col("weight") * pl.col("share"),
         )
     )
-    steps = _with_waits(_with_passed(steps, events), flow, workforce)
+    steps = _with_waits(_with_passed(steps, events), hours, workforce)
     steps = pl.concat(
         completed(with_recency(own, history)) for own in steps.partition_by("source", maintain_order=True)
     )
@@ -72,21 +76,13 @@ def _with_passed(steps: pl.DataFrame, events: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _with_waits(steps: pl.DataFrame, flow: Flow, workforce: Workforce) -> pl.DataFrame:
+def _with_waits(steps: pl.DataFrame, hours: Hours, workforce: Workforce) -> pl.DataFrame:
     """Adds `delay`, `queue` and `unexplained` (by the event's own agent), in the target's working time."""
-    hours = steps["target"].replace_strict(
-        target_calendars(flow, workforce), default=None, return_dtype=pl.String
-    )
+    calendars = steps["target"].replace_strict(hours, default=None, return_dtype=pl.String)
     enabled, ready, start = steps["enabled"], steps["ready"].fill_null(steps["start"]), steps["start"]
     own_idle = steps["own_idle_until"].fill_null(ready)
     return steps.with_columns(
-        delay=workforce.working_time(hours, enabled, ready),
-        queue=workforce.working_time(hours, ready, start),
-        unexplained=workforce.working_time(hours, enabled, pl.Series(np.minimum(own_idle, ready))),
+        delay=workforce.working_time(calendars, enabled, ready),
+        queue=workforce.working_time(calendars, ready, start),
+        unexplained=workforce.working_time(calendars, enabled, pl.Series(np.minimum(own_idle, ready))),
     )
-
-
-def target_calendars(flow: Flow, workforce: Workforce) -> dict[str, str | None]:
-    """By activity and by split, the calendar in which waiting for it is counted."""
-    blocks = {split: workforce.pool_calendars[block.activities[0]] for split, block in flow.blocks.items()}
-    return workforce.pool_calendars | blocks

@@ -21,7 +21,9 @@ _SHIFT_SLACK = 15 * MINUTE
 def with_idle_times(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.DataFrame:
     """Adds the last moment before each start at which any agent of the activity was free, and its own."""
     work = events.drop_nulls("agent").partition_by("agent", as_dict=True)
-    taken = {name: _taken(work[name,], name, workforce, now) for name in workforce.agents}
+    taken = {
+        name: _taken(work.get((name,), events.clear()), name, workforce, now) for name in workforce.agents
+    }
     starts = events["start"].to_numpy()
     any_idle, own_idle = starts.copy(), starts.copy()
     numbered = events.with_row_index("row")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count as count_from
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,7 @@ from app.discovery.shifts import SLOTS, Week, as_calendar, sightings, slot_count
 from app.process.calendars import Calendar
 from app.process.compiled import Floats, Ints, Rows
 from app.process.fields import DAY, WEEK
-from app.process.model import Agent
+from app.process.model import Agent, Model
 from app.process.timetable import ALWAYS, Timetable, working_times
 
 _RARE_HELP = 0.02  # agents who together did this share of an activity's recent work are left off it
@@ -28,10 +29,11 @@ class Workforce:
     interrupted: set[str]
     """Agents whose overlapping tasks interrupt one another instead of going on side by side."""
     period: tuple[float, float]
+    timezone: str
 
     @cached_property
     def timetable(self) -> tuple[Rows, Ints]:
-        timetable = Timetable(0, *self.period, "UTC")
+        timetable = Timetable(0, *self.period, self.timezone)
         for calendar in self.calendars.values():
             timetable.add(calendar)
         return timetable.arrays()
@@ -60,17 +62,31 @@ def with_agents(events: pl.DataFrame) -> tuple[pl.DataFrame, set[str]]:
     return events.with_columns(agent=pl.when(nameless).then(stand_in).otherwise("agent")), made_up
 
 
-def learn_workforce(events: pl.DataFrame, made_up: set[str], now: float, timezone: str) -> Workforce:
-    """`events` has a `weight`, and an `agent` for at least one event of each activity."""
+def learn_workforce(
+    events: pl.DataFrame,
+    made_up: set[str],
+    now: float,
+    timezone: str,
+    given: dict[str, Calendar] | None = None,
+) -> Workforce:
+    """`events` has a `weight`, and an `agent` for at least one event of each activity.
+
+    The `given` calendars stay, under their names.
+    """
     named = events.drop_nulls("agent")
     pools = _pools(named)
     seen, covered = sightings(named, timezone), _covered(named, timezone)
     usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
-    calendars: dict[Calendar, str] = {}
+    calendars = dict(given or {})
+    names = {calendar: name for name, calendar in calendars.items()}
+    unused = (name for number in count_from(1) if (name := f"calendar {number}") not in calendars)
 
     def name_of(week: Week) -> str | None:
         calendar = as_calendar(week, timezone)
-        return calendars.setdefault(calendar, f"calendar {len(calendars) + 1}") if calendar else None
+        if calendar and calendar not in names:
+            names[calendar] = next(unused)
+            calendars[names[calendar]] = calendar
+        return names[calendar] if calendar else None
 
     pool_calendars = {activity: name_of(usual[activity]) for activity in pools}
     work, seen_of = named.partition_by("agent", as_dict=True), seen.partition_by("agent", as_dict=True)
@@ -84,13 +100,22 @@ def learn_workforce(events: pl.DataFrame, made_up: set[str], now: float, timezon
             interrupted.add(name)
         count = _UNLIMITED if name in made_up else 1 if name in interrupted else _at_once(starts, ends)
         agents[name] = Agent(id=name, count=count, calendar=name_of(week))
-    period = float(events["start"].to_numpy().min()) - 2 * DAY, now
-    found = Workforce(
-        agents, pools, pool_calendars, {n: c for c, n in calendars.items()}, interrupted, period
-    )
+    found = Workforce(agents, pools, pool_calendars, calendars, interrupted, _period(events, now), timezone)
     if _finish_before_leaving(found, named.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
         agents.update({n: a.model_copy(update={"overtime": True}) for n, a in agents.items() if a.calendar})
     return found
+
+
+def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) -> Workforce:
+    """As a model has it. Activities are the ids of its tasks."""
+    pools = {task.id: list(task.agents) for task in model.tasks}
+    hours = {task: model.agent[pool[0]].calendar for task, pool in pools.items()}
+    interrupted = {agent for task in model.tasks if task.preemptible for agent in task.agents}
+    return Workforce(model.agent, pools, hours, model.calendars, interrupted, _period(events, now), timezone)
+
+
+def _period(events: pl.DataFrame, now: float) -> tuple[float, float]:
+    return float(events["start"].to_numpy().min()) - 2 * DAY, now
 
 
 def _pools(events: pl.DataFrame) -> dict[str, list[str]]:
