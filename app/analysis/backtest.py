@@ -160,8 +160,8 @@ def _cuts(hindsight: Outcomes, wanted: int | Sequence[datetime]) -> list[datetim
                 f"{len(hindsight.lead_times)}; import more history"
             )
         # Most orders should have had time to finish, or little could be scored.
-        in_time = np.mean(releases < hindsight.now - np.quantile(hindsight.lead_times, 0.9))
-        shares = np.linspace(min(0.5, max(in_time, 0.6) / 1.5), max(in_time, 0.6), wanted, endpoint=False)
+        in_time = max(float(np.mean(releases < hindsight.now - np.quantile(hindsight.lead_times, 0.9))), 0.6)
+        shares = np.linspace(min(0.5, in_time / 1.5), in_time, wanted, endpoint=False)
         return [
             datetime.fromtimestamp(round(time), UTC)
             for time in np.unique(np.quantile(releases, shares).round())

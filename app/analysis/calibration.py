@@ -114,7 +114,7 @@ class _Trial:
 
         def quantile(level: float) -> Floats:
             ranks = np.clip(np.rint(level * (possible + 1)).astype(int), 1, np.maximum(possible, 1))
-            return np.minimum(times[ranks - 1, np.arange(len(orders))], scenario.horizon)
+            return np.asarray(np.minimum(times[ranks - 1, np.arange(len(orders))], scenario.horizon))
 
         begin = pl.col("release").clip(lower_bound=time)
         return orders.select(

@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from app.analysis.calibration import calibrated
 from app.analysis.estimates import instant_after, quantiles_of
 from app.analysis.performance import Performance, instants_of, performance_of, require_room_for_series
 from app.analysis.period import (
@@ -20,7 +21,6 @@ from app.analysis.period import (
 from app.analysis.question import Levels, ReplicationCount
 from app.analysis.scenarios import Supposition, Versions
 from app.analysis.study import Findings, Spread, Study
-from app.process.compiled import Floats
 from app.process.errors import InvalidInput
 from app.process.fields import Document, Instant
 from app.process.model import Model
@@ -42,6 +42,8 @@ class OrderForecast(Document):
     id: str
     completion_at: tuple[Instant | None, ...]
     """For each quantile. Null where the order is lost, or not done within a `horizon` that was asked for."""
+    raw_completion_at: tuple[Instant | None, ...]
+    """As simulated, before the model's calibration."""
     due_at: Instant | None
     late_probability: float | None
     """That it is not delivered by its due date, lost orders included. Null without a due date."""
@@ -95,29 +97,24 @@ def forecast(
     )
 
 
-def completion_quantiles(completions: Floats, levels: Sequence[float]) -> Floats:
-    """From seconds until delivery by replication and order, to the same by level and order.
-
-    A sample is `inf` where the order is unfinished and `-inf` where it is lost. Both rank last, as `inf`.
-    """
-    return quantiles_of(np.where(completions == -inf, inf, completions), levels)
-
-
 def _orders(setup: Setup, findings: Findings, levels: Sequence[float]) -> Iterator[OrderForecast]:
-    state, completions = setup.scenario.state, np.concatenate(findings.completions)
-    quantiles = completion_quantiles(completions, levels).T.tolist()
+    model, state = setup.scenario.model, setup.scenario.state
+    simulated = np.concatenate(findings.completions)
+    lost, unfinished = simulated == -inf, simulated == inf
+    simulated[lost] = inf
+    completions = calibrated(simulated, model, state.as_of, state.orders)
+    quantiles, raw = (quantiles_of(times, levels).T.tolist() for times in (completions, simulated))
     due = np.array([seconds_after(state.as_of, entry.order.due_at) for entry in state.orders])
-    lost, unfinished = completions == -inf, completions == inf
-    late = lost | np.where(unfinished, due <= setup.scenario.horizon, completions > due)
-    late_share, lost_share, open_share = (
-        happens.mean(axis=0).tolist() for happens in (late, lost, unfinished)
-    )
+    lost_share, open_share = lost.mean(axis=0), unfinished.mean(axis=0)
+    # An order that is unfinished at a horizon before its due date may yet be on time.
+    late_share = (completions > due).mean(axis=0) - open_share * (due > setup.scenario.horizon)
     for serial, (entry, waits) in enumerate(zip(state.orders, findings.waits, strict=True)):
         yield OrderForecast(
             id=entry.order.id,
             completion_at=tuple(instant_after(state.as_of, seconds) for seconds in quantiles[serial]),
+            raw_completion_at=tuple(instant_after(state.as_of, seconds) for seconds in raw[serial]),
             due_at=entry.order.due_at,
-            late_probability=late_share[serial] if entry.order.due_at else None,
+            late_probability=max(late_share[serial], 0) if entry.order.due_at else None,
             lost_probability=lost_share[serial],
             unfinished_probability=open_share[serial],
             longest_wait_step=setup.nodes[waits.argmax()] if waits.any() else None,

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from app.analysis.calibration import calibrated
 from app.analysis.estimates import instant_after, quantiles_of
 from app.analysis.question import Answer, Question, ReplicationCount
 from app.analysis.scenarios import WhatIf, scenario_of
@@ -63,6 +64,8 @@ def check_risks(
             set_up(replace(scenario, watch=list(dates))), range(request.replications), progress=progress
         )
         completions = np.where(runs.completions == -inf, inf, runs.completions)
+        dated = [entry for entry in state.orders if entry.order.id in dates]
+        completions = calibrated(completions, model, state.as_of, dated)
         chances = (completions <= [seconds_after(state.as_of, date) for date in dates.values()]).mean(axis=0)
         medians = quantiles_of(completions, [0.5])[0]
         risks = [

@@ -29,7 +29,7 @@ class Truth:
     def losses(self, predicted: Floats, levels: Floats) -> Floats:
         """By order and level. Both sides are cut off where knowledge ends, which favours no predictor."""
         miss = np.minimum(self.took, self.watched)[:, None] - np.minimum(predicted, self.watched[:, None])
-        return np.maximum(levels * miss, (levels - 1) * miss)
+        return np.asarray(np.maximum(levels * miss, (levels - 1) * miss))
 
     def coverage(self, predicted: Floats) -> list[float | None]:
         """Only dates that have come count, since among the others just the kept ones would be known."""

@@ -45,7 +45,7 @@ def _drawn_from(first: Ints, weights: Floats, random: np.random.Generator) -> In
     below = np.concatenate([[0], np.cumsum(weights)])
     chances = random.random((len(first), _CANDIDATES))
     goals = below[first, None] + chances * (below[-1] - below[first, None])
-    return np.clip(np.searchsorted(below, goals) - 1, first[:, None], len(weights) - 1)
+    return np.asarray(np.clip(np.searchsorted(below, goals) - 1, first[:, None], len(weights) - 1))
 
 
 def _most_alike(steps: pl.DataFrame, takers: Ints, candidates: Ints) -> Ints:

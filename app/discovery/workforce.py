@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count as count_from
+from itertools import filterfalse
 
 import numpy as np
 import polars as pl
@@ -79,7 +80,7 @@ def learn_workforce(
     usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
     calendars = dict(given or {})
     names = {calendar: name for name, calendar in calendars.items()}
-    unused = (name for number in count_from(1) if (name := f"calendar {number}") not in calendars)
+    unused = filterfalse(calendars.__contains__, map("calendar {}".format, count_from(1)))
 
     def name_of(week: Week) -> str | None:
         calendar = as_calendar(week, timezone)

@@ -173,7 +173,8 @@ def _contexts(node: str, conditions: list[When]) -> Iterator[Context]:
             break
     if prod(map(len, values)) * len(paths) > _MOST_CONTEXTS:
         raise InvalidInput(f"the overrides from {node!r} on combine in over {_MOST_CONTEXTS} ways; use fewer")
-    return map(Context._make, product(*values, sorted(paths, key=sorted)))
+    in_order = sorted(paths, key=lambda path: sorted(path))
+    return map(Context._make, product(*values, in_order))
 
 
 def _said(context: Context) -> str:

@@ -1,14 +1,17 @@
 """Learning a twin's model from its history."""
 
 from datetime import datetime
+from typing import Self
+
+from pydantic import model_validator
 
 from app.analysis import warm_up
 from app.analysis.question import Answer, Question
-from app.discovery import Report
+from app.discovery import Refresh, Report
 from app.services.history import log_until
 from app.services.kinds import JobKind, Run
 from app.services.limits import require_within
-from app.services.models import save_model
+from app.services.models import model_known_by, save_model
 from app.services.problems import NotYet
 from app.services.situation import learn_from
 from app.services.twins import present_of, staleness_warnings
@@ -17,8 +20,15 @@ from app.store.snapshots import snapshot_in_force
 from app.store.twins import Twin, lock_twin
 
 
-class DiscoveryRequest(Question):
-    pass
+class DiscoveryRequest(Refresh, Question):
+    keep_structure: bool = False
+    """Learn only the parameters of the current model, and leave its nodes and edges as they are."""
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        if not self.keep_structure and (self.add_delays or self.keep_agents is not None):
+            raise ValueError("add_delays and keep_agents go with keep_structure")
+        return self
 
 
 class Discovered(Answer):
@@ -27,7 +37,7 @@ class Discovered(Answer):
     report: Report
 
 
-def _require_history(twin: Twin) -> None:
+def require_history(twin: Twin) -> None:
     if twin.newest_data_at is None:
         base = f"/v1/twins/{twin.name}"
         raise NotYet(
@@ -39,7 +49,8 @@ def _require_history(twin: Twin) -> None:
 def discover_model(run: Run, request: DiscoveryRequest) -> Discovered:
     """Learn a model from the events.
 
-    It sees the history up to `as_of`, and becomes the twin's current model.
+    It sees the history up to `as_of`, and becomes the twin's current model. With `keep_structure`, only
+    the parameters of the current model are learned.
     """
     twin = run.twin
     as_of = request.as_of or present_of(twin)
@@ -47,7 +58,8 @@ def discover_model(run: Run, request: DiscoveryRequest) -> Discovered:
     with frozen_view(run.backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
     run.report(0.2, "Learning the model")
-    found = learn_from(log, snapshot, as_of, twin.timezone)
+    drawn = (model_known_by(run.backend.engine, twin, as_of), request) if request.keep_structure else None
+    found = learn_from(log, snapshot, as_of, twin.timezone, drawn)
     require_within(
         run.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
     )
@@ -56,7 +68,7 @@ def discover_model(run: Run, request: DiscoveryRequest) -> Discovered:
         warnings.append(
             f"Model version {current} was stored while this one was learned, and is now replaced."
         )
-    saved = save_model(run.db, twin, found.model, "discovered", found.learned_until)
+    saved = save_model(run.db, twin, found.model, "refreshed" if drawn else "discovered", found.learned_until)
     return Discovered(
         as_of=as_of,
         seed=request.seed,
@@ -73,7 +85,7 @@ DISCOVERY = JobKind(
     DiscoveryRequest,
     Discovered,
     discover_model,
-    precondition=_require_history,
+    precondition=require_history,
     warm_up=warm_up,
     example={"as_of": "2026-01-31T00:00:00Z"},
 )

@@ -7,6 +7,7 @@ from functools import lru_cache
 from sqlalchemy import Connection, Engine
 
 from app.formats import Placeholders, read_bpmn
+from app.process.errors import InvalidInput
 from app.process.fields import Document
 from app.process.model import Model
 from app.services.backend import Backend
@@ -23,7 +24,7 @@ class VersionView(Document):
     version: int
     origin: Origin
     learned_until: datetime | None
-    """For a discovered model, the newest data that it has seen."""
+    """For a discovered or refreshed model, the newest data that it has seen."""
     created_at: datetime
 
 
@@ -67,6 +68,18 @@ def load_model(engine: Engine, twin_id: int, version: int) -> Model:
     if document is None:
         raise NotFound(f"the twin has no model version {version}")
     return Model.model_validate_json(document)
+
+
+def model_known_by(engine: Engine, twin: Twin, as_of: datetime) -> Model:
+    """The newest stored model that was not learned from later data."""
+    require_model(twin)
+    with engine.begin() as db:
+        eligible = models.newest_version(db, twin.id, known_by=as_of)
+    if eligible is None:
+        raise InvalidInput(
+            f"every stored model has seen data after {as_of.isoformat()}; discover one as of then instead"
+        )
+    return load_model(engine, twin.id, eligible.version)
 
 
 def put_model(

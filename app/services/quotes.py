@@ -3,6 +3,7 @@
 from app.analysis import Quote, QuoteRequest, quote, warm_up
 from app.services.kinds import JobKind, Run
 from app.services.models import require_model
+from app.services.promises import keep_promise
 from app.services.situation import Situation
 from app.services.versions import load_with_versions
 from app.simulation import Progress
@@ -27,8 +28,11 @@ def quote_order(run: Run, request: QuoteRequest) -> Quote:
     """Promise a date for an order.
 
     Simulates the order among those that are open and those still to come. The post waits for the answer.
+    A quote for an order with an `id` is kept, and scored when that order finishes.
     """
-    return quote_in(load_with_versions(run, request.as_of, request.versions), request, run.report)
+    answer = quote_in(load_with_versions(run, request.as_of, request.versions), request, run.report)
+    keep_promise(run, answer, supposes=bool(request.changes or request.policy))
+    return answer
 
 
 QUOTE = JobKind(

@@ -10,6 +10,7 @@ from app.analysis import warm_up
 from app.analysis.risks import RiskRequest, Risks, check_risks
 from app.services.kinds import JobKind, Run
 from app.services.models import require_model
+from app.services.promises import standing_promises
 from app.services.situation import Situation
 from app.services.states import load_situation
 from app.simulation import Progress
@@ -37,7 +38,8 @@ def check_promises(run: Run, request: RiskRequest) -> Risks:
 
     Forecasts each open order's chance of meeting the date that it was quoted, or else its due date.
     """
-    risks = risks_in(load_situation(run.backend, run.twin, request.as_of), request, run.report)
+    situation = load_situation(run.backend, run.twin, request.as_of)
+    risks = risks_in(situation, request, run.report, standing_promises(run.db, run.twin, situation.state))
     if request.as_of is None and not request.promises and request.replications >= _ENOUGH_TO_WARN:
         for webhook in webhooks.webhooks_of(run.db, run.twin.id, lock=True):
             if "promise.at_risk" in webhook.events:

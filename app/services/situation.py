@@ -9,9 +9,10 @@ import polars as pl
 from pydantic import BaseModel
 
 from app.analysis import PastOrders, learn
+from app.analysis.learning import Drawn
 from app.analysis.plans import PlannedTask, plan_of
 from app.analysis.scenarios import Versions
-from app.discovery import Discovery, closing_times, live_state
+from app.discovery import Discovery, closing_times, discover, live_state
 from app.live.conditions import Condition
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
@@ -52,19 +53,28 @@ class Situation:
         return answer.model_copy(update={"model_version": self.model_version})
 
 
-def learn_from(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str) -> Discovery:
+def open_ids_in(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str) -> list[str] | None:
+    """What the snapshot and the events since say. None without a snapshot."""
+    if snapshot is None:
+        return None
+    if log.newest is None or log.newest <= snapshot.as_of:
+        return [order.id for order in snapshot.orders]
+    # It takes a model to tell which orders the later events have ended.
+    draft = discover(log, as_of=as_of, timezone=timezone).model
+    bare = (order.model_copy(update={"done": (), "active": None}) for order in snapshot.orders)
+    listed = snapshot.model_copy(update={"orders": tuple(bare)})  # the draft may know other tasks
+    state = live_state(draft, log, as_of=as_of, snapshot=listed, timezone=timezone)
+    return [entry.order.id for entry in state.orders]
+
+
+def learn_from(
+    log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str, drawn: Drawn | None = None
+) -> Discovery:
     """Learns with what the snapshot says about which orders are open."""
     log = log.until(as_of)
-    if snapshot is None:
-        return learn(log, as_of=as_of, timezone=timezone)
-    open_ids = [order.id for order in snapshot.orders]
-    if log.newest and log.newest > snapshot.as_of:
-        # It takes a model to tell which orders the later events have ended.
-        draft = learn(log, as_of=as_of, timezone=timezone).model
-        state = live_state(draft, log, as_of=as_of, snapshot=snapshot, timezone=timezone)
-        open_ids = [entry.order.id for entry in state.orders]
-    found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids)
-    return replace(found, learned_until=max(found.learned_until, snapshot.as_of))
+    open_ids = open_ids_in(log, snapshot, as_of, timezone)
+    found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn)
+    return replace(found, learned_until=max(found.learned_until, snapshot.as_of)) if snapshot else found
 
 
 def situation_in(

@@ -9,7 +9,7 @@ from sqlalchemy import Column, Connection, ForeignKey, Integer, Table, Text, fun
 from app.store.database import Timestamp, metadata
 from app.store.twins import change_twin, lock_twin
 
-Origin = Literal["put", "discovered", "sample"]
+Origin = Literal["put", "discovered", "refreshed", "sample"]
 
 models = Table(
     "models",

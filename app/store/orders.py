@@ -63,6 +63,31 @@ def note_events(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
     refresh_statistics(db, orders, len(spans))
 
 
+def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
+    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, as far as that is judged."""
+    stopped_short = (orders.c.judged_by != _UNJUDGED) & orders.c.lead_time.is_(None)
+    query = select(orders.c.order_id, orders.c.last_event_at, stopped_short.label("stopped_short"))
+    schema = pl.Schema({"order_id": pl.String(), "last_event_at": INSTANT, "stopped_short": pl.Boolean()})
+    return read_frame(
+        db, query.where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids)), schema
+    )
+
+
+def first_event_at(db: Connection, twin_id: int) -> datetime | None:
+    first: datetime | None = db.scalar(select(func.min(orders.c.first_event_at)).filter_by(twin_id=twin_id))
+    return first
+
+
+def active_between(
+    db: Connection, twin_id: int, since: datetime, until: datetime, limit: int
+) -> dict[str, datetime]:
+    """The newest orders whose events reach into the period, each with the time of its first."""
+    query = select(orders.c.order_id, orders.c.first_event_at).where(
+        orders.c.twin_id == twin_id, orders.c.last_event_at >= since, orders.c.first_event_at <= until
+    )
+    return dict(db.execute(query.order_by(orders.c.first_event_at.desc()).limit(limit)).all())
+
+
 def count_among(db: Connection, twin_id: int, order_ids: Collection[str]) -> int:
     """How many of these orders have events."""
     query = select(func.count()).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids))

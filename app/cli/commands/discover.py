@@ -8,7 +8,7 @@ import typer
 from app.cli.files import write_model
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, print_json, print_table, print_warnings, progress
-from app.cli.sources import LogFiles
+from app.cli.sources import TwinFiles
 from app.process.errors import InvalidInput
 from app.services.discoveries import Discovered, DiscoveryRequest
 from app.services.situation import learn_from
@@ -21,14 +21,17 @@ Output = Annotated[
 
 @with_flags
 def command(
-    files: LogFiles, request: DiscoveryRequest, output: Output = None, as_json: AsJson = False
+    files: TwinFiles, request: DiscoveryRequest, output: Output = None, as_json: AsJson = False
 ) -> None:
     if files.log is None:
         raise InvalidInput("name the event log to learn from")
+    model = files.read_model()
+    if request.keep_structure != (model is not None):
+        raise InvalidInput("--keep-structure and --model go together: they learn that model's parameters")
     with progress() as report:
         log, snapshot, as_of = files.history(request.as_of, report)
         report(0, "Learning the model")
-        found = learn_from(log, snapshot, as_of, files.timezone)
+        found = learn_from(log, snapshot, as_of, files.timezone, (model, request) if model else None)
     if output:
         write_model(output, found.model)
     if as_json:

@@ -1,0 +1,26 @@
+"""How the twin's promises have turned out."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from app.api.parameters import TheBackend, TwinName
+from app.services import accuracy, promises
+from app.services.accuracy import Accuracy, AccuracyQuery
+from app.services.promises import PromisePage, PromiseQuery
+
+router = APIRouter(prefix="/v1/twins/{twin}", tags=["promises"])
+
+
+@router.get("/promises")
+def list_promises(
+    backend: TheBackend, twin: TwinName, query: Annotated[PromiseQuery, Query()]
+) -> PromisePage:
+    """Every quote for an identified order, and how it has turned out."""
+    return promises.list_promises(backend, twin, query)
+
+
+@router.get("/accuracy")
+def read_accuracy(backend: TheBackend, twin: TwinName, query: Annotated[AccuracyQuery, Query()]) -> Accuracy:
+    """Promises kept against promises made, and drift in arrivals, durations and routing."""
+    return accuracy.read_accuracy(backend, twin, query)

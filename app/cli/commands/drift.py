@@ -1,0 +1,44 @@
+"""Hold a log's recent events against a model. It needs no server."""
+
+from datetime import timedelta
+
+from app.cli.flags import with_flags
+from app.cli.output import AsJson, duration, instant, print_json, print_table, progress
+from app.cli.sources import TwinFiles
+from app.process.errors import InvalidInput
+from app.process.log import FIRST_SEEN
+from app.services.accuracy import Lookback, drift_in
+from app.services.situation import situation_in
+from app.services.states import StateQuery
+
+
+class DriftQuery(Lookback, StateQuery):
+    pass
+
+
+@with_flags
+def command(files: TwinFiles, query: DriftQuery, as_json: AsJson = False) -> None:
+    if (model := files.read_model()) is None or files.log is None:
+        raise InvalidInput("name an event log, and a model with --model")
+    with progress() as report:
+        log, snapshot, as_of = files.history(query.as_of, report)
+        since = max(as_of - timedelta(seconds=query.period), log.events.select(FIRST_SEEN.min()).item())
+        drift = drift_in(situation_in(log, model, snapshot, as_of, files.timezone), log, since)
+    if as_json:
+        print_json(drift)
+        return
+    parts = [
+        *([("Orders a day", drift.arrivals, "{:,.1f}".format)] if drift.arrivals else []),
+        *((entry.node, entry, duration) for entry in drift.durations),
+        *((f"{entry.gateway} to {entry.to}", entry, "{:.0%}".format) for entry in drift.routing),
+    ]
+    print_table(
+        f"Since {instant(drift.since, files.timezone)}",
+        ["", "Model", "Events", "Samples", "Drifted"],
+        (
+            [name, say(e.expected), say(e.observed), e.samples, "yes" if e.drifted else ""]
+            for name, e, say in parts
+        ),
+    )
+    if drift.unknown_activities:
+        print(f"The model lacks: {', '.join(drift.unknown_activities)}")
