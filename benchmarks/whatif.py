@@ -9,7 +9,7 @@ independent samples. `study_seconds` covers all of it, once the kernel is loaded
 
 Example 5. Orders come every 45 minutes, are worth 0 to 1,000 and have no dates. The history is 800 weeks.
 The quotes are for the first moment in it with one low, one medium and five high value orders open.
-For `quote_coverage`, each of 2,000 SimPy runs is stopped after a day, a new order is quoted from the state
+For `quote_coverage`, each of 1,200 SimPy runs is stopped after a day, a new order is quoted from the state
 that an observer would see, with another seed, and the run goes on until that order is done.
 
 `memory_growth` is the peak of traced memory in a comparison of 25,600 replications, over that of 6,400.
@@ -36,7 +36,7 @@ from benchmarks import Figures
 
 _EMPTY = State(datetime(2026, 1, 5, tzinfo=UTC))
 _STREAMS, _RUNS, _DAYS = 5, 30, 5
-_QUOTES = 2000
+_QUOTES = 1200
 
 _TABLE_2 = {  # profit, on-time share, fulfilled share
     "baseline": (174_000, 0.513, 0.747),

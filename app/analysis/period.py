@@ -47,7 +47,9 @@ class Outset:
 
     def scenario(self, question: PeriodQuestion, supposition: Supposition) -> Scenario:
         """Its horizon lies far beyond the period."""
-        request = WhatIf(seed=question.seed, policy=supposition.policy, changes=supposition.changes)
+        request = WhatIf.model_construct(
+            seed=question.seed, policy=supposition.policy, changes=supposition.changes
+        )
         if question.warm_up is None:
             return scenario_of(self.model, self.state, request, plan=self.plan, versions=self.versions)
         as_of = self.state.as_of

@@ -25,7 +25,8 @@ from app.simulation.montecarlo import in_batches
 BAND_REPLICATIONS = 400
 """The quantiles of a series rest on this many replications at most."""
 
-_MOST_PIECES, _SMALLEST_PIECE, _LARGEST_BATCH = 64, 50, 100
+# A piece sets its kernels up anew, so it must not be too small. A batch is what is held in memory at once.
+_MOST_PIECES, _RUNS_IN_A_PIECE, _SMALLEST_PIECE, _LARGEST_BATCH = 64, 50, 20, 100
 _WORTH_SHARING = 2.0  # seconds of work
 
 
@@ -112,11 +113,13 @@ class Study:
 
     def run(self, replications: range, progress: Progress | None, spread: Spread | None) -> Findings:
         """The first piece is run here, and its time tells whether the rest is worth sharing out."""
-        smallest = 1 if any(variant.steered for variant in self.variants) else _SMALLEST_PIECE
-        first, *others = _cut(replications, max(smallest, ceil(len(replications) / _MOST_PIECES)))
+        smallest = max(_RUNS_IN_A_PIECE // len(self.variants), _SMALLEST_PIECE)
+        smallest = 1 if any(variant.steered for variant in self.variants) else smallest
+        first, rest = replications[:smallest], replications[smallest:]
+        others = _cut(rest, max(smallest, ceil(len(rest) / _MOST_PIECES)))
         progress, share, began = progress or ignore, len(first) / len(replications), perf_counter()
         findings = self.piece(first, part_of(progress, 0, share))
-        is_large = len(others) > 1 and (perf_counter() - began) * len(others) > _WORTH_SHARING
+        is_large = len(others) > 1 and (perf_counter() - began) * len(rest) / len(first) > _WORTH_SHARING
         share_out = spread if spread and is_large else _in_turn
         return reduce(add, share_out(self.piece, others, part_of(progress, share, 1)), findings)
 

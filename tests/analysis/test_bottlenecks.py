@@ -75,6 +75,11 @@ def test_a_remedy_gets_no_credit_for_the_ways_that_young_orders_take():
     assert (found.task, found.remedies[0].lead_time_saved_seconds.mean) == ("check", HOUR)
 
 
+def test_remedies_are_tried_on_top_of_the_most_changes_that_a_request_may_have():
+    request = BottleneckRequest(replications=2, changes=[{"type": "burst", "count": 1}] * 100)
+    assert find_bottlenecks(model([task("pack", fixed(1))]), state(), request).agent == "pack-agent"
+
+
 def test_the_historys_waiting_is_split_as_worked_out_on_paper():
     """Order b queues from 15:00 to 17:00 and waits out the night; c is held up while Ann is idle."""
     process = model(
