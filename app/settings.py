@@ -19,6 +19,8 @@ class Settings(BaseSettings):
     workers: PositiveInt = 2
     """How many workers `serve` runs beside the one for quotes."""
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "WARNING"
+    heartbeat_file: Path | None = None
+    """A worker or the scheduler touches it every ten seconds while it reaches both servers."""
 
     lease_seconds: float = Field(default=20, ge=2)
     """How long a worker may be silent before its job goes to another."""

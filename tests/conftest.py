@@ -1,6 +1,6 @@
 """One real service for the whole session: embedded Postgres and Valkey, Celery workers and the API."""
 
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from uuid import uuid4
 
@@ -89,14 +89,19 @@ def spare_settings(service, backend):
     """`spare_settings(max_nodes=3)` names a new database with no tables, which no worker serves."""
     from sqlalchemy import make_url
 
+    def execute(statement):
+        with backend.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+            db.exec_driver_sql(statement)
+
     def settings(**changes):
         name = f"spare_{uuid4().hex}"
-        with backend.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
-            db.exec_driver_sql(f"CREATE DATABASE {name}")
+        execute(f"CREATE DATABASE {name}")
+        cleanup.callback(execute, f"DROP DATABASE {name} WITH (FORCE)")  # quicker than writing it out
         url = make_url(service.settings.database_url).set(database=name).render_as_string(False)
         return service.settings.model_copy(update={"database_url": url, **changes})
 
-    return settings
+    with ExitStack() as cleanup:
+        yield settings
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from app.services.backend import Backend
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
 from workers.duties import Duty
+from workers.heartbeat import start_heartbeat
 
 _log = logging.getLogger(__name__)
 
@@ -30,6 +31,7 @@ def main() -> None:
     start_logging(backend.settings)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: backend.stopping.set())
+    start_heartbeat(backend)
     duties = declared_in("workers.duties", Duty)
     threads = [Thread(target=_repeat, args=(duty, backend)) for duty in duties]
     for thread in threads:

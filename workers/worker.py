@@ -23,6 +23,7 @@ from app.services.warming import warm_in_turn
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
 from app.store.signals import stay_present
+from workers.heartbeat import start_heartbeat
 
 
 def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
@@ -57,6 +58,7 @@ def main(queues: Sequence[str]) -> None:
     backend.celery.task(name=RUN_SUBTASK)(run_subtask)
     backend.celery.conf.update(worker_prefetch_multiplier=1, worker_enable_remote_control=False)
     _announce_while_ready(backend, queues)
+    signals.worker_ready.connect(lambda **_: start_heartbeat(backend), weak=False)
     worker = backend.celery.Worker(
         hostname=f"{os.getpid()}@{socket.gethostname()}",
         queues=list(queues),

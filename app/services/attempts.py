@@ -46,6 +46,7 @@ def _carry_out(
     backend: Backend, job: StoredJob, kinds: Mapping[str, JobKind[Any, Any]], lease: timedelta
 ) -> Problem | None:
     began = monotonic()
+    _log.info("The %s job begins, at attempt %s.", job.kind, job.attempt)
     try:
         kind = kinds[job.kind]
         with backend.engine.begin() as db:
@@ -55,9 +56,7 @@ def _carry_out(
             # An engine that stops by the flag returns what it has, which is not the answer.
             if run.cancelled.is_set() or not jobs.succeed(db, job, result):
                 raise Cancelled
-        _log.info(
-            "The %s job succeeded in %.3f s, at attempt %s.", job.kind, monotonic() - began, job.attempt
-        )
+        _log.info("The %s job succeeded in %.3f s.", job.kind, monotonic() - began)
         for follow_up in run.after_commit:
             follow_up()
     except Cancelled:
