@@ -17,8 +17,8 @@ ENV PATH=/opt/ordertwin/bin:$PATH \
     ORDERTWIN_DATA_DIR=/var/lib/ordertwin \
     ORDERTWIN_LOG_LEVEL=INFO
 # Compiled code is kept by processor, so an image for any machine is compiled for none in particular.
-ARG NUMBA_CPU_NAME=generic
-ENV NUMBA_CPU_NAME=$NUMBA_CPU_NAME NUMBA_CPU_FEATURES=""
+ARG CPU=generic
+ENV NUMBA_CPU_NAME=$CPU
 USER 10001
 WORKDIR /home/ordertwin
 RUN python -m workers.precompile
