@@ -39,19 +39,21 @@ class Served:
 
 
 @contextmanager
-def serving(data_dir: Path | None = None, *, workers: int = 1, allowed_hosts: str = "") -> Iterator[Served]:
-    """With a `data_dir`, the data outlasts the service."""
+def serving(
+    data_dir: Path | None = None, *, workers: int = 1, demo: bool = False, **changes: Any
+) -> Iterator[Served]:
+    """With a `data_dir`, the data outlasts the service. `changes` are settings."""
     with TemporaryDirectory(prefix="ordertwin-benchmark-") as scratch:
         settings = Settings(
             data_dir=data_dir or Path(scratch),
             database_url=None,
             redis_url=None,
             workers=workers,
-            allowed_hosts=allowed_hosts,
+            **changes,
         )
         began = time.perf_counter()
         with (
-            running_service(settings, "127.0.0.1", 0) as service,
+            running_service(settings, "127.0.0.1", 0, demo=demo) as service,
             httpx.Client(base_url=service.url, trust_env=False, timeout=120) as client,
         ):
             yield Served(service, client, time.perf_counter() - began)

@@ -7,6 +7,7 @@ from threading import Thread
 from app.logs import start_logging
 from app.plugins import declared_in
 from app.services.backend import Backend
+from app.services.warming import loading
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
 from workers.duties import Duty
@@ -16,11 +17,15 @@ _log = logging.getLogger(__name__)
 
 
 def _repeat(duty: Duty, backend: Backend) -> None:
+    is_away = False
     while not backend.stopping.is_set():
         try:
             duty.run(backend)
+            is_away = False
         except DATABASE_AWAY:
-            _log.warning("Postgres does not answer; %s will be tried again.", duty.run.__name__)
+            if not is_away:
+                _log.warning("Postgres does not answer; %s will be tried until it does.", duty.run.__name__)
+            is_away = True
         except Exception:
             _log.exception("%s failed and will be tried again.", duty.run.__name__)
         backend.stopping.wait(duty.pause_seconds)
@@ -32,7 +37,8 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: backend.stopping.set())
     start_heartbeat(backend)
-    duties = declared_in("workers.duties", Duty)
+    with loading():
+        duties = declared_in("workers.duties", Duty)
     threads = [Thread(target=_repeat, args=(duty, backend)) for duty in duties]
     for thread in threads:
         thread.start()

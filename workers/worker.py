@@ -7,19 +7,21 @@ import gc
 import os
 import socket
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from threading import Thread
 from uuid import UUID
 
 from celery import signals
+from celery.exceptions import SecurityWarning
 
 from app.logs import logging_with, start_logging
 from app.services.attempts import attempt_job
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
 from app.services.kinds import job_kinds
 from app.services.subtasks import attempt_subtask
-from app.services.warming import warm_in_turn
+from app.services.warming import loading, warm_in_turn
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
 from app.store.signals import stay_present
@@ -40,8 +42,10 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
 
 
 def main(queues: Sequence[str]) -> None:
-    backend, kinds = Backend(Settings()), job_kinds()
+    with loading():
+        backend, kinds = Backend(Settings()), job_kinds()
     start_logging(backend.settings)
+    warnings.simplefilter("ignore", SecurityWarning)  # about root and pickles, and messages hold only ids
     signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery sets up its own
     for warm_up in {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}:
         warm_in_turn(warm_up)
@@ -56,7 +60,11 @@ def main(queues: Sequence[str]) -> None:
 
     backend.celery.task(name=RUN_JOB)(run_job)
     backend.celery.task(name=RUN_SUBTASK)(run_subtask)
-    backend.celery.conf.update(worker_prefetch_multiplier=1, worker_enable_remote_control=False)
+    backend.celery.conf.update(
+        worker_prefetch_multiplier=1,
+        worker_enable_remote_control=False,
+        worker_cancel_long_running_tasks_on_connection_loss=True,
+    )
     _announce_while_ready(backend, queues)
     signals.worker_ready.connect(lambda **_: start_heartbeat(backend), weak=False)
     worker = backend.celery.Worker(

@@ -11,7 +11,7 @@ from app.analysis import warm_up
 from app.api.application import create_app
 from app.logs import start_logging
 from app.services.backend import Backend
-from app.services.warming import warm_in_turn
+from app.services.warming import loading, warm_in_turn
 from app.settings import Settings
 
 _LAST_WAIT, _LAST_REQUEST = 1, 8
@@ -39,7 +39,8 @@ class ApiServer(uvicorn.Server):
 
 def serve_api(settings: Settings, listener: socket.socket) -> None:
     start_logging(settings)
-    server = ApiServer(Backend(settings))
+    with loading():
+        server = ApiServer(Backend(settings))
     warm_in_turn(warm_up)  # the state is worked out here, not in a worker
     gc.freeze()
     server.run([listener])

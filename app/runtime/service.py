@@ -95,9 +95,8 @@ def _await_servers(supervisor: Supervisor, backend: Backend, patience: float) ->
 
 
 def _start_processes(supervisor: Supervisor, settings: Settings, listener: socket.socket, demo: bool) -> None:
-    supervisor.start(python_program("The quote worker", settings, "workers.worker", "quotes"))
-    if demo:
-        supervisor.run(python_program("The demo", settings, "app.demo"))
+    quote_worker = ["workers.demo"] if demo else ["workers.worker", "quotes"]
+    supervisor.start(python_program("The quote worker", settings, *quote_worker))
     descriptor = listener.fileno()
     supervisor.start(
         python_program("The API", settings, "app.api.server", str(descriptor), pass_fds=[descriptor])

@@ -1,6 +1,7 @@
 """Starts child processes, restarts those that die, and stops them: also those that a crash left behind."""
 
 import json
+import logging
 import os
 import signal
 import site
@@ -18,7 +19,9 @@ import psutil
 from app.process.errors import InvalidInput
 from app.settings import Settings
 
+_log = logging.getLogger(__name__)
 _RESTART_PAUSE = 1.0
+_STANDARD_ERROR = 2
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Program:
     options: Mapping[str, Any] = field(default_factory=dict)
     """For `subprocess.Popen`."""
     log: Path | None = None
-    """By default it writes where the supervisor does."""
+    """By default it writes to the supervisor's standard error."""
     stop_signal: int = signal.SIGTERM
     is_server: bool = False
     """Others depend on it, so it is stopped last and given time to finish."""
@@ -70,7 +73,7 @@ class Supervisor:
         process = psutil.Popen(
             program.command,
             stdin=subprocess.DEVNULL,
-            stdout=output,
+            stdout=output or _STANDARD_ERROR,  # standard output is for results
             stderr=output,
             start_new_session=True,  # so that Ctrl-C reaches the supervisor alone, which keeps the order
             **program.options,
@@ -79,14 +82,6 @@ class Supervisor:
             output.close()
         self._children[program.name] = _Child(program, process)
         self._write_record()
-
-    def run(self, program: Program) -> None:
-        """Runs a program to its end."""
-        self.start(program)
-        status = self._children[program.name].process.wait()
-        del self._children[program.name]
-        if status:
-            raise _failure(program, status)
 
     def wait_until(self, is_ready: Callable[[], object]) -> None:
         """While starting, a child that dies would only die again, so that ends the start."""
@@ -98,12 +93,15 @@ class Supervisor:
 
     def keep_running(self) -> None:
         while True:
-            for child in list(self._children.values()):
-                status = child.process.poll()
-                if status is not None and time.monotonic() - child.started > _RESTART_PAUSE:
-                    print(f"{child.program.name} ended with status {status}; restarting it.", file=sys.stderr)
-                    self.start(child.program)
+            self.restart_ended()
             time.sleep(0.2)
+
+    def restart_ended(self) -> None:
+        for child in list(self._children.values()):
+            status = child.process.poll()
+            if status is not None and time.monotonic() - child.started > _RESTART_PAUSE:
+                _log.warning("%s ended with status %s and is started again.", child.program.name, status)
+                self.start(child.program)
 
     def _write_record(self) -> None:
         entries = [

@@ -151,7 +151,12 @@ def import_data(run: Run, request: PlanningImportRequest) -> PlanningReceipt:
     The headers say what a table holds: products, plants, estimates or snapshots. All is stored or nothing.
     """
     run.report(0, "Reading the file")
-    reading = read_planning_data(run.upload(), request, filename=request.filename)
+    reading = read_planning_data(
+        run.upload(),
+        request,
+        filename=request.filename,
+        max_unpacked_bytes=run.backend.settings.max_unpacked_bytes,
+    )
     run.report(0.4, "Storing the rows")
     receipt = record_data(run.db, run.twin, reading.data, request, reading.warnings)
     run.after_commit.append(lambda: _wake_for(run.backend, receipt))
@@ -198,6 +203,7 @@ STRATEGY_IMPORT = JobKind(
     PlanningImportRequest,
     PlanningReceipt,
     import_data,
+    role="ingest",
     takes_file=True,
     example="product,price,delivery_cost\nBolt,10,7\n",
 )

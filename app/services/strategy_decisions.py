@@ -154,5 +154,6 @@ STRATEGY_BACKTEST = JobKind(
     StrategyBacktestRequest,
     StrategyBacktest,
     backtest_strategies,
+    role="quote",
     example={"past_periods": 12},
 )

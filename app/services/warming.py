@@ -1,10 +1,22 @@
 """Compiles before the first request, once for all the processes that start together."""
 
 import fcntl
-from collections.abc import Callable
-from contextlib import suppress
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from inspect import getfile
 from pathlib import Path
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """For imports. What they make lives for good, so collecting garbage meanwhile only slows the start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def warm_in_turn(warm_up: Callable[[], object]) -> None:

@@ -70,6 +70,11 @@ async def _accepted(waiters: TheWaiters, job: Job[Any], wait: float) -> Response
     return _response(job, 200 if job.ended_at else 202)
 
 
+def _subclass(name: str, base: type[BaseModel], **fields: Any) -> type[BaseModel]:
+    # Looking for the docstrings of a class that has no source would cost a second at every start.
+    return create_model(name, __base__=base, __config__={"use_attribute_docstrings": False}, **fields)
+
+
 def _validated(kind: JobKind[Any, Any], fields: dict[str, Any]) -> BaseModel:
     try:
         request: BaseModel = kind.request.model_validate(fields)
@@ -91,7 +96,7 @@ def _json_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]
         job = await run_in_threadpool(jobs.submit_job, backend, twin, kind, request, key=idempotency_key)
         return await _accepted(waiters, job, query.wait)
 
-    parameters = create_model(f"{kind.name}_query", __base__=Document, wait=(Wait, kind.wait))
+    parameters = _subclass(f"{kind.name}_query", Document, wait=(Wait, kind.wait))
     post.__annotations__ |= {
         "query": Annotated[parameters, Query()],
         "body": Annotated[kind.request | None, Body(openapi_examples={"example": {"value": kind.example}})],
@@ -117,14 +122,14 @@ def _file_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]
             job = await run_in_threadpool(submit, file, filename)
         return await _accepted(waiters, job, query.wait)
 
-    parameters = create_model(f"{kind.name}_query", __base__=kind.request, wait=(Wait, kind.wait))
+    parameters = _subclass(f"{kind.name}_query", kind.request, wait=(Wait, kind.wait))
     post.__annotations__["query"] = Annotated[parameters, Query()]
     return post
 
 
 def _add_route(kind: JobKind[Any, Any]) -> None:
     result: Any = kind.result | None
-    job = create_model(f"{kind.name.title().replace('_', '')}Job", __base__=Job[Any], result=(result, ...))
+    job = _subclass(f"{kind.name.title().replace('_', '')}Job", Job[Any], result=(result, ...))
     summary, _, description = (getdoc(kind.run) or "").partition("\n")
     router.add_api_route(
         f"/twins/{{twin}}/{kind.route}",

@@ -5,6 +5,7 @@ from uuid import UUID
 
 from fastapi import APIRouter, Body, Query, Response
 
+from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.services import strategy_data, strategy_decisions
 from app.services.paging import PageRequest
@@ -25,7 +26,7 @@ _DATA = {
 }
 
 
-@router.post("/data")
+@router.post("/data", dependencies=[needs("ingest")])
 def post_planning_data(
     backend: TheBackend,
     twin: TwinName,

@@ -16,6 +16,7 @@ import typer
 from app.cli.output import duration, instant
 from app.cli.servers import DataDir, Host, Port, settings_for
 from app.demo import DEMO_TWIN
+from app.logs import start_logging
 from app.runtime.service import running_service
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -28,16 +29,18 @@ def command(
     data_dir: DataDir = None,
     demo: Annotated[bool, typer.Option("--demo", help="Add a sample twin, and show a first quote.")] = False,
 ) -> None:
+    settings = settings_for(data_dir)
     for number in _STOP_SIGNALS:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup ignores it
             signal.signal(number, _interrupt)
     with (
         suppress(KeyboardInterrupt),
-        running_service(settings_for(data_dir), host, port, demo=demo, say=_say) as service,
+        running_service(settings, host, port, demo=demo, say=_say) as service,
     ):
         _say(f"Ordertwin is ready at {service.url}, with its API at {service.url}/docs. Ctrl-C stops it.")
         if demo:
             _show_first_quote(service.url)
+        start_logging(settings)
         service.supervisor.keep_running()
 
 
