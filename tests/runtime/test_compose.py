@@ -31,7 +31,7 @@ OURS = {name: service for name, service in SERVICES.items() if "build" in servic
 PASSWORD = token_hex(16)
 
 
-def test_the_compose_file_is_safe_by_default():
+def test_the_compose_file_is_safe_by_default(cli):
     assert not re.search(r"PASSWORD:?-[^}]", COMPOSE)
     assert SERVICES["postgres"]["image"] == f"postgres:{MAJOR_VERSION}"
     published = [port for service in SERVICES.values() for port in service.get("ports", ())]
@@ -40,6 +40,7 @@ def test_the_compose_file_is_safe_by_default():
     settings = {f"ORDERTWIN_{name.upper()}" for name in Settings.model_fields}
     for service in OURS.values():
         assert service["environment"].keys() <= settings
+        assert cli(*service["command"], "--help").status == 0
     assert re.findall(r"^USER (\S+)", (ROOT / "Dockerfile").read_text(), re.MULTILINE) == ["10001"]
 
 
