@@ -10,7 +10,6 @@ import secrets
 import shutil
 import socket
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -20,12 +19,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from app.erp.tryton.rpc import Session, connect
+from benchmarks.peers.environments import CACHE, call, python_with
 
 SERIES = "8.2"
 YEARS = range(2001, 2041)
 """The company's fiscal years. Invoices are numbered by date within each, so every run takes its own."""
 
-_CACHE = Path(__file__).parents[1] / ".ordertwin" / f"tryton-{SERIES}"
+_CACHE = CACHE / f"tryton-{SERIES}"
 _PROGRAMS = _CACHE / "environment" / "bin"
 _DATABASE = "sandbox"
 
@@ -47,21 +47,12 @@ def sandbox() -> Iterator[Sandbox]:
     _CACHE.mkdir(parents=True, exist_ok=True)
     with (_CACHE / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        _install()
+        python_with(_CACHE.name, f"trytond=={SERIES}.*", f"trytond-sale=={SERIES}.*")
         _create_database()
     with TemporaryDirectory(prefix="tryton-") as folder:
         shutil.copytree(_CACHE / "database", folder, dirs_exist_ok=True)
         with _serving(Path(folder)) as server:
             yield server
-
-
-def _install() -> None:
-    if not (installed := _CACHE / "installed").exists():
-        _call(sys.executable, "-m", "venv", "--clear", _PROGRAMS.parent)
-        _call(
-            _PROGRAMS / "python", "-m", "pip", "install", f"trytond=={SERIES}.*", f"trytond-sale=={SERIES}.*"
-        )
-        installed.touch()
 
 
 def _create_database() -> None:
@@ -72,16 +63,10 @@ def _create_database() -> None:
         (folder / f"{_DATABASE}.sqlite").touch()
         (folder / "password").write_text(secrets.token_urlsafe())
         activate = "-u", "sale", "--activate-dependencies", "--email", "admin@example.com", "--password"
-        _call(_PROGRAMS / "trytond-admin", "-d", _DATABASE, *activate, env=_environment(folder))
+        call(_PROGRAMS / "trytond-admin", "-d", _DATABASE, *activate, env=_environment(folder))
         with _serving(folder) as server, server.session() as session:
             _found_company(session)
         folder.rename(_CACHE / "database")
-
-
-def _call(*command: str | Path, env: dict[str, str] | None = None) -> None:
-    done = subprocess.run(command, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
 
 
 def _environment(folder: Path) -> dict[str, str]:

@@ -7,6 +7,7 @@ from math import inf
 
 import polars as pl
 
+from app.discovery.interruptions import with_interruptions
 from app.discovery.replay import Place, Record, Replay, Replayer, Token
 from app.discovery.silence import Clock, Silence
 from app.process.errors import InvalidInput, unknown
@@ -45,9 +46,10 @@ def live_state(
     earliest = min((token.since for _, replay in kept for token in replay.tokens.values()), default=now)
     clock = Clock(model, now, earliest, timezone)
     agents = tuple(entry for entry in snapshot.agents if entry.id in model.agent) if snapshot else ()
+    placed = [_open_order(model, order, replay, clock, as_of) for order, replay in kept]
     return State(
         as_of,
-        tuple(_open_order(model, order, replay, clock, as_of) for order, replay in kept),
+        tuple(with_interruptions(model, placed, clock)),
         agents,
         timezone,
         tuple(_warnings(model, snapshot, [replay for _, replay in kept])),
