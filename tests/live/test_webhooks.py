@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from math import exp
 from threading import Event, Thread
+from uuid import uuid4
 
 import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
@@ -16,8 +17,6 @@ from app.services.deliveries import deliver_webhooks
 from app.services.kinds import job_kinds
 from tests.brokers import eventually
 from tests.building import at, exponential, fixed, model, order, state, task
-
-BASE = "/v1/twins/shop"
 
 
 class Receiver(BaseHTTPRequestHandler):
@@ -51,18 +50,20 @@ def receiving():
 
 
 class Shop:
-    """A service of its own, in which the test plays the worker and the scheduler."""
+    """A twin in a service of its own, in which the test plays the worker and the scheduler."""
 
     def __init__(self, client, backend, receiver):
         self.client, self.backend, self.receiver = client, backend, receiver
+        self.name = f"shop-{uuid4().hex[:8]}"
+        self.base = f"/v1/twins/{self.name}"
 
     def send(self, method, route, **body):
-        response = self.client.request(method, f"{BASE}{route}", json=body or None)
+        response = self.client.request(method, f"{self.base}{route}", json=body or None)
         assert response.is_success, response.text
         return response.json()
 
     def run(self, route, **request):
-        job = self.client.post(f"{BASE}/{route}", json=request, params={"wait": 0}).json()
+        job = self.client.post(f"{self.base}/{route}", json=request, params={"wait": 0}).json()
         attempt_job(self.backend, job["id"], job_kinds())
         return self.client.get(f"/v1/jobs/{job['id']}").json()
 
@@ -79,21 +80,20 @@ class Shop:
 
 
 @pytest.fixture(scope="module")
-def running_shop(spare_api):
+def servers(spare_api):
     quick = {"webhook_attempts": 3, "webhook_retry_seconds": 0.01}
     with receiving() as receiver, spare_api(allowed_hosts=receiver.host, **quick) as (client, backend):
-        shop = Shop(client, backend, receiver)
-        shop.send("PUT", "", clock="replay")
-        shop.send("PUT", "/model", **model([task("mill", fixed(2), "m")]).model_dump(mode="json"))
-        shop.send("POST", "/arrivals", orders=[{"id": "old", "released_at": at(-50).isoformat()}])
-        yield shop
+        yield client, backend, receiver
 
 
 @pytest.fixture
-def shop(running_shop):
-    yield running_shop
-    running_shop.receiver.calls.clear()
-    running_shop.client.delete(f"{BASE}/webhooks/erp")
+def shop(servers):
+    shop = Shop(*servers)
+    shop.receiver.calls.clear()
+    shop.send("PUT", "", clock="replay")
+    shop.send("PUT", "/model", **model([task("mill", fixed(2), "m")]).model_dump(mode="json"))
+    shop.send("POST", "/snapshots", as_of=at(-50).isoformat())
+    return shop
 
 
 def test_the_end_of_a_job_is_told_with_a_signature_that_the_reference_library_accepts(shop):
@@ -110,7 +110,7 @@ def test_the_end_of_a_job_is_told_with_a_signature_that_the_reference_library_ac
     assert [headers["webhook-id"] for _, headers in shop.receiver.calls] == [delivery["id"]] * 2
     body, headers = shop.receiver.calls[-1]
     news = Webhook(secret).verify(body, headers)
-    assert (news["type"], news["twin"], job["status"]) == ("job.ended", "shop", "failed")
+    assert (news["type"], news["twin"], job["status"]) == ("job.ended", shop.name, "failed")
     assert news["data"] == {name: job[name] for name in ("id", "kind", "status", "error")}
     with pytest.raises(WebhookVerificationError):
         Webhook(secret).verify(body.replace(b"failed", b"succeeded"), headers)
@@ -129,7 +129,7 @@ def test_a_redirect_is_not_followed_and_attempts_come_to_an_end(shop):
 
 def test_a_host_is_called_only_while_it_is_allowed(shop):
     with receiving() as other:
-        refusal = shop.client.put(f"{BASE}/webhooks/erp", json={"url": other.url})
+        refusal = shop.client.put(f"{shop.base}/webhooks/erp", json={"url": other.url})
     assert (refusal.status_code, "ORDERTWIN_ALLOWED_HOSTS" in refusal.json()["detail"]) == (422, True)
 
     shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
@@ -171,6 +171,23 @@ def test_a_promise_at_risk_is_told_once_until_it_recovers(shop):
     assert warnings_after(2, status="down", lasts="PT10H") == [*first, ("tight", "2026-01-05T14:00:00Z")]
     shop.send("DELETE", "/webhooks/erp")
     assert shop.send("GET", "/recurring-jobs")["recurring_jobs"] == []
+
+
+def test_a_quoted_date_is_at_risk_once_the_work_slows_down(shop):
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["promise.at_risk"])
+    shop.send("POST", "/arrivals", orders=[{"id": "SO-2", "released_at": at(0).isoformat()}])
+    promised = shop.run("quotes", order={"id": "SO-2"}, replications=3)["result"]["promise_at"]
+    assert [(o["order_id"], o["chance"]) for o in shop.run("risk-checks")["result"]["orders"]] == [
+        ("SO-2", 1)
+    ]
+    assert shop.settle() == []
+
+    slow = {"type": "processing_time", "agent": "m", "factor": 2, "lasts": "PT9H"}
+    shop.send("POST", "/conditions", conditions=[slow])
+    shop.run("risk-checks")
+    (delivery,) = shop.settle()
+    told = [delivery["data"][name] for name in ("order_id", "basis", "date", "chance")]
+    assert told == ["SO-2", "promise", promised, 0]
 
 
 def test_the_chance_is_that_of_theory_and_a_promise_goes_before_a_due_date():
