@@ -8,7 +8,9 @@ from app.erp.commands import Command
 from app.erp.running import Journal, run_executions
 from app.erp.transactions import MAPPINGS, TRANSACTIONS, MasterData
 from app.erp.transformation import transform
+from app.process.state import State
 
+START = State(datetime(2021, 1, 4, tzinfo=UTC))
 SHOP = MasterData(
     customers=["1032"], products={"bike": {"price": "500", "max_quantity": 5}, "bell": {"price": "7.35"}}
 )

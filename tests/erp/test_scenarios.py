@@ -1,5 +1,4 @@
 from collections import Counter
-from datetime import UTC, datetime
 from math import sqrt
 
 import pytest
@@ -10,10 +9,7 @@ from app.erp.objects import Ocel
 from app.erp.script import Step, simulate
 from app.process.errors import InvalidInput
 from app.process.fields import DAY
-from app.process.state import State
-from tests.erp.shop import built_in, run
-
-START = State(datetime(2021, 1, 4, tzinfo=UTC))
+from tests.erp.shop import START, built_in, run
 
 
 def played(name, size=None):

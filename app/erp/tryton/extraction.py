@@ -11,6 +11,7 @@ from app.erp.objects import FLOW, RESOURCE, ErpEvent, ErpObject, Ocel
 from app.erp.tryton.history import Happening, SaleHistory, read_sales
 from app.erp.tryton.records import SALE_LINE, reference
 from app.erp.tryton.rpc import Session
+from app.process.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.process.log import EVENT_SCHEMA, Log, order_table
 from app.process.snapshot import Snapshot, SnapshotOrder
 
@@ -93,11 +94,12 @@ def pull(
 
 
 def _order(history: SaleHistory, released_at: datetime, zone: ZoneInfo) -> SnapshotOrder:
-    sale = history.sale
+    sale, day = history.sale, history.sale["shipping_date"]
+    is_dated = day and EARLIEST_YEAR < day.year < LATEST_YEAR  # a mistyped year must not stop every pull
     return SnapshotOrder(
         id=sale["number"] or history.happenings[0].record,
         released_at=released_at,
         customer=sale["party."]["code"],
-        due_at=sale["shipping_date"] and datetime.combine(sale["shipping_date"], time(23, 59, 59), zone),
+        due_at=datetime.combine(day, time(23, 59, 59), zone) if is_dated else None,
         profit=float(sale["untaxed_amount"]),
     )
