@@ -22,7 +22,7 @@ def split_list(text: str) -> list[str]:
 
 def _as_text(value: Any) -> Any:
     if not isinstance(value, list | tuple):
-        return value
+        return value.strip() if isinstance(value, str) else value
     if any(not isinstance(entry, str | int | float) or "," in str(entry) for entry in value):
         raise ValueError("a list holds numbers and texts without commas")
     return ",".join(map(str, value))

@@ -104,7 +104,16 @@ def _validated(adapter: TypeAdapter[T], fields: Any, place: str) -> T:
 
 
 def _is_xml(content: bytes) -> bool:
-    return as_utf8(content, declared_encoding(content))[0].lstrip().startswith(b"<")
+    """Refuses text whose encoding is a guess, since a garbled name would be written into the ERP."""
+    try:
+        text, guesses = as_utf8(content, declared_encoding(content))
+    except InvalidInput as error:
+        raise InvalidInput(f"{str(error).partition(';')[0]}; save the file as UTF-8") from None
+    if guesses:
+        raise InvalidInput("the file is not UTF-8 and declares no other encoding; save it as UTF-8")
+    if not text.strip():
+        raise InvalidInput("the file is empty")
+    return text.lstrip().startswith(b"<")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from app.erp import files
 from app.erp.examples import example
 from app.store.erp import try_lock_erp
 from app.store.twins import find_twin
-from tests.erp.shop import SHOP, WHOLE_SALE, body, commands
+from tests.erp.shop import SHOP, WHOLE_SALE, body, commands, succeeded
 
 
 @pytest.fixture
@@ -19,9 +19,7 @@ def held(client, twin):
 @pytest.fixture
 def job_of(client, twin):
     def post(route, **request):
-        job = client.post(f"/v1/twins/{twin}/erp/{route}", params={"wait": 60}, json=request).json()
-        assert job["status"] == "succeeded", job
-        return job
+        return succeeded(client, client.post(f"/v1/twins/{twin}/erp/{route}", json=request).json())
 
     return post
 

@@ -47,6 +47,15 @@ def body(commands, **options):
     return {"commands": listed, "master_data": SHOP.model_dump(mode="json"), **options}
 
 
+def succeeded(client, job):
+    for _ in range(10):  # on a first run the worker may still be compiling
+        job = client.get(f"/v1/jobs/{job['id']}", params={"wait": 60}).json()
+        if job["ended_at"]:
+            break
+    assert job["status"] == "succeeded", job
+    return job
+
+
 def executions(commands):
     return transform(commands, MAPPINGS, TRANSACTIONS).executions
 

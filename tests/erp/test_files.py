@@ -33,7 +33,7 @@ ORDER = """<commands>
                     "activity": "place_order",
                     "resource": "Jörg",
                     "timestamp": "2021-02-23T10:00:00",
-                    "values": {"orderId": 500004312, "docType": "TA", "materialList": ["P-101", "P-103"]},
+                    "values": {"orderId": 500004312, "docType": " TA", "materialList": ["P-101", "P-103"]},
                 }
             ]
         ).encode("utf-16"),
@@ -84,10 +84,16 @@ def test_a_mapping_may_be_in_lower_case_and_list_its_transactions():
         (f'<!DOCTYPE c [<!ENTITY e "x">]>{ORDER}', "entities"),
         ("<parameterMapping/>", "needs one <commands>"),
         ("<commands/>", "no commands"),
-        ("", "not valid JSON"),
+        ("", "is empty"),
+        ("activity,timestamp", "not valid JSON"),
         ('[{"activity": "a", "timestamp": "2021-01-01", "values": {"x": ["1,5"]}}]', "without commas"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(content, cause):
     with pytest.raises(InvalidInput, match=cause):
         files.read_commands(content.encode())
+
+
+def test_an_encoding_is_never_guessed():
+    with pytest.raises(InvalidInput, match="save it as UTF-8"):
+        files.read_commands(ORDER.encode("cp1252"))

@@ -13,7 +13,7 @@ from app.erp.script import Script, simulate
 from app.erp.transactions import TRANSACTIONS
 from app.erp.transformation import transform
 from app.process.fields import DAY
-from tests.erp.shop import START, built_in, run
+from tests.erp.shop import START, built_in, run, succeeded
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "erp.md").read_text(encoding="utf-8")
 
@@ -29,9 +29,7 @@ def test_each_request_succeeds(client, twin):
         line, _, body = request.replace("/shop", f"/{twin}").replace("JOB", job).partition("\n")
         answer = client.request(*line.split(), json=json.loads(body or "null")).raise_for_status()
         if "Location" in answer.headers:
-            ended = client.get(answer.headers["Location"], params={"wait": 60}).json()
-            assert ended["status"] == "succeeded", ended
-            job = ended["id"]
+            job = succeeded(client, answer.json())["id"]
     client.delete(f"/v1/twins/{twin}/recurring-jobs/tryton").raise_for_status()
 
 
