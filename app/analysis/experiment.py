@@ -17,7 +17,7 @@ from app.analysis import edits
 from app.analysis.changes import UNLIMITED
 from app.analysis.question import Answer, Question
 from app.analysis.teams import MOST_TEAMS, Team, named_teams, teams_by_step
-from app.analysis.trials import DEMAND, RESPONSES, Trials, settled_period
+from app.analysis.trials import DEMAND, RESPONSES, Trials, shortest_period
 from app.experiments.design import DesignPlan, Experiment, on_one_core
 from app.experiments.estimates import MeanInterval
 from app.experiments.sharing import Spread, in_turn, part_of, unheard
@@ -31,6 +31,7 @@ from app.simulation import Progress
 
 _MOST_LEVELS, _MOST_MOVES = 12, 60
 _USUAL_SERVICE = 0.9
+_NEARLY = 0.99  # closer than this, two service levels differ by the luck of the runs
 
 Goal = Literal["service", "profit"]
 Counts = Annotated[tuple[Annotated[int, Field(ge=0, le=UNLIMITED)], ...], Field(max_length=50), Levels]
@@ -45,11 +46,11 @@ class ExperimentRequest(DesignPlan, Question):
     goal: Goal = "service"
     """The cheapest staffing that meets `service_level`, or the most profit after wages."""
     service_level: Probability | None = None
-    """The share of orders that must be on time. By default today's where due dates count, and else 0.9."""
+    """The share of orders that must be on time. By default nearly today's, or 0.9 where `within` is given."""
     within: Seconds | None = None
     """The lead time that counts as on time. By default the due date; with none, what is achieved today."""
     horizon: Annotated[Seconds, Field(ge=60)] | None = None
-    """The period whose orders are measured. By default whole weeks, enough for 300 orders."""
+    """The period whose orders are measured. By default whole weeks, long beside the lead times."""
     replications: Annotated[int, Field(ge=1, le=1000)] = 5
     """At each point."""
     runs: Annotated[int, Field(ge=2, le=120)] = 40
@@ -99,14 +100,11 @@ def experiment(
         raise InvalidInput("the model has no arrivals, so there is no demand to staff for; add `arrivals`")
     if request.goal == "profit" and model.arrivals.value is None:
         raise InvalidInput("the goal `profit` needs the orders' `value` in the model's arrivals")
-    horizon = request.horizon or settled_period(model, model.arrivals)
+    horizon = request.horizon or shortest_period(model.arrivals)
     empty = State(state.as_of, timezone=state.timezone)
     trials = Trials(model, empty, horizon, request.replications, request.seed, request.within)
-    target = _USUAL_SERVICE if request.service_level is None else request.service_level
-    if request.within is None and model.arrivals.due_after is None:
-        trials = replace(trials, within=trials.usual_lead_time(target))
-    elif request.within is None and request.service_level is None:
-        target = fmean(sample["on_time_share"] for sample in trials.measure((1,), unheard))
+    trials = trials if request.horizon else trials.settled()
+    trials, target = _with_service_level(trials, request)
     if request.agents:
         teams, counts = named_teams(model, request.agents), request.agents
     else:
@@ -131,10 +129,22 @@ def experiment(
         teams=tuple(teams),
         service_level=target,
         within_seconds=trials.within,
-        horizon_seconds=horizon,
+        horizon_seconds=trials.period,
         checks=len(design.runs) - len(study.runs),
         study=study,
     )
+
+
+def _with_service_level(trials: Trials, request: ExperimentRequest) -> tuple[Trials, float]:
+    """What the request leaves open is taken from today's agents and demand."""
+    target = _USUAL_SERVICE if request.service_level is None else request.service_level
+    if request.within is not None:
+        return trials, target
+    if not (trials.model.arrivals and trials.model.arrivals.due_after):
+        trials = replace(trials, within=trials.usual_lead_time(target))
+    if request.service_level is None:
+        target = _NEARLY * fmean(sample["on_time_share"] for sample in trials.measure((1,), unheard))
+    return trials, target
 
 
 def _usual_counts(today: int, demand: Sequence[float]) -> tuple[int, ...]:
@@ -169,13 +179,12 @@ class _Search:
             *((*found.teams.values(), demand) for found in earlier[-1:]),
         ]
         design.run([today, *starts], part_of(progress, 0, 0))
-        best = min(starts, key=self._simulated_rank)
-        for move in range(_MOST_MOVES):
-            nearby = self._moves(best)
-            design.run(nearby, part_of(progress, 1 - 0.8**move, 1 - 0.8 ** (move + 1)))
-            best, before = min([best, *nearby], key=self._simulated_rank), best
-            if best == before:
-                break
+        best = self._descend(starts, part_of(progress, 0, 0.7))
+        reached = design.mean(best, "on_time_share")
+        if self.goal == "service" and 0 < reached < self.service_level:
+            # More people will not do it, so keep only those who make a difference.
+            modest = replace(self, service_level=_NEARLY * reached)
+            best = modest._descend([best, *starts], part_of(progress, 0.7, 1))
         return Staffing(
             demand=demand,
             teams={team.name: int(heads) for team, heads in zip(teams, best[:-1], strict=True)},
@@ -185,6 +194,16 @@ class _Search:
             responses=design.intervals(best),
             unchanged=design.intervals(today),
         )
+
+    def _descend(self, starts: Sequence[Point], progress: Progress) -> Point:
+        best = min(starts, key=self._simulated_rank)
+        for move in range(_MOST_MOVES):
+            nearby = self._moves(best)
+            self.design.run(nearby, part_of(progress, 1 - 0.8**move, 1 - 0.8 ** (move + 1)))
+            best, before = min([best, *nearby], key=self._simulated_rank), best
+            if best == before:
+                break
+        return best
 
     def _proposed(self, demand: float, surfaces: Surfaces) -> list[Point]:
         ranks = {

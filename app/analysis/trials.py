@@ -1,7 +1,7 @@
 """The order process as a simulator for experiments: counts of agents and a demand in, service out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, inf
 
@@ -17,12 +17,11 @@ from app.experiments.surrogate import Response
 from app.process.compiled import Rows
 from app.process.errors import InvalidInput
 from app.process.fields import DAY, HOUR, WEEK, YEAR
-from app.process.graph import Timed
 from app.process.model import Arrivals, Model
 from app.process.state import State
 from app.process.timetable import Timetable, working_time
 from app.simulation import Kernel, Progress, Scenario, Trace, set_up
-from app.simulation.tables import DONE, LOST
+from app.simulation.tables import DONE, LOST, UNFINISHED
 
 DEMAND = "demand"
 RESPONSES = (
@@ -32,14 +31,14 @@ RESPONSES = (
     Response("profit_per_day", steers=False),
 )
 
-_ENOUGH_ORDERS = 300
+_ENOUGH_ORDERS, _PLENTY_OF_ORDERS = 300, 10_000
 _LONGEST_PERIOD = 10 * YEAR
+_SETTLED = 0.95  # the share of orders whose lead time must fit into a period
 
 
-def settled_period(model: Model, arrivals: Arrivals) -> float:
-    """Whole weeks, so that every shift counts alike, and long beside one order's way through."""
-    one_pass = sum(node.duration.mean for node in model.nodes if isinstance(node, Timed))
-    seconds = max(_ENOUGH_ORDERS * arrivals.interarrival.mean / arrivals.demand_factor, 4 * one_pass)
+def shortest_period(arrivals: Arrivals) -> float:
+    """Whole weeks, so that every shift counts alike."""
+    seconds = _ENOUGH_ORDERS * arrivals.interarrival.mean / arrivals.demand_factor
     return ceil(min(seconds, _LONGEST_PERIOD) / WEEK) * WEEK
 
 
@@ -55,6 +54,16 @@ class Trials:
     within: float | None
     teams: Sequence[Team] = ()
     """A point is a headcount for each of these, and then the factor on demand."""
+
+    def settled(self) -> "Trials":
+        """With the period doubled until it is long beside today's lead times, or the runs grow too costly."""
+        orders = self._measured(next(self._traces((1,), unheard)))
+        fitting = (orders["outcome"] != UNFINISHED) & (
+            orders["ended_at"] - orders["released_at"] < self.period
+        )
+        if fitting.mean() >= _SETTLED or len(orders) > _PLENTY_OF_ORDERS or 2 * self.period > _LONGEST_PERIOD:
+            return self
+        return replace(self, period=2 * self.period).settled()
 
     def counts(self, point: Point) -> dict[str, int]:
         """By agent, of those that the point varies."""

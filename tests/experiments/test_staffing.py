@@ -111,3 +111,19 @@ def test_people_at_one_step_form_a_team():
     assert (team.name, team.agents) == ("check", {"ann": 1, "bob": 1})
     assert found.teams["check"] == sum(found.agents.values()) > 3.7
     assert [sorted(team.shared_out(heads).values()) for heads in (1, 2, 5)] == [[0, 1], [1, 1], [2, 3]]
+
+
+def test_the_horizon_grows_until_it_holds_the_lead_times():
+    model = desk(interarrival={"type": "fixed", "value": "PT30M"})
+    model["nodes"][2:] = [{"id": "ship", "type": "delay", "duration": {"type": "fixed", "value": "P20D"}}]
+    model["nodes"].append({"id": "end", "type": "end"})
+    model["edges"][1:] = [{"from": "check", "to": "ship"}, {"from": "ship", "to": "end"}]
+    result = ask(model, horizon=None, demand=[1], replications=1)
+    assert result.horizon_seconds == 28 * 86400
+    assert result.within_seconds == pytest.approx(20 * 86400 + 60 * 2.3, abs=30)  # -ln 0.1
+
+
+def test_nobody_is_hired_for_a_goal_that_people_cannot_reach():
+    (found,) = ask(desk(), agents={"clerk": [2, 4, 8, 16]}, demand=[1.2], within=60, horizon="P1D").staffing
+    assert erlang_on_time(2, 1.2, 1) < 0.9 * erlang_on_time(16, 1.2, 1) < erlang_on_time(16, 1.2, 1) < 0.9
+    assert found.teams["clerk"] in (4, 8) and not found.meets_service_level
