@@ -6,26 +6,17 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
+from app.analysis import comparison
 from app.examples import example_model
 from app.process.fields import HOUR, MINUTE
 from app.process.graph import Task
-from app.process.model import Model, Policy
+from app.process.model import Model
 from app.process.orders import Order, ProfitCurve
 from app.process.state import OpenOrder, State
 
 NOW = datetime(2026, 1, 5, tzinfo=UTC)
 
-HEURISTICS = {
-    "P": Policy(priority=("profit",)),
-    "D": Policy(priority=("due_date",)),
-    "S": Policy(priority=("shortest_remaining",)),
-    "F1": Policy(),
-    "F2": Policy(assignment="shortest_queue"),
-    "F3": Policy(assignment="any"),
-    "PD": Policy(priority=("profit", "due_date")),
-    "PS": Policy(priority=("profit", "shortest_remaining")),
-    "PDS": Policy(priority=("profit", "due_date", "shortest_remaining")),
-}
+HEURISTICS = {name: policy for name, policy in comparison.HEURISTICS.items() if name != "segment"}
 """The nine of Perez, Wassick and Grossmann (2022)."""
 
 

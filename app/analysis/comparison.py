@@ -16,7 +16,6 @@ from app.analysis.performance import Performance, instants_of, performance_of, r
 from app.analysis.period import Outset, PeriodAnswer, Points, horizon_of, variant_of, warnings_of
 from app.analysis.question import Levels
 from app.analysis.scenarios import Supposition, Versions
-from app.analysis.schedule import warm_up_scheduling
 from app.analysis.study import Findings, Spread, Study
 from app.analysis.tally import MEASURES, Measure
 from app.analysis.verdicts import PairedQuestion, Verdict, direction, gain, in_words, run_paired, verdict
@@ -28,7 +27,7 @@ from app.simulation import Plan, Progress, Scenario, Setup, Trace
 
 Heuristic = Literal["P", "D", "S", "F1", "F2", "F3", "PD", "PS", "PDS", "segment"]
 
-_HEURISTICS: dict[Heuristic, Policy] = {
+HEURISTICS: dict[Heuristic, Policy] = {
     "P": Policy(priority=("profit",)),
     "D": Policy(priority=("due_date",)),
     "S": Policy(priority=("shortest_remaining",)),
@@ -176,7 +175,7 @@ def compare(
 
 def _designs(model: Model, request: ComparisonRequest) -> list[NamedDesign]:
     def under(name: Heuristic) -> NamedDesign:
-        policy = _HEURISTICS[name].model_copy(update={"segments": model.policy.segments})
+        policy = HEURISTICS[name].model_copy(update={"segments": model.policy.segments})
         return NamedDesign(name=name, policy=policy, changes=request.baseline.changes)
 
     return [request.baseline, *request.scenarios, *map(under, request.heuristics)]
@@ -192,7 +191,6 @@ def _scenario(outset: Outset, request: ComparisonRequest, design: NamedDesign) -
 
 
 def steered(loop: ClosedLoop, setup: Setup, replication: int, progress: Progress | None) -> Trace:
-    warm_up_scheduling()  # or compiling would use up the first plan's time
     return run_closed_loop(setup, loop, replication, progress).trace
 
 

@@ -10,6 +10,9 @@ from uuid import uuid4
 import pytest
 
 from app.analysis.closed_loop import ClosedLoop
+from app.demo import DEMO_TWIN
+from app.demo.order_to_cash import add_order_to_cash
+from app.demo.plan import add_plan
 from app.examples import example_snapshot
 from app.store.plans import adoption_in_force, prune_plans
 from app.store.twins import find_twin
@@ -100,6 +103,18 @@ def test_new_orders_reach_the_worklist_through_a_recurring_schedule(client, twin
     client.post(f"{base}/snapshots", json={"as_of": MONDAY.isoformat(), "orders": [*map(dump, orders)]})
     eventually(lambda: client.get(f"{base}/plan").is_success)
     assert turns(client, base) == ("plan", ["rush", "cheap"])
+
+
+def test_the_demo_has_a_plan_to_follow(client, backend):
+    client.put(f"/v1/twins/{DEMO_TWIN}")
+    add_order_to_cash(backend)
+    add_plan(backend)
+    eventually(lambda: client.get(f"/v1/twins/{DEMO_TWIN}/plan").is_success)
+    plan = client.get(f"/v1/twins/{DEMO_TWIN}/plan").json()
+    agent = plan["schedule"]["tasks"][-1]["agent"]
+    assert client.get(f"/v1/twins/{DEMO_TWIN}/agents/{agent}/worklist").json()["source"] == "plan"
+    add_plan(backend)
+    assert client.get(f"/v1/twins/{DEMO_TWIN}/plan").json() == plan
 
 
 def test_what_cannot_be_adopted_or_listed_says_why(client, twin, base):
