@@ -47,7 +47,9 @@ def main(queues: Sequence[str]) -> None:
     start_logging(backend.settings)
     warnings.simplefilter("ignore", SecurityWarning)  # about root and pickles, and messages hold only ids
     signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery sets up its own
-    for warm_up in {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}:
+    warm_ups = {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}
+    # The quote worker is compiling its part meanwhile, so the others begin with the rest.
+    for warm_up in sorted(warm_ups, key=lambda warm_up: warm_up is kinds["quote"].warm_up):
         warm_in_turn(warm_up)
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
 

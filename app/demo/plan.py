@@ -1,7 +1,7 @@
 """An adopted plan for the demo's open orders, and a recurring job that keeps it fresh."""
 
-from app.analysis.schedule import warm_up_scheduling
 from app.demo import DEMO_TWIN, Sample
+from app.scheduling import warm_up
 from app.services.attempts import attempt_job
 from app.services.backend import Backend
 from app.services.jobs import submit_job
@@ -28,7 +28,7 @@ def add_plan(backend: Backend) -> None:
         model = newest_version(db, twin.id)
         if model is None or model.origin != "sample" or has_plans(db, twin.id):
             return
-    warm_in_turn(warm_up_scheduling)
+    warm_in_turn(warm_up)
     request = TwinScheduleRequest(time_limit=1, hedge=True, adopt="always")
     attempt_job(backend, submit_job(backend, DEMO_TWIN, SCHEDULE, request).id, job_kinds())
     put_recurring_job(backend, DEMO_TWIN, "replan", _REPLAN)

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from app.analysis.schedule import Schedule, ScheduleRequest, schedule, warm_up_scheduling
 from app.analysis.worklist import Worklist, worklist
 from app.process.errors import unknown
+from app.scheduling import warm_up
 from app.services.backend import Backend
 from app.services.kinds import JobKind, Run
 from app.services.models import require_model
@@ -80,6 +81,6 @@ SCHEDULE = JobKind(
     TwinSchedule,
     schedule_orders,
     precondition=require_model,
-    warm_up=warm_up_scheduling,
+    warm_up=warm_up,
     example={"time_limit": 5, "hedge": True, "adopt": "if_better"},
 )

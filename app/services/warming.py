@@ -4,7 +4,7 @@ import fcntl
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from inspect import getfile
+from inspect import getfile, unwrap
 from pathlib import Path
 
 
@@ -23,7 +23,7 @@ def warm_in_turn(warm_up: Callable[[], object]) -> None:
     """While one process compiles, the others wait on the function's source file and then load the cache."""
     source = __file__
     with suppress(TypeError):  # not a plain function
-        source = getfile(warm_up)
+        source = getfile(unwrap(warm_up))
     with Path(source).open("rb") as turn:
         with suppress(OSError):  # a file system without locks only costs time
             fcntl.flock(turn, fcntl.LOCK_EX)
