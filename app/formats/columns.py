@@ -10,7 +10,7 @@ import polars as pl
 from app.formats.instants import TIME_OF_DAY
 from app.formats.options import TableOptions
 from app.formats.sheet import Sheet, plain
-from app.process.errors import InvalidInput, unknown
+from app.process.errors import InvalidInput, UnclearColumns, unknown
 
 Kind = Literal["name", "text", "number", "integer", "boolean", "duration", "instant"]
 
@@ -75,7 +75,7 @@ def match_columns(
 def missing(column: Column, headers: Sequence[str]) -> InvalidInput:
     listed = ", ".join(repr(header[:60]) for header in headers[:30])
     mend = f"name it with option {column.option}" if column.option else f"head it {column.role!r}"
-    return InvalidInput(f"no column for {column.role} was found among {listed}; {mend}")
+    return UnclearColumns(f"no column for {column.role} was found among {listed}; {mend}", headers)
 
 
 def _named(cells: pl.DataFrame, column: Column, name: str) -> tuple[str, ...]:
@@ -107,7 +107,8 @@ def _by_header(cells: pl.DataFrame, column: Column, free: list[str]) -> tuple[st
         for other in others:
             if not cells[first[-1]].equals(cells[other[-1]]):
                 mend = f"name one with option {column.option}" if column.option else "remove or rename one"
-                raise InvalidInput(f"both {first[-1]!r} and {other[-1]!r} could be {column.role}; {mend}")
+                doubt = f"both {first[-1]!r} and {other[-1]!r} could be {column.role}"
+                raise UnclearColumns(f"{doubt}; {mend}", cells.columns)
         return first
     return ()
 

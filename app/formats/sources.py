@@ -46,7 +46,8 @@ def naming(source: Path | bytes, filename: str | None) -> Iterator[None]:
     try:
         yield
     except InvalidInput as error:
-        raise InvalidInput(f"{name}: {error}" if name else str(error)) from None
+        error.args = (f"{name}: {error}" if name else str(error),)
+        raise
 
 
 def _read(content: bytes, options: TableOptions, known: Collection[str], limit: int) -> Sheet | ObjectLog:

@@ -8,7 +8,7 @@ from typing import IO, Any, Generic, TypeVar
 from uuid import UUID
 
 from app.process.errors import InvalidInput
-from app.process.fields import Document
+from app.process.fields import Document, Name
 from app.services.backend import Backend
 from app.services.kinds import JobKind, Request
 from app.services.limits import limit_effort, past_limit
@@ -38,6 +38,11 @@ class JobSummary(Document):
 
 class Job(JobSummary, Generic[Result]):
     result: Result | None
+
+
+class JobQuery(PageRequest):
+    kind: Name | None = None
+    """Only the jobs of this kind, such as `quote`."""
 
 
 class JobPage(Page):
@@ -119,8 +124,8 @@ def cancel_job(backend: Backend, job_id: UUID) -> Job[Any]:
     return read_job(backend, job_id)
 
 
-def list_jobs(backend: Backend, twin_name: str, page: PageRequest) -> JobPage:
+def list_jobs(backend: Backend, twin_name: str, page: JobQuery) -> JobPage:
     with backend.engine.begin() as db:
-        found = jobs.list_jobs(db, require_twin(db, twin_name).id, page.position, page.limit + 1)
+        found = jobs.list_jobs(db, require_twin(db, twin_name).id, page.position, page.limit + 1, page.kind)
     shown, cursor = page.cut(found, lambda job: job.number)
     return JobPage(jobs=[summary_of(job) for job in shown], next_cursor=cursor)

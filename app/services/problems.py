@@ -5,8 +5,10 @@ from typing import Self
 
 from pydantic import Field
 
-from app.process.errors import InvalidInput
-from app.process.fields import Document
+from app.process.errors import InvalidInput, UnclearColumns
+from app.process.fields import LONGEST_NAME, Document
+
+_COLUMNS_LISTED = 500
 
 
 class Refusal(InvalidInput):
@@ -76,6 +78,8 @@ class Problem(Document):
     detail: str
     """What is wrong, where, and how to mend it."""
     errors: list[Fault] = Field(default_factory=list)
+    columns: list[str] = Field(default_factory=list, exclude_if=lambda columns: not columns)
+    """The headers to choose from, where it is unclear which of a file's columns is which."""
 
     @classmethod
     def of(cls, status: int, detail: str, errors: list[Fault] | None = None) -> Self:
@@ -84,4 +88,6 @@ class Problem(Document):
 
     @classmethod
     def refusing(cls, error: InvalidInput) -> Self:
-        return cls.of(error.status if isinstance(error, Refusal) else 422, str(error))
+        problem = cls.of(error.status if isinstance(error, Refusal) else 422, str(error))
+        columns = error.columns[:_COLUMNS_LISTED] if isinstance(error, UnclearColumns) else []
+        return problem.model_copy(update={"columns": [header[:LONGEST_NAME] for header in columns]})

@@ -171,8 +171,11 @@ def backlog_of(db: Connection, queue: str) -> tuple[int, int, float]:
     return queued, running, float(age or 0)
 
 
-def list_jobs(db: Connection, twin_id: int, before: int | None, limit: int) -> list[StoredJob]:
+def list_jobs(
+    db: Connection, twin_id: int, before: int | None, limit: int, kind: str | None = None
+) -> list[StoredJob]:
     query = select(*_COLUMNS).where(jobs.c.twin_id == twin_id).order_by(jobs.c.number.desc()).limit(limit)
+    query = query.where(jobs.c.kind == kind) if kind else query
     return [StoredJob(*row) for row in db.execute(query.where(jobs.c.number < before) if before else query)]
 
 

@@ -15,10 +15,9 @@ from app.api.parameters import TheBackend, TheWaiters, TwinName
 from app.api.uploads import file_body, received_file
 from app.process.fields import Document
 from app.services import jobs
-from app.services.jobs import Job, JobPage
+from app.services.jobs import Job, JobPage, JobQuery
 from app.services.keys import require_role
 from app.services.kinds import JobKind, job_kinds
-from app.services.paging import PageRequest
 from app.store.database import DATABASE_AWAY
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
@@ -56,7 +55,7 @@ def cancel_job(backend: TheBackend, key: TheKey, id: UUID) -> Response:
 
 
 @router.get("/twins/{twin}/jobs")
-def list_jobs(backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]) -> JobPage:
+def list_jobs(backend: TheBackend, twin: TwinName, page: Annotated[JobQuery, Query()]) -> JobPage:
     """Newest first, without their results."""
     return jobs.list_jobs(backend, twin, page)
 

@@ -1,0 +1,171 @@
+// From a log to a twin: choose the file, confirm its columns, then import and learn.
+import { address, h, put } from "../parts/dom.js";
+import { field, fields, form, input, select, submit, suggestions, tick, valuesIn } from "../parts/forms.js";
+import { follow } from "../parts/jobs.js";
+import { aside, card, heading, lead, notes, problem, row, stack, table } from "../parts/layout.js";
+import { count, DAY, instant, secondsBetween, useTimeZone } from "../parts/words.js";
+
+// For each role: its option, and its label.
+const MAIN_ROLES = {
+  order_id: ["order_column", "Order"],
+  activity: ["activity_column", "Activity"],
+  agent: ["agent_column", "Done by"],
+  started_at: ["start_column", "Started"],
+  completed_at: ["end_column", "Completed"],
+};
+const OTHER_ROLES = {
+  lifecycle: ["lifecycle_column", "Start or complete"],
+  released_at: ["release_column", "Order placed"],
+  earliest_at: ["earliest_column", "Earliest delivery"],
+  due_at: ["due_column", "Due date"],
+  lost_at: ["lost_column", "Customer gives up"],
+  profit: ["profit_column", "Profit"],
+  class: ["class_column", "Kind of order"],
+  customer: ["customer_column", "Customer"],
+  segment: ["segment_column", "Segment"],
+};
+const OLD_LOG = 7 * DAY;
+
+export default function ({ root, twins, api }) {
+  const [next, chosen] = [stack(), h("strong", {}, "Drop an event log here, or choose a file")];
+  const picker = h("input", { type: "file", "aria-label": "Event log", onchange: () => take(picker.files[0]) });
+  const zone = h("label", { class: "drop" }, picker, chosen, h("span", {}, "CSV, Excel, Parquet, XES or OCEL, plain or packed"));
+  zone.ondragover = zone.ondragleave = zone.ondrop = (event) => {
+    event.preventDefault();
+    zone.classList.toggle("over", event.type === "dragover");
+    if (event.type === "drop") take(event.dataTransfer.files[0]);
+  };
+
+  function take(file) {
+    if (!file) return;
+    put(chosen, file.name);
+    put(next, destination(api, twins, file));
+    next.querySelector("input").focus();
+  }
+
+  const need = aside("A row for each step of each order: the order, the activity and when it was done. Who did it, and when they began, make the twin better.");
+  root.classList.add("medium");
+  root.append(
+    heading(twins.length ? "Add a log" : "Welcome to Ordertwin", "Give it the history of your orders, and it learns how they flow."),
+    card("1. Choose the log", null, zone, need),
+    next,
+  );
+}
+
+function destination(api, twins, file) {
+  const next = stack();
+  const name = file.name.split(".")[0].replace(/[^A-Za-z0-9_-]+/g, "-").replace(/^[_-]+|-+$/g, "").slice(0, 100) || "orders";
+  const own = Intl.DateTimeFormat().resolvedOptions().timeZone;
+  const zones = select("timezone", [...new Set([own, "UTC", ...Intl.supportedValuesOf("timeZone")])]);
+  const rules = { required: true, pattern: "[A-Za-z0-9][A-Za-z0-9._\\-]*", title: "Letters, digits, dots and dashes" };
+  const named = input("id", { ...rules, value: name, maxlength: 100, list: "twin-names", oninput: allowForTwin });
+  const remark = aside();
+
+  function allowForTwin() {
+    const known = twins.find(({ id, newest_data_at }) => id === named.value && newest_data_at);
+    zones.disabled = Boolean(known);
+    if (known) put(zones.querySelector("option[data-own]") ?? zones.appendChild(h("option", { "data-own": true })), known.timezone).selected = true;
+    put(remark, known ? `The events will be added to those of ${known.id}.` : "No events are stored until you confirm the columns.");
+    put(next);
+  }
+
+  async function read({ id, timezone }) {
+    const known = twins.find((twin) => twin.id === id);
+    const twin = known?.newest_data_at || known?.timezone === timezone ? known : await api.put(`/twins/${id}`, { timezone });
+    useTimeZone(twin.timezone);
+    await preview(api.of(id), twin, file, next, {});
+  }
+
+  allowForTwin();
+  const entry = form(
+    read,
+    fields(field("Name of the twin", named), field("Time zone", zones)),
+    suggestions("twin-names", twins.map(({ id }) => id)),
+    row(submit("Read the file"), remark),
+  );
+  return [card("2. Name the twin", null, entry), next];
+}
+
+/** A dry run with the choices so far. Each further choice makes another. */
+async function preview(api, twin, file, slot, choices, headers = []) {
+  const [progress, touched] = [stack(), document.activeElement.name];
+  slot.append(progress);
+  slot.querySelector("form")?.setAttribute("inert", "");
+  const upload = (more) => api.post("imports", file, { ...choices, filename: file.name, ...more });
+  const found = await upload({ dry_run: true })
+    .then((job) => follow(api, progress, job, "Reading the file"))
+    .catch((error) => ({ error, columns: {}, attributes: error.columns ?? [] }));
+  headers = [...new Set([...headers, ...Object.values(found.columns), ...found.attributes])];
+
+  const mapping = stack(mappingFields(found, headers, choices));
+  mapping.onchange = ({ target }) => preview(api, twin, file, slot, { ...choices, [target.name]: target.value }, headers);
+  const entry = form(
+    ({ skip_bad_rows, learn }) => importAndLearn(api, twin, progress, () => upload({ skip_bad_rows }), learn),
+    found.error && (found.error.columns ? unclear(found.error) : problem(found.error)),
+    mapping,
+    !found.error && [
+      findings(found),
+      twin.model_version && tick("Learn the process again, in place of the present model", { name: "learn" }),
+      row(submit(twin.model_version ? "Import" : "Import and learn")),
+    ],
+    progress,
+  );
+  put(slot, card("3. Confirm the columns", null, entry));
+  (entry.elements[touched] ?? entry.querySelector("select"))?.focus();
+}
+
+const unclear = (error) => [lead("Which column is which? The headers leave it open, so please choose."), aside(error.message)];
+
+function mappingFields(found, headers, choices) {
+  const column = ([role, [option, label]]) => {
+    const value = choices[option] || found.columns[role] || (found.error ? "" : "none");
+    return field(label, select(option, [["", "Find it for me"], ["none", "None"], ...headers], { value }));
+  };
+  const option = (label, name, values) => field(label, select(name, [["", "Find out"], ...values], { value: choices[name] }));
+  const text = (label, name) => field(label, input(name, { value: choices[name] }));
+  const other = fields(
+    headers.length > 0 && Object.entries(OTHER_ROLES).map(column),
+    option("Dates", "day_order", [["day_first", "Day first"], ["month_first", "Month first"], ["year_first", "Year first"]]),
+    option("Decimal mark", "decimal", ["point", "comma"]),
+    option("Separator", "separator", ["comma", "semicolon", "tab", "pipe"]),
+    text("Encoding", "encoding"),
+    text("Sheet", "sheet"),
+    text("OCEL object type", "object_type"),
+  );
+  const isNeeded = (found.error && !found.error.columns) || Object.keys(valuesIn(other)).some((name) => name in choices);
+  return [
+    headers.length > 0 && fields(Object.entries(MAIN_ROLES).map(column)),
+    h("details", { open: isNeeded }, h("summary", {}, "More columns, and how to read the file"), other),
+  ];
+}
+
+function findings(found) {
+  const events = {
+    Order: (event) => event.order_id,
+    Activity: (event) => event.activity,
+    "Done by": (event) => event.agent,
+    Started: (event) => instant(event.started_at),
+    Completed: (event) => instant(event.completed_at),
+  };
+  return [
+    lead(`The file holds ${count(found.events, "event")} of ${count(found.orders, "order")}. It begins:`),
+    table(found.first_events.slice(0, 5), events),
+    notes(found.warnings),
+    found.rejected > 0 && [
+      table(found.first_rejected, { Line: (bad) => bad.line, "Why it cannot be read": (bad) => bad.reason }, 5),
+      tick(`Leave out the ${count(found.rejected, "row")} that cannot be read`, { name: "skip_bad_rows", required: true }),
+    ],
+  ];
+}
+
+async function importAndLearn(api, twin, progress, upload, learnAgain) {
+  put(progress, aside("Sending the file…"));
+  await follow(api, progress, await upload().finally(() => put(progress)), "Importing the events");
+  if (!twin.newest_data_at) {
+    // By today's clock, every order of an old log would have been given up long ago.
+    const { newest_data_at } = await api.get(`/twins/${twin.id}`);
+    if (newest_data_at && secondsBetween(newest_data_at, Date.now()) > OLD_LOG) await api.put(`/twins/${twin.id}`, { clock: "replay" });
+  }
+  if (!twin.model_version || learnAgain) await follow(api, progress, await api.post("discoveries"), "Learning the process");
+  location.hash = address("twin", twin.id);
+}
