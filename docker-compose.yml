@@ -120,8 +120,8 @@ services:
       ORDERTWIN_MQTT_PASSWORD: ${MQTT_PASSWORD:-}
     depends_on:
       migrate: {condition: service_completed_successfully}
+      redis: {condition: service_healthy}
       mosquitto: {condition: service_healthy}
-    healthcheck: {disable: true}
 
 volumes:
   postgres:

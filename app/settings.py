@@ -18,6 +18,8 @@ class Settings(BaseSettings):
     data_dir: Path = Field(default_factory=lambda: user_data_path("ordertwin"))
     workers: PositiveInt = 2
     """How many workers `serve` runs beside the one for quotes."""
+    work_niceness: int = Field(default=10, ge=0, le=19)
+    """How far a worker that takes no quotes stands back when cores are short, as for `nice`."""
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "WARNING"
     heartbeat_file: Path | None = None
     """A worker or the scheduler touches it every ten seconds while it reaches both servers."""

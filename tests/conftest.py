@@ -15,7 +15,11 @@ def service(tmp_path_factory):
     from app.settings import Settings
 
     settings = Settings(
-        data_dir=tmp_path_factory.mktemp("service"), database_url=None, redis_url=None, workers=1
+        data_dir=tmp_path_factory.mktemp("service"),
+        database_url=None,
+        redis_url=None,
+        workers=1,
+        work_niceness=0,
     )
     with running_service(settings, "127.0.0.1", 0) as running:
         yield running

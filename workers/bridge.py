@@ -21,6 +21,7 @@ from app.services.topics import all_rules
 from app.settings import Settings
 from app.store import mqtt
 from app.store.database import DATABASE_AWAY
+from workers.heartbeat import start_heartbeat
 
 _log = logging.getLogger(__name__)
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
@@ -130,6 +131,7 @@ class _Subscriptions:
 def main() -> None:
     with closing(Backend(Settings())) as backend:
         start_logging(backend.settings)
+        start_heartbeat(backend)
         bridge = Bridge(backend)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: bridge.stopping.set())

@@ -67,6 +67,8 @@ def main(queues: Sequence[str]) -> None:
         worker_enable_remote_control=False,
         worker_cancel_long_running_tasks_on_connection_loss=True,
     )
+    if "quotes" not in queues:
+        os.nice(backend.settings.work_niceness)
     _announce_while_ready(backend, queues)
     signals.worker_ready.connect(lambda **_: start_heartbeat(backend), weak=False)
     worker = backend.celery.Worker(

@@ -5,6 +5,8 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from psycopg.errors import NumericValueOutOfRange
+from sqlalchemy.exc import DataError
 from starlette.exceptions import HTTPException
 
 from app.process.errors import InvalidInput
@@ -44,6 +46,14 @@ def answer_with_problems(app: FastAPI) -> None:
     async def unroutable(request: Request, error: HTTPException) -> Response:
         detail = f"{request.method} {request.url.path}: {error.detail}; /docs lists the routes"
         return problem_response(Problem.of(error.status_code, detail), error.headers)
+
+    @app.exception_handler(DataError)
+    async def unstorable(_: Request, error: DataError) -> Response:
+        if not isinstance(error.orig, NumericValueOutOfRange):
+            raise error
+        return problem_response(
+            Problem.of(422, "a cursor or another number is too large; send a smaller one")
+        )
 
     async def away(_: Request, __: Exception) -> Response:
         return problem_response(DATABASE_PROBLEM)

@@ -43,6 +43,8 @@ def serve_api(settings: Settings, listener: socket.socket) -> None:
         server = ApiServer(Backend(settings))
     warm_in_turn(warm_up)  # the state is worked out here, not in a worker
     gc.freeze()
+    # A quote asks for the interpreter dozens of times, and beside a batch would wait 5 ms each time.
+    sys.setswitchinterval(0.0005)
     server.run([listener])
 
 

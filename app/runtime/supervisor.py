@@ -75,7 +75,8 @@ class Supervisor:
             stdin=subprocess.DEVNULL,
             stdout=output or _STANDARD_ERROR,  # standard output is for results
             stderr=output,
-            start_new_session=True,  # so that Ctrl-C reaches the supervisor alone, which keeps the order
+            # So that Ctrl-C reaches the supervisor alone. Between sessions, Linux would ignore niceness.
+            process_group=0,
             **program.options,
         )
         if output:

@@ -4,20 +4,23 @@ This only saves time: a question judges for itself whatever it finds unjudged.
 """
 
 import logging
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
-from sqlalchemy import Engine
+import psycopg
+from sqlalchemy import Connection, Engine, exc
 
+from app.process.model import Model
 from app.services.backend import Backend
 from app.services.models import load_model
 from app.services.situation import judge
 from app.store import orders
-from app.store.database import DATABASE_AWAY
 from app.store.events import stored_events
 from app.store.terms import dated_terms
-from app.store.twins import try_lock_twin
+from app.store.twins import Twin, lock_twin, try_lock_twin
 
 _log = logging.getLogger(__name__)
-_ORDERS_AT_ONCE = 5000
+_ORDERS_AT_ONCE, _ORDERS_OF_A_WRITER = 5000, 500
 
 
 def judge_orders(engine: Engine, twin_id: int, version: int) -> None:
@@ -30,19 +33,40 @@ def judge_orders(engine: Engine, twin_id: int, version: int) -> None:
                 return
             ids = orders.unjudged(db, twin_id, version, limit=_ORDERS_AT_ONCE)
             if ids:
-                events, terms = stored_events(db, twin_id, ids), dated_terms(db, twin_id, ids)
-                orders.save_judgements(db, twin_id, version, judge(model, events, terms, twin.timezone))
+                _judge(db, twin, model, version, ids)
         if len(ids) < _ORDERS_AT_ONCE:
             return
+
+
+def judge_at_once(db: Connection, twin_id: int, order_ids: Collection[str]) -> None:
+    """For a writer of a few orders, so that under a steady feed no quote is left to judge them."""
+    twin = lock_twin(db, twin_id)
+    if twin.model_version and len(order_ids) <= _ORDERS_OF_A_WRITER:
+        with _sparing_the_rest(twin_id):
+            _judge(
+                db, twin, load_model(db.engine, twin_id, twin.model_version), twin.model_version, order_ids
+            )
+
+
+def _judge(db: Connection, twin: Twin, model: Model, version: int, order_ids: Collection[str]) -> None:
+    events, terms = stored_events(db, twin.id, order_ids), dated_terms(db, twin.id, order_ids)
+    orders.save_judgements(db, twin.id, version, judge(model, events, terms, twin.timezone))
 
 
 def judge_all_orders(backend: Backend) -> None:
     with backend.engine.begin() as db:
         behind = orders.twins_with_unjudged(db)
     for twin_id, version in behind:
-        try:
+        with _sparing_the_rest(twin_id):
             judge_orders(backend.engine, twin_id, version)
-        except DATABASE_AWAY:
-            raise
-        except Exception:  # one twin must not hold up the others
-            _log.exception("The orders of twin number %s could not be judged.", twin_id)
+
+
+@contextmanager
+def _sparing_the_rest(twin_id: int) -> Iterator[None]:
+    """A model that cannot judge must hold up neither other twins nor new events."""
+    try:
+        yield
+    except (exc.SQLAlchemyError, psycopg.Error):
+        raise  # the transaction is lost, and the caller must know
+    except Exception:
+        _log.exception("The orders of twin number %s could not be judged.", twin_id)

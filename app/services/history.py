@@ -11,6 +11,7 @@ from app.process.fields import EARLIEST_YEAR, Document, Name
 from app.process.log import EVENT_SCHEMA, FIRST_SEEN, INSTANT, Event, Log, order_table
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
+from app.services.closings import judge_at_once
 from app.services.merging import attributes_json, merge_reports
 from app.services.paging import Page, PageRequest
 from app.services.triggers import notice_log, notice_snapshot
@@ -112,7 +113,11 @@ def record_events(db: Connection, twin: Twin, reports: list[Event]) -> Recorded:
 
 def post_events(backend: Backend, twin_name: str, batch: EventBatch) -> Recorded:
     with backend.engine.begin() as db:
-        return record_events(db, require_twin(db, twin_name), batch.events)
+        twin = require_twin(db, twin_name)
+        recorded = record_events(db, twin, batch.events)
+        if recorded.events:
+            judge_at_once(db, twin.id, {event.order_id for event in batch.events})
+    return recorded
 
 
 def post_snapshot(backend: Backend, twin_name: str, snapshot: Snapshot) -> SnapshotReceipt:

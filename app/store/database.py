@@ -20,7 +20,7 @@ Timestamp = DateTime(timezone=True)
 DATABASE_AWAY = (exc.OperationalError, exc.TimeoutError, psycopg.OperationalError)
 """The errors after which the same call may well succeed."""
 
-# Bulk reads parse instants as text. Compiling a query just in time takes longer than running any of ours.
+# Backups hold instants as text. Compiling a query just in time takes longer than running any of ours.
 _SESSION = "-c timezone=UTC -c datestyle=ISO -c jit=off"
 
 

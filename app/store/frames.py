@@ -1,36 +1,50 @@
-"""Moves whole tables between Polars and Postgres by COPY."""
+"""Moves whole tables between Polars and Postgres."""
 
 from collections.abc import Collection
-from io import BytesIO
 from typing import Any
 
 import polars as pl
 from psycopg import sql
-from sqlalchemy import ARRAY, Column, ColumnElement, Connection, MetaData, Select, Table, Text, any_, literal
+from sqlalchemy import (
+    ARRAY,
+    BigInteger,
+    Column,
+    ColumnElement,
+    Connection,
+    FromClause,
+    MetaData,
+    Select,
+    Table,
+    Text,
+    any_,
+    cast,
+    func,
+    literal,
+)
 
 from app.store.database import driver_of
 
-_ROWS_A_WRITE = 50_000
-_MANY_ROWS = 5_000
+_ROWS_AT_ONCE = 50_000
+_FEW_ROWS, _MANY_ROWS = 500, 5_000
 
 
 def read_frame(db: Connection, query: Select[*tuple[Any, ...]], schema: pl.Schema) -> pl.DataFrame:
     """The query's columns take the names and types of `schema`, by position."""
-    compiled = query.compile(db)
-    text = BytesIO()
-    statement = f"COPY ({compiled}) TO STDOUT (FORMAT csv, HEADER)"
-    with driver_of(db).cursor() as cursor, cursor.copy(statement, compiled.params) as copy:
-        for row in copy:
-            text.write(row)
-    cells = pl.read_csv(text.getvalue(), infer_schema=False)
-    columns = zip(cells.get_columns(), schema.items(), strict=True)
-    return pl.DataFrame({name: _parsed(column, kind) for column, (name, kind) in columns})
-
-
-def _parsed(cells: pl.Series, kind: pl.DataType) -> pl.Series:
-    if isinstance(kind, pl.Datetime):
-        return cells.str.to_datetime("%Y-%m-%d %H:%M:%S%.f+00", time_unit="us", time_zone="UTC")
-    return cells == "t" if kind == pl.Boolean else cells.cast(kind)
+    # Instants travel as numbers, which cost a tenth of what Python's own do.
+    plain = {name: pl.Int64() if kind == pl.Datetime else kind for name, kind in schema.items()}
+    columns = [
+        cast(func.extract("epoch", column) * 1_000_000, BigInteger) if kind == pl.Datetime else column
+        for column, kind in zip(query.selected_columns, schema.dtypes(), strict=True)
+    ]
+    result = db.execute(query.with_only_columns(*columns, maintain_column_froms=True))
+    parts = [
+        pl.DataFrame(dict(zip(plain, zip(*rows, strict=True), strict=True)), plain)
+        for rows in result.partitions(_ROWS_AT_ONCE)
+    ]
+    if not parts:
+        return schema.to_frame()
+    frame = pl.concat(parts, rechunk=True) if len(parts) > 1 else parts[0]
+    return pl.DataFrame([column.cast(kind) for column, kind in zip(frame, schema.dtypes(), strict=True)])
 
 
 def write_frame(db: Connection, table: Table, frame: pl.DataFrame) -> None:
@@ -38,7 +52,7 @@ def write_frame(db: Connection, table: Table, frame: pl.DataFrame) -> None:
         sql.Identifier(table.name), sql.SQL(", ").join(map(sql.Identifier, frame.columns))
     )
     with driver_of(db).cursor() as cursor, cursor.copy(statement) as copy:
-        for rows in frame.iter_slices(_ROWS_A_WRITE):
+        for rows in frame.iter_slices(_ROWS_AT_ONCE):
             copy.write(rows.write_csv(include_header=False, datetime_format="%Y-%m-%d %H:%M:%S%.6f+00"))
     refresh_statistics(db, table, len(frame))
 
@@ -49,8 +63,12 @@ def refresh_statistics(db: Connection, table: Table, rows_changed: int) -> None:
         driver_of(db).execute(sql.SQL("ANALYZE (SKIP_LOCKED) {}").format(sql.Identifier(table.name)))
 
 
-def staged(db: Connection, like: Table, frame: pl.DataFrame) -> Table:
-    """The frame as a temporary table, to join or upsert from. Its columns are some of those of `like`."""
+def staged(db: Connection, like: Table, frame: pl.DataFrame) -> FromClause:
+    """The frame as a table to join or upsert from. Its columns are some of those of `like`."""
+    if len(frame) <= _FEW_ROWS:  # making a temporary table takes milliseconds
+        arrays = (literal(column.to_list(), ARRAY(like.c[column.name].type)) for column in frame)
+        typed = (Column(name, like.c[name].type) for name in frame.columns)
+        return func.unnest(*arrays).table_valued(*typed).render_derived()
     columns = (Column(name, like.c[name].type) for name in frame.columns)
     table = Table(
         f"staged_{like.name}", MetaData(), *columns, prefixes=["TEMPORARY"], postgresql_on_commit="DROP"

@@ -51,3 +51,19 @@ def test_a_key_makes_a_retry_safe(client, twin):
 
     assert post(LOG).json()["id"] == post(LOG).json()["id"]
     assert "different request" in post(LOG + b"\n").json()["detail"]
+
+
+def test_while_postgres_is_away_requests_are_told_to_come_back(spare_api, backend):
+    with spare_api() as (client, spare), backend.engine.connect() as db:
+        db, name = db.execution_options(isolation_level="AUTOCOMMIT"), spare.engine.url.database
+        client.put("/v1/twins/t")
+        db.exec_driver_sql(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+        db.exec_driver_sql(
+            f"SELECT pg_terminate_backend(pid, 9000) FROM pg_stat_activity WHERE datname = '{name}'"
+        )
+        for path in ("/v1/twins/t", "/health/ready"):
+            response = client.get(path)
+            assert (response.status_code, response.headers["Retry-After"]) == (503, "2")
+        assert client.get("/health/live").is_success
+        db.exec_driver_sql(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+        assert client.get("/v1/twins/t").is_success

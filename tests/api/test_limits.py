@@ -1,5 +1,7 @@
+import gzip
 import json
 import socket
+from uuid import UUID
 
 import pytest
 from hypothesis import given, settings
@@ -7,7 +9,9 @@ from hypothesis import strategies as st
 
 from app.api.bodies import Nesting
 from app.examples import example_model
+from app.services.attempts import attempt_job
 from app.services.keys import KeyRequest, create_key
+from app.services.kinds import job_kinds
 
 JSON = {"Content-Type": "application/json"}
 EVENT = {"order_id": "1", "activity": "Pack", "completed_at": "2026-01-05T09:00:00Z"}
@@ -39,6 +43,7 @@ def tight(spare_api):
         ("POST snapshots", {"json": {"orders": [{}] * 3}}, 422, "OPEN_ORDERS"),
         ("PUT model", {"json": {"nodes": [{}] * (NODES + 1)}}, 422, "NODES"),
         ("POST quotes", {"json": {"replications": 1001}}, 422, "REPLICATIONS"),
+        ("POST schedules", {"json": {"time_limit": "PT1H", "replications": 1}}, 422, "SOLVER_SECONDS"),
         ("POST forecasts", {"json": {"replications": 101, "horizon": "P365D"}}, 422, "SIMULATED_YEARS"),
     ],
 )
@@ -105,6 +110,18 @@ def test_each_key_has_a_rate_of_its_own(spare_api):
 def test_what_cannot_be_stored_or_computed_is_refused(tight, path, body):
     response = tight.post(f"t/{path}", content=body, headers=JSON)
     assert response.status_code in (400, 422) and response.json()["detail"]
+
+
+def test_a_cursor_beyond_any_row_is_no_fault_of_the_service(tight):
+    assert tight.get("t/model/versions", params={"cursor": 10**17}).status_code == 422
+
+
+def test_a_file_that_unpacks_past_the_limit_fails_its_job(spare_api):
+    with spare_api(max_unpacked_bytes=1000) as (client, backend):
+        client.put("/v1/twins/t")
+        job_id = client.post("/v1/twins/t/imports", content=gzip.compress(b"x" * 1001)).json()["id"]
+        attempt_job(backend, UUID(job_id), job_kinds())
+        assert "limit of 1,000 bytes" in client.get(f"/v1/jobs/{job_id}").json()["error"]["detail"]
 
 
 def depth_of(value):

@@ -79,7 +79,11 @@ class Container:
     def __init__(self, service, environment, folder):
         folder.mkdir()
         self.service, self.folder, self.log = service, folder, folder / "log"
-        own = {"ORDERTWIN_HEARTBEAT_FILE": str(folder / "heartbeat"), "ORDERTWIN_LOG_LEVEL": "INFO"}
+        own = {
+            "ORDERTWIN_HEARTBEAT_FILE": str(folder / "heartbeat"),
+            "ORDERTWIN_LOG_LEVEL": "INFO",
+            "ORDERTWIN_WORK_NICENESS": "0",
+        }
         self.environment = os.environ | environment | own | {"PYTHONPATH": str(ROOT)}
         command = [{"0.0.0.0": "127.0.0.1", "8000": "0"}.get(word, word) for word in service["command"]]
         with self.log.open("w") as log:
