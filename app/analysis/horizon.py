@@ -9,14 +9,15 @@ from app.process.model import Model
 from app.process.state import State
 
 _MOST_ARRIVALS = 5000  # bounds the cost of an order that newer ones overtake for ever
-_LEEWAY = 40  # for loops, nights and bad luck
+_LEEWAY, _LEAST_LEEWAY = 40, 8  # for loops, nights and bad luck
 _SHORTEST, _LONGEST = 14 * DAY, 20 * YEAR
 
 
 def patient_horizon(model: Model, state: State) -> float:
     """Far beyond any likely completion. A replication stops as soon as its orders are done."""
     one_pass, backlog, gap = _scales(model)
-    waiting = min(_MOST_ARRIVALS * gap, 2 * YEAR) + _LEEWAY * (one_pass + backlog * len(state.orders))
+    usual = one_pass + backlog * len(state.orders)
+    waiting = min(_MOST_ARRIVALS * gap, 2 * YEAR) + max(min(_LEEWAY * usual, 2 * YEAR), _LEAST_LEEWAY * usual)
     dates = [agent.until for agent in state.agents] + [entry.order.released_at for entry in state.orders]
     latest = max((date for date in dates if date), default=state.as_of)
     return min(max((latest - state.as_of).total_seconds(), 0) + max(waiting, _SHORTEST), _LONGEST)
