@@ -13,7 +13,7 @@ class Budget:
 
     seconds: float = inf
     iterations: int | None = None
-    """Plans that the search may try. Where this ends it and not the clock, the result is repeatable."""
+    """Plans or neighbourhoods to try. Where this ends a search and not the clock, it is repeatable."""
     progress: Progress | None = None
     began: float = field(default_factory=monotonic)
 

@@ -134,7 +134,7 @@ def test_the_simulation_earns_what_the_plan_promises():
 
 def test_neighbourhoods_improve_on_a_dispatch_rule():
     start = best_dispatch(formulate(*congested(12)))
-    assert improve_neighbourhoods(start, Budget(0.7)).worth > start.worth
+    assert improve_neighbourhoods(start, Budget(90, iterations=5)).worth > start.worth
 
 
 def test_a_counted_search_is_repeatable():

@@ -1,6 +1,7 @@
 """Runs CP-SAT on the interval model."""
 
 from collections.abc import Iterable
+from itertools import count, islice, takewhile
 from math import inf
 
 import numpy as np
@@ -40,7 +41,8 @@ def improve_neighbourhoods(best: Solution, budget: Budget, seed: int = 0) -> Sol
     """Plans a few orders afresh that are done at about the same time, while all others stay as they are."""
     problem, random, size = best.problem, np.random.default_rng(seed), 4.0
     orders = problem.shop.orders
-    while budget.left():
+    seconds = max(_NEIGHBOURHOOD_SECONDS, min(budget.left() / 30, 10 * _NEIGHBOURHOOD_SECONDS))
+    for _ in takewhile(lambda _: budget.left(), islice(count(), budget.iterations)):
         times = np.minimum(best.done_at, np.minimum(orders["due_at"], orders["deadline"]))
         in_turn = np.argsort(times, kind="stable")
         first = random.integers(max(len(in_turn) - int(size), 0) + 1)
@@ -49,9 +51,7 @@ def improve_neighbourhoods(best: Solution, budget: Budget, seed: int = 0) -> Sol
         latest = 2 * max(
             times[chosen].max(), best.done_at[chosen].max(where=best.done_at[chosen] < inf, initial=0)
         )
-        found = _solve(
-            Intervals(best, hinted=True), chosen, latest, budget.within(_NEIGHBOURHOOD_SECONDS), seed, 1
-        )
+        found = _solve(Intervals(best, hinted=True), chosen, latest, budget.within(seconds), seed, 1)
         size = (
             min(size * 1.15, len(orders))
             if found and found.ceiling == found.solution.worth
