@@ -22,7 +22,7 @@ from app.experiments.design import DesignPlan, Experiment, on_one_core
 from app.experiments.estimates import MeanInterval
 from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Factor, Levels, Point
-from app.experiments.study import Study, Surfaces
+from app.experiments.study import DesignStudy, Surfaces
 from app.process.errors import InvalidInput
 from app.process.fields import Document, Name, Probability, Seconds
 from app.process.model import Model
@@ -61,7 +61,7 @@ class ExperimentRequest(DesignPlan, Question):
     """How many the rule chooses at a time. They run in parallel."""
 
 
-class Staffing(Document):
+class DemandStaffing(Document):
     demand: float
     teams: dict[str, int]
     """The headcount of each."""
@@ -76,7 +76,7 @@ class Staffing(Document):
 
 
 class StaffingExperiment(Answer):
-    staffing: tuple[Staffing, ...]
+    staffing: tuple[DemandStaffing, ...]
     """The best that was found for each level of demand."""
     teams: tuple[Team, ...]
     service_level: float
@@ -85,7 +85,7 @@ class StaffingExperiment(Answer):
     horizon_seconds: float
     checks: int
     """The points that were simulated after the design's."""
-    study: Study
+    study: DesignStudy
 
 
 def experiment(
@@ -117,7 +117,11 @@ def experiment(
     design.explore(request, request.seed, part_of(progress, 0, 0.5))
     with on_one_core():
         surfaces = Surfaces(design, request.seed)
-    study, search, found = surfaces.study(), _Search(design, trials, request.goal, target), list[Staffing]()
+    study, search, found = (
+        surfaces.study(),
+        _Search(design, trials, request.goal, target),
+        list[DemandStaffing](),
+    )
     for number, level in enumerate(request.demand):
         step = part_of(progress, *(0.5 + 0.5 * n / len(request.demand) for n in (number, number + 1)))
         found.append(search.staffing(level, surfaces, found, step))
@@ -162,8 +166,8 @@ class _Search:
     service_level: float
 
     def staffing(
-        self, demand: float, surfaces: Surfaces, earlier: Sequence[Staffing], progress: Progress
-    ) -> Staffing:
+        self, demand: float, surfaces: Surfaces, earlier: Sequence[DemandStaffing], progress: Progress
+    ) -> DemandStaffing:
         design, teams, factors = self.design, self.trials.teams, self.design.space.factors[:-1]
         today = (*(team.headcount for team in teams), demand)
 
@@ -185,7 +189,7 @@ class _Search:
             # More people will not do it, so keep only those who make a difference.
             modest = replace(self, service_level=_NEARLY * reached)
             best = modest._descend([best, *starts], part_of(progress, 0.7, 1))
-        return Staffing(
+        return DemandStaffing(
             demand=demand,
             teams={team.name: int(heads) for team, heads in zip(teams, best[:-1], strict=True)},
             agents=self.trials.counts(best),
@@ -239,7 +243,7 @@ class _Search:
         return 0, wages, heads, -on_time
 
 
-def _warnings(found: Sequence[Staffing], request: ExperimentRequest) -> list[str]:
+def _warnings(found: Sequence[DemandStaffing], request: ExperimentRequest) -> list[str]:
     warnings = []
     missed = [f"{entry.demand:g}" for entry in found if not entry.meets_service_level]
     if missed and request.goal == "service":

@@ -23,7 +23,7 @@ class DesignPoint(Document):
     """Its place in the order of simulation, from 1. Null where it is predicted."""
 
 
-class Study(Document):
+class DesignStudy(Document):
     factors: dict[str, tuple[float, ...]]
     """The levels of each."""
     runs: tuple[DesignPoint, ...]
@@ -65,7 +65,7 @@ class Surfaces:
         self.means[name], self.draws[name] = means, draws
         self._fits[name] = r_squared(values, surrogate.left_out()) if np.ptp(values) else None
 
-    def study(self) -> Study:
+    def study(self) -> DesignStudy:
         experiment, factors = self._experiment, self._experiment.space.factors
         numbers = {point: number for number, point in enumerate(experiment.runs, 1)}
         predictions = {name: MeanInterval.around(self.means[name], self.draws[name]) for name in self.means}
@@ -74,7 +74,7 @@ class Surfaces:
             settings = {factor.name: level for factor, level in zip(factors, point, strict=True)}
             return DesignPoint(settings=settings, responses=dict(responses), run=numbers.get(point))
 
-        return Study(
+        return DesignStudy(
             factors={factor.name: tuple(factor.levels) for factor in factors},
             runs=tuple(described(point, experiment.intervals(point)) for point in experiment.runs),
             surface=tuple(

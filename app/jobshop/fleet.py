@@ -13,7 +13,7 @@ from app.experiments.design import DesignPlan, Experiment, Samples, on_one_core
 from app.experiments.estimates import MeanInterval
 from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Factor, Levels, Point
-from app.experiments.study import DRAWS, Study, Surfaces
+from app.experiments.study import DRAWS, DesignStudy, Surfaces
 from app.experiments.surrogate import Response
 from app.jobshop.run import Shift, run_shift
 from app.jobshop.shop import Shop, VehicleCount
@@ -102,7 +102,7 @@ class FleetSizing(Document):
     """The fewest sizes that hold the best one with a probability of 95%."""
     curve: tuple[FleetCost, ...]
     by_demand: tuple[DemandFleet, ...]
-    study: Study
+    study: DesignStudy
     warnings: tuple[str, ...] = ()
 
 

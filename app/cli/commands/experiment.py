@@ -1,6 +1,6 @@
 """Find how many agents each step needs at each level of demand. It needs no server."""
 
-from app.analysis.experiment import ExperimentRequest, Staffing
+from app.analysis.experiment import DemandStaffing, ExperimentRequest
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
 from app.cli.output import SIMULATING, AsJson, duration, print_json, print_table, print_warnings, progress
@@ -38,7 +38,7 @@ def command(
     )
 
 
-def _outcome(staffing: Staffing) -> dict[str, str]:
+def _outcome(staffing: DemandStaffing) -> dict[str, str]:
     return {
         "On time": f"{staffing.responses['on_time_share'].mean:.1%}",
         "On time with today's agents": f"{staffing.unchanged['on_time_share'].mean:.1%}",
