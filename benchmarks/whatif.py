@@ -9,15 +9,15 @@ independent samples. `study_seconds` covers all of it, once the kernel is loaded
 
 Example 5. Orders come every 45 minutes, are worth 0 to 1,000 and have no dates. The history is 800 weeks.
 The quotes are for the first moment in it with one low, one medium and five high value orders open.
-For `quote_coverage`, each of 1,200 SimPy runs is stopped after a day, a new order is quoted from the state
-that an observer would see, with another seed, and the run goes on until that order is done.
+For `quote_coverage`, ten SimPy runs are each stopped at every sixth arrival, 120 times. The order is quoted
+from the state that an observer would see, with another seed, and the run then goes on.
 
 `memory_growth` is the peak of traced memory in a comparison of 25,600 replications, over that of 6,400.
 """
 
 import tracemalloc
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from time import perf_counter
 
 import numpy as np
@@ -29,14 +29,15 @@ from app.process.compiled import Rows
 from app.process.distributions import Exponential, Uniform
 from app.process.fields import DAY, HOUR, MINUTE, WEEK
 from app.process.model import Arrivals, Model
-from app.process.orders import Order, OrderTerms
+from app.process.orders import OrderTerms
 from app.process.state import OpenOrder, State
 from app.simulation import Kernel, Run, Scenario, set_up
+from app.simulation.tables import DONE
 from benchmarks import Figures
 
 _EMPTY = State(datetime(2026, 1, 5, tzinfo=UTC))
 _STREAMS, _RUNS, _DAYS = 5, 30, 5
-_QUOTES = 1200
+_WORLDS, _QUOTED = 10, range(30, 750, 6)
 
 _TABLE_2 = {  # profit, on-time share, fulfilled share
     "baseline": (174_000, 0.513, 0.747),
@@ -136,21 +137,21 @@ def _example_5(model: Model) -> Figures:
 
 
 def _coverage(model: Model) -> Figures:
-    random, kept = np.random.default_rng(0), 0
-    for number in range(_QUOTES):
-        order = Order(
-            id="new",
-            released_at=_EMPTY.as_of + timedelta(days=1),
-            order_class=str(random.choice(["light", "standard", "heavy"])),
-            profit=random.uniform(0, 1000),
-        )
-        setup = set_up(Scenario(model, replace(_EMPTY, orders=(OpenOrder(order),)), 100 * DAY, watch=["new"]))
-        world = Run(setup, number)
-        world.advance_to(DAY - 0.001)
-        promise = quote(model, world.state(), QuoteRequest(order=order, seed=1 + number)).promise_at
-        exits = world.finish().exits
-        kept += promise is not None and setup.instant(exits["ended_at"][exits["order"] == 0][0]) <= promise
-    return {"quotes": _QUOTES, "quote_coverage": kept / _QUOTES}
+    setup, kept = set_up(Scenario(model, _EMPTY, 27 * DAY)), list[bool]()
+    for number in range(_WORLDS):
+        # Both engines draw the same arrivals, so the kernel tells when to stop the SimPy run.
+        releases = np.sort(Kernel(setup, tracing=True).trace(number).exits["released_at"])
+        world, promises = Run(setup, number), {}
+        for serial in _QUOTED:
+            world.advance_to(releases[serial])
+            order = OrderTerms(id=setup.order_id(serial))
+            request = QuoteRequest(order=order, seed=1000 * number + serial)
+            promises[serial] = quote(model, world.state(), request).promise_at
+        exits = np.sort(world.finish().exits, order="order")
+        for serial, promise in promises.items():
+            is_done = exits["outcome"][serial] == DONE
+            kept.append(bool(is_done and promise and setup.instant(exits["ended_at"][serial]) <= promise))
+    return {"quotes": len(kept), "quote_coverage": float(np.mean(kept))}
 
 
 def _memory(model: Model) -> Figures:
