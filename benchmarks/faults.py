@@ -102,7 +102,7 @@ def _events(batch: str) -> list[dict[str, str]]:
     ]
 
 
-def run(kills: int = 52) -> Figures:
+def run(kills: int = 52, *, poison: bool = True) -> Figures:
     with (
         serving(lease_seconds=3, resend_seconds=1) as served,
         closing(Backend(served.service.settings)) as backend,
@@ -127,9 +127,24 @@ def run(kills: int = 52) -> Figures:
             sender.result()
         with suppress(TimeoutError):  # what has not ended by then counts as lost
             _await(served, lambda: not _scalar(backend, "SELECT count(*) FROM jobs WHERE ended_at IS NULL"))
-        return {"kills": killed.total(), **_audit(clients, backend)} | {
-            f"kills_of_{name.lower().removeprefix('the ').replace(' ', '_')}": n for name, n in killed.items()
-        }
+        figures: Figures = {"kills": killed.total(), **_audit(clients, backend)}
+        for name, times in killed.items():
+            figures[f"kills_of_{name.lower().removeprefix('the ').replace(' ', '_')}"] = times
+        if poison:
+            figures["poison_job_fails_with_reason"] = _poison_fails_with_a_reason(served, backend)
+        return figures
+
+
+def _poison_fails_with_a_reason(served: Served, backend: Backend) -> bool:
+    """Every worker that takes this job is killed."""
+    endless = {"horizon": "P365D", "replications": 100_000}
+    job = served.client.post("/v1/twins/asked/forecasts", json=endless).json()["id"]
+    running = f"SELECT coalesce(max(attempt), 0) FROM jobs WHERE id = '{job}' AND status = 'running'"
+    for attempt in range(1, backend.settings.max_attempts + 1):
+        _await(served, lambda attempt=attempt: _scalar(backend, running) == attempt)  # type: ignore[misc]
+        served.service.supervisor.processes["Worker 1"].kill()
+    error = served.client.get(f"/v1/jobs/{job}?wait=60").json()["error"]
+    return bool(error and "attempts" in error["detail"])
 
 
 def _victims() -> Iterator[str]:
@@ -207,6 +222,6 @@ def _audit(clients: _Clients, backend: Backend) -> Figures:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.faults")
     parser.add_argument("--kills", type=int, default=4)
-    figures = run(parser.parse_args().kills)
+    figures = run(parser.parse_args().kills, poison=False)
     print(json.dumps(figures))
     sys.exit(any(figures[name] for name in MUST_BE_ZERO))
