@@ -10,8 +10,8 @@ from app.api.access import needs
 
 router = APIRouter(include_in_schema=False, dependencies=[needs("nothing")])
 
-# plotly.js fills an empty style element through the DOM, which takes the hash of nothing.
-_EMPTY = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
+# plotly.js makes empty style elements and attributes, and fills them through the DOM. This allows only those.
+_EMPTY = "'unsafe-hashes' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
 _HEADERS = {
     "Content-Security-Policy": (
         f"default-src 'none'; script-src 'self'; style-src 'self' {_EMPTY}; img-src 'self' data:; "

@@ -44,7 +44,7 @@ export const rowsNamed = (names, at = names.map((_, index) => index), rows = nam
 
 function themed({ x, y, height = 300, ...layout }) {
   const axis = ({ title, ...own } = {}) => ({
-    title: { text: title, standoff: 10 }, gridcolor: colour("line", 0.7), zeroline: false, automargin: true,
+    title: { text: title, standoff: 10, font: { size: 12.5 } }, gridcolor: colour("line", 0.7), zeroline: false, automargin: true,
     fixedrange: true, ticklabelstandoff: 6, ...own,
   });
   return {
@@ -67,10 +67,13 @@ export function chart(description, traces, layout) {
   element.style.minHeight = `${layout.height ?? 300}px`;
   const draw = async () => {
     const library = await plotly();
-    const width = element.clientWidth;
-    if (width) return library.react(element, traces, { ...themed(layout), width }, { displayModeBar: false, showTips: false });
-    watcher.disconnect();
-    return library.purge(element);
+    if (!element.isConnected) {
+      watcher.disconnect();
+      library.purge(element);
+    } else if (element.clientWidth) {
+      const sized = { ...themed(layout), width: element.clientWidth };
+      await library.react(element, traces, sized, { displayModeBar: false, showTips: false });
+    }
   };
   const watcher = new ResizeObserver(() => draw().catch((error) => put(element, problem(error))));
   watcher.observe(element);

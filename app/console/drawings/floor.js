@@ -3,7 +3,7 @@ import { h, put, svg } from "../parts/dom.js";
 import { select } from "../parts/forms.js";
 import { number } from "../parts/words.js";
 import { shorten } from "./charts.js";
-import { arrowhead } from "./process.js";
+import { arrowhead } from "./shapes.js";
 
 const WIDTH = 900;
 const LEGEND = { idle: "Idle", processing: "Working", finishing: "Finished or blocked", maintenance: "Maintenance", failed: "Failed" };
@@ -59,12 +59,12 @@ function machine({ id, x, y, footprint }, view, states, queues) {
   const middle = { x: box.x + box.width / 2, y: box.y + box.height / 2 };
   const [shape, title, load] = [svg("rect", box), svg("title"), svg("text", { ...middle, dy: 13, class: "load" })];
   return {
-    element: svg("g", { class: "machine" }, title, shape, svg("text", { ...middle, dy: -3 }, shorten(id, 10)), load),
+    element: svg("g", { class: "machine" }, title, shape, svg("text", { ...middle, dy: -1 }, shorten(id, 10)), load),
     showAt(time) {
       const state = lastBy(states, time)?.state ?? "idle";
       const [waiting, done] = ["in", "out"].map((side) => lastBy(queues.get(`${side} ${id}`), time)?.length ?? 0);
       shape.setAttribute("class", state);
-      put(load, `${waiting} › ${done}`);
+      put(load, waiting + done > 0 && `${waiting} › ${done}`);
       put(title, `${id}: ${LEGEND[state]}. ${waiting} in its in-queue, ${done} in its out-queue.`);
     },
   };

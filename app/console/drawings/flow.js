@@ -1,12 +1,16 @@
 // The model as people think of it: steps, and how often orders go from one to the next.
 
 const ROUNDS = 200;
-const COMMON = 0.08; // passages an order
+const COMMON = 0.1; // passages an order
 
-/** Choices become the shares on the arrows, and a learned wait becomes a part of the step that it is for. */
-export function flowOf({ nodes, edges }) {
+/**
+ * Choices become the shares on the arrows, and a learned wait becomes a part of the step that it is for.
+ * Arrows pass over the steps that are `skipped`.
+ */
+export function flowOf({ nodes, edges }, skipped = []) {
   const leaving = Map.groupBy(edges, (edge) => edge.from);
-  const isHidden = (node) => node.type === "exclusive" || (node.type === "delay" && node.id.startsWith("wait for "));
+  const isHidden = (node) =>
+    skipped.includes(node.id) || node.type === "exclusive" || (node.type === "delay" && node.id.startsWith("wait for "));
   const hidden = new Set(nodes.filter(isHidden).map(({ id }) => id));
   const chance = (edge) => edge.probability ?? 1;
 
@@ -32,7 +36,7 @@ export function flowOf({ nodes, edges }) {
   const visits = visitsOf(steps, arrows, Map.groupBy(edges, (edge) => edge.to));
   for (const arrow of arrows) arrow.weight = visits.get(arrow.from) * arrow.share;
   const hosts = new Map([...hidden].map((id) => [id, after(id)[0]?.[0]]));
-  return { steps, arrows: arrows.sort((a, b) => b.weight - a.weight), stepOf: (id) => hosts.get(id) ?? id };
+  return { steps, visits, arrows: arrows.sort((a, b) => b.weight - a.weight), stepOf: (id) => hosts.get(id) ?? id };
 }
 
 function visitsOf(steps, arrows, entering) {
@@ -57,4 +61,12 @@ export function mainArrows({ steps, arrows }) {
   }
   for (const { id } of steps) kept.add(arrows.find(({ from, to }) => from === id && to !== id));
   return arrows.filter((arrow) => kept.has(arrow));
+}
+
+/** Each arrow to an end gets an end of its own, so that no early way out has to cross the whole drawing. */
+export function withOwnEnds(steps, arrows) {
+  const ends = new Set(steps.filter(({ type }) => type === "end").map(({ id }) => id));
+  const split = arrows.map((arrow) => (ends.has(arrow.to) ? { ...arrow, to: Symbol("end") } : arrow));
+  const own = split.filter(({ to }) => typeof to === "symbol").map(({ to }) => ({ id: to, type: "end" }));
+  return { steps: [...steps.filter(({ id }) => !ends.has(id)), ...own], arrows: split };
 }

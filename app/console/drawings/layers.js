@@ -4,7 +4,8 @@ const [COLUMN_GAP, ROW_GAP, LANE_GAP, MARGIN, SWEEPS] = [30, 26, 12, 24, 12];
 
 /**
  * `boxes` have an `id`, a `width` and a `height`, the first being the start; `arrows` come heaviest first.
- * Each box gets the `x` and `y` of its centre, and each arrow the places that it passes, from left to right.
+ * A column holds places, each with the `x` and `y` of its centre: the boxes, and lanes for the arrows that pass by.
+ * A route is an arrow with the places that it `passes`, from left to right.
  */
 export function layOut(boxes, arrows) {
   const places = new Map(boxes.map((box) => [box.id, { ...box, before: [], after: [] }]));
@@ -27,7 +28,9 @@ export function layOut(boxes, arrows) {
     });
     return { ...arrow, passes, backward: backward.has(arrow) };
   });
-  return { boxes: [...places.values()], routes, height: spreadDown(columns), width: spreadAcross(columns) };
+  spreadDown(columns);
+  spreadAcross(columns);
+  return { columns, routes };
 }
 
 /** An order in which every arrow points onward, but for those that close a loop. */
@@ -57,10 +60,6 @@ function spreadDown(columns) {
       pack(column, (place) => wanted.get(place));
     }
   }
-  const all = columns.flat();
-  const top = Math.min(...all.map(({ y, height }) => y - height / 2));
-  for (const place of all) place.y += MARGIN - top;
-  return Math.max(...all.map(({ y, height }) => y + height / 2)) + MARGIN;
 }
 
 const total = (pairs) => pairs.reduce((sum, [, weight]) => sum + weight, 0);
@@ -81,12 +80,28 @@ function pack(column, wanted) {
 }
 
 function spreadAcross(columns) {
-  let left = MARGIN / 2;
+  let left = 0;
   for (const column of columns) {
     const room = Math.max(...column.map(({ width }) => width));
     for (const place of column) Object.assign(place, { x: left + room / 2, room });
     const climb = Math.max(0, ...column.flatMap(({ y, after }) => after.map(([next]) => Math.abs(next.y - y))));
     left += room + COLUMN_GAP + Math.min(climb / 8, COLUMN_GAP);
   }
-  return left - COLUMN_GAP + MARGIN / 2;
+}
+
+/** Breaks a long layout into lines, as a text is. Each has its places, and the frame that holds them. */
+export function inLines(columns, widest) {
+  const [leftOf, rightOf] = [-1, 1].map((side) => ([{ x, room }]) => x + side * (room / 2 + MARGIN));
+  const lines = [[]];
+  for (const column of columns) {
+    const isSlim = column[0].room < MARGIN; // a lone end or gateway should not start a line
+    if (lines.at(-1).length && !isSlim && rightOf(column) - leftOf(lines.at(-1)[0]) > widest) lines.push([]);
+    lines.at(-1).push(column);
+  }
+  return lines.map((line) => {
+    const places = line.flat();
+    const top = Math.min(...places.map(({ y, height }) => y - height / 2)) - MARGIN;
+    const bottom = Math.max(...places.map(({ y, height }) => y + height / 2)) + MARGIN;
+    return { places, x: leftOf(line[0]), y: top, width: rightOf(line.at(-1)) - leftOf(line[0]), height: bottom - top };
+  });
 }

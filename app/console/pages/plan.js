@@ -22,7 +22,7 @@ export default async function ({ root, twin, params, api }) {
   const names = { step: namesIn(model.nodes), person: namesIn(model.agents) };
   const result = stack(empty("No plan yet", "Agents follow today's policy. Make a plan to see whether it would do better; nothing changes until you adopt it."));
   const lists = worklists(api, model, names);
-  const context = { api, names, adoptedId: adopted?.job_id, onChange: lists.refresh };
+  const context = { api, model, names, adoptedId: adopted?.job_id, onChange: lists.refresh };
   const show = (job) => put(result, answer(api, job, "Planning", (plan) => planned(context, plan, job.id)));
   root.append(result, lists.element);
   const job = (params.has("job") || !adopted) && (await askedOrLatest(api, params, "schedule"));
@@ -70,10 +70,11 @@ function adoption(context, id) {
   return draw();
 }
 
-function timeline({ api, names }, plan, id) {
+function timeline({ api, model, names }, plan, id) {
   const work = [...Map.groupBy(plan.tasks, ({ agent }) => agent)];
-  const busiest = new Set(work.toSorted((a, b) => b[1].length - a[1].length).slice(0, MOST_AGENTS));
-  const agents = work.filter((entry) => busiest.has(entry)).map(([agent]) => agent).sort((a, b) => names.person(a).localeCompare(names.person(b), "en", { numeric: true }));
+  const busiest = work.toSorted((a, b) => b[1].length - a[1].length).slice(0, MOST_AGENTS).map(([agent]) => agent);
+  // In the model's order, which tends to be that of the process. A plan may outlive some of its agents.
+  const agents = [...new Set([...model.agents.map((agent) => agent.id), ...busiest])].filter((agent) => busiest.includes(agent));
   const slot = h("div", { class: "scroll wide", tabindex: 0 }, gantt(plan, agents, names));
   const orders = [["", "Follow an order"], ...new Set(plan.tasks.map((task) => task.order_id))];
   const chooser = select("order", orders, { "aria-label": "Follow an order", onchange: () => put(slot, gantt(plan, agents, names, chooser.value)) });

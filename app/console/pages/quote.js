@@ -4,7 +4,7 @@ import { h, put } from "../parts/dom.js";
 import { amount, button, field, fields, form, input, select, submit, suggestions } from "../parts/forms.js";
 import { answer, remember } from "../parts/jobs.js";
 import { aside, card, empty, heading, noModel, notes, row, stack, stat, stats } from "../parts/layout.js";
-import { count, duration, fromWallClock, instant, percent, secondsBetween, unitFor } from "../parts/words.js";
+import { count, duration, fromWallClock, instant, percent, secondsBetween, unitFor, zone } from "../parts/words.js";
 
 // Evenly spaced quantiles stand for the whole distribution, each with the same weight.
 const LEVELS = Array.from({ length: 500 }, (_, index) => (index + 0.5) / 500);
@@ -16,7 +16,7 @@ export default async function ({ root, twin, params, api }) {
   const model = await api.get("model");
   const waiting = empty("Ask for a date", "Every field is optional. Whatever you leave out is taken from a typical order.");
   const [result, openOrders] = [stack(waiting), h("div", { hidden: true })];
-  const show = (job) => put(result, answer(api, job, "Simulating the order", (quote) => promised(quote, twin)));
+  const show = (job) => put(result, answer(api, job, "Simulating the order", promised));
 
   async function ask({ confidence, due_at, id, ...order }) {
     const terms = { ...order, id: id?.trim(), due_at: due_at && fromWallClock(due_at) };
@@ -26,14 +26,14 @@ export default async function ({ root, twin, params, api }) {
   }
 
   const answerCard = h("section", { class: "card", "aria-label": "Answer", "aria-live": "polite" }, result);
-  root.append(h("div", { class: "split" }, card("The order", null, form(ask, orderFields(model, twin), submit("Get a date"))), answerCard), openOrders);
+  root.append(h("div", { class: "split" }, card("The order", null, form(ask, orderFields(model), submit("Get a date"))), answerCard), openOrders);
   if (params.has("job")) show(await api.job(params.get("job")));
   // The form works without its suggestions.
   const { orders } = await api.get("state").catch(() => ({ orders: [] }));
   put(openOrders, suggestions("open-orders", orders.slice(-1000).map(({ id }) => id)));
 }
 
-function orderFields({ arrivals }, twin) {
+function orderFields({ arrivals }) {
   const choice = (label, name, shares) =>
     Object.keys(shares ?? {}).length > 0 && field(label, select(name, [["", "Any"], ...Object.keys(shares)]));
   const levels = ["0.5", "0.8", "0.9", "0.95", "0.99"].map((level) => [level, percent(Number(level))]);
@@ -45,12 +45,12 @@ function orderFields({ arrivals }, twin) {
       choice("Customer", "customer", arrivals?.customers),
       field("Profit", amount("profit")),
     ),
-    field("Wanted by", input("due_at", { type: "datetime-local" }), `In ${twin.timezone} time.`),
+    field("Wanted by", input("due_at", { type: "datetime-local" }), `In ${zone()}.`),
     field("Confidence", select("confidence", levels, { value: "0.9" }), "The surer you want to be, the later the date."),
   ];
 }
 
-function promised(quote, twin) {
+function promised(quote) {
   const { history, on_time_probability: onTime } = quote;
   if (!quote.promise_at) {
     const why = "In too many simulations the order was never finished.";
@@ -63,7 +63,7 @@ function promised(quote, twin) {
     { class: "promise" },
     `${quote.order_id ? `Order ${quote.order_id}` : "This order"} will be done by `,
     h("strong", {}, date(quote.promise_at, "long")),
-    ` (${twin.timezone} time), with ${percent(quote.confidence)} confidence.`,
+    ` ${zone()}, with ${percent(quote.confidence)} confidence.`,
   );
   const copy = button("Copy this sentence", async () => {
     await navigator.clipboard.writeText(promise.textContent);
@@ -78,7 +78,7 @@ function promised(quote, twin) {
       onTime != null && stat("Chance of the wanted date", percent(onTime), onTime >= quote.confidence ? "safe to agree to" : "too low to promise"),
       history && stat("History alone would say", date(history.promise_at), `from ${count(history.orders, "finished order")}`),
     ),
-    hasShape && [distribution(quote), aside("History knows nothing of today's queues, or of this order. The twin does.")],
+    hasShape && [distribution(quote), aside("History counts only the orders that were finished, and knows nothing of today's queues.")],
     notes(quote.warnings),
   ];
 }

@@ -16,7 +16,7 @@ const STRATEGIES = {
 };
 const PROFIT = {
   revenue: "Revenue",
-  delivery_cost: "Making and delivering",
+  delivery_cost: "Delivery",
   holding_cost: "Holding stock",
   backlog_cost: "Backlog",
   wip_cost: "Work in progress",
@@ -47,7 +47,7 @@ function decided({ period, basis, judged_from, judged_to, products, profit, opti
     "Next best": (p) => STRATEGIES[p.runner_up] ?? "–",
     "#Margin": (p) => number(p.margin, 0),
     "#Order now": (p) => number(p.order_quantity, 0),
-    From: (p) => p.orders.map(({ plant, quantity }) => (p.orders.length > 1 ? `${plant}: ${number(quantity, 0)}` : plant)).join(", "),
+    From: (p) => p.orders.map(({ plant, quantity }) => (p.orders.length > 1 ? `${plant} (${number(quantity, 0)})` : plant)).join(" · "),
     "#Net profit": (p) => number(p.profit.net, 0),
   }, 20);
   const money = ([part]) => number(part.endsWith("cost") ? -profit[part] : profit[part], 0);
@@ -55,7 +55,7 @@ function decided({ period, basis, judged_from, judged_to, products, profit, opti
     stats(
       stat("Orders for period", period, `${count(toOrder, "product")} to order, ${products.length - toOrder} to stock`),
       stat("Net profit", number(profit.net, 0), `${basis === "past" ? "replayed" : "expected"} over periods ${judged_from} to ${judged_to}`),
-      stat("The choice is", optimality.optimal ? "The best" : "The best found", optimality.optimal ? "no other combination earns more" : `at most ${percent(optimality.gap, 1)} short of the best`),
+      stat("The choice", optimality.optimal ? "Proved best" : "Best found", optimality.optimal ? "no other combination earns more" : `at most ${percent(optimality.gap, 1)} short of the best`),
     ),
     notes(warnings),
     card("Each product's choice", null, choices, aside("The margin is what all products together would lose if this one took its next best strategy.")),

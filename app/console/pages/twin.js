@@ -4,7 +4,7 @@ import { address, h, put } from "../parts/dom.js";
 import { button } from "../parts/forms.js";
 import { answer, follow } from "../parts/jobs.js";
 import { aside, card, columns, empty, fill, heading, lead, notes, pill, row, stack, stat, stats, table } from "../parts/layout.js";
-import { ago, count, duration, instant, namesIn, number, percent, secondsBetween } from "../parts/words.js";
+import { ago, count, duration, instant, namesIn, number, percent, secondsBetween, zone } from "../parts/words.js";
 
 const AT_RISK_BELOW = 0.8;
 const FRESH_RISKS = 10 * 60;
@@ -12,20 +12,20 @@ const FRESH_RISKS = 10 * 60;
 export default async function ({ root, twin, api }) {
   const quote = twin.model_version && h("a", { class: "button primary", href: address("quote", twin.id) }, "Quote an order");
   const when = twin.clock === "replay" && twin.newest_data_at ? `As it stood at the end of its log, on ${instant(twin.newest_data_at)}` : "As it stands now";
-  root.append(heading(twin.id, `${when}. Times are in ${twin.timezone}.`, quote));
+  root.append(heading(twin.id, `${when}. Times are in ${zone()}.`, quote));
   if (!twin.model_version) return root.append(await unlearned(api, twin));
 
   const [model, state] = await Promise.all([api.get("model"), api.get("state")]);
   const graph = processGraph(model);
   const tiles = { open: h("div"), risks: h("div", {}, stat("At risk", "–")), kept: h("div", {}, stat("Promises kept", "–")), age: h("div") };
-  const [risks, holdUp, record] = [stack(), stack(), stack()];
+  const [risks, holdUp, record, drift] = [stack(), stack(), stack(), stack()];
   const context = { api, twin, model, state, graph, tiles };
   const again = (slot, draw) => button("Check again", () => fill(slot, () => draw(context, true)), "link");
   root.append(
     stats(Object.values(tiles)),
-    card("The process", graph.controls, graph.element, notes(state.warnings)),
+    card("The process", graph.control, graph.element, notes(state.warnings)),
     columns(
-      card("Orders at risk", again(risks, ordersAtRisk), risks),
+      stack(card("Orders at risk", again(risks, ordersAtRisk), risks), card("Does the model still fit?", null, drift)),
       stack(card("The bottleneck", again(holdUp, bottleneck), holdUp), card("Promises kept", null, record)),
     ),
   );
@@ -41,7 +41,10 @@ export default async function ({ root, twin, api }) {
   showPresent(state, twin);
   fill(risks, () => ordersAtRisk(context));
   fill(holdUp, () => bottleneck(context));
-  fill(record, async () => promises(context, await api.get("accuracy")));
+  let accuracy;
+  const scores = () => (accuracy ??= api.get("accuracy").finally(() => (accuracy = null)));
+  fill(record, async () => promises((await scores()).promises, tiles.kept));
+  fill(drift, async () => drifted((await scores()).drift, model));
   api.every(15, async () => showPresent(...(await Promise.all([api.get("state"), api.get(`/twins/${twin.id}`)]))));
 }
 
@@ -82,7 +85,7 @@ async function ordersAtRisk(context, anew) {
   if (!job) return notChecked();
   return answer(api, job, "Checking the open orders", ({ orders, as_of }) => {
     const shaky = orders.filter(({ chance }) => chance < AT_RISK_BELOW).sort((a, b) => a.chance - b.chance);
-    put(tiles.risks, stat("At risk", number(shaky.length), `of ${count(orders.length, "order")} with a date`));
+    put(tiles.risks, stat("At risk", number(shaky.length), orders.length ? `of ${count(orders.length, "order")} with a date` : "no order has a date"));
     if (!orders.length) return empty("No open order has a date to meet", "An order gets one from a quote with its number, or from a due date.");
     if (!shaky.length) return empty("Nothing is at risk", `Every order has a chance of ${percent(AT_RISK_BELOW)} or more to meet its date.`);
     const list = table(shaky, {
@@ -91,7 +94,7 @@ async function ordersAtRisk(context, anew) {
       "Date to meet": (risk) => [instant(risk.date), risk.basis === "promise" && [" ", pill("promised")]],
       Expected: (risk) => (risk.expected_at ? instant(risk.expected_at) : "Likely to be lost"),
     }, 8);
-    return [list, aside(`Orders with less than an ${percent(AT_RISK_BELOW)} chance of meeting their date, as of ${instant(as_of)}.`)];
+    return [list, aside(`Those with a chance below ${percent(AT_RISK_BELOW)}, as of ${instant(as_of)}.`)];
   });
 }
 
@@ -113,16 +116,16 @@ async function bottleneck(context, anew) {
   });
 }
 
-function promises({ model, tiles }, { promises: record, drift }) {
+function promises(record, tile) {
   const { made, come_due: due, kept_share: kept, promised_share: promised, history_kept_share: byHistory } = record;
-  put(tiles.kept, stat("Promises kept", percent(kept), due ? `of the ${number(due)} that have come due` : "none has come due yet"));
+  put(tile, stat("Promises kept", percent(kept), due ? `of the ${number(due)} that have come due` : "none has come due yet"));
   const bar = (label, share) => share != null && h("label", { class: "share" }, label, h("meter", { value: share }), percent(share));
-  const tally = `${count(made, "promise")} made: ${number(record.kept)} kept, ${number(record.broken)} broken, ${number(record.pending)} still open.`;
   const moot = made - record.kept - record.broken - record.pending;
+  const outcomes = { kept: record.kept, broken: record.broken, "still open": record.pending, "withdrawn or never placed": moot };
+  const tally = Object.entries(outcomes).filter(([, many]) => many).map(([outcome, many]) => `${number(many)} ${outcome}`);
   return [
-    made ? h("p", {}, tally, moot > 0 && ` For ${number(moot)}, the order was withdrawn or never placed.`) : aside("Quote an order with its number, and the twin scores the promise when the order is done."),
+    made ? h("p", {}, `${count(made, "promise")} made: ${tally.join(", ")}.`) : aside("Quote an order with its number, and the twin scores the promise when the order is done."),
     due > 0 && h("div", {}, bar("Kept", kept), bar("Confidence promised", promised), bar("By history's dates", byHistory)),
-    drifted(drift, model),
   ];
 }
 

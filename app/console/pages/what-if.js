@@ -91,7 +91,7 @@ function overTime({ instants, scenarios }, model) {
       const hovertext = own.mean.map((value, at) => hover(called(name), instant(instants[at]), number(value)));
       return [
         { ...edge, y: own.quantiles[0] },
-        { ...edge, y: own.quantiles.at(-1), fill: "tonexty", fillcolor: seriesColour(index, 0.11) },
+        { ...edge, y: own.quantiles.at(-1), fill: "tonexty", fillcolor: seriesColour(index, 0.08) },
         { ...edge, y: own.mean, name: plain(shorten(called(name), 36)), showlegend: true, line: { color: seriesColour(index), width: 2 }, hovertext, hoverinfo: "text" },
       ];
     });

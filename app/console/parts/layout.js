@@ -36,14 +36,12 @@ export function problem(error, retry) {
   return h("div", { class: "problem", role: "alert" }, h("p", {}, sentence(text)), again);
 }
 
-export const notes = (texts) =>
-  texts.length > 0 &&
-  h(
-    "details",
-    { class: "notes" },
-    h("summary", {}, `${count(texts.length, "thing")} to know`),
-    h("ul", {}, texts.map((text) => h("li", {}, text))),
-  );
+/** A single note is shown outright, and several are folded away. */
+export function notes(texts) {
+  if (texts.length < 2) return texts.map((text) => h("p", { class: "note" }, text));
+  const list = h("ul", {}, texts.map((text) => h("li", {}, text)));
+  return h("details", { class: "notes" }, h("summary", {}, `${texts.length} things to know`), list);
+}
 
 /** `cells` maps each heading to the function that gives its cell. A heading that starts with # is of numbers. */
 export function table(rows, cells, shown = 10) {

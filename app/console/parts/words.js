@@ -6,7 +6,9 @@ let timeZone = "UTC";
 
 export const useTimeZone = (name) => (timeZone = name);
 
-export function number(value, digits = Math.abs(value) >= 100 ? 0 : 1) {
+export const zone = () => (timeZone === "UTC" ? "UTC" : `${timeZone.replaceAll("_", " ")} time`);
+
+export function number(value, digits = Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 1 ? 1 : 2) {
   if (value == null) return NONE;
   return value.toLocaleString("en-GB", { maximumFractionDigits: digits, signDisplay: "negative" }).replace("-", "−");
 }
