@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-erp lint constraints
+.PHONY: run test test-browser test-erp lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest $(ARGS)
+
+test-browser: .venv/installed-dev  ## The console, in the chromium that is on PATH
+	$(BIN)/python -m pytest tests/browser $(ARGS)
 
 test-erp: .venv/installed-dev  ## Against a real Tryton, which the first run installs into .ordertwin
 	$(BIN)/python -m pytest tests/tryton $(ARGS)

@@ -14,7 +14,9 @@ const PAGES = {
   jobs: "Jobs",
   start: "Add a log",
 };
-const [main, nav, chooser, signOut] = ["main", "nav", "#twins", "#sign-out"].map((s) => document.querySelector(s));
+const [main, nav, chooser, signOut] = ["main", "nav", "#twins", "#sign-out"].map((s) =>
+  document.querySelector(s),
+);
 let visit = new AbortController();
 
 async function show() {
@@ -32,7 +34,8 @@ async function show() {
     const twin = chosenTwin(twins, params.get("twin"));
     const name = !twins.length ? "start" : Object.hasOwn(PAGES, path) ? path : "twin";
     drawFrame(twins, twin, name);
-    if (twins.length && !twin) throw new Error(`There is no twin named “${params.get("twin")}”. Choose one above.`);
+    if (twins.length && !twin)
+      throw new Error(`There is no twin named “${params.get("twin")}”. Choose one above.`);
     useTimeZone(twin?.timezone ?? "UTC");
     const page = await import(`./pages/${name}.js`);
     await page.default({ root, twin, twins, params, api: new Api(twin?.id, signal, locked) });
@@ -51,10 +54,14 @@ function chosenTwin(twins, asked) {
 function drawFrame(twins, twin, name) {
   document.title = [PAGES[name], twin?.id, "Ordertwin"].filter(Boolean).join(" · ");
   chooser.hidden = !twins.length;
-  put(chooser, twins.map(({ id }) => h("option", { value: id }, id)));
+  put(
+    chooser,
+    twins.map(({ id }) => h("option", { value: id }, id)),
+  );
   chooser.value = twin?.id ?? "";
   chooser.onchange = () => (location.hash = address(name, chooser.value));
-  const link = ([page, title]) => h("a", { href: address(page, twin.id), "aria-current": page === name && "page" }, title);
+  const link = ([page, title]) =>
+    h("a", { href: address(page, twin.id), "aria-current": page === name && "page" }, title);
   put(nav, twin && Object.entries(PAGES).map(link));
 }
 

@@ -38,4 +38,4 @@ def add_promises(backend: Backend) -> None:
             submit_job(backend, DEMO_TWIN, _QUOTE_AT_LEISURE, request, key=f"demo promise {order_id}")
 
 
-PROMISES = Sample(add_promises, position=30)
+PROMISES = Sample(add_promises, position=15)

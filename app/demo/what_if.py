@@ -1,4 +1,4 @@
-"""A forecast, a comparison and a search for the bottleneck, so that the demo has answers to show."""
+"""The orders at risk, a forecast, a comparison and the bottleneck, so that the demo has answers to show."""
 
 from contextlib import suppress
 from typing import Any
@@ -11,6 +11,7 @@ from app.services.comparisons import COMPARISON
 from app.services.forecasts import FORECAST
 from app.services.jobs import submit_job
 from app.services.kinds import JobKind
+from app.services.risks import RISK_CHECK
 from app.services.twins import require_twin
 from app.store.models import newest_version
 
@@ -22,6 +23,7 @@ _SCENARIOS = [
     {"name": "A second clerk", "changes": [{"type": "agent_added", "agent": "customer-service"}]},
 ]
 _QUESTIONS: list[tuple[JobKind[Any, Any], dict[str, object]]] = [
+    (RISK_CHECK, {}),
     (FORECAST, {}),
     (COMPARISON, {"scenarios": _SCENARIOS}),
     (BOTTLENECKS, {"replications": 50}),

@@ -9,13 +9,16 @@ function plotly() {
       loading = null;
       reject(new Error("The chart could not be loaded."));
     };
-    document.head.append(h("script", { src: "console/plotly.min.js", onload: () => resolve(window.Plotly), onerror }));
+    document.head.append(
+      h("script", { src: "console/plotly.min.js", onload: () => resolve(window.Plotly), onerror }),
+    );
   });
   return loading;
 }
 
 /** plotly.js reads some tags in its labels, so every name from a user must pass through here. */
-export const plain = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+export const plain = (text) =>
+  String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 export const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1).trimEnd()}…` : text);
 export const hover = (...lines) => lines.filter(Boolean).map(plain).join("<br>");
 
@@ -23,7 +26,9 @@ const styleOf = (name) => getComputedStyle(document.documentElement).getProperty
 
 /** A colour of the style sheet, by the name of its variable. */
 export function colour(name, opacity = 1) {
-  const [red, green, blue] = styleOf(name).match(/\w\w/g).map((pair) => parseInt(pair, 16));
+  const [red, green, blue] = styleOf(name)
+    .match(/\w\w/g)
+    .map((pair) => parseInt(pair, 16));
   return `rgba(${red}, ${green}, ${blue}, ${opacity})`;
 }
 
@@ -31,7 +36,13 @@ export const seriesColour = (index, opacity) => colour(`series-${index % 6}`, op
 
 /** An upright line across the chart. */
 export const rule = (x, name, dash = "solid") => ({
-  type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: colour(name), width: 1.5, dash },
+  type: "line",
+  x0: x,
+  x1: x,
+  yref: "paper",
+  y0: 0,
+  y1: 1,
+  line: { color: colour(name), width: 1.5, dash },
 });
 
 /** A row for each name, from the top down. Traces give the row's number as `y`. */
@@ -44,8 +55,13 @@ export const rowsNamed = (names, at = names.map((_, index) => index), rows = nam
 
 function themed({ x, y, height = 300, ...layout }) {
   const axis = ({ title, ...own } = {}) => ({
-    title: { text: title, standoff: 10, font: { size: 12.5 } }, gridcolor: colour("line", 0.7), zeroline: false, automargin: true,
-    fixedrange: true, ticklabelstandoff: 6, ...own,
+    title: { text: title, standoff: 10, font: { size: 12.5 } },
+    gridcolor: colour("line", 0.7),
+    zeroline: false,
+    automargin: true,
+    fixedrange: true,
+    ticklabelstandoff: 6,
+    ...own,
   });
   return {
     height,
@@ -54,7 +70,12 @@ function themed({ x, y, height = 300, ...layout }) {
     plot_bgcolor: colour("card"),
     font: { family: styleOf("font"), size: 12.5, color: colour("muted") },
     legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
-    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") }, align: "left" },
+    hoverlabel: {
+      bgcolor: colour("card"),
+      bordercolor: colour("line"),
+      font: { color: colour("ink") },
+      align: "left",
+    },
     xaxis: axis(x),
     yaxis: axis(y),
     ...layout,

@@ -2,6 +2,7 @@
 
 const ROUNDS = 200;
 const COMMON = 0.1; // passages an order
+const MOST_OTHERS = 5;
 
 /**
  * Choices become the shares on the arrows, and a learned wait becomes a part of the step that it is for.
@@ -10,7 +11,9 @@ const COMMON = 0.1; // passages an order
 export function flowOf({ nodes, edges }, skipped = []) {
   const leaving = Map.groupBy(edges, (edge) => edge.from);
   const isHidden = (node) =>
-    skipped.includes(node.id) || node.type === "exclusive" || (node.type === "delay" && node.id.startsWith("wait for "));
+    skipped.includes(node.id) ||
+    node.type === "exclusive" ||
+    (node.type === "delay" && node.id.startsWith("wait for "));
   const hidden = new Set(nodes.filter(isHidden).map(({ id }) => id));
   const chance = (edge) => edge.probability ?? 1;
 
@@ -33,10 +36,19 @@ export function flowOf({ nodes, edges }, skipped = []) {
 
   const steps = nodes.filter((node) => !isHidden(node));
   const arrows = steps.flatMap(({ id }) => after(id).map(([to, share]) => ({ from: id, to, share })));
-  const visits = visitsOf(steps, arrows, Map.groupBy(edges, (edge) => edge.to));
+  const visits = visitsOf(
+    steps,
+    arrows,
+    Map.groupBy(edges, (edge) => edge.to),
+  );
   for (const arrow of arrows) arrow.weight = visits.get(arrow.from) * arrow.share;
   const hosts = new Map([...hidden].map((id) => [id, after(id)[0]?.[0]]));
-  return { steps, visits, arrows: arrows.sort((a, b) => b.weight - a.weight), stepOf: (id) => hosts.get(id) ?? id };
+  return {
+    steps,
+    visits,
+    arrows: arrows.sort((a, b) => b.weight - a.weight),
+    stepOf: (id) => hosts.get(id) ?? id,
+  };
 }
 
 function visitsOf(steps, arrows, entering) {
@@ -51,16 +63,18 @@ function visitsOf(steps, arrows, entering) {
   return visits;
 }
 
-/** The common arrows, and as many more as give every step a way in from the start and a way on. */
+/** The arrows that give every step a way in from the start and a way on, and the commonest of the others. */
 export function mainArrows({ steps, arrows }) {
-  const kept = new Set(arrows.filter(({ weight }) => weight >= COMMON));
+  const kept = new Set(arrows.filter(({ from, to, weight }) => from === to && weight >= COMMON));
   const reached = new Set(steps.filter(({ type }) => type === "start").map(({ id }) => id));
-  for (let arrow; (arrow = arrows.find(({ from, to }) => reached.has(from) && !reached.has(to))); ) {
+  for (let arrow; (arrow = arrows.find(({ from, to }) => reached.has(from) && !reached.has(to)));) {
     kept.add(arrow);
     reached.add(arrow.to);
   }
   for (const { id } of steps) kept.add(arrows.find(({ from, to }) => from === id && to !== id));
-  return arrows.filter((arrow) => kept.has(arrow));
+  const parallel = new Set(steps.filter(({ type }) => type === "parallel").map(({ id }) => id));
+  const others = arrows.filter((arrow) => !kept.has(arrow) && arrow.weight >= COMMON).slice(0, MOST_OTHERS);
+  return arrows.filter((arrow) => kept.has(arrow) || others.includes(arrow) || parallel.has(arrow.from));
 }
 
 /** Each arrow to an end gets an end of its own, so that no early way out has to cross the whole drawing. */

@@ -25,11 +25,13 @@ function rowsOf(tasks, agents) {
 /** With a `followed` order, the others fade. */
 export function gantt({ tasks, orders }, agents, { step, person }, followed) {
   const { placed, firstRows, rows } = rowsOf(tasks, agents);
-  const fateOf = ({ completion_at: done, due_at: due }) => (!done ? "Left out" : Date.parse(done) > Date.parse(due) ? "Late" : "In time");
+  const fateOf = ({ completion_at: done, due_at: due }) =>
+    !done ? "Left out" : Date.parse(done) > Date.parse(due) ? "Late" : "In time";
   const fates = new Map(orders.map((order) => [order.id, fateOf(order)]));
   const onWall = (at) => Date.parse(`${wallClock(at)}Z`);
   const bars = ([name, own]) => {
-    const shade = (usual, lit, faded) => own.map((t) => colour(TONES[name], !followed ? usual : t.order_id === followed ? lit : faded));
+    const shade = (usual, lit, faded) =>
+      own.map((t) => colour(TONES[name], !followed ? usual : t.order_id === followed ? lit : faded));
     return {
       type: "bar",
       orientation: "h",
@@ -44,17 +46,27 @@ export function gantt({ tasks, orders }, agents, { step, person }, followed) {
       textangle: 0,
       textfont: { size: 11, color: colour("ink") },
       marker: { color: shade(0.25, 0.6, 0.06), line: { color: shade(0.8, 1, 0.2), width: 1 } },
-      hovertext: own.map((t) => hover(`${t.order_id}: ${step(t.task)}`, person(t.agent), `${instant(t.start_at)} to ${instant(t.end_at)}`)),
+      hovertext: own.map((t) =>
+        hover(
+          `${t.order_id}: ${step(t.task)}`,
+          person(t.agent),
+          `${instant(t.start_at)} to ${instant(t.end_at)}`,
+        ),
+      ),
       hoverinfo: "text",
     };
   };
   const groups = [...Map.groupBy(placed, (task) => fates.get(task.order_id))];
-  return chart("The plan as a Gantt chart by agent. The worklists below hold the same tasks.", groups.map(bars), {
-    height: 80 + 30 * rows,
-    barmode: "overlay",
-    showlegend: groups.some(([name]) => name !== "In time"),
-    uniformtext: { minsize: 10, mode: "hide" },
-    x: { type: "date", fixedrange: matchMedia("(pointer: coarse)").matches },
-    y: rowsNamed(agents.map(person), firstRows, rows),
-  });
+  return chart(
+    "The plan as a Gantt chart by agent. The worklists below hold the same tasks.",
+    groups.map(bars),
+    {
+      height: 80 + 30 * rows,
+      barmode: "overlay",
+      showlegend: groups.some(([name]) => name !== "In time"),
+      uniformtext: { minsize: 10, mode: "hide" },
+      x: { type: "date", fixedrange: matchMedia("(pointer: coarse)").matches },
+      y: rowsNamed(agents.map(person), firstRows, rows),
+    },
+  );
 }

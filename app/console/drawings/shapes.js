@@ -9,7 +9,16 @@ const pen = document.createElement("canvas").getContext("2d");
 export const arrowhead = (id, size = 8) =>
   svg(
     "marker",
-    { id, viewBox: "0 0 8 8", refX: 7, refY: 4, markerWidth: size, markerHeight: size, markerUnits: "userSpaceOnUse", orient: "auto-start-reverse" },
+    {
+      id,
+      viewBox: "0 0 8 8",
+      refX: 7,
+      refY: 4,
+      markerWidth: size,
+      markerHeight: size,
+      markerUnits: "userSpaceOnUse",
+      orient: "auto-start-reverse",
+    },
     svg("path", { d: "M0 0 L8 4 L0 8 z", class: "tip" }),
   );
 
@@ -24,7 +33,10 @@ export function arrow({ passes, backward, weight, share }) {
   });
   const [first, last] = [passes[0], passes.at(-1)];
   const d = `M${first.x + first.width / 2} ${level(first)} ${legs.join(" ")} H${last.x - last.width / 2}`;
-  const look = { class: backward ? "way back" : "way", "stroke-width": 0.8 + 1.4 * Math.sqrt(Math.min(weight, 1)) };
+  const look = {
+    class: backward ? "way back" : "way",
+    "stroke-width": 0.8 + 1.4 * Math.sqrt(Math.min(weight, 1)),
+  };
   const title = svg("title", {}, `${percent(share, 1)} go this way`);
   return svg("path", { d, ...look, [backward ? "marker-start" : "marker-end"]: "url(#onward)" }, title);
 }
@@ -35,18 +47,33 @@ export function dot({ x, y, type }) {
   return svg("path", { d: `M${x - 9} ${y} l9 -9 l9 9 l-9 9 z m5 0 h8 m-4 -4 v8`, class: "gateway" }, title);
 }
 
-export function step({ id, name, type, x, y, width, height }, { working = 0, waiting = 0, repeats, isBottleneck }) {
+export function step(
+  { id, name, type, x, y, width, height },
+  { working = 0, waiting = 0, repeats, isBottleneck },
+) {
   const lines = wrapped(name ?? id);
   const [queue, busy] = [`${number(waiting)} waiting`, `${number(working)} in hand`];
-  const said = [name ?? id, queue, busy, repeats && `${percent(repeats)} are done again`, isBottleneck && "the bottleneck"];
+  const said = [
+    name ?? id,
+    queue,
+    busy,
+    repeats && `${percent(repeats)} are done again`,
+    isBottleneck && "the bottleneck",
+  ];
   const both = [waiting > 0 && queue, working > 0 && `${number(working)} busy`].filter(Boolean).join(" · ");
   const load = fits(both, "12px") ? both : queue;
   return svg(
     "g",
-    { class: `step ${type} ${isBottleneck ? "bottleneck" : ""}`, transform: `translate(${x} ${y})`, role: "img" },
+    {
+      class: `step ${type} ${isBottleneck ? "bottleneck" : ""}`,
+      transform: `translate(${x} ${y})`,
+      role: "img",
+    },
     svg("title", {}, said.filter(Boolean).join(", ")),
     svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 10 }),
-    lines.map((line, index) => svg("text", { y: 15 * (index - (lines.length - 1) / 2) + (load ? -3 : 4), class: "name" }, line)),
+    lines.map((line, index) =>
+      svg("text", { y: 15 * (index - (lines.length - 1) / 2) + (load ? -3 : 4), class: "name" }, line),
+    ),
     load && svg("text", { y: 30, class: waiting > 0 ? "load queued" : "load" }, load),
     repeats && svg("text", { x: width / 2 - 10, y: 14 - height / 2, class: "load" }, "↻"),
     isBottleneck && badge("Bottleneck", -height / 2 - 3),
@@ -54,7 +81,12 @@ export function step({ id, name, type, x, y, width, height }, { working = 0, wai
 }
 
 const badge = (text, y) =>
-  svg("g", { class: "badge" }, svg("rect", { x: -42, y: y - 9, width: 84, height: 18, rx: 9 }), svg("text", { y: y + 4 }, text));
+  svg(
+    "g",
+    { class: "badge" },
+    svg("rect", { x: -42, y: y - 9, width: 84, height: 18, rx: 9 }),
+    svg("text", { y: y + 4 }, text),
+  );
 
 function fits(text, font = "600 13px") {
   pen.font = `${font} ${getComputedStyle(document.body).fontFamily}`;

@@ -1,7 +1,7 @@
 // Everything that the twin has been asked, newest first.
 import { address, h, put } from "../parts/dom.js";
 import { button, select } from "../parts/forms.js";
-import { aside, card, empty, heading, pill, row, stack } from "../parts/layout.js";
+import { aside, card, empty, heading, keepFresh, pill, row, stack } from "../parts/layout.js";
 import { duration, instant, secondsBetween, sentence, spoken } from "../parts/words.js";
 
 // For each kind: its name, and the page that shows its result.
@@ -35,8 +35,16 @@ export default async function ({ root, twin, api }) {
   const [list, rest, lines] = [h("ul", { class: "jobs" }), stack(), new Map()];
   const choices = [["", "All kinds"], ...Object.entries(KINDS).map(([kind, [name]]) => [kind, name])];
   const kinds = select("kind", choices, { "aria-label": "Kind of job", onchange: () => refresh() });
-  const older = row(button("Show older jobs", () => refresh((limit += 4 * PAGE)), "link"));
-  const none = empty("No jobs here yet", "Each import, quote, comparison and plan is a job, and will be listed here.");
+  const older = row(button("Show older jobs", showOlder, "link"));
+  const none = empty(
+    "No jobs here yet",
+    "Each import, quote, comparison and plan is a job, and will be listed here.",
+  );
+
+  function showOlder() {
+    limit += 4 * PAGE;
+    return refresh();
+  }
 
   // A line is drawn anew only when its status changes, so that the keyboard keeps its place.
   function lineOf(job) {
@@ -53,21 +61,30 @@ export default async function ({ root, twin, api }) {
     if (kind !== kinds.value) return;
     const wanted = jobs.map(lineOf);
     for (const old of [...list.children]) if (!wanted.includes(old)) old.remove();
-    wanted.forEach((item, index) => list.children[index] === item || list.insertBefore(item, list.children[index]));
+    wanted.forEach(
+      (item, index) => list.children[index] === item || list.insertBefore(item, list.children[index]),
+    );
     [older.hidden, none.hidden] = [!next_cursor, jobs.length > 0];
   }
 
-  const history = twin.newest_data_at && button("Download the history", () => api.download("events/export", {}, `${twin.id}.csv`));
+  const history =
+    twin.newest_data_at &&
+    button("Download the history", () => api.download("events/export", {}, `${twin.id}.csv`));
   root.append(heading("Jobs", "What the twin has been asked, and how far it has got.", history));
   await refresh();
   root.append(card("Newest first", kinds, list, put(rest, older, none)));
-  api.every(2, refresh);
+  keepFresh(root, 2, refresh);
 }
 
 function line(api, job, refresh) {
   const [name, page] = KINDS[job.kind] ?? [spoken(job.kind)];
   const took = job.started_at && job.ended_at && secondsBetween(job.started_at, job.ended_at);
-  const save = (label, path, suffix) => button(label, () => api.download(`/jobs/${job.id}${path}`, {}, `${job.kind}-${job.id}.${suffix}`), "link");
+  const save = (label, path, suffix) =>
+    button(
+      label,
+      () => api.download(`/jobs/${job.id}${path}`, {}, `${job.kind}-${job.id}.${suffix}`),
+      "link",
+    );
   const actions = job.status === "succeeded" && [
     page && h("a", { href: address(page, api.twin, { job: job.id }) }, "Open"),
     job.kind === "simulation" && save("Events", "/events/export", "csv"),
@@ -82,10 +99,17 @@ function line(api, job, refresh) {
       "div",
       {},
       h("strong", {}, name),
-      aside(instant(job.created_at), took != null && ` · took ${took < 1 ? "under a second" : duration(took)}`),
-      job.status === "running" && row(h("progress", { "aria-label": "Progress" }), h("span", { class: "stage muted" })),
+      aside(
+        instant(job.created_at),
+        took != null && ` · took ${took < 1 ? "under a second" : duration(took)}`,
+      ),
+      job.status === "running" &&
+        row(h("progress", { "aria-label": "Progress" }), h("span", { class: "stage muted" })),
       job.error && h("p", { class: "failure" }, sentence(job.error.detail)),
     ),
-    row(actions, !job.ended_at && button("Cancel", () => api.delete(`/jobs/${job.id}`).then(refresh), "link")),
+    row(
+      actions,
+      !job.ended_at && button("Cancel", () => api.delete(`/jobs/${job.id}`).then(refresh), "link"),
+    ),
   );
 }

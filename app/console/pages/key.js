@@ -21,11 +21,19 @@ export function keyForm(proceed) {
 
   const entry = form(
     signIn,
-    h("p", {}, wasRefused ? "Your key is no longer accepted. Enter another." : "This service asks for an API key."),
+    h(
+      "p",
+      {},
+      wasRefused ? "Your key is no longer accepted. Enter another." : "This service asks for an API key.",
+    ),
     field("API key", input("key", { type: "password", required: true, autocomplete: "current-password" })),
     tick("Remember it on this device", { name: "lasting" }),
     row(submit("Sign in")),
   );
-  const advice = aside("Whoever runs Ordertwin can make you one with ", h("code", {}, "ordertwin keys create"), ".");
+  const advice = aside(
+    "Whoever runs Ordertwin can make you one with ",
+    h("code", {}, "ordertwin keys create"),
+    ".",
+  );
   return h("div", { class: "page narrow" }, card("Sign in", null, entry, advice));
 }

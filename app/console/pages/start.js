@@ -28,13 +28,26 @@ const OLD_LOG = 7 * DAY;
 
 export default function ({ root, twins, api }) {
   const [next, chosen] = [stack(), h("strong", {}, "Drop an event log here, or choose a file")];
-  const picker = h("input", { type: "file", "aria-label": "Event log", onchange: () => take(picker.files[0]) });
-  const zone = h("label", { class: "drop" }, picker, chosen, h("span", {}, "CSV, Excel, Parquet, XES or OCEL, plain or packed"));
-  zone.ondragover = zone.ondragleave = zone.ondrop = (event) => {
-    event.preventDefault();
-    zone.classList.toggle("over", event.type === "dragover");
-    if (event.type === "drop") take(event.dataTransfer.files[0]);
-  };
+  const picker = h("input", {
+    type: "file",
+    "aria-label": "Event log",
+    onchange: () => take(picker.files[0]),
+  });
+  const zone = h(
+    "label",
+    { class: "drop" },
+    picker,
+    chosen,
+    h("span", {}, "CSV, Excel, Parquet, XES or OCEL, plain or packed"),
+  );
+  zone.ondragover =
+    zone.ondragleave =
+    zone.ondrop =
+      (event) => {
+        event.preventDefault();
+        zone.classList.toggle("over", event.type === "dragover");
+        if (event.type === "drop") take(event.dataTransfer.files[0]);
+      };
 
   function take(file) {
     if (!file) return;
@@ -43,10 +56,15 @@ export default function ({ root, twins, api }) {
     next.querySelector("input").focus();
   }
 
-  const need = aside("A row for each step of each order: the order, the activity and when it was done. Who did it, and when they began, make the twin better.");
+  const need = aside(
+    "It needs a row for each step: the order, the activity and when it was done. Who did it, and when they began, help.",
+  );
   root.classList.add("medium");
   root.append(
-    heading(twins.length ? "Add a log" : "Welcome to Ordertwin", "Give it the history of your orders, and it learns how they flow."),
+    heading(
+      twins.length ? "Add a log" : "Welcome to Ordertwin",
+      "Give it the history of your orders, and it learns how they flow.",
+    ),
     card("1. Choose the log", null, zone, need),
     next,
   );
@@ -54,24 +72,58 @@ export default function ({ root, twins, api }) {
 
 function destination(api, twins, file) {
   const next = stack();
-  const name = file.name.split(".")[0].replace(/[^A-Za-z0-9_-]+/g, "-").replace(/^[_-]+|-+$/g, "").slice(0, 100) || "orders";
-  const own = Intl.DateTimeFormat().resolvedOptions().timeZone;
-  const zones = select("timezone", [...new Set([own, "UTC", ...Intl.supportedValuesOf("timeZone")])]);
-  const rules = { required: true, pattern: "[A-Za-z0-9][A-Za-z0-9._\\-]*", title: "Letters, digits, dots and dashes" };
-  const named = input("id", { ...rules, value: name, maxlength: 100, list: "twin-names", oninput: allowForTwin });
+  const name =
+    file.name
+      .split(".")[0]
+      .replace(/[^A-Za-z0-9_-]+/g, "-")
+      .replace(/^[_-]+|-+$/g, "")
+      .slice(0, 100) || "orders";
+  let picked = Intl.DateTimeFormat().resolvedOptions().timeZone;
+  const names = new Set([
+    picked,
+    "UTC",
+    ...twins.map(({ timezone }) => timezone),
+    ...Intl.supportedValuesOf("timeZone"),
+  ]);
+  const zones = select("timezone", [...names], { onchange: pickZone });
+  const rules = {
+    required: true,
+    pattern: "[A-Za-z0-9][A-Za-z0-9._\\-]*",
+    title: "Letters, digits, dots and dashes",
+  };
+  const named = input("id", {
+    ...rules,
+    value: name,
+    maxlength: 100,
+    list: "twin-names",
+    oninput: allowForTwin,
+  });
   const remark = aside();
+
+  function pickZone() {
+    picked = zones.value;
+    put(next);
+  }
 
   function allowForTwin() {
     const known = twins.find(({ id, newest_data_at }) => id === named.value && newest_data_at);
     zones.disabled = Boolean(known);
-    if (known) put(zones.querySelector("option[data-own]") ?? zones.appendChild(h("option", { "data-own": true })), known.timezone).selected = true;
-    put(remark, known ? `The events will be added to those of ${known.id}.` : "No events are stored until you confirm the columns.");
+    zones.value = known?.timezone ?? picked;
+    put(
+      remark,
+      known
+        ? `The events will be added to those of ${known.id}.`
+        : "No events are stored until you confirm the columns.",
+    );
     put(next);
   }
 
   async function read({ id, timezone }) {
     const known = twins.find((twin) => twin.id === id);
-    const twin = known?.newest_data_at || known?.timezone === timezone ? known : await api.put(`/twins/${id}`, { timezone });
+    const twin =
+      known?.newest_data_at || known?.timezone === timezone
+        ? known
+        : await api.put(`/twins/${id}`, { timezone });
     useTimeZone(twin.timezone);
     await preview(api.of(id), twin, file, next, {});
   }
@@ -80,59 +132,80 @@ function destination(api, twins, file) {
   const entry = form(
     read,
     fields(field("Name of the twin", named), field("Time zone", zones)),
-    suggestions("twin-names", twins.map(({ id }) => id)),
+    suggestions(
+      "twin-names",
+      twins.map(({ id }) => id),
+    ),
     row(submit("Read the file"), remark),
   );
   return [card("2. Name the twin", null, entry), next];
 }
 
-/** A dry run with the choices so far. Each further choice makes another. */
+/** A dry run with the choices so far. After another choice, the file must be read again before it is imported. */
 async function preview(api, twin, file, slot, choices, headers = []) {
-  const [progress, touched] = [stack(), document.activeElement.name];
-  slot.append(progress);
-  slot.querySelector("form")?.setAttribute("inert", "");
+  const progress = slot.appendChild(stack(aside("Sending the file…")));
   const upload = (more) => api.post("imports", file, { ...choices, filename: file.name, ...more });
   const found = await upload({ dry_run: true })
     .then((job) => follow(api, progress, job, "Reading the file"))
     .catch((error) => ({ error, columns: {}, attributes: error.columns ?? [] }));
+  if (!progress.isConnected) return; // another file or twin was chosen meanwhile
   headers = [...new Set([...headers, ...Object.values(found.columns), ...found.attributes])];
 
-  const mapping = stack(mappingFields(found, headers, choices));
-  mapping.onchange = ({ target }) => preview(api, twin, file, slot, { ...choices, [target.name]: target.value }, headers);
-  const entry = form(
-    ({ skip_bad_rows, learn }) => importAndLearn(api, twin, progress, () => upload({ skip_bad_rows }), learn),
-    found.error && (found.error.columns ? unclear(found.error) : problem(found.error)),
-    mapping,
-    !found.error && [
-      findings(found),
-      twin.model_version && tick("Learn the process again, in place of the present model", { name: "learn" }),
-      row(submit(twin.model_version ? "Import" : "Import and learn")),
-    ],
-    progress,
-  );
-  put(slot, card("3. Confirm the columns", null, entry));
-  (entry.elements[touched] ?? entry.querySelector("select"))?.focus();
+  const changes = {};
+  const readAgain = () => row(submit("Read it with these columns"));
+  const outcome = found.error
+    ? readAgain()
+    : [
+        findings(found),
+        twin.model_version &&
+          tick("Learn the process again, in place of the present model", { name: "learn" }),
+        row(submit(twin.model_version ? "Import" : "Import and learn")),
+      ];
+  const [mapping, ending] = [stack(mappingFields(found, headers, choices)), stack(outcome)];
+  mapping.oninput = ({ target }) => {
+    changes[target.name] = target.value;
+    put(ending, readAgain());
+  };
+
+  function proceed({ skip_bad_rows, learn }) {
+    if (found.error || Object.keys(changes).length)
+      return preview(api, twin, file, slot, { ...choices, ...changes }, headers);
+    return importAndLearn(api, twin, progress, () => upload({ skip_bad_rows }), learn);
+  }
+
+  const trouble = found.error && (found.error.columns ? unclear(found.error) : problem(found.error));
+  put(slot, card("3. Confirm the columns", null, form(proceed, trouble, mapping, ending, put(progress))));
+  slot.querySelector("select").focus();
 }
 
-const unclear = (error) => [lead("Which column is which? The headers leave it open, so please choose."), aside(error.message)];
+const unclear = (error) => [
+  lead("The headers do not say which column is which. Please choose."),
+  aside(error.message),
+];
 
 function mappingFields(found, headers, choices) {
   const column = ([role, [option, label]]) => {
     const value = choices[option] || found.columns[role] || (found.error ? "" : "none");
     return field(label, select(option, [["", "Find it for me"], ["none", "None"], ...headers], { value }));
   };
-  const option = (label, name, values) => field(label, select(name, [["", "Find out"], ...values], { value: choices[name] }));
+  const option = (label, name, values) =>
+    field(label, select(name, [["", "Find out"], ...values], { value: choices[name] }));
   const text = (label, name) => field(label, input(name, { value: choices[name] }));
   const other = fields(
     headers.length > 0 && Object.entries(OTHER_ROLES).map(column),
-    option("Dates", "day_order", [["day_first", "Day first"], ["month_first", "Month first"], ["year_first", "Year first"]]),
+    option("Dates", "day_order", [
+      ["day_first", "Day first"],
+      ["month_first", "Month first"],
+      ["year_first", "Year first"],
+    ]),
     option("Decimal mark", "decimal", ["point", "comma"]),
     option("Separator", "separator", ["comma", "semicolon", "tab", "pipe"]),
     text("Encoding", "encoding"),
     text("Sheet", "sheet"),
     text("OCEL object type", "object_type"),
   );
-  const isNeeded = (found.error && !found.error.columns) || Object.keys(valuesIn(other)).some((name) => name in choices);
+  const isNeeded =
+    (found.error && !found.error.columns) || Object.keys(valuesIn(other)).some((name) => name in choices);
   return [
     headers.length > 0 && fields(Object.entries(MAIN_ROLES).map(column)),
     h("details", { open: isNeeded }, h("summary", {}, "More columns, and how to read the file"), other),
@@ -152,8 +225,15 @@ function findings(found) {
     table(found.first_events.slice(0, 5), events),
     notes(found.warnings),
     found.rejected > 0 && [
-      table(found.first_rejected, { Line: (bad) => bad.line, "Why it cannot be read": (bad) => bad.reason }, 5),
-      tick(`Leave out the ${count(found.rejected, "row")} that cannot be read`, { name: "skip_bad_rows", required: true }),
+      table(
+        found.first_rejected,
+        { Line: (bad) => bad.line, "Why it cannot be read": (bad) => bad.reason },
+        5,
+      ),
+      tick(`Leave out the ${count(found.rejected, "row")} that cannot be read`, {
+        name: "skip_bad_rows",
+        required: true,
+      }),
     ],
   ];
 }
@@ -164,8 +244,10 @@ async function importAndLearn(api, twin, progress, upload, learnAgain) {
   if (!twin.newest_data_at) {
     // By today's clock, every order of an old log would have been given up long ago.
     const { newest_data_at } = await api.get(`/twins/${twin.id}`);
-    if (newest_data_at && secondsBetween(newest_data_at, Date.now()) > OLD_LOG) await api.put(`/twins/${twin.id}`, { clock: "replay" });
+    if (newest_data_at && secondsBetween(newest_data_at, Date.now()) > OLD_LOG)
+      await api.put(`/twins/${twin.id}`, { clock: "replay" });
   }
-  if (!twin.model_version || learnAgain) await follow(api, progress, await api.post("discoveries"), "Learning the process");
+  if (!twin.model_version || learnAgain)
+    await follow(api, progress, await api.post("discoveries"), "Learning the process");
   location.hash = address("twin", twin.id);
 }

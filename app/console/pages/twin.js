@@ -3,21 +3,47 @@ import { processGraph } from "../drawings/process.js";
 import { address, h, put } from "../parts/dom.js";
 import { button } from "../parts/forms.js";
 import { answer, follow } from "../parts/jobs.js";
-import { aside, card, columns, empty, fill, heading, lead, notes, pill, row, stack, stat, stats, table } from "../parts/layout.js";
-import { ago, count, duration, instant, namesIn, number, percent, secondsBetween, zone } from "../parts/words.js";
+import {
+  aside,
+  card,
+  columns,
+  empty,
+  fill,
+  heading,
+  keepFresh,
+  lead,
+  notes,
+  pill,
+  row,
+  stack,
+  stat,
+  stats,
+  table,
+} from "../parts/layout.js";
+import { ago, count, duration, instant, namesIn, number, percent, secondsBetween } from "../parts/words.js";
 
 const AT_RISK_BELOW = 0.8;
 const FRESH_RISKS = 10 * 60;
 
 export default async function ({ root, twin, api }) {
-  const quote = twin.model_version && h("a", { class: "button primary", href: address("quote", twin.id) }, "Quote an order");
-  const when = twin.clock === "replay" && twin.newest_data_at ? `As it stood at the end of its log, on ${instant(twin.newest_data_at)}` : "As it stands now";
-  root.append(heading(twin.id, `${when}. Times are in ${zone()}.`, quote));
+  const quote =
+    twin.model_version &&
+    h("a", { class: "button primary", href: address("quote", twin.id) }, "Quote an order");
+  const when =
+    twin.clock === "replay" && twin.newest_data_at
+      ? `As it stood at the end of its log, on ${instant(twin.newest_data_at)}`
+      : "As it stands now";
+  root.append(heading(twin.id, `${when}. Times are in ${twin.timezone}.`, quote));
   if (!twin.model_version) return root.append(await unlearned(api, twin));
 
   const [model, state] = await Promise.all([api.get("model"), api.get("state")]);
   const graph = processGraph(model);
-  const tiles = { open: h("div"), risks: h("div", {}, stat("At risk", "–")), kept: h("div", {}, stat("Promises kept", "–")), age: h("div") };
+  const tiles = {
+    open: h("div"),
+    risks: h("div", {}, stat("At risk", "–")),
+    kept: h("div", {}, stat("Promises kept", "–")),
+    age: h("div"),
+  };
   const [risks, holdUp, record, drift] = [stack(), stack(), stack(), stack()];
   const context = { api, twin, model, state, graph, tiles };
   const again = (slot, draw) => button("Check again", () => fill(slot, () => draw(context, true)), "link");
@@ -25,16 +51,25 @@ export default async function ({ root, twin, api }) {
     stats(Object.values(tiles)),
     card("The process", graph.control, graph.element, notes(state.warnings)),
     columns(
-      stack(card("Orders at risk", again(risks, ordersAtRisk), risks), card("Does the model still fit?", null, drift)),
+      stack(
+        card("Orders at risk", again(risks, ordersAtRisk), risks),
+        card("Does the model still fit?", null, drift),
+      ),
       stack(card("The bottleneck", again(holdUp, bottleneck), holdUp), card("Promises kept", null, record)),
     ),
   );
 
   function showPresent(now, { newest_data_at: newest }) {
     context.state = now;
-    const queued = now.orders.filter(({ positions }) => positions.some(({ status }) => status === "queued"));
-    put(tiles.open, stat("Open orders", number(now.orders.length), `${number(queued.length)} waiting in a queue`));
-    put(tiles.age, newest ? stat("Newest data", age(newest), instant(newest)) : stat("Newest data", "None yet"));
+    const inHand = now.orders.filter(({ positions }) => positions.some(({ status }) => status === "working"));
+    put(
+      tiles.open,
+      stat("Open orders", number(now.orders.length), `${number(inHand.length)} being worked on`),
+    );
+    put(
+      tiles.age,
+      newest ? stat("Newest data", age(newest), instant(newest)) : stat("Newest data", "None yet"),
+    );
     graph.show({ state: now });
   }
 
@@ -45,7 +80,9 @@ export default async function ({ root, twin, api }) {
   const scores = () => (accuracy ??= api.get("accuracy").finally(() => (accuracy = null)));
   fill(record, async () => promises((await scores()).promises, tiles.kept));
   fill(drift, async () => drifted((await scores()).drift, model));
-  api.every(15, async () => showPresent(...(await Promise.all([api.get("state"), api.get(`/twins/${twin.id}`)]))));
+  keepFresh(root, 15, async () =>
+    showPresent(...(await Promise.all([api.get("state"), api.get(`/twins/${twin.id}`)]))),
+  );
 }
 
 function age(at) {
@@ -56,13 +93,19 @@ function age(at) {
 async function unlearned(api, twin) {
   if (!twin.newest_data_at) {
     const add = h("a", { class: "button primary", href: address("start", twin.id) }, "Add a log");
-    return empty("This twin has no history yet", "Give it an event log, and it learns how your orders flow.", add);
+    return empty(
+      "This twin has no history yet",
+      "Give it an event log, and it learns how your orders flow.",
+      add,
+    );
   }
   const [slot, progress] = [stack(), stack()];
-  const learn = async (job) => follow(api, progress, job, "Learning the process").then(() => location.reload());
+  const learn = async (job) =>
+    follow(api, progress, job, "Learning the process").then(() => location.reload());
   const start = button("Learn the process", async () => learn(await api.post("discoveries")), "primary");
   const running = await api.latest("discovery");
-  const offer = () => put(slot, empty("The events are in", "Next, the twin learns the process from them.", start), progress);
+  const offer = () =>
+    put(slot, empty("The events are in", "Next, the twin learns the process from them.", start), progress);
   if (!running || running.ended_at) return offer();
   learn(running).catch(offer);
   return put(slot, progress);
@@ -71,7 +114,8 @@ async function unlearned(api, twin) {
 /** The latest job of a kind if it will do, or else a new one. A key that may only read makes do with what there is. */
 async function recent({ api, twin }, kind, route, request, willDo) {
   const job = await api.latest(kind);
-  if (job && (!job.result || (job.result.model_version === twin.model_version && willDo(job.result)))) return job;
+  if (job && (!job.result || (job.result.model_version === twin.model_version && willDo(job.result))))
+    return job;
   return api.post(route, request).catch((error) => (error.status === 403 ? job : Promise.reject(error)));
 }
 
@@ -85,47 +129,113 @@ async function ordersAtRisk(context, anew) {
   if (!job) return notChecked();
   return answer(api, job, "Checking the open orders", ({ orders, as_of }) => {
     const shaky = orders.filter(({ chance }) => chance < AT_RISK_BELOW).sort((a, b) => a.chance - b.chance);
-    put(tiles.risks, stat("At risk", number(shaky.length), orders.length ? `of ${count(orders.length, "order")} with a date` : "no order has a date"));
-    if (!orders.length) return empty("No open order has a date to meet", "An order gets one from a quote with its number, or from a due date.");
-    if (!shaky.length) return empty("Nothing is at risk", `Every order has a chance of ${percent(AT_RISK_BELOW)} or more to meet its date.`);
-    const list = table(shaky, {
-      Order: (risk) => h("strong", {}, risk.order_id),
-      "#Chance": ({ chance }) => pill(percent(chance), chance < 0.5 ? "bad" : "warn"),
-      "Date to meet": (risk) => [instant(risk.date), risk.basis === "promise" && [" ", pill("promised")]],
-      Expected: (risk) => (risk.expected_at ? instant(risk.expected_at) : "Likely to be lost"),
-    }, 8);
+    put(
+      tiles.risks,
+      stat(
+        "At risk",
+        number(shaky.length),
+        orders.length ? `of ${count(orders.length, "order")} with a date` : "no order has a date",
+      ),
+    );
+    if (!orders.length)
+      return empty(
+        "No open order has a date to meet",
+        "An order gets one from a quote with its number, or from a due date.",
+      );
+    if (!shaky.length)
+      return empty(
+        "Nothing is at risk",
+        `Every order has a chance of ${percent(AT_RISK_BELOW)} or more to meet its date.`,
+      );
+    const list = table(
+      shaky,
+      {
+        Order: (risk) => h("strong", {}, risk.order_id),
+        "#Chance": ({ chance }) => pill(percent(chance), chance < 0.5 ? "bad" : "warn"),
+        "Date to meet": (risk) => [instant(risk.date), risk.basis === "promise" && [" ", pill("promised")]],
+        Expected: (risk) => (risk.expected_at ? instant(risk.expected_at) : "Likely to be lost"),
+      },
+      8,
+    );
     return [list, aside(`Those with a chance below ${percent(AT_RISK_BELOW)}, as of ${instant(as_of)}.`)];
   });
 }
 
 async function bottleneck(context, anew) {
   const { api, model, graph } = context;
-  const job = await recent(context, "bottlenecks", "bottlenecks", { replications: 30, candidates: 5 }, () => !anew);
+  const job = await recent(
+    context,
+    "bottlenecks",
+    "bottlenecks",
+    { replications: 30, candidates: 5 },
+    () => !anew,
+  );
   if (!job) return notChecked();
   const [step, person] = [namesIn(model.nodes), namesIn(model.agents)];
-  return answer(api, job, "Trying what would help most", ({ task, agent, remedies, objective, horizon_seconds, as_of, warnings }) => {
-    const ofAgent = model.nodes.filter(({ agents }) => agents?.includes(agent)).map(({ id }) => id);
-    graph.show({ bottlenecks: task ? [task] : ofAgent });
-    if (!task && !agent) return [lead("No single step or agent holds the orders up."), notes(warnings)];
-    const helpful = table(remedies.filter(({ verdict }) => verdict === "better").slice(0, 3), {
-      "What would help": ({ change }) => (change.task ? `Automate ${step(change.task)}` : `One more like ${person(change.agent)}`),
-      [objective === "profit" ? "#More profit" : "#Fewer open orders"]: ({ gain }) => number(gain.mean),
-    });
-    const culprit = h("strong", {}, task ? step(task) : person(agent));
-    return [lead("Orders are held up most by ", culprit, "."), helpful, aside(`Simulated for ${duration(horizon_seconds)} from ${instant(as_of)}.`), notes(warnings)];
-  });
+  return answer(
+    api,
+    job,
+    "Trying what would help most",
+    ({ task, agent, remedies, objective, horizon_seconds, as_of, warnings }) => {
+      const ofAgent = model.nodes.filter(({ agents }) => agents?.includes(agent)).map(({ id }) => id);
+      graph.show({ bottlenecks: task ? [task] : ofAgent });
+      if (!task && !agent) return [lead("No single step or agent holds the orders up."), notes(warnings)];
+      const helpful = table(remedies.filter(({ verdict }) => verdict === "better").slice(0, 3), {
+        "What would help": ({ change }) =>
+          change.task ? `Automate ${step(change.task)}` : `One more like ${person(change.agent)}`,
+        [objective === "profit" ? "#More profit" : "#Fewer open orders"]: ({ gain }) => number(gain.mean),
+      });
+      const culprit = h("strong", {}, task ? step(task) : person(agent));
+      return [
+        lead("Orders are held up most by ", culprit, "."),
+        helpful,
+        aside(`Simulated for ${duration(horizon_seconds)} from ${instant(as_of)}.`),
+        notes(warnings),
+      ];
+    },
+  );
 }
 
 function promises(record, tile) {
-  const { made, come_due: due, kept_share: kept, promised_share: promised, history_kept_share: byHistory } = record;
-  put(tile, stat("Promises kept", percent(kept), due ? `of the ${number(due)} that have come due` : "none has come due yet"));
-  const bar = (label, share) => share != null && h("label", { class: "share" }, label, h("meter", { value: share }), percent(share));
+  const {
+    made,
+    come_due: due,
+    kept_share: kept,
+    promised_share: promised,
+    history_kept_share: byHistory,
+  } = record;
+  put(
+    tile,
+    stat(
+      "Promises kept",
+      percent(kept),
+      due ? `of the ${number(due)} that have come due` : "none has come due yet",
+    ),
+  );
+  const bar = (label, share) =>
+    share != null && h("label", { class: "share" }, label, h("meter", { value: share }), percent(share));
   const moot = made - record.kept - record.broken - record.pending;
-  const outcomes = { kept: record.kept, broken: record.broken, "still open": record.pending, "withdrawn or never placed": moot };
-  const tally = Object.entries(outcomes).filter(([, many]) => many).map(([outcome, many]) => `${number(many)} ${outcome}`);
+  const outcomes = {
+    kept: record.kept,
+    broken: record.broken,
+    "still open": record.pending,
+    "withdrawn or never placed": moot,
+  };
+  const tally = Object.entries(outcomes)
+    .filter(([, many]) => many)
+    .map(([outcome, many]) => `${number(many)} ${outcome}`);
   return [
-    made ? h("p", {}, `${count(made, "promise")} made: ${tally.join(", ")}.`) : aside("Quote an order with its number, and the twin scores the promise when the order is done."),
-    due > 0 && h("div", {}, bar("Kept", kept), bar("Confidence promised", promised), bar("By history's dates", byHistory)),
+    made
+      ? h("p", {}, `${count(made, "promise")} made: ${tally.join(", ")}.`)
+      : aside("Quote an order with its number, and the twin scores the promise when the order is done."),
+    due > 0 &&
+      h(
+        "div",
+        {},
+        bar("Kept", kept),
+        bar("Confidence promised", promised),
+        bar("By history's dates", byHistory),
+      ),
   ];
 }
 
@@ -136,7 +246,9 @@ function drifted({ drifted: any, arrivals, durations, routing, unknown_activitie
   const found = [
     ...(arrivals?.drifted ? [`Orders a day: ${against(arrivals, number)}`] : []),
     ...durations.filter((d) => d.drifted).map((d) => `${name(d.node)}: ${against(d, duration)}`),
-    ...routing.filter((r) => r.drifted).map((r) => `From ${name(r.gateway)} to ${name(r.to)}: ${against(r, percent)}`),
+    ...routing
+      .filter((r) => r.drifted)
+      .map((r) => `From ${name(r.gateway)} to ${name(r.to)}: ${against(r, percent)}`),
     ...strangers.map((activity) => `The model does not know the activity ${activity}.`),
   ];
   return [row(pill("Drift", "warn"), aside("Recent events differ from the model.")), notes(found)];

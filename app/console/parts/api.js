@@ -26,7 +26,9 @@ export class Api {
 
   /** A path that starts with a slash is under /v1, and any other under the twin. A file is sent as it is. */
   async send(method, path, { query = {}, body } = {}) {
-    const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null && value !== ""));
+    const given = new URLSearchParams(
+      Object.entries(query).filter(([, value]) => value != null && value !== ""),
+    );
     const url = `${path.startsWith("/") ? `v1${path}` : `v1/twins/${this.twin}/${path}`}?${given}`;
     const isFile = body instanceof Blob;
     const headers = apiKey.get() ? { Authorization: `Bearer ${apiKey.get()}` } : {};
@@ -49,7 +51,9 @@ export class Api {
 
   /** Null where there is no such thing yet. */
   find(path) {
-    return this.get(path).catch((error) => ([404, 409].includes(error.status) ? null : Promise.reject(error)));
+    return this.get(path).catch((error) =>
+      [404, 409].includes(error.status) ? null : Promise.reject(error),
+    );
   }
 
   async all(path, member) {
@@ -77,16 +81,11 @@ export class Api {
   /** A plain link could not carry the key. */
   async download(path, query, filename) {
     const file = await (await this.send("GET", path, { query })).blob();
-    const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: filename });
+    const link = Object.assign(document.createElement("a"), {
+      href: URL.createObjectURL(file),
+      download: filename,
+    });
     link.click();
     setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
-  }
-
-  /** Repeats while the page is open and in view. A round that fails leaves the next one to try again. */
-  async every(seconds, refresh) {
-    while (!this.signal.aborted) {
-      await new Promise((resolve) => setTimeout(resolve, seconds * 1000));
-      if (!document.hidden && !this.signal.aborted) await refresh().catch(() => {});
-    }
   }
 }

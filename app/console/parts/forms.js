@@ -13,21 +13,33 @@ export function field(label, control, hint) {
 
 export const fields = (...content) => h("div", { class: "fields" }, content);
 export const input = (name, attributes) => h("input", { name, autocomplete: "off", ...attributes });
-export const amount = (name, attributes) => input(name, { type: "number", step: "any", min: 0, ...attributes });
-export const tick = (label, attributes) => h("label", { class: "tick" }, h("input", { type: "checkbox", ...attributes }), label);
+export const amount = (name, attributes) =>
+  input(name, { type: "number", step: "any", min: 0, ...attributes });
+export const tick = (label, attributes) =>
+  h("label", { class: "tick" }, h("input", { type: "checkbox", ...attributes }), label);
 export const submit = (label) => h("button", { class: "primary" }, label);
 
 /** Each choice is a text, or a value and its text. */
 export function select(name, choices, { value, ...attributes } = {}) {
   const pairs = choices.map((choice) => (Array.isArray(choice) ? choice : [choice, choice]));
-  return h("select", { name, ...attributes }, pairs.map(([key, text]) => h("option", { value: key, selected: key === value }, text)));
+  return h(
+    "select",
+    { name, ...attributes },
+    pairs.map(([key, text]) => h("option", { value: key, selected: key === value }, text)),
+  );
 }
 
-export const suggestions = (id, values) => h("datalist", { id }, values.map((value) => h("option", { value })));
+export const suggestions = (id, values) =>
+  h(
+    "datalist",
+    { id },
+    values.map((value) => h("option", { value })),
+  );
 
 /** The named controls under an element that are filled in, with numbers as numbers. */
 export function valuesIn(element) {
-  const valueOf = (c) => (c.type === "checkbox" ? c.checked : c.type === "number" ? c.valueAsNumber : c.value);
+  const valueOf = (c) =>
+    c.type === "checkbox" ? c.checked : c.type === "number" ? c.valueAsNumber : c.value;
   const filled = [...element.querySelectorAll("[name]")].filter((control) => control.value.trim() !== "");
   return Object.fromEntries(filled.map((control) => [control.name, valueOf(control)]));
 }
@@ -58,6 +70,10 @@ export function form(act, ...content) {
 
 export function button(label, act, kind) {
   const slot = h("div", { class: "slot" });
-  const element = h("button", { type: "button", class: kind, onclick: () => busy(element, slot, act) }, label);
+  const element = h(
+    "button",
+    { type: "button", class: kind, onclick: () => busy(element, slot, act) },
+    label,
+  );
   return [element, slot];
 }

@@ -8,7 +8,11 @@ import { problem, row, stack } from "./layout.js";
 export async function follow(api, slot, job, doing) {
   const [bar, stage] = [h("progress", { "aria-label": doing }), h("span", { class: "muted" })];
   const cancel = button("Cancel", () => api.delete(`/jobs/${job.id}`), "link");
-  if (!job.ended_at) put(slot, h("div", { class: "working" }, row(h("strong", { role: "status" }, doing), stage, cancel), bar));
+  if (!job.ended_at)
+    put(
+      slot,
+      h("div", { class: "working" }, row(h("strong", { role: "status" }, doing), stage, cancel), bar),
+    );
   try {
     while (!job.ended_at) {
       put(stage, job.status === "queued" ? "Waiting for a worker" : job.stage);

@@ -6,7 +6,12 @@ export const heading = (title, lead, ...actions) =>
   h("div", { class: "heading" }, h("div", {}, h("h1", {}, title), h("p", {}, lead)), row(actions));
 
 export const card = (title, actions, ...content) =>
-  h("section", { class: "card", "aria-label": title }, h("div", { class: "head" }, h("h2", {}, title), row(actions)), content);
+  h(
+    "section",
+    { class: "card", "aria-label": title },
+    h("div", { class: "head" }, h("h2", {}, title), row(actions)),
+    content,
+  );
 
 export const row = (...content) => h("div", { class: "row" }, content);
 export const stack = (...content) => h("div", { class: "stack" }, content);
@@ -26,7 +31,11 @@ export const noModel = (twin) =>
   empty(
     "This twin does not know its process yet",
     "It learns the process from an event log.",
-    h("a", { class: "button primary", href: address(twin.newest_data_at ? "twin" : "start", twin.id) }, "Set it up"),
+    h(
+      "a",
+      { class: "button primary", href: address(twin.newest_data_at ? "twin" : "start", twin.id) },
+      "Set it up",
+    ),
   );
 
 export function problem(error, retry) {
@@ -39,23 +48,42 @@ export function problem(error, retry) {
 /** A single note is shown outright, and several are folded away. */
 export function notes(texts) {
   if (texts.length < 2) return texts.map((text) => h("p", { class: "note" }, text));
-  const list = h("ul", {}, texts.map((text) => h("li", {}, text)));
+  const list = h(
+    "ul",
+    {},
+    texts.map((text) => h("li", {}, text)),
+  );
   return h("details", { class: "notes" }, h("summary", {}, `${texts.length} things to know`), list);
 }
 
 /** `cells` maps each heading to the function that gives its cell. A heading that starts with # is of numbers. */
 export function table(rows, cells, shown = 10) {
   const kind = (title) => ({ class: title.startsWith("#") && "number" });
-  const line = (item) => h("tr", {}, Object.entries(cells).map(([title, cell]) => h("td", kind(title), cell(item))));
-  const titles = Object.keys(cells).map((title) => h("th", { scope: "col", ...kind(title) }, title.replace("#", "")));
+  const line = (item) =>
+    h(
+      "tr",
+      {},
+      Object.entries(cells).map(([title, cell]) => h("td", kind(title), cell(item))),
+    );
+  const titles = Object.keys(cells).map((title) =>
+    h("th", { scope: "col", ...kind(title) }, title.replace("#", "")),
+  );
   const body = h("tbody", {}, rows.slice(0, shown).map(line));
-  const more = h("button", { type: "button", class: "link", onclick: () => showRows(body.children.length + 100) });
+  const more = h("button", {
+    type: "button",
+    class: "link",
+    onclick: () => showRows(body.children.length + 100),
+  });
   function showRows(many) {
     body.append(...rows.slice(body.children.length, many).map(line));
     put(more, `Show more (${count(rows.length - many, "row")} left)`).hidden = rows.length <= many;
   }
   showRows(shown);
-  const scroller = h("div", { class: "scroll", tabindex: 0 }, h("table", {}, h("thead", {}, h("tr", {}, titles)), body));
+  const scroller = h(
+    "div",
+    { class: "scroll", tabindex: 0 },
+    h("table", {}, h("thead", {}, h("tr", {}, titles)), body),
+  );
   return h("div", {}, scroller, more);
 }
 
@@ -68,4 +96,18 @@ export function fill(slot, make) {
     .catch((error) => problem(error, () => fill(slot, make)))
     .then((content) => slot.turn === turn && put(slot, content));
   return slot;
+}
+
+/** Repeats while the page is open and in view, and says so if what it shows may be out of date. */
+export async function keepFresh(page, seconds, refresh) {
+  const notice = stack();
+  page.firstChild.after(notice);
+  while (page.isConnected) {
+    await new Promise((resolve) => setTimeout(resolve, seconds * 1000));
+    if (document.hidden || !page.isConnected) continue;
+    await refresh().then(
+      () => put(notice),
+      (error) => notice.firstChild ?? put(notice, problem(error)),
+    );
+  }
 }

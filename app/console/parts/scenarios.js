@@ -15,24 +15,62 @@ const PRIORITIES = {
 /** For each type of change: its label, its fields, its name in words, and what the API takes if that differs. */
 function changesFor({ agents, nodes, policy }) {
   const [person, step] = [namesIn(agents), namesIn(nodes)];
-  const pick = (label, name, things) => () => field(label, select(name, things.map(({ id, name }) => [id, name ?? id]), { required: true }));
+  const pick = (label, name, things) => () =>
+    field(
+      label,
+      select(
+        name,
+        things.map(({ id, name }) => [id, name ?? id]),
+        { required: true },
+      ),
+    );
   const agent = pick("Who", "agent", agents);
-  const task = pick("Step", "task", nodes.filter(({ type }) => type === "task"));
-  const timed = pick("Step", "task", nodes.filter(({ type }) => type === "task" || type === "delay"));
-  const share = (label, value) => () => field(`${label}, % of today's`, amount("percent", { value, min: 1, required: true }));
-  const many = (value) => () => field("How many", amount("count", { value, min: 1, step: 1, required: true }));
+  const task = pick(
+    "Step",
+    "task",
+    nodes.filter(({ type }) => type === "task"),
+  );
+  const timed = pick(
+    "Step",
+    "task",
+    nodes.filter(({ type }) => type === "task" || type === "delay"),
+  );
+  const share = (label, value) => () =>
+    field(`${label}, % of today's`, amount("percent", { value, min: 1, required: true }));
+  const many = (value) => () =>
+    field("How many", amount("count", { value, min: 1, step: 1, required: true }));
   const factor = ({ percent, ...rest }) => ({ ...rest, factor: percent / 100 });
   const rule = () => field("Rule", select("priority", Object.entries(PRIORITIES)));
   return {
     agent_out: ["Somebody is away", [agent], (c) => `${person(c.agent)} is away`],
     agent_added: ["More people join", [agent, many(1)], (c) => `${c.count} more like ${person(c.agent)}`],
-    agent_speed: ["Somebody's speed changes", [agent, share("Speed", 125)], (c) => `${person(c.agent)} at ${c.percent}% speed`, factor],
-    shift: ["Somebody works all hours", [agent], (c) => `${person(c.agent)} at all hours`, ({ agent, ...rest }) => ({ ...rest, agents: [agent], calendar: null })],
+    agent_speed: [
+      "Somebody's speed changes",
+      [agent, share("Speed", 125)],
+      (c) => `${person(c.agent)} at ${c.percent}% speed`,
+      factor,
+    ],
+    shift: [
+      "Somebody works all hours",
+      [agent],
+      (c) => `${person(c.agent)} at all hours`,
+      ({ agent, ...rest }) => ({ ...rest, agents: [agent], calendar: null }),
+    ],
     demand: ["Demand changes", [share("Demand", 120)], (c) => `Demand at ${c.percent}%`, factor],
     burst: ["A rush of orders comes", [many(20)], (c) => `${c.count} extra orders`],
-    duration: ["A step's time changes", [timed, share("Time", 80)], (c) => `${step(c.task)} in ${c.percent}% of the time`, factor],
+    duration: [
+      "A step's time changes",
+      [timed, share("Time", 80)],
+      (c) => `${step(c.task)} in ${c.percent}% of the time`,
+      factor,
+    ],
     automation: ["A step is automated", [task], (c) => `${step(c.task)} automated`],
-    policy: ["Other orders go first", [rule], (c) => PRIORITIES[c.priority], ({ priority, ...rest }) => ({ ...rest, policy: { ...policy, priority: [priority] } })],
+    policy: [
+      "Other orders go first",
+      [rule],
+      (c) => PRIORITIES[c.priority],
+      ({ priority, ...rest }) => ({ ...rest, policy: { ...policy, priority: [priority] } }),
+    ],
   };
 }
 
@@ -45,11 +83,27 @@ export function scenarioBuilder(model) {
 
   function change() {
     const own = h("div", { class: "contents" });
-    const redraw = () => put(own, types[type.value][1].map((make) => make()));
-    const type = select("type", Object.entries(types).map(([name, [label]]) => [name, label]), { onchange: redraw });
+    const redraw = () =>
+      put(
+        own,
+        types[type.value][1].map((make) => make()),
+      );
+    const type = select(
+      "type",
+      Object.entries(types).map(([name, [label]]) => [name, label]),
+      { onchange: redraw },
+    );
     redraw();
-    const period = [field("From day", amount("start", { placeholder: "Now" })), field("Until day", amount("end", { placeholder: "For good" }))];
-    const element = h("div", { class: "change" }, fields(field("What happens", type), own, period), link("Remove", () => remove(element)));
+    const period = [
+      field("From, in days", amount("start", { placeholder: "Now" })),
+      field("Until, in days", amount("end", { placeholder: "For good" })),
+    ];
+    const element = h(
+      "div",
+      { class: "change" },
+      fields(field("What happens", type), own, period),
+      link("Remove", () => remove(element)),
+    );
     return element;
   }
 
@@ -60,15 +114,29 @@ export function scenarioBuilder(model) {
 
   function scenario() {
     const changes = stack(change());
-    const name = input("name", { placeholder: "Name it, if you like", "aria-label": "Name of the scenario", maxlength: 100 });
-    return h("fieldset", { class: "scenario", "aria-label": "Scenario" }, changes, row(name, link("Add a change to it", adding(changes, change))));
+    const name = input("name", {
+      placeholder: "Name it, if you like",
+      "aria-label": "Name of the scenario",
+      maxlength: 100,
+    });
+    return h(
+      "fieldset",
+      { class: "scenario", "aria-label": "Scenario" },
+      changes,
+      row(name, link("Add a change to it", adding(changes, change))),
+    );
   }
 
   function read() {
     const taken = new Set(["baseline"]);
     return [...list.children].map((element) => {
       const given = [...element.querySelectorAll(".change")].map(valuesIn);
-      const wanted = valuesIn(element).name ?? given.map((c) => types[c.type][2](c)).join(", ").slice(0, 200);
+      const wanted =
+        valuesIn(element).name ??
+        given
+          .map((c) => types[c.type][2](c))
+          .join(", ")
+          .slice(0, 200);
       let name = wanted;
       for (let copy = 2; taken.has(name); copy++) name = `${wanted} (${copy})`;
       taken.add(name);

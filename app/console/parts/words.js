@@ -10,13 +10,16 @@ export const zone = () => (timeZone === "UTC" ? "UTC" : `${timeZone.replaceAll("
 
 export function number(value, digits = Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 1 ? 1 : 2) {
   if (value == null) return NONE;
-  return value.toLocaleString("en-GB", { maximumFractionDigits: digits, signDisplay: "negative" }).replace("-", "−");
+  return value
+    .toLocaleString("en-GB", { maximumFractionDigits: digits, signDisplay: "negative" })
+    .replace("-", "−");
 }
 
 export const percent = (share, digits = 0) => (share == null ? NONE : `${number(100 * share, digits)}%`);
 export const points = (share) => `${number(100 * share)} points`;
 export const count = (n, noun) => `${number(n)} ${noun}${number(n) === "1" ? "" : "s"}`;
-export const signed = (value, say = number) => (value > 0 ? "+" : "") + say(value);
+export const signed = (value, say = number) =>
+  (value > 0 && /[1-9]/.test(say(value)) ? "+" : "") + say(value);
 export const range = ({ low, high }, say = number) => (low == null ? NONE : `${say(low)} to ${say(high)}`);
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const spoken = (name) => capital(name.replaceAll("_", " "));
@@ -36,7 +39,8 @@ export function duration(seconds) {
 }
 
 export const secondsBetween = (from, to) => (new Date(to) - new Date(from)) / 1000;
-export const ago = (at) => (secondsBetween(at, Date.now()) < 90 ? "just now" : `${duration(secondsBetween(at, Date.now()))} ago`);
+export const ago = (at) =>
+  secondsBetween(at, Date.now()) < 90 ? "just now" : `${duration(secondsBetween(at, Date.now()))} ago`;
 
 const formats = new Map();
 function partsOf(at, length) {
@@ -44,7 +48,12 @@ function partsOf(at, length) {
   const names = length ? { weekday: length, month: length, day: "numeric" } : { month: two, day: two };
   const clock = { year: "numeric", hour: two, minute: two, second: two, hourCycle: "h23" };
   if (!formats.has(key)) formats.set(key, new Intl.DateTimeFormat("en-GB", { timeZone, ...names, ...clock }));
-  return Object.fromEntries(formats.get(key).formatToParts(new Date(at)).map(({ type, value }) => [type, value]));
+  return Object.fromEntries(
+    formats
+      .get(key)
+      .formatToParts(new Date(at))
+      .map(({ type, value }) => [type, value]),
+  );
 }
 
 /** Such as "Tue 22 Dec, 14:35". The year is said unless it is this one. */

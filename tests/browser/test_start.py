@@ -1,0 +1,74 @@
+"""From a file to a twin."""
+
+from datetime import timedelta
+from itertools import combinations
+
+from playwright.sync_api import expect
+
+from tests.building import MONDAY
+
+
+def log(header, steps=3, extra=""):
+    rows = [
+        f"{order},Step {step + 1},Clerk {step},{MONDAY + timedelta(days=order, hours=step):%Y-%m-%d %H:%M}"
+        for order in range(30)
+        for step in range(steps)
+    ]
+    return "\n".join([header, *rows, extra]).encode()
+
+
+def choose(page, name, content):
+    page.goto("/#/start")
+    page.get_by_label("Event log").set_input_files({"name": name, "mimeType": "text/csv", "buffer": content})
+    page.get_by_label("Time zone").select_option("Europe/Berlin")
+    page.get_by_role("button", name="Read the file").click()
+
+
+def test_a_log_of_25_activities_becomes_a_twin_that_fits_the_page(page, client):
+    choose(page, "long process.csv", log("case,activity,resource,end", steps=25))
+    expect(page.get_by_text("750 events of 30 orders")).to_be_visible()
+    expect(page.get_by_label("Done by")).to_have_value("resource")
+    assert client.get("/v1/twins/long-process").json()["newest_data_at"] is None
+    page.get_by_role("button", name="Import and learn").click()
+
+    expect(page.locator(".step")).to_have_count(25)
+    twin = client.get("/v1/twins/long-process").json()
+    assert (twin["timezone"], twin["model_version"]) == ("Europe/Berlin", 1)
+    boxes = page.locator(".step > rect").evaluate_all(
+        "all => all.map(r => r.getBoundingClientRect().toJSON())"
+    )
+    assert max(box["right"] for box in boxes) < page.viewport_size["width"]
+    for a, b in combinations(boxes, 2):
+        assert a["right"] < b["left"] or b["right"] < a["left"] or a["bottom"] < b["top"]
+
+
+def test_unknown_headers_are_mapped_and_bad_rows_left_out_only_by_consent(page, client):
+    choose(page, "unclear.csv", log("Nr,What,Who,Stamp", extra="99,Step 1,Clerk 0,soon"))
+    expect(page.get_by_text("which column is which")).to_be_visible()
+    for label, header in {"Order": "Nr", "Activity": "What", "Done by": "Who", "Completed": "Stamp"}.items():
+        page.get_by_label(label, exact=True).select_option(header)
+    page.get_by_role("button", name="Read it with these columns").click()
+    expect(page.get_by_text("90 events of 30 orders")).to_be_visible()
+    expect(page.get_by_role("cell", name="92", exact=True)).to_be_visible()
+    expect(page.locator("form:invalid")).to_have_count(1)
+    page.get_by_label("Leave out the 1 row").check()
+    page.get_by_role("button", name="Import and learn").click()
+
+    expect(page.locator(".step")).to_have_count(3)
+    first = client.get("/v1/twins/unclear/events", params={"order_id": "0"}).json()["events"][0]
+    assert (first["agent"], first["completed_at"]) == ("Clerk 0", "2026-01-04T23:00:00Z")
+
+
+def test_a_file_that_is_no_log_is_refused_in_words(page):
+    choose(page, "blank.csv", b"\n")
+    expect(page.get_by_role("alert")).to_contain_text("empty")
+
+
+def test_every_page_of_an_empty_twin_says_what_to_do(page, twin):
+    for name in ("twin", "quote", "what-if", "plan", "shop", "strategy", "jobs"):
+        page.goto(f"/#/{name}?twin={twin}")
+        expect(page.locator(f"nav [aria-current][href^='#/{name}']")).to_be_visible()
+        expect(page.locator(".empty")).to_be_visible()
+        expect(page.get_by_role("alert")).to_have_count(0)
+    page.goto("/#/quote?twin=nobody")
+    expect(page.get_by_role("alert")).to_contain_text("no twin named “nobody”")
