@@ -86,11 +86,7 @@ export function replay(trace) {
     { class: "row legend" },
     key.map(([state, label]) => h("span", {}, h("i", { class: state }), label)),
   );
-  return [
-    player(seconds, (time) => parts.forEach((part) => part.showAt(time))),
-    h("div", { class: "scroll wide", tabindex: 0 }, drawing),
-    legend,
-  ];
+  return [player(seconds, (time) => parts.forEach((part) => part.showAt(time))), drawing, legend];
 }
 
 function machine({ id, x, y, footprint }, view, states, queues) {

@@ -1,6 +1,6 @@
 // Lays a directed graph out from left to right, in the manner of Sugiyama.
 
-const [COLUMN_GAP, ROW_GAP, LANE_GAP, MARGIN, SWEEPS] = [30, 26, 12, 24, 12];
+const [COLUMN_GAP, ROW_GAP, LANE_GAP, MARGIN, SWEEPS] = [30, 26, 12, 22, 12];
 
 /**
  * `boxes` have an `id`, a `width` and a `height`, the first being the start; `arrows` come heaviest first.

@@ -99,10 +99,7 @@ function line(api, job, refresh) {
       "div",
       {},
       h("strong", {}, name),
-      aside(
-        instant(job.created_at),
-        took != null && ` · took ${took < 1 ? "under a second" : duration(took)}`,
-      ),
+      aside(instant(job.created_at), took >= 1 && ` · took ${duration(took)}`),
       job.status === "running" &&
         row(h("progress", { "aria-label": "Progress" }), h("span", { class: "stage muted" })),
       job.error && h("p", { class: "failure" }, sentence(job.error.detail)),

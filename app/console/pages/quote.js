@@ -17,7 +17,7 @@ import {
 
 // Evenly spaced quantiles stand for the whole distribution, each with the same weight.
 const LEVELS = Array.from({ length: 500 }, (_, index) => (index + 0.5) / 500);
-const BINS = 30;
+const BINS = 24;
 
 export default async function ({ root, twin, params, api }) {
   root.append(heading("Quote", "A date that you can promise, given the work that is already in hand."));
@@ -32,7 +32,7 @@ export default async function ({ root, twin, params, api }) {
 
   async function ask({ confidence, due_at, id, ...order }) {
     const terms = { ...order, id: id?.trim(), due_at: due_at && fromWallClock(due_at) };
-    const request = { order: terms, confidence: Number(confidence), quantiles: LEVELS, replications: 2000 };
+    const request = { order: terms, confidence: Number(confidence), quantiles: LEVELS };
     show(remember(api, "quote", await api.post("quotes", request, { wait: 2 })));
     result.scrollIntoView({ block: "nearest" });
   }
@@ -159,7 +159,7 @@ function distribution({ lead_time_seconds: own, history, released_at, promise_at
     const hovertext = bins.map(
       (bin) => `${name}: ${percent(y[bin])} take about ${duration((bin + 0.5) * width)}`,
     );
-    const marker = { color: colour(tone, tone === "accent" ? 0.75 : 0.3), line: { width: 0 } };
+    const marker = { color: colour(tone, tone === "accent" ? 0.9 : 0.35), line: { width: 0 } };
     return {
       type: "bar",
       name,
@@ -180,8 +180,8 @@ function distribution({ lead_time_seconds: own, history, released_at, promise_at
     xshift: -4,
   };
   return chart("The lead times of this order in simulation, beside those of past orders", curves.map(bars), {
-    barmode: "overlay",
-    bargap: 0.08,
+    barmode: "group",
+    bargap: 0.15,
     showlegend: true,
     x: { title: `Lead time in ${unit}s`, showgrid: false },
     y: { tickformat: ".0%" },

@@ -34,7 +34,7 @@ export default async function ({ root, params, api }) {
     const advice = [
       "Describe the floor and send it to ",
       h("code", {}, `PUT /v1/twins/${api.twin}/shop`),
-      ". ",
+      ". The command ",
       h("code", {}, "ordertwin shop example"),
       " prints one to start from.",
     ];

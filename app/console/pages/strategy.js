@@ -72,8 +72,8 @@ function decided({ period, basis, judged_from, judged_to, products, profit, opti
     {
       Product: (p) => h("strong", {}, p.product),
       Choice: (p) => pill(STRATEGIES[p.strategy], "accent"),
-      "Next best": (p) => STRATEGIES[p.runner_up] ?? "–",
       "#Margin": (p) => number(p.margin, 0),
+      "Next best": (p) => STRATEGIES[p.runner_up] ?? "–",
       "#Order now": (p) => number(p.order_quantity, 0),
       From: (p) =>
         p.orders
