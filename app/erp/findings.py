@@ -4,8 +4,8 @@ from collections import Counter
 from datetime import datetime
 
 import numpy as np
+import scipy  # loads scipy.stats on first use, which spares every start half a second
 from scipy.special import entr
-from scipy.stats import hypergeom
 
 from app.erp.objects import Ocel
 from app.process.fields import Document
@@ -119,7 +119,9 @@ def _cutoff(answers: list[tuple[float, bool]]) -> Cutoff | None:
         for size, won in ((faster, faster_won), (slower, slower_won))
     )
     best = int(np.argmin(surprise))
-    p_value = len(faster) * float(hypergeom.cdf(slower_won[best], len(answers), wins[-1], slower[best]))
+    p_value = len(faster) * float(
+        scipy.stats.hypergeom.cdf(slower_won[best], len(answers), wins[-1], slower[best])
+    )
     if p_value > _SIGNIFICANCE:
         return None
     return Cutoff(

@@ -6,8 +6,8 @@ from itertools import product
 from math import prod
 
 import numpy as np
+import scipy  # loads scipy.stats on first use, which spares every start half a second
 from pydantic import AfterValidator
-from scipy.stats import qmc
 
 from app.process.compiled import Floats
 
@@ -55,7 +55,7 @@ class DesignSpace:
         """Every combination of levels, the last factor varying fastest; or an even sample of too many."""
 
     def _sample(self, seed: int) -> list[Point]:
-        shares = qmc.Sobol(len(self.factors), seed=seed).random(_MOST_CANDIDATES)
+        shares = scipy.stats.qmc.Sobol(len(self.factors), seed=seed).random(_MOST_CANDIDATES)
         points = (
             tuple(f.levels[int(share * len(f.levels))] for f, share in zip(self.factors, row, strict=True))
             for row in shares

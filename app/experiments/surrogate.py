@@ -11,8 +11,8 @@ from functools import lru_cache
 from math import inf
 
 import numpy as np
+import scipy  # loads scipy.stats on first use, which spares every start half a second
 from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from app.experiments.warps import Warp, warps_for
 from app.process.compiled import Floats
@@ -35,7 +35,7 @@ class Response:
 @lru_cache(maxsize=8)
 def _prior(factors: int) -> tuple[Floats, Floats]:
     """For each kernel, the matrix that stretches the unit cube, and the noise relative to the surface."""
-    scores = ndtri(qmc.Sobol(2 * factors + 3, seed=0).random(_KERNELS))
+    scores = ndtri(scipy.stats.qmc.Sobol(2 * factors + 3, seed=0).random(_KERNELS))
     overall, noise, ridge = scores[:, :3].T
     own, direction = scores[:, 3 : 3 + factors], scores[:, 3 + factors :]
     scales = 1.0 * np.sqrt(factors) * np.exp(0.6 * overall[:, None] + 0.6 * own)
