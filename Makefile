@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-browser test-erp lint constraints
+.PHONY: run test test-browser test-faults test-erp lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
@@ -12,6 +12,10 @@ test: .venv/installed-dev
 
 test-browser: .venv/installed-dev  ## The console, in the chromium that is on PATH
 	$(BIN)/python -m pytest tests/browser $(ARGS)
+
+test-faults: .venv/installed-dev  ## Kill each part of the service once, then fuzz every route
+	$(BIN)/python -m benchmarks.faults --kills 4
+	$(BIN)/python -m benchmarks.fuzzing --examples 3
 
 test-erp: .venv/installed-dev  ## Against a real Tryton, which the first run installs into .ordertwin
 	$(BIN)/python -m pytest tests/tryton $(ARGS)

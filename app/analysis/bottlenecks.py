@@ -16,9 +16,10 @@ from app.analysis.observed import Observed, observe
 from app.analysis.performance import Load, loads_of
 from app.analysis.period import Outset, PeriodAnswer, horizon_of, variant_of, warnings_of
 from app.analysis.scenarios import Supposition, Version, Versions
-from app.analysis.study import Spread, Study, Sums, Variant, ignore, part_of
+from app.analysis.study import Study, Sums, Variant
 from app.analysis.tally import MEASURES, Measure
 from app.analysis.verdicts import PairedQuestion, Verdict, gain, in_words, run_paired, verdict
+from app.experiments.sharing import Spread, part_of, unheard
 from app.process.fields import DAY, Document, Seconds
 from app.process.log import Log
 from app.process.model import Model
@@ -80,7 +81,7 @@ def find_bottlenecks(
     progress: Progress | None = None,
     spread: Spread | None = None,
 ) -> Bottlenecks:
-    outset, progress, log = Outset(model, state, plan, versions or {}), progress or ignore, log or Log()
+    outset, progress, log = Outset(model, state, plan, versions or {}), progress or unheard, log or Log()
     scenario = outset.scenario(request, request)
     horizon, objective = horizon_of(request, [scenario]), request.objective_for([scenario], "profit")
     baseline = variant_of(scenario, request, horizon)

@@ -16,9 +16,10 @@ from app.analysis.performance import Performance, instants_of, performance_of, r
 from app.analysis.period import Outset, PeriodAnswer, Points, horizon_of, variant_of, warnings_of
 from app.analysis.question import Levels
 from app.analysis.scenarios import Supposition, Versions
-from app.analysis.study import Findings, Spread, Study
+from app.analysis.study import Findings, Study
 from app.analysis.tally import MEASURES, Measure
 from app.analysis.verdicts import PairedQuestion, Verdict, direction, gain, in_words, run_paired, verdict
+from app.experiments.sharing import Spread
 from app.process.errors import InvalidInput
 from app.process.fields import Document, Instant, Name
 from app.process.model import Model, Policy

@@ -20,7 +20,8 @@ from app.analysis.period import (
 )
 from app.analysis.question import Levels, ReplicationCount
 from app.analysis.scenarios import Supposition, Versions
-from app.analysis.study import Findings, Spread, Study
+from app.analysis.study import Findings, Study
+from app.experiments.sharing import Spread
 from app.process.errors import InvalidInput
 from app.process.fields import Document, Instant
 from app.process.model import Model

@@ -4,7 +4,7 @@ The replications are cut into pieces by their number alone, and the pieces are a
 findings are the same to the last digit on any number of threads and workers.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import ceil, inf
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from app.analysis.moments import Moments
 from app.analysis.roster import Roster
 from app.analysis.tally import LOADS, MEASURES, TOTAL_SERIES, follow, tally
+from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.process.compiled import Floats, Ints
 from app.simulation import Kernel, Progress, Setup, Trace
 from app.simulation.montecarlo import in_batches
@@ -77,25 +78,6 @@ class Findings:
         )
 
 
-Spread = Callable[[Callable[[range, Progress], Findings], Sequence[range], Progress], Iterable[Findings]]
-"""Does the work for each piece, anywhere, and gives the results in order."""
-
-
-def ignore(_: float) -> None:
-    """Progress that nobody watches."""
-
-
-def part_of(progress: Progress, start: float, end: float) -> Progress:
-    return lambda share: progress(start + share * (end - start))
-
-
-def _in_turn(
-    work: Callable[[range, Progress], Findings], pieces: Sequence[range], progress: Progress
-) -> Iterator[Findings]:
-    for index, piece in enumerate(pieces):
-        yield work(piece, part_of(progress, index / len(pieces), (index + 1) / len(pieces)))
-
-
 def _cut(replications: range, size: int) -> list[range]:
     return [replications[start : start + size] for start in range(0, len(replications), size)]
 
@@ -117,14 +99,14 @@ class Study:
         smallest = 1 if any(variant.steered for variant in self.variants) else smallest
         first, rest = replications[:smallest], replications[smallest:]
         others = _cut(rest, max(smallest, ceil(len(rest) / _MOST_PIECES)))
-        progress, share, began = progress or ignore, len(first) / len(replications), perf_counter()
+        progress, share, began = progress or unheard, len(first) / len(replications), perf_counter()
         findings = self.piece(first, part_of(progress, 0, share))
         is_large = len(others) > 1 and (perf_counter() - began) * len(rest) / len(first) > _WORTH_SHARING
-        share_out = spread if spread and is_large else _in_turn
+        share_out = spread if spread and is_large else in_turn
         return reduce(add, share_out(self.piece, others, part_of(progress, share, 1)), findings)
 
     def piece(self, replications: range, progress: Progress) -> Findings:
-        return reduce(add, _in_turn(self._batch, _cut(replications, _LARGEST_BATCH), progress))
+        return reduce(add, in_turn(self._batch, _cut(replications, _LARGEST_BATCH), progress))
 
     def _batch(self, replications: range, progress: Progress) -> Findings:
         readings: list[_Readings] = []

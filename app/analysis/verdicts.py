@@ -8,8 +8,9 @@ from pydantic import Field
 
 from app.analysis.estimates import Estimate
 from app.analysis.period import PeriodQuestion
-from app.analysis.study import Findings, Spread, Study, ignore, part_of
+from app.analysis.study import Findings, Study
 from app.analysis.tally import Measure
+from app.experiments.sharing import Spread, part_of, unheard
 from app.simulation import Progress, Scenario
 
 Verdict = Literal["better", "worse", "indistinguishable"]
@@ -65,7 +66,7 @@ def run_paired(
     """Each look tells how many more replications the precision needs. Also returns warnings."""
     if question.precision is None:
         return study.run(range(question.replications or _USUAL), progress, spread), []
-    most, progress = question.replications or _MOST_FOR_PRECISION, progress or ignore
+    most, progress = question.replications or _MOST_FOR_PRECISION, progress or unheard
     findings, shown = study.run(range(min(_FIRST_LOOK, most)), part_of(progress, 0, 0.05), spread), 0.05
     while (widest := float(findings.duels.margin[0].max())) > question.precision:
         done = findings.replications

@@ -1,13 +1,11 @@
 """A command that the running service carries out as a job, while the command waits."""
 
 import time
-from contextlib import closing
 from pathlib import Path
 
 from app.cli.output import progress
-from app.cli.servers import connected_settings
+from app.cli.servers import connected_backend
 from app.process.errors import InvalidInput
-from app.services.backend import Backend
 from app.services.jobs import cancel_job, read_job, submit_job
 from app.services.kinds import JobKind, Request, Result
 
@@ -16,7 +14,7 @@ def result_from_service(
     data_dir: Path | None, twin: str, kind: JobKind[Request, Result], request: Request
 ) -> Result:
     """Ctrl-C cancels the job."""
-    with closing(Backend(connected_settings(data_dir))) as backend, progress() as report:
+    with connected_backend(data_dir) as backend, progress() as report:
         job = submit_job(backend, twin, kind, request)
         try:
             while not job.ended_at:

@@ -1,6 +1,7 @@
 """How the commands that run or reach the service find its data and its servers."""
 
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated, NoReturn
 
@@ -8,6 +9,7 @@ import typer
 
 from app.runtime.folders import locate_servers
 from app.runtime.supervisor import python_program
+from app.services.backend import Backend
 from app.settings import Settings
 
 Host = Annotated[str, typer.Option(help="The address to listen on.")]
@@ -25,6 +27,10 @@ def settings_for(data_dir: Path | None) -> Settings:
 def connected_settings(data_dir: Path | None) -> Settings:
     """With the servers that the environment names, or else those of a running `ordertwin serve`."""
     return locate_servers(settings_for(data_dir))
+
+
+def connected_backend(data_dir: Path | None) -> closing[Backend]:
+    return closing(Backend(connected_settings(data_dir)))
 
 
 def become(settings: Settings, module: str, *arguments: str) -> NoReturn:

@@ -3,7 +3,7 @@
 from functools import partial
 
 from app.analysis import BottleneckRequest, Bottlenecks, find_bottlenecks
-from app.analysis.study import Spread
+from app.experiments.sharing import Spread
 from app.process.log import Log
 from app.services.history import log_until
 from app.services.kinds import JobKind, Run

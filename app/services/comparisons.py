@@ -3,7 +3,7 @@
 from functools import partial
 
 from app.analysis import Comparison, ComparisonRequest, compare
-from app.analysis.study import Spread
+from app.experiments.sharing import Spread
 from app.process.model import Policy
 from app.services.backend import Backend
 from app.services.kinds import JobKind, Run

@@ -3,7 +3,7 @@
 from functools import partial
 
 from app.analysis import Forecast, ForecastRequest, forecast, warm_up
-from app.analysis.study import Spread
+from app.experiments.sharing import Spread
 from app.services.kinds import JobKind, Run
 from app.services.models import require_model
 from app.services.situation import Situation

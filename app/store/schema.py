@@ -51,7 +51,7 @@ def hold_schema(db: Connection) -> None:
     db.execute(select(func.pg_advisory_xact_lock(func.hashtext("ordertwin migrations"))))
 
 
-def upgrade(db: Connection, revision: str = "heads") -> None:
+def upgrade(db: Connection, revision: str = "head") -> None:
     migrations().get_heads()  # so that a fault in the scripts is not blamed on the data
     config = Config(attributes={"connection": db})
     config.set_main_option("script_location", str(files("migrations")).replace("%", "%%"))

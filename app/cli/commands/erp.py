@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -14,7 +13,7 @@ from app.cli.erp_output import print_findings, print_run
 from app.cli.flags import with_flags
 from app.cli.output import SIMULATING, AsJson, print_json, print_table, print_warnings, progress
 from app.cli.posting import result_from_service
-from app.cli.servers import DataDir, connected_settings
+from app.cli.servers import DataDir, connected_backend
 from app.cli.sources import TwinFiles
 from app.erp import files
 from app.erp.commands import Command, Mappings
@@ -22,7 +21,6 @@ from app.erp.sap import SapSystem
 from app.erp.transactions import MasterData
 from app.process.errors import InvalidInput
 from app.process.fields import Document, TimeZone
-from app.services.backend import Backend
 from app.services.erp import ERP_EXTRACTION, ERP_PULL, ERP_RUN, ERP_SIMULATION, books, links
 from app.services.erp.batches import MappedTarget, MappingChoice, mappings_file, usual_mappings
 from app.services.erp.extractions import ErpExtractionRequest
@@ -134,7 +132,7 @@ def run(
     master_data = options.master_data or _read(source.commands, files.read_master_data)
     mapped = given.read(options.target)
     if twin:
-        with closing(Backend(connected_settings(data_dir))) as backend:
+        with connected_backend(data_dir) as backend:
             commands = source.read(read_twin(backend, twin).timezone)
         request = ErpRunRequest(
             **dict(options) | {"master_data": master_data}, commands=commands, mappings=mapped
@@ -194,7 +192,7 @@ def built_in(
     data_dir: DataDir = None,
 ) -> None:
     """Say what a twin's built-in ERP holds."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         print_json((books.clear_books if clear else books.read_books)(backend, twin))
 
 
@@ -203,7 +201,7 @@ def built_in(
 )
 @with_flags
 def link(address: links.TrytonAddress, twin: Twin, data_dir: DataDir = None) -> None:
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         password = os.environ.get(_PASSWORD_VARIABLE) or typer.prompt("Password", hide_input=True, err=True)
         print_json(links.put_link(backend, twin, links.TrytonLogin(**dict(address), password=password)))
 
@@ -215,7 +213,7 @@ def tryton(
     data_dir: DataDir = None,
 ) -> None:
     """Say which Tryton a twin is linked to."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         print_json((links.delete_link if unlink else links.read_link)(backend, twin))
 
 

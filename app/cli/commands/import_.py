@@ -1,6 +1,5 @@
 """Import an event log into a twin of the running service, or show how it would be read."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +7,10 @@ import typer
 
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, print_json, print_table, print_warnings
-from app.cli.servers import DataDir, connected_settings
+from app.cli.servers import DataDir, connected_backend
 from app.formats import ReadOptions, read_log
 from app.process.errors import InvalidInput
 from app.process.fields import TimeZone
-from app.services.backend import Backend
 from app.services.imports import Imported, dry_run, store_reading
 from app.services.twins import require_twin
 
@@ -46,7 +44,7 @@ def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False)
 def _store(options: Options, data_dir: Path | None) -> Imported:
     if options.twin is None:
         raise InvalidInput("name the twin with --twin, or ask for a --dry-run")
-    with closing(Backend(connected_settings(data_dir))) as backend, backend.engine.begin() as db:
+    with connected_backend(data_dir) as backend, backend.engine.begin() as db:
         twin = require_twin(db, options.twin)
         return store_reading(
             db, twin, read_log(options.log, options, timezone=options.timezone or twin.timezone)

@@ -1,7 +1,6 @@
 """Set up and inspect the live link of a twin of the running service."""
 
 from collections.abc import Callable
-from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -11,11 +10,10 @@ from pydantic import BaseModel
 from app.cli.files import read_document
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, instant, print_json, print_table
-from app.cli.servers import DataDir, connected_settings
+from app.cli.servers import DataDir, connected_backend
 from app.live.topics import TopicRules
 from app.process.errors import InvalidInput
 from app.services import floor, messages, topics
-from app.services.backend import Backend
 from app.services.floor import ArrivalBatch, ConditionBatch, Conditions
 from app.services.paging import PageRequest
 from app.services.states import StateQuery
@@ -28,7 +26,7 @@ Result = TypeVar("Result", bound=BaseModel)
 
 
 def _served(data_dir: Path | None, service: Callable[..., Result], *arguments: Any) -> Result:
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         return service(backend, *arguments)
 
 

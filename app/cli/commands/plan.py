@@ -1,6 +1,5 @@
 """Adopt, show or withdraw the plan that a twin of the running service follows."""
 
-from contextlib import closing
 from typing import Annotated
 from uuid import UUID
 
@@ -9,9 +8,8 @@ import typer
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, instant, print_json
 from app.cli.schedule_output import print_schedule
-from app.cli.servers import DataDir, connected_settings
+from app.cli.servers import DataDir, connected_backend
 from app.services import plans
-from app.services.backend import Backend
 from app.services.plans import PlanChoice
 from app.services.states import StateQuery
 
@@ -28,7 +26,7 @@ def adopt(
     as_json: AsJson = False,
 ) -> None:
     """Have worklists, quotes and forecasts follow a schedule."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         plan = plans.put_plan(backend, twin, PlanChoice(job_id=job_id))
     print_json(plan) if as_json else print(f"The plan is followed from {instant(plan.schedule.as_of)} on.")
 
@@ -37,7 +35,7 @@ def adopt(
 @with_flags
 def show(twin: TwinName, query: StateQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Show the plan that is followed."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         plan = plans.read_plan(backend, twin, query.as_of)
     print_json(plan) if as_json else print_schedule(plan.schedule)
 
@@ -46,6 +44,6 @@ def show(twin: TwinName, query: StateQuery, data_dir: DataDir = None, as_json: A
 @with_flags
 def withdraw(twin: TwinName, query: StateQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Go back to the model's policy."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         plan = plans.withdraw_plan(backend, twin, query.as_of)
     print_json(plan) if as_json else print("The agents follow the policy again.")

@@ -1,7 +1,6 @@
 """Set, list and delete the recurring jobs of a twin of the running service."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from typing import Annotated
 
 import typer
@@ -9,10 +8,9 @@ from pydantic import Field
 
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, duration, instant, print_json, print_table
-from app.cli.servers import DataDir, connected_settings
+from app.cli.servers import DataDir, connected_backend
 from app.process.fields import Document
 from app.services import recurring
-from app.services.backend import Backend
 from app.services.paging import PageRequest
 from app.services.recurring import NAME_PATTERN, Recurrence, RecurringJob
 
@@ -33,7 +31,7 @@ class Named(OfTwin):
 @with_flags
 def set_(which: Named, recurrence: Recurrence, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Create or replace a recurring job."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         job = recurring.put_recurring_job(backend, which.twin, which.name, recurrence)
     print_json(job) if as_json else _print("Stored", [job])
 
@@ -42,7 +40,7 @@ def set_(which: Named, recurrence: Recurrence, data_dir: DataDir = None, as_json
 @with_flags
 def list_(of: OfTwin, page: PageRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Show when each runs next, and how its last run went."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         found = recurring.list_recurring_jobs(backend, of.twin, page)
     print_json(found) if as_json else _print("Recurring jobs", found.recurring_jobs)
 
@@ -51,7 +49,7 @@ def list_(of: OfTwin, page: PageRequest, data_dir: DataDir = None, as_json: AsJs
 @with_flags
 def delete(which: Named, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Delete a recurring job. A run that was posted already goes on."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         job = recurring.delete_recurring_job(backend, which.twin, which.name)
     print_json(job) if as_json else _print("Deleted", [job])
 

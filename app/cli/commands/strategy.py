@@ -1,28 +1,22 @@
 """Choose to make to order or to stock, product by product, from files or from a twin's planning data."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from time import sleep
 from typing import Annotated, Any
 from uuid import UUID
 
 import typer
-from pydantic import BaseModel
 
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, instant, print_json, print_table, print_warnings, progress
-from app.cli.servers import DataDir, connected_settings
+from app.cli.posting import result_from_service
+from app.cli.servers import DataDir, connected_backend
 from app.cli.strategy_output import print_backtest, print_decision, print_study
 from app.formats import write_table
 from app.process.errors import InvalidInput
 from app.services import strategy_data, strategy_decisions
-from app.services.attempts import attempt_job
-from app.services.backend import Backend
-from app.services.jobs import read_job, submit_job
-from app.services.kinds import JobKind, job_kinds
 from app.services.paging import PageRequest
 from app.services.strategy_data import GapOptions, StoringOptions, StrategyTrigger
 from app.services.strategy_decisions import (
@@ -63,11 +57,11 @@ def decide_(
 ) -> None:
     """Choose each product's strategy and its next orders. A twin keeps the decision."""
     decision: Decision
-    with progress() as report:
-        report(0, SEARCHING)
-        if twin and not files:
-            decision = _run_job(data_dir, twin, STRATEGY_DECISION, request)
-        else:
+    if twin and not files:
+        decision = result_from_service(data_dir, twin, STRATEGY_DECISION, request)
+    else:
+        with progress() as report:
+            report(0, SEARCHING)
             decision = decide(_history_from(files, twin, request, options, gaps), request)
     _show(decision, as_json, csv)
 
@@ -86,11 +80,11 @@ def backtest_(
 ) -> None:
     """Count what each way of choosing strategies would have earned."""
     result: Backtest
-    with progress() as report:
-        report(0, SEARCHING)
-        if twin and not files:
-            result = _run_job(data_dir, twin, STRATEGY_BACKTEST, request)
-        else:
+    if twin and not files:
+        result = result_from_service(data_dir, twin, STRATEGY_BACKTEST, request)
+    else:
+        with progress() as report:
+            report(0, SEARCHING)
             result = backtest(_history_from(files, twin, request, options, gaps), request, report)
     _show(result, as_json, csv)
 
@@ -107,7 +101,7 @@ def import_(
 ) -> None:
     """Store planning data in a twin: all of the files or none."""
     reading = _read(files, options)
-    with _backend(data_dir) as backend:
+    with connected_backend(data_dir) as backend:
         receipt = strategy_data.post_data(backend, twin, reading.data, storing, reading.warnings)
     if as_json:
         print_json(receipt)
@@ -125,7 +119,7 @@ def import_(
 @with_flags
 def data(twin: Twin, query: VersionQuery, data_dir: DataDir = None) -> None:
     """Print a twin's planning data as JSON."""
-    with _backend(data_dir) as backend:
+    with connected_backend(data_dir) as backend:
         _, stored = strategy_data.read_data(backend, twin, query.data_version)
     print(stored.model_dump_json(exclude_none=True, indent=2))
 
@@ -134,7 +128,7 @@ def data(twin: Twin, query: VersionQuery, data_dir: DataDir = None) -> None:
 @with_flags
 def versions(twin: Twin, page: PageRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """List the versions of a twin's planning data."""
-    with _backend(data_dir) as backend:
+    with connected_backend(data_dir) as backend:
         found = strategy_data.list_versions(backend, twin, page)
     if as_json:
         print_json(found)
@@ -148,7 +142,7 @@ def versions(twin: Twin, page: PageRequest, data_dir: DataDir = None, as_json: A
 @with_flags
 def decisions(twin: Twin, page: PageRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """List a twin's decisions, newest first."""
-    with _backend(data_dir) as backend:
+    with connected_backend(data_dir) as backend:
         found = strategy_decisions.list_decisions(backend, twin, page)
     if as_json:
         print_json(found)
@@ -167,7 +161,7 @@ def show(
     csv: CsvFile = None,
 ) -> None:
     """Show a decision that a twin has kept."""
-    with _backend(data_dir) as backend:
+    with connected_backend(data_dir) as backend:
         _show(strategy_decisions.read_decision(backend, twin, id), as_json, csv)
 
 
@@ -175,7 +169,7 @@ def show(
 @with_flags
 def trigger(twin: Twin, settings: StrategyTrigger, data_dir: DataDir = None) -> None:
     """Show the decision that new snapshots start. With --enabled or any setting, replace it."""
-    with _backend(data_dir) as backend:
+    with connected_backend(data_dir) as backend:
         if settings.model_fields_set:
             strategy_data.put_trigger(backend, twin, settings)
         print_json(strategy_data.read_trigger(backend, twin))
@@ -204,12 +198,6 @@ def study(request: StudyRequest, as_json: AsJson = False) -> None:
     (print_json if as_json else print_study)(result)
 
 
-@contextmanager
-def _backend(data_dir: Path | None) -> Iterator[Backend]:
-    with closing(Backend(connected_settings(data_dir))) as backend:
-        yield backend
-
-
 def _read(files: Sequence[Path], options: PlanningOptions) -> PlanningReading:
     readings = {file: read_planning_data(file.read_bytes(), options, filename=file.name) for file in files}
     warnings = [f"{file.name}: {warning}" for file, read in readings.items() for warning in read.warnings]
@@ -230,18 +218,6 @@ def _history_from(
     reading = _read(files, options)
     history = history_of(merge(PlanningData(), reading.data, missing_is_zero=gaps.missing_is_zero).data)
     return replace(history, warnings=(*reading.warnings, *history.warnings))
-
-
-def _run_job(data_dir: Path | None, twin: str, kind: JobKind[Any, Any], request: BaseModel) -> Any:
-    with _backend(data_dir) as backend:
-        job = submit_job(backend, twin, kind, request)
-        while not job.ended_at:
-            attempt_job(backend, job.id, job_kinds())  # unless a worker has it, so no queue holds it up
-            sleep(0.1)
-            job = read_job(backend, job.id)
-    if job.result is None:
-        raise InvalidInput(job.error.detail if job.error else f"job {job.id} was cancelled")
-    return kind.result.model_validate(job.result)
 
 
 def _show(result: Decision | Backtest, as_json: bool, csv: Path | None) -> None:

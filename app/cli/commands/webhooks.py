@@ -1,7 +1,6 @@
 """Set, list and delete the webhooks of a twin of the running service, and see their deliveries."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from typing import Annotated
 
 import typer
@@ -9,10 +8,9 @@ from pydantic import Field
 
 from app.cli.flags import with_flags
 from app.cli.output import AsJson, instant, print_json, print_table
-from app.cli.servers import DataDir, connected_settings
+from app.cli.servers import DataDir, connected_backend
 from app.process.fields import Document
 from app.services import webhooks
-from app.services.backend import Backend
 from app.services.paging import PageRequest
 from app.services.recurring import NAME_PATTERN
 from app.services.webhooks import Webhook, WebhookRequest
@@ -34,7 +32,7 @@ class Named(OfTwin):
 @with_flags
 def set_(which: Named, request: WebhookRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Create or replace a webhook, and show its secret. Set ORDERTWIN_ALLOWED_HOSTS as for `serve`."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         webhook = webhooks.put_webhook(backend, which.twin, which.name, request)
     if as_json:
         print_json(webhook)
@@ -47,7 +45,7 @@ def set_(which: Named, request: WebhookRequest, data_dir: DataDir = None, as_jso
 @with_flags
 def list_(of: OfTwin, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Show the twin's webhooks."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         found = webhooks.list_webhooks(backend, of.twin)
     print_json(found) if as_json else _print("Webhooks", found.webhooks)
 
@@ -56,7 +54,7 @@ def list_(of: OfTwin, data_dir: DataDir = None, as_json: AsJson = False) -> None
 @with_flags
 def delete(which: Named, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Delete a webhook and its deliveries."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         webhook = webhooks.delete_webhook(backend, which.twin, which.name)
     print_json(webhook) if as_json else _print("Deleted", [webhook])
 
@@ -65,7 +63,7 @@ def delete(which: Named, data_dir: DataDir = None, as_json: AsJson = False) -> N
 @with_flags
 def deliveries(which: Named, page: PageRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Show how the deliveries went, newest first."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         found = webhooks.list_deliveries(backend, which.twin, which.name, page)
     rows = ([instant(d.created_at), d.type, d.status, d.attempts, d.error] for d in found.deliveries)
     header = ["Created", "Type", "Status", "Attempts", "Last error"]
@@ -76,7 +74,7 @@ def deliveries(which: Named, page: PageRequest, data_dir: DataDir = None, as_jso
 @with_flags
 def retry(which: Named, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Give each failed delivery a new round of attempts."""
-    with closing(Backend(connected_settings(data_dir))) as backend:
+    with connected_backend(data_dir) as backend:
         requeued = webhooks.retry_deliveries(backend, which.twin, which.name)
     print_json(requeued) if as_json else print(f"{requeued.deliveries:,} deliveries will be tried again.")
 

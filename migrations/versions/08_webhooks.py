@@ -6,7 +6,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "webhooks"
-down_revision = "foundation"
+down_revision = "live_link"
 
 Timestamp = sa.DateTime(timezone=True)
 

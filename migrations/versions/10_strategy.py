@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "strategy"
-down_revision = "foundation"
+down_revision = "erp"
 
 
 def upgrade() -> None:

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "shops"
-down_revision = "foundation"
+down_revision = "strategy"
 
 Timestamp = sa.DateTime(timezone=True)
 

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "promises"
-down_revision = "foundation"
+down_revision = "operations"
 
 Timestamp = sa.DateTime(timezone=True)
 

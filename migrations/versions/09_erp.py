@@ -6,7 +6,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "erp"
-down_revision = "foundation"
+down_revision = "webhooks"
 
 
 def upgrade() -> None:

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "subtasks"
-down_revision = "foundation"
+down_revision = "promises"
 
 
 def upgrade() -> None:

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "recurring"
-down_revision = "foundation"
+down_revision = "plans"
 
 Timestamp = sa.DateTime(timezone=True)
 

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "plans"
-down_revision = "foundation"
+down_revision = "subtasks"
 
 Timestamp = sa.DateTime(timezone=True)
 

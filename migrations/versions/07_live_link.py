@@ -6,7 +6,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "live_link"
-down_revision = "foundation"
+down_revision = "recurring"
 
 Timestamp = sa.DateTime(timezone=True)
 
