@@ -8,7 +8,7 @@ run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="-
 	$(BIN)/ordertwin serve --demo $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 test-browser: .venv/installed-dev  ## The console, in the chromium that is on PATH
 	$(BIN)/python -m pytest tests/browser $(ARGS)

@@ -31,7 +31,7 @@ promises = Table(
     Column("id", BigInteger, Identity(), primary_key=True),
     Column("twin_id", ForeignKey("twins.id", ondelete="CASCADE"), nullable=False),
     Column("order_id", Text, nullable=False),
-    Column("job_id", Uuid, nullable=False),
+    Column("job_id", Uuid(as_uuid=False), nullable=False),
     Column("as_of", Timestamp, nullable=False),
     Column("promise_at", Timestamp),
     Column("confidence", Double, nullable=False),

@@ -115,7 +115,7 @@ def awaits_news(db: Connection, twin_id: int) -> bool:
 
 def note_news(db: Connection, twin_id: int, news: Collection[str]) -> None:
     first = func.coalesce(recurring.c.first_news_at, _NOW)
-    quiet, latest = _NOW + recurring.c.debounce, first + recurring.c.debounce * _MOST_DEBOUNCES
+    quiet, latest = _NOW + recurring.c.debounce, first + recurring.c.debounce.op("*")(_MOST_DEBOUNCES)
     db.execute(
         update(recurring)
         .where(recurring.c.twin_id == twin_id, recurring.c.triggers.overlap(list(news)))

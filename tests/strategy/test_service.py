@@ -7,6 +7,7 @@ import pytest
 
 from app.demo import DEMO_TWIN
 from app.demo.strategy import add_semiconductors
+from tests.brokers import eventually
 
 COSTS = {"delivery_cost": 6, "holding_cost": 1, "backlog_cost": 2, "wip_cost": 0.5}
 MASTER = {
@@ -155,7 +156,10 @@ def test_the_commands_agree_with_the_demo(cli, client, backend, service, twin, t
     client.put(f"/v1/twins/{DEMO_TWIN}")
     for _ in range(2):
         add_semiconductors(backend)
-    assert len(client.get(f"/v1/twins/{DEMO_TWIN}/strategy/decisions").json()["decisions"]) == 1
+    decisions = f"/v1/twins/{DEMO_TWIN}/strategy/decisions"
+    assert (
+        len(eventually(lambda: client.get(decisions).json()["decisions"], 300)) == 1
+    )  # a worker may have it
     demo = client.get(f"/v1/twins/{DEMO_TWIN}/strategy/decisions/latest").json()
     assert [row["product"] for row in demo["products"]] == [f"P{n}" for n in range(1, 9)]
 
