@@ -24,7 +24,14 @@ from app.process.log import Log
 from app.services.backend import Backend
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
-from benchmarks.stocking import await_judgements, earlier_copies, milliseconds, past_events, stock
+from benchmarks.stocking import (
+    await_judgements,
+    earlier_copies,
+    milliseconds,
+    new_instant,
+    past_events,
+    stock,
+)
 
 SOLVE_SECONDS, EVENTS_A_SECOND, BATCH = 60, 5000, 500
 SHORT_HISTORY, LONG_HISTORY = 100_000, 10_000_000
@@ -72,7 +79,7 @@ def _under_load(served: Served, past: pl.DataFrame) -> Figures:
     failures: list[str] = []
 
     def quote(_: int) -> None:
-        response = served.client.post("/v1/twins/busy/quotes")
+        response = served.client.post("/v1/twins/busy/quotes", json=new_instant())
         if response.json()["status"] != "succeeded":
             failures.append(response.text)
 
@@ -109,8 +116,10 @@ def _on_long_history(served: Served, backend: Backend) -> Figures:
     def medians() -> tuple[float, float]:
         trials = [
             (
-                milliseconds(lambda: served.client.get("/v1/twins/old/state").raise_for_status()),
-                milliseconds(lambda: served.job("old", "quotes")),
+                milliseconds(
+                    lambda: served.client.get("/v1/twins/old/state", params=new_instant()).raise_for_status()
+                ),
+                milliseconds(lambda: served.job("old", "quotes", json=new_instant())),
             )
             for _ in range(_TRIALS)
         ]

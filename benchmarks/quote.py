@@ -1,4 +1,8 @@
-"""What HTTP, Celery and Postgres add to a quote, and how that grows with history and with open orders."""
+"""What HTTP, Celery and Postgres add to a quote, and how that grows with history and with open orders.
+
+A worker remembers the state of a twin that has heard nothing new. So each quote asks about an instant of its
+own, as those of a live twin do, except for the figures named `unchanged`.
+"""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -21,7 +25,14 @@ from app.services.twins import require_twin
 from app.simulation import replicate
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
-from benchmarks.stocking import await_judgements, earlier_copies, milliseconds, past_events, stock
+from benchmarks.stocking import (
+    await_judgements,
+    earlier_copies,
+    milliseconds,
+    new_instant,
+    past_events,
+    stock,
+)
 
 MILLION = 1_000_000
 TRIALS = 30
@@ -42,6 +53,7 @@ def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
     await_judgements(backend)
     first = milliseconds(lambda: served.job("usual", "quotes"))
     quote, kernel = _quote_and_kernel(served, backend, "usual")
+    unchanged, unchanged_kernel = _quote_and_kernel(served, backend, "usual", dict)
     crowded, _ = _quote_and_kernel(served, backend, "crowded")
 
     file = write_events_csv(Log(earlier_copies(past, MILLION)))
@@ -54,6 +66,8 @@ def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
         "quote_ms": quote,
         "kernel_ms": kernel,
         "overhead_ms": quote - kernel,
+        "quote_ms_unchanged": unchanged,
+        "overhead_ms_unchanged": unchanged - unchanged_kernel,
         "quote_ms_million_events": large,
         "overhead_ms_million_events": large - large_kernel,
         "history_growth_ratio": large / quote,
@@ -66,7 +80,9 @@ def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
     }
 
 
-def _quote_and_kernel(served: Served, backend: Backend, twin: str) -> tuple[float, float]:
+def _quote_and_kernel(
+    served: Served, backend: Backend, twin: str, question: Callable[[], dict[str, str]] = new_instant
+) -> tuple[float, float]:
     """Medians of a quote over HTTP, and of just the replications that it runs, taken in turns."""
     with backend.engine.begin() as db:
         situation = load_situation(backend, require_twin(db, twin))
@@ -79,5 +95,8 @@ def _quote_and_kernel(served: Served, backend: Backend, twin: str) -> tuple[floa
     with patch.object(import_module("app.analysis.quote"), "replicate", note):
         quote_in(situation, QuoteRequest(), lambda _: None)
     (kernel,) = calls
-    trials = [(milliseconds(lambda: served.job(twin, "quotes")), milliseconds(kernel)) for _ in range(TRIALS)]
+    trials = [
+        (milliseconds(lambda: served.job(twin, "quotes", json=question())), milliseconds(kernel))
+        for _ in range(TRIALS)
+    ]
     return median(trial[0] for trial in trials), median(trial[1] for trial in trials)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from itertools import count
 
 import polars as pl
 
@@ -18,6 +19,12 @@ from benchmarks.serving import Served
 NOW = datetime(2026, 1, 14, 12, tzinfo=UTC)
 MODEL = example_model("order-to-cash")
 DAYS = 35
+_TICKS = count(1)
+
+
+def new_instant() -> dict[str, str]:
+    """An `as_of` that nobody has asked about, so that no remembered state serves."""
+    return {"as_of": (NOW + timedelta(microseconds=next(_TICKS))).isoformat()}
 
 
 def past_events() -> pl.DataFrame:

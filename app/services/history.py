@@ -49,9 +49,9 @@ class SnapshotReceipt(Document):
 
 
 def record_log(db: Connection, twin: Twin, log: Log) -> Recorded:
-    lock_twin(db, twin.id)
+    has_data = lock_twin(db, twin.id).newest_data_at is not None
     notice_log(db, twin.id, log)
-    stored = events.stored_events(db, twin.id, log.events["order_id"].unique().to_list())
+    stored = events.stored_events(db, twin.id, log.events["order_id"].unique().to_list() if has_data else [])
     merged = merge_reports(pl.concat([stored.drop("id"), log.events.select(*EVENT_SCHEMA)]))
     columns = EVENT_SCHEMA.names()
     fresh = merged.join(stored, on=columns, how="anti", nulls_equal=True, maintain_order="left")

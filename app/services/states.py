@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import datetime
+from functools import lru_cache
 
 import polars as pl
 from sqlalchemy import Connection
@@ -38,14 +39,16 @@ class StateQuery(Document):
 
 def load_situation(backend: Backend, twin: Twin, as_of: datetime | None = None) -> Situation:
     """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
-    situation = _load(backend, twin, as_of)
-    return replace(situation, planned=adopted_tasks(backend.engine, twin.id, situation.state.as_of))
-
-
-def _load(backend: Backend, twin: Twin, as_of: datetime | None) -> Situation:
-    current, engine = require_model(twin), backend.engine
     instant = as_of or present_of(twin)
-    warnings = [] if as_of else staleness_warnings(twin, instant)
+    situation = _load(backend, twin, instant).warning([] if as_of else staleness_warnings(twin, instant))
+    return replace(situation, planned=adopted_tasks(backend.engine, twin.id, instant))
+
+
+@lru_cache(maxsize=4)
+def _load(backend: Backend, twin: Twin, instant: datetime) -> Situation:
+    """Remembered, since `twin` carries its revision."""
+    current, engine = require_model(twin), backend.engine
+    warnings = []
     with engine.begin() as db:
         eligible = newest_version(db, twin.id, known_by=instant)
         is_behind = len(orders.unjudged(db, twin.id, current, limit=_WORTH_SAVING)) >= _WORTH_SAVING

@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 from psycopg import sql
+from psycopg.copy import QueuedLibpqWriter
 from sqlalchemy import (
     ARRAY,
     BigInteger,
@@ -51,7 +52,8 @@ def write_frame(db: Connection, table: Table, frame: pl.DataFrame) -> None:
     statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT csv)").format(
         sql.Identifier(table.name), sql.SQL(", ").join(map(sql.Identifier, frame.columns))
     )
-    with driver_of(db).cursor() as cursor, cursor.copy(statement) as copy:
+    # The queue lets Postgres store one slice while the next is being written out.
+    with driver_of(db).cursor() as cursor, cursor.copy(statement, writer=QueuedLibpqWriter(cursor)) as copy:
         for rows in frame.iter_slices(_ROWS_AT_ONCE):
             copy.write(rows.write_csv(include_header=False, datetime_format="%Y-%m-%d %H:%M:%S%.6f+00"))
     refresh_statistics(db, table, len(frame))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from sqlalchemy import Column, Connection, Identity, Integer, Table, Text, func, select, update
+from sqlalchemy import BigInteger, Column, Connection, Identity, Integer, Table, Text, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
@@ -21,6 +21,7 @@ twins = Table(
     Column("clock", Text, nullable=False, server_default="live"),
     Column("model_version", Integer),
     Column("newest_data_at", Timestamp),
+    Column("revision", BigInteger, nullable=False, server_default="0"),
 )
 
 _WRITE_LOCKS = 0x7477696E  # "twin": the first key of each twin's advisory lock
@@ -35,6 +36,8 @@ class Twin:
     model_version: int | None
     newest_data_at: datetime | None
     """The latest instant in any event or snapshot."""
+    revision: int
+    """Rises with every write that may change an answer."""
 
 
 def find_twin(db: Connection, name: str) -> Twin | None:
@@ -71,9 +74,10 @@ def note_data(db: Connection, twin_id: int, at: datetime) -> None:
 def lock_twin(db: Connection, twin_id: int) -> Twin:
     """Waits to be the twin's only writer until the transaction ends. Readers are never held up."""
     db.execute(select(func.pg_advisory_xact_lock(_WRITE_LOCKS, twin_id)))
-    return twin_by_id(db, twin_id)
+    return change_twin(db, twin_id, revision=twins.c.revision + 1)
 
 
 def try_lock_twin(db: Connection, twin_id: int) -> Twin | None:
+    """For housekeeping, which changes no answer."""
     is_ours = db.scalar(select(func.pg_try_advisory_xact_lock(_WRITE_LOCKS, twin_id)))
     return twin_by_id(db, twin_id) if is_ours else None

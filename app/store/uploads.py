@@ -4,9 +4,9 @@ from functools import partial
 from typing import IO
 from uuid import UUID
 
-from sqlalchemy import Column, Connection, ForeignKey, Integer, LargeBinary, Table, delete, insert, select
+from sqlalchemy import Column, Connection, ForeignKey, Integer, LargeBinary, Table, delete, insert
 
-from app.store.database import metadata
+from app.store.database import driver_of, metadata
 from app.store.jobs import jobs
 
 uploads = Table(
@@ -26,8 +26,9 @@ def save_upload(db: Connection, job_id: UUID, file: IO[bytes]) -> None:
 
 
 def read_upload(db: Connection, job_id: UUID) -> bytes:
-    query = select(uploads.c.content).where(uploads.c.job_id == job_id).order_by(uploads.c.position)
-    return b"".join(db.scalars(query.execution_options(yield_per=1)))
+    query = "SELECT content FROM uploads WHERE job_id = %s ORDER BY position"
+    with driver_of(db).cursor(binary=True) as cursor:  # as text, each byte would travel as two
+        return b"".join(content for (content,) in cursor.stream(query, [job_id]))
 
 
 def drop_spent_uploads(db: Connection) -> None:

@@ -89,7 +89,7 @@ def test_a_late_event_opens_a_judged_order_again(backend, twin, history):
     oldest = history[0].events.sort("started_at")["order_id"][0]
 
     def open_ids():
-        return {entry.order.id for entry in states.load_situation(backend, twin, NOW).state.orders}
+        return {entry.id for entry in states.read_state(backend, twin.name, NOW).orders}
 
     assert oldest not in open_ids()
     post_events(
@@ -98,5 +98,33 @@ def test_a_late_event_opens_a_judged_order_again(backend, twin, history):
         EventBatch(events=[Event(order_id=oldest, activity="credit-check", started_at=NOW)]),
     )
     settle(backend, twin)
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin.name)
     assert_same_as_from_the_whole_log(backend, twin, NOW)
     assert oldest in open_ids()
+
+
+def test_every_kind_of_write_reaches_the_next_answer_about_the_same_instant(client, twin):
+    base, early = f"/v1/twins/{twin}", "2026-01-05T08:00:00Z"
+    model = EXAMPLE.model_dump(mode="json")
+    client.put(f"{base}/model", json=model).raise_for_status()
+    client.post(f"{base}/snapshots", json={"as_of": "2026-01-06T00:00:00Z", "orders": []}).raise_for_status()
+    writes = [
+        ("POST", "/snapshots", {"as_of": early, "orders": [{"id": "a", "released_at": early}]}),
+        ("POST", "/events", {"events": [{"order_id": "a", "activity": "create-order", "started_at": early}]}),
+        ("POST", "/arrivals", {"orders": [{"id": "b", "released_at": "2026-01-05T08:01:00Z"}]}),
+        (
+            "POST",
+            "/conditions",
+            {"conditions": [{"type": "staffing", "agent": "credit", "count": 3, "at": early}]},
+        ),
+        ("PUT", "/model", model | {"policy": {"priority": ["shortest_remaining"]}}),
+    ]
+
+    def state():
+        return client.get(f"{base}/state", params={"as_of": "2026-01-05T08:05:00Z"}).raise_for_status().json()
+
+    for method, path, body in writes:
+        before = state()
+        client.request(method, base + path, json=body).raise_for_status()
+        assert state() != before, path
