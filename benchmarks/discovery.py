@@ -5,7 +5,6 @@ The distance is Wasserstein's, in hours, between the later log's lead times and 
 orders, as a mean of ten runs. The large logs are each learned in a new process, for its peak memory.
 """
 
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from datetime import UTC, datetime
 from multiprocessing import get_context
@@ -28,6 +27,7 @@ from app.process.state import State
 from app.simulation import Kernel, Scenario, set_up
 from benchmarks import Figures
 from benchmarks.data import data_folder, public_log
+from benchmarks.memory import peak_megabytes
 
 _SIMOD = {"bpic2012": (158, 18.1), "loan-simple": (36, 13.0)}
 """Seconds, and the distance in hours."""
@@ -71,7 +71,7 @@ def _alone(path: Path) -> Figures:
     warm_up()
     log = read_log(path).log
     model, seconds = _learned(log)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_megabytes()
     return {"events": len(log.events), "tasks": len(model.tasks), "seconds": seconds, "peak_mb": peak}
 
 

@@ -1,8 +1,8 @@
 """Completed tasks a second, beside a hand-written SimPy model and Prosimos.
 
 The kernel and SimPy take turns on the order-to-cash network, and the best of five rounds counts for each.
-Prosimos runs on the loan model of the public data. Its lead times are set beside the kernel's twice: with the
-arrivals that the kernel draws, and with the very instants at which Prosimos's cases arrived.
+Prosimos runs on the loan model of the public data. Its lead times are set beside the kernel's as each tool
+gives them, and then `alike`: the kernel gets Prosimos's arrivals, and Prosimos the kernel's choice of agent.
 """
 
 from collections.abc import Callable
@@ -71,13 +71,14 @@ def _against_prosimos() -> Figures:
     files = data_folder() / "prosimos" / "loan.bpmn", data_folder() / "prosimos" / "loan.json"
     model, peer = read_bpmn(*files).model, run_prosimos(*files, _CASES, _START.isoformat())
     rate = max(_kernel_rate(model, 1) for _ in range(_ROUNDS))
-    arrivals, ends = np.array(peer.spans).T
+    arrivals, ends = np.array(run_prosimos(*files, _CASES, _START.isoformat(), first_free=True).spans).T
     horizon = ends.max() - _START.timestamp() + 30 * DAY
     same = [Order(id=str(n), released_at=datetime.fromtimestamp(at, UTC)) for n, at in enumerate(arrivals)]
     lead_times = {
-        "prosimos": ends - arrivals,
+        "prosimos": np.diff(peer.spans).ravel(),
         "kernel": _lead_times(Scenario(model, State(_START), horizon)),
-        "kernel_same_arrivals": _lead_times(
+        "prosimos_alike": ends - arrivals,
+        "kernel_alike": _lead_times(
             Scenario(model.replace(arrivals=None), State(_START, tuple(map(OpenOrder, same))), horizon)
         ),
     }
@@ -89,8 +90,9 @@ def _against_prosimos() -> Figures:
     for name, times in lead_times.items():
         figures[f"{name}_mean_hours"] = float(times.mean() / HOUR)
         figures |= {f"{name}_p{p}_hours": float(np.percentile(times, p) / HOUR) for p in (10, 50, 90)}
-        if name != "prosimos":
-            figures[f"{name}_distance_hours"] = wasserstein_distance(times, lead_times["prosimos"]) / HOUR
+    for mark in ("", "_alike"):
+        distance = wasserstein_distance(lead_times[f"kernel{mark}"], lead_times[f"prosimos{mark}"])
+        figures[f"distance{mark}_hours"] = distance / HOUR
     return figures
 
 

@@ -12,6 +12,7 @@ import httpx
 
 from app.runtime.service import Service, running_service
 from app.settings import Settings
+from benchmarks.memory import peak_megabytes
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,8 @@ class Served:
         return dict(job["result"])
 
     def peak_megabytes(self, program: str) -> float:
-        """Of `The quote worker`, `Worker 1` or `The API`. Outside Linux, what it holds now."""
-        process = self.service.supervisor.processes[program]
-        status = Path(f"/proc/{process.pid}/status")
-        if not status.exists():
-            return process.memory_info().rss / 1e6
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+        """Of `The quote worker`, `Worker 1` or `The API`."""
+        return peak_megabytes(self.service.supervisor.processes[program])
 
 
 @contextmanager
