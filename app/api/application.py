@@ -12,6 +12,7 @@ from fastapi.routing import APIRoute
 from app.api.access import need_of
 from app.api.bodies import bounded_lists
 from app.api.errors import PROBLEM_RESPONSES, answer_with_problems
+from app.api.examples import add_example_call
 from app.api.gate import Gate
 from app.api.journal import Journal, latency_histogram
 from app.api.rates import Rates
@@ -42,7 +43,7 @@ def create_app(backend: Backend) -> FastAPI:
 
 @cache
 def openapi_document() -> dict[str, Any]:
-    """With the role that each operation takes as its `x-role`."""
+    """With the role that each operation takes as its `x-role`, and an example call."""
     document = FastAPI.openapi(_routed_app())
     document["components"]["securitySchemes"] = _SECURITY_SCHEMES
     for route in (route for route in _routes() if route.include_in_schema):
@@ -50,6 +51,9 @@ def openapi_document() -> dict[str, Any]:
             if (role := need_of(route, method).role) != "nothing":
                 security = [{name: []} for name in _SECURITY_SCHEMES]  # type: ignore[var-annotated]
                 document["paths"][route.path_format][method.lower()] |= {"security": security, "x-role": role}
+    for path, operations in document["paths"].items():
+        for method, operation in operations.items():
+            add_example_call(path, method, operation, document["components"]["schemas"])
     return document
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from app.discovery.conditions import Sample, distinct_kinds, leaves
 from app.discovery.fitting import effective_size, fit, uncensored_weights, weighted_quantiles
-from app.discovery.workforce import Workforce, interruptions
+from app.discovery.workforce import Workforce, time_in_hand
 from app.process.compiled import Floats, Ints
 from app.process.distributions import Distribution, Fixed
 from app.process.overrides import DurationOverride, ProbabilityOverride, When
@@ -31,10 +31,11 @@ def _with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.Dat
     hours = {name: None if agent.overtime else agent.calendar for name, agent in workforce.agents.items()}
     calendars = events["agent"].replace_strict(hours, default=None, return_dtype=pl.String)
     work = workforce.working_time(calendars, events["begin"], events["end"].fill_null(now))
-    finished = events.with_row_index("row").drop_nulls("end").sort("start", "end", descending=[False, True])
+    finished = events.with_row_index("row").drop_nulls("end").sort("begin", "end", descending=[False, True])
     for own in finished.filter(pl.col("agent").is_in(list(workforce.interrupted))).partition_by("agent"):
-        rows = own["row"].to_numpy()
-        work[rows] -= interruptions(own["start"].to_numpy(), own["end"].to_numpy(), work[rows])
+        rows, first = own["row"].to_numpy(), own["begin"].gather([0] * len(own))
+        begins = workforce.working_time(calendars.gather(rows), first, own["begin"])
+        work[rows] = time_in_hand(begins, begins + work[rows])
     speeds = {name: agent.speed for name, agent in workforce.agents.items()}
     speed = pl.col("agent").replace_strict(speeds, default=1.0, return_dtype=pl.Float64).fill_null(1)
     return events.with_columns(work=speed * np.maximum(work, 0))

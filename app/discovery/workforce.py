@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count as count_from
 from itertools import filterfalse
+from math import inf
 
 import numpy as np
 import polars as pl
@@ -112,6 +113,7 @@ def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) 
     pools = {task.id: list(task.agents) for task in model.tasks}
     hours = {task: model.agent[pool[0]].calendar for task, pool in pools.items()}
     interrupted = {agent for task in model.tasks if task.preemptible for agent in task.agents}
+    interrupted -= {agent.id for agent in model.agents if agent.count > 1}  # their tasks overlap anyway
     return Workforce(model.agent, pools, hours, model.calendars, interrupted, _period(events, now), timezone)
 
 
@@ -151,20 +153,23 @@ def _interrupts(starts: Floats, ends: Floats) -> bool:
     overlapping = starts[1:] < ends[:-1] - 1
     if overlapping.sum() < max(5, 0.01 * len(starts)) or (ends[1:] <= ends[:-1])[overlapping].mean() < 0.9:
         return False
-    net = (ends - starts) - interruptions(starts, ends, ends - starts)
+    net = time_in_hand(starts, ends)
     return bool(net.std() < 1.2 * net.mean())
 
 
-def interruptions(starts: Floats, ends: Floats, durations: Floats) -> Floats:
-    """For tasks sorted by start, the total duration of those that lie directly inside each."""
-    inside, holding = np.zeros(len(starts)), list[int]()
-    for task, end in enumerate(ends):
-        while holding and ends[holding[-1]] < end:
-            holding.pop()
-        if holding:
-            inside[holding[-1]] += durations[task]
-        holding.append(task)
-    return inside
+def time_in_hand(starts: Floats, ends: Floats) -> Floats:
+    """For one person's tasks, sorted by start. Each moment goes to the open task that was begun last."""
+    held, begun, clock = np.zeros(len(starts)), list[int](), -inf
+    for task, start in enumerate([*starts, inf]):
+        while begun and clock < start:
+            until = max(min(ends[begun[-1]], start), clock)
+            held[begun[-1]] += until - clock
+            clock = until
+            if ends[begun[-1]] <= start:
+                begun.pop()
+        clock = start
+        begun.append(task)
+    return held
 
 
 def _finish_before_leaving(workforce: Workforce, events: pl.DataFrame) -> bool:

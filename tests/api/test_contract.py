@@ -1,5 +1,6 @@
 import json
 import re
+import shlex
 from uuid import uuid4
 
 LOG = b"order_id,activity,completed_at\n1,Pack,2024-01-05 09:00\n"
@@ -16,9 +17,13 @@ def test_every_operation_is_described(client):
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
             assert operation["summary"], (method, path)
-            if body := json.dumps(operation.get("requestBody", "")).strip('"'):
-                named = [schemas[name] for name in re.findall(r'schemas/([^"]+)', body)]
-                assert '"example' in body or any("examples" in schema for schema in named), (method, path)
+            answers = [answer for status, answer in operation["responses"].items() if status < "300"]
+            types = [
+                content["schema"] for answer in answers for content in answer.get("content", {}).values()
+            ]
+            assert any(types) or "204" in operation["responses"], (method, path)
+            call = shlex.split(operation["x-codeSamples"][0]["source"])
+            assert "{" not in call[3] and ("--data-binary" in call) == ("requestBody" in operation), call
 
 
 def test_settings_that_are_left_out_keep_their_value(client, twin):

@@ -1,7 +1,11 @@
+from datetime import timedelta
+
 import polars as pl
 import pytest
 
+from app.analysis import sample_history
 from app.discovery import Refresh, drift_of, refresh
+from app.examples import example_model
 from app.process.errors import InvalidInput
 from app.process.graph import Delay, Task
 from app.process.log import Log
@@ -77,6 +81,14 @@ def test_the_true_model_shows_no_drift():
     drift = drift_against(process())
     assert not drift.drifted
     assert {entry.node for entry in drift.durations} == {"carrier", *(task.id for task in process().tasks)}
+
+
+def test_interruptions_are_not_taken_for_slower_work():
+    model = example_model("order-to-cash")  # overloaded and preemptive; a quarter of its orders are lost
+    log, snapshot = sample_history(model, until=NOW, days=100)
+    open_ids = [order.id for order in snapshot.orders]
+    drift = drift_of(model, log, since=NOW - timedelta(days=100), as_of=NOW, open_ids=open_ids)
+    assert [entry.observed / entry.expected for entry in drift.durations] == pytest.approx([1] * 8, abs=0.04)
 
 
 def test_drift_names_exactly_what_differs():
