@@ -45,7 +45,13 @@ class Backend:
         self.celery.conf.update(
             task_ignore_result=True,
             task_publish_retry_policy={"max_retries": 1, "interval_start": 0},
-            broker_transport_options={"max_retries": 0, "global_keyprefix": "ordertwin:", **_PATIENCE},
+            broker_transport_options={
+                "max_retries": 0,
+                "global_keyprefix": "ordertwin:",
+                # The sweeper makes up for lost messages, and a worker whose ack fails takes no other.
+                "ack_emulation": False,
+                **_PATIENCE,
+            },
             broker_connection_retry_on_startup=True,
             broker_connection_max_retries=None,
         )

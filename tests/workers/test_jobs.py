@@ -1,7 +1,9 @@
 """Postgres is the truth about jobs: lost messages and lost workers cost only time."""
 
+import time
 from datetime import timedelta
 from io import BytesIO
+from uuid import uuid4
 
 import pytest
 
@@ -14,6 +16,7 @@ from app.services.twins import require_twin
 from app.store import jobs
 from app.store.twins import change_twin
 from app.store.uploads import save_upload
+from tests.brokers import eventually
 
 LOG = b"order_id,activity,completed_at\n1,Pack,2024-01-05 09:00\n"
 LAPSED = timedelta(seconds=-1)
@@ -40,6 +43,17 @@ def test_a_lost_message_is_sent_again(backend, client, twin):
             .values(sent_at=job.created_at - timedelta(hours=1))
         )
     assert ended(client, job)["status"] == "succeeded"
+
+
+def test_a_worker_goes_on_when_the_broker_dies_under_its_hands(service, backend, twin, run_job):
+    for _ in range(3):
+        for _ in range(400):  # so that it is likely to hold a message at that moment
+            backend.wake_worker(uuid4(), "work")
+        service.supervisor.processes["Valkey"].kill()
+        eventually(lambda: not backend.broker_answers())
+        time.sleep(0.1)
+        eventually(lambda: service.supervisor.restart_ended() or backend.broker_answers())
+        run_job(twin, "imports", content=LOG)
 
 
 def test_a_silent_workers_job_goes_to_another_and_its_late_result_is_refused(backend, client, twin):
