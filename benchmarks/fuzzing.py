@@ -42,7 +42,7 @@ _LIMITS: dict[str, Any] = {
     "max_job_seconds": 20,
     "max_solver_seconds": 5,
     "max_replications": 2000,
-    "max_queued_jobs": 30,
+    "max_queued_jobs": 60,
 }
 
 

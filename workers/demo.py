@@ -1,10 +1,11 @@
 """The quote worker of `ordertwin serve --demo`. It adds the samples first, having their engines loaded."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 
 from app.demo import DEMO_TWIN, Sample
 from app.plugins import declared_in
 from app.services.backend import Backend
+from app.services.problems import TooMany
 from app.services.twins import TwinSettings, put_twin
 from app.services.warming import loading
 from app.settings import Settings
@@ -16,7 +17,8 @@ def add_samples(backend: Backend) -> None:
         samples = declared_in("app.demo", Sample)
     put_twin(backend, DEMO_TWIN, TwinSettings())
     for sample in sorted(samples, key=lambda sample: sample.position):
-        sample.add(backend)
+        with suppress(TooMany):  # a full queue must not keep the service from starting
+            sample.add(backend)
 
 
 if __name__ == "__main__":

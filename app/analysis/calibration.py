@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from app.discovery import Outcomes, censored_quantiles, live_state
 from app.process.compiled import Floats
-from app.process.log import Log
+from app.process.log import Log, terms_in
 from app.process.model import Calibration, Factors, Model
 from app.process.profit import seconds_after
 from app.process.snapshot import Snapshot, SnapshotOrder
@@ -94,7 +94,9 @@ class _Trial:
         """For each order, the seconds predicted at each level, taken and watched."""
         until = min(next_time, time + self._reach / 2)
         coming = self._past.orders.filter(
-            pl.col("release").is_between(time, until, closed="right"), "is_sound"
+            pl.col("release").is_between(time, until, closed="right"),
+            "is_sound",
+            pl.col("watched_until") > pl.col("release"),
         )
         orders = pl.concat([self._past.open_at(time), coming])
         scenario = Scenario(
@@ -105,7 +107,8 @@ class _Trial:
             later_models={_instant(until): self._model},
             watch=orders["order_id"].to_list(),
         )
-        times = np.sort(replicate(set_up(scenario), range(_REPLICATIONS)).completions, axis=0)
+        completions = replicate(set_up(scenario), range(_REPLICATIONS)).completions
+        times = np.sort(np.where(completions == -inf, inf, completions), axis=0)  # a lost order is never done
         # Where the log holds only orders that finished in its period, no later end could have been seen.
         limit = next((end - time for start, end, _ in self._past.windows if start <= time <= end), inf)
         possible = (
@@ -127,11 +130,14 @@ class _Trial:
         )
 
     def _state(self, orders: pl.DataFrame, instant: datetime) -> State:
+        # A log shows when the work ended, and not a delivery that waited for its earliest date.
+        terms = self._log.orders.drop("released_at", "earliest_at")
+        rows = orders.select("order_id", "release").join(
+            terms, on="order_id", how="left", maintain_order="left"
+        )
         listed = tuple(
-            SnapshotOrder(id=name, released_at=_instant(release), order_class=kind, segment=segment)
-            for name, release, kind, segment in orders.select(
-                "order_id", "release", "class", "segment"
-            ).rows()
+            SnapshotOrder(id=row["order_id"], released_at=_instant(row.pop("release")), **terms_in(row))
+            for row in rows.iter_rows(named=True)
         )
         events = self._log.events.filter(pl.col("order_id").is_in(orders["order_id"].implode()))
         snapshot = Snapshot(as_of=instant, orders=listed)

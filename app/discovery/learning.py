@@ -42,7 +42,7 @@ def discover(
         agents=tuple(workforce.agents.values()),
         calendars=workforce.calendars,
         arrivals=learn_arrivals(history, timezone),
-        policy=Policy(priority=(queue_discipline(steps.drop_nulls("event")),), assignment="first_free"),
+        policy=_policy(steps.drop_nulls("event"), workforce),
         abandoned_after=round(
             max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
         ),
@@ -51,6 +51,14 @@ def discover(
     steps = steps.with_columns(is_delayed=pl.col("target").is_in(delayed))
     notes = general_notes(log, history, model, made_up, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
+
+
+def _policy(waits: pl.DataFrame, workforce: Workforce) -> Policy:
+    """Only work in an agent's own queue interrupts, so where that is the custom, each has their own."""
+    priority = queue_discipline(waits)
+    interrupted = waits["agent"].is_in(list(workforce.interrupted)).sum()
+    own_queues = priority != "fifo" and interrupted > len(waits) / 2
+    return Policy(priority=(priority,), assignment="fastest_queue" if own_queues else "first_free")
 
 
 def _longest(events: pl.DataFrame) -> float:

@@ -98,7 +98,8 @@ def _unlisted(
     for name in records.keys() - listed.keys():
         if (first := _first_seen(records[name][0])) > taken_at:
             known = terms_in(terms.get(name, {}))
-            known["released_at"] = min(known.get("released_at", _instant(first)), _instant(first))
+            begun = _instant(first)
+            known["released_at"] = min(begun, known.get("released_at", begun), known.get("lost_at", begun))
             orders.append(Order(id=name, **known))
     return sorted(orders, key=lambda order: (order.released_at, order.id))
 

@@ -38,6 +38,8 @@ def with_idle_times(events: pl.DataFrame, workforce: Workforce, now: float) -> p
 
 def _taken(work: pl.DataFrame, agent: str, workforce: Workforce, now: float) -> _Periods:
     """When the agent had no free seat or was off shift."""
+    lost_at = pl.when(pl.col("watched_until").is_between("start", now, closed="left")).then("watched_until")
+    work = work.with_columns(end=pl.coalesce("end", lost_at))
     work = work.filter(pl.col("end").is_not_null() | (pl.col("start") == pl.max("start")))
     tasks = work["start"].to_numpy(), work["end"].fill_null(now).to_numpy() + _CHANGEOVER
     off_from, off_until = workforce.time_off(agent)

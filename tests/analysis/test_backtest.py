@@ -6,13 +6,14 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from app.analysis import ForecastRequest, QuoteRequest, forecast, learn, quote
+from app.analysis import ForecastRequest, QuoteRequest, forecast, learn, quote, sample_history
 from app.analysis.backtest import BacktestRequest, backtest, predict
 from app.analysis.baselines import from_kaplan_meier, from_lead_times
 from app.analysis.calibration import learn_calibration
 from app.analysis.rehearsal import Archive
 from app.analysis.scores import Truth
 from app.discovery import censored_quantiles, live_state, outcomes_of
+from app.examples import example_model
 from app.process.errors import InvalidInput
 from app.process.log import FIRST_SEEN
 from app.process.model import Calibration
@@ -109,6 +110,13 @@ def test_the_true_model_gets_no_calibration_and_a_quick_one_is_slowed(hindsight)
     scores = backtest(archive_of(events, corrected), hindsight, BacktestRequest(replications=50)).new_orders
     assert scores.raw.coverage[-1] < 0.3
     assert scores.twin.coverage[-1] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / scores.orders))
+
+
+def test_the_true_model_gets_no_calibration_where_profit_decides_and_orders_are_lost():
+    known = example_model("order-to-cash")
+    events, snapshot = sample_history(known, until=NOW, days=40)
+    past = outcomes_of(events, as_of=NOW, open_ids=[entry.id for entry in snapshot.orders])
+    assert learn_calibration(known, events, past, "UTC") is None
 
 
 def test_a_calibrated_quote_shows_both_figures_and_still_responds_to_load():

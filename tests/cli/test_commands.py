@@ -94,3 +94,13 @@ def test_bad_input_gets_one_plain_message(cli, arguments, advice):
     outcome = cli(*arguments)
     assert (outcome.status, outcome.out) == (1, "")
     assert advice in outcome.err.splitlines()[-1]
+
+
+def test_orders_that_began_after_their_lost_date_stop_no_question(cli, tmp_path):
+    days = [f"2024-02-{day:02}" for day in range(1, 29)]
+    rows = [f"{day}/{n},Pack,{day} 09:00,{day} 10:00,2024-02-22 00:00" for day in days for n in range(4)]
+    (log := tmp_path / "log.csv").write_text(
+        "\n".join(["order_id,activity,started_at,completed_at,lost_at", *rows])
+    )
+    assert json.loads(cli("quote", log, "--json").out)["lead_time_seconds"]["mean"] >= 3600
+    assert json.loads(cli("backtest", log, "--json", "--quotes", 3).out)["new_orders"]["orders"] > 0

@@ -5,8 +5,9 @@ from dataclasses import replace
 import polars as pl
 import pytest
 
-from app.analysis import sample_history
-from app.discovery import discover
+from app.analysis import QuoteRequest, quote, sample_history
+from app.discovery import discover, live_state
+from app.examples import example_model
 from app.process.graph import Delay, Parallel
 from app.process.log import Log
 from app.process.overrides import Context
@@ -128,3 +129,19 @@ def test_a_log_with_one_time_an_event_and_no_agents_says_what_was_estimated():
     notes = " ".join(discovered(replace(log, events=bare), snapshot).report.notes)
     assert "no start time" in notes
     assert "name no agent" in notes
+
+
+def test_a_process_with_preemption_and_lost_orders_comes_back():
+    known = example_model("order-to-cash")
+    events, snapshot = sample_history(known, until=NOW, days=60)
+    found = discover(events, as_of=NOW, open_ids=[entry.id for entry in snapshot.orders]).model
+    assert [node.id for node in found.nodes if isinstance(node, Delay)] == []
+    busy = (
+        live_state(known, events, as_of=NOW, snapshot=snapshot),
+        live_state(found, events, as_of=NOW, snapshot=snapshot),
+    )
+    request = QuoteRequest(order={"profit": 1300, "class": "standard"}, replications=3000)  # overtakes all
+    true, learned = (
+        quote(*pair, request).lead_time_seconds for pair in zip((known, found), busy, strict=True)
+    )
+    assert learned.quantiles == pytest.approx(true.quantiles, rel=0.07)
