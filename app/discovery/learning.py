@@ -10,14 +10,15 @@ from app.discovery.drawing import draw_graph, target_calendars, unused_ids
 from app.discovery.flow import mine_flow
 from app.discovery.history import prepare
 from app.discovery.parameters import task_timing, usual_wait, worked_events
+from app.discovery.policy import learn_policy
 from app.discovery.report import Discovery, general_notes, report_on
 from app.discovery.steps import described_steps, milestones_of
-from app.discovery.waiting import queue_discipline, with_idle_times
+from app.discovery.waiting import with_idle_times
 from app.discovery.workforce import Workforce, learn_workforce, with_agents
 from app.process.fields import DAY
 from app.process.graph import Delay, Task
 from app.process.log import Log
-from app.process.model import Model, Policy
+from app.process.model import Model
 
 
 def discover(
@@ -36,29 +37,23 @@ def discover(
     worked = worked_events(events, steps, workforce, history.now).group_by("activity", maintain_order=True)
     tasks = {activity: _task(activity, own, workforce) for (activity,), own in worked}
     nodes, edges = draw_graph(flow, tasks, steps, milestones_of(events), hours, new_id)
+    delays = {node.id for node in nodes if isinstance(node, Delay)}
+    steps = steps.with_columns(
+        is_delayed=pl.col("target").is_in([e.target for e in edges if e.source in delays])
+    )
     model = Model(
         nodes=nodes,
         edges=edges,
         agents=tuple(workforce.agents.values()),
         calendars=workforce.calendars,
         arrivals=learn_arrivals(history, timezone),
-        policy=_policy(steps.drop_nulls("event"), workforce),
+        policy=learn_policy(steps, workforce),
         abandoned_after=round(
             max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
         ),
     )
-    delayed = [model.edges_from[node.id][0].target for node in nodes if isinstance(node, Delay)]
-    steps = steps.with_columns(is_delayed=pl.col("target").is_in(delayed))
     notes = general_notes(log, history, model, made_up, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
-
-
-def _policy(waits: pl.DataFrame, workforce: Workforce) -> Policy:
-    """Only work in an agent's own queue interrupts, so where that is the custom, each has their own."""
-    priority = queue_discipline(waits)
-    interrupted = waits["agent"].is_in(list(workforce.interrupted)).sum()
-    own_queues = priority != "fifo" and interrupted > len(waits) / 2
-    return Policy(priority=(priority,), assignment="fastest_queue" if own_queues else "first_free")
 
 
 def _longest(events: pl.DataFrame) -> float:

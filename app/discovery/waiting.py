@@ -1,4 +1,4 @@
-"""Tells waiting for an agent from waiting for something outside, and finds how queues are worked.
+"""Tells waiting for an agent from waiting for something outside.
 
 If a task's agents were all busy or away from some moment until it began, the order may have been in their
 queue since then. Before that moment somebody was free and did not take it, so something else held it up.
@@ -10,7 +10,6 @@ import polars as pl
 from app.discovery.workforce import Workforce
 from app.process.compiled import Floats
 from app.process.fields import MINUTE
-from app.process.model import PriorityRule
 
 _Periods = tuple[Floats, Floats]
 
@@ -62,31 +61,3 @@ def _since(periods: _Periods, times: Floats) -> Floats:
     starts, ends = np.append(-np.inf, periods[0]), np.append(-np.inf, periods[1])
     index = np.searchsorted(starts, times) - 1
     return np.where(ends[index] >= times, starts[index], times)
-
-
-def queue_discipline(waits: pl.DataFrame) -> PriorityRule:
-    """The rule that best explains which of two orders, both waiting, an agent took first.
-
-    `waits` has a row for each task begun: `agent`, `ready`, `start`, `release`, `due_at` and `value`.
-    """
-    keys: dict[PriorityRule, pl.Expr] = {
-        "fifo": pl.col("ready"),
-        "oldest": pl.col("release"),
-        "due_date": pl.col("due_at"),
-        "profit": -pl.col("value"),
-    }
-    both_waiting = pl.col("ready").shift(-1).over("agent") < pl.col("start")
-    pairs = (
-        waits.drop_nulls("agent")
-        .sort("start", "ready")
-        .select(
-            *((key <= key.shift(-1).over("agent")).alias(rule) for rule, key in keys.items()),
-            counts=both_waiting & (pl.col("order") != pl.col("order").shift(-1).over("agent")),
-        )
-    )
-    pairs = pairs.filter("counts")
-    if len(pairs) < 30:
-        return "fifo"
-    agreement = {rule: pairs[rule].fill_null(False).to_numpy().mean() for rule in keys}
-    best = max(keys, key=agreement.__getitem__)
-    return best if agreement[best] > max(agreement["fifo"] + 1 / np.sqrt(len(pairs)), 0.7) else "fifo"

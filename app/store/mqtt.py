@@ -113,7 +113,8 @@ def save_rules(db: Connection, twin_id: int, document: str) -> None:
 
 
 def rules_of(db: Connection, twin_id: int) -> str | None:
-    return db.scalar(select(topic_rules.c.document).where(topic_rules.c.twin_id == twin_id))
+    document: str | None = db.scalar(select(topic_rules.c.document).where(topic_rules.c.twin_id == twin_id))
+    return document
 
 
 def all_rules(db: Connection) -> dict[int, str]:

@@ -64,7 +64,9 @@ def ensure_twin(db: Connection, name: str) -> Twin:
 
 
 def change_twin(db: Connection, twin_id: int, **values: object) -> Twin:
-    return Twin(*db.execute(update(twins).where(twins.c.id == twin_id).values(values).returning(twins)).one())
+    return Twin(
+        *db.execute(update(twins).where(twins.c.id == twin_id).values(values).returning(*twins.c)).one()
+    )
 
 
 def note_data(db: Connection, twin_id: int, at: datetime) -> None:

@@ -118,7 +118,7 @@ class Errand:
 def save_webhook(db: Connection, twin_id: int, name: str, **values: object) -> StoredWebhook:
     added = insert(webhooks).values(twin_id=twin_id, name=name, **values)
     saved = added.on_conflict_do_update(index_elements=["twin_id", "name"], set_=values)
-    return StoredWebhook(*db.execute(saved.returning(webhooks)).one())
+    return StoredWebhook(*db.execute(saved.returning(*webhooks.c)).one())
 
 
 def webhooks_of(db: Connection, twin_id: int, *, lock: bool = False) -> list[StoredWebhook]:
@@ -180,7 +180,7 @@ def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int])
             webhooks.c.twin_id == twins.c.id,
         )
         .values(attempts=deliveries.c.attempts + 1, next_attempt_at=func.now() + lease)
-        .returning(deliveries, twins.c.name, webhooks.c.url, webhooks.c.secret)
+        .returning(*deliveries.c, twins.c.name, webhooks.c.url, webhooks.c.secret)
     )
     return [Errand(StoredDelivery(*row[:-3]), *row[-3:]) for row in db.execute(taken)]
 

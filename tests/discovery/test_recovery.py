@@ -10,6 +10,7 @@ from app.discovery import discover, live_state
 from app.examples import example_model
 from app.process.graph import Delay, Parallel
 from app.process.log import Log
+from app.process.model import Model
 from app.process.overrides import Context
 from tests.building import HOUR, at, delay, edge, exponential, fixed, gateway, model, path, task
 from tests.known_process import NOW, history, process
@@ -145,3 +146,22 @@ def test_a_process_with_preemption_and_lost_orders_comes_back():
         quote(*pair, request).lead_time_seconds for pair in zip((known, found), busy, strict=True)
     )
     assert learned.quantiles == pytest.approx(true.quantiles, rel=0.07)
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        {"priority": "due_date", "assignment": "first_free"},
+        {"priority": "shortest_remaining", "assignment": "first_free"},
+        {"priority": "segment", "segments": ("key", "bulk"), "assignment": "first_free"},
+        {"priority": "fifo", "assignment": "any"},
+    ],
+)
+def test_the_way_of_working_the_queues_comes_back(policy):
+    document = example_model("order-to-cash").model_dump(mode="json") | {"policy": policy}
+    document["arrivals"] |= {"segments": {"key": 1, "bulk": 2}, "lost_after_due": None, "demand_factor": 0.8}
+    document["nodes"] = [n | {"preemptible": False} if n["type"] == "task" else n for n in document["nodes"]]
+    known = Model.model_validate(document)
+    events, snapshot = sample_history(known, until=NOW, days=25)
+    found = discover(events, as_of=NOW, open_ids=[entry.id for entry in snapshot.orders]).model
+    assert found.policy == known.policy
