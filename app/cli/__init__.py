@@ -13,12 +13,15 @@ from pathlib import Path
 import typer
 
 from app.cli.errors import plain_errors
+from app.services.warming import loading
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     with plain_errors():
-        _application(wanted=arguments[0] if arguments else None)(list(arguments), prog_name="ordertwin")
+        with loading():
+            application = _application(wanted=arguments[0] if arguments else None)
+        application(list(arguments), prog_name="ordertwin")
 
 
 def _application(wanted: str | None) -> typer.Typer:

@@ -38,6 +38,11 @@ class Document(BaseModel):
         use_attribute_docstrings=True,
     )
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **_: Any) -> None:
+        # `Load[float]` inherits its docstrings, and the search for a source that it lacks slows every start.
+        cls.model_config["use_attribute_docstrings"] = not cls.__pydantic_generic_metadata__["parameters"]
+
 
 _TIMEDELTA = TypeAdapter(timedelta)
 
