@@ -1,9 +1,10 @@
 """From a model, events and an ERP's snapshot to the live state."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from math import inf
+from typing import Any
 
 import polars as pl
 
@@ -11,16 +12,18 @@ from app.discovery.interruptions import with_interruptions
 from app.discovery.replay import Place, Record, Replay, Replayer, Token
 from app.discovery.silence import Clock, Silence
 from app.process.errors import InvalidInput, unknown
-from app.process.graph import Exclusive, Parallel, Task
+from app.process.graph import End, Exclusive, Parallel, Task
 from app.process.log import FIRST_SEEN, INSTANT, Log, terms_in
 from app.process.memo import per_model
 from app.process.model import Model
-from app.process.orders import Order
+from app.process.orders import Order, OrderTerms
 from app.process.overrides import Context
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import OpenOrder, Position, State
 
 _replayer, _silence = per_model(Replayer), per_model(Silence)
+_DATES = {"earliest_at", "due_at", "lost_at"}
+_TERMS = {"class": "order_class"} | {name: name for name in ("customer", "segment", "profit", *_DATES)}
 
 
 def live_state(
@@ -29,9 +32,10 @@ def live_state(
     """The snapshot says which orders are open; later events move them on, end them, and add new ones."""
     log, now = log.until(as_of), as_of.timestamp()
     records = _records(log.events)
-    listed = {order.id: order for order in snapshot.orders} if snapshot else {}
+    terms = {row["order_id"]: row for row in log.orders.iter_rows(named=True)}
+    listed = {o.id: _filled_in(o, terms.get(o.id, {})) for o in (snapshot.orders if snapshot else ())}
     taken_at = snapshot.as_of.timestamp() if snapshot else -inf
-    orders: list[Order] = [*listed.values(), *_unlisted(log, records, listed, taken_at)]
+    orders: list[Order] = [*listed.values(), *_unlisted(terms, records, listed, taken_at)]
 
     kept: list[tuple[Order, Replay]] = []
     for order in orders:
@@ -52,7 +56,7 @@ def live_state(
         tuple(with_interruptions(model, placed, clock)),
         agents,
         timezone,
-        tuple(_warnings(model, snapshot, [replay for _, replay in kept])),
+        tuple(_warnings(model, snapshot, [replay for _, replay in kept], placed)),
     )
 
 
@@ -89,11 +93,27 @@ def _instant(seconds: float) -> datetime:
     return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
 
 
+def _filled_in(order: SnapshotOrder, terms: Mapping[str, Any]) -> SnapshotOrder:
+    """A term that a snapshot leaves out keeps its value. The dates go together, as they must be in order."""
+    missing = {name for name, field in _TERMS.items() if terms.get(name) and getattr(order, field) is None}
+    if (
+        any(getattr(order, name) for name in _DATES)
+        or (terms.get("lost_at") or order.released_at) < order.released_at
+    ):
+        missing -= _DATES
+    if not missing:
+        return order
+    known = OrderTerms(**terms_in({name: terms[name] for name in missing}))
+    return order.model_copy(update={field: getattr(known, field) for field in known.model_fields_set})
+
+
 def _unlisted(
-    log: Log, records: dict[str, list[Record]], listed: dict[str, SnapshotOrder], taken_at: float
+    terms: Mapping[str, Mapping[str, Any]],
+    records: dict[str, list[Record]],
+    listed: dict[str, SnapshotOrder],
+    taken_at: float,
 ) -> list[Order]:
     """The orders that began after the snapshot, by release."""
-    terms = {row["order_id"]: row for row in log.orders.iter_rows(named=True)}
     orders = []
     for name in records.keys() - listed.keys():
         if (first := _first_seen(records[name][0])) > taken_at:
@@ -219,7 +239,9 @@ def _settle(model: Model, replay: Replay) -> dict[Place, Token]:
     return tokens
 
 
-def _warnings(model: Model, snapshot: Snapshot | None, replays: list[Replay]) -> Iterator[str]:
+def _warnings(
+    model: Model, snapshot: Snapshot | None, replays: list[Replay], placed: list[OpenOrder]
+) -> Iterator[str]:
     if snapshot is None:
         yield "There is no snapshot, so which orders are open is inferred from their events."
     elif strangers := sorted(entry.id for entry in snapshot.agents if entry.id not in model.agent):
@@ -228,6 +250,14 @@ def _warnings(model: Model, snapshot: Snapshot | None, replays: list[Replay]) ->
         yield (
             f"{misfits} of {len(replays)} open orders took a path that the model lacks; "
             "each is placed by its latest events."
+        )
+    ends = {node.id for node in model.nodes if isinstance(node, End)}
+    if done := [
+        e.order.id for e in placed if e.positions and all(ends >= p.chances.keys() for p in e.positions)
+    ]:
+        yield (
+            f"{len(done)} open orders, such as {done[0]!r}, have no step left in the model, "
+            "so they are taken to finish at once."
         )
     if activities := sorted({activity for replay in replays for activity in replay.strangers}):
         yield f"{len(activities)} activities of open orders are not in the model, such as {activities[0]!r}."

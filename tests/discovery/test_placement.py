@@ -5,7 +5,8 @@ import pytest
 
 from app.discovery import live_state
 from app.process.errors import InvalidInput
-from app.process.log import EVENT_SCHEMA, Log
+from app.process.log import EVENT_SCHEMA, Log, order_table
+from app.process.orders import Order
 from app.process.snapshot import Snapshot, SnapshotOrder
 from tests.building import HOUR, at, delay, edge, exponential, fixed, gateway, model, path, task
 from tests.known_process import process
@@ -103,3 +104,24 @@ def test_of_two_tasks_in_one_pair_of_hands_the_older_is_interrupted():
     log = log_of(first=[("a", 1, None, "ann")], urgent=[("a", 3, None, "ann")])
     first, urgent = (entry.positions[0] for entry in live_state(known, log, as_of=at(4)).orders)
     assert (first.interrupted, first.worked, urgent.interrupted) == (True, 2 * HOUR, False)
+
+
+def test_terms_that_a_snapshot_leaves_out_keep_their_values():
+    terms = {
+        "released_at": at(0),
+        "class": "rush",
+        "profit": {"due": 9, "late": 4},
+        "due_at": at(20),
+        "lost_at": at(30),
+    }
+    known = [Order(id=name, **terms) for name in "ab"]
+    changed = {"id": "b", "released_at": at(0), "profit": 5, "due_at": at(40)}
+    snapshot = Snapshot(as_of=at(1), orders=[{"id": "a", "released_at": at(0)}, changed])
+    state = live_state(process(), Log(orders=order_table(known)), as_of=at(1), snapshot=snapshot)
+    assert [entry.order for entry in state.orders] == [known[0], Order(**changed, order_class="rush")]
+
+
+def test_an_open_order_with_no_step_left_is_pointed_out():
+    log, one_step = log_of(a=[("pack", 1, 2)], b=[("pack", 2, None)]), model([task("pack", fixed(1))])
+    (warning,) = live_state(one_step, log, as_of=at(9), snapshot=listing(9, "a", "b")).warnings
+    assert warning.startswith("1 open orders, such as 'a', have no step left")
