@@ -2,6 +2,7 @@
 
 import shutil
 
+import httpx
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -23,6 +24,10 @@ def service(tmp_path_factory):
 
     settings = Settings(data_dir=tmp_path_factory.mktemp("demo"), database_url=None, redis_url=None)
     with running_service(settings, "127.0.0.1", 0, demo=True) as running:
+        with httpx.Client(base_url=running.url, trust_env=False, timeout=90) as client:
+            for job in client.get("/v1/twins/demo/jobs", params={"limit": 100}).json()["jobs"]:
+                while not job["ended_at"]:  # the demo's answers come in after the start
+                    job = client.get(f"/v1/jobs/{job['id']}?wait=60").json()
         yield running
 
 

@@ -41,7 +41,9 @@ def test_a_wanted_date_is_read_in_the_twins_time(page, packing, wanted, chance):
     expect(page.locator(".stat", has_text="wanted date").locator("strong")).to_have_text(chance)
 
 
-def test_every_kind_of_change_can_be_compared(page, packing):
+def test_every_kind_of_change_can_be_compared(page, client, packing):
+    process = model([task(PACK, fixed(2), ANN)], arrivals={"interarrival": fixed(1000)})  # a demand to scale
+    client.put(f"/v1/twins/{packing}/model", json=process.model_dump(mode="json")).raise_for_status()
     page.goto(f"/#/what-if?twin={packing}")
     kinds = page.get_by_label("What happens")
     expect(kinds.locator("option")).to_have_count(9)

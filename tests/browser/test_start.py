@@ -61,7 +61,7 @@ def test_unknown_headers_are_mapped_and_bad_rows_left_out_only_by_consent(page, 
 
 def test_a_file_that_is_no_log_is_refused_in_words(page):
     choose(page, "blank.csv", b"\n")
-    expect(page.get_by_role("alert")).to_contain_text("empty")
+    expect(page.get_by_role("alert")).to_contain_text("holds no table")
 
 
 def test_every_page_of_an_empty_twin_says_what_to_do(page, twin):
