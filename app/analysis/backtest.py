@@ -106,9 +106,7 @@ def predict(
         parts.append(
             rehearsal.open_orders(hindsight, request.replications).with_columns(cut=cut, is_new=False)
         )
-        arrivals = hindsight.orders.filter(
-            pl.col("release").is_between(*period, closed="right"), pl.col("watched_until") > pl.col("release")
-        )
+        arrivals = hindsight.released_between(*period)
         for quoted, part in enumerate(
             rehearsal.new_orders(arrivals, request.quotes, request.replications), 1
         ):

@@ -93,11 +93,7 @@ class _Trial:
     def run(self, time: float, next_time: float, seed: int) -> pl.DataFrame:
         """For each order, the seconds predicted at each level, taken and watched."""
         until = min(next_time, time + self._reach / 2)
-        coming = self._past.orders.filter(
-            pl.col("release").is_between(time, until, closed="right"),
-            "is_sound",
-            pl.col("watched_until") > pl.col("release"),
-        )
+        coming = self._past.released_between(time, until).filter("is_sound")
         orders = pl.concat([self._past.open_at(time), coming])
         scenario = Scenario(
             self._without_arrivals,

@@ -29,6 +29,11 @@ class Outcomes:
     def open_at(self, time: float) -> pl.DataFrame:
         return self.orders.filter(pl.col("release") <= time, pl.min_horizontal("end", "watched_until") > time)
 
+    def released_between(self, start: float, end: float) -> pl.DataFrame:
+        """After `start`, up to `end`. One that came after its own `lost_at` cannot be predicted or scored."""
+        release = pl.col("release")
+        return self.orders.filter(release > start, release <= end, release < pl.col("watched_until"))
+
     @property
     def lead_times(self) -> Floats:
         """Of the finished orders."""
