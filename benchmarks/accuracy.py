@@ -13,14 +13,14 @@ import numpy as np
 import polars as pl
 
 from app.analysis import ForecastRequest
-from app.analysis.backtest import BacktestRequest, predict
-from app.analysis.rehearsal import Archive
-from app.analysis.scores import Truth
+from app.analysis.backtest.cuts import PointInTimeData
+from app.analysis.backtest.evaluation import BacktestRequest, predict
+from app.analysis.backtest.scores import Actuals
+from app.core.fields import HOUR
 from app.discovery import outcomes_of
-from app.process.fields import HOUR
 from app.process.log import Log
 from app.process.snapshot import Snapshot, SnapshotOrder
-from app.services.situation import learn_from
+from app.services.twins.context import learn_from
 from benchmarks import Figures
 from benchmarks.data import public_log, renamed
 from benchmarks.peers.boosting import Boosting
@@ -56,7 +56,9 @@ def _predictions(name: str) -> pl.DataFrame:
         orders = (SnapshotOrder(id=id, released_at=datetime.fromtimestamp(at, UTC)) for id, at in rows)
         return Snapshot(as_of=instant, orders=tuple(orders))
 
-    archive = Archive(log.until, snapshot_at, lambda cut: learn_from(log, snapshot_at(cut), cut, "UTC").model)
+    archive = PointInTimeData(
+        log.until, snapshot_at, lambda cut: learn_from(log, snapshot_at(cut), cut, "UTC").model
+    )
     predictions, parts = predict(archive, hindsight, cuts, _REQUEST), []
     for cut in cuts:
         peer = Boosting(log, hindsight, cut, _LEVELS)
@@ -66,7 +68,7 @@ def _predictions(name: str) -> pl.DataFrame:
 
 
 def _figures(rows: pl.DataFrame, stated: float) -> Figures:
-    truth = Truth(rows["took"].to_numpy(), rows["watched"].to_numpy())
+    truth = Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy())
     figures: Figures = {"orders": len(rows)}
     losses = {}
     for name in ("twin", "raw", *_BASELINES):

@@ -17,10 +17,10 @@ import polars as pl
 from scipy.stats import wasserstein_distance
 
 from app.analysis import learn, sample_history, warm_up
+from app.core.fields import HOUR, YEAR
 from app.discovery import outcomes_of
 from app.examples import example_model
 from app.formats import read_log
-from app.process.fields import HOUR, YEAR
 from app.process.log import Log
 from app.process.model import Model
 from app.process.state import State

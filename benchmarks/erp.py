@@ -13,8 +13,8 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from app.core.fields import DAY
 from app.erp.examples import ExampleName
-from app.process.fields import DAY
 from app.services.erp.extractions import ErpExtraction
 from app.services.erp.runs import ErpRun
 from benchmarks import Figures

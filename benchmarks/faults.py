@@ -30,7 +30,7 @@ from sqlalchemy import text
 from app.examples import example_model
 from app.services.backend import Backend
 from app.store.database import DATABASE_AWAY
-from app.store.signals import count_workers
+from app.store.jobs.notifications import count_workers
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
 

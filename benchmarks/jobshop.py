@@ -21,16 +21,16 @@ from time import process_time
 
 import numpy as np
 
+from app.core.fields import HOUR
+from app.core.progress import ignore_progress
 from app.experiments.design import DesignPlan, Experiment, Samples, Simulator, on_one_core
 from app.experiments.rules import RULES, DesignRule
-from app.experiments.sharing import unheard
 from app.experiments.space import Point
 from app.experiments.study import Surfaces, r_squared
 from app.experiments.surrogate import Response
 from app.jobshop.example import example_shop
 from app.jobshop.fleet import RESPONSES, FleetQuestion, cheapest_fleet, fleet_space, simulate_point
 from app.jobshop.run import Shift, run_shift
-from app.process.fields import HOUR
 from app.simulation.montecarlo import available_threads
 from benchmarks import Figures
 
@@ -42,7 +42,7 @@ _SPACE = fleet_space(example_shop(), _QUESTION)
 
 def run() -> Figures:
     timings = _timings()
-    simulate = partial(simulate_point, Shift(example_shop()), _REPLICATIONS, progress=unheard)
+    simulate = partial(simulate_point, Shift(example_shop()), _REPLICATIONS, progress=ignore_progress)
     with ProcessPoolExecutor(available_threads(), get_context("spawn")) as pool:
         grid = dict(zip(_SPACE.candidates, pool.map(simulate, _SPACE.candidates), strict=True))
     return _scores(grid) | timings

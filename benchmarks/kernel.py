@@ -12,10 +12,10 @@ from time import perf_counter
 import numpy as np
 from scipy.stats import wasserstein_distance
 
+from app.core.compilation import Floats
+from app.core.fields import DAY, HOUR
 from app.examples import example_model
 from app.formats import read_bpmn
-from app.process.compiled import Floats
-from app.process.fields import DAY, HOUR
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import OpenOrder, State

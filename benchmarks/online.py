@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from app.analysis.closed_loop import ClosedLoop, run_closed_loop
+from app.analysis.planning.closed_loop import ClosedLoop, run_closed_loop
+from app.core.fields import DAY, MINUTE
 from app.examples import example_model
-from app.process.fields import DAY, MINUTE
 from app.process.model import Model
 from app.process.state import State
 from app.simulation import Kernel, Scenario, Setup, Trace, set_up

@@ -19,9 +19,9 @@ from app.analysis import QuoteRequest
 from app.formats import write_events_csv
 from app.process.log import Log
 from app.services.backend import Backend
-from app.services.quotes import quote_in
-from app.services.states import load_situation
-from app.services.twins import require_twin
+from app.services.questions.quotes import quote_in
+from app.services.twins.states import load_context
+from app.services.twins.twins import require_twin
 from app.simulation import replicate
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
@@ -85,14 +85,14 @@ def _quote_and_kernel(
 ) -> tuple[float, float]:
     """Medians of a quote over HTTP, and of just the replications that it runs, taken in turns."""
     with backend.engine.begin() as db:
-        situation = load_situation(backend, require_twin(db, twin))
+        situation = load_context(backend, require_twin(db, twin))
     calls: list[Callable[[], object]] = []
 
     def note(*arguments: Any, **options: Any) -> object:
         calls.append(lambda: replicate(*arguments, **options))
         return calls[-1]()
 
-    with patch.object(import_module("app.analysis.quote"), "replicate", note):
+    with patch.object(import_module("app.analysis.promises.quote"), "replicate", note):
         quote_in(situation, QuoteRequest(), lambda _: None)
     (kernel,) = calls
     trials = [

@@ -13,9 +13,9 @@ from multiprocessing import get_context
 from time import monotonic
 from typing import NamedTuple
 
-from app.analysis.schedule import ScheduleRequest, schedule, warm_up_scheduling
-from app.process.errors import InvalidInput
-from app.process.fields import DAY, MINUTE
+from app.analysis.planning.schedule import ScheduleRequest, schedule, warm_up_scheduling
+from app.core.errors import InvalidInput
+from app.core.fields import DAY, MINUTE
 from app.scheduling import Budget, Solver, formulate, solve
 from app.simulation import Scenario, replicate, set_up
 from benchmarks import Figures

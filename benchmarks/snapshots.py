@@ -6,9 +6,9 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from app.analysis import comparison
+from app.analysis.whatif import comparison
+from app.core.fields import HOUR, MINUTE
 from app.examples import example_model
-from app.process.fields import HOUR, MINUTE
 from app.process.graph import Task
 from app.process.model import Model
 from app.process.orders import Order, ProfitCurve

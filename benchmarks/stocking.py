@@ -13,7 +13,7 @@ from app.formats import write_events_csv
 from app.process.log import INSTANT, Log
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.services.backend import Backend
-from app.store.orders import twins_with_unjudged
+from app.store.history.orders import twins_with_unclassified
 from benchmarks.serving import Served
 
 NOW = datetime(2026, 1, 14, 12, tzinfo=UTC)
@@ -66,7 +66,7 @@ def earlier_copies(past: pl.DataFrame, events: int) -> pl.DataFrame:
 def await_judgements(backend: Backend) -> None:
     while True:
         with backend.engine.begin() as db:
-            if not twins_with_unjudged(db):
+            if not twins_with_unclassified(db):
                 return
         time.sleep(0.2)
 

@@ -23,11 +23,11 @@ from time import perf_counter
 import numpy as np
 
 from app.analysis import Comparison, ComparisonRequest, QuoteRequest, compare, quote, warm_up
-from app.analysis.estimates import estimate
+from app.core.compilation import Rows
+from app.core.fields import DAY, HOUR, MINUTE, WEEK
+from app.core.statistics import estimate
 from app.examples import example_model
-from app.process.compiled import Rows
 from app.process.distributions import Exponential, Uniform
-from app.process.fields import DAY, HOUR, MINUTE, WEEK
 from app.process.model import Arrivals, Model
 from app.process.orders import OrderTerms
 from app.process.state import OpenOrder, State

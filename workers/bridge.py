@@ -12,14 +12,14 @@ from threading import Event
 
 from sqlalchemy import Connection
 
+from app.core.logs import start_logging
 from app.live.broker import BrokerAway, Link
 from app.live.topics import covering, is_covered
-from app.logs import start_logging
 from app.services.backend import Backend
-from app.services.messages import store_messages
-from app.services.topics import all_rules
+from app.services.live.messages import store_messages
+from app.services.live.topics import all_rules
 from app.settings import Settings
-from app.store import mqtt
+from app.store import live
 from app.store.database import DATABASE_AWAY
 from workers.heartbeat import start_heartbeat
 
@@ -50,7 +50,7 @@ class Bridge:
 
     def _take_turn(self, db: Connection) -> None:
         """Two bridges of one name would throw each other off the broker, so the second stands by."""
-        if not mqtt.claim_bridge(db, self._name):
+        if not live.claim_bridge(db, self._name):
             self._complain(f"another bridge is running as {self._name!r}, so this one stands by")
             return
         while not self.stopping.is_set():
@@ -59,14 +59,14 @@ class Bridge:
                     self._relay(db, link)
             except BrokerAway as error:
                 self._complain(str(error))
-                mqtt.note_bridge(db, self._name, connected=False, error=str(error))
+                live.note_bridge(db, self._name, connected=False, error=str(error))
                 self._rest()
-        mqtt.note_bridge(db, self._name, connected=False, error="it was stopped")
+        live.note_bridge(db, self._name, connected=False, error="it was stopped")
 
     def _relay(self, db: Connection, link: Link) -> None:
         if link.resumed:
             self._catch_up(link)
-        kept = next((b.subscriptions for b in mqtt.list_bridges(db) if b.client_id == self._name), [])
+        kept = next((b.subscriptions for b in live.list_bridges(db) if b.client_id == self._name), [])
         subscriptions = _Subscriptions(link, set(kept))
         read_at = reported_at = -_REPORT_EVERY
         while not self.stopping.is_set():
@@ -92,7 +92,7 @@ class Bridge:
         refused = ", ".join(sorted(subscriptions.refused))
         self._complain(f"the broker refuses to subscribe us to {refused}" if refused else None)
         granted = sorted(subscriptions.granted)
-        mqtt.note_bridge(db, self._name, connected=True, subscriptions=granted, error=self._complaint)
+        live.note_bridge(db, self._name, connected=True, subscriptions=granted, error=self._complaint)
 
     def _complain(self, complaint: str | None) -> None:
         if complaint and complaint != self._complaint:

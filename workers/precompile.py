@@ -1,7 +1,7 @@
 """Compiles what any kind of job needs into the cache, so that a container starts warm. It needs no server."""
 
-from app.services.kinds import job_kinds
+from app.services.catalog import JOB_KINDS
 
 if __name__ == "__main__":
-    for warm_up in {kind.warm_up for kind in job_kinds().values() if kind.warm_up}:
+    for warm_up in {kind.warm_up for kind in JOB_KINDS.values() if kind.warm_up}:
         warm_up()

@@ -4,13 +4,11 @@ import logging
 import signal
 from threading import Thread
 
-from app.logs import start_logging
-from app.plugins import declared_in
+from app.core.logs import start_logging
 from app.services.backend import Backend
-from app.services.warming import loading
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
-from workers.duties import Duty
+from workers.duties import DUTIES, Duty
 from workers.heartbeat import start_heartbeat
 
 _log = logging.getLogger(__name__)
@@ -37,9 +35,7 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: backend.stopping.set())
     start_heartbeat(backend)
-    with loading():
-        duties = declared_in("workers.duties", Duty)
-    threads = [Thread(target=_repeat, args=(duty, backend)) for duty in duties]
+    threads = [Thread(target=_repeat, args=(duty, backend)) for duty in DUTIES]
     for thread in threads:
         thread.start()
     for thread in threads:

@@ -16,15 +16,14 @@ from uuid import UUID
 from celery import signals
 from celery.exceptions import SecurityWarning
 
-from app.logs import logging_with, start_logging
-from app.services.attempts import attempt_job
+from app.core.logs import logging_with, start_logging
+from app.core.warm_up import loading, warm_up_under_lock
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
-from app.services.kinds import job_kinds
-from app.services.subtasks import attempt_subtask
-from app.services.warming import loading, warm_in_turn
+from app.services.jobs.attempts import attempt_job
+from app.services.jobs.subtasks import attempt_subtask
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
-from app.store.signals import stay_present
+from app.store.jobs.notifications import stay_present
 from workers.heartbeat import start_heartbeat
 
 
@@ -43,18 +42,20 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
 
 def main(queues: Sequence[str]) -> None:
     with loading():
-        backend, kinds = Backend(Settings()), job_kinds()
+        from app.services.catalog import JOB_KINDS
+
+        backend = Backend(Settings())
     start_logging(backend.settings)
     warnings.simplefilter("ignore", SecurityWarning)  # about root and pickles, and messages hold only ids
     signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery sets up its own
-    warm_ups = {kind.warm_up for kind in kinds.values() if kind.warm_up and kind.queue in queues}
+    warm_ups = {kind.warm_up for kind in JOB_KINDS.values() if kind.warm_up and kind.queue in queues}
     # The quote worker is compiling its part meanwhile, so the others begin with the rest.
-    for warm_up in sorted(warm_ups, key=lambda warm_up: warm_up is kinds["quote"].warm_up):
-        warm_in_turn(warm_up)
+    for warm_up in sorted(warm_ups, key=lambda warm_up: warm_up is JOB_KINDS["quote"].warm_up):
+        warm_up_under_lock(warm_up)
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
 
     def run_job(job_id: str) -> None:
-        attempt_job(backend, UUID(job_id), kinds)
+        attempt_job(backend, UUID(job_id), JOB_KINDS)
 
     def run_subtask(job_id: str) -> None:
         with logging_with(job_id=job_id):

@@ -1,13 +1,13 @@
 """The questions that a twin answers. Each takes a model and a state, and returns a document."""
 
-from app.analysis.bottlenecks import BottleneckRequest, Bottlenecks, find_bottlenecks
-from app.analysis.comparison import Comparison, ComparisonRequest, compare
-from app.analysis.forecast import Forecast, ForecastRequest, forecast
 from app.analysis.learning import learn
-from app.analysis.overview import StateView, describe_state
-from app.analysis.quote import PastOrders, Quote, QuoteRequest, quote
+from app.analysis.promises.quote import PastOrders, Quote, QuoteRequest, quote
 from app.analysis.sample import sample_history, warm_up
-from app.analysis.single_run import Simulation, SimulationRequest, simulate
+from app.analysis.state_view import StateView, describe_state
+from app.analysis.whatif.bottlenecks import BottleneckRequest, Bottlenecks, find_bottlenecks
+from app.analysis.whatif.comparison import Comparison, ComparisonRequest, compare
+from app.analysis.whatif.forecast import Forecast, ForecastRequest, forecast
+from app.analysis.whatif.single_run import Simulation, SimulationRequest, simulate
 
 __all__ = [
     "BottleneckRequest",

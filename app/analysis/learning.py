@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from datetime import datetime
 
-from app.analysis.calibration import learn_calibration
+from app.analysis.promises.calibration import learn_calibration
 from app.discovery import Discovery, Refresh, discover, outcomes_of, refresh
 from app.process.log import Log
 from app.process.model import Model

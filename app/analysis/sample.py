@@ -4,13 +4,13 @@ from datetime import UTC, datetime, timedelta
 
 import polars as pl
 
-from app.analysis.forecast import ForecastRequest, forecast
 from app.analysis.learning import learn
-from app.analysis.overview import describe_state
-from app.analysis.quote import QuoteRequest, quote
+from app.analysis.promises.quote import QuoteRequest, quote
+from app.analysis.state_view import describe_state
+from app.analysis.whatif.forecast import ForecastRequest, forecast
+from app.core.fields import DAY
 from app.discovery import live_state
 from app.examples import example_model
-from app.process.fields import DAY
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot, SnapshotOrder

@@ -1,1 +1,1 @@
-"""The REST front. An `APIRouter` at the top level of any module in `routes` is served."""
+"""The REST front."""

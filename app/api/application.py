@@ -1,29 +1,32 @@
 """Puts the web application together."""
 
 import asyncio
+import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
 from typing import Any
 
-from fastapi import APIRouter, Depends, FastAPI
+from fastapi import Depends, FastAPI
 from fastapi.routing import APIRoute
 
 from app.api.access import need_of
 from app.api.bodies import bounded_lists
 from app.api.errors import PROBLEM_RESPONSES, answer_with_problems
 from app.api.examples import add_example_call
-from app.api.gate import Gate
-from app.api.journal import Journal, latency_histogram
-from app.api.rates import Rates
+from app.api.guard import RequestGuard
+from app.api.rate_limit import RateLimiter
+from app.api.request_log import RequestLog, latency_histogram
+from app.api.routes import ROUTERS
 from app.api.waiting import Waiters
-from app.plugins import declared_in
 from app.services.backend import Backend
 
 _SECURITY_SCHEMES = {
     "bearer": {"type": "http", "scheme": "bearer", "description": "From `ordertwin keys create`."},
     "header": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
 }
+_RELEASED_SCHEMA_NAMES = {"app__analysis__whatif__comparison__": "app__analysis__comparison__"}
+"""Classes that share a name get their module's path in their schema's name, which generated clients use."""
 
 
 class _Application(FastAPI):
@@ -35,16 +38,16 @@ def create_app(backend: Backend) -> FastAPI:
     app = _routed_app()
     app.state.backend, app.state.waiters = backend, Waiters(backend)
     answer_with_problems(app)
-    app.add_middleware(Gate, backend=backend, routes=_routes(), rates=Rates(backend.settings))
+    app.add_middleware(RequestGuard, backend=backend, routes=_routes(), rates=RateLimiter(backend.settings))
     app.state.latency = latency_histogram()
-    app.add_middleware(Journal, latency=app.state.latency)
+    app.add_middleware(RequestLog, latency=app.state.latency)
     return app
 
 
 @cache
 def openapi_document() -> dict[str, Any]:
     """With the role that each operation takes as its `x-role`, and an example call."""
-    document = FastAPI.openapi(_routed_app())
+    document = _with_released_names(FastAPI.openapi(_routed_app()))
     document["components"]["securitySchemes"] = _SECURITY_SCHEMES
     for route in (route for route in _routes() if route.include_in_schema):
         for method in route.methods or ():
@@ -57,12 +60,16 @@ def openapi_document() -> dict[str, Any]:
     return document
 
 
-def _routers() -> list[APIRouter]:
-    return declared_in("app.api.routes", APIRouter)
+def _with_released_names(document: dict[str, Any]) -> dict[str, Any]:
+    text = json.dumps(document)
+    for generated, released in _RELEASED_SCHEMA_NAMES.items():
+        text = text.replace(generated, released)
+    renamed: dict[str, Any] = json.loads(text)
+    return renamed
 
 
 def _routes() -> list[APIRoute]:
-    routes = [route for router in _routers() for route in router.routes]
+    routes = [route for router in ROUTERS for route in router.routes]
     if strays := [route for route in routes if not isinstance(route, APIRoute)]:
         raise TypeError(f"the gate guards only plain routes, and no mount or nested router: {strays}")
     return [route for route in routes if isinstance(route, APIRoute)]
@@ -86,6 +93,6 @@ def _routed_app() -> FastAPI:
         responses=PROBLEM_RESPONSES,
         generate_unique_id_function=lambda route: route.name,
     )
-    for router in _routers():
+    for router in ROUTERS:
         app.include_router(router)
     return app

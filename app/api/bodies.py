@@ -8,7 +8,7 @@ from fastapi import Request
 from fastapi.routing import APIRoute
 from starlette.types import Message, Receive
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.services.limits import limit_lists, past_limit
 from app.services.problems import TooLarge
 from app.settings import Settings
@@ -85,5 +85,5 @@ async def _read_ahead(receive: Receive) -> Receive:
 
 async def bounded_lists(request: Request) -> None:
     """A dependency of every route. It runs once FastAPI has parsed the JSON, and before it validates it."""
-    if request.state.route.body_field and _is_json(request) and await request.body():
-        limit_lists(request.app.state.backend.settings, await request.json())
+    if (body := request.state.route.body_field) and _is_json(request) and await request.body():
+        limit_lists(request.app.state.backend.settings, body.field_info.annotation, await request.json())

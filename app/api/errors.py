@@ -9,7 +9,7 @@ from psycopg.errors import NumericValueOutOfRange
 from sqlalchemy.exc import DataError
 from starlette.exceptions import HTTPException
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.services.problems import Fault, Problem, Refusal
 from app.store.database import DATABASE_AWAY
 

@@ -6,7 +6,7 @@ from fastapi import Depends, Path, Request
 
 from app.api.waiting import Waiters
 from app.services.backend import Backend
-from app.services.twins import TwinId
+from app.services.twins.twins import TwinId
 
 
 async def _backend(request: Request) -> Backend:

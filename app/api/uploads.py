@@ -9,7 +9,7 @@ from fastapi import Request
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.services.problems import TooLarge
 
 FILE = {"type": "string", "format": "binary"}

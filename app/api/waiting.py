@@ -8,9 +8,9 @@ from uuid import UUID
 from starlette.concurrency import run_in_threadpool
 
 from app.services.backend import Backend
-from app.services.jobs import Job, read_job
+from app.services.jobs.jobs import Job, read_job
 from app.store.database import DATABASE_AWAY
-from app.store.signals import job_endings
+from app.store.jobs.notifications import job_endings
 
 _RECONNECT_AFTER = 0.5
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from pydantic import ValidationError
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 
 _FAULTS_SHOWN = 5
 

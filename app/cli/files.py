@@ -9,12 +9,12 @@ import typer
 from pydantic import BaseModel, ValidationError
 
 from app.cli.errors import explained
+from app.core.errors import InvalidInput
 from app.formats import write_bpmn
-from app.process.errors import InvalidInput
 from app.process.log import Log
 from app.process.model import Model
-from app.services.exports import EVENT_FORMATS
-from app.services.tables import result_csv
+from app.services.history.exports import EVENT_FORMATS
+from app.services.jobs.result_tables import result_csv
 
 CsvFile = Annotated[Path | None, typer.Option("--csv", help="Also write the result's main table here.")]
 Value = TypeVar("Value", bound=BaseModel)

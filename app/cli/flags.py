@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 from typer.models import ArgumentInfo
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:

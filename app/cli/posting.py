@@ -3,11 +3,11 @@
 import time
 from pathlib import Path
 
-from app.cli.output import progress
+from app.cli.output.terminal import progress
 from app.cli.servers import connected_backend
-from app.process.errors import InvalidInput
-from app.services.jobs import cancel_job, read_job, submit_job
-from app.services.kinds import JobKind, Request, Result
+from app.core.errors import InvalidInput
+from app.services.jobs.jobs import cancel_job, read_job, submit_job
+from app.services.jobs.kinds import JobKind, Request, Result
 
 
 def result_from_service(

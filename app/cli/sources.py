@@ -8,16 +8,16 @@ from typing import Annotated
 import typer
 from pydantic import BaseModel
 
-from app.analysis.plans import PlannedTask
+from app.analysis.planning.plans import PlannedTask
 from app.cli.files import read_document
-from app.cli.output import Report, print_warnings
+from app.cli.output.terminal import Report, print_warnings
+from app.core.errors import InvalidInput
+from app.core.fields import TimeZone
 from app.formats import ReadOptions, read_bpmn, read_log, read_orders
-from app.process.errors import InvalidInput
-from app.process.fields import TimeZone
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
-from app.services.situation import Situation, learn_from, situation_in
+from app.services.twins.context import TwinContext, context_in, learn_from
 
 
 class LogFiles(ReadOptions):
@@ -72,10 +72,10 @@ class TwinFiles(LogFiles):
     plan: Path | None = None
     """A plan for the agents to follow, as `ordertwin schedule --json` prints it."""
 
-    def situation(self, as_of: datetime | None, report: Report) -> Situation:
+    def situation(self, as_of: datetime | None, report: Report) -> TwinContext:
         return self.read_all(as_of, report)[0]
 
-    def read_all(self, as_of: datetime | None, report: Report) -> tuple[Situation, Log, Snapshot | None]:
+    def read_all(self, as_of: datetime | None, report: Report) -> tuple[TwinContext, Log, Snapshot | None]:
         if self.log is None and self.model is None:
             raise InvalidInput("name an event log, or a model with --model")
         model = self.read_model()
@@ -84,7 +84,7 @@ class TwinFiles(LogFiles):
             report(0, "Learning the model")
             model = learn_from(log, snapshot, as_of, self.timezone).model
         report(0, "Placing the open orders")
-        situation = situation_in(log, model, snapshot, as_of, self.timezone)
+        situation = context_in(log, model, snapshot, as_of, self.timezone)
         if self.plan:
             situation = replace(situation, planned=read_document(self.plan, _PlanFile).tasks)
         return situation, log, snapshot

@@ -5,15 +5,15 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 
 from app.analysis import sample_history, warm_up
-from app.demo import DEMO_TWIN, Sample
+from app.core.warm_up import warm_up_under_lock
+from app.demo import DEMO_TWIN
 from app.examples import example_model
 from app.process.log import Log
 from app.services.backend import Backend
-from app.services.history import record_log, record_snapshot
-from app.services.models import save_model
-from app.services.twins import require_twin
-from app.services.warming import warm_in_turn
-from app.store.models import newest_version
+from app.services.history.events import record_log, record_snapshot
+from app.services.twins.models import save_model
+from app.services.twins.twins import require_twin
+from app.store.twins.models import newest_version
 
 _LONGEST_HISTORY, _SHORTEST_GAP = timedelta(days=30), timedelta(days=1)
 
@@ -28,7 +28,7 @@ def add_order_to_cash(backend: Backend) -> None:
     is_users = current.origin != "sample" if current else twin.newest_data_at is not None
     if is_users or gap < _SHORTEST_GAP:
         return
-    warm_in_turn(warm_up)
+    warm_up_under_lock(warm_up)
     log, snapshot = sample_history(model, until=now, days=min(gap, _LONGEST_HISTORY) / timedelta(days=1))
     mark = f"-{now:%y%m%d}" if current else ""  # each history numbers its orders from the same start
     marked = pl.col("order_id") + mark
@@ -37,6 +37,3 @@ def add_order_to_cash(backend: Backend) -> None:
         record_log(db, twin, Log(log.events.with_columns(marked), log.orders.with_columns(marked)))
         record_snapshot(db, twin, snapshot.model_copy(update={"orders": open_orders}))
         save_model(db, twin, model, "sample")
-
-
-ORDER_TO_CASH = Sample(add_order_to_cash, position=0)

@@ -7,15 +7,15 @@ from datetime import timedelta
 import polars as pl
 
 from app.analysis import QuoteRequest
-from app.demo import DEMO_TWIN, Sample
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
+from app.demo import DEMO_TWIN
 from app.process.orders import OrderTerms
 from app.services.backend import Backend
-from app.services.jobs import submit_job
-from app.services.quotes import QUOTE
-from app.services.twins import require_twin
-from app.store.models import newest_version
-from app.store.terms import dated_terms
+from app.services.jobs.jobs import submit_job
+from app.services.questions.quotes import QUOTE
+from app.services.twins.twins import require_twin
+from app.store.history.terms import dated_terms
+from app.store.twins.models import newest_version
 
 _PROMISES, _PERIOD = 40, timedelta(days=14)
 # Left to the other workers, so that neither the start nor a visitor's own quote waits for them.
@@ -36,6 +36,3 @@ def add_promises(backend: Backend) -> None:
         request = QuoteRequest(as_of=released_at, order=OrderTerms(id=order_id), replications=300)
         with suppress(InvalidInput):  # another release asked another question under this key
             submit_job(backend, DEMO_TWIN, _QUOTE_AT_LEISURE, request, key=f"demo promise {order_id}")
-
-
-PROMISES = Sample(add_promises, position=15)

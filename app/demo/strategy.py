@@ -1,13 +1,13 @@
 """The semiconductor case as the demo twin's planning data, with a decision made on it."""
 
-from app.demo import DEMO_TWIN, Sample
-from app.services.attempts import attempt_job
+from app.demo import DEMO_TWIN
 from app.services.backend import Backend
-from app.services.jobs import submit_job
-from app.services.kinds import job_kinds
-from app.services.strategy_data import StoringOptions, record_data
-from app.services.strategy_decisions import STRATEGY_DECISION, StrategyDecisionRequest
-from app.services.twins import require_twin
+from app.services.catalog import JOB_KINDS
+from app.services.jobs.attempts import attempt_job
+from app.services.jobs.jobs import submit_job
+from app.services.strategy.decisions import STRATEGY_DECISION, StrategyDecisionRequest
+from app.services.strategy.planning_data import StoringOptions, record_data
+from app.services.twins.twins import require_twin
 from app.store.strategy import find_version
 from app.strategy.semiconductor import semiconductor_data
 
@@ -20,8 +20,4 @@ def add_semiconductors(backend: Backend) -> None:
             return
         record_data(db, twin, semiconductor_data(), StoringOptions())
     job = submit_job(backend, DEMO_TWIN, STRATEGY_DECISION, StrategyDecisionRequest())
-    attempt_job(backend, job.id, job_kinds())  # here and now, so that the first visitor finds its result
-
-
-# First, so that on a first start its simulation compiles while the quote worker compiles the kernel.
-SEMICONDUCTORS = Sample(add_semiconductors, position=-1)
+    attempt_job(backend, job.id, JOB_KINDS)  # here and now, so that the first visitor finds its result

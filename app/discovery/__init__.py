@@ -1,12 +1,12 @@
 """From events to a model, and from events and a model to the live state."""
 
 from app.discovery.drift import Drift, drift_of
-from app.discovery.fitting import censored_quantiles
-from app.discovery.learning import discover
-from app.discovery.outcomes import Outcomes, outcomes_of
-from app.discovery.placement import closing_times, live_state
-from app.discovery.refreshing import Refresh, refresh
-from app.discovery.report import Discovery, Report
+from app.discovery.estimation.fitting import censored_quantiles
+from app.discovery.mining.discover import discover
+from app.discovery.mining.refresh import Refresh, refresh
+from app.discovery.mining.report import Discovery, Report
+from app.discovery.state.outcomes import Outcomes, outcomes_of
+from app.discovery.state.placement import closing_times, live_state
 
 __all__ = [
     "Discovery",

@@ -7,10 +7,10 @@ from math import sqrt
 import numpy as np
 import polars as pl
 
-from app.discovery.history import History, prepare
-from app.discovery.observation import Observation, observe
-from app.process.compiled import Floats
-from app.process.fields import DAY, Document, Instant, Name
+from app.core.compilation import Floats
+from app.core.fields import DAY, Document, Instant, Name
+from app.discovery.mining.observation import Observation, observe
+from app.discovery.training_log import TrainingLog, prepare
 from app.process.graph import Timed
 from app.process.log import Log
 from app.process.model import Model
@@ -72,7 +72,7 @@ def drift_of(
     is_whole = len(history.orders) == log.events["order_id"].n_unique()
     start = since.timestamp() if is_whole else max(since.timestamp(), history.orders["release"][0])
     arrivals = _arrivals(model, history, start, as_of.timestamp(), timezone)
-    evenly = History(history.events, history.orders.with_columns(weight=1.0), history.now, [])
+    evenly = TrainingLog(history.events, history.orders.with_columns(weight=1.0), history.now, [])
     seen = observe(model, evenly, timezone, keep_agents=None)
     durations, routing = tuple(_durations(model, seen, start)), tuple(_routing(model, seen, start))
     return Drift(
@@ -86,7 +86,9 @@ def drift_of(
     )
 
 
-def _arrivals(model: Model, history: History, start: float, end: float, timezone: str) -> Comparison | None:
+def _arrivals(
+    model: Model, history: TrainingLog, start: float, end: float, timezone: str
+) -> Comparison | None:
     if model.arrivals is None or end <= start:
         return None
     exposure, releases = end - start, history.orders.filter(pl.col("release") >= start)["release"].to_numpy()

@@ -5,7 +5,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
-from app.process.fields import Document, Instant, Name
+from app.core.fields import Document, Instant, Name
 
 HEADER = ("activity", "resource", "timestamp")
 T = TypeVar("T")

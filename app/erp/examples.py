@@ -9,9 +9,9 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import Any, Literal
 
+from app.core.fields import DAY, HOUR, MINUTE, Document, Seconds
 from app.erp.script import Between, Choice, OfOrder, Script, Step
 from app.erp.transactions import MasterData, Product
-from app.process.fields import DAY, HOUR, MINUTE, Document, Seconds
 from app.process.model import Model
 
 ExampleName = Literal["low-conversion", "price-changes", "cancellations", "wrong-model"]

@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo
 from lxml import etree
 from pydantic import TypeAdapter, ValidationError
 
+from app.core.errors import InvalidInput
 from app.erp.commands import HEADER, Command, Mappings, folded, split_list
 from app.erp.transactions import MasterData
-from app.formats.decoding import as_utf8
-from app.formats.markup import Element, declared_encoding, line_of, local_name, parse, writable
-from app.process.errors import InvalidInput
+from app.formats.files.decoding import as_utf8
+from app.formats.files.markup import Element, declared_encoding, line_of, local_name, parse, writable
 
 T = TypeVar("T")
 _COMMAND = TypeAdapter(Command)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy  # loads scipy.stats on first use, which spares every start half a second
 from scipy.special import entr
 
+from app.core.fields import Document
 from app.erp.objects import Ocel
-from app.process.fields import Document
 
 _SIGNIFICANCE = 0.05
 

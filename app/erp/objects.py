@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field
 
-from app.process.fields import Document
+from app.core.fields import Document
 
 FLOW = ("inquiry", "quotation", "order", "delivery", "invoice", "payment")
 """The documents of a sale, each of which follows from the one before."""

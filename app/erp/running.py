@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
+from app.core.fields import Document, Instant
 from app.erp.transactions import TRANSACTIONS, Fault, MasterData, Omission, Refused
 from app.erp.transformation import Execution
-from app.process.fields import Document, Instant
 
 
 class Erp(Protocol):
@@ -22,7 +22,7 @@ class Erp(Protocol):
         """
 
 
-class Outcome(Document):
+class ExecutionResult(Document):
     created: str | None = None
     fault: Fault | None = None
     message: str | None = None
@@ -33,11 +33,11 @@ class Journal:
     """What a run has done so far, by the execution's place in it. None stands for begun, but not ended."""
 
     run: str
-    entries: dict[int, Outcome | None] = field(default_factory=dict)
-    keep: Callable[[int, Outcome | None], None] = lambda place, outcome: None
+    entries: dict[int, ExecutionResult | None] = field(default_factory=dict)
+    keep: Callable[[int, ExecutionResult | None], None] = lambda place, outcome: None
     """Makes an entry last, for an ERP whose work cannot be rolled back with the journal."""
 
-    def note(self, place: int, outcome: Outcome | None) -> None:
+    def note(self, place: int, outcome: ExecutionResult | None) -> None:
         self.keep(place, outcome)
         self.entries[place] = outcome
 
@@ -52,7 +52,7 @@ class Rejection(Document):
     message: str
 
 
-class Tally(Document):
+class ExecutionCounts(Document):
     executed: int
     """Executions that the ERP accepted in this attempt."""
     already_executed: int
@@ -71,7 +71,7 @@ class Tally(Document):
 
 def run_executions(
     erp: Erp, executions: Sequence[Execution], journal: Journal, report: Callable[[float], None] | None = None
-) -> Tally:
+) -> ExecutionCounts:
     ids = _Ids(executions)
     rejections: list[Rejection] = []
     counts: Counter[str] = Counter()
@@ -88,7 +88,7 @@ def run_executions(
             rejections.append(_rejection(execution, outcome.fault, outcome.message or ""))
             counts["refused earlier"] += earlier is not None
         counts[outcome.fault or ("earlier" if earlier else "executed")] += 1
-    return Tally(
+    return ExecutionCounts(
         executed=counts["executed"],
         already_executed=counts["earlier"],
         already_rejected=counts["refused earlier"],
@@ -101,13 +101,15 @@ def run_executions(
     )
 
 
-def _attempt(erp: Erp, execution: Execution, ids: "_Ids", journal: Journal, place: int) -> Outcome:
+def _attempt(erp: Erp, execution: Execution, ids: "_Ids", journal: Journal, place: int) -> ExecutionResult:
     resumed = place in journal.entries
     journal.note(place, None)
     try:
-        outcome = Outcome(created=erp.execute(ids.filled_in(execution), f"{journal.run}/{place}", resumed))
+        outcome = ExecutionResult(
+            created=erp.execute(ids.filled_in(execution), f"{journal.run}/{place}", resumed)
+        )
     except Refused as refusal:
-        outcome = Outcome(fault=refusal.fault, message=str(refusal))
+        outcome = ExecutionResult(fault=refusal.fault, message=str(refusal))
     journal.note(place, outcome)
     return outcome
 

@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import Document, Instant, Name
 from app.erp.commands import Mappings, split_list
 from app.erp.transformation import Catalogue, Execution, Signature
-from app.process.errors import InvalidInput, unknown
-from app.process.fields import Document, Instant, Name
 
 _ORDER = "SALESDOCUMENTIN"
 _SALES_AREA = ("SALES_ORG", "DISTR_CHAN", "DIVISION")

@@ -9,9 +9,9 @@ from typing import Annotated, Literal, NamedTuple, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import YEAR, Document, Money, Name, Weight
 from app.erp.commands import Command, ParameterName, Value
-from app.process.errors import InvalidInput, unknown
-from app.process.fields import YEAR, Document, Money, Name, Weight
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import State

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field, ValidationError
 
+from app.core.fields import Document, Instant, Name
 from app.erp.commands import Mappings, split_list
 from app.erp.transformation import Catalogue, Signature
-from app.process.fields import Document, Instant, Name
 
 T = TypeVar("T")
 Fault = Literal["omission", "commission"]

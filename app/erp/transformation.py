@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from app.core.errors import InvalidInput, unknown
 from app.erp.commands import Command, Mappings, folded
-from app.process.errors import InvalidInput, unknown
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.process.compiled import Floats
+from app.core.compilation import Floats
 
 CONFIDENCE = 0.95
 

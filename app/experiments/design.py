@@ -10,14 +10,14 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
+from app.core.compilation import Floats
+from app.core.fields import Document
+from app.core.parallel import ParallelMap, serial_map
+from app.core.progress import Progress, ignore_progress, progress_between
 from app.experiments.estimates import MeanInterval
 from app.experiments.rules import RULES, DesignRule, Knowledge, by_maxpro
-from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Point
 from app.experiments.surrogate import Response, Surrogate
-from app.process.compiled import Floats
-from app.process.fields import Document
-from app.simulation import Progress
 
 Samples = Sequence[Mapping[str, float]]
 """The responses of each replication."""
@@ -48,11 +48,11 @@ class Experiment:
     space: DesignSpace
     responses: Sequence[Response]
     simulator: Simulator
-    spread: Spread = in_turn
+    spread: ParallelMap = serial_map
     runs: dict[Point, Samples] = field(default_factory=dict)
     """In the order in which they were chosen."""
 
-    def run(self, points: Iterable[Point], progress: Progress = unheard) -> None:
+    def run(self, points: Iterable[Point], progress: Progress = ignore_progress) -> None:
         """No point is simulated twice."""
         new = [point for point in dict.fromkeys(points) if point not in self.runs]
         self.runs.update(zip(new, self.spread(self.simulator, new, progress), strict=True))
@@ -74,7 +74,7 @@ class Experiment:
             values = np.array([samples[replication][response.name] for samples in self.runs.values()])
         return Surrogate(self.space.scaled(list(self.runs)), values, response)
 
-    def explore(self, plan: DesignPlan, seed: int = 0, progress: Progress = unheard) -> None:
+    def explore(self, plan: DesignPlan, seed: int = 0, progress: Progress = ignore_progress) -> None:
         candidates, random = self.space.candidates, np.random.default_rng(seed)
         budget = min(plan.runs, len(candidates))
 
@@ -85,7 +85,9 @@ class Experiment:
         first = int(random.integers(len(candidates)))
         chosen = [first, *by_maxpro(replace(known, tried=[first]), min(plan.initial, budget) - 1)]
         while chosen:
-            step = part_of(progress, len(known.tried) / budget, (len(known.tried) + len(chosen)) / budget)
+            step = progress_between(
+                progress, len(known.tried) / budget, (len(known.tried) + len(chosen)) / budget
+            )
             self.run((candidates[index] for index in chosen), step)
             known.tried.extend(chosen)
             left = budget - len(known.tried)

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from app.process.compiled import Floats
-from app.process.fields import Document
+from app.core.compilation import Floats
+from app.core.fields import Document
 
 
 class MeanInterval(Document):

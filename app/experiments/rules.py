@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from app.core.compilation import Floats
 from app.experiments.surrogate import Response, Surrogate
-from app.process.compiled import Floats
 
 DesignRule = Literal["variance", "discrepancy", "maxpro", "random"]
 

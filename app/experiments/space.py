@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # loads scipy.stats on first use, which spares every start half a second
 from pydantic import AfterValidator
 
-from app.process.compiled import Floats
+from app.core.compilation import Floats
 
 Point = tuple[float, ...]
 """One level of each factor."""

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from app.core.compilation import Floats
+from app.core.fields import Document
 from app.experiments.design import Experiment
 from app.experiments.estimates import MeanInterval
 from app.experiments.space import Point
 from app.experiments.surrogate import Response
-from app.process.compiled import Floats
-from app.process.fields import Document
 
 DRAWS = 1000
 _POOR_FIT = 0.5

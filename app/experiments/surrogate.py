@@ -14,8 +14,8 @@ import numpy as np
 import scipy  # loads scipy.stats on first use, which spares every start half a second
 from scipy.special import ndtri, softmax
 
+from app.core.compilation import Floats
 from app.experiments.warps import Warp, warps_for
-from app.process.compiled import Floats
 
 _KERNELS = 512
 _KEPT = 32

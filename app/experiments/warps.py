@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from app.process.compiled import Floats
+from app.core.compilation import Floats
 
 
 class Warp(NamedTuple):

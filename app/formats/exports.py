@@ -8,12 +8,12 @@ from xml.sax.saxutils import quoteattr
 
 import polars as pl
 
-from app.formats.columns import known_headers
-from app.formats.delimited import FORMULA_START
-from app.formats.markup import writable
+from app.formats.files.delimited import FORMULA_START
+from app.formats.files.markup import writable
 from app.formats.options import ReadOptions
-from app.formats.roles import ATTRIBUTE_PREFIX, EVENT_COLUMNS, PROFIT_CORNERS
-from app.formats.sheet import plain
+from app.formats.tables.columns import known_headers
+from app.formats.tables.roles import ATTRIBUTE_PREFIX, EVENT_COLUMNS, PROFIT_CORNERS
+from app.formats.tables.sheet import plain
 from app.process.log import FIRST_SEEN, INSTANT, Log
 
 _RFC_3339 = "%Y-%m-%dT%H:%M:%S%.6f%:z"

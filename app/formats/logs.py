@@ -7,16 +7,16 @@ from pathlib import Path
 
 import polars as pl
 
-from app.formats.columns import missing
+from app.core.errors import InvalidInput
+from app.formats.files.detection import naming, open_table
+from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.lifecycle import STANDARD_TRANSITIONS, pair_transitions
 from app.formats.options import ReadOptions
-from app.formats.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS
-from app.formats.sheet import BadRow
-from app.formats.sources import naming, open_table
-from app.formats.terms import json_object, tidy_terms
-from app.formats.typed import Table
-from app.formats.unpacking import MAX_UNPACKED_BYTES
-from app.process.errors import InvalidInput
+from app.formats.tables.columns import missing
+from app.formats.tables.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS
+from app.formats.tables.sheet import BadRow
+from app.formats.tables.terms import json_object, tidy_terms
+from app.formats.tables.typed import Table
 from app.process.log import EVENT_SCHEMA, FIRST_SEEN, ORDER_SCHEMA, Log
 
 _START, _END = pl.col("started_at"), pl.col("completed_at")

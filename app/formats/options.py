@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from app.process.fields import Document, Name
+from app.core.fields import Document, Name
 
 DayOrder = Literal["day_first", "month_first", "year_first"]
 

@@ -10,14 +10,14 @@ from typing import Any
 import polars as pl
 from pydantic import ValidationError
 
-from app.formats.columns import Column
+from app.formats.files.detection import naming, open_table
+from app.formats.files.records import parse_json
+from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.options import OrderOptions
-from app.formats.records import parse_json
-from app.formats.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
-from app.formats.sheet import BadRow
-from app.formats.sources import naming, open_table
-from app.formats.terms import tidy_terms
-from app.formats.unpacking import MAX_UNPACKED_BYTES
+from app.formats.tables.columns import Column
+from app.formats.tables.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
+from app.formats.tables.sheet import BadRow
+from app.formats.tables.terms import tidy_terms
 from app.process.log import ORDER_SCHEMA
 from app.process.snapshot import ActiveTask, SnapshotOrder
 

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
+from app.core.fields import LONGEST_NAME, Document
+from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.logs import read_log
 from app.formats.options import ReadOptions
-from app.formats.unpacking import MAX_UNPACKED_BYTES
-from app.process.fields import LONGEST_NAME, Document
 from app.process.log import Event
 
 _FIRST_EVENTS = 10

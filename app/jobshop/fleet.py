@@ -8,19 +8,20 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from app.core.compilation import Floats
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Seconds, Weight
+from app.core.limits import REPLICATIONS
+from app.core.parallel import ParallelMap, serial_map
+from app.core.progress import Progress, ignore_progress, progress_between
 from app.experiments.choice import CONFIDENCE, chances_least, deciding_points
 from app.experiments.design import DesignPlan, Experiment, Samples, on_one_core
 from app.experiments.estimates import MeanInterval
-from app.experiments.sharing import Spread, in_turn, part_of, unheard
 from app.experiments.space import DesignSpace, Factor, Levels, Point
 from app.experiments.study import DRAWS, DesignStudy, Surfaces
 from app.experiments.surrogate import Response
 from app.jobshop.run import Shift, run_shift
 from app.jobshop.shop import Shop, VehicleCount
-from app.process.compiled import Floats
-from app.process.errors import InvalidInput
-from app.process.fields import Document, Seconds, Weight
-from app.simulation import Progress
 
 RESPONSES = (
     Response("utilisation", 0, 1),
@@ -70,7 +71,7 @@ class FleetQuestion(DesignPlan):
     ) = None
     """Mean times between jobs, taken as equally likely. By default the shop's, and 10% and 20% either way."""
     costs: FleetCosts = FleetCosts()
-    replications: Annotated[int, Field(ge=1, le=100)] = 3
+    replications: Annotated[int, Field(ge=1, le=100), REPLICATIONS] = 3
     """At each point."""
     checks: Annotated[int, Field(ge=0, le=60)] = 20
     """The most points to simulate after the design's, while the cheapest fleet is still in doubt."""
@@ -107,7 +108,10 @@ class FleetSizing(Document):
 
 
 def size_fleet(
-    shift: Shift, question: FleetQuestion, progress: Progress = unheard, spread: Spread = in_turn
+    shift: Shift,
+    question: FleetQuestion,
+    progress: Progress = ignore_progress,
+    spread: ParallelMap = serial_map,
 ) -> FleetSizing:
     space = fleet_space(shift.shop, question)
     fleets, gaps = (factor.levels for factor in space.factors)
@@ -117,10 +121,10 @@ def size_fleet(
 
 
 def cheapest_fleet(
-    experiment: Experiment, question: FleetQuestion, seed: int, progress: Progress = unheard
+    experiment: Experiment, question: FleetQuestion, seed: int, progress: Progress = ignore_progress
 ) -> FleetSizing:
     space, budget = experiment.space, question.runs + question.checks
-    experiment.explore(question, seed, part_of(progress, 0, question.runs / budget))
+    experiment.explore(question, seed, progress_between(progress, 0, question.runs / budget))
     left = question.checks
     while True:
         with on_one_core():
@@ -128,7 +132,7 @@ def cheapest_fleet(
             deciding = deciding_points(question.costs.total(space, surfaces.draws), min(question.batch, left))
             if not deciding:
                 return _priced(experiment, surfaces, question.costs, seed)
-        step = part_of(progress, 1 - left / budget, 1 - (left - len(deciding)) / budget)
+        step = progress_between(progress, 1 - left / budget, 1 - (left - len(deciding)) / budget)
         experiment.run((space.candidates[index] for index in deciding), step)
         left -= len(deciding)
 
@@ -149,7 +153,7 @@ def fleet_space(shop: Shop, question: FleetQuestion) -> DesignSpace:
 
 def simulate_point(shift: Shift, replications: int, point: Point, progress: Progress) -> Samples:
     varied = replace(shift, shop=shift.shop.varied(int(point[0]), point[1]))
-    runs = in_turn(partial(run_shift, varied), range(replications), progress)
+    runs = serial_map(partial(run_shift, varied), range(replications), progress)
     return [run.responses() | {"gridlock_share": run.gridlock is not None} for run in runs]
 
 

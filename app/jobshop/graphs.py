@@ -7,10 +7,10 @@ from typing import Literal
 
 import networkx as nx
 
+from app.core.errors import unknown
+from app.core.fields import Document
 from app.jobshop.agents.ledger import Ledger
 from app.jobshop.shop import Shop
-from app.process.errors import unknown
-from app.process.fields import Document
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 

@@ -1,8 +1,8 @@
 """Finds machines that wait on each other for ever. Nothing ends a gridlock, so one last look will do."""
 
+from app.core.fields import Document
 from app.jobshop.agents.control import Control
 from app.jobshop.agents.machine import Machine
-from app.process.fields import Document
 
 
 class Gridlock(Document):

@@ -7,15 +7,15 @@ from typing import Any, get_args
 
 import numpy as np
 
+from app.core.fields import Document
+from app.core.parallel import ParallelMap, serial_map
+from app.core.progress import Progress, ignore_progress
 from app.experiments.estimates import MeanInterval
-from app.experiments.sharing import Spread, in_turn, unheard
 from app.jobshop.agents.states import JobState, MachineState, VehicleState
 from app.jobshop.graphs import StationGraph, job_flow, vehicle_travel
 from app.jobshop.gridlock import Gridlock
 from app.jobshop.replay import FloorTrace, floor_trace
 from app.jobshop.run import Replication, Shift, run_shift
-from app.process.fields import Document
-from app.simulation import Progress
 
 _BACKLOG_SHARE = 0.03  # of all arrivals
 
@@ -77,7 +77,11 @@ class ShiftOutcome(Document):
 
 
 def simulate_shift(
-    shift: Shift, replications: int, trace: float = 0, progress: Progress = unheard, spread: Spread = in_turn
+    shift: Shift,
+    replications: int,
+    trace: float = 0,
+    progress: Progress = ignore_progress,
+    spread: ParallelMap = serial_map,
 ) -> ShiftOutcome:
     """`trace` is how many seconds of the first replication are kept for a replay."""
     shift.check_size(replications)

@@ -2,10 +2,10 @@
 
 from typing import Literal
 
+from app.core.fields import Document
 from app.jobshop.agents.ledger import Kind
 from app.jobshop.run import Replication
 from app.jobshop.shop import Shop
-from app.process.fields import Document
 
 
 class StateChange(Document):

@@ -3,20 +3,19 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from app.experiments.sharing import unheard
-from app.jobshop.agents.chance import Chance
+from app.core.errors import InvalidInput
+from app.core.fields import HOUR
+from app.core.progress import Progress, ignore_progress
 from app.jobshop.agents.control import Control
 from app.jobshop.agents.ledger import Ledger
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.opening import open_shop
+from app.jobshop.agents.random_streams import RandomStreams
 from app.jobshop.agents.states import UTILISED
 from app.jobshop.agents.vehicle import Vehicle
 from app.jobshop.gridlock import Gridlock, find_gridlock
 from app.jobshop.shop import Shop
 from app.jobshop.snapshot import ShopSnapshot
-from app.process.errors import InvalidInput
-from app.process.fields import HOUR
-from app.simulation import Progress
 
 EMPTY = ShopSnapshot(as_of=datetime(2000, 1, 1, tzinfo=UTC))
 
@@ -91,11 +90,11 @@ class Replication:
 
 
 def run_shift(
-    shift: Shift, replication: int = 0, progress: Progress = unheard, *, trace: float = -1
+    shift: Shift, replication: int = 0, progress: Progress = ignore_progress, *, trace: float = -1
 ) -> Replication:
     """`trace` is how many seconds from the start are kept for a replay. `progress` may raise to stop."""
     shift.check_size()
-    control = Control(shift.shop, Chance(shift.seed, replication), Ledger(shift.warm_up, trace))
+    control = Control(shift.shop, RandomStreams(shift.seed, replication), Ledger(shift.warm_up, trace))
     warnings = open_shop(control, shift.start)
     env, ledger = control.env, control.ledger
     progress(0)

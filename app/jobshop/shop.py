@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from app.core.errors import unknown
+from app.core.fields import Document, Name, Seconds, Weight
 from app.process.distributions import Distribution, Exponential, Fixed, scaled
-from app.process.errors import unknown
-from app.process.fields import Document, Name, Seconds, Weight
 
 
 def _not_too_often(gap: Distribution) -> Distribution:

@@ -7,9 +7,9 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import Document, Instant, Name
 from app.jobshop.shop import Shop
-from app.process.errors import InvalidInput, unknown
-from app.process.fields import Document, Instant, Name
 
 
 class EquipmentStatus(Document):

@@ -8,10 +8,10 @@ from uuid import uuid4
 
 import httpx
 
+from app.core.errors import InvalidInput
 from app.live.broker import BrokerAway, Link, Message
 from app.live.plant import Report, kind_of
 from app.live.topics import covering, is_covered
-from app.process.errors import InvalidInput
 from app.process.model import Model
 from app.settings import Settings
 

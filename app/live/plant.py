@@ -11,20 +11,20 @@ import simpy
 from pydantic import Field
 
 from app.analysis.question import Answer
-from app.analysis.scenarios import WhatIf, scenario_of
-from app.live.conditions import Condition, fault_of, from_availability, in_force, model_under
-from app.process.compiled import Rows
-from app.process.errors import InvalidInput
-from app.process.fields import HOUR, YEAR, Document, Seconds
+from app.analysis.scenarios.builder import WhatIf, scenario_of
+from app.analysis.scenarios.conditions import Condition, fault_of, from_availability, in_force, model_under
+from app.core.compilation import Rows
+from app.core.errors import InvalidInput
+from app.core.fields import HOUR, YEAR, Document, Seconds
 from app.process.log import Event
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.profit import seconds_after
 from app.process.state import State
 from app.process.timetable import on_tick
-from app.simulation.stepwise.branch import LiveOrder
-from app.simulation.stepwise.clock import At, Stage
-from app.simulation.stepwise.steered import SteeredRun
+from app.simulation.simpy_engine.branch import LiveOrder
+from app.simulation.simpy_engine.clock import At, Stage
+from app.simulation.simpy_engine.steered import SteeredRun
 from app.simulation.trace import order_of
 
 Report = Order | Event | Condition

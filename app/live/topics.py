@@ -11,8 +11,8 @@ from uuid import uuid4
 
 from pydantic import Field, JsonValue, model_validator
 
-from app.process.errors import InvalidInput
-from app.process.fields import Document, Name
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Name
 
 _CAPTURE = re.compile(r"\{(\w+)\}")
 _MISSING: Any = object()

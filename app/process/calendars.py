@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self, get_args
 import holidays
 from pydantic import Field, field_validator, model_validator
 
-from app.process.fields import DAY, HOUR, MINUTE, Document, TimeZone
+from app.core.fields import DAY, HOUR, MINUTE, Document, TimeZone
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.process.fields import Document, Seconds
+from app.core.fields import Document, Seconds
 
 
 class Fixed(Document):

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from app.core.fields import Document, Name, Probability, Seconds
 from app.process.distributions import Distribution
-from app.process.fields import Document, Name, Probability, Seconds
 from app.process.overrides import Context, DurationOverride, ProbabilityOverride, winner
 
 

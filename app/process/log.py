@@ -9,7 +9,7 @@ from typing import Any, Self
 import polars as pl
 from pydantic import model_validator
 
-from app.process.fields import Document, Instant, Name
+from app.core.fields import Document, Instant, Name
 from app.process.orders import Order
 
 INSTANT = pl.Datetime("us", "UTC")

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from app.core.fields import Document, Money, Name, Seconds, Weight
+from app.core.limits import NODES
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution
-from app.process.fields import Document, Money, Name, Seconds, Weight
 from app.process.graph import Edge, Node, Start, Task, Timed
 from app.process.orders import ProfitCurve
 from app.process.overrides import When
@@ -108,7 +109,7 @@ class Calibration(Document):
 class Model(Document):
     """Valid by construction: every order that starts can finish."""
 
-    nodes: tuple[Node, ...]
+    nodes: Annotated[tuple[Node, ...], NODES]
     edges: tuple[Edge, ...]
     agents: tuple[Agent, ...] = ()
     calendars: dict[Name, Calendar] = Field(default_factory=dict)

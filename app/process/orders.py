@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from app.process.fields import Document, Instant, Money, Name
+from app.core.fields import Document, Instant, Money, Name
 
 
 class ProfitCurve(Document):

@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple, Self, TypeVar
 
 from pydantic import Field, model_validator
 
+from app.core.fields import Document, Name, Probability, Seconds
 from app.process.distributions import Distribution
-from app.process.fields import Document, Name, Probability, Seconds
 
 
 class Context(NamedTuple):

@@ -4,7 +4,7 @@ from datetime import datetime
 from math import inf
 from typing import Any
 
-from app.process.compiled import Row, record, shared
+from app.core.compilation import Row, record, shared
 from app.process.orders import OrderTerms
 from app.process.timetable import on_tick
 

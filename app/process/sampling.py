@@ -10,8 +10,8 @@ from math import erfc, exp, log, log1p, pi, sqrt
 import numpy as np
 from scipy.special import gammainccinv, ndtr
 
+from app.core.compilation import Floats, Row, Rows, record, shared
 from app.process import distributions as dist
-from app.process.compiled import Floats, Row, Rows, record, shared
 
 FIXED, EXPONENTIAL, NORMAL, LOGNORMAL, UNIFORM, TRIANGULAR, EMPIRICAL, CURVE = range(8)
 
@@ -22,7 +22,7 @@ _CURVE_REACH, _CURVE_STEPS = 6.5, 520  # a CURVE holds quantiles at evenly space
 _UNHEARD_OF = 1e-9
 
 
-class Laws:
+class DistributionTable:
     """Collects distributions into the two arrays that the functions below read."""
 
     def __init__(self) -> None:

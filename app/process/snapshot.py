@@ -5,7 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from app.process.fields import Document, Instant, Name
+from app.core.fields import Document, Instant, Name
+from app.core.limits import ORDERS
 from app.process.orders import Order
 
 
@@ -38,7 +39,7 @@ class Availability(Document):
 
 class Snapshot(Document):
     as_of: Instant
-    orders: tuple[SnapshotOrder, ...] = ()
+    orders: Annotated[tuple[SnapshotOrder, ...], ORDERS] = ()
     agents: tuple[Availability, ...] = ()
 
     @model_validator(mode="after")

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.process.graph import End, Exclusive, Parallel
 
 if TYPE_CHECKING:

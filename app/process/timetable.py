@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from app.core.compilation import NONE, Floats, Ints, Rows, compiled, record, shared
+from app.core.fields import DAY, HOUR
 from app.process.calendars import WEEKDAYS, Calendar
-from app.process.compiled import NONE, Floats, Ints, Rows, compiled, record, shared
-from app.process.fields import DAY, HOUR
 
 SPAN = record(start=float, end=float, rate=float, before=float)
 """A stretch in which work advances at `rate`. `before` is the work that fits into all earlier stretches."""

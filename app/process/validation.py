@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 
-from app.process.errors import InvalidInput, unknown
+from app.core.errors import InvalidInput, unknown
 from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start
 from app.process.overrides import Context, When
 from app.process.soundness import check_merges

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from sqlalchemy import Engine
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.runtime.folders import locate_servers, run_folder, sole_use_of, with_embedded_servers
 from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor

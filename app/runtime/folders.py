@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.settings import Settings
 
 _PREFIX = "ordertwin-"

@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.runtime.supervisor import Program
 
 MAJOR_VERSION = "18"

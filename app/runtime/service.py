@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import httpx
 
+from app.core.errors import InvalidInput
 from app.live.broker import check_settings
-from app.process.errors import InvalidInput
 from app.runtime.folders import run_folder, sole_use_of, with_embedded_servers
 from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor, python_program

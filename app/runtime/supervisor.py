@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.settings import Settings
 
 _log = logging.getLogger(__name__)

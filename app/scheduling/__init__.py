@@ -2,11 +2,11 @@
 
 from app.scheduling.budget import Budget
 from app.scheduling.formulation import formulate
+from app.scheduling.precompile import warm_up
 from app.scheduling.problem import Disruption, Problem
 from app.scheduling.risk import risk_of
 from app.scheduling.solution import Outcome, Solution
 from app.scheduling.solvers import Solver, solve
-from app.scheduling.warming import warm_up
 
 __all__ = [
     "Budget",

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from time import monotonic
 
-from app.simulation import Progress
+from app.core.progress import Progress
 
 
 @dataclass(frozen=True)

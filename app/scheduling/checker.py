@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from app.process.compiled import NONE, Floats
+from app.core.compilation import NONE, Floats
 from app.process.timetable import working_times
 from app.scheduling.solution import Solution
 

@@ -4,10 +4,10 @@ from math import ceil, floor, inf
 
 import numpy as np
 
+from app.core.compilation import NONE, Ints, Row, Rows
+from app.core.fields import DAY, YEAR
 from app.process.calendars import Calendar
-from app.process.compiled import NONE, Ints, Row, Rows
 from app.process.distributions import Distribution
-from app.process.fields import DAY, YEAR
 from app.process.graph import Delay, Task
 from app.process.model import Agent, Model
 from app.process.profit import seconds_after, terms_of

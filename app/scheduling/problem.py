@@ -12,8 +12,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from app.process.compiled import NONE, Floats, Ints, Row, Rows, compiled, record, shared
-from app.process.fields import Document, Seconds
+from app.core.compilation import NONE, Floats, Ints, Row, Rows, compiled, record, shared
+from app.core.fields import Document, Seconds
 from app.process.profit import TERM_FIELDS, profit_at
 from app.process.timetable import ALWAYS, advance, shift_at
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from app.process.compiled import Floats, Ints, Rows, compiled
+from app.core.compilation import Floats, Ints, Rows, compiled
 from app.process.distributions import Distribution
-from app.process.sampling import Laws, draw_remainder
+from app.process.sampling import DistributionTable, draw_remainder
 
 
 def remainders(spent: Sequence[tuple[Distribution, float]]) -> list[float]:
     """The mean of what is left of each duration, given the time spent on it."""
-    laws = Laws()
+    laws = DistributionTable()
     distinct = {id(law): law for law, _ in spent}  # hashing an empirical law reads all of its values
     index = {key: laws.add(law) for key, law in distinct.items()}
     which, times = np.array([index[id(law)] for law, _ in spent], int), np.array([t for _, t in spent], float)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from app.process.caching import per_model
 from app.process.graph import Timed
-from app.process.memo import per_model
 from app.process.model import Model
-from app.process.sampling import Laws, draw
+from app.process.sampling import DistributionTable, draw
 from app.scheduling.search import Risk
 
 _POINTS = 64
@@ -14,7 +14,7 @@ _POINTS = 64
 @per_model
 def risk_of(model: Model) -> Risk:
     """Variance adds up along a chain of work, so it grows in step with the time ahead."""
-    laws = Laws()
+    laws = DistributionTable()
     indexes = [laws.add(node.duration) for node in model.nodes if isinstance(node, Timed)]
     rows, values = laws.arrays()
     tails = (np.arange(_POINTS) + 0.5) / _POINTS

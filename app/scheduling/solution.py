@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from app.process.compiled import NONE, Floats, Ints, compiled
+from app.core.compilation import NONE, Floats, Ints, compiled
 from app.scheduling.problem import Problem, Shop, begins_at, ends_at, price
 from app.simulation import Assignment, Plan
 

@@ -2,7 +2,7 @@
 
 from app.services.backend import Backend
 from app.store.database import DATABASE_AWAY
-from app.store.signals import count_workers
+from app.store.jobs.notifications import count_workers
 
 
 def why_not_ready(backend: Backend) -> str | None:

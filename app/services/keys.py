@@ -9,13 +9,13 @@ from uuid import UUID
 
 from sqlalchemy import Engine
 
-from app.process.errors import InvalidInput, unknown
-from app.process.fields import Document, Name
-from app.services.jobs import no_such_job
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import Document, Name
+from app.services.jobs.jobs import no_such_job
 from app.services.problems import Forbidden, Unauthorized
-from app.services.twins import TwinId
+from app.services.twins.twins import TwinId
 from app.store import keys
-from app.store.jobs import twin_name_of
+from app.store.jobs.jobs import twin_name_of
 from app.store.keys import Key, Role
 
 HOW_TO_MAKE_ONE = "make one with `ordertwin keys create NAME --role admin`"

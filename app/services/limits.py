@@ -1,15 +1,15 @@
-"""How much one request may ask for. Limits go by a field's name, so they hold for every kind of request."""
+"""Enforces the operator's limits on the request fields that declare a `Limit`."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import cache
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from app.process.errors import InvalidInput
-from app.process.fields import YEAR
+from app.core.errors import InvalidInput
+from app.core.limits import Limit
 from app.settings import Settings
-
-_LIST_LIMITS = {"events": "max_batch_events", "nodes": "max_nodes", "orders": "max_open_orders"}
 
 
 def past_limit(settings: Settings, setting: str, fact: str, remedy: str) -> str:
@@ -22,34 +22,53 @@ def require_within(settings: Settings, setting: str, amount: float, what: str, r
         raise InvalidInput(past_limit(settings, setting, f"that is {amount:,.12g} {what}", remedy))
 
 
-def limit_count(settings: Settings, name: str, count: int) -> None:
-    """Of `events`, `nodes` or `orders`."""
-    require_within(settings, _LIST_LIMITS[name], count, name, "send fewer")
+def enforce(settings: Settings, limit: Limit, amount: float) -> None:
+    require_within(settings, limit.setting, amount / limit.per, limit.unit, limit.remedy)
 
 
-def limit_lists(settings: Settings, body: object) -> None:
+def limit_lists(settings: Settings, annotation: Any, body: object) -> None:
     """For parsed JSON, before the cost of validating it. It looks into objects, but not into lists."""
-    for name, member in body.items() if isinstance(body, dict) else ():
-        if isinstance(member, list) and name in _LIST_LIMITS:
-            limit_count(settings, name, len(member))
-        limit_lists(settings, member)
+    if not isinstance(body, dict):
+        return
+    for document in (part for part in _within(annotation) if _is_document(part)):
+        for name, field in document.model_fields.items():
+            member = body.get(field.alias or name)
+            if isinstance(member, list) and (limit := _limits(document).get(name)):
+                enforce(settings, limit, len(member))
+            limit_lists(settings, field.annotation, member)
 
 
 def limit_effort(settings: Settings, request: BaseModel) -> None:
-    """Bounds each `replications`, alone and times the `horizon` beside it, and each `time_limit`."""
+    """For a validated request, with its defaults and all that it nests."""
     for part in _parts(request):
-        runs, horizon, seconds = (_number(part, name) for name in ("replications", "horizon", "time_limit"))
-        require_within(settings, "max_replications", runs, "replications", "ask for fewer")
-        years = max(runs, 1) * horizon / YEAR
-        require_within(
-            settings, "max_simulated_years", years, "years of replications times horizon", "cut one"
-        )
-        require_within(settings, "max_solver_seconds", seconds, "seconds of time_limit", "shorten it")
+        for name, limit in _limits(type(part)).items():
+            if value := getattr(part, name):
+                factor = (limit.times and getattr(part, limit.times, None)) or 1
+                enforce(settings, limit, factor * (value if isinstance(value, int | float) else len(value)))
 
 
-def _number(part: BaseModel, name: str) -> float:
-    value = getattr(part, name, None)
-    return value if isinstance(value, int | float) else 0
+@cache
+def _limits(document: type[BaseModel]) -> dict[str, Limit]:
+    """By field. Those that stand alone come first, so that a refusal names the simplest cause."""
+    marks = (
+        (name, mark)
+        for name, field in document.model_fields.items()
+        for mark in (*field.metadata, *_within(field.annotation))
+        if isinstance(mark, Limit)
+    )
+    return dict(sorted(marks, key=lambda pair: pair[1].times is not None))
+
+
+def _within(annotation: Any) -> Iterator[Any]:
+    """A type, the members of its unions, and their `Annotated` metadata."""
+    yield annotation
+    if get_origin(annotation) in (Annotated, Union, UnionType):
+        for argument in get_args(annotation):
+            yield from _within(argument)
+
+
+def _is_document(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, BaseModel)
 
 
 def _parts(value: Any) -> Iterator[BaseModel]:

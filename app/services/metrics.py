@@ -8,12 +8,12 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from app.services.backend import Backend, Queue
-from app.services.kinds import job_kinds
+from app.services.catalog import JOB_KINDS
 from app.store.database import frozen_view
-from app.store.jobs import backlog_of
+from app.store.jobs.jobs import backlog_of
+from app.store.jobs.notifications import count_workers
 from app.store.pruning import count_outcomes
-from app.store.signals import count_workers
-from app.store.twins import list_twins
+from app.store.twins.twins import list_twins
 
 _QUEUE_GAUGES = {
     "ordertwin_jobs_queued": "Jobs that wait for a worker.",
@@ -36,7 +36,7 @@ def service_metrics(backend: Backend) -> Iterator[Metric]:
 
     ended = CounterMetricFamily("ordertwin_jobs_ended", "Jobs that have ended.", labels=["kind", "status"])
     # From zero, or Prometheus would see no increase at a kind's first failure.
-    counts = {(kind, status): 0 for kind in job_kinds() for status in ("succeeded", "failed", "cancelled")}
+    counts = {(kind, status): 0 for kind in JOB_KINDS for status in ("succeeded", "failed", "cancelled")}
     for labels, count in (counts | {(kind, status): count for kind, status, count in outcomes}).items():
         ended.add_metric(labels, count)
     yield ended

@@ -2,7 +2,7 @@
 
 import httpx
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.settings import Settings
 
 _USUAL_PORTS = {"http": 80, "https": 443}

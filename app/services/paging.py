@@ -5,7 +5,7 @@ from typing import Annotated, TypeVar
 
 from pydantic import Field
 
-from app.process.fields import Document
+from app.core.fields import Document
 
 Row = TypeVar("Row")
 

@@ -5,8 +5,8 @@ from typing import Self
 
 from pydantic import Field
 
-from app.process.errors import InvalidInput, UnclearColumns
-from app.process.fields import LONGEST_NAME, Document
+from app.core.errors import InvalidInput, UnclearColumns
+from app.core.fields import LONGEST_NAME, Document
 
 _COLUMNS_LISTED = 500
 

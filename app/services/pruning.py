@@ -3,10 +3,10 @@
 from datetime import timedelta
 
 from app.services.backend import Backend
-from app.services.twins import present_of
-from app.store.plans import prune_plans
+from app.services.twins.twins import present_of
 from app.store.pruning import prune_jobs, prune_snapshots
-from app.store.twins import list_twins
+from app.store.questions.plans import prune_plans
+from app.store.twins.twins import list_twins
 
 _JOBS_AT_ONCE = 5000
 

@@ -1,9 +1,10 @@
 """Two engines under one set of rules: the compiled kernel for Monte Carlo, SimPy for single runs."""
 
-from app.simulation.montecarlo import Kernel, Progress, Replications, replicate
+from app.core.progress import Progress
+from app.simulation.montecarlo import Kernel, Replications, replicate
 from app.simulation.scenario import Assignment, Plan, Scenario
 from app.simulation.setup import Setup, set_up
-from app.simulation.stepwise import Run
+from app.simulation.simpy_engine import Run
 from app.simulation.trace import Trace
 
 __all__ = [

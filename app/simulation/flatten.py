@@ -7,15 +7,15 @@ from typing import Any, get_args
 
 import numpy as np
 
+from app.core.compilation import NONE, Rows
+from app.core.errors import InvalidInput
+from app.core.random_numbers import key_of
 from app.process.calendars import Calendar
-from app.process.compiled import NONE, Rows
 from app.process.distributions import Distribution
-from app.process.draws import key_of
-from app.process.errors import InvalidInput
 from app.process.graph import Delay, Edge, Node, Parallel, Task
 from app.process.model import Agent, AssignmentRule, Model
 from app.process.overrides import When, most_specific_first
-from app.process.sampling import Laws
+from app.process.sampling import DistributionTable
 from app.process.timetable import ALWAYS
 from app.process.validation import MOST_MILESTONES
 from app.simulation import tables as t
@@ -66,7 +66,7 @@ class _Flattener:
         self._bits = {task: 1 << index for index, task in enumerate(milestones)}
         self.calendars: dict[Calendar | tuple[float, ...], int] = {}
         self._profiles = profiles
-        self._laws = Laws()
+        self._laws = DistributionTable()
         self._rows: dict[str, list[Any]] = {name: [] for name in t.Tables._fields}
         self._chains: dict[tuple[tuple[float, ...], ...], int] = {}
 

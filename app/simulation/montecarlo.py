@@ -9,16 +9,14 @@ from time import perf_counter
 
 import numpy as np
 
-from app.process.compiled import Floats, Ints, Rows
-from app.process.errors import InvalidInput
-from app.simulation.kernel.floor import Floor, new_floor
+from app.core.compilation import Floats, Ints, Rows
+from app.core.errors import InvalidInput
+from app.core.progress import Progress
 from app.simulation.kernel.loop import run_replications
+from app.simulation.kernel.workspace import Workspace, new_workspace
 from app.simulation.setup import Setup
 from app.simulation.tables import TOTALS
 from app.simulation.trace import Trace
-
-Progress = Callable[[float], None]
-"""Is told the share done several times a second, and may raise to stop the work."""
 
 _BATCH_SECONDS = 0.1
 _LARGEST_FLOOR_BYTES = 2**30
@@ -62,9 +60,9 @@ class Kernel:
             self._setup, floor.stays[: run["stays"]].copy(), floor.exits[: run["exits"]].copy(), totals[0]
         )
 
-    def _new_floor(self) -> Floor:
+    def _new_floor(self) -> Workspace:
         setup = self._setup
-        floor = new_floor(
+        floor = new_workspace(
             known=len(setup.orders),
             capacity=self._capacity,
             width=setup.most_branches,

@@ -7,7 +7,7 @@ typical profit more ranks like one that is due one typical allowance sooner.
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from app.process.fields import DAY
+from app.core.fields import DAY
 from app.process.model import Model
 from app.process.orders import Order
 

@@ -5,7 +5,7 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.process.model import Agent, Model
 from app.process.orders import OrderTerms
 from app.process.overrides import When

@@ -2,8 +2,8 @@
 
 from math import inf, isnan, nan
 
-from app.process.compiled import NONE, Row, Rows, portable, shared
-from app.process.draws import subkey, uniform
+from app.core.compilation import NONE, Row, Rows, portable, shared
+from app.core.random_numbers import subkey, uniform
 from app.process.profit import profit_at
 from app.process.sampling import draw, draw_remainder
 from app.process.timetable import advance, on_tick, working_time

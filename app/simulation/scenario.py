@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.process.model import Agent, Model
 from app.process.snapshot import Availability
 from app.process.state import State

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from app.process.compiled import NONE, Floats, Ints, Rows
-from app.process.draws import key_of
+from app.core.compilation import NONE, Floats, Ints, Rows
+from app.core.random_numbers import key_of
+from app.process.caching import ModelKey
 from app.process.graph import Task
-from app.process.memo import Same
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.profit import seconds_after, terms_of
@@ -53,7 +53,7 @@ class Setup:
 
 
 @lru_cache(maxsize=16)
-def _flatten(models: tuple[Same, ...], profiles: tuple[Profile, ...]) -> FlatModel:
+def _flatten(models: tuple[ModelKey, ...], profiles: tuple[Profile, ...]) -> FlatModel:
     return flatten([same.model for same in models], profiles)
 
 
@@ -63,7 +63,7 @@ def set_up(scenario: Scenario) -> Setup:
     orders = [open_order.order for open_order in scenario.state.orders]
     quoted = next((order for order in orders if order.id == scenario.quoted), None)
     likely = _likely_profiles(quoted, models[0], profiler) if quoted else {}
-    flat = _flatten(tuple(map(Same, models)), profiler.all([*orders, *likely]))
+    flat = _flatten(tuple(map(ModelKey, models)), profiler.all([*orders, *likely]))
     opening = _opening(scenario, models[0], flat, profiler, likely)
     spans, bounds = _calendars(scenario, flat, opening)
     planned_agent, planned_start = _plan(scenario, flat)

@@ -5,7 +5,7 @@ Times are seconds after the state's instant. Names are indexes, and `NONE` stand
 
 from typing import NamedTuple
 
-from app.process.compiled import Floats, Ints, Rows, record
+from app.core.compilation import Floats, Ints, Rows, record
 from app.process.profit import TERM_FIELDS
 
 START, END, TASK, DELAY, PARALLEL, EXCLUSIVE = range(6)

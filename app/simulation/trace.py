@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 import polars as pl
 
-from app.process.compiled import Row, Rows
+from app.core.compilation import Row, Rows
 from app.process.log import EVENT_SCHEMA, INSTANT, Log, order_table
 from app.process.orders import Order, ProfitCurve
 from app.simulation.setup import Setup

@@ -15,7 +15,7 @@ from psycopg import sql
 from pydantic import BaseModel
 from sqlalchemy import Connection, Engine, MetaData, Table, exists, func, select
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.store.database import driver_of, frozen_view
 from app.store.schema import hold_schema, revisions_of, stored_tables, upgrade
 

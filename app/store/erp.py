@@ -22,7 +22,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import insert
 
 from app.erp.objects import ErpEvent, ErpObject
-from app.erp.running import Outcome
+from app.erp.running import ExecutionResult
 from app.store.database import Timestamp, metadata
 
 
@@ -122,15 +122,18 @@ def drop_books(db: Connection, twin_id: int) -> None:
         db.execute(delete(table).where(table.c.twin_id == twin_id))
 
 
-def read_outcomes(db: Connection, twin_id: int, target: str, run: str) -> dict[int, Outcome | None]:
+def read_outcomes(db: Connection, twin_id: int, target: str, run: str) -> dict[int, ExecutionResult | None]:
     query = select(erp_journal.c.place, erp_journal.c.outcome).filter_by(
         twin_id=twin_id, target=target, run=run
     )
-    return {place: Outcome.model_validate_json(text) if text else None for place, text in db.execute(query)}
+    return {
+        place: ExecutionResult.model_validate_json(text) if text else None
+        for place, text in db.execute(query)
+    }
 
 
 def save_outcomes(
-    db: Connection, twin_id: int, target: str, run: str, outcomes: Mapping[int, Outcome | None]
+    db: Connection, twin_id: int, target: str, run: str, outcomes: Mapping[int, ExecutionResult | None]
 ) -> None:
     rows = [
         {"target": target, "run": run, "place": place, "outcome": outcome and outcome.model_dump_json()}

@@ -7,9 +7,9 @@ from sqlalchemy import BigInteger, Column, Connection, Table, Text, delete, exis
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import metadata
-from app.store.jobs import jobs
+from app.store.history.snapshots import snapshots
+from app.store.jobs.jobs import jobs
 from app.store.schema import all_tables
-from app.store.snapshots import snapshots
 
 pruned = Table(
     "pruned_jobs",

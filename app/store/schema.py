@@ -1,6 +1,8 @@
 """Brings a database up to date, and says what it holds."""
 
+from importlib import import_module
 from importlib.resources import files
+from pkgutil import walk_packages
 
 from alembic import command
 from alembic.config import Config
@@ -9,13 +11,15 @@ from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 from sqlalchemy import Connection, Engine, MetaData, Table, func, select
 
-from app.plugins import modules_of
-from app.process.errors import InvalidInput
+from app import store
+from app.core.errors import InvalidInput
 from app.store.database import metadata
 
 
 def all_tables() -> MetaData:
-    modules_of("app.store")
+    """A table joins `metadata` when its module is imported, so this imports the whole package."""
+    for module in walk_packages(store.__path__, f"{store.__name__}."):
+        import_module(module.name)
     return metadata
 
 

@@ -36,7 +36,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
 from app.store.frames import among
-from app.store.twins import twins
+from app.store.twins.twins import twins
 
 EventType = Literal["job.ended", "promise.at_risk"]
 DeliveryStatus = Literal["pending", "delivered", "failed"]
@@ -108,7 +108,7 @@ class StoredDelivery:
 
 
 @dataclass(frozen=True)
-class Errand:
+class DueDelivery:
     delivery: StoredDelivery
     twin: str
     url: str
@@ -157,7 +157,7 @@ def list_deliveries(db: Connection, webhook_id: int, before: int | None, limit: 
     ]
 
 
-def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int]) -> list[Errand]:
+def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int]) -> list[DueDelivery]:
     """Up to `each` for every webhook that is not `busy`. With no outcome, they are due after `lease`."""
     due = (
         select(deliveries.c.id)
@@ -182,7 +182,7 @@ def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int])
         .values(attempts=deliveries.c.attempts + 1, next_attempt_at=func.now() + lease)
         .returning(*deliveries.c, twins.c.name, webhooks.c.url, webhooks.c.secret)
     )
-    return [Errand(StoredDelivery(*row[:-3]), *row[-3:]) for row in db.execute(taken)]
+    return [DueDelivery(StoredDelivery(*row[:-3]), *row[-3:]) for row in db.execute(taken)]
 
 
 def note_outcome(
@@ -209,11 +209,11 @@ def prune_deliveries(db: Connection, age: timedelta) -> None:
     )
 
 
-def alarms_of(db: Connection, webhook_id: int) -> dict[str, datetime]:
+def alerts_of(db: Connection, webhook_id: int) -> dict[str, datetime]:
     return dict(db.execute(select(alarms.c.order_id, alarms.c.date).filter_by(webhook_id=webhook_id)).all())
 
 
-def change_alarms(
+def change_alerts(
     db: Connection, webhook_id: int, ended: Collection[str], raised: Mapping[str, datetime]
 ) -> None:
     db.execute(delete(alarms).where(alarms.c.webhook_id == webhook_id, among(alarms.c.order_id, ended)))

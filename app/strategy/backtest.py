@@ -7,15 +7,15 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from app.process.compiled import Floats, Ints
-from app.process.errors import InvalidInput
-from app.process.fields import Document
+from app.core.compilation import Floats, Ints
+from app.core.errors import InvalidInput
+from app.core.fields import Document
 from app.strategy.decision import ProfitSplit, allowed_strategies, search_random
-from app.strategy.genetic import random_choices
 from app.strategy.history import History
 from app.strategy.periods import Period
 from app.strategy.rules import STRATEGIES, Strategy
-from app.strategy.search import Found, Search, single_rules
+from app.strategy.search.genetic import random_choices
+from app.strategy.search.optimiser import Found, Search, single_rules
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import Stock, simulate
 from app.strategy.stretches import judged_stretch, replayed
@@ -48,20 +48,22 @@ class Backtest(Document):
     warnings: tuple[str, ...]
 
 
-class Step(NamedTuple):
+class PeriodDecision(NamedTuple):
     choice: Ints
     money: Floats
     stock: Stock
 
 
-def closed_loop(history: History, span: range, choose: Chooser, settings: StrategySettings) -> Iterator[Step]:
+def closed_loop(
+    history: History, span: range, choose: Chooser, settings: StrategySettings
+) -> Iterator[PeriodDecision]:
     """`choose` sees only the demand before each period, and the stocks that its own choices led to."""
     history = replace(history, stocks=history.stocks[: span.start])
     for period in span:
         choice = choose(history.before(period))
         money, stock = simulate(replayed(history, range(period, period + 1), settings), choice)
         history = replace(history, stocks=(*history.stocks, stock))
-        yield Step(choice, money, stock)
+        yield PeriodDecision(choice, money, stock)
 
 
 def search_on(

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
-from app.process.fields import Document, Name
+from app.core.fields import Document, Name
 from app.strategy.periods import Period, Unit
 
 MOST_PERIODS = 2000

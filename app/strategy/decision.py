@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from app.process.compiled import Floats
-from app.process.errors import InvalidInput, unknown
-from app.process.fields import Document
-from app.strategy.enumeration import tolerance
-from app.strategy.genetic import Allowed
+from app.core.compilation import Floats
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import Document
 from app.strategy.history import History
 from app.strategy.periods import Period
 from app.strategy.rules import STRATEGIES, Strategy
-from app.strategy.search import Found, Method, Search
+from app.strategy.search.enumeration import tolerance
+from app.strategy.search.genetic import Allowed
+from app.strategy.search.optimiser import Found, Method, Search
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import RATES, first_orders, net, simulate
 from app.strategy.stretches import coming_period, judged_periods, judged_stretch

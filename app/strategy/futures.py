@@ -4,7 +4,7 @@ from itertools import product as pairs
 
 import numpy as np
 
-from app.process.compiled import Floats
+from app.core.compilation import Floats
 
 _DAMPING = 0.98
 _LEVEL_GAINS, _TREND_GAINS = np.array(list(pairs((0, 0.1, 0.2, 0.4, 0.6, 0.8, 1), (0, 0.1, 0.3, 1)))).T

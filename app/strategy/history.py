@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from app.process.compiled import Floats, Ints
-from app.process.errors import InvalidInput
+from app.core.compilation import Floats, Ints
+from app.core.errors import InvalidInput
 from app.strategy.data import PlanningData, ProductSnapshot, Row, name_of
 from app.strategy.merging import retired_products
 from app.strategy.periods import Period, Timeline

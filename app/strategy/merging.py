@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from app.process.errors import InvalidInput, unknown
+from app.core.errors import InvalidInput, unknown
 from app.strategy.data import (
     LONGEST_LEAD_TIME,
     MOST_PERIODS,

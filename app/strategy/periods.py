@@ -10,9 +10,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictInt
 
-from app.formats.dates import read_date
-from app.process.errors import InvalidInput
-from app.process.fields import EARLIEST_YEAR, LATEST_YEAR
+from app.core.errors import InvalidInput
+from app.core.fields import EARLIEST_YEAR, LATEST_YEAR
+from app.formats.cells.dates import read_date
 
 Unit = Literal["number", "day", "week", "month", "quarter"]
 Period = (

@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from app.process.compiled import Floats, compiled
+from app.core.compilation import Floats, compiled
 
 Strategy = Literal[
     "mto", "mts_average", "mts_regression", "mts_safety_stock", "mts_two_periods", "mts_smoothing"

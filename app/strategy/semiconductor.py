@@ -8,14 +8,14 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from app.process.compiled import Floats, Ints
-from app.process.fields import Document
-from app.strategy.backtest import Step, closed_loop, search_on
+from app.core.compilation import Floats, Ints
+from app.core.fields import Document
+from app.strategy.backtest import PeriodDecision, closed_loop, search_on
 from app.strategy.data import DemandEstimate, Lot, PlanningData, Plant, Product, ProductSnapshot
 from app.strategy.decision import Optimality, allowed_strategies
-from app.strategy.genetic import random_choices
 from app.strategy.history import History, history_of
 from app.strategy.rules import PAPER_NAMES, STRATEGIES, Strategy
+from app.strategy.search.genetic import random_choices
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import Stock, net
 
@@ -121,7 +121,7 @@ def run_study(
 ) -> Study:
     """From period 13 on, each decision is fed back to the chain, and its effects reach the next."""
     searches: list[Optimality] = []
-    steps: list[Step] = []
+    steps: list[PeriodDecision] = []
     for replication in range(replications):
         own = settings.model_copy(update={"seed": settings.seed + replication})
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from app.process.fields import Document, Name, Probability
+from app.core.fields import Document, Name, Probability
 from app.strategy.history import LONGEST_HORIZON
 from app.strategy.rules import STRATEGIES, Strategy
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.process.compiled import Floats, Ints, compiled, inline
+from app.core.compilation import Floats, Ints, compiled, inline
 
 RATES = ("price", "delivery_cost", "holding_cost", "backlog_cost", "wip_cost")
 PRICE, DELIVERY, HOLDING, BACKLOG, WIP = range(len(RATES))
@@ -52,7 +52,7 @@ class Stretch(NamedTuple):
     opening: Stock
 
 
-class Outcome(NamedTuple):
+class PeriodResults(NamedTuple):
     money: Floats
     """By product: revenue and each cost in the order of `RATES`, as the mean over the samples."""
     closing: Stock
@@ -109,7 +109,13 @@ def _open_pipeline(arrivals: Floats, due: Floats) -> float:
 
 @inline
 def _run_product(
-    stretch: Stretch, sample: int, product: int, wanted: Floats, shares: Floats, due: Floats, outcome: Outcome
+    stretch: Stretch,
+    sample: int,
+    product: int,
+    wanted: Floats,
+    shares: Floats,
+    due: Floats,
+    outcome: PeriodResults,
 ) -> None:
     demand, rates, lead_time = (
         stretch.demand[sample, product],
@@ -144,12 +150,12 @@ def _run_product(
 
 
 @compiled
-def simulate(stretch: Stretch, choice: Ints) -> Outcome:
+def simulate(stretch: Stretch, choice: Ints) -> PeriodResults:
     """`choice` holds each product's strategy."""
     _, products, periods = stretch.demand.shape
     beyond = max(stretch.plants.lead_time.max(), stretch.opening.arrivals.shape[1] - periods)
     closing = Stock(np.empty(products), np.empty(products), np.empty((products, beyond)))
-    outcome = Outcome(np.zeros((products, len(RATES))), closing)
+    outcome = PeriodResults(np.zeros((products, len(RATES))), closing)
     load, shares, due = np.empty(periods), np.empty(stretch.plants.capacity.shape), np.empty(periods + beyond)
     _run_samples(stretch, choice, load, shares, due, outcome)
     return outcome
@@ -157,7 +163,7 @@ def simulate(stretch: Stretch, choice: Ints) -> Outcome:
 
 @inline
 def _run_samples(
-    stretch: Stretch, choice: Ints, load: Floats, shares: Floats, due: Floats, outcome: Outcome
+    stretch: Stretch, choice: Ints, load: Floats, shares: Floats, due: Floats, outcome: PeriodResults
 ) -> None:
     for sample in range(len(stretch.demand)):
         if stretch.shares_capacity:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.process.compiled import Floats
-from app.process.errors import InvalidInput
+from app.core.compilation import Floats
+from app.core.errors import InvalidInput
 from app.strategy.futures import sample_demand
 from app.strategy.history import History
 from app.strategy.rules import STRATEGIES, signal_of, wanted_orders

@@ -15,11 +15,11 @@ from typing import Any, Literal, get_args
 
 from pydantic import ValidationError
 
+from app.core.errors import InvalidInput
+from app.core.fields import Name
 from app.formats import MAX_UNPACKED_BYTES, Column, TableOptions, TableReading, read_table
-from app.formats.dates import read_date, settle_day_order
-from app.formats.sheet import plain
-from app.process.errors import InvalidInput
-from app.process.fields import Name
+from app.formats.cells.dates import read_date, settle_day_order
+from app.formats.tables.sheet import plain
 from app.strategy.data import SECTIONS, PlanningData, Row, Section
 from app.strategy.periods import Unit, is_period, written_date
 

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from sklearn.ensemble import HistGradientBoostingRegressor
 
+from app.core.compilation import Floats
+from app.core.fields import HOUR, WEEK
 from app.discovery import Outcomes
-from app.process.compiled import Floats
-from app.process.fields import HOUR, WEEK
 from app.process.log import FIRST_SEEN, Log
 
 _EXAMPLES = 40_000

@@ -15,6 +15,8 @@ _CEILINGS = ("maximum", "exclusiveMaximum", "maxLength", "maxItems")
 
 def broken_promises(old, new):
     schemas = _Schemas(old, new)
+    for name in sorted(old["components"]["schemas"].keys() - new["components"]["schemas"].keys()):
+        yield f"the schema {name} is gone"
     for path, operations in old["paths"].items():
         for method, was in operations.items():
             now = new["paths"].get(path, {}).get(method)

@@ -7,7 +7,7 @@ import pytest
 from app.erp import files
 from app.erp.examples import example
 from app.store.erp import try_lock_erp
-from app.store.twins import find_twin
+from app.store.twins.twins import find_twin
 from tests.erp.shop import SHOP, WHOLE_SALE, body, commands, succeeded
 
 

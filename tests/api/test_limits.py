@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from app.api.bodies import Nesting
 from app.examples import example_model
-from app.services.attempts import attempt_job
+from app.services.catalog import JOB_KINDS
+from app.services.jobs.attempts import attempt_job
 from app.services.keys import KeyRequest, create_key
-from app.services.kinds import job_kinds
 
 JSON = {"Content-Type": "application/json"}
 EVENT = {"order_id": "1", "activity": "Pack", "completed_at": "2026-01-05T09:00:00Z"}
@@ -120,7 +120,7 @@ def test_a_file_that_unpacks_past_the_limit_fails_its_job(spare_api):
     with spare_api(max_unpacked_bytes=1000) as (client, backend):
         client.put("/v1/twins/t")
         job_id = client.post("/v1/twins/t/imports", content=gzip.compress(b"x" * 1001)).json()["id"]
-        attempt_job(backend, UUID(job_id), job_kinds())
+        attempt_job(backend, UUID(job_id), JOB_KINDS)
         assert "limit of 1,000 bytes" in client.get(f"/v1/jobs/{job_id}").json()["error"]["detail"]
 
 

@@ -8,16 +8,16 @@ from pathlib import Path
 from uuid import uuid4
 
 import pytest
+from tests.services.test_recurring import eventually
 
-from app.analysis.closed_loop import ClosedLoop
+from app.analysis.planning.closed_loop import ClosedLoop
 from app.demo import DEMO_TWIN
 from app.demo.order_to_cash import add_order_to_cash
 from app.demo.plan import add_plan
 from app.examples import example_snapshot
-from app.store.plans import adoption_in_force, prune_plans
-from app.store.twins import find_twin
+from app.store.questions.plans import adoption_in_force, prune_plans
+from app.store.twins.twins import find_twin
 from tests.building import HOUR, MONDAY, at, fixed, model, order, task
-from tests.services.test_recurring import eventually
 
 ANN = "Ann / dispatch"
 

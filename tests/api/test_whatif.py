@@ -2,13 +2,14 @@ from datetime import datetime
 
 import pytest
 
-from app.analysis import ForecastRequest, study
+from app.analysis import ForecastRequest
+from app.analysis.runs import runner
 from app.examples import example_model
-from app.services import subtasks
-from app.services.attempts import attempt_job
-from app.services.kinds import job_kinds
-from app.services.twins import require_twin
-from app.store.jobs import add_job
+from app.services.catalog import JOB_KINDS
+from app.services.jobs import subtasks
+from app.services.jobs.attempts import attempt_job
+from app.services.twins.twins import require_twin
+from app.store.jobs.jobs import add_job
 from tests.building import DAY, HOUR, at, fixed, model, task
 from tests.workers.chores import until
 
@@ -113,9 +114,9 @@ def test_a_split_job_gives_the_same_answer(backend, client, twin, run_job, put, 
         shared.extend(items)
         return split_id
 
-    monkeypatch.setattr(study, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(runner, "_WORTH_SHARING", 0)
     monkeypatch.setattr(subtasks, "_split", split_and_wait)
     with backend.engine.begin() as db:
         job, _ = add_job(db, require_twin(db, twin).id, "forecast", "nobody", request, None, None)
-    attempt_job(backend, job.id, job_kinds())
+    attempt_job(backend, job.id, JOB_KINDS)
     assert client.get(f"/v1/jobs/{job.id}").json()["result"] == alone and len(shared) == 3

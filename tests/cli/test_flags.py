@@ -5,8 +5,8 @@ import pytest
 import typer
 
 from app.cli.flags import with_flags
-from app.process.errors import InvalidInput
-from app.process.fields import Document, Seconds
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Seconds
 from app.process.orders import OrderTerms
 
 

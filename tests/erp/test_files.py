@@ -3,10 +3,10 @@ from datetime import UTC, datetime
 
 import pytest
 
+from app.core.errors import InvalidInput
 from app.erp import files
 from app.erp.commands import Command
 from app.erp.transactions import MAPPINGS
-from app.process.errors import InvalidInput
 
 ORDER = """<commands>
   <command>

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
+from app.core.fields import DAY
 from app.erp.commands import Command, Mappings
 from app.erp.examples import example
 from app.erp.files import read_commands
 from app.erp.script import Script, simulate
 from app.erp.transactions import TRANSACTIONS
 from app.erp.transformation import transform
-from app.process.fields import DAY
 from tests.erp.shop import START, built_in, run, succeeded
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "erp.md").read_text(encoding="utf-8")

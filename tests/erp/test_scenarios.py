@@ -3,12 +3,12 @@ from math import sqrt
 
 import pytest
 
+from app.core.errors import InvalidInput
+from app.core.fields import DAY
 from app.erp.examples import example
 from app.erp.findings import findings_of
 from app.erp.objects import Ocel
 from app.erp.script import Step, simulate
-from app.process.errors import InvalidInput
-from app.process.fields import DAY
 from tests.erp.shop import START, built_in, run
 
 

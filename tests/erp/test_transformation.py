@@ -1,10 +1,10 @@
 import pytest
 
+from app.core.errors import InvalidInput
 from app.erp.commands import Mappings
 from app.erp.sap import FUNCTIONS, SAP_MAPPINGS, SapSystem, export_calls
 from app.erp.transactions import MAPPINGS, TRANSACTIONS
 from app.erp.transformation import transform
-from app.process.errors import InvalidInput
 from tests.erp.shop import WHOLE_SALE, commands, executions
 
 

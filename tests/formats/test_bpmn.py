@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import etree
 
+from app.core.errors import InvalidInput
 from app.formats import Placeholders, read_bpmn, write_bpmn
 from app.process.distributions import Fixed, Normal
-from app.process.errors import InvalidInput
 from app.process.model import Model
 
 

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 
 import pytest
 
+from app.core.errors import InvalidInput
 from app.formats import ReadOptions, preview_log, read_log
-from app.process.errors import InvalidInput
 from app.process.log import EVENT_SCHEMA, ORDER_SCHEMA
 
 CLEAN = """case_id,activity,resource,start_time,end_time

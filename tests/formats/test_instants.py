@@ -2,8 +2,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from app.core.errors import InvalidInput
 from app.formats import ReadOptions, read_log
-from app.process.errors import InvalidInput
 
 
 def ends(*times, timezone="UTC", **options):

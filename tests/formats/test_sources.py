@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.core.errors import InvalidInput
 from app.formats import ReadOptions, preview_log, read_log, read_orders
-from app.process.errors import InvalidInput
 
 
 def test_every_format_is_recognised_by_content_and_gives_the_same_events(files):

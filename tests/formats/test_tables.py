@@ -2,8 +2,8 @@ from datetime import UTC, datetime
 
 import pytest
 
+from app.core.errors import InvalidInput
 from app.formats import Column, OrderOptions, TableOptions, read_orders, read_table
-from app.process.errors import InvalidInput
 from app.process.snapshot import SnapshotOrder
 
 COLUMNS = [

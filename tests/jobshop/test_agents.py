@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.core.errors import InvalidInput
 from app.jobshop.example import example_shop
 from app.jobshop.outcome import simulate_shift
 from app.jobshop.run import Shift, run_shift
 from app.jobshop.snapshot import ShopSnapshot, completed
-from app.process.errors import InvalidInput
 from tests.building import MONDAY
 
 TRAVELLING = "fetching carrying returning"

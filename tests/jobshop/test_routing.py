@@ -4,10 +4,10 @@ from math import pi
 import numpy as np
 import pytest
 
+from app.core.errors import InvalidInput
 from app.jobshop.example import example_shop
 from app.jobshop.routing import roadmap_of
 from app.jobshop.shop import Shop
-from app.process.errors import InvalidInput
 
 
 def changed(shop, **parts):

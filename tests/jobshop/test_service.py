@@ -5,7 +5,7 @@ import networkx as nx
 import pytest
 
 from app.live.broker import Message
-from app.services.messages import store_messages
+from app.services.live.messages import store_messages
 from tests.building import at
 
 

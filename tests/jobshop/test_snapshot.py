@@ -1,8 +1,8 @@
 import pytest
 
+from app.core.errors import InvalidInput
 from app.jobshop.example import example_shop
 from app.jobshop.snapshot import JobLocation, ShopMachineStatus, Tracker
-from app.process.errors import InvalidInput
 from tests.building import at
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from app.live.broker import BrokerAway, Link, Message
 from app.services.backend import Backend
-from app.services.messages import store_messages
+from app.services.live.messages import store_messages
 from tests.brokers import eventually, running_bridge
 from tests.building import HOUR, fixed, model, task
 

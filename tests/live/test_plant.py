@@ -6,15 +6,15 @@ from threading import Thread
 import pytest
 from polars.testing import assert_frame_equal
 
-from app.analysis.scenarios import WhatIf, scenario_of
+from app.analysis.scenarios.builder import WhatIf, scenario_of
+from app.analysis.scenarios.conditions import AgentStatus, Staffing
+from app.core.errors import InvalidInput
 from app.examples import example_model
-from app.live.conditions import AgentStatus, Staffing
 from app.live.plant import Plant, PlantRequest
-from app.process.errors import InvalidInput
 from app.process.log import Event
 from app.process.orders import Order, OrderTerms
 from app.simulation import Run, set_up
-from app.simulation.stepwise.steered import SteeredRun
+from app.simulation.simpy_engine.steered import SteeredRun
 from tests.brokers import eventually, running_bridge
 from tests.building import HOUR, at, exponential, fixed, model, order, state, task
 

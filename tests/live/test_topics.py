@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
 from app.live.topics import TopicRule, TopicRules, covering
-from app.services.topics import check_rules, readings_of
+from app.services.live.topics import check_rules, readings_of
 from tests.building import MONDAY
 
 TOPICS = ["/".join(levels) for depth in (1, 2, 3, 4) for levels in product(["a", "b", "$c"], repeat=depth)]

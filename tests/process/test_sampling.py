@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from app.process import distributions as dist
-from app.process.sampling import Laws, draw, draw_remainder, survival
+from app.process.sampling import DistributionTable, draw, draw_remainder, survival
 
 SIGMA = sqrt(log1p(0.7**2))
 PEERS = [
@@ -20,7 +20,7 @@ TAILS = [0.999, 0.9, 0.5, 0.1, 0.001]
 
 
 def law_of(distribution):
-    laws = Laws()
+    laws = DistributionTable()
     laws.add(distribution)
     rows, values = laws.arrays()
     return rows[0], values

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from app.process.compiled import NONE
+from app.core.compilation import NONE
 from app.process.snapshot import Availability
 from app.process.state import OpenOrder, Position
 from app.scheduling import Disruption, Solution, formulate

@@ -7,8 +7,8 @@ from time import monotonic
 
 import pytest
 
+from app.core.errors import InvalidInput
 from app.examples import example_model, example_snapshot
-from app.process.errors import InvalidInput
 from app.scheduling import Budget, Disruption, formulate, solve
 from app.scheduling.cpsat import improve_neighbourhoods
 from app.scheduling.search import best_dispatch

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.services.outbound import require_allowed
 from app.settings import Settings
 

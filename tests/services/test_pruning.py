@@ -6,14 +6,14 @@ from sqlalchemy import select
 
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
-from app.services.history import post_snapshot
+from app.services.history.events import post_snapshot
 from app.services.pruning import prune
-from app.services.twins import TwinSettings, put_twin
-from app.store import jobs
+from app.services.twins.twins import TwinSettings, put_twin
+from app.store.history.snapshots import snapshots
+from app.store.jobs import jobs
 from app.store.pruning import count_outcomes
 from app.store.schema import migrate
-from app.store.snapshots import snapshots
-from app.store.twins import ensure_twin
+from app.store.twins.twins import ensure_twin
 
 NOW = datetime.now(UTC)
 

@@ -3,11 +3,11 @@ from io import BytesIO
 
 import pytest
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.store.backups import restore_backup, write_backup
 from app.store.database import open_engine
 from app.store.schema import all_tables, migrate, require_migrated, stored_tables, upgrade
-from app.store.twins import ensure_twin
+from app.store.twins.twins import ensure_twin
 from tests.store.filling import fill, rows_of
 
 

@@ -3,7 +3,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import text
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.store.database import open_engine
 from app.store.schema import all_tables, migrate, migrations, require_migrated, stored_tables, upgrade
 from tests.store.filling import fill, rows_of

@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.strategy.data import PlanningData
 from app.strategy.decision import DecisionRequest, decide
 from app.strategy.history import history_of

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.strategy.backtest import BacktestRequest, backtest
-from app.strategy.bounds import ceilings, load_of, load_range
 from app.strategy.decision import DecisionRequest, decide
-from app.strategy.enumeration import prove
-from app.strategy.genetic import cross, evolve, roulette
 from app.strategy.history import history_of
 from app.strategy.rules import STRATEGIES
+from app.strategy.search.bounds import ceilings, load_of, load_range
+from app.strategy.search.enumeration import prove
+from app.strategy.search.genetic import cross, evolve, roulette
 from app.strategy.semiconductor import Case, demand_and_estimates, run_study, semiconductor_data
 from app.strategy.settings import GeneticSettings
 from app.strategy.simulation import net, net_profits, simulate

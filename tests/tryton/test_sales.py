@@ -5,7 +5,7 @@ from app.erp.tryton.extraction import ocel_of
 from app.erp.tryton.history import read_sales
 from app.erp.tryton.records import INVOICE, SALE
 from app.erp.tryton.rpc import Session, Unavailable
-from app.erp.tryton.sales import TrytonRehearsal
+from app.erp.tryton.sales import TrytonDryRun
 from tests.erp.shop import SHOP, WHOLE_SALE, built_in, commands, executions, faults, run
 
 READS = ("read", "search_read", "search_count")
@@ -96,7 +96,7 @@ def test_a_run_that_loses_the_answer_to_each_change_still_does_everything_once(
 def test_a_dry_run_only_reads(erp, year, monkeypatch):
     methods, post = [], Session._post
     monkeypatch.setattr(Session, "_post", lambda self, *call: methods.append(call[0]) or post(self, *call))
-    rehearsal = TrytonRehearsal(erp)
+    rehearsal = TrytonDryRun(erp)
     rehearsal.provide(SHOP.model_copy(update={"customers": ("new",)}))
     assert faults(run(rehearsal, commands(WHOLE_SALE, year))) == []
     assert faults(run(rehearsal, commands("order", year, customer="new"))) == []

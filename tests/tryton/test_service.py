@@ -6,9 +6,9 @@ from threading import Thread
 import pytest
 from sqlalchemy import text
 
+from app.core.errors import InvalidInput
 from app.erp.running import Journal
 from app.erp.tryton.records import SALE
-from app.process.errors import InvalidInput
 from app.runtime.supervisor import python_program
 from app.services.erp.links import session_on
 from app.store.erp import StoredLink

@@ -3,7 +3,7 @@
 import os
 import time
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 
 
 def until(condition, progress=float):

@@ -7,15 +7,15 @@ from uuid import uuid4
 
 import pytest
 
+from app.core.fields import Document
 from app.examples import example_model
-from app.process.fields import Document
-from app.services.attempts import attempt_job
-from app.services.imports import ImportRequest
-from app.services.kinds import JobKind
-from app.services.twins import require_twin
-from app.store import jobs
-from app.store.twins import change_twin
-from app.store.uploads import save_upload
+from app.services.history.imports import ImportRequest
+from app.services.jobs.attempts import attempt_job
+from app.services.jobs.kinds import JobKind
+from app.services.twins.twins import require_twin
+from app.store.jobs import jobs
+from app.store.jobs.uploads import save_upload
+from app.store.twins.twins import change_twin
 from tests.brokers import eventually
 
 LOG = b"order_id,activity,completed_at\n1,Pack,2024-01-05 09:00\n"

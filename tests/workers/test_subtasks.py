@@ -8,12 +8,12 @@ from functools import partial
 import pytest
 from sqlalchemy import select
 
-from app.process.fields import Document
-from app.services.attempts import attempt_job
-from app.services.kinds import JobKind
-from app.services.subtasks import spread
-from app.services.twins import require_twin
-from app.store import jobs, subtasks
+from app.core.fields import Document
+from app.services.jobs.attempts import attempt_job
+from app.services.jobs.kinds import JobKind
+from app.services.jobs.subtasks import distributed_map
+from app.services.twins.twins import require_twin
+from app.store.jobs import jobs, subtasks
 from tests.workers import chores
 
 CALLS = []
@@ -33,7 +33,7 @@ def job(backend, twin):
 def run_split(backend, client, job):
     def run(work, items):
         kind = JobKind(
-            "split", "", Document, Results, lambda r, _: Results(results=[*spread(r, work, items)])
+            "split", "", Document, Results, lambda r, _: Results(results=[*distributed_map(r, work, items)])
         )
         attempt_job(backend, job.id, {"split": kind})
         return client.get(f"/v1/jobs/{job.id}").json()
@@ -66,7 +66,7 @@ def test_a_subtask_whose_worker_falls_silent_goes_back_to_the_job(backend, run_s
             taken.append(subtasks.claim_untaken(db, job_id, timedelta(seconds=0.3)))
 
     monkeypatch.setattr(backend, "wake_worker", take_and_die)
-    monkeypatch.setattr("app.services.subtasks.count_workers", lambda *_: 1)
+    monkeypatch.setattr("app.services.jobs.subtasks.count_workers", lambda *_: 1)
     assert run_split(chores.square, range(3))["result"]["results"] == [0, 1, 4]
     assert taken[0].position == 0
 

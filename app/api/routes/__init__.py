@@ -1,1 +1,45 @@
-"""One module for each group of routes."""
+"""One module for each group of routes. `ROUTERS` lists those that are served."""
+
+from app.api.routes import (
+    console,
+    erp,
+    exports,
+    health,
+    history,
+    jobs,
+    jobshop,
+    live,
+    metrics,
+    models,
+    plans,
+    promises,
+    recurring,
+    reference,
+    state,
+    strategy,
+    twins,
+    webhooks,
+    whatif,
+)
+
+ROUTERS = (
+    console.router,
+    erp.router,
+    exports.router,
+    health.router,
+    history.router,
+    jobs.router,
+    jobshop.router,
+    live.router,
+    metrics.router,
+    models.router,
+    plans.router,
+    promises.router,
+    recurring.router,
+    reference.router,
+    state.router,
+    strategy.router,
+    twins.router,
+    webhooks.router,
+    whatif.router,
+)

@@ -8,11 +8,11 @@ from fastapi import APIRouter, Query, Response
 from app.api.access import needs
 from app.api.downloads import download, file_of
 from app.api.parameters import TheBackend, TwinName
+from app.core.fields import Document, TimeZone
 from app.erp.commands import Mappings
 from app.erp.files import write_cmd
 from app.erp.objects import Ocel
 from app.erp.sap import SapExport
-from app.process.fields import Document, TimeZone
 from app.services.erp import ERP_EXTRACTION, ERP_SIMULATION, SAP_EXPORT, books, links
 from app.services.erp.batches import MappingChoice, mappings_file, usual_mappings
 from app.services.erp.books import BooksView

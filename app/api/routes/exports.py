@@ -7,9 +7,9 @@ from fastapi import APIRouter, Query, Response
 
 from app.api.downloads import download, file_of
 from app.api.parameters import TheBackend, TwinName
-from app.process.fields import Document, Name
-from app.services import exports
-from app.services.exports import EVENT_FORMATS, ExportQuery
+from app.core.fields import Document, Name
+from app.services.history import exports
+from app.services.history.exports import EVENT_FORMATS, ExportQuery
 
 router = APIRouter(prefix="/v1", tags=["exports"], default_response_class=Response)
 

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Body, Query
 from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.process.snapshot import Snapshot
-from app.services import history
-from app.services.history import EventBatch, EventPage, EventQuery, Recorded, SnapshotReceipt
+from app.services.history import events
+from app.services.history.events import EventBatch, EventPage, EventQuery, Recorded, SnapshotReceipt
 
 router = APIRouter(prefix="/v1/twins/{twin}", tags=["history"])
 
@@ -30,13 +30,13 @@ def post_events(
     backend: TheBackend, twin: TwinName, batch: Annotated[EventBatch, Body(examples=[{"events": [_EVENT]}])]
 ) -> Recorded:
     """Stores all of the events or none. They may come in any order, and any number of times."""
-    return history.post_events(backend, twin, batch)
+    return events.post_events(backend, twin, batch)
 
 
 @router.get("/events")
 def list_events(backend: TheBackend, twin: TwinName, query: Annotated[EventQuery, Query()]) -> EventPage:
     """In the order in which they were stored or last added to."""
-    return history.list_events(backend, twin, query)
+    return events.list_events(backend, twin, query)
 
 
 @router.post("/snapshots", dependencies=[needs("ingest")])
@@ -44,4 +44,4 @@ def post_snapshot(
     backend: TheBackend, twin: TwinName, snapshot: Annotated[Snapshot, Body(examples=[_SNAPSHOT])]
 ) -> SnapshotReceipt:
     """Says which orders are open at `as_of`. It replaces a snapshot of the same instant."""
-    return history.post_snapshot(backend, twin, snapshot)
+    return events.post_snapshot(backend, twin, snapshot)

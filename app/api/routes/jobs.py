@@ -13,11 +13,12 @@ from starlette.concurrency import run_in_threadpool
 from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TheWaiters, TwinName
 from app.api.uploads import file_body, received_file
-from app.process.fields import Document
-from app.services import jobs
-from app.services.jobs import Job, JobPage, JobQuery
+from app.core.fields import Document
+from app.services.catalog import JOB_KINDS
+from app.services.jobs import jobs
+from app.services.jobs.jobs import Job, JobPage, JobQuery
+from app.services.jobs.kinds import JobKind
 from app.services.keys import require_role
-from app.services.kinds import JobKind, job_kinds
 from app.store.database import DATABASE_AWAY
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
@@ -49,7 +50,7 @@ def cancel_job(backend: TheBackend, key: TheKey, id: UUID) -> Response:
     It takes the role that posting the job takes.
     """
     if key:
-        kind = job_kinds().get(jobs.read_job(backend, id).kind)
+        kind = JOB_KINDS.get(jobs.read_job(backend, id).kind)
         require_role(key, kind.role if kind else "admin")
     return _response(jobs.cancel_job(backend, id))
 
@@ -146,5 +147,5 @@ def _add_route(kind: JobKind[Any, Any]) -> None:
     )
 
 
-for _kind in job_kinds().values():
+for _kind in JOB_KINDS.values():
     _add_route(_kind)

@@ -7,11 +7,12 @@ from fastapi import APIRouter, Body, Query
 from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.live.topics import TopicRules
-from app.services import floor, messages, topics
-from app.services.floor import ArrivalBatch, Arrived, ConditionBatch, Conditions
-from app.services.messages import Bridges, DeadLetterPage, Dropped, Retried
+from app.services.history import conditions
+from app.services.history.conditions import ArrivalBatch, Arrived, ConditionBatch, Conditions
+from app.services.live import messages, topics
+from app.services.live.messages import Bridges, DeadLetterPage, Dropped, Retried
 from app.services.paging import PageRequest
-from app.services.states import StateQuery
+from app.services.twins.states import StateQuery
 
 router = APIRouter(prefix="/v1", tags=["live link"])
 
@@ -27,7 +28,7 @@ def post_arrivals(
     backend: TheBackend, twin: TwinName, batch: Annotated[ArrivalBatch, Body(examples=[_ARRIVALS])]
 ) -> Arrived:
     """Opens orders that have no event yet. An order may be reported any number of times."""
-    return floor.post_arrivals(backend, twin, batch)
+    return conditions.post_arrivals(backend, twin, batch)
 
 
 @router.post("/twins/{twin}/conditions", dependencies=[needs("ingest")])
@@ -35,12 +36,12 @@ def post_conditions(
     backend: TheBackend, twin: TwinName, batch: Annotated[ConditionBatch, Body(examples=[_CONDITIONS])]
 ) -> Conditions:
     """Reports agent status, staffing, arrival rate or processing time. Returns all that now hold."""
-    return floor.post_conditions(backend, twin, batch)
+    return conditions.post_conditions(backend, twin, batch)
 
 
 @router.get("/twins/{twin}/conditions")
 def read_conditions(backend: TheBackend, twin: TwinName, query: Annotated[StateQuery, Query()]) -> Conditions:
-    return floor.read_conditions(backend, twin, query.as_of)
+    return conditions.read_conditions(backend, twin, query.as_of)
 
 
 @router.put("/twins/{twin}/topics")

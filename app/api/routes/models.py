@@ -8,14 +8,14 @@ from starlette.concurrency import run_in_threadpool
 
 from app.api.parameters import TheBackend, TwinName
 from app.api.uploads import FILE, is_form, received_form
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Name
 from app.examples import example_model
 from app.formats import write_bpmn
-from app.process.errors import InvalidInput
-from app.process.fields import Document, Name
 from app.process.model import Model
-from app.services import models
-from app.services.models import ModelReceipt, VersionPage
 from app.services.paging import PageRequest
+from app.services.twins import models
+from app.services.twins.models import ModelReceipt, VersionPage
 
 router = APIRouter(prefix="/v1/twins/{twin}/model", tags=["models"])
 

@@ -4,13 +4,13 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Query
 
-from app.analysis.worklist import Worklist
+from app.analysis.planning.worklist import Worklist
 from app.api.parameters import TheBackend, TwinName
-from app.process.fields import LONGEST_NAME
-from app.services import plans, schedules
-from app.services.plans import AdoptedPlan, PlanChoice
-from app.services.schedules import WorklistQuery
-from app.services.states import StateQuery
+from app.core.fields import LONGEST_NAME
+from app.services.questions import plans, schedules
+from app.services.questions.plans import AdoptedPlan, PlanChoice
+from app.services.questions.schedules import WorklistQuery
+from app.services.twins.states import StateQuery
 
 router = APIRouter(prefix="/v1/twins/{twin}", tags=["plans"])
 

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 
 from app.api.parameters import TheBackend, TwinName
-from app.services import accuracy, promises
-from app.services.accuracy import Accuracy, AccuracyQuery
-from app.services.promises import PromisePage, PromiseQuery
+from app.services.questions import accuracy, promises
+from app.services.questions.accuracy import Accuracy, AccuracyQuery
+from app.services.questions.promises import PromisePage, PromiseQuery
 
 router = APIRouter(prefix="/v1/twins/{twin}", tags=["promises"])
 

@@ -5,9 +5,10 @@ from typing import Annotated
 from fastapi import APIRouter, Path, Query
 
 from app.api.parameters import TheBackend, TwinName
-from app.services import recurring
+from app.services.catalog import JOB_KINDS
+from app.services.jobs import recurring
+from app.services.jobs.recurring import NAME_PATTERN, Recurrence, RecurringJob, RecurringJobPage
 from app.services.paging import PageRequest
-from app.services.recurring import NAME_PATTERN, Recurrence, RecurringJob, RecurringJobPage
 
 router = APIRouter(prefix="/v1/twins/{twin}/recurring-jobs", tags=["jobs"])
 
@@ -27,7 +28,7 @@ def put_recurring_job(
     backend: TheBackend, twin: TwinName, name: JobName, recurrence: Recurrence
 ) -> RecurringJob:
     """Creates or replaces a job that posts itself. Its runs never overlap, and a restart loses none."""
-    return recurring.put_recurring_job(backend, twin, name, recurrence)
+    return recurring.put_recurring_job(backend, twin, name, recurrence, JOB_KINDS)
 
 
 @router.get("/{name}")

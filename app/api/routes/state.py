@@ -6,8 +6,8 @@ from fastapi import APIRouter, Query
 
 from app.analysis import StateView
 from app.api.parameters import TheBackend, TwinName
-from app.services import states
-from app.services.states import StateQuery
+from app.services.twins import states
+from app.services.twins.states import StateQuery
 
 router = APIRouter(prefix="/v1/twins/{twin}", tags=["twins"])
 

@@ -7,10 +7,15 @@ from fastapi import APIRouter, Body, Query, Response
 
 from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
-from app.services import strategy_data, strategy_decisions
 from app.services.paging import PageRequest
-from app.services.strategy_data import PlanningReceipt, PlanningVersionPage, StoringOptions, StrategyTrigger
-from app.services.strategy_decisions import DecisionPage, StrategyDecision, VersionQuery
+from app.services.strategy import decisions, planning_data
+from app.services.strategy.decisions import DecisionPage, StrategyDecision, VersionQuery
+from app.services.strategy.planning_data import (
+    PlanningReceipt,
+    PlanningVersionPage,
+    StoringOptions,
+    StrategyTrigger,
+)
 from app.strategy.data import PlanningData
 
 router = APIRouter(prefix="/v1/twins/{twin}/strategy", tags=["strategy"])
@@ -34,7 +39,7 @@ def post_planning_data(
     options: Annotated[StoringOptions, Query()],
 ) -> PlanningReceipt:
     """Stores all of the rows as a new version, or none. Sending them again changes nothing."""
-    return strategy_data.post_data(backend, twin, data, options)
+    return planning_data.post_data(backend, twin, data, options)
 
 
 @router.get("/data", response_model=PlanningData)
@@ -42,7 +47,7 @@ def read_planning_data(
     backend: TheBackend, twin: TwinName, query: Annotated[VersionQuery, Query()]
 ) -> Response:
     """The data as it can be posted again. The `ETag` is its version."""
-    version, data = strategy_data.read_data(backend, twin, query.data_version)
+    version, data = planning_data.read_data(backend, twin, query.data_version)
     return Response(
         data.model_dump_json(exclude_none=True), 200, {"ETag": f'"{version}"'}, "application/json"
     )
@@ -53,7 +58,7 @@ def list_planning_versions(
     backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
 ) -> PlanningVersionPage:
     """Oldest first. A version never changes."""
-    return strategy_data.list_versions(backend, twin, page)
+    return planning_data.list_versions(backend, twin, page)
 
 
 @router.put("/trigger")
@@ -63,13 +68,13 @@ def put_strategy_trigger(
     trigger: Annotated[StrategyTrigger, Body(examples=[{"enabled": True, "basis": "future"}])],
 ) -> StrategyTrigger:
     """From now on, new or changed snapshots start a decision with these settings."""
-    return strategy_data.put_trigger(backend, twin, trigger)
+    return planning_data.put_trigger(backend, twin, trigger)
 
 
 @router.get("/trigger")
 def read_strategy_trigger(backend: TheBackend, twin: TwinName) -> StrategyTrigger:
     """It is not enabled until it is put."""
-    return strategy_data.read_trigger(backend, twin)
+    return planning_data.read_trigger(backend, twin)
 
 
 @router.get("/decisions")
@@ -77,16 +82,16 @@ def list_strategy_decisions(
     backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
 ) -> DecisionPage:
     """Newest first, without their products."""
-    return strategy_decisions.list_decisions(backend, twin, page)
+    return decisions.list_decisions(backend, twin, page)
 
 
 @router.get("/decisions/latest")
 def read_latest_strategy_decision(backend: TheBackend, twin: TwinName) -> StrategyDecision:
     """The last one made. A look back at older data or at an earlier period does not displace it."""
-    return strategy_decisions.read_decision(backend, twin)
+    return decisions.read_decision(backend, twin)
 
 
 @router.get("/decisions/{id}")
 def read_strategy_decision(backend: TheBackend, twin: TwinName, id: UUID) -> StrategyDecision:
     """As it was made. Its `data_version` names the data that it used."""
-    return strategy_decisions.read_decision(backend, twin, id)
+    return decisions.read_decision(backend, twin, id)

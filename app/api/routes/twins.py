@@ -6,9 +6,9 @@ from fastapi import APIRouter, Query
 
 from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TwinName
-from app.services import twins
 from app.services.paging import PageRequest
-from app.services.twins import TwinPage, TwinSettings, TwinView
+from app.services.twins import twins
+from app.services.twins.twins import TwinPage, TwinSettings, TwinView
 
 router = APIRouter(prefix="/v1/twins", tags=["twins"])
 

@@ -6,10 +6,18 @@ from fastapi import APIRouter, Path, Query
 
 from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
-from app.services import webhooks
+from app.services.catalog import JOB_KINDS
+from app.services.jobs.recurring import NAME_PATTERN
 from app.services.paging import PageRequest
-from app.services.recurring import NAME_PATTERN
-from app.services.webhooks import DeliveryPage, Requeued, SignedWebhook, Webhook, WebhookList, WebhookRequest
+from app.services.webhooks import webhooks
+from app.services.webhooks.webhooks import (
+    DeliveryPage,
+    Requeued,
+    SignedWebhook,
+    Webhook,
+    WebhookList,
+    WebhookRequest,
+)
 
 # Even to read them takes an admin, since a receiver's URL often holds its token.
 router = APIRouter(prefix="/v1/twins/{twin}/webhooks", tags=["webhooks"], dependencies=[needs("admin")])
@@ -27,7 +35,7 @@ def put_webhook(
     backend: TheBackend, twin: TwinName, name: WebhookName, request: WebhookRequest
 ) -> SignedWebhook:
     """Creates or replaces a webhook. Only this answer shows its secret."""
-    return webhooks.put_webhook(backend, twin, name, request)
+    return webhooks.put_webhook(backend, twin, name, request, JOB_KINDS)
 
 
 @router.delete("/{name}")

@@ -7,12 +7,12 @@ from fastapi import APIRouter, Body, Query, Response
 
 from app.api.downloads import download, file_of
 from app.api.parameters import TheBackend, TwinName
-from app.process.fields import Document
+from app.core.fields import Document
 from app.process.model import Policy
-from app.services import comparisons
-from app.services.exports import EVENT_FORMATS
-from app.services.models import ModelReceipt
-from app.services.simulations import simulated_log
+from app.services.history.exports import EVENT_FORMATS
+from app.services.questions import comparisons
+from app.services.questions.simulations import simulated_log
+from app.services.twins.models import ModelReceipt
 
 router = APIRouter(prefix="/v1")
 

@@ -2,13 +2,13 @@
 
 from datetime import datetime
 
-from app.analysis.backtest import Scores
+from app.analysis.backtest.evaluation import Scores
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, duration, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import AsJson, duration, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.process.model import Model
-from app.services.backtests import TwinBacktestRequest, backtest_in
+from app.services.questions.backtests import TwinBacktestRequest, backtest_in
 
 _PREDICTORS = {
     "twin": "Twin",

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from app.cli.servers import DataDir, settings_for
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.runtime.database import reached_database
 from app.store.backups import write_backup
 

@@ -3,7 +3,7 @@
 from app.analysis import BottleneckRequest, Bottlenecks
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
-from app.cli.output import (
+from app.cli.output.terminal import (
     SIMULATING,
     AsJson,
     duration,
@@ -13,8 +13,8 @@ from app.cli.output import (
     print_warnings,
     progress,
 )
-from app.cli.suppositions import WhatIfFiles, print_loads, shown, title_of
-from app.services.bottlenecks import bottlenecks_in
+from app.cli.whatif import WhatIfFiles, print_loads, shown, title_of
+from app.services.questions.bottlenecks import bottlenecks_in
 
 
 @with_flags

@@ -6,12 +6,20 @@ from typing import Annotated
 import typer
 
 from app.analysis import Comparison, ComparisonRequest
-from app.analysis.tally import MEASURES
+from app.analysis.runs.trace_measures import MEASURES
 from app.cli.files import CsvFile, write_csv, write_model
 from app.cli.flags import with_flags
-from app.cli.output import SIMULATING, AsJson, duration, print_json, print_table, print_warnings, progress
-from app.cli.suppositions import WhatIfFiles, shown, title_of
-from app.services.comparisons import compare_in
+from app.cli.output.terminal import (
+    SIMULATING,
+    AsJson,
+    duration,
+    print_json,
+    print_table,
+    print_warnings,
+    progress,
+)
+from app.cli.whatif import WhatIfFiles, shown, title_of
+from app.services.questions.comparisons import compare_in
 
 Adopt = Annotated[Path | None, typer.Option(help="Write the model here, with the winner's policy.")]
 

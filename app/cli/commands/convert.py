@@ -7,9 +7,9 @@ import typer
 
 from app.cli.files import event_writer, write_model
 from app.cli.flags import with_flags
-from app.cli.output import progress
+from app.cli.output.terminal import progress
 from app.cli.sources import TwinFiles
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 
 Output = Annotated[
     Path,

@@ -7,11 +7,11 @@ import typer
 
 from app.cli.files import write_model
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import AsJson, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
-from app.process.errors import InvalidInput
-from app.services.discoveries import Discovered, DiscoveryRequest
-from app.services.situation import learn_from
+from app.core.errors import InvalidInput
+from app.services.twins.context import learn_from
+from app.services.twins.discoveries import Discovered, DiscoveryRequest
 
 Output = Annotated[
     Path | None,

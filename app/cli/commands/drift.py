@@ -3,13 +3,13 @@
 from datetime import timedelta
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, duration, instant, print_json, print_table, progress
+from app.cli.output.terminal import AsJson, duration, instant, print_json, print_table, progress
 from app.cli.sources import TwinFiles
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.process.log import FIRST_SEEN
-from app.services.accuracy import Lookback, drift_in
-from app.services.situation import situation_in
-from app.services.states import StateQuery
+from app.services.questions.accuracy import Lookback, drift_in
+from app.services.twins.context import context_in
+from app.services.twins.states import StateQuery
 
 
 class DriftQuery(Lookback, StateQuery):
@@ -23,7 +23,7 @@ def command(files: TwinFiles, query: DriftQuery, as_json: AsJson = False) -> Non
     with progress() as report:
         log, snapshot, as_of = files.history(query.as_of, report)
         since = max(as_of - timedelta(seconds=query.period), log.events.select(FIRST_SEEN.min()).item())
-        drift = drift_in(situation_in(log, model, snapshot, as_of, files.timezone), log, since)
+        drift = drift_in(context_in(log, model, snapshot, as_of, files.timezone), log, since)
     if as_json:
         print_json(drift)
         return

@@ -9,18 +9,18 @@ from typing import Annotated, TypeVar
 import typer
 from pydantic import TypeAdapter
 
-from app.cli.erp_output import print_findings, print_run
 from app.cli.flags import with_flags
-from app.cli.output import SIMULATING, AsJson, print_json, print_table, print_warnings, progress
+from app.cli.output.erp import print_findings, print_run
+from app.cli.output.terminal import SIMULATING, AsJson, print_json, print_table, print_warnings, progress
 from app.cli.posting import result_from_service
 from app.cli.servers import DataDir, connected_backend
 from app.cli.sources import TwinFiles
+from app.core.errors import InvalidInput
+from app.core.fields import Document, TimeZone
 from app.erp import files
 from app.erp.commands import Command, Mappings
 from app.erp.sap import SapSystem
 from app.erp.transactions import MasterData
-from app.process.errors import InvalidInput
-from app.process.fields import Document, TimeZone
 from app.services.erp import ERP_EXTRACTION, ERP_PULL, ERP_RUN, ERP_SIMULATION, books, links
 from app.services.erp.batches import MappedTarget, MappingChoice, mappings_file, usual_mappings
 from app.services.erp.extractions import ErpExtractionRequest
@@ -28,7 +28,7 @@ from app.services.erp.pulls import ErpPullRequest
 from app.services.erp.runs import ErpRunRequest, RunOptions, dry_run_on_empty_books
 from app.services.erp.sap import sap_export_of
 from app.services.erp.simulations import ErpSimulationRequest, simulation_of
-from app.services.twins import read_twin
+from app.services.twins.twins import read_twin
 
 T = TypeVar("T")
 command = typer.Typer()

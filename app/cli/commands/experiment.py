@@ -1,12 +1,20 @@
 """Find how many agents each step needs at each level of demand. It needs no server."""
 
-from app.analysis.experiment import DemandStaffing, ExperimentRequest
+from app.analysis.staffing.experiment import DemandStaffing, ExperimentRequest
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
-from app.cli.output import SIMULATING, AsJson, duration, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import (
+    SIMULATING,
+    AsJson,
+    duration,
+    print_json,
+    print_table,
+    print_warnings,
+    progress,
+)
 from app.cli.sources import TwinFiles
-from app.experiments.sharing import in_turn
-from app.services.experiments import experiment_in
+from app.core.parallel import serial_map
+from app.services.questions.experiments import experiment_in
 
 
 @with_flags
@@ -16,7 +24,7 @@ def command(
     with progress() as report:
         situation = files.situation(request.as_of, report)
         report(0, SIMULATING)
-        result = experiment_in(situation, request, report, in_turn)
+        result = experiment_in(situation, request, report, serial_map)
     if csv:
         write_csv(csv, result)
     if as_json:

@@ -1,10 +1,10 @@
 """Forecast every open order and the days ahead, from an event log or a model. It needs no server."""
 
 from app.analysis import Forecast, ForecastRequest
-from app.analysis.tally import MEASURES
+from app.analysis.runs.trace_measures import MEASURES
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
-from app.cli.output import (
+from app.cli.output.terminal import (
     SIMULATING,
     AsJson,
     duration,
@@ -14,8 +14,8 @@ from app.cli.output import (
     print_warnings,
     progress,
 )
-from app.cli.suppositions import WhatIfFiles, print_loads, shown, title_of
-from app.services.forecasts import forecast_in
+from app.cli.whatif import WhatIfFiles, print_loads, shown, title_of
+from app.services.questions.forecasts import forecast_in
 
 _TIMES_SHOWN = 8
 

@@ -6,13 +6,13 @@ from typing import Annotated
 import typer
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, print_json, print_table, print_warnings
+from app.cli.output.terminal import AsJson, print_json, print_table, print_warnings
 from app.cli.servers import DataDir, connected_backend
+from app.core.errors import InvalidInput
+from app.core.fields import TimeZone
 from app.formats import ReadOptions, read_log
-from app.process.errors import InvalidInput
-from app.process.fields import TimeZone
-from app.services.imports import Imported, dry_run, store_reading
-from app.services.twins import require_twin
+from app.services.history.imports import Imported, dry_run, store_reading
+from app.services.twins.twins import require_twin
 
 
 class Options(ReadOptions):

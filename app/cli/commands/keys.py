@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 from sqlalchemy import Engine
 
-from app.cli.output import AsJson, instant, print_json, print_table
+from app.cli.output.terminal import AsJson, instant, print_json, print_table
 from app.cli.servers import DataDir, settings_for
 from app.runtime.database import reached_database
 from app.services import keys

@@ -9,14 +9,21 @@ from pydantic import BaseModel
 
 from app.cli.files import read_document
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, instant, print_json, print_table
+from app.cli.output.terminal import AsJson, instant, print_json, print_table
 from app.cli.servers import DataDir, connected_backend
+from app.core.errors import InvalidInput
 from app.live.topics import TopicRules
-from app.process.errors import InvalidInput
-from app.services import floor, messages, topics
-from app.services.floor import ArrivalBatch, ConditionBatch, Conditions
+from app.services.history.conditions import (
+    ArrivalBatch,
+    ConditionBatch,
+    Conditions,
+    post_arrivals,
+    post_conditions,
+    read_conditions,
+)
+from app.services.live import messages, topics
 from app.services.paging import PageRequest
-from app.services.states import StateQuery
+from app.services.twins.states import StateQuery
 
 command = typer.Typer()
 
@@ -42,7 +49,7 @@ def topics_(twin: Twin, file: RulesFile = None, data_dir: DataDir = None) -> Non
 @with_flags
 def report(twin: Twin, batch: ConditionBatch, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Report agent status, staffing, arrival rate or processing time."""
-    held = _served(data_dir, floor.post_conditions, twin, batch)
+    held = _served(data_dir, post_conditions, twin, batch)
     print_json(held) if as_json else _print_conditions(held)
 
 
@@ -50,7 +57,7 @@ def report(twin: Twin, batch: ConditionBatch, data_dir: DataDir = None, as_json:
 @with_flags
 def conditions(twin: Twin, query: StateQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Show the conditions that hold."""
-    held = _served(data_dir, floor.read_conditions, twin, query.as_of)
+    held = _served(data_dir, read_conditions, twin, query.as_of)
     print_json(held) if as_json else _print_conditions(held)
 
 
@@ -58,7 +65,7 @@ def conditions(twin: Twin, query: StateQuery, data_dir: DataDir = None, as_json:
 @with_flags
 def arrive(twin: Twin, batch: ArrivalBatch, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Open orders that have no event yet."""
-    arrived = _served(data_dir, floor.post_arrivals, twin, batch)
+    arrived = _served(data_dir, post_arrivals, twin, batch)
     print_json(arrived) if as_json else print(f"{arrived.orders:,} of the orders are new.")
 
 

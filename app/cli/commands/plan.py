@@ -6,12 +6,12 @@ from uuid import UUID
 import typer
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, instant, print_json
-from app.cli.schedule_output import print_schedule
+from app.cli.output.schedule import print_schedule
+from app.cli.output.terminal import AsJson, instant, print_json
 from app.cli.servers import DataDir, connected_backend
-from app.services import plans
-from app.services.plans import PlanChoice
-from app.services.states import StateQuery
+from app.services.questions import plans
+from app.services.questions.plans import PlanChoice
+from app.services.twins.states import StateQuery
 
 command = typer.Typer()
 

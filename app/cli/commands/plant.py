@@ -18,18 +18,18 @@ import typer
 from pydantic import Field
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, duration, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import AsJson, duration, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
+from app.core.errors import InvalidInput
+from app.core.fields import Document
 from app.examples import example_model
 from app.live.broker import Message
 from app.live.outlets import RemoteTwin, Wire
 from app.live.plant import Plant, PlantRequest, PlantSummary, Report, instant_of, kind_of
 from app.live.topics import TopicRules
-from app.process.errors import InvalidInput
-from app.process.fields import Document
 from app.process.model import Model
 from app.process.state import State
-from app.services.topics import check_rules, readings_of
+from app.services.live.topics import check_rules, readings_of
 from app.settings import Settings
 
 _HEEDED = ("arrival", "agent_status", "staffing", "arrival_rate", "processing_time")

@@ -1,9 +1,9 @@
 """Promise a date for an order, from an event log or a model. It needs no server."""
 
 from app.analysis import Quote, QuoteRequest
-from app.analysis.quote import Promise
+from app.analysis.promises.quote import Promise
 from app.cli.flags import with_flags
-from app.cli.output import (
+from app.cli.output.terminal import (
     SIMULATING,
     AsJson,
     duration,
@@ -13,8 +13,8 @@ from app.cli.output import (
     print_warnings,
     progress,
 )
-from app.cli.suppositions import WhatIfFiles
-from app.services.quotes import quote_in
+from app.cli.whatif import WhatIfFiles
+from app.services.questions.quotes import quote_in
 
 
 @with_flags

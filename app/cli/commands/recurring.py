@@ -7,12 +7,13 @@ import typer
 from pydantic import Field
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, duration, instant, print_json, print_table
+from app.cli.output.terminal import AsJson, duration, instant, print_json, print_table
 from app.cli.servers import DataDir, connected_backend
-from app.process.fields import Document
-from app.services import recurring
+from app.core.fields import Document
+from app.services.catalog import JOB_KINDS
+from app.services.jobs import recurring
+from app.services.jobs.recurring import NAME_PATTERN, Recurrence, RecurringJob
 from app.services.paging import PageRequest
-from app.services.recurring import NAME_PATTERN, Recurrence, RecurringJob
 
 command = typer.Typer()
 
@@ -32,7 +33,7 @@ class Named(OfTwin):
 def set_(which: Named, recurrence: Recurrence, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Create or replace a recurring job."""
     with connected_backend(data_dir) as backend:
-        job = recurring.put_recurring_job(backend, which.twin, which.name, recurrence)
+        job = recurring.put_recurring_job(backend, which.twin, which.name, recurrence, JOB_KINDS)
     print_json(job) if as_json else _print("Stored", [job])
 
 

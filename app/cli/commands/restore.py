@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli.output import instant
+from app.cli.output.terminal import instant
 from app.cli.servers import DataDir, settings_for
 from app.runtime.database import reached_database
 from app.store.backups import restore_backup

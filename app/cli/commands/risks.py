@@ -1,11 +1,19 @@
 """Show each open order's chance of meeting its date, from an event log or a model. It needs no server."""
 
-from app.analysis.risks import RiskRequest
+from app.analysis.promises.risks import RiskRequest
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
-from app.cli.output import SIMULATING, AsJson, instant, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import (
+    SIMULATING,
+    AsJson,
+    instant,
+    print_json,
+    print_table,
+    print_warnings,
+    progress,
+)
 from app.cli.sources import TwinFiles
-from app.services.risks import risks_in
+from app.services.questions.risks import risks_in
 
 
 @with_flags

@@ -1,13 +1,13 @@
 """Plan the open orders for the most profit, from an event log or a model. It needs no server."""
 
-from app.analysis.schedule import ScheduleRequest
+from app.analysis.planning.schedule import ScheduleRequest
 from app.cli.files import CsvFile
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, print_json, progress
-from app.cli.schedule_output import print_schedule
+from app.cli.output.schedule import print_schedule
+from app.cli.output.terminal import AsJson, print_json, progress
 from app.cli.sources import TwinFiles
-from app.services.schedules import schedule_in
-from app.services.tables import result_csv
+from app.services.jobs.result_tables import result_csv
+from app.services.questions.schedules import schedule_in
 
 
 @with_flags

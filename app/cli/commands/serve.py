@@ -13,10 +13,10 @@ from typing import Annotated
 import httpx
 import typer
 
-from app.cli.output import duration, instant
+from app.cli.output.terminal import duration, instant
 from app.cli.servers import DataDir, Host, Port, settings_for
+from app.core.logs import start_logging
 from app.demo import DEMO_TWIN
-from app.logs import start_logging
 from app.runtime.service import running_service
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

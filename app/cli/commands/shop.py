@@ -8,16 +8,24 @@ import typer
 
 from app.cli.files import CsvFile, read_document, write_csv
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, duration, instant, print_json, print_table, print_warnings, progress
-from app.experiments.sharing import in_turn
+from app.cli.output.terminal import (
+    AsJson,
+    duration,
+    instant,
+    print_json,
+    print_table,
+    print_warnings,
+    progress,
+)
+from app.core.fields import Document
+from app.core.parallel import serial_map
 from app.jobshop.example import example_text
 from app.jobshop.routing import roadmap_of
 from app.jobshop.shop import Shop
 from app.jobshop.snapshot import FloorReports, ShopSnapshot, completed
-from app.process.fields import Document
-from app.services.shop_floor import state_from
-from app.services.shop_runs import FleetRequest, ShiftRequest, ShopSimulation, ShopSituation
-from app.services.states import StateQuery
+from app.services.jobshop.reports import state_from
+from app.services.jobshop.simulations import FleetRequest, ShiftRequest, ShopContext, ShopSimulation
+from app.services.twins.states import StateQuery
 
 command = typer.Typer()
 
@@ -32,7 +40,7 @@ class ShopFiles(Document):
     reports: Path | None = None
     """What has been reported since, as JSON."""
 
-    def situation(self, as_of: datetime | None) -> ShopSituation:
+    def situation(self, as_of: datetime | None) -> ShopContext:
         """By default at the newest instant in the files."""
         shop = read_document(self.shop, Shop)
         snapshot = completed(shop, read_document(self.snapshot, ShopSnapshot)) if self.snapshot else None
@@ -42,7 +50,7 @@ class ShopFiles(Document):
         if snapshot and snapshot.as_of > as_of:
             print_warnings(["The snapshot was taken after --as-of, so it is left out."])
             snapshot = None
-        return ShopSituation(shop, state_from(shop, snapshot, reports, as_of))
+        return ShopContext(shop, state_from(shop, snapshot, reports, as_of))
 
 
 @command.command()
@@ -92,7 +100,7 @@ def simulate(
     """Simulate a shift."""
     with progress() as report:
         report(0, "Simulating")
-        result = files.situation(request.as_of).simulate(request, report, in_turn)
+        result = files.situation(request.as_of).simulate(request, report, serial_map)
     for path, graph in (job_flow, result.job_flow), (vehicle_travel, result.vehicle_travel):
         if path:
             path.write_text(graph.to_graphml(only), encoding="utf-8")
@@ -140,7 +148,7 @@ def fleet(files: ShopFiles, request: FleetRequest, as_json: AsJson = False, csv:
     """Find the cheapest number of vehicles."""
     with progress() as report:
         report(0, "Simulating")
-        result = files.situation(request.as_of).size_fleet(request, report, in_turn)
+        result = files.situation(request.as_of).size_fleet(request, report, serial_map)
     if csv:
         write_csv(csv, result)
     if as_json:

@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 from app.analysis import SimulationRequest
-from app.analysis.tally import MEASURES
+from app.analysis.runs.trace_measures import MEASURES
 from app.cli.files import event_writer
 from app.cli.flags import with_flags
-from app.cli.output import (
+from app.cli.output.terminal import (
     SIMULATING,
     AsJson,
     duration,
@@ -19,8 +19,8 @@ from app.cli.output import (
     print_warnings,
     progress,
 )
-from app.cli.suppositions import WhatIfFiles, shown, title_of
-from app.services.simulations import rewound, simulate_in
+from app.cli.whatif import WhatIfFiles, shown, title_of
+from app.services.questions.simulations import rewound, simulate_in
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="The log: .csv, .xes or .jsonocel.")]
 

@@ -2,9 +2,9 @@
 
 from app.analysis import describe_state
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, instant, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import AsJson, instant, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
-from app.services.states import StateQuery
+from app.services.twins.states import StateQuery
 
 
 @with_flags

@@ -10,23 +10,25 @@ import typer
 
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, instant, print_json, print_table, print_warnings, progress
+from app.cli.output.strategy import print_backtest, print_decision, print_study
+from app.cli.output.terminal import AsJson, instant, print_json, print_table, print_warnings, progress
 from app.cli.posting import result_from_service
 from app.cli.servers import DataDir, connected_backend
-from app.cli.strategy_output import print_backtest, print_decision, print_study
+from app.core.errors import InvalidInput
 from app.formats import write_table
-from app.process.errors import InvalidInput
-from app.services import strategy_data, strategy_decisions
 from app.services.paging import PageRequest
-from app.services.strategy_data import GapOptions, StoringOptions, StrategyTrigger
-from app.services.strategy_decisions import (
+from app.services.strategy import planning_data
+from app.services.strategy.decisions import (
     SEARCHING,
     STRATEGY_BACKTEST,
     STRATEGY_DECISION,
     StrategyBacktestRequest,
     StrategyDecisionRequest,
     VersionQuery,
+    list_decisions,
+    read_decision,
 )
+from app.services.strategy.planning_data import GapOptions, StoringOptions, StrategyTrigger
 from app.strategy.backtest import Backtest, backtest
 from app.strategy.data import SECTIONS, PlanningData
 from app.strategy.decision import Decision, decide
@@ -102,7 +104,7 @@ def import_(
     """Store planning data in a twin: all of the files or none."""
     reading = _read(files, options)
     with connected_backend(data_dir) as backend:
-        receipt = strategy_data.post_data(backend, twin, reading.data, storing, reading.warnings)
+        receipt = planning_data.post_data(backend, twin, reading.data, storing, reading.warnings)
     if as_json:
         print_json(receipt)
         return
@@ -120,7 +122,7 @@ def import_(
 def data(twin: Twin, query: VersionQuery, data_dir: DataDir = None) -> None:
     """Print a twin's planning data as JSON."""
     with connected_backend(data_dir) as backend:
-        _, stored = strategy_data.read_data(backend, twin, query.data_version)
+        _, stored = planning_data.read_data(backend, twin, query.data_version)
     print(stored.model_dump_json(exclude_none=True, indent=2))
 
 
@@ -129,7 +131,7 @@ def data(twin: Twin, query: VersionQuery, data_dir: DataDir = None) -> None:
 def versions(twin: Twin, page: PageRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """List the versions of a twin's planning data."""
     with connected_backend(data_dir) as backend:
-        found = strategy_data.list_versions(backend, twin, page)
+        found = planning_data.list_versions(backend, twin, page)
     if as_json:
         print_json(found)
         return
@@ -143,7 +145,7 @@ def versions(twin: Twin, page: PageRequest, data_dir: DataDir = None, as_json: A
 def decisions(twin: Twin, page: PageRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """List a twin's decisions, newest first."""
     with connected_backend(data_dir) as backend:
-        found = strategy_decisions.list_decisions(backend, twin, page)
+        found = list_decisions(backend, twin, page)
     if as_json:
         print_json(found)
         return
@@ -162,7 +164,7 @@ def show(
 ) -> None:
     """Show a decision that a twin has kept."""
     with connected_backend(data_dir) as backend:
-        _show(strategy_decisions.read_decision(backend, twin, id), as_json, csv)
+        _show(read_decision(backend, twin, id), as_json, csv)
 
 
 @command.command()
@@ -171,8 +173,8 @@ def trigger(twin: Twin, settings: StrategyTrigger, data_dir: DataDir = None) -> 
     """Show the decision that new snapshots start. With --enabled or any setting, replace it."""
     with connected_backend(data_dir) as backend:
         if settings.model_fields_set:
-            strategy_data.put_trigger(backend, twin, settings)
-        print_json(strategy_data.read_trigger(backend, twin))
+            planning_data.put_trigger(backend, twin, settings)
+        print_json(planning_data.read_trigger(backend, twin))
 
 
 @command.command()

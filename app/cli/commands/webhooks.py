@@ -7,13 +7,14 @@ import typer
 from pydantic import Field
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, instant, print_json, print_table
+from app.cli.output.terminal import AsJson, instant, print_json, print_table
 from app.cli.servers import DataDir, connected_backend
-from app.process.fields import Document
-from app.services import webhooks
+from app.core.fields import Document
+from app.services.catalog import JOB_KINDS
+from app.services.jobs.recurring import NAME_PATTERN
 from app.services.paging import PageRequest
-from app.services.recurring import NAME_PATTERN
-from app.services.webhooks import Webhook, WebhookRequest
+from app.services.webhooks import webhooks
+from app.services.webhooks.webhooks import Webhook, WebhookRequest
 
 command = typer.Typer()
 
@@ -33,7 +34,7 @@ class Named(OfTwin):
 def set_(which: Named, request: WebhookRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Create or replace a webhook, and show its secret. Set ORDERTWIN_ALLOWED_HOSTS as for `serve`."""
     with connected_backend(data_dir) as backend:
-        webhook = webhooks.put_webhook(backend, which.twin, which.name, request)
+        webhook = webhooks.put_webhook(backend, which.twin, which.name, request, JOB_KINDS)
     if as_json:
         print_json(webhook)
         return

@@ -5,7 +5,7 @@ from typing import Annotated, get_args
 import typer
 
 from app.cli.servers import DataDir, become, connected_settings
-from app.process.errors import unknown
+from app.core.errors import unknown
 from app.services.backend import Queue
 
 Queues = Annotated[

@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from app.cli.flags import with_flags
-from app.cli.output import AsJson, instant, print_json, print_table, print_warnings, progress
+from app.cli.output.terminal import AsJson, instant, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
-from app.services.schedules import WorklistQuery, worklist_in
+from app.services.questions.schedules import WorklistQuery, worklist_in
 
 
 @with_flags

@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from app.core.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.erp.objects import FLOW, RESOURCE, ErpEvent, ErpObject, Ocel
 from app.erp.tryton.history import Happening, SaleHistory, read_sales
 from app.erp.tryton.records import SALE_LINE, reference
 from app.erp.tryton.rpc import Session
-from app.process.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.process.log import EVENT_SCHEMA, Log, order_table
 from app.process.snapshot import Snapshot, SnapshotOrder
 

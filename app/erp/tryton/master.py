@@ -1,8 +1,8 @@
 """Tryton's customers and products, by their codes."""
 
+from app.core.errors import InvalidInput
 from app.erp.transactions import MasterData, Omission, Product
 from app.erp.tryton.rpc import Record, Session
-from app.process.errors import InvalidInput
 
 
 class Master:

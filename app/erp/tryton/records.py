@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import ValidationError
 
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Instant
 from app.erp.tryton.rpc import Session
-from app.process.errors import InvalidInput
-from app.process.fields import Document, Instant
 
 SALE, SALE_LINE = "sale.sale", "sale.line"
 SHIPMENT = "stock.shipment.out"

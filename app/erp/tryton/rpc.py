@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import httpx
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 
 Record = dict[str, Any]
 

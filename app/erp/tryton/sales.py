@@ -43,7 +43,7 @@ class TrytonErp:
         return created
 
 
-class TrytonRehearsal:
+class TrytonDryRun:
     """A dry run. Tryton cannot take a step back, so this only reads: values, master data and records."""
 
     def __init__(self, erp: TrytonErp) -> None:

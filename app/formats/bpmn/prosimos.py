@@ -7,12 +7,12 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from app.core.errors import InvalidInput
+from app.core.fields import HOUR, WEEK
 from app.formats.bpmn.bounded import ARITY, bounded
-from app.formats.decoding import as_utf8
+from app.formats.files.decoding import as_utf8
 from app.process.calendars import WEEKDAYS, Calendar, Shift
 from app.process.distributions import Distribution, Empirical, scaled
-from app.process.errors import InvalidInput
-from app.process.fields import HOUR, WEEK
 from app.process.model import Agent, Arrivals, Policy
 
 _NOT_SIMULATED = ("batch_processing", "prioritisation_rules", "branch_rules", "multitask")

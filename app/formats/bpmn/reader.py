@@ -8,15 +8,15 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import HOUR, MINUTE, Document
 from app.formats.bpmn.prosimos import Prosimos, read_prosimos
-from app.formats.bpmn.structure import Flow, Step, Structure, described, has_steps, read_structure, stored
+from app.formats.bpmn.structure import Flow, FlowNode, Structure, described, has_steps, read_structure, stored
 from app.formats.bpmn.vocabulary import label, node_id
-from app.formats.markup import Element, local_name, parse
-from app.formats.sources import naming
-from app.formats.unpacking import MAX_UNPACKED_BYTES, unpack
+from app.formats.files.detection import naming
+from app.formats.files.markup import Element, local_name, parse
+from app.formats.files.unpacking import MAX_UNPACKED_BYTES, unpack
 from app.process.distributions import Exponential, Fixed
-from app.process.errors import InvalidInput, unknown
-from app.process.fields import HOUR, MINUTE, Document
 from app.process.model import Agent, Model
 
 _GUESSES = {"task": Exponential(mean=30 * MINUTE), "delay": Exponential(mean=HOUR)}
@@ -122,7 +122,7 @@ class _Assembly:
         placeholders = Placeholders.model_validate(self._missing | {"arrivals": not self._setting})
         return Model.model_validate(document), placeholders
 
-    def _node(self, step: Step) -> dict[str, Any]:
+    def _node(self, step: FlowNode) -> dict[str, Any]:
         is_timed = step.type in _GUESSES
         kept = (
             {} if step.element is None or local_name(step.element) == "subProcess" else stored(step.element)
@@ -176,7 +176,7 @@ class _Assembly:
         return fields | {"from": flow.source, "to": flow.target}
 
 
-def _timer(step: Step) -> Fixed | None:
+def _timer(step: FlowNode) -> Fixed | None:
     """None unless the timer is a plain duration: a date, a cycle or an expression has to be learned."""
     text = None if step.element is None else step.element.findtext("{*}timerEventDefinition/{*}timeDuration")
     with suppress(ValidationError):

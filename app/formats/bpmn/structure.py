@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from app.core.errors import InvalidInput
 from app.formats.bpmn.vocabulary import PARAMETERS, label, node_id
-from app.formats.markup import Element, line_of, local_name
-from app.process.errors import InvalidInput
+from app.formats.files.markup import Element, line_of, local_name
 
 NodeType = Literal["start", "end", "task", "delay", "parallel", "exclusive"]
 
@@ -37,7 +37,7 @@ _LISTED = 20
 
 
 @dataclass
-class Step:
+class FlowNode:
     id: str
     type: NodeType
     element: Element | None = None
@@ -61,17 +61,17 @@ class Flow:
 
 @dataclass
 class Structure:
-    steps: dict[str, Step] = field(default_factory=dict)
+    steps: dict[str, FlowNode] = field(default_factory=dict)
     flows: list[Flow] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def leaving(self, step: Step) -> list[Flow]:
+    def leaving(self, step: FlowNode) -> list[Flow]:
         return [flow for flow in self.flows if flow.source == step.id]
 
-    def add(self, name: str, type: NodeType, element: Element | None = None) -> Step:
+    def add(self, name: str, type: NodeType, element: Element | None = None) -> FlowNode:
         if name in self.steps:
             raise InvalidInput(f"two elements have the id {name!r}; give each its own")
-        self.steps[name] = Step(name, type, element)
+        self.steps[name] = FlowNode(name, type, element)
         return self.steps[name]
 
 
@@ -145,12 +145,12 @@ def _has_parallel_split(scope: Element) -> bool:
     return any(count > 1 and kinds.get(source) != "exclusive" for source, count in leaving.items())
 
 
-def _add_scope(structure: Structure, scope: Element, depth: int) -> tuple[Step, Step] | None:
+def _add_scope(structure: Structure, scope: Element, depth: int) -> tuple[FlowNode, FlowNode] | None:
     """Adds a process, or a sub-process with a gateway at its entry and at its exit, which are returned."""
     if depth > _DEEPEST:
         raise InvalidInput(f"{described(scope)} lies {depth} sub-processes deep; flatten the model")
-    entries: dict[str, Step] = {}
-    exits: dict[str, Step] = {}
+    entries: dict[str, FlowNode] = {}
+    exits: dict[str, FlowNode] = {}
     for element in (child for child in scope if local_name(child) in _TYPES):
         if not (name := element.get("id")):
             raise InvalidInput(f"{described(element)} needs an id")
@@ -180,7 +180,7 @@ def _add_scope(structure: Structure, scope: Element, depth: int) -> tuple[Step, 
     return None
 
 
-def _add_step(structure: Structure, element: Element, name: str) -> Step:
+def _add_step(structure: Structure, element: Element, name: str) -> FlowNode:
     kind = local_name(element)
     if kind in ("callActivity", "subProcess"):
         structure.warnings.append(f"The {described(element)} shows no steps, so it counts as one task.")
@@ -189,15 +189,15 @@ def _add_step(structure: Structure, element: Element, name: str) -> Step:
     return structure.add(name, "exclusive" if "link" in _triggers(element) else _TYPES[kind], element)
 
 
-def _flow(element: Element, entries: dict[str, Step], exits: dict[str, Step]) -> Flow:
+def _flow(element: Element, entries: dict[str, FlowNode], exits: dict[str, FlowNode]) -> Flow:
     source, target = exits.get(element.get("sourceRef", "")), entries.get(element.get("targetRef", ""))
     if source is None or target is None:
         raise InvalidInput(f"{described(element)} is loose at one end; connect it or remove it")
     return Flow(source.id, target.id, element)
 
 
-def _follow_links(steps: dict[str, Step]) -> list[Flow]:
-    def links(kind: str) -> list[tuple[str | None, Step]]:
+def _follow_links(steps: dict[str, FlowNode]) -> list[Flow]:
+    def links(kind: str) -> list[tuple[str | None, FlowNode]]:
         events = ((s, s.element) for s in steps.values() if s.element is not None)
         found = ((s, e.find("{*}linkEventDefinition")) for s, e in events if local_name(e) == kind)
         return [(link.get("name") or step.name, step) for step, link in found if link is not None]
@@ -208,7 +208,7 @@ def _follow_links(steps: dict[str, Step]) -> list[Flow]:
     ]
 
 
-def _split_explicitly(structure: Structure, step: Step) -> None:
+def _split_explicitly(structure: Structure, step: FlowNode) -> None:
     """Several flows out of an activity run in parallel, unless one of two is the default."""
     is_gateway = step.element is not None and local_name(step.element).endswith("Gateway")
     leaving = structure.leaving(step)
@@ -228,7 +228,9 @@ def _split_explicitly(structure: Structure, step: Step) -> None:
     structure.flows.append(Flow(step.id, split.id))
 
 
-def _add_entry(structure: Structure, name: str, sources: list[Step], split: NodeType, depth: int) -> Step:
+def _add_entry(
+    structure: Structure, name: str, sources: list[FlowNode], split: NodeType, depth: int
+) -> FlowNode:
     entry = structure.add(f"{name}/enter", split if len(sources) > 1 else "exclusive")
     for step in sources:
         step.type = "exclusive" if step.type == "start" else step.type
@@ -238,7 +240,7 @@ def _add_entry(structure: Structure, name: str, sources: list[Step], split: Node
     return entry
 
 
-def _add_exit(structure: Structure, name: str, sinks: list[Step], scope: Element) -> Step:
+def _add_exit(structure: Structure, name: str, sinks: list[FlowNode], scope: Element) -> FlowNode:
     """A sub-process with no choice in it reaches all of its ends, so its exit waits for them."""
     has_choice = any(
         _TYPES.get(local_name(child)) == "exclusive" and len(structure.leaving(step)) > 1

@@ -2,7 +2,7 @@
 
 import re
 
-from app.formats.markup import writable
+from app.formats.files.markup import writable
 
 BPMN = "http://www.omg.org/spec/BPMN/20100524/MODEL"
 OWN = "urn:ordertwin:bpmn:1"

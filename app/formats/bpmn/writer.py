@@ -7,7 +7,7 @@ from lxml import etree
 
 from app.formats.bpmn.layout import lay_out
 from app.formats.bpmn.vocabulary import BPMN, OWN, OWN_PREFIX, PARAMETERS, label, xml_id
-from app.formats.markup import Element
+from app.formats.files.markup import Element
 from app.process.distributions import Fixed
 from app.process.graph import Delay, Node, Timed
 from app.process.model import Model

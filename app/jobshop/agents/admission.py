@@ -11,7 +11,7 @@ from itertools import islice, pairwise
 
 import networkx as nx
 
-from app.jobshop.agents.job import Job
+from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.shop import Shop
 
 _MOST_LOOPS = 200
@@ -20,7 +20,7 @@ _MOST_LOOPS = 200
 @dataclass(eq=False)
 class _Loop:
     types: frozenset[str]
-    jobs: set[Job] = field(default_factory=set)
+    jobs: set[Workpiece] = field(default_factory=set)
 
 
 class Admission:
@@ -42,17 +42,17 @@ class Admission:
         self._places: Counter[str] = Counter()
         for machine in shop.machines:
             self._places[machine.type] += machine.queue_in + 1 + machine.queue_out
-        self._held: defaultdict[str, dict[str, deque[Job]]] = defaultdict(dict)
+        self._held: defaultdict[str, dict[str, deque[Workpiece]]] = defaultdict(dict)
         """By first machine type and job type."""
 
     def write_off(self, machine_type: str, places: int) -> None:
         """For a machine that is out from the start, and may stay so."""
         self._places[machine_type] -= places
 
-    def hold(self, job: Job) -> None:
+    def hold(self, job: Workpiece) -> None:
         self._held[job.type.route[0].machine_type].setdefault(job.type.id, deque()).append(job)
 
-    def admit(self, machine_type: str) -> Job | None:
+    def admit(self, machine_type: str) -> Workpiece | None:
         """The oldest job that begins at this type of machine and is safe to let in."""
         lines = (line for name, line in self._held[machine_type].items() if line and self._is_safe(name))
         line = min(lines, key=lambda line: line[0].released_at, default=None)
@@ -67,12 +67,12 @@ class Admission:
             for loop in self._loops_of[job_type]
         )
 
-    def enrol(self, job: Job) -> None:
+    def enrol(self, job: Workpiece) -> None:
         for loop, last_step in self._loops_of[job.type.id].items():
             if job.steps_done <= last_step + 1:
                 loop.jobs.add(job)
 
-    def note_progress(self, job: Job) -> Collection[str]:
+    def note_progress(self, job: Workpiece) -> Collection[str]:
         """For a job that has been picked up. Returns the machine types at which others may now begin."""
         loops = self._loops_of[job.type.id]
         left = [loop for loop, last in loops.items() if job.steps_done > last and job in loop.jobs]

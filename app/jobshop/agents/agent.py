@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import simpy
 
-from app.jobshop.agents.chance import Chance
+from app.core.random_numbers import uniform
 from app.jobshop.agents.ledger import Change, Kind, Ledger
+from app.jobshop.agents.random_streams import RandomStreams
 from app.jobshop.shop import Upkeep
-from app.process.draws import uniform
 
 State = TypeVar("State", bound=str)
 Steps = Generator[simpy.Event, Any, None]
@@ -60,7 +60,13 @@ class Equipment(Agent[State]):
     """Knows in advance when it will fail, so each wait ends in time and nothing has to interrupt it."""
 
     def __init__(
-        self, env: simpy.Environment, ledger: Ledger, chance: Chance, name: str, state: State, upkeep: Upkeep
+        self,
+        env: simpy.Environment,
+        ledger: Ledger,
+        chance: RandomStreams,
+        name: str,
+        state: State,
+        upkeep: Upkeep,
     ) -> None:
         super().__init__(env, ledger, name, state)
         self._streams = {

@@ -8,27 +8,27 @@ from collections import defaultdict, deque
 import simpy
 
 from app.jobshop.agents.admission import Admission
-from app.jobshop.agents.chance import Chance
-from app.jobshop.agents.job import Job
 from app.jobshop.agents.ledger import Ledger
 from app.jobshop.agents.machine import Machine
+from app.jobshop.agents.random_streams import RandomStreams
 from app.jobshop.agents.vehicle import Vehicle
+from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.routing import Place, roadmap_of
 from app.jobshop.shop import Shop
 
 
 class Control:
-    def __init__(self, shop: Shop, chance: Chance, ledger: Ledger) -> None:
+    def __init__(self, shop: Shop, chance: RandomStreams, ledger: Ledger) -> None:
         self.shop, self.chance, self.ledger = shop, chance, ledger
         self.env, self.roadmap = simpy.Environment(0.0), roadmap_of(shop)
         self.machines: dict[str, Machine] = {}
         self.machines_of: defaultdict[str, list[Machine]] = defaultdict(list)
         self.vehicles: list[Vehicle] = []
-        self.jobs: dict[Job, None] = {}
+        self.jobs: dict[Workpiece, None] = {}
         """The open jobs. Here a dict is a set that keeps its order."""
         self.admission = Admission(shop)
-        self._seekers: defaultdict[str, deque[Job]] = defaultdict(deque)
-        self._calls: dict[Job, None] = {}
+        self._seekers: defaultdict[str, deque[Workpiece]] = defaultdict(deque)
+        self._calls: dict[Workpiece, None] = {}
         self._free: dict[Vehicle, None] = {}
         self._work = {
             job_type.id: [
@@ -38,17 +38,17 @@ class Control:
             for job_type in shop.job_types
         }
 
-    def work_of(self, job: Job, spent: float = 0.0) -> float:
+    def work_of(self, job: Workpiece, spent: float = 0.0) -> float:
         return self._work[job.type.id][job.steps_done].of(job.key, spent)
 
-    def release(self, job: Job) -> None:
+    def release(self, job: Workpiece) -> None:
         """A new job in the inventory."""
         self.jobs[job] = None
         job.act("seek_machine", "seeking_machine")
         self.admission.hold(job)
         self.offer(job.type.route[0].machine_type)
 
-    def seek(self, job: Job) -> None:
+    def seek(self, job: Workpiece) -> None:
         """A job on the floor that needs its next machine, or the warehouse."""
         if job.needs is None:
             self._send(job, None)
@@ -71,7 +71,7 @@ class Control:
             }
             self._send(job, self.roadmap.shortest(emptiest))
 
-    def _stranded(self, machines: list[Machine]) -> Job | None:
+    def _stranded(self, machines: list[Machine]) -> Workpiece | None:
         for machine in machines:
             for job in machine.queue_in.jobs if machine.is_out else ():
                 if job.state == "queued":
@@ -94,14 +94,14 @@ class Control:
         machine.clear_table()
         self.offer(machine.type)
 
-    def _send(self, job: Job, machine: Machine | None) -> None:
+    def _send(self, job: Workpiece, machine: Machine | None) -> None:
         job.destination = machine
         if machine:
             machine.queue_in.room -= 1
         job.act("call_vehicle", "awaiting_vehicle")
         self._call(job)
 
-    def _call(self, job: Job) -> None:
+    def _call(self, job: Workpiece) -> None:
         if not self._free:
             self._calls[job] = None
             return
@@ -123,10 +123,10 @@ class Control:
         else:
             self._free[vehicle] = None
 
-    def goal_of(self, job: Job) -> Place:
+    def goal_of(self, job: Workpiece) -> Place:
         return job.destination.place if job.destination else self.roadmap.places[self.shop.warehouse.id]
 
-    def pick_up(self, job: Job) -> None:
+    def pick_up(self, job: Workpiece) -> None:
         job.act("be_loaded", "in_transit")
         if queue := job.queue:
             queue.leave(job)
@@ -139,7 +139,7 @@ class Control:
         for machine_type in self.admission.note_progress(job):
             self.offer(machine_type)
 
-    def set_down(self, job: Job) -> None:
+    def set_down(self, job: Workpiece) -> None:
         ledger, machine, job.place = self.ledger, job.destination, self.goal_of(job)
         is_counted = self.env.now >= ledger.warm_up
         if is_counted:
@@ -158,7 +158,7 @@ class Control:
         if machine.is_out:
             self.offer(machine.type)
 
-    def abandon(self, job: Job, place: Place) -> None:
+    def abandon(self, job: Workpiece, place: Place) -> None:
         """Its vehicle has failed. A job that was on board is set down there. It is fetched before others."""
         if job.state == "in_transit":
             job.place = place

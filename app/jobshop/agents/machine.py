@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, Steps
-from app.jobshop.agents.job import Job
 from app.jobshop.agents.queue import Queue
 from app.jobshop.agents.states import MachineState
+from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.shop import ShopMachine
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class Machine(Equipment[MachineState]):
         self.place = control.roadmap.places[spec.id]
         self.queue_in = Queue(env, ledger, spec.id, "in", spec.queue_in)
         self.queue_out = Queue(env, ledger, spec.id, "out", spec.queue_out)
-        self.job: Job | None = None
+        self.job: Workpiece | None = None
         self.is_out = outage is not None
         """It takes no jobs and gives up those that it has. Routine maintenance is too short for that."""
         self.act("appear", "idle")
@@ -70,7 +70,7 @@ class Machine(Equipment[MachineState]):
             self.job.act("begin", "processing")
             self._control.offer(self.type)
 
-    def _process(self, job: Job) -> Steps:
+    def _process(self, job: Workpiece) -> Steps:
         self.act("begin", "processing")
         if job.state == "processing":
             work = self._control.work_of(job) if job.work_left is None else job.work_left
@@ -88,7 +88,7 @@ class Machine(Equipment[MachineState]):
         self.act("release", "idle")
         self._release(job)
 
-    def _release(self, job: Job) -> None:
+    def _release(self, job: Workpiece) -> None:
         self.job = None
         self.queue_out.enter(job)
         job.act("enter_queue_out", "seeking_machine")

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from datetime import datetime
 from itertools import accumulate, count
 
+from app.core.random_numbers import key_of, uniform
 from app.jobshop.agents.agent import Outage, Steps
 from app.jobshop.agents.control import Control
-from app.jobshop.agents.job import Job
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.vehicle import Vehicle
+from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.snapshot import EquipmentStatus, JobLocation, ShopSnapshot
 from app.process.distributions import Distribution
-from app.process.draws import key_of, uniform
 
 
 def open_shop(control: Control, snapshot: ShopSnapshot) -> list[str]:
@@ -63,7 +63,7 @@ def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
     for seen in sorted(snapshot.jobs, key=lambda seen: seen.at or as_of):
         place = places.get(seen.location, control.roadmap.home)  # its vehicle may not be in this run's fleet
         job_type = control.shop.job_type[seen.type or ""]
-        job = Job(control.env, control.ledger, seen.job, job_type, key_of(seen.job), place)
+        job = Workpiece(control.env, control.ledger, seen.job, job_type, key_of(seen.job), place)
         job.steps_done, job.released_at = seen.steps_done or 0, -_ago(as_of, seen.released_at)
         if seen.location == control.shop.inventory.id and not job.steps_done:
             unreleased.append(job)
@@ -83,7 +83,7 @@ def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
     return crowded
 
 
-def _seat(control: Control, machine: Machine, job: Job, seen: JobLocation, spent: float) -> bool:
+def _seat(control: Control, machine: Machine, job: Workpiece, seen: JobLocation, spent: float) -> bool:
     """False if the machine has no place for the job."""
     if seen.stage == "queue_out":
         if not machine.queue_out.room:
@@ -108,7 +108,7 @@ def _arrivals(control: Control, interarrival: Distribution, taken: set[str]) -> 
     for serial, name in enumerate(_new_names(taken)):
         yield env.timeout(gaps.next())
         job_type = shop.job_types[bisect(shares, uniform(mix, serial) * shares[-1], hi=len(shares) - 1)]
-        control.release(Job(env, control.ledger, name, job_type, serial, inventory))
+        control.release(Workpiece(env, control.ledger, name, job_type, serial, inventory))
 
 
 def _new_names(taken: set[str]) -> Iterator[str]:

@@ -4,8 +4,8 @@ from typing import Literal
 
 import simpy
 
-from app.jobshop.agents.job import Job
 from app.jobshop.agents.ledger import Ledger, QueueLength
+from app.jobshop.agents.workpiece import Workpiece
 
 
 class Queue:
@@ -14,18 +14,18 @@ class Queue:
     ) -> None:
         self._env, self._ledger, self._since = env, ledger, env.now
         self.machine, self.side = machine, side
-        self.jobs: list[Job] = []
+        self.jobs: list[Workpiece] = []
         self.room = capacity
         """Places that are neither taken nor held for a job on its way."""
         self.job_seconds = 0.0
 
-    def enter(self, job: Job, *, at_front: bool = False) -> None:
+    def enter(self, job: Workpiece, *, at_front: bool = False) -> None:
         self.count_time()
         self.jobs.insert(0 if at_front else len(self.jobs), job)
         job.queue = self
         self._changed(-1)
 
-    def leave(self, job: Job) -> None:
+    def leave(self, job: Workpiece) -> None:
         self.count_time()
         self.jobs.remove(job)
         job.queue = None

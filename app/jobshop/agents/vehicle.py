@@ -6,9 +6,9 @@ from math import ceil
 from typing import TYPE_CHECKING
 
 from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, Steps
-from app.jobshop.agents.job import Job
 from app.jobshop.agents.ledger import Drive
 from app.jobshop.agents.states import VehicleState
+from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.routing import Place, Way
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Vehicle(Equipment[VehicleState]):
         self._trip_metres = [0.0, 0.0]  # empty, and loaded
         self._route, self._driven = self._roadmap.route(place, place), 0.0
         self._left_at: float | None = None
-        self.job: Job | None = None
+        self.job: Workpiece | None = None
         self.act("appear", "standby" if place is self._roadmap.home else "planning")
         self.env.process(self._live(outage))
 
@@ -79,7 +79,7 @@ class Vehicle(Equipment[VehicleState]):
             else:
                 yield from self._sleep()
 
-    def _transport(self, job: Job) -> Steps:
+    def _transport(self, job: Workpiece) -> Steps:
         if self.state == "standby":
             self.act("receive_call", "planning")
         yield from self._travel(job.place, "fetching")

@@ -9,8 +9,8 @@ from math import inf, pi, tau
 
 import numpy as np
 
+from app.core.compilation import Floats, compiled
 from app.jobshop.routing.steering import Pose, Space, advance, dubins, is_clear
-from app.process.compiled import Floats, compiled
 
 Arc = tuple[float, float, float, float, float]
 """The pose at which it begins, its curvature and its length."""

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
+from app.core.compilation import Floats
+from app.core.errors import InvalidInput
 from app.jobshop.routing.hybrid_astar import search
 from app.jobshop.routing.steering import SHORTEST_PROBE, Pose, Space, advance, room_at, room_in_cells
 from app.jobshop.shop import FloorPlan, Shop, Station
-from app.process.compiled import Floats
-from app.process.errors import InvalidInput
 
 _MOST_CELLS = 100_000
 _DRAWN_TURN = 0.25  # radians between two points of a drawn arc

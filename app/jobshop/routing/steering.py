@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.process.compiled import Floats, compiled, shared
+from app.core.compilation import Floats, compiled, shared
 
 Pose = tuple[float, float, float]
 """x, y and the direction of travel in radians."""

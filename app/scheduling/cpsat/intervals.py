@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ortools.sat.python.cp_model import CpModel, Domain, LinearExpr
 
-from app.process.compiled import NONE
+from app.core.compilation import NONE
 from app.scheduling.cpsat.timings import timings
 from app.scheduling.problem import worth_at
 from app.scheduling.solution import Solution

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 from ortools.sat.python import cp_model
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.scheduling.budget import Budget
 from app.scheduling.cpsat.intervals import Intervals
 from app.scheduling.native import supervised

@@ -2,8 +2,8 @@
 
 from math import inf, log
 
-from app.process.compiled import NONE, Ints, Row, Rows, compiled, inline, record
-from app.process.draws import uniform
+from app.core.compilation import NONE, Ints, Row, Rows, compiled, inline, record
+from app.core.random_numbers import uniform
 from app.scheduling.problem import Shop
 from app.scheduling.search.layout import Board, Recipe, lay_out
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.process.compiled import NONE, Floats, Ints, Rows, compiled, inline, record
+from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline, record
 from app.process.profit import profit_at
 from app.process.timetable import advance
 from app.scheduling.problem import Shop, ends_at

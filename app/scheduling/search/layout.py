@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.process.compiled import NONE, Ints, Row, Rows, compiled, inline, record
+from app.core.compilation import NONE, Ints, Row, Rows, compiled, inline, record
 from app.scheduling.problem import Shop, begins_at, ends_at, worth_at
 
 _LOOK_BACK = 48

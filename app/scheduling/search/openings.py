@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from app.process.compiled import NONE, Floats, Ints
+from app.core.compilation import NONE, Floats, Ints
 from app.scheduling.problem import Problem
 from app.scheduling.search.dispatch import Rule, dispatch
 from app.scheduling.search.layout import Recipe

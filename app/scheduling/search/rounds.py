@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.process.compiled import Rows
-from app.process.draws import subkey
+from app.core.compilation import Rows
+from app.core.random_numbers import subkey
 from app.scheduling.budget import Budget
 from app.scheduling.problem import Problem
 from app.scheduling.search.annealing import WALK, anneal

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.process.compiled import NONE
-from app.process.errors import InvalidInput
-from app.process.fields import DAY, HOUR, MINUTE
+from app.core.compilation import NONE
+from app.core.errors import InvalidInput
+from app.core.fields import DAY, HOUR, MINUTE
 from app.scheduling.problem import Problem
 
 _MOST_COEFFICIENTS = 1_500_000

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from app.process.compiled import NONE, Floats, Ints
+from app.core.compilation import NONE, Floats, Ints
 from app.scheduling.problem import Problem, price
 from app.scheduling.solution import Solution
 

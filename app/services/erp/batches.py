@@ -6,17 +6,17 @@ from uuid import UUID
 
 from pydantic import Field, model_validator
 
+from app.core.errors import InvalidInput
+from app.core.fields import Document
 from app.erp import files
 from app.erp.commands import Command, Mappings
 from app.erp.sap import SAP_MAPPINGS
 from app.erp.transactions import MAPPINGS, MasterData
-from app.process.errors import InvalidInput
-from app.process.fields import Document
 from app.services.erp.results import typed_result
 from app.services.erp.simulations import ERP_SIMULATION
-from app.services.kinds import Run
+from app.services.jobs.kinds import Attempt
 from app.services.problems import NotFound
-from app.store.jobs import find_job
+from app.store.jobs.jobs import find_job
 
 T = TypeVar("T")
 FileText = Annotated[str, Field(min_length=1)]
@@ -65,7 +65,7 @@ class Batch(Document):
         )
 
 
-def commands_in(run: Run, batch: Batch) -> tuple[list[Command], MasterData]:
+def commands_in(run: Attempt, batch: Batch) -> tuple[list[Command], MasterData]:
     """With the master data that a simulation brings along."""
     if batch.simulation:
         job = find_job(run.db, batch.simulation)

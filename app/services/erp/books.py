@@ -5,13 +5,13 @@ from functools import cache, partial
 
 from sqlalchemy import Connection
 
+from app.core.fields import Document
 from app.erp.books import Books
-from app.process.fields import Document
 from app.services.backend import Backend
 from app.services.problems import NotYet
-from app.services.twins import require_twin
+from app.services.twins.twins import require_twin
 from app.store import erp
-from app.store.twins import Twin
+from app.store.twins.twins import Twin
 
 
 class BooksView(Document):

@@ -1,13 +1,13 @@
 """Reading an ERP's events back, as OCEL 2.0."""
 
+from app.core.fields import Document
 from app.erp.findings import Findings, findings_of
 from app.erp.objects import Ocel
 from app.erp.tryton.extraction import ocel_of
 from app.erp.tryton.history import read_sales
-from app.process.fields import Document
 from app.services.erp.links import require_link, session_on
 from app.services.erp.turns import Target
-from app.services.kinds import JobKind, Run
+from app.services.jobs.kinds import Attempt, JobKind
 from app.store.database import frozen_view
 from app.store.erp import all_events, all_objects
 
@@ -25,7 +25,7 @@ class ErpExtraction(Document):
     """Also a file, at `/v1/jobs/{id}/log.jsonocel`."""
 
 
-def extract_log(run: Run, request: ErpExtractionRequest) -> ErpExtraction:
+def extract_log(run: Attempt, request: ErpExtractionRequest) -> ErpExtraction:
     """Extract an ERP's events.
 
     The result holds them as OCEL 2.0, and what they say about conversion, price changes and cancellations.

@@ -9,18 +9,18 @@ from typing import Annotated
 from pydantic import ConfigDict, Field
 from sqlalchemy import Connection
 
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Name
 from app.erp.tryton.records import company_of
 from app.erp.tryton.rpc import Session, Unavailable, connect
-from app.process.errors import InvalidInput
-from app.process.fields import Document, Name
 from app.services.backend import Backend
 from app.services.outbound import require_allowed
 from app.services.problems import NotFound, NotYet, Refusal
-from app.services.twins import require_twin
+from app.services.twins.twins import require_twin
 from app.settings import Settings
 from app.store import erp
 from app.store.erp import StoredLink
-from app.store.twins import Twin
+from app.store.twins.twins import Twin
 
 
 class ErpAway(Refusal):

@@ -2,14 +2,14 @@
 
 from datetime import UTC, datetime
 
+from app.core.fields import Document
 from app.erp.tryton.extraction import pull
-from app.process.fields import Document
 from app.services.erp.links import require_link, session_on
 from app.services.erp.turns import await_turn
-from app.services.history import Recorded, record_log, record_snapshot
-from app.services.kinds import JobKind, Run
+from app.services.history.events import Recorded, record_log, record_snapshot
+from app.services.jobs.kinds import Attempt, JobKind
 from app.store.erp import note_pull
-from app.store.snapshots import snapshot_in_force
+from app.store.history.snapshots import snapshot_in_force
 
 
 class ErpPullRequest(Document):
@@ -22,7 +22,7 @@ class ErpPull(Recorded):
     open_orders: int
 
 
-def pull_orders(run: Run, request: ErpPullRequest) -> ErpPull:
+def pull_orders(run: Attempt, request: ErpPullRequest) -> ErpPull:
     """Pull orders from Tryton.
 
     The open orders become a snapshot, and their steps and those of closed orders become events.

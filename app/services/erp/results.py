@@ -3,11 +3,11 @@
 from typing import Any
 from uuid import UUID
 
-from app.process.errors import InvalidInput
+from app.core.errors import InvalidInput
 from app.services.backend import Backend
-from app.services.exports import result_of
-from app.services.jobs import read_job
-from app.services.kinds import JobKind, Result
+from app.services.history.exports import result_of
+from app.services.jobs.jobs import read_job
+from app.services.jobs.kinds import JobKind, Result
 
 
 def typed_result(backend: Backend, job_id: UUID, kind: JobKind[Any, Result]) -> Result:

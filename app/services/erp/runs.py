@@ -6,19 +6,19 @@ from functools import partial
 
 from pydantic import TypeAdapter
 
+from app.core.fields import Document, Name
 from app.erp.books import Books
 from app.erp.builtin import BuiltInErp
 from app.erp.commands import Command, Mappings
-from app.erp.running import Erp, Journal, Outcome, Tally, run_executions
+from app.erp.running import Erp, ExecutionCounts, ExecutionResult, Journal, run_executions
 from app.erp.transactions import TRANSACTIONS, MasterData
 from app.erp.transformation import Execution, Transformed, transform
-from app.erp.tryton.sales import TrytonErp, TrytonRehearsal
-from app.process.fields import Document, Name
+from app.erp.tryton.sales import TrytonDryRun, TrytonErp
 from app.services.erp.batches import EXAMPLE_COMMAND, Batch, commands_in
 from app.services.erp.books import open_books, save_books
 from app.services.erp.links import ErpAway, require_link, session_on
 from app.services.erp.turns import Target, await_turn
-from app.services.kinds import JobKind, Run
+from app.services.jobs.kinds import Attempt, JobKind
 from app.store.erp import read_outcomes, save_outcomes
 
 _EXECUTIONS = TypeAdapter(list[Execution])
@@ -38,14 +38,14 @@ class ErpRunRequest(RunOptions, Batch):
     pass
 
 
-class ErpRun(Tally):
+class ErpRun(ExecutionCounts):
     target: Target
     committed: bool
     commands: int
     warnings: list[str]
 
 
-def run_commands(run: Run, request: ErpRunRequest) -> ErpRun:
+def run_commands(run: Attempt, request: ErpRunRequest) -> ErpRun:
     """Run commands through an ERP.
 
     It is a dry run unless `commit` is set. A run that is posted again goes on where it stopped.
@@ -68,8 +68,8 @@ def dry_run_on_empty_books(
 
 
 def _on_built_in(
-    run: Run, options: RunOptions, executions: list[Execution], master_data: MasterData
-) -> Tally:
+    run: Attempt, options: RunOptions, executions: list[Execution], master_data: MasterData
+) -> ExecutionCounts:
     """The books and the journal are committed with the job's result, or not at all."""
     books, journal = open_books(run.db, run.twin), _journal(run, options, executions)
     tally = _execute(run, BuiltInErp(books), executions, master_data, journal)
@@ -79,10 +79,12 @@ def _on_built_in(
     return tally
 
 
-def _on_tryton(run: Run, options: RunOptions, executions: list[Execution], master_data: MasterData) -> Tally:
+def _on_tryton(
+    run: Attempt, options: RunOptions, executions: list[Execution], master_data: MasterData
+) -> ExecutionCounts:
     """Tryton commits call by call, so the journal does too."""
 
-    def keep(place: int, outcome: Outcome | None) -> None:
+    def keep(place: int, outcome: ExecutionResult | None) -> None:
         with run.backend.engine.begin() as db:
             save_outcomes(db, run.twin.id, options.target, journal.run, {place: outcome})
 
@@ -92,7 +94,7 @@ def _on_tryton(run: Run, options: RunOptions, executions: list[Execution], maste
         with session_on(run.backend.settings, link) as session:
             tryton = TrytonErp(session, run.twin.timezone)
             if not options.commit:
-                return _execute(run, TrytonRehearsal(tryton), executions, master_data, journal)
+                return _execute(run, TrytonDryRun(tryton), executions, master_data, journal)
             journal.keep = keep
             return _execute(run, tryton, executions, master_data, journal)
     except ErpAway as error:
@@ -104,7 +106,7 @@ def _on_tryton(run: Run, options: RunOptions, executions: list[Execution], maste
         ) from None
 
 
-def _journal(run: Run, options: RunOptions, executions: list[Execution], database: str = "") -> Journal:
+def _journal(run: Attempt, options: RunOptions, executions: list[Execution], database: str = "") -> Journal:
     """A run is known by what it does, so a second post finds the first one's journal without any key."""
     whose = f"{run.twin.name}\0{database}\0{options.name or ''}\0".encode()
     key = hashlib.sha256(whose + _EXECUTIONS.dump_json(executions)).hexdigest()[:24]
@@ -112,14 +114,14 @@ def _journal(run: Run, options: RunOptions, executions: list[Execution], databas
 
 
 def _execute(
-    run: Run, erp: Erp, executions: list[Execution], master_data: MasterData, journal: Journal
-) -> Tally:
+    run: Attempt, erp: Erp, executions: list[Execution], master_data: MasterData, journal: Journal
+) -> ExecutionCounts:
     run.report(0, "Providing the master data")
     erp.provide(master_data)
     return run_executions(erp, executions, journal, partial(run.report, stage="Executing"))
 
 
-def _summary(options: RunOptions, commands: int, transformed: Transformed, tally: Tally) -> ErpRun:
+def _summary(options: RunOptions, commands: int, transformed: Transformed, tally: ExecutionCounts) -> ErpRun:
     warnings = list(transformed.warnings)
     if tally.already_executed or tally.already_rejected:
         warnings.append(

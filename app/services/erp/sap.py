@@ -6,7 +6,7 @@ from app.erp.commands import Command, Mappings
 from app.erp.sap import FUNCTIONS, SapExport, SapSystem, export_calls
 from app.erp.transformation import transform
 from app.services.erp.batches import EXAMPLE_COMMAND, Batch, commands_in
-from app.services.kinds import JobKind, Run
+from app.services.jobs.kinds import Attempt, JobKind
 
 
 class SapExportRequest(SapSystem, Batch):
@@ -21,7 +21,7 @@ def sap_export_of(
     return export.model_copy(update={"warnings": transformed.warnings + export.warnings})
 
 
-def export_for_sap(run: Run, request: SapExportRequest) -> SapExport:
+def export_for_sap(run: Attempt, request: SapExportRequest) -> SapExport:
     """Export commands as calls for SAP.
 
     The result lists the BAPI calls and their commits for your own RFC client. It has not run against SAP.

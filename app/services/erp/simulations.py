@@ -6,16 +6,16 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from app.analysis.question import Answer, Question
+from app.core.fields import DAY, Seconds
 from app.erp.commands import Command
 from app.erp.examples import ExampleName, example
 from app.erp.script import Script, simulate
 from app.erp.transactions import MasterData
-from app.process.fields import DAY, Seconds
 from app.process.model import Model
 from app.process.state import State
-from app.services.kinds import JobKind, Run
-from app.services.models import load_model, require_model
-from app.services.twins import present_of
+from app.services.jobs.kinds import Attempt, JobKind
+from app.services.twins.models import load_model, require_model
+from app.services.twins.twins import present_of
 
 _USUAL_PERIOD = 30 * DAY
 
@@ -66,7 +66,7 @@ def simulation_of(
     )
 
 
-def simulate_commands(run: Run, request: ErpSimulationRequest) -> ErpSimulation:
+def simulate_commands(run: Attempt, request: ErpSimulationRequest) -> ErpSimulation:
     """Simulate commands for an ERP.
 
     Each task that is completed in one run of the twin's model, or of an example, becomes a command.

@@ -2,18 +2,18 @@
 
 from math import inf
 
-from app.process.compiled import NONE, inline
+from app.core.compilation import NONE, inline
 from app.process.timetable import shift_at
 from app.simulation import rules
-from app.simulation.kernel.alarms import set_alarm
-from app.simulation.kernel.floor import QUEUED, Floor, visit_of
+from app.simulation.kernel.event_heap import set_alarm
 from app.simulation.kernel.queues import came_first, goes_before, join_queue, take_head
 from app.simulation.kernel.work import call, interrupt, rank, start_work
+from app.simulation.kernel.workspace import QUEUED, Workspace, visit_of
 from app.simulation.tables import FIRST_FREE, PREEMPTED, Tables
 
 
 @inline
-def dispatch(tables: Tables, floor: Floor) -> None:
+def dispatch(tables: Tables, floor: Workspace) -> None:
     run, ready = floor.run[0], len(floor.queues) - 1
     while floor.queues[ready].head != NONE:
         _enqueue(tables, floor, take_head(floor, ready))
@@ -30,7 +30,7 @@ def dispatch(tables: Tables, floor: Floor) -> None:
 
 
 @inline
-def _enqueue(tables: Tables, floor: Floor, index: int) -> None:
+def _enqueue(tables: Tables, floor: Workspace, index: int) -> None:
     token, run = floor.tokens[index], floor.run[0]
     post = _choose_post(tables, floor, index)
     first_post = tables.nodes[token.node].first_post
@@ -47,7 +47,7 @@ def _enqueue(tables: Tables, floor: Floor, index: int) -> None:
 
 
 @inline
-def _choose_post(tables: Tables, floor: Floor, index: int) -> int:
+def _choose_post(tables: Tables, floor: Workspace, index: int) -> int:
     """The post whose agent gets the token, or `NONE` for the task's common queue."""
     token = floor.tokens[index]
     node, order = tables.nodes[token.node], floor.orders[token.order]
@@ -77,7 +77,7 @@ def _choose_post(tables: Tables, floor: Floor, index: int) -> int:
 
 
 @inline
-def _backlog(tables: Tables, floor: Floor, agent: int) -> int:
+def _backlog(tables: Tables, floor: Workspace, agent: int) -> int:
     backlog, index = floor.queues[agent].backlog, floor.desks[agent].in_hand
     while index != NONE:
         token = floor.tokens[index]
@@ -88,7 +88,7 @@ def _backlog(tables: Tables, floor: Floor, agent: int) -> int:
 
 
 @inline
-def _on_shift(tables: Tables, floor: Floor, agent: int) -> bool:
+def _on_shift(tables: Tables, floor: Workspace, agent: int) -> bool:
     desk, now = floor.desks[agent], floor.run[0].now
     if now >= desk.shift_end:
         calendar = tables.agents[agent].calendar
@@ -97,7 +97,7 @@ def _on_shift(tables: Tables, floor: Floor, agent: int) -> bool:
 
 
 @inline
-def _wake_for_shift(floor: Floor, agent: int) -> None:
+def _wake_for_shift(floor: Workspace, agent: int) -> None:
     desk = floor.desks[agent]
     if desk.alarm_at != desk.shift_start:
         desk.alarm_at = desk.shift_start
@@ -105,7 +105,7 @@ def _wake_for_shift(floor: Floor, agent: int) -> None:
 
 
 @inline
-def _next_in_line(tables: Tables, floor: Floor, agent: int) -> int:
+def _next_in_line(tables: Tables, floor: Workspace, agent: int) -> int:
     best, row = floor.queues[agent].head, tables.agents[agent]
     for pool in range(row.first_pool, row.first_pool + row.pool_count):
         head = floor.queues[len(floor.desks) + tables.pools[pool]].head
@@ -117,7 +117,7 @@ def _next_in_line(tables: Tables, floor: Floor, agent: int) -> int:
 
 
 @inline
-def _serve(tables: Tables, floor: Floor, agent: int) -> None:
+def _serve(tables: Tables, floor: Workspace, agent: int) -> None:
     while True:
         index = _next_in_line(tables, floor, agent)
         if index == NONE:
@@ -132,7 +132,7 @@ def _serve(tables: Tables, floor: Floor, agent: int) -> None:
 
 
 @inline
-def _preempt(tables: Tables, floor: Floor, agent: int) -> bool:
+def _preempt(tables: Tables, floor: Workspace, agent: int) -> bool:
     """Gives the seat of the least important work in hand to the head of the agent's own queue, if higher."""
     tokens, head = floor.tokens, floor.queues[agent].head
     if head == NONE:
@@ -159,7 +159,7 @@ def _preempt(tables: Tables, floor: Floor, agent: int) -> bool:
 
 
 @inline
-def _find_volunteer(tables: Tables, floor: Floor, index: int) -> bool:
+def _find_volunteer(tables: Tables, floor: Workspace, index: int) -> bool:
     """Calls a free agent for a token in a common queue. If there is none, those off shift will come."""
     token = floor.tokens[index]
     if token.state != QUEUED or token.agent != NONE:

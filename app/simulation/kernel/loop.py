@@ -2,21 +2,27 @@
 
 from math import inf
 
-from app.process.compiled import NONE, Floats, Ints, Rows, compiled, inline
+from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline
 from app.simulation import rules
-from app.simulation.kernel import alarms
+from app.simulation.kernel import event_heap
 from app.simulation.kernel.dispatch import dispatch
-from app.simulation.kernel.floor import WORKED_ON, Floor, end_stay
 from app.simulation.kernel.orders import admit, new_branch, vacant_row, withdraw
 from app.simulation.kernel.phases import change_phase, clear, open_floor
 from app.simulation.kernel.routing import leave_node, route, send
 from app.simulation.kernel.work import call, stop_work
+from app.simulation.kernel.workspace import WORKED_ON, Workspace, end_stay
 from app.simulation.tables import DONE, LOST, UNFINISHED, Opening, Tables
 
 
 @compiled
 def run_replications(
-    tables: Tables, opening: Opening, floor: Floor, first: int, kept: Ints, completions: Floats, totals: Rows
+    tables: Tables,
+    opening: Opening,
+    floor: Workspace,
+    first: int,
+    kept: Ints,
+    completions: Floats,
+    totals: Rows,
 ) -> int:
     """Fills a row of `completions` and `totals` a replication. Returns how many fitted on this floor."""
     return _run_replications(tables, opening, floor, first, kept, completions, totals)
@@ -24,7 +30,13 @@ def run_replications(
 
 @inline
 def _run_replications(
-    tables: Tables, opening: Opening, floor: Floor, first: int, kept: Ints, completions: Floats, totals: Rows
+    tables: Tables,
+    opening: Opening,
+    floor: Workspace,
+    first: int,
+    kept: Ints,
+    completions: Floats,
+    totals: Rows,
 ) -> int:
     for row in range(len(totals)):
         clear(floor, opening, first + row)
@@ -38,7 +50,7 @@ def _run_replications(
 
 
 @inline
-def _replicate(all_tables: Tables, opening: Opening, floor: Floor) -> None:
+def _replicate(all_tables: Tables, opening: Opening, floor: Workspace) -> None:
     run = floor.run[0]
     open_floor(rules.in_phase(all_tables, 0), floor, opening)
     for phase in range(len(all_tables.phases)):
@@ -56,17 +68,17 @@ def _replicate(all_tables: Tables, opening: Opening, floor: Floor) -> None:
 
 
 @inline
-def _run_phase(tables: Tables, floor: Floor, opening: Opening) -> bool:
+def _run_phase(tables: Tables, floor: Workspace, opening: Opening) -> bool:
     """At one instant: completions, losses, a change of phase, arrivals, dispatch. True if a phase follows."""
     run, until = floor.run[0], tables.phases[0].until
     while run.moves_left > 0 and not run.overflowed:
-        if alarms.next_alarm_at(floor) <= run.now:
+        if event_heap.next_alarm_at(floor) <= run.now:
             _ring(tables, floor)
         if run.moving:
             route(tables, floor)
-        if alarms.next_alarm_at(floor) <= run.now:
+        if event_heap.next_alarm_at(floor) <= run.now:
             continue
-        if alarms.next_deadline_at(floor) <= run.now:
+        if event_heap.next_deadline_at(floor) <= run.now:
             _lose(floor)
         elif run.watching == 0:
             return False
@@ -77,7 +89,9 @@ def _run_phase(tables: Tables, floor: Floor, opening: Opening) -> bool:
         else:
             dispatch(tables, floor)
             arrival_at = min(run.next_arrival_at, _next_known_at(floor, opening))
-            run.now = min(alarms.next_alarm_at(floor), alarms.next_deadline_at(floor), until, arrival_at)
+            run.now = min(
+                event_heap.next_alarm_at(floor), event_heap.next_deadline_at(floor), until, arrival_at
+            )
             if run.now > opening.horizon:
                 run.now = opening.horizon
                 return False
@@ -85,8 +99,8 @@ def _run_phase(tables: Tables, floor: Floor, opening: Opening) -> bool:
 
 
 @inline
-def _ring(tables: Tables, floor: Floor) -> None:
-    index, stamp = alarms.take_alarm(floor)
+def _ring(tables: Tables, floor: Workspace) -> None:
+    index, stamp = event_heap.take_alarm(floor)
     if index < 0:
         call(floor, -1 - index)
         return
@@ -105,27 +119,27 @@ def _ring(tables: Tables, floor: Floor) -> None:
 
 
 @inline
-def _lose(floor: Floor) -> None:
-    row, serial = alarms.take_deadline(floor)
+def _lose(floor: Workspace) -> None:
+    row, serial = event_heap.take_deadline(floor)
     if floor.orders[row].serial == serial and floor.orders[row].branches:
         withdraw(floor, row, LOST)
 
 
 @inline
-def _next_known_at(floor: Floor, opening: Opening) -> float:
+def _next_known_at(floor: Workspace, opening: Opening) -> float:
     index = floor.run[0].next_upcoming
     return opening.orders[opening.upcoming[index]].released_at if index < len(opening.upcoming) else inf
 
 
 @inline
-def _expect_arrival(tables: Tables, floor: Floor, opening: Opening) -> None:
+def _expect_arrival(tables: Tables, floor: Workspace, opening: Opening) -> None:
     run = floor.run[0]
     time = rules.arrives_at(tables, run.gap_from, run.gap)
     run.next_arrival_at = time if time <= opening.arrivals_until else inf
 
 
 @inline
-def _arrive(tables: Tables, floor: Floor, opening: Opening) -> None:
+def _arrive(tables: Tables, floor: Workspace, opening: Opening) -> None:
     run = floor.run[0]
     if _next_known_at(floor, opening) <= run.now:
         row = opening.upcoming[run.next_upcoming]

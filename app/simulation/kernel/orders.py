@@ -2,17 +2,17 @@
 
 from math import inf
 
-from app.process.compiled import NONE, Row, inline
+from app.core.compilation import NONE, Row, inline
 from app.process.profit import profit_at
-from app.simulation.kernel.alarms import set_deadline
-from app.simulation.kernel.floor import DELAYED, MOVING, QUEUED, UNUSED, WORKED_ON, Floor, end_stay
+from app.simulation.kernel.event_heap import set_deadline
 from app.simulation.kernel.queues import leave_queue
 from app.simulation.kernel.work import call, stop_work
+from app.simulation.kernel.workspace import DELAYED, MOVING, QUEUED, UNUSED, WORKED_ON, Workspace, end_stay
 from app.simulation.tables import DONE, LOST, UNFINISHED
 
 
 @inline
-def vacant_row(floor: Floor) -> int:
+def vacant_row(floor: Workspace) -> int:
     """A row for one more order, or `NONE` if the floor is too small."""
     run = floor.run[0]
     if run.vacancies:
@@ -30,7 +30,7 @@ def vacant_row(floor: Floor) -> int:
 
 
 @inline
-def admit(floor: Floor, row: int) -> None:
+def admit(floor: Workspace, row: int) -> None:
     order = floor.orders[row]
     floor.totals[0].orders += 1
     if order.leaves_at < inf:
@@ -38,7 +38,7 @@ def admit(floor: Floor, row: int) -> None:
 
 
 @inline
-def new_branch(floor: Floor, row: int, node: int, after: int, last_agent: int, since: float) -> int:
+def new_branch(floor: Workspace, row: int, node: int, after: int, last_agent: int, since: float) -> int:
     """A token of the order that is about to enter `node`."""
     run = floor.run[0]
     for index in range(row * run.width, (row + 1) * run.width):
@@ -54,13 +54,13 @@ def new_branch(floor: Floor, row: int, node: int, after: int, last_agent: int, s
 
 
 @inline
-def end_branch(floor: Floor, token: Row) -> None:
+def end_branch(floor: Workspace, token: Row) -> None:
     token.state = UNUSED
     floor.orders[token.order].branches -= 1
 
 
 @inline
-def withdraw(floor: Floor, row: int, outcome: int) -> None:
+def withdraw(floor: Workspace, row: int, outcome: int) -> None:
     """Takes an order out of every queue and every agent's hands."""
     width = floor.run[0].width
     for index in range(row * width, (row + 1) * width):
@@ -81,7 +81,7 @@ def withdraw(floor: Floor, row: int, outcome: int) -> None:
 
 
 @inline
-def close(floor: Floor, row: int, outcome: int) -> None:
+def close(floor: Workspace, row: int, outcome: int) -> None:
     run, order, totals = floor.run[0], floor.orders[row], floor.totals[0]
     ended_at, profit = run.now, 0.0
     if outcome == DONE:
@@ -103,7 +103,7 @@ def close(floor: Floor, row: int, outcome: int) -> None:
 
 
 @inline
-def _note_exit(floor: Floor, order: Row, ended_at: float, outcome: int, profit: float) -> None:
+def _note_exit(floor: Workspace, order: Row, ended_at: float, outcome: int, profit: float) -> None:
     run = floor.run[0]
     if run.exits == len(floor.exits):
         run.overflowed = True

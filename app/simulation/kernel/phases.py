@@ -2,20 +2,20 @@
 
 from math import inf
 
-from app.process.compiled import NONE, inline
+from app.core.compilation import NONE, inline
 from app.simulation import rules
-from app.simulation.kernel.floor import MOVING, QUEUED, UNUSED, WORKED_ON, Floor, end_stay, visit_of
 from app.simulation.kernel.orders import admit, new_branch
 from app.simulation.kernel.queues import join_queue, leave_queue, take_head
 from app.simulation.kernel.routing import count_visit, send
 from app.simulation.kernel.work import call, carry_on, interrupt, make_ready
+from app.simulation.kernel.workspace import MOVING, QUEUED, UNUSED, WORKED_ON, Workspace, end_stay, visit_of
 from app.simulation.tables import MOVED, TASK, Opening, Tables
 
 _MOST_MOVES = 500_000_000  # a loop that takes no time and is all but endless counts as unfinished
 
 
 @inline
-def clear(floor: Floor, opening: Opening, replication: int) -> None:
+def clear(floor: Workspace, opening: Opening, replication: int) -> None:
     run, totals = floor.run[0], floor.totals[0]
     for index in range(run.orders * run.width):
         floor.tokens[index].state, floor.tokens[index].stamp = UNUSED, 0
@@ -33,7 +33,7 @@ def clear(floor: Floor, opening: Opening, replication: int) -> None:
 
 
 @inline
-def open_floor(tables: Tables, floor: Floor, opening: Opening) -> None:
+def open_floor(tables: Tables, floor: Workspace, opening: Opening) -> None:
     run = floor.run[0]
     for row in range(len(opening.orders)):
         floor.orders[row] = opening.orders[row]
@@ -50,7 +50,7 @@ def open_floor(tables: Tables, floor: Floor, opening: Opening) -> None:
 
 
 @inline
-def _place(tables: Tables, floor: Floor, opening: Opening, number: int) -> None:
+def _place(tables: Tables, floor: Workspace, opening: Opening, number: int) -> None:
     place = opening.places[number]
     order = floor.orders[place.order]
     if order.branches == 0:
@@ -74,7 +74,7 @@ def _place(tables: Tables, floor: Floor, opening: Opening, number: int) -> None:
 
 
 @inline
-def change_phase(before: Tables, tables: Tables, floor: Floor) -> None:
+def change_phase(before: Tables, tables: Tables, floor: Workspace) -> None:
     """Hands out anew the work whose staffing or policy changes. Work under way keeps its seat first."""
     run = floor.run[0]
     for index in range(run.orders * run.width):

@@ -1,7 +1,7 @@
 """Queues of tokens, as pairing heaps: joining is constant time, and any token can leave in logarithmic."""
 
-from app.process.compiled import NONE, Row, Rows, inline
-from app.simulation.kernel.floor import Floor
+from app.core.compilation import NONE, Row, Rows, inline
+from app.simulation.kernel.workspace import Workspace
 from app.simulation.rules import milliseconds
 
 
@@ -28,7 +28,7 @@ def goes_before(orders: Rows, first: Row, second: Row) -> bool:
 
 
 @inline
-def _meld(floor: Floor, one: int, other: int) -> int:
+def _meld(floor: Workspace, one: int, other: int) -> int:
     tokens = floor.tokens
     if one == NONE:
         return other
@@ -41,7 +41,7 @@ def _meld(floor: Floor, one: int, other: int) -> int:
 
 
 @inline
-def _meld_children(floor: Floor, first: int) -> int:
+def _meld_children(floor: Workspace, first: int) -> int:
     """Melds siblings in pairs from the left, then the pairs from the right."""
     tokens, pairs = floor.tokens, NONE
     while first != NONE:
@@ -59,7 +59,7 @@ def _meld_children(floor: Floor, first: int) -> int:
 
 
 @inline
-def join_queue(floor: Floor, queue: int, index: int) -> None:
+def join_queue(floor: Workspace, queue: int, index: int) -> None:
     row, token = floor.queues[queue], floor.tokens[index]
     token.queue, token.child = queue, NONE
     row.head = _meld(floor, row.head, index)
@@ -68,7 +68,7 @@ def join_queue(floor: Floor, queue: int, index: int) -> None:
 
 
 @inline
-def take_head(floor: Floor, queue: int) -> int:
+def take_head(floor: Workspace, queue: int) -> int:
     row = floor.queues[queue]
     index = row.head
     row.head = _meld_children(floor, floor.tokens[index].child)
@@ -78,7 +78,7 @@ def take_head(floor: Floor, queue: int) -> int:
 
 
 @inline
-def leave_queue(floor: Floor, index: int) -> None:
+def leave_queue(floor: Workspace, index: int) -> None:
     """Cuts the token out with all below it, puts it on top of the rest, and takes it from there."""
     tokens, token = floor.tokens, floor.tokens[index]
     row = floor.queues[token.queue]

@@ -2,17 +2,17 @@
 
 from math import inf
 
-from app.process.compiled import NONE, Row, inline
+from app.core.compilation import NONE, Row, inline
 from app.simulation import rules
-from app.simulation.kernel.alarms import set_alarm
-from app.simulation.kernel.floor import DELAYED, MOVING, Floor, visit_of
+from app.simulation.kernel.event_heap import set_alarm
 from app.simulation.kernel.orders import close, end_branch, new_branch
 from app.simulation.kernel.work import make_ready
+from app.simulation.kernel.workspace import DELAYED, MOVING, Workspace, visit_of
 from app.simulation.tables import DELAY, DONE, END, PARALLEL, TASK, Tables
 
 
 @inline
-def send(floor: Floor, index: int) -> None:
+def send(floor: Workspace, index: int) -> None:
     run = floor.run[0]
     if run.moving < len(floor.moving):
         floor.moving[run.moving] = index
@@ -27,7 +27,7 @@ def leave_node(tables: Tables, token: Row, now: float) -> None:
 
 
 @inline
-def route(tables: Tables, floor: Floor) -> None:
+def route(tables: Tables, floor: Workspace) -> None:
     """Moves every token that was sent."""
     run = floor.run[0]
     while run.moving and not run.overflowed:
@@ -39,14 +39,14 @@ def route(tables: Tables, floor: Floor) -> None:
 
 
 @inline
-def count_visit(floor: Floor, token: Row) -> None:
+def count_visit(floor: Workspace, token: Row) -> None:
     floor.visits[token.order, token.node] += 1
     token.number = floor.visits[token.order, token.node]
     token.since, token.started_at = token.joined_at, inf
 
 
 @inline
-def _enter(tables: Tables, floor: Floor, index: int) -> None:
+def _enter(tables: Tables, floor: Workspace, index: int) -> None:
     token = floor.tokens[index]
     kind, order = tables.nodes[token.node].kind, floor.orders[token.order]
     count_visit(floor, token)
@@ -65,7 +65,7 @@ def _enter(tables: Tables, floor: Floor, index: int) -> None:
 
 
 @inline
-def _wait(tables: Tables, floor: Floor, index: int) -> None:
+def _wait(tables: Tables, floor: Workspace, index: int) -> None:
     token, now = floor.tokens[index], floor.run[0].now
     ends_at = rules.delay_ends_at(tables, floor.orders[token.order], visit_of(token), now)
     if ends_at > now:
@@ -76,7 +76,7 @@ def _wait(tables: Tables, floor: Floor, index: int) -> None:
 
 
 @inline
-def _merge_and_split(tables: Tables, floor: Floor, token: Row) -> None:
+def _merge_and_split(tables: Tables, floor: Workspace, token: Row) -> None:
     node = tables.nodes[token.node]
     if node.edges_in > 1:
         if token.number % node.edges_in:

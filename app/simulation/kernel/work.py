@@ -2,16 +2,16 @@
 
 from math import inf
 
-from app.process.compiled import NONE, inline
+from app.core.compilation import NONE, inline
 from app.simulation import rules
-from app.simulation.kernel.alarms import set_alarm
-from app.simulation.kernel.floor import READY, WORKED_ON, Floor, end_stay, visit_of
+from app.simulation.kernel.event_heap import set_alarm
 from app.simulation.kernel.queues import join_queue
+from app.simulation.kernel.workspace import READY, WORKED_ON, Workspace, end_stay, visit_of
 from app.simulation.tables import Tables
 
 
 @inline
-def call(floor: Floor, agent: int) -> None:
+def call(floor: Workspace, agent: int) -> None:
     """Has an agent look at the queues at the end of this instant. They look in the model's order."""
     run, desk = floor.run[0], floor.desks[agent]
     if not desk.called:
@@ -25,7 +25,7 @@ def call(floor: Floor, agent: int) -> None:
 
 
 @inline
-def make_ready(floor: Floor, index: int) -> None:
+def make_ready(floor: Workspace, index: int) -> None:
     """The token joins a queue at the end of this instant, when it is known who is free."""
     token = floor.tokens[index]
     token.state, token.priority = READY, 0.0
@@ -33,7 +33,7 @@ def make_ready(floor: Floor, index: int) -> None:
 
 
 @inline
-def start_work(tables: Tables, floor: Floor, agent: int, index: int) -> None:
+def start_work(tables: Tables, floor: Workspace, agent: int, index: int) -> None:
     token, desk, now = floor.tokens[index], floor.desks[agent], floor.run[0].now
     if token.work < 0:
         subject = rules.subject_for(tables, token.node, agent)
@@ -49,7 +49,7 @@ def start_work(tables: Tables, floor: Floor, agent: int, index: int) -> None:
 
 
 @inline
-def stop_work(floor: Floor, index: int, outcome: int) -> None:
+def stop_work(floor: Workspace, index: int, outcome: int) -> None:
     token = floor.tokens[index]
     desk = floor.desks[token.agent]
     if token.previous == NONE:
@@ -63,7 +63,7 @@ def stop_work(floor: Floor, index: int, outcome: int) -> None:
 
 
 @inline
-def interrupt(tables: Tables, floor: Floor, index: int, outcome: int) -> None:
+def interrupt(tables: Tables, floor: Workspace, index: int, outcome: int) -> None:
     """Stops work and keeps what was done."""
     token, now = floor.tokens[index], floor.run[0].now
     stop_work(floor, index, outcome)
@@ -74,7 +74,7 @@ def interrupt(tables: Tables, floor: Floor, index: int, outcome: int) -> None:
 
 
 @inline
-def rank(tables: Tables, floor: Floor, index: int, subject: int) -> None:
+def rank(tables: Tables, floor: Workspace, index: int, subject: int) -> None:
     token = floor.tokens[index]
     order, visit = floor.orders[token.order], visit_of(token)
     token.expected = max(rules.expected_work(tables, subject, order, visit) - token.worked, 0.0)
@@ -82,7 +82,7 @@ def rank(tables: Tables, floor: Floor, index: int, subject: int) -> None:
 
 
 @inline
-def carry_on(tables: Tables, floor: Floor, index: int) -> None:
+def carry_on(tables: Tables, floor: Workspace, index: int) -> None:
     """Work under way goes on if its agent still does the task and has a seat; else it queues."""
     token = floor.tokens[index]
     subject = rules.subject_for(tables, token.node, token.agent)

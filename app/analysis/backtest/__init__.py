@@ -1,0 +1,1 @@
+"""Backtests: predictions from past instants, scored against what happened and against baselines."""

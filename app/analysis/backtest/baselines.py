@@ -1,0 +1,36 @@
+"""What history alone predicts: the time left, given that an order has lasted as long as it has."""
+
+from math import inf
+
+import numpy as np
+
+from app.core.compilation import Floats
+from app.discovery import Outcomes, censored_quantiles
+
+_NEWEST_ORDERS = 2000
+
+
+def from_lead_times(past: Outcomes, ages: Floats, levels: Floats) -> Floats:
+    """From every finished order. By age and level."""
+    times = past.lead_times
+    return _time_left(times, np.ones(len(times), bool), ages, levels)
+
+
+def from_kaplan_meier(past: Outcomes, ages: Floats, levels: Floats) -> Floats:
+    """From the newest orders, among which the open ones count as having lasted at least their age."""
+    release, end, watched_until = (
+        past.orders.tail(_NEWEST_ORDERS).select("release", "end", "watched_until").to_numpy().T
+    )
+    return _time_left(np.where(end < inf, end, watched_until) - release, end < inf, ages, levels)
+
+
+def _time_left(times: Floats, seen: np.ndarray, ages: Floats, levels: Floats) -> Floats:
+    """An order older than all of them is taken to be as good as done."""
+    order = np.argsort(times)
+    times, seen = times[order], seen[order]
+    firsts, rows = np.unique(np.searchsorted(times, ages), return_inverse=True)
+    lead_times = [
+        censored_quantiles(times[first:], seen[first:], levels) if first < len(times) else 0 * levels
+        for first in firsts
+    ]
+    return np.maximum(np.reshape(lead_times, (-1, len(levels)))[rows] - ages[:, None], 0)

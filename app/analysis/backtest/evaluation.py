@@ -1,0 +1,200 @@
+"""Would the twin's promises have held?"""
+
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from app.analysis.backtest.cuts import BacktestCut, PointInTimeData
+from app.analysis.backtest.scores import Actuals, Score
+from app.analysis.question import Answer, Levels, Question, ReplicationCount
+from app.core.compilation import Floats
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Instant
+from app.core.progress import Progress
+from app.discovery import Outcomes
+
+_MOST_CUTS = 50
+_FEWEST_ORDERS = 20
+_CLEAR_GAIN = 0.02
+_BASELINES = ("history", "kaplan_meier")
+
+
+class BacktestRequest(Question):
+    cuts: (
+        Annotated[int, Field(ge=1, le=_MOST_CUTS)]
+        | Annotated[tuple[Instant, ...], Field(min_length=1, max_length=_MOST_CUTS)]
+    ) = 4
+    """The instants to go back to, or how many to spread over the later half of the history."""
+    quantiles: Levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+    replications: ReplicationCount = 200
+    quotes: Annotated[int, Field(ge=0, le=1000)] = 25
+    """How many of the orders that came after each cut are quoted."""
+
+
+class CutLoss(Document):
+    cut: Instant
+    orders: int
+    twin_seconds: float
+    baseline_seconds: float
+    """The pinball loss of the baseline that is the better one overall."""
+
+
+class Scores(Document):
+    orders: int
+    twin: Score
+    raw: Score
+    """The twin without its calibration."""
+    history: Score
+    """From the lead times of all finished orders, given the order's age."""
+    kaplan_meier: Score
+    """The same from the newest 2,000 orders, open ones included."""
+    gain: float | None
+    """The share of the better baseline's loss that the twin saves. Null if that loss is zero."""
+    beats_history: bool
+    """The gain is at least 2%, and the twin is ahead at most of the cuts."""
+    by_cut: tuple[CutLoss, ...]
+
+
+class Backtest(Answer):
+    verdict: str
+    cuts: tuple[Instant, ...]
+    quantiles: tuple[float, ...]
+    new_orders: Scores | None
+    """Lead times, quoted on release. Null if no order came after a cut."""
+    open_orders: Scores | None
+    """The time left, of the orders open at each cut."""
+
+
+def backtest(
+    archive: PointInTimeData, hindsight: Outcomes, request: BacktestRequest, progress: Progress | None = None
+) -> Backtest:
+    """`hindsight` says how orders went. It chooses the cuts and scores, but no prediction sees it."""
+    cuts = _cuts(hindsight, request.cuts)
+    predictions = predict(archive, hindsight, cuts, request, progress)
+    new, old = (scores_of(predictions.filter(is_new=is_new), request.quantiles) for is_new in (True, False))
+    return Backtest(
+        as_of=request.as_of or datetime.fromtimestamp(hindsight.now, UTC),
+        seed=request.seed,
+        warnings=tuple(_warnings(hindsight, cuts, predictions)),
+        verdict=" ".join(
+            _verdict(kind, scores, request.quantiles) for kind, scores in [("new", new), ("open", old)]
+        ),
+        cuts=tuple(cuts),
+        quantiles=request.quantiles,
+        new_orders=new,
+        open_orders=old,
+    )
+
+
+def predict(
+    archive: PointInTimeData,
+    hindsight: Outcomes,
+    cuts: Sequence[datetime],
+    request: BacktestRequest,
+    progress: Progress | None = None,
+) -> pl.DataFrame:
+    """A rehearsal's rows, with `cut`, `is_new`, `took` and `watched`. The last level is the median."""
+    times, parts = [cut.timestamp() for cut in cuts], []
+    beyond = 2 * times[-1] - times[-2] if len(times) > 1 else hindsight.now
+    for number, (cut, period) in enumerate(zip(cuts, pairwise([*times, beyond]), strict=True)):
+        rehearsal = BacktestCut(archive, cut, np.array([*request.quantiles, 0.5]), request.seed)
+        parts.append(
+            rehearsal.open_orders(hindsight, request.replications).with_columns(cut=cut, is_new=False)
+        )
+        arrivals = hindsight.released_between(*period)
+        for quoted, part in enumerate(
+            rehearsal.new_orders(arrivals, request.quotes, request.replications), 1
+        ):
+            parts.append(part.with_columns(cut=cut, is_new=True))
+            if progress:
+                progress((number + quoted / (request.quotes + 1)) / len(cuts))
+        if progress:
+            progress((number + 1) / len(cuts))
+    truth = hindsight.orders.select("order_id", "end", "watched_until")
+    return (
+        pl.concat(parts)
+        .join(truth, on="order_id", maintain_order="left")
+        .with_columns(took=pl.col("end") - pl.col("at"), watched=pl.col("watched_until") - pl.col("at"))
+        .drop("end", "watched_until")
+    )
+
+
+def scores_of(predictions: pl.DataFrame, quantiles: Sequence[float]) -> Scores | None:
+    if predictions.is_empty():
+        return None
+    levels: Floats = np.array(quantiles)
+
+    def score(rows: pl.DataFrame, name: str) -> Score:
+        truth, predicted = Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy()), rows[name].to_numpy()
+        return truth.score(predicted[:, :-1], predicted[:, -1], levels)
+
+    scores = {name: score(predictions, name) for name in ("twin", "raw", *_BASELINES)}
+    rival = min(_BASELINES, key=lambda name: scores[name].pinball_loss_seconds)
+    by_cut = tuple(
+        CutLoss(
+            cut=cut,
+            orders=len(rows),
+            twin_seconds=score(rows, "twin").pinball_loss_seconds,
+            baseline_seconds=score(rows, rival).pinball_loss_seconds,
+        )
+        for (cut,), rows in predictions.group_by("cut", maintain_order=True)
+    )
+    to_beat = scores[rival].pinball_loss_seconds
+    gain = 1 - scores["twin"].pinball_loss_seconds / to_beat if to_beat else None
+    ahead = sum(loss.twin_seconds < loss.baseline_seconds for loss in by_cut)
+    beats_history = (gain or 0) >= _CLEAR_GAIN and ahead > len(by_cut) / 2
+    return Scores(orders=len(predictions), **scores, gain=gain, beats_history=beats_history, by_cut=by_cut)
+
+
+def _cuts(hindsight: Outcomes, wanted: int | Sequence[datetime]) -> list[datetime]:
+    releases = hindsight.orders["release"].to_numpy()
+    if isinstance(wanted, int):
+        if len(hindsight.lead_times) < _FEWEST_ORDERS:
+            raise InvalidInput(
+                f"a backtest needs at least {_FEWEST_ORDERS} finished orders, and there are "
+                f"{len(hindsight.lead_times)}; import more history"
+            )
+        # Most orders should have had time to finish, or little could be scored.
+        in_time = max(float(np.mean(releases < hindsight.now - np.quantile(hindsight.lead_times, 0.9))), 0.6)
+        shares = np.linspace(min(0.5, in_time / 1.5), in_time, wanted, endpoint=False)
+        return [
+            datetime.fromtimestamp(round(time), UTC)
+            for time in np.unique(np.quantile(releases, shares).round())
+        ]
+    first, last = (datetime.fromtimestamp(time, UTC) for time in (releases[0], hindsight.now))
+    for cut in wanted:
+        if not first < cut < last:
+            raise InvalidInput(
+                f"the cut {cut.isoformat()} must lie inside the history, which runs from {first.isoformat()} "
+                f"to {last.isoformat()}"
+            )
+    return sorted(set(wanted))
+
+
+def _verdict(kind: str, scores: Scores | None, quantiles: Sequence[float]) -> str:
+    if scores is None:
+        return f"There were no {kind} orders to score."
+    gain, highest = scores.gain or 0, int(np.argmax(quantiles))
+    judgement = "beats" if scores.beats_history else "is no better than"
+    text = (
+        f"For {kind} orders the twin {judgement} history alone: its loss is {abs(gain):.0%} "
+        f"{'lower' if gain > 0 else 'higher'}"
+    )
+    if (kept := scores.twin.coverage[highest]) is not None:
+        text += f", and {kept:.0%} of its {100 * quantiles[highest]:g}% promises were kept"
+    return text + "."
+
+
+def _warnings(hindsight: Outcomes, cuts: Sequence[datetime], predictions: pl.DataFrame) -> Iterator[str]:
+    if (orders := predictions["order_id"].n_unique()) < 100:
+        yield f"Only {orders} orders could be scored, so the figures are rough."
+    if any(start < cut.timestamp() < end for start, end, _ in hindsight.windows for cut in cuts):
+        yield (
+            "The log seems to hold only orders that finished inside its period. The slowest are then "
+            "missing, and every predictor looks more cautious than it is."
+        )

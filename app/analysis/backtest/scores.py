@@ -1,0 +1,47 @@
+"""Scores predicted quantiles against what happened."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.core.compilation import Floats
+from app.core.fields import Document
+
+
+class Score(Document):
+    pinball_loss_seconds: float
+    """Averaged over the quantiles. It is lowest for a predictor that is both sharp and honest."""
+    median_error_seconds: float
+    """How far the predicted median was off, on average."""
+    coverage: tuple[float | None, ...]
+    """For each quantile, the share of orders done by then. Null if no such date has come yet."""
+
+
+@dataclass(frozen=True)
+class Actuals:
+    """Seconds from each prediction."""
+
+    took: Floats
+    """Infinite where the order has not finished."""
+    watched: Floats
+    """Until the end of what is known."""
+
+    def losses(self, predicted: Floats, levels: Floats) -> Floats:
+        """By order and level. Both sides are cut off where knowledge ends, which favours no predictor."""
+        miss = np.minimum(self.took, self.watched)[:, None] - np.minimum(predicted, self.watched[:, None])
+        return np.asarray(np.maximum(levels * miss, (levels - 1) * miss))
+
+    def coverage(self, predicted: Floats) -> list[float | None]:
+        """Only dates that have come count, since among the others just the kept ones would be known."""
+        has_come = predicted <= self.watched[:, None]
+        kept = has_come & (self.took[:, None] <= predicted + 0.001)
+        return [
+            k / n if n else None for k, n in zip(kept.sum(0).tolist(), has_come.sum(0).tolist(), strict=True)
+        ]
+
+    def score(self, quantiles: Floats, median: Floats, levels: Floats) -> Score:
+        return Score(
+            pinball_loss_seconds=float(self.losses(quantiles, levels).mean()),
+            median_error_seconds=2 * float(self.losses(median[:, None], np.array([0.5])).mean()),
+            coverage=tuple(self.coverage(quantiles)),
+        )

@@ -1,0 +1,1 @@
+"""Schedules, their evaluation by simulation, closed-loop replanning and worklists."""

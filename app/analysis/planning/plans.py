@@ -1,0 +1,36 @@
+"""A plan as people read it, and what is left of it once the orders have moved on."""
+
+from collections.abc import Iterable, Iterator
+
+from app.core.fields import Document, Instant
+from app.process.state import State
+from app.simulation import Assignment, Plan
+
+
+class PlannedTask(Document):
+    order_id: str
+    task: str
+    agent: str
+    start_at: Instant
+    """For work that carries on, the plan's `as_of`."""
+    end_at: Instant
+    """Nights and weekends between the two are not worked."""
+    visit: int = 1
+    """Above 1 where a loop brings the order back to the task."""
+    under_way: bool = False
+    """It had begun, and carries on without a break."""
+    taken_from: str | None = None
+    """Another agent had begun it, and hands it over."""
+
+
+def still_to_do(tasks: Iterable[PlannedTask], state: State) -> Iterator[PlannedTask]:
+    visits = {entry.order.id: entry.visits for entry in state.orders}
+    return (t for t in tasks if t.order_id in visits and t.visit > visits[t.order_id].get(t.task, 0))
+
+
+def plan_of(tasks: Iterable[PlannedTask], state: State) -> Plan:
+    """As the engines follow it. `tasks` come by start, and an order's next visit to a task is what counts."""
+    return {
+        (task.order_id, task.task): Assignment(task.agent, task.start_at)
+        for task in reversed(list(still_to_do(tasks, state)))
+    }

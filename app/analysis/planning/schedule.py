@@ -1,0 +1,226 @@
+"""What should each agent do, and when, to earn the most from the open orders?"""
+
+from collections import Counter
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache
+from math import inf
+from time import monotonic
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from app.analysis.planning.plan_evaluation import Outlook, evaluate_plan
+from app.analysis.planning.plans import PlannedTask, plan_of
+from app.analysis.question import Answer, Question
+from app.core.compilation import NONE
+from app.core.fields import DAY, Document, Instant, Seconds
+from app.core.limits import REPLICATIONS, SIMULATED_YEARS, SOLVER_SECONDS
+from app.core.progress import Progress
+from app.core.statistics import instant_after
+from app.examples import example_model
+from app.process.model import Model
+from app.process.orders import Order
+from app.process.state import OpenOrder, State
+from app.scheduling import Budget, Disruption, Solution, Solver, formulate, risk_of, solve, warm_up
+from app.simulation import Plan
+
+_OUTLOOK_SHARE, _OUTLOOK_SECONDS = 0.05, 0.3
+"""The outlook's time: this share of the limit, which the solver goes without, and this much beyond it."""
+
+
+class ScheduleRequest(Question):
+    solver: Solver = "auto"
+    time_limit: Annotated[Seconds, Field(le=DAY), SOLVER_SECONDS] = 5
+    """It holds to within a tenth and a second. A solver that has nothing left to try stops sooner."""
+    time_step: Annotated[Seconds, Field(ge=1)] | None = None
+    """The grid of `stn`. By default a quarter of an hour, or more if nothing is lost by it or it must be."""
+    horizon: Annotated[Seconds, Field(ge=1), SIMULATED_YEARS] | None = None
+    """Plan only orders that can be done in this time. By default as far ahead as the orders need."""
+    disruption: Disruption = Disruption()
+    """Limits on interrupting work that is under way."""
+    hedge: bool = False
+    """Leave slack before due dates, as far as durations vary: less `profit` on paper, more to expect."""
+    replications: Annotated[int, Field(ge=0, le=100_000), REPLICATIONS] = 400
+    """For the `outlook`; fewer are run if time is short. With 0 there is none."""
+
+    @model_validator(mode="after")
+    def _solver_can_hedge(self) -> Self:
+        if self.hedge and self.solver in ("cpsat", "stn"):
+            raise ValueError(f"{self.solver} cannot hedge; use the solver 'auto' or 'search'")
+        return self
+
+
+class PlannedOrder(Document):
+    id: str
+    completion_at: Instant | None
+    """Null if the order is given up, or cannot be done within the horizon."""
+    profit: float
+    due_at: Instant | None = None
+
+
+class PlannedDelay(Document):
+    order_id: str
+    delay: str
+    start_at: Instant
+    end_at: Instant
+
+
+class Interruption(Document):
+    order_id: str
+    task: str
+    agent: str
+    """Who puts it down. `tasks` says who takes it up again, unless the order is given up."""
+
+
+class Schedule(Answer):
+    solver: Solver
+    profit: float
+    """Of the open orders, if every duration is its mean and every order takes its likely route."""
+    bound: float
+    """No plan earns more on those terms."""
+    optimal: bool
+    """It is proved that no plan is better."""
+    solve_seconds: float
+    outlook: Outlook | None
+    orders: tuple[PlannedOrder, ...]
+    tasks: tuple[PlannedTask, ...]
+    """By start."""
+    delays: tuple[PlannedDelay, ...]
+    interruptions: tuple[Interruption, ...]
+    reserves: dict[str, float]
+    """By agent, the share of time that is kept free for rework and the less likely routes."""
+
+
+def schedule(
+    model: Model,
+    state: State,
+    request: ScheduleRequest,
+    *,
+    adopted: Plan | None = None,
+    progress: Progress | None = None,
+) -> Schedule:
+    whole = Budget(request.time_limit, progress=progress)
+    problem = formulate(model, state, request.disruption, request.horizon)
+    risk = risk_of(model) if request.hedge else None
+    outcome = solve(
+        problem,
+        whole.part(1 - _OUTLOOK_SHARE if request.replications else 1),
+        "search" if risk and risk.variance else request.solver,
+        seed=request.seed,
+        time_step=request.time_step,
+        risk=risk,
+    )
+    solution, solve_seconds = outcome.solution, monotonic() - whole.began
+    tasks, outlook = _tasks(solution, state), None
+    if request.replications and state.orders:
+        budget = replace(whole, seconds=whole.seconds + _OUTLOOK_SECONDS, iterations=request.replications)
+        until = float(solution.done_at.max(where=solution.done_at < inf, initial=0))
+        outlook = evaluate_plan(
+            plan_of(tasks, state), adopted or {}, model, state, seed=request.seed, until=until, budget=budget
+        )
+    return Schedule(
+        as_of=state.as_of,
+        seed=request.seed,
+        warnings=(*state.warnings, *outcome.warnings, *_unplanned(solution)),
+        solver=request.solver,
+        profit=solution.profit,
+        bound=outcome.bound,
+        optimal=outcome.optimal,
+        solve_seconds=round(solve_seconds, 3),
+        outlook=outlook,
+        orders=_orders(solution, state),
+        tasks=tasks,
+        delays=_delays(solution),
+        interruptions=_interruptions(solution),
+        reserves=problem.reserves,
+    )
+
+
+@cache
+def warm_up_scheduling() -> None:
+    """Compiles, or loads from the cache, all that a schedule runs, so that no time limit pays for it."""
+    warm_up()
+    state = State(now := datetime.now(UTC), (OpenOrder(Order(id="order", released_at=now)),))
+    schedule(example_model("three-stage"), state, ScheduleRequest(solver="search", replications=1))
+
+
+def _orders(solution: Solution, state: State) -> tuple[PlannedOrder, ...]:
+    delivered = solution.done_at.clip(solution.problem.shop.orders["earliest_at"]).tolist()
+    return tuple(
+        PlannedOrder(
+            id=entry.order.id,
+            completion_at=instant_after(state.as_of, seconds),
+            profit=profit,
+            due_at=entry.order.due_at,
+        )
+        for entry, seconds, profit in zip(state.orders, delivered, solution.profits.tolist(), strict=True)
+    )
+
+
+def _tasks(solution: Solution, state: State) -> tuple[PlannedTask, ...]:
+    problem, steps = solution.problem, solution.problem.shop.steps
+    orders, agents = steps["order"].tolist(), solution.agents.tolist()
+    starts, ends = solution.starts.tolist(), np.nan_to_num(solution.ends, posinf=problem.horizon).tolist()
+    carries_on, visits = (solution.modes == steps["running"]).tolist(), Counter[tuple[int, str]]()
+    begun_by = _interrupted(solution)
+
+    def task(step: int) -> PlannedTask:
+        entry, node, agent = state.orders[orders[step]], problem.nodes[step], problem.agents[agents[step]]
+        visits[orders[step], node] += 1
+        return PlannedTask(
+            order_id=entry.order.id,
+            task=node,
+            agent=agent,
+            start_at=problem.instant(starts[step]),
+            end_at=problem.instant(ends[step]),
+            visit=entry.visits.get(node, 0) + visits[orders[step], node],
+            under_way=carries_on[step],
+            taken_from=None if begun_by.get(step) == agent else begun_by.get(step),
+        )
+
+    return tuple(map(task, solution.tasks()))
+
+
+def _delays(solution: Solution) -> tuple[PlannedDelay, ...]:
+    problem, orders = solution.problem, solution.problem.shop.steps["order"]
+    waits = (solution.modes != NONE) & (solution.agents == NONE) & (solution.ends > solution.starts)
+    return tuple(
+        PlannedDelay(
+            order_id=problem.orders[orders[step]],
+            delay=problem.nodes[step],
+            start_at=problem.instant(solution.starts[step]),
+            end_at=problem.instant(solution.ends[step]),
+        )
+        for step in np.flatnonzero(waits)
+    )
+
+
+def _interrupted(solution: Solution) -> dict[int, str]:
+    """By step, who has to put it down."""
+    problem, running = solution.problem, solution.problem.shop.steps["running"]
+    stopped = (int(step) for step in problem.shop.under_way if solution.modes[step] != running[step])
+    return {step: problem.agents[problem.shop.modes["agent"][running[step]]] for step in stopped}
+
+
+def _interruptions(solution: Solution) -> tuple[Interruption, ...]:
+    problem, orders = solution.problem, solution.problem.shop.steps["order"]
+    return tuple(
+        Interruption(order_id=problem.orders[orders[step]], task=problem.nodes[step], agent=agent)
+        for step, agent in _interrupted(solution).items()
+    )
+
+
+def _unplanned(solution: Solution) -> list[str]:
+    """An order whose customer would wait is not given up by choice, so its null needs a word."""
+    problem = solution.problem
+    patient = problem.shop.orders["lost_at"] > problem.horizon + 1
+    stranded = np.flatnonzero(patient & (solution.done_at == inf))
+    if not len(stranded):
+        return []
+    return [
+        f"{len(stranded):,} of the orders, such as {problem.orders[stranded[0]]!r}, cannot be done by "
+        f"{problem.instant(problem.horizon):%Y-%m-%d %H:%M} UTC: the horizon is too short, "
+        "or nobody is there for one of their tasks."
+    ]

@@ -1,0 +1,1 @@
+"""Delivery promises: lead-time quotes, the risk of missing a date, and their calibration."""

@@ -1,0 +1,168 @@
+"""When will this order be done?"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from math import inf
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict
+
+from app.analysis.promises.calibration import calibrated
+from app.analysis.question import Answer, Level, Levels, ReplicationCount
+from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
+from app.core.compilation import Floats
+from app.core.errors import InvalidInput
+from app.core.fields import DAY, Document, Instant
+from app.core.progress import Progress
+from app.core.statistics import instant_after, quantiles_of
+from app.process.model import Model
+from app.process.orders import Order, OrderTerms
+from app.process.state import OpenOrder, State
+from app.simulation import Plan, replicate, set_up
+
+_NEW_ORDER = "quoted order"
+
+
+class QuoteRequest(WhatIf):
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"order": {"id": "SO-2001", "profit": 1200}, "confidence": 0.9}]}
+    )
+
+    order: OrderTerms = OrderTerms()
+    """What it leaves out is drawn like any arrival's. The id of an open order asks about that order."""
+    confidence: Level = 0.9
+    replications: ReplicationCount = 1000
+    quantiles: Levels = (0.1, 0.5, 0.9)
+
+
+class LeadTime(Document):
+    """Seconds from release to delivery. A quantile is null if it falls among unfinished replications."""
+
+    mean: float
+    std: float
+    quantiles: tuple[float | None, ...]
+
+
+class Promise(Document):
+    promise_at: Instant | None
+    lead_time_seconds: LeadTime
+
+
+class HistoryPromise(Promise):
+    orders: int
+    """How many finished orders it rests on."""
+
+
+class Quote(Promise, Answer):
+    order_id: str | None
+    released_at: Instant
+    confidence: float
+    on_time_probability: float | None
+    """Null unless the order has a due date."""
+    replications: int
+    unfinished: int
+    """Replications that reached the horizon first. They count as later than any other."""
+    raw: Promise
+    """As simulated, before the model's calibration."""
+    history: HistoryPromise | None
+    """The same promise from past lead times alone. Null while no order has finished."""
+
+
+@dataclass(frozen=True)
+class PastOrders:
+    finished: Floats = field(default_factory=lambda: np.empty(0))
+    """The lead times of the newest finished orders, in seconds."""
+
+
+def quote(
+    model: Model,
+    state: State,
+    request: QuoteRequest,
+    past: PastOrders | None = None,
+    *,
+    plan: Plan | None = None,
+    progress: Progress | None = None,
+    versions: Versions | None = None,
+) -> Quote:
+    state, order = _with_order(state, request.order)
+    versions = {
+        n: Version(v.model, _with_order(v.state, request.order)[0]) for n, v in (versions or {}).items()
+    }
+    scenario = scenario_of(model, state, request, plan=plan, versions=versions)
+    scenario = replace(scenario, watch=[order.id], quoted=order.id)
+    model, state, horizon = scenario.model, scenario.state, scenario.horizon
+    completions = replicate(set_up(scenario), range(request.replications), progress=progress).completions
+    age = (state.as_of - order.released_at).total_seconds()
+    quoted = [entry for entry in state.orders if entry.order.id == order.id]
+    lead_times = calibrated(completions, model, state.as_of, quoted)[:, 0] + age
+    unfinished = int(np.isinf(lead_times).sum())
+    allowance = (order.due_at - order.released_at).total_seconds() if order.due_at else None
+    return Quote(
+        as_of=state.as_of,
+        seed=request.seed,
+        warnings=(*state.warnings, *_warnings(model, request, unfinished, horizon)),
+        **dict(_promise(lead_times, order.released_at, request, horizon + age)),
+        order_id=request.order.id,
+        released_at=order.released_at,
+        confidence=request.confidence,
+        on_time_probability=None if allowance is None else float((lead_times <= allowance).mean()),
+        replications=request.replications,
+        unfinished=unfinished,
+        raw=_promise(completions[:, 0] + age, order.released_at, request, horizon + age),
+        history=_from_history(past or PastOrders(), order.released_at, age, request),
+    )
+
+
+def _with_order(state: State, terms: OrderTerms) -> tuple[State, Order]:
+    """The state with the order in it: as a new one, or where it stands if it is open already."""
+    given = {name: value for name, value in terms if value is not None}
+    known = next((entry for entry in state.orders if entry.order.id == terms.id), None)
+    usual = dict(known.order) if known else {"id": _NEW_ORDER, "released_at": state.as_of}
+    fields: dict[str, Any] = usual | given
+    if fields.get("lost_at") and fields["lost_at"] < fields["released_at"]:
+        raise InvalidInput("the order's lost_at lies before its release; leave it out, or send a later one")
+    order = Order.model_construct(**fields)
+    if known:
+        orders = [replace(entry, order=order) if entry is known else entry for entry in state.orders]
+    else:
+        orders = [*state.orders, OpenOrder(order)]
+    return replace(state, orders=tuple(orders)), order
+
+
+def _promise(lead_times: Floats, released_at: datetime, request: QuoteRequest, longest: float) -> Promise:
+    promised, *quantiles = quantiles_of(lead_times, [request.confidence, *request.quantiles]).tolist()
+    capped = np.where(lead_times < inf, lead_times, longest)
+    return Promise(
+        promise_at=instant_after(released_at, promised),
+        lead_time_seconds=LeadTime(
+            mean=float(capped.mean()),
+            std=float(capped.std()),
+            quantiles=tuple(value if value < inf else None for value in quantiles),
+        ),
+    )
+
+
+def _from_history(
+    past: PastOrders, released_at: datetime, age: float, request: QuoteRequest
+) -> HistoryPromise | None:
+    """From the orders that lasted at least as long as this one has."""
+    lead_times = past.finished[past.finished >= age]
+    if not len(lead_times):
+        return None
+    return HistoryPromise(**dict(_promise(lead_times, released_at, request, inf)), orders=len(lead_times))
+
+
+def _warnings(model: Model, request: QuoteRequest, unfinished: int, horizon: float) -> Iterator[str]:
+    if unfinished:
+        yield (
+            f"In {unfinished:,} of {request.replications:,} replications the order was not done within "
+            f"{horizon / DAY:,.0f} days, so the mean is a lower bound. An agent that it needs may be away "
+            "for good, or other orders keep overtaking it."
+        )
+    classes = {when.order_class for _, when in model.conditions()} - {None}
+    if classes and request.order.order_class:
+        classes.update(model.arrivals.classes if model.arrivals else ())
+        if request.order.order_class not in classes:
+            yield f"The model has no class {request.order.order_class!r}, so its default durations apply."

@@ -1,0 +1,85 @@
+"""How likely each open order is to meet the date that it was promised, or else its due date."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
+from math import inf
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from app.analysis.promises.calibration import calibrated
+from app.analysis.question import Answer, Question, ReplicationCount
+from app.analysis.scenarios.builder import WhatIf, scenario_of
+from app.core.fields import Document, Instant, Name
+from app.core.progress import Progress
+from app.core.statistics import instant_after, quantiles_of
+from app.process.model import Model
+from app.process.profit import seconds_after
+from app.process.state import State
+from app.simulation import Plan, replicate, set_up
+
+
+class RiskRequest(Question):
+    replications: ReplicationCount = 400
+    promises: dict[Name, Instant] = Field(default_factory=dict)
+    """Dates by order id, in place of those that were quoted."""
+
+
+class OrderRisk(Document):
+    order_id: str
+    date: Instant
+    basis: Literal["promise", "due_date"]
+    chance: float
+    """Of delivery by that date."""
+    expected_at: Instant | None
+    """The median. Null if the order is more likely to be lost, or never done."""
+
+
+class Risks(Answer):
+    orders: tuple[OrderRisk, ...]
+    """Every open order that has a date, the least likely first."""
+
+
+def check_risks(
+    model: Model,
+    state: State,
+    request: RiskRequest,
+    quoted: Mapping[str, datetime] | None = None,
+    *,
+    plan: Plan | None = None,
+    progress: Progress | None = None,
+) -> Risks:
+    promises, open_orders = {**(quoted or {}), **request.promises}, [entry.order for entry in state.orders]
+    dates = {order.id: date for order in open_orders if (date := promises.get(order.id, order.due_at))}
+    strangers = sorted(request.promises.keys() - dates.keys())
+    warnings = (
+        *state.warnings,
+        *(f"Order {name!r} is not open, so it is left out." for name in strangers[:5]),
+    )
+    risks = []
+    if dates:
+        scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=plan)
+        runs = replicate(
+            set_up(replace(scenario, watch=list(dates))), range(request.replications), progress=progress
+        )
+        completions = np.where(runs.completions == -inf, inf, runs.completions)
+        dated = [entry for entry in state.orders if entry.order.id in dates]
+        completions = calibrated(completions, model, state.as_of, dated)
+        chances = (completions <= [seconds_after(state.as_of, date) for date in dates.values()]).mean(axis=0)
+        medians = quantiles_of(completions, [0.5])[0]
+        risks = [
+            OrderRisk(
+                order_id=name,
+                date=date,
+                basis="promise" if name in promises else "due_date",
+                chance=chance,
+                expected_at=instant_after(state.as_of, median),
+            )
+            for (name, date), chance, median in zip(
+                dates.items(), chances.tolist(), medians.tolist(), strict=True
+            )
+        ]
+    risks.sort(key=lambda risk: (risk.chance, risk.date))
+    return Risks(as_of=state.as_of, seed=request.seed, warnings=warnings, orders=tuple(risks))

@@ -1,0 +1,1 @@
+"""Replications of a period on common random numbers, and the performance measures that they give."""

@@ -1,0 +1,96 @@
+"""Finds the parts of a model by name, and makes copies of it with one part altered."""
+
+from collections.abc import Container, Iterable, Sequence
+from itertools import count
+from typing import Any, TypeVar
+
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import LONGEST_NAME, Document
+from app.process.graph import Edge, Exclusive, Task, Timed
+from app.process.model import Agent, Model
+from app.process.overrides import Context, ProbabilityOverride, When
+
+Part = TypeVar("Part", bound=Document)
+Kind = TypeVar("Kind", bound=Timed | Exclusive)
+Named = TypeVar("Named", bound=Any)
+
+
+def agent_named(model: Model, name: str) -> Agent:
+    return _named("agent", name, model.agents)
+
+
+def node_named(model: Model, name: str, kind: type[Kind]) -> Kind:
+    said = "exclusive gateway" if kind is Exclusive else "task"
+    return _named(said, name, [node for node in model.nodes if isinstance(node, kind)])
+
+
+def _named(kind: str, name: str, parts: Sequence[Named]) -> Named:
+    """By id, or else by name."""
+    known = {part.name: part for part in parts if part.name} | {part.id: part for part in parts}
+    if name not in known:
+        raise unknown(kind, name, (part.id for part in parts))
+    return known[name]
+
+
+def unused(wish: str, taken: Container[str]) -> str:
+    wish = wish[: LONGEST_NAME - 10]
+    return next(name for n in count(1) if (name := f"{wish} ({n})" if n > 1 else wish) not in taken)
+
+
+def revised(part: Part, **fields: Any) -> Part:
+    """A copy that is checked again, since two changes that are each in range may not be so together."""
+    return type(part)(**{name: getattr(part, name) for name in type(part).model_fields} | fields)
+
+
+def with_agent(model: Model, agent: Agent, **fields: Any) -> Model:
+    return model.replace(agents=tuple(revised(a, **fields) if a is agent else a for a in model.agents))
+
+
+def with_node(model: Model, node: Timed, **fields: Any) -> Model:
+    return model.replace(nodes=tuple(revised(n, **fields) if n is node else n for n in model.nodes))
+
+
+def with_colleague(model: Model, newcomer: Agent, like: Agent, tasks: Iterable[Task]) -> Model:
+    """The newcomer joins the tasks, and takes as long at each as the agent whom they are like."""
+
+    def joined(task: Task) -> Task:
+        own = (
+            revised(override, when=revised(override.when, agent=newcomer.id))
+            for override in task.overrides
+            if override.when.agent == like.id
+        )
+        return revised(task, agents=(*task.agents, newcomer.id), overrides=(*task.overrides, *own))
+
+    nodes = model.node | {task.id: joined(task) for task in tasks}
+    return model.replace(nodes=tuple(nodes.values()), agents=(*model.agents, newcomer))
+
+
+def with_probability(model: Model, source: str, target: str, probability: float) -> Model:
+    """Under every condition the way to `target` has this probability, and the others share the rest."""
+    gateway = node_named(model, source, Exclusive).id
+    ways = model.edges_from[gateway]
+    target = _named(f"way out of {gateway!r} to", target, [model.node[way.target] for way in ways]).id
+    others = [way for way in ways if way.target != target]
+    if not others:
+        raise InvalidInput(f"gateway {gateway!r} has only one way out")
+    conditions = dict.fromkeys(override.when for way in ways for override in way.overrides)
+
+    def share(way: Edge, context: Context) -> float:
+        total = sum(other.probability_in(context) for other in others)
+        return (1 - probability) * (way.probability_in(context) / total if total else 1 / len(others))
+
+    def rerouted(way: Edge) -> Edge:
+        if way.target == target:
+            return revised(way, probability=probability, overrides=())
+        overrides = (
+            ProbabilityOverride(when=w, probability=share(way, least_context(w))) for w in conditions
+        )
+        return revised(way, probability=share(way, Context()), overrides=tuple(overrides))
+
+    return model.replace(edges=tuple(rerouted(e) if e.source == gateway else e for e in model.edges))
+
+
+def least_context(when: When) -> Context:
+    """The circumstances in which the condition only just holds."""
+    path = when.after, when.min_visit or 1, when.min_age or 0, frozenset(when.passed or ())
+    return Context(when.agent, when.order_class, when.segment, *path)

@@ -1,0 +1,1 @@
+"""Staffing experiments: a response surface of service over headcount and demand."""

@@ -1,0 +1,1 @@
+"""What-if analysis: forecasts, scenario comparisons, bottlenecks and single runs."""

@@ -1,0 +1,181 @@
+"""Where do orders wait, and what would help most?
+
+A busy agent need not be the one who holds things up, so each remedy is simulated and ranked by its gain.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Annotated
+
+from pydantic import Field
+
+from app.analysis.runs.paired_differences import PairedQuestion, Verdict, gain, in_words, run_paired, verdict
+from app.analysis.runs.performance import Load, loads_of
+from app.analysis.runs.period import InitialState, PeriodAnswer, horizon_of, variant_of, warnings_of
+from app.analysis.runs.runner import Sums, Variant, VariantRunner
+from app.analysis.runs.trace_measures import MEASURES, Measure
+from app.analysis.scenarios.ages import aged_nodes, ageless, ages_in
+from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
+from app.analysis.scenarios.changes import UNLIMITED, AgentAdded, Automation
+from app.analysis.whatif.observed_load import Observed, observe
+from app.core.fields import DAY, Document, Seconds
+from app.core.parallel import ParallelMap
+from app.core.progress import Progress, ignore_progress, progress_between
+from app.core.statistics import Estimate
+from app.process.log import Log
+from app.process.model import Model
+from app.process.state import State
+from app.simulation import Kernel, Plan
+
+_SCREENING = range(10)
+
+
+class BottleneckRequest(ScenarioChanges, PairedQuestion):
+    candidates: Annotated[int, Field(ge=0, le=100)] = 10
+    """How many agents, and how many tasks, to try a remedy on: those at which orders wait most."""
+    lookback: Annotated[Seconds, Field(gt=0)] = 30 * DAY
+    """How much of the history before `as_of` to look at."""
+
+
+class Remedy(Document):
+    change: Annotated[AgentAdded | Automation, Field(discriminator="type")]
+    """It can be sent as it is in any question's `changes`."""
+    gain: Estimate | None
+    """In the objective, replication by replication. Above zero is better."""
+    verdict: Verdict
+    lead_time_saved_seconds: Estimate | None
+    added_labour_cost: float
+
+    @property
+    def in_words(self) -> str:
+        change = self.change
+        return (
+            f"One more {change.agent!r}" if isinstance(change, AgentAdded) else f"Automating {change.task!r}"
+        )
+
+
+class Bottlenecks(PeriodAnswer):
+    conclusion: str
+    agent: str | None
+    """The bottleneck: one more of them gains most. Null if no gain can be told from chance."""
+    task: str | None
+    """The task whose automation gains most. Null likewise."""
+    objective: Measure
+    replications: int
+    remedies: tuple[Remedy, ...]
+    """The greatest gain first."""
+    steps: tuple[Load[Estimate], ...]
+    """The tasks and delays, as simulated."""
+    agents: tuple[Load[Estimate], ...]
+    history: Observed | None
+    """The same figures from the events. Null if there are none in the `lookback`."""
+
+
+def find_bottlenecks(
+    model: Model,
+    state: State,
+    request: BottleneckRequest,
+    log: Log | None = None,
+    *,
+    plan: Plan | None = None,
+    versions: Versions | None = None,
+    progress: Progress | None = None,
+    spread: ParallelMap | None = None,
+) -> Bottlenecks:
+    outset, progress, log = (
+        InitialState(model, state, plan, versions or {}),
+        progress or ignore_progress,
+        log or Log(),
+    )
+    scenario = outset.scenario(request, request)
+    horizon, objective = horizon_of(request, [scenario]), request.objective_for([scenario], "profit")
+    baseline = variant_of(scenario, request, horizon)
+    screening = (
+        VariantRunner([baseline]).run(_SCREENING, progress_between(progress, 0, 0.02), None).variants[0]
+    )
+    changes = list(_candidates(scenario.model, *loads_of(baseline.setup, screening), request.candidates))
+    steady, variants = _with_steady_routes(outset, baseline), []
+    for added in ((), *zip(changes)):
+        progress(0.02)
+        remedied = steady.scenario(
+            request, request.model_copy(update={"changes": (*request.changes, *added)})
+        )
+        variants.append(variant_of(remedied, request, horizon))
+    study = VariantRunner(variants, MEASURES.index(objective))
+    findings, notes = run_paired(study, request, progress_between(progress, 0.02, 0.95), spread)
+    as_it_is = findings
+    if steady is not outset:
+        as_it_is = VariantRunner([baseline]).run(
+            range(findings.replications), progress_between(progress, 0.95, 1), spread
+        )
+    found = (_remedy(*pair, objective) for pair in zip(changes, findings.variants[1:], strict=True))
+    remedies = sorted(found, key=lambda remedy: -remedy.gain.mean if remedy.gain else 0)
+    helpful = [remedy.change for remedy in remedies if remedy.verdict == "better"]
+    steps, agents = loads_of(baseline.setup, as_it_is.variants[0])
+    if len(log.events) and log.events["started_at"].is_null().all():
+        notes.append("The events have no start times, so the history shows all time as outside delay.")
+    return Bottlenecks(
+        as_of=state.as_of,
+        seed=request.seed,
+        warnings=(*warnings_of(baseline, scenario), *notes),
+        horizon_seconds=horizon,
+        conclusion=_conclusion(remedies, objective),
+        agent=next((change.agent for change in helpful if isinstance(change, AgentAdded)), None),
+        task=next((change.task for change in helpful if isinstance(change, Automation)), None),
+        objective=objective,
+        replications=findings.replications,
+        remedies=tuple(remedies),
+        steps=steps,
+        agents=agents,
+        history=observe(model, state, log, request.lookback),
+    )
+
+
+def _with_steady_routes(outset: InitialState, baseline: Variant) -> InitialState:
+    """A remedy shall get credit for the time that it saves, and not for making orders take other ways."""
+    if not aged_nodes(baseline.setup.scenario.model):
+        return outset
+    ages = ages_in(Kernel(baseline.setup, tracing=True).trace(0))
+    versions = {number: Version(ageless(v.model, ages), v.state) for number, v in outset.versions.items()}
+    return replace(outset, model=ageless(outset.model, ages), versions=versions)
+
+
+def _candidates(
+    model: Model, steps: Sequence[Load[Estimate]], agents: Sequence[Load[Estimate]], most: int
+) -> Iterator[AgentAdded | Automation]:
+    def pressure(load: Load[Estimate]) -> float:
+        return load.queue_length.mean + (load.utilisation.mean if load.utilisation else 0)
+
+    tasks = {load.id: pressure(load) for load in steps if load.visits.mean}
+    tasks = {task.id: tasks[task.id] for task in model.tasks if task.id in tasks}
+    # Work in a common queue may never have reached an agent, so each gets a share of their tasks' too.
+    people = {load.id: pressure(load) for load in agents if load.id in model.agent}
+    for task in model.tasks:
+        for name in task.agents:
+            people[name] += tasks.get(task.id, 0) / len(task.agents)
+    scarce = [name for name in people if people[name] and model.agent[name].count < UNLIMITED]
+    yield from (AgentAdded(agent=name) for name in sorted(scarce, key=lambda name: -people[name])[:most])
+    yield from (Automation(task=name) for name in sorted(tasks, key=lambda name: -tasks[name])[:most])
+
+
+def _remedy(change: AgentAdded | Automation, sums: Sums, objective: Measure) -> Remedy:
+    difference = sums.differences.estimate(MEASURES.index(objective))
+    lead_time = sums.differences.estimate(MEASURES.index("lead_time_seconds"))
+    return Remedy(
+        change=change,
+        gain=gain(difference, objective) if difference else None,
+        verdict=verdict(difference, objective),
+        lead_time_saved_seconds=gain(lead_time, "lead_time_seconds") if lead_time else None,
+        added_labour_cost=sums.differences.mean[MEASURES.index("labour_cost")],
+    )
+
+
+def _conclusion(remedies: Sequence[Remedy], objective: Measure) -> str:
+    measure = objective.replace("_", " ")
+    best: dict[str, str] = {}
+    for remedy in remedies:
+        if remedy.gain and remedy.verdict == "better":
+            best.setdefault(
+                remedy.change.type, f"{remedy.in_words} improves {measure} by {in_words(remedy.gain)}."
+            )
+    return " ".join(best.values()) or f"No remedy that was tried improves {measure} by more than chance."

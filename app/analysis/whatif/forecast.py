@@ -1,0 +1,124 @@
+"""What becomes of the open orders, and how the process does over a period."""
+
+from collections.abc import Iterator, Sequence
+from math import inf
+
+import numpy as np
+
+from app.analysis.promises.calibration import calibrated
+from app.analysis.question import Levels, ReplicationCount
+from app.analysis.runs.performance import Performance, instants_of, performance_of, require_room_for_series
+from app.analysis.runs.period import (
+    InitialState,
+    PeriodAnswer,
+    PeriodQuestion,
+    Points,
+    horizon_of,
+    variant_of,
+    warnings_of,
+    watching_all,
+)
+from app.analysis.runs.runner import RunResults, VariantRunner
+from app.analysis.scenarios.builder import ScenarioChanges, Versions
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Instant
+from app.core.parallel import ParallelMap
+from app.core.progress import Progress
+from app.core.statistics import instant_after, quantiles_of
+from app.process.model import Model
+from app.process.profit import seconds_after
+from app.process.state import State
+from app.simulation import Plan, Setup, set_up
+
+_MOST_SAMPLES = 50_000_000
+
+
+class ForecastRequest(ScenarioChanges, PeriodQuestion):
+    replications: ReplicationCount = 400
+    quantiles: Levels = (0.1, 0.5, 0.9)
+    points: Points = 49
+    """How many evenly spaced instants the series have."""
+
+
+class OrderForecast(Document):
+    id: str
+    completion_at: tuple[Instant | None, ...]
+    """For each quantile. Null where the order is lost, or not done within a `horizon` that was asked for."""
+    raw_completion_at: tuple[Instant | None, ...]
+    """As simulated, before the model's calibration."""
+    due_at: Instant | None
+    late_probability: float | None
+    """That it is not delivered by its due date, lost orders included. Null without a due date."""
+    lost_probability: float
+    unfinished_probability: float
+    """That it is still open at the horizon."""
+    longest_wait_step: str | None
+    """The task or delay at which it has the longest wait ahead, on average. Null if it never waits."""
+    longest_wait_seconds: float
+
+
+class Forecast(Performance, PeriodAnswer):
+    replications: int
+    instants: tuple[Instant, ...]
+    orders: tuple[OrderForecast, ...]
+
+
+def forecast(
+    model: Model,
+    state: State,
+    request: ForecastRequest,
+    *,
+    plan: Plan | None = None,
+    versions: Versions | None = None,
+    progress: Progress | None = None,
+    spread: ParallelMap | None = None,
+) -> Forecast:
+    """Without a `horizon`, each open order is followed to its end, also past the period that is measured."""
+    scenario = InitialState(model, state, plan, versions or {}).scenario(request, request)
+    if (known := len(scenario.state.orders)) * request.replications > _MOST_SAMPLES:
+        raise InvalidInput(
+            f"the quantiles of {known:,} orders would not fit in memory; "
+            f"ask for at most {_MOST_SAMPLES // known:,} replications"
+        )
+    horizon = horizon_of(request, [scenario])
+    variant = variant_of(scenario, request, horizon, request.points)
+    require_room_for_series([variant], request.quantiles)
+    follows_on = request.horizon is None and known and scenario.horizon > variant.setup.scenario.horizon
+    sequel = set_up(watching_all(scenario)) if follows_on else None
+    study = VariantRunner([variant], series_of_agents=True, follows_orders=True, sequel=sequel)
+    findings = study.run(range(request.replications), progress, spread)
+    return Forecast(
+        as_of=state.as_of,
+        seed=request.seed,
+        warnings=warnings_of(variant, scenario),
+        horizon_seconds=horizon,
+        replications=request.replications,
+        instants=instants_of(variant),
+        orders=tuple(_orders(sequel or variant.setup, findings, request.quantiles)),
+        **performance_of(variant.setup, findings.variants[0], request.quantiles),
+    )
+
+
+def _orders(setup: Setup, findings: RunResults, levels: Sequence[float]) -> Iterator[OrderForecast]:
+    model, state = setup.scenario.model, setup.scenario.state
+    simulated = np.concatenate(findings.completions)
+    lost, unfinished = simulated == -inf, simulated == inf
+    simulated[lost] = inf
+    completions = calibrated(simulated, model, state.as_of, state.orders)
+    quantiles, raw = (quantiles_of(times, levels).T.tolist() for times in (completions, simulated))
+    due = np.array([seconds_after(state.as_of, entry.order.due_at) for entry in state.orders])
+    lost_share, open_share = lost.mean(axis=0), unfinished.mean(axis=0)
+    # An order that is unfinished at a horizon before its due date may yet be on time.
+    late_share = (completions > due).mean(axis=0) - open_share * (due > setup.scenario.horizon)
+    for serial, (entry, waits) in enumerate(zip(state.orders, findings.waits, strict=True)):
+        yield OrderForecast(
+            id=entry.order.id,
+            completion_at=tuple(instant_after(state.as_of, seconds) for seconds in quantiles[serial]),
+            raw_completion_at=tuple(instant_after(state.as_of, seconds) for seconds in raw[serial]),
+            due_at=entry.order.due_at,
+            late_probability=max(late_share[serial], 0) if entry.order.due_at else None,
+            lost_probability=lost_share[serial],
+            unfinished_probability=open_share[serial],
+            longest_wait_step=setup.nodes[waits.argmax()] if waits.any() else None,
+            longest_wait_seconds=waits.max() / 1000 / findings.replications,
+        )

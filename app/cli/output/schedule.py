@@ -1,0 +1,55 @@
+"""A schedule on a terminal."""
+
+from app.analysis.planning.plan_evaluation import Outlook, Prospects
+from app.analysis.planning.schedule import Schedule
+from app.cli.output.terminal import duration, instant, print_table, print_warnings
+
+_TASKS_SHOWN = 40
+
+
+def print_schedule(schedule: Schedule, timezone: str = "UTC") -> None:
+    print_warnings(schedule.warnings)
+    print_table(
+        f"{len(schedule.orders):,} orders open on {instant(schedule.as_of, timezone)}",
+        ["Order", "Done", "Due", "Profit"],
+        (
+            [
+                order.id,
+                instant(order.completion_at, timezone) if order.completion_at else "given up",
+                instant(order.due_at, timezone),
+                order.profit,
+            ]
+            for order in schedule.orders
+        ),
+    )
+    shown = schedule.tasks[:_TASKS_SHOWN]
+    print_table(
+        "Tasks" if shown == schedule.tasks else f"The first {len(shown)} of {len(schedule.tasks):,} tasks",
+        ["Start", "End", "Agent", "Order", "Task"],
+        (
+            [instant(t.start_at, timezone), instant(t.end_at, timezone), t.agent, t.order_id, t.task]
+            for t in shown
+        ),
+    )
+    proof = "proved to be the best" if schedule.optimal else f"no plan earns over {schedule.bound:,.2f}"
+    print(f"Planned profit: {schedule.profit:,.2f} ({proof})")
+    if schedule.outlook:
+        _print_outlook(schedule.outlook)
+
+
+def _print_outlook(outlook: Outlook) -> None:
+    def row(name: str, prospects: Prospects) -> list[object]:
+        on_time, lead_time = prospects.on_time_share.mean, prospects.lead_time_seconds.mean
+        return [name, prospects.profit.mean, f"{on_time:.1%}", duration(lead_time)]
+
+    courses = {
+        "This plan": outlook.plan,
+        "The adopted plan": outlook.adopted_plan,
+        "The policy": outlook.policy,
+    }
+    print_table(
+        f"Expected over {outlook.replications:,} runs, new orders included",
+        ["Following", "Profit", "On time", "Lead time"],
+        (row(name, prospects) for name, prospects in courses.items() if prospects),
+    )
+    print(outlook.reason)

@@ -1,0 +1,86 @@
+"""What commands print. Results go to standard output; progress and warnings go to standard error."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Annotated, Protocol
+from zoneinfo import ZoneInfo
+
+import typer
+from pydantic import BaseModel
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from app.core.fields import DAY, HOUR, MINUTE
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, as the REST API returns it.")]
+SIMULATING = "Simulating (the first run ever compiles the simulator, which takes a minute or so)"
+
+
+class Report(Protocol):
+    def __call__(self, progress: float, stage: str | None = None) -> None: ...
+
+
+def print_json(result: BaseModel) -> None:
+    print(result.model_dump_json(indent=2))
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(title=_text(title), title_justify="left")
+    for name in header:
+        table.add_column(_text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*map(_text, row))
+    Console().print(table)
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {_text(warning)}", file=sys.stderr)
+
+
+def _text(value: object) -> Text:
+    """Users' text is neither markup nor a terminal's control codes."""
+    text = "-" if value is None else f"{value:,.2f}" if isinstance(value, float) else str(value)
+    return Text("".join(letter if letter.isprintable() else " " for letter in text))
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    for unit, length in (("days", DAY), ("hours", HOUR), ("minutes", MINUTE)):
+        if abs(seconds) >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.0f} seconds"
+
+
+def instant(at: datetime | None, timezone: str = "UTC") -> str:
+    return "-" if at is None else f"{at.astimezone(ZoneInfo(timezone)):%a %Y-%m-%d %H:%M %Z}"
+
+
+@contextmanager
+def progress() -> Iterator[Report]:
+    """Yields a function like a job's `Run.report`. It draws a bar, or off a terminal names stages."""
+    console = Console(stderr=True)
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+    )
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task = bar.add_task("", total=1)
+
+    def report(progress: float, stage: str | None = None) -> None:
+        if stage and stage != bar.tasks[0].description and not console.is_terminal:
+            print(stage, file=sys.stderr)
+        bar.update(task, completed=progress, description=stage)
+
+    if console.is_terminal:
+        with bar:
+            yield report
+    else:
+        yield report

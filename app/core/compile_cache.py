@@ -1,0 +1,123 @@
+"""A content-addressed cache of Numba's machine code.
+
+Numba's own cache watches only the file that defines a function, but machine code also holds every function
+that it calls and every constant that it reads, from any module. Here the key is a digest of all of those.
+So an entry is never stale, and it outlives a reinstall or an edit to a comment.
+"""
+
+import os
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import EnumMeta
+from hashlib import sha256
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+from uuid import uuid4
+
+import numba
+import numpy as np
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.serialize import dumps
+from platformdirs import user_cache_path
+
+
+class CompileCache:
+    """The part of Numba's private cache interface that a dispatcher uses."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+        self.cache_path = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("ordertwin"))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        try:
+            payload = pickle.loads(self._file(signature, context.codegen()).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+        return CompileResult._rebuild(context, *payload)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:
+            raise TypeError(f"{self._dispatcher} holds an address of this process, so it cannot be cached")
+        file = self._file(signature, result.codegen)
+        draft = file.with_suffix(f".{uuid4().hex}")
+        with suppress(OSError):  # a folder that cannot be written only costs time
+            file.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(dumps(result._reduce()))
+            draft.replace(file)
+
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        function = self._dispatcher.py_func
+        tools = (sys.version_info[:2], numba.__version__, np.__version__, codegen.magic_tuple())
+        code = _contents(self._dispatcher, function.__module__.partition(".")[0], set())
+        digest = sha256("\n".join([repr(tools), *_layout(signature), *code]).encode()).hexdigest()
+        return self.cache_path / f"{function.__name__}-{digest[:32]}.nbc"
+
+
+def _layout(signature: Any) -> Iterator[str]:
+    """Argument types. Numba's name for a named tuple leaves out the order of its fields."""
+    for kind in signature:
+        yield str(kind)
+        if isinstance(kind, numba.types.BaseNamedTuple):
+            yield f"{kind.instance_class.__module__} {kind.fields}"
+        if isinstance(kind, numba.types.BaseTuple):
+            yield from _layout(kind.types)
+
+
+def _contents(value: Any, package: str, seen: set[int]) -> Iterator[str]:
+    """All that compiled code can take from `value`. Other packages' functions count by name."""
+    if isinstance(value, Dispatcher):
+        yield repr(sorted(value.targetoptions.items()))
+        value = value.py_func
+    if isinstance(value, FunctionType | type):
+        yield f"{value.__module__}.{value.__qualname__} {getattr(value, '_fields', '')}"
+    if isinstance(value, FunctionType):
+        if value.__module__.partition(".")[0] == package and id(value) not in seen:
+            seen.add(id(value))
+            for part in _parts(value, package):
+                yield from _contents(part, package, seen)
+    elif isinstance(value, EnumMeta):
+        yield repr(value.__members__)
+    elif isinstance(value, type):
+        yield repr(getattr(value, "_field_defaults", ""))
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype} {value.shape} {value.tobytes().hex()}"
+    elif isinstance(value, tuple):
+        yield f"{len(value)} {getattr(value, '_fields', '')}"
+        for member in value:
+            yield from _contents(member, package, seen)
+    else:
+        yield repr(sorted(value, key=repr) if isinstance(value, frozenset) else value)
+
+
+def _parts(function: FunctionType, package: str) -> Iterator[Any]:
+    """A function's bytecode, and the value of each constant, default and outer name that it may read."""
+    yield function.__defaults__
+    yield from (cell.cell_contents for cell in function.__closure__ or ())
+    for code in _with_nested(function.__code__):
+        yield code.co_code, code.co_names, code.co_varnames
+        constants = code.co_consts[1:] if function.__doc__ and code is function.__code__ else code.co_consts
+        yield tuple(constant for constant in constants if not isinstance(constant, CodeType))
+        yield from _named_in(function.__globals__, code.co_names, package)
+
+
+def _named_in(namespace: dict[str, Any], names: tuple[str, ...], package: str) -> Iterator[Any]:
+    for value in (namespace[name] for name in names if name in namespace):
+        if not isinstance(value, ModuleType):
+            yield value
+            continue
+        yield value.__name__
+        if value.__name__.partition(".")[0] == package:  # as in `tables.DONE`
+            rest = tuple(name for name in names if namespace.get(name) is not value)
+            yield from _named_in(vars(value), rest, package)
+
+
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_nested(constant)

@@ -1,0 +1,28 @@
+"""Marks a request's field as bounded by one of the operator's settings. The services enforce the marks."""
+
+from dataclasses import dataclass
+
+from app.core.fields import YEAR
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Metadata for `Annotated`: it bounds a number's value, or a list's length."""
+
+    setting: str
+    unit: str
+    remedy: str
+    per: float = 1
+    """How much of the field makes one unit."""
+    times: str | None = None
+    """A field of the same request that multiplies this one."""
+
+
+EVENTS = Limit("max_batch_events", "events", "send fewer")
+NODES = Limit("max_nodes", "nodes", "send fewer")
+ORDERS = Limit("max_open_orders", "orders", "send fewer")
+REPLICATIONS = Limit("max_replications", "replications", "ask for fewer")
+SOLVER_SECONDS = Limit("max_solver_seconds", "seconds of time_limit", "shorten it")
+SIMULATED_YEARS = Limit(
+    "max_simulated_years", "years of replications times horizon", "cut one", per=YEAR, times="replications"
+)

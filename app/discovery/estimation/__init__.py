@@ -1,0 +1,1 @@
+"""Parameter estimation: durations, delays, routing and demand from weighted, censored samples."""

@@ -1,0 +1,116 @@
+"""How orders arrive, and on what terms."""
+
+import json
+
+import numpy as np
+import polars as pl
+from scipy.special import chdtri
+
+from app.core.compilation import Floats
+from app.core.fields import HOUR, WEEK
+from app.discovery.estimation.fitting import fit
+from app.discovery.training_log import TrainingLog
+from app.process.distributions import Distribution
+from app.process.model import Arrivals
+from app.process.orders import ProfitCurve
+from app.process.timetable import Timetable, working_times
+
+_RECENT_GAPS = 3000
+_MOST_KINDS = 50
+
+
+def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
+    """None if too few orders have arrived to tell."""
+    releases = history.orders["release"].to_numpy()
+    starts, ends = _undistorted_gaps(releases, history)
+    if len(starts) < 4 or (ends - starts).mean() < 0.01:
+        return None
+    profile = _weekly_profile(ends, timezone)
+    gaps = ends - starts
+    if profile:
+        timetable = Timetable(0, starts[0], ends[-1], timezone)
+        calendars = np.full(len(gaps), timetable.add(profile))
+        gaps = working_times(*timetable.arrays(), calendars, starts, ends)
+    recent = history.orders.tail(_RECENT_GAPS)
+    due_after = _fitted(recent["due_at"] - recent["release"])
+    return Arrivals(
+        interarrival=fit(gaps[-_RECENT_GAPS:], np.ones(len(gaps[-_RECENT_GAPS:]))),
+        weekly_profile=profile,
+        classes=_mix(recent["class"]),
+        segments=_mix(recent["segment"]),
+        due_after=due_after,
+        lost_after_due=due_after and _fitted(recent["lost_at"] - recent["due_at"]),
+        value=_fitted(order_values(recent)),
+        profit_factors=_profit_factors(recent),
+    )
+
+
+def _undistorted_gaps(releases: Floats, history: TrainingLog) -> tuple[Floats, Floats]:
+    """Leaves out the end of a window, where the slow orders are missing, and the hole after it."""
+    kept = history.is_sound(releases[:-1])
+    return releases[:-1][kept], releases[1:][kept]
+
+
+def _weekly_profile(releases: Floats, timezone: str) -> tuple[float, ...] | None:
+    """Arrivals by hour of the week, if they vary by more than chance does."""
+    if len(releases) < 50 or np.ptp(releases) < WEEK:
+        return None
+    counts = _by_hour_of_week(releases, timezone)
+    hours = np.maximum(_by_hour_of_week(np.arange(releases[0], releases[-1], HOUR), timezone), 1)
+    even = hours * counts.sum() / hours.sum()
+
+    def varies(axis: int) -> bool:
+        seen, expected = counts.sum(axis), even.sum(axis)
+        return bool(((seen - expected) ** 2 / expected).sum() > chdtri(len(seen) - 1, 1e-4))
+
+    if not varies(0) and not varies(1):
+        return None
+    rates = counts / hours
+    smooth = np.outer(rates.sum(axis=1), rates.sum(axis=0)) / rates.sum()
+    trust = counts.sum() / (counts.sum() + 10 * np.count_nonzero(smooth))
+    profile = trust * rates + (1 - trust) * smooth
+    return tuple((profile / profile.mean()).round(4).ravel().tolist())
+
+
+def _by_hour_of_week(times: Floats, timezone: str) -> Floats:
+    local = (
+        pl.Series((times * 1e6).astype(np.int64))
+        .cast(pl.Datetime("us", "UTC"))
+        .dt.convert_time_zone(timezone)
+    )
+    hours = (local.dt.weekday().to_numpy().astype(int) - 1) * 24 + local.dt.hour().to_numpy()
+    return np.bincount(hours, minlength=168).reshape(7, 24).astype(float)
+
+
+def _mix(kinds: pl.Series) -> dict[str, float]:
+    counts = kinds.drop_nulls().value_counts(name="n").sort("n", kinds.name, descending=[True, False])
+    if counts["n"].sum() < len(kinds) / 2:
+        return {}
+    return {kind: round(count / len(kinds), 6) for kind, count in counts.head(_MOST_KINDS).iter_rows()}
+
+
+def _fitted(values: pl.Series) -> Distribution | None:
+    """A term that most orders lack is left out."""
+    known = values.drop_nulls().clip(0, 3e9).to_numpy()
+    return fit(known, np.ones(len(known))) if len(known) >= max(len(values) / 2, 1) else None
+
+
+def _corners(profit: str) -> tuple[float, ...]:
+    curve = json.loads(profit)
+    return (ProfitCurve(**curve) if isinstance(curve, dict) else ProfitCurve(due=curve)).corners
+
+
+def order_values(orders: pl.DataFrame) -> pl.Series:
+    """Each order's profit on its due date."""
+    return pl.Series("value", [profit and _corners(profit)[1] for profit in orders["profit"]], pl.Float64)
+
+
+def _profit_factors(orders: pl.DataFrame) -> ProfitCurve:
+    totals = (
+        np.array([_corners(profit) for profit in orders["profit"].drop_nulls()]).reshape(-1, 5).sum(axis=0)
+    )
+    if totals[1] <= 0:
+        return ProfitCurve(due=1)
+    return ProfitCurve(
+        **dict(zip(ProfitCurve.model_fields, (totals / totals[1]).round(4).tolist(), strict=True))
+    )

@@ -1,0 +1,71 @@
+"""From events to a model."""
+
+from collections.abc import Collection
+from datetime import datetime
+
+import polars as pl
+
+from app.core.fields import DAY
+from app.discovery.estimation.demand import learn_arrivals
+from app.discovery.estimation.parameters import task_timing, usual_wait, worked_events
+from app.discovery.mining.control_flow import mine_flow
+from app.discovery.mining.graph_builder import build_graph, target_calendars, unused_ids
+from app.discovery.mining.report import Discovery, general_notes, report_on
+from app.discovery.mining.transitions import described_steps, milestones_of
+from app.discovery.resources.policy import learn_policy
+from app.discovery.resources.waiting import with_idle_times
+from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
+from app.discovery.training_log import prepare
+from app.process.graph import Delay, Task
+from app.process.log import Log
+from app.process.model import Model
+
+
+def discover(
+    log: Log, *, as_of: datetime, timezone: str = "UTC", open_ids: Collection[str] | None = None
+) -> Discovery:
+    """Learns from the events up to `as_of`. Without `open_ids`, which orders are open is inferred."""
+    log = log.until(as_of)
+    history = prepare(log, as_of, open_ids)
+    events, made_up = with_agents(history.weighted_events)
+    workforce = learn_workforce(events, made_up, history.now, timezone)
+    events = with_idle_times(events.with_row_index("event"), workforce, history.now)
+    new_id = unused_ids(workforce.pools)
+    flow = mine_flow(history, events.drop("open", "watched_until"), new_id)
+    hours = target_calendars(flow, workforce)
+    steps = described_steps(flow.steps, hours, events, history, workforce)
+    worked = worked_events(events, steps, workforce, history.now).group_by("activity", maintain_order=True)
+    tasks = {activity: _task(activity, own, workforce) for (activity,), own in worked}
+    nodes, edges = build_graph(flow, tasks, steps, milestones_of(events), hours, new_id)
+    delays = {node.id for node in nodes if isinstance(node, Delay)}
+    steps = steps.with_columns(
+        is_delayed=pl.col("target").is_in([e.target for e in edges if e.source in delays])
+    )
+    model = Model(
+        nodes=nodes,
+        edges=edges,
+        agents=tuple(workforce.agents.values()),
+        calendars=workforce.calendars,
+        arrivals=learn_arrivals(history, timezone),
+        policy=learn_policy(steps, workforce),
+        abandoned_after=round(
+            max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
+        ),
+    )
+    notes = general_notes(log, history, model, made_up, open_ids)
+    return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
+
+
+def _longest(events: pl.DataFrame) -> float:
+    return float((events["end"] - events["start"]).fill_null(0).to_numpy().max())
+
+
+def _task(activity: str, events: pl.DataFrame, workforce: Workforce) -> Task:
+    pool = workforce.pools[activity]
+    return Task(
+        id=activity,
+        agents=tuple(pool),
+        **task_timing(events, pool)._asdict(),
+        preemptible=workforce.interrupted.issuperset(pool),
+        usual_wait=usual_wait(events),
+    )

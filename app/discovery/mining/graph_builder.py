@@ -1,0 +1,124 @@
+"""Turns a flow into nodes and edges: each state is a delay if need be, its task or block, and a choice."""
+
+from collections import Counter
+from collections.abc import Callable, Collection
+
+import networkx as nx
+import polars as pl
+
+from app.core.fields import LONGEST_NAME
+from app.discovery.estimation.parameters import Route, delay_timing, needs_delay, routes
+from app.discovery.mining.control_flow import Flow
+from app.discovery.mining.transitions import Hours
+from app.discovery.resources.workforce import Workforce
+from app.process.graph import Delay, Edge, End, Exclusive, Node, Parallel, Start, Task
+
+_WaysOut = dict[str, dict[str, Route]]
+
+
+def unused_ids(taken: Collection[str]) -> Callable[[str], str]:
+    """Tasks are named after their activities, so every other node must steer clear of those names."""
+    used = set(taken)
+
+    def new_id(wish: str) -> str:
+        name = wish = wish[: LONGEST_NAME - 10]
+        number = 1
+        while name in used:
+            number += 1
+            name = f"{wish} ({number})"
+        used.add(name)
+        return name
+
+    return new_id
+
+
+def target_calendars(flow: Flow, workforce: Workforce) -> Hours:
+    blocks = {split: workforce.pool_calendars[block.activities[0]] for split, block in flow.blocks.items()}
+    return workforce.pool_calendars | blocks
+
+
+def build_graph(
+    flow: Flow,
+    tasks: dict[str, Task],
+    steps: pl.DataFrame,
+    milestones: dict[str, int],
+    hours: Hours,
+    new_id: Callable[[str], str],
+) -> tuple[tuple[Node, ...], tuple[Edge, ...]]:
+    by_source = steps.group_by("source", maintain_order=True)
+    ways_out = _without_dead_ends({source: routes(own, milestones) for (source,), own in by_source}, flow)
+    drawing = _Drawing(flow, tasks, ways_out, new_id)
+    for (target,), own in steps.group_by("target", maintain_order=True):
+        first_tasks = flow.blocks[target].activities if target in flow.blocks else [target]
+        if target in hours and needs_delay(own, min(tasks[task].duration.mean for task in first_tasks)):
+            timing = delay_timing(own, milestones)._asdict()
+            drawing.add_delay(
+                Delay(id=new_id(f"wait for {target}"), calendar=hours[target], **timing), target
+            )
+    for source, ways in ways_out.items():
+        drawing.add_ways(source, ways)
+    return drawing.reachable()
+
+
+class _Drawing:
+    def __init__(self, flow: Flow, tasks: dict[str, Task], ways_out: _WaysOut, new_id: Callable[[str], str]):
+        self._flow, self._new_id = flow, new_id
+        self._nodes: dict[str, Node] = {flow.start: Start(id=flow.start), **tasks, flow.end: End(id=flow.end)}
+        for block in flow.blocks.values():
+            self._nodes |= {name: Parallel(id=name) for name in (block.split, block.merge)}
+        self._edges: list[Edge] = []
+        self._delays: dict[str, str] = {}
+        self._funnels: dict[tuple[str, str], str] = {}
+        self._ways_in = Counter(
+            self._door(source, target) for source, ways in ways_out.items() for target in ways
+        )
+
+    def add_delay(self, delay: Delay, target: str) -> None:
+        self._delays[target] = self._add_before(delay, target)
+
+    def add_ways(self, source: str, ways: dict[str, Route]) -> None:
+        flow = self._flow
+        tail = flow.blocks[source].merge if source in flow.blocks else flow.branches.get(source, source)
+        if len(ways) == 1:
+            self._edges.append(Edge(source=tail, target=self._entry(source, *ways)))
+            return
+        gateway = Exclusive(id=source if source in flow.branches else self._new_id(f"after {tail}"))
+        self._nodes[gateway.id] = gateway
+        self._edges.append(Edge(source=tail, target=gateway.id))
+        for target, way in sorted(ways.items(), key=lambda entry: -entry[1].probability):
+            self._edges.append(Edge(source=gateway.id, target=self._entry(source, target), **way._asdict()))
+
+    def reachable(self) -> tuple[tuple[Node, ...], tuple[Edge, ...]]:
+        graph = nx.DiGraph((edge.source, edge.target) for edge in self._edges)
+        nodes = {name: self._nodes[name] for name in nx.bfs_tree(graph, self._flow.start)}
+        return tuple(nodes.values()), tuple(edge for edge in self._edges if edge.source in nodes)
+
+    def _add_before(self, node: Node, target: str) -> str:
+        self._nodes[node.id] = node
+        self._edges.append(Edge(source=node.id, target=target))
+        return node.id
+
+    def _door(self, source: str, target: str) -> tuple[str, str]:
+        """A merge has one edge in for each branch, and any other target one for all."""
+        return "" if target in self._flow.blocks else self._flow.branch_of(source), target
+
+    def _entry(self, source: str, target: str) -> str:
+        """Several ways into a parallel gateway would all be waited for, so they meet just before it."""
+        if target in self._delays or not isinstance(self._nodes[target], Parallel):
+            return self._delays.get(target, target)
+        door = self._door(source, target)
+        if door not in self._funnels and (self._ways_in[door] > 1 or source in self._flow.branches):
+            self._funnels[door] = self._add_before(Exclusive(id=self._new_id(f"before {target}")), target)
+        return self._funnels.get(door, target)
+
+
+def _without_dead_ends(ways_out: _WaysOut, flow: Flow) -> _WaysOut:
+    """A state that only open orders have reached has no known way out, and is taken to be the last."""
+    graph = nx.DiGraph((source, target) for source, ways in ways_out.items() for target in ways)
+    exits = {flow.end, *(block.merge for block in flow.blocks.values())}
+    for group in nx.attracting_components(graph):
+        if not group & exits:
+            state = min(group)
+            ways = {target: Route(way.probability / 2) for target, way in ways_out.get(state, {}).items()}
+            ways_out[state] = ways | {flow.exit_of(state): Route(0.5 if ways else 1)}
+    return ways_out

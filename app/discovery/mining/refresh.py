@@ -1,0 +1,146 @@
+"""Learns the parameters of a given model from events, and leaves its nodes and edges as they are."""
+
+from collections.abc import Collection, Iterator
+from datetime import datetime
+
+import polars as pl
+
+from app.core.fields import Document
+from app.discovery.estimation.demand import learn_arrivals
+from app.discovery.estimation.parameters import delay_timing, needs_delay, routes, task_timing, usual_wait
+from app.discovery.mining.graph_builder import unused_ids
+from app.discovery.mining.observation import Observation, observe
+from app.discovery.mining.report import Discovery, general_notes, report_on
+from app.discovery.training_log import TrainingLog, prepare
+from app.process.graph import Delay, Edge, Node, Task
+from app.process.log import Log
+from app.process.model import Agent, Arrivals, Model
+
+_UNSEEN_EDGE = 0.1  # in steps; an edge that no order has taken yet stays possible
+
+
+class Refresh(Document):
+    keep_agents: bool | None = None
+    """Keep the model's agents and calendars. By default they stay if the events name them, or nobody."""
+    add_delays: bool = False
+    """Put a delay before each task whose waiting no queue explains. This alone changes the structure."""
+
+
+def refresh(
+    model: Model,
+    log: Log,
+    options: Refresh,
+    *,
+    as_of: datetime,
+    timezone: str = "UTC",
+    open_ids: Collection[str] | None = None,
+) -> Discovery:
+    """What the events do not speak of keeps its value."""
+    log = log.until(as_of)
+    history = prepare(log, as_of, open_ids)
+    seen = observe(model, history, timezone, options.keep_agents)
+    nodes, edges = _nodes(model, seen), _edges(model, seen)
+    missing = _missing_delays(model, seen, nodes)
+    steps = seen.steps
+    if options.add_delays:
+        steps = steps.with_columns(pl.col("is_delayed") | pl.col("task").is_in(list(missing)))
+        nodes |= {delay.id: delay for delay in missing.values()}
+        edges = [
+            e.model_copy(update={"target": missing[e.target].id}) if e.target in missing else e for e in edges
+        ]
+        edges += [Edge(source=delay.id, target=task) for task, delay in missing.items()]
+    agents = _agents(model, seen, nodes)
+    used = {part.calendar for part in (*agents, *nodes.values()) if isinstance(part, Agent | Delay)}
+    refreshed = model.replace(
+        nodes=tuple(nodes.values()),
+        edges=tuple(edges),
+        agents=agents,
+        calendars={n: c for n, c in seen.workforce.calendars.items() if seen.keeps_agents or n in used},
+        arrivals=_arrivals(model.arrivals, history, timezone),
+        calibration=None,
+    )
+    notes = [
+        *general_notes(log, history, refreshed, seen.made_up, open_ids),
+        *_notes(model, seen, () if options.add_delays else missing),
+    ]
+    return Discovery(refreshed, report_on(refreshed, history, steps, notes), log.newest or as_of)
+
+
+def _nodes(model: Model, seen: Observation) -> dict[str, Node]:
+    nodes = dict(model.node)
+    for (name,), own in seen.work.group_by("activity", maintain_order=True):
+        pool = seen.workforce.pools[name]
+        learned = {**task_timing(own, pool)._asdict(), "agents": tuple(pool), "usual_wait": usual_wait(own)}
+        nodes[name] = nodes[name].model_copy(update=learned)
+    for (name,), own in seen.delays.group_by("target", maintain_order=True):
+        nodes[name] = nodes[name].model_copy(update=delay_timing(own, seen.milestones)._asdict())
+    return nodes
+
+
+def _edges(model: Model, seen: Observation) -> list[Edge]:
+    ways = {}
+    for (gateway,), own in seen.choices.group_by("source", maintain_order=True):
+        unseen = [edge.target for edge in model.edges_from[gateway] if edge.target not in own["target"]]
+        weight = _UNSEEN_EDGE * own["weight"].to_numpy().mean()
+        imagined = (own.head(1).with_columns(target=pl.lit(target), weight=weight) for target in unseen)
+        ways[gateway] = routes(pl.concat([own, *imagined]), seen.milestones)
+    return [
+        edge.model_copy(update=ways[edge.source][edge.target]._asdict()) if edge.source in ways else edge
+        for edge in model.edges
+    ]
+
+
+def _missing_delays(model: Model, seen: Observation, nodes: dict[str, Node]) -> dict[str, Delay]:
+    """By the task that each would stand before."""
+    new_id, missing = unused_ids(model.node), {}
+    uncovered = pl.when("is_delayed").then(0.0).otherwise(pl.col("delay", "unexplained")).name.keep()
+    for (name,), own in (
+        seen.steps.drop_nulls("task").with_columns(uncovered).group_by("task", maintain_order=True)
+    ):
+        if isinstance(task := nodes[name], Task) and needs_delay(own, task.duration.mean):
+            visits = own.with_columns(target_visit=pl.col("move").rank("dense").over("order"))
+            hours, timing = (
+                seen.workforce.pool_calendars[name],
+                delay_timing(visits, seen.milestones)._asdict(),
+            )
+            missing[name] = Delay(id=new_id(f"wait for {task.name or name}"), calendar=hours, **timing)
+    return missing
+
+
+def _agents(model: Model, seen: Observation, nodes: dict[str, Node]) -> tuple[Agent, ...]:
+    """An agent who is learned anew keeps what no event shows."""
+    if seen.keeps_agents:
+        return model.agents
+    needed = {name for node in nodes.values() if isinstance(node, Task) for name in node.agents}
+    needed.update(when.agent for _, when in model.conditions() if when.agent)
+    agents = dict(model.agent)
+    for name, learned in seen.workforce.agents.items():
+        shown = {field: getattr(learned, field) for field in ("count", "calendar", "overtime", "speed")}
+        agents[name] = agents.get(name, learned).model_copy(update=shown)
+    return tuple(agent for name, agent in agents.items() if name in needed)
+
+
+def _arrivals(given: Arrivals | None, history: TrainingLog, timezone: str) -> Arrivals | None:
+    learned = learn_arrivals(history, timezone)
+    if not given or not learned:
+        return learned or given
+    shown = {name: value for name, value in learned if value and (name != "profit_factors" or learned.value)}
+    return given.model_copy(update=shown | {"weekly_profile": learned.weekly_profile})
+
+
+def _notes(model: Model, seen: Observation, missing_delays: Collection[str]) -> Iterator[str]:
+    if not seen.keeps_agents:
+        yield "The agents and their calendars were learned from the events."
+    if seen.strangers:
+        yield f"{len(seen.strangers)} activities are not in the model, such as {seen.strangers[0]!r}."
+    if silent := [task.name or task.id for task in model.tasks if task.id not in seen.work["activity"]]:
+        yield f"{len(silent)} tasks have no events and keep their parameters, such as {silent[0]!r}."
+    if misfits := seen.steps.filter(~pl.col("fits"))["order"].n_unique():
+        yield f"{misfits:,} of {seen.steps['order'].n_unique():,} orders took a path that the model lacks."
+    if missing_delays:
+        steps = seen.steps.filter(pl.col("task").is_in(list(missing_delays)), ~pl.col("is_delayed"))
+        share = float(steps["delay"].sum()) / float((seen.steps["delay"] + seen.steps["queue"]).sum())
+        yield (
+            f"{share:.0%} of all waiting has no queue to explain it and no delay in the model, which is "
+            "therefore too quick. Calibration makes up for part of that; add_delays does it properly."
+        )

@@ -1,0 +1,78 @@
+"""What a model was learned from, and what had to be estimated."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import polars as pl
+
+from app.core.fields import Document
+from app.discovery.training_log import TrainingLog
+from app.process.graph import Parallel
+from app.process.log import Log
+from app.process.model import Model
+
+
+class Report(Document):
+    """What a model was learned from, and what it holds."""
+
+    events: int
+    orders: int
+    open_orders: int
+    tasks: int
+    agents: int
+    parallel_blocks: int
+    delay_share: float
+    """The share of all waiting that no queue or shift explains. Staffing cannot shorten that part."""
+    notes: tuple[str, ...]
+    """What had to be estimated or corrected."""
+
+
+@dataclass(frozen=True)
+class Discovery:
+    model: Model
+    report: Report
+    learned_until: datetime
+    """The newest event that the model has seen."""
+
+
+def report_on(model: Model, history: TrainingLog, steps: pl.DataFrame, notes: Iterable[str]) -> Report:
+    """Each of `steps` says whether it `is_delayed` in the model."""
+    waiting = float((steps["delay"] + steps["queue"]).sum())
+    splits = (n for n in model.nodes if isinstance(n, Parallel) and len(model.edges_from[n.id]) > 1)
+    return Report(
+        events=len(history.events),
+        orders=len(history.orders),
+        open_orders=round(history.orders["open"].sum()),
+        tasks=len(model.tasks),
+        agents=len(model.agents),
+        parallel_blocks=sum(1 for _ in splits),
+        delay_share=round(float(steps.filter("is_delayed")["delay"].sum()) / waiting, 3) if waiting else 0,
+        notes=tuple(notes),
+    )
+
+
+def general_notes(
+    log: Log, history: TrainingLog, model: Model, made_up: Collection[str], open_ids: Collection[str] | None
+) -> Iterator[str]:
+    if len(history.orders) < log.events["order_id"].n_unique():
+        yield f"Only the newest {len(history.orders):,} orders were used; older ones would hardly count."
+    if open_ids is None:
+        yield "With no snapshot, which orders are still open was estimated from how orders usually go on."
+    if startless := log.events["started_at"].null_count():
+        yield (
+            f"{startless:,} events have no start time. They count as instant, and the time before them as a "
+            "delay, so staffing changes will not shorten it."
+        )
+    if made_up:
+        yield f"{len(made_up)} activities name no agent. Each got a stand-in agent that is never busy."
+    for window in history.windows:
+        start, end = (datetime.fromtimestamp(time, UTC).date() for time in (window.start, window.end))
+        yield (
+            f"From {start} to {end} the log seems to hold only orders that finished in that period. "
+            "Slow orders were weighted up to make good the missing ones."
+        )
+    if model.arrivals is None:
+        yield "There are too few orders to learn their arrivals, so no future orders are simulated."
+    if (history.orders["open"] < 0.5).sum() < 30:
+        yield "Fewer than 30 orders have finished, so the model is a rough guess."

@@ -1,0 +1,122 @@
+"""Weekly calendars, from the quarter-hours in which people are seen at work."""
+
+from itertools import groupby
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from app.core.compilation import Floats, compiled
+from app.core.fields import HOUR, WEEK
+from app.process.calendars import WEEKDAYS, Calendar, Shift
+
+Week = NDArray[np.bool_]
+"""For each quarter-hour from Monday 00:00, whether it is working time."""
+
+_SLOT = HOUR / 4
+SLOTS = int(WEEK / _SLOT)
+_SLOTS_A_DAY = SLOTS // 7
+_STRAY_SHARE = 0.01  # how busy people are off shift, relative to on shift
+_PRICE_OF_A_CHANGE = 4.0  # in log-likelihood, for each start or end of a shift
+_PRICE_OF_DETAIL = 8.0  # the same for a whole calendar; higher, since its changes were picked from many
+
+
+def sightings(events: pl.DataFrame, timezone: str) -> pl.DataFrame:
+    """Each `agent`, `activity` and `slot` of the week with work in it, once for each real `quarter`."""
+    brief = pl.col("end") - pl.col("start") < HOUR
+    moments = pl.concat(
+        [
+            events.select("agent", "activity", time=pl.col("start") + 0.001),
+            events.select("agent", "activity", time=pl.max_horizontal("start", pl.col("end") - 0.001)),
+            events.filter(brief).select("agent", "activity", time=(pl.col("start") + pl.col("end")) / 2),
+        ]
+    )
+    quarters = moments.select("agent", "activity", quarter=(pl.col("time") // _SLOT).cast(pl.Int64)).unique()
+    local = (
+        (pl.col("quarter") * int(_SLOT * 1e6)).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(timezone)
+    )
+    day, hour, minute = (
+        part.cast(pl.Int64) for part in (local.dt.weekday(), local.dt.hour(), local.dt.minute())
+    )
+    return quarters.with_columns(slot=(day - 1) * _SLOTS_A_DAY + hour * 4 + minute // 15)
+
+
+def slot_counts(seen: pl.DataFrame) -> Floats:
+    return np.bincount(seen.unique(["agent", "quarter"])["slot"].to_numpy(), minlength=SLOTS).astype(float)
+
+
+def working_week(counts: Floats, covered: Floats, usual: Week | None = None) -> Week:
+    """The likeliest shifts, given how often each slot occurs. A simpler week stands unless clearly worse."""
+    free = _likeliest(counts, covered)
+    by_day = np.where(free, counts, 0).reshape(7, -1).sum(axis=1)
+    working_days = by_day > 0.2 * by_day.max()
+    day = _likeliest(*(slots.reshape(7, -1)[working_days].sum(axis=0) for slots in (counts, covered)))
+    prices = [
+        *([] if usual is None else [(usual, 0)]),
+        (np.ones(SLOTS, bool), 0 if usual is None else 1),
+        (np.outer(working_days, day).ravel(), _changes(day) + _changes(working_days) / 2),
+        (free, _changes(free)),
+    ]
+    return max(
+        (entry for entry in prices if entry[0].any()),
+        key=lambda entry: _likelihood(counts, covered, entry[0]) - _PRICE_OF_DETAIL * entry[1],
+    )[0]
+
+
+def _likeliest(counts: Floats, covered: Floats) -> Week:
+    """Of any cycle: a week, or a day."""
+    on, size = np.ones(len(counts), bool), len(counts)
+    for _ in range(4):
+        rate = counts[on].sum() / max(covered[on].sum(), 1)
+        evidence = -counts * np.log(_STRAY_SHARE) - rate * covered * (1 - _STRAY_SHARE)
+        found = _best_path(np.tile(evidence, 3), _PRICE_OF_A_CHANGE)[size : 2 * size]
+        on = found if found.any() else on
+    return on
+
+
+def _changes(on: Week) -> float:
+    return float((on != np.roll(on, 1)).sum())
+
+
+def _likelihood(counts: Floats, covered: Floats, week: Week) -> float:
+    shape = np.where(week, 1, _STRAY_SHARE)
+    return float(counts @ np.log(shape / (shape @ covered)))
+
+
+@compiled
+def _best_path(evidence: Floats, price: float) -> Week:
+    """Viterbi over two states, where `evidence` is what being on gains over being off."""
+    lead = np.empty(len(evidence))
+    carried = 0.0
+    for slot in range(len(evidence)):
+        lead[slot] = carried + evidence[slot]
+        carried = min(max(lead[slot], -price), price)
+    on = np.empty(len(evidence), np.bool_)
+    state = lead[-1] > 0
+    for slot in range(len(evidence) - 1, -1, -1):
+        state = lead[slot] > (-price if state else price)
+        on[slot] = state
+    return on
+
+
+def as_calendar(week: Week, timezone: str) -> Calendar | None:
+    """None for a week with no break."""
+    if week.all():
+        return None
+    days_of: dict[tuple[int, int], list[str]] = {}
+    for day, slots in zip(WEEKDAYS, week.reshape(7, -1), strict=True):
+        start = 0
+        for on, run in groupby(slots):
+            end = start + len(list(run))
+            if on:
+                days_of.setdefault((start, end), []).append(day)
+            start = end
+    shifts = [
+        Shift.model_validate({"days": days, "start": _clock(start), "end": _clock(end)})
+        for (start, end), days in days_of.items()
+    ]
+    return Calendar(shifts=tuple(shifts), timezone=timezone)
+
+
+def _clock(slot: int) -> str:
+    return f"{slot // 4:02}:{slot % 4 * 15:02}"

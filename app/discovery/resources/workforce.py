@@ -1,0 +1,186 @@
+"""Who does what, when they work, and how many things at once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count as count_from
+from itertools import filterfalse
+from math import inf
+
+import numpy as np
+import polars as pl
+
+from app.core.compilation import Floats, Ints, Rows
+from app.core.fields import DAY, WEEK
+from app.discovery.resources.shifts import SLOTS, Week, as_calendar, sightings, slot_counts, working_week
+from app.process.calendars import Calendar
+from app.process.model import Agent, Model
+from app.process.timetable import ALWAYS, Timetable, working_times
+
+_RARE_HELP = 0.02  # agents who together did this share of an activity's recent work are left off it
+_UNLIMITED = 100_000
+
+
+@dataclass(frozen=True)
+class Workforce:
+    agents: dict[str, Agent]
+    pools: dict[str, list[str]]
+    """By activity, who does it, the busiest first."""
+    pool_calendars: dict[str, str | None]
+    """By activity, when it is done."""
+    calendars: dict[str, Calendar]
+    interrupted: set[str]
+    """Agents whose overlapping tasks interrupt one another instead of going on side by side."""
+    period: tuple[float, float]
+    timezone: str
+
+    @cached_property
+    def timetable(self) -> tuple[Rows, Ints]:
+        timetable = Timetable(0, *self.period, self.timezone)
+        for calendar in self.calendars.values():
+            timetable.add(calendar)
+        return timetable.arrays()
+
+    def working_time(self, calendars: pl.Series, starts: pl.Series, ends: pl.Series) -> Floats:
+        numbers = {name: number for number, name in enumerate(self.calendars)}
+        indexes = calendars.cast(pl.String).replace_strict(numbers, default=ALWAYS, return_dtype=pl.Int64)
+        columns = (column.to_numpy(writable=True) for column in (indexes.fill_null(ALWAYS), starts, ends))
+        return np.maximum(working_times(*self.timetable, *columns), 0)
+
+    def time_off(self, agent: str) -> tuple[Floats, Floats]:
+        """The starts and ends of the agent's time off shift."""
+        calendar = self.agents[agent].calendar
+        if calendar is None:
+            return np.empty(0), np.empty(0)
+        (spans, bounds), number = self.timetable, list(self.calendars).index(calendar)
+        own = spans[bounds[number] : bounds[number + 1]]
+        return np.append(self.period[0] - WEEK, own["end"]), np.append(own["start"], self.period[1] + WEEK)
+
+
+def with_agents(events: pl.DataFrame) -> tuple[pl.DataFrame, set[str]]:
+    """An activity that never names an agent gets one of its own, without a limit; these are returned too."""
+    nameless = pl.col("agent").is_null().all().over("activity")
+    stand_in = pl.format("anyone for {}", pl.col("activity").str.slice(0, 400))
+    made_up = set(events.filter(nameless).select(stand_in).to_series())
+    return events.with_columns(agent=pl.when(nameless).then(stand_in).otherwise("agent")), made_up
+
+
+def learn_workforce(
+    events: pl.DataFrame,
+    made_up: set[str],
+    now: float,
+    timezone: str,
+    given: dict[str, Calendar] | None = None,
+) -> Workforce:
+    """`events` has a `weight`, and an `agent` for at least one event of each activity.
+
+    The `given` calendars stay, under their names.
+    """
+    named = events.drop_nulls("agent")
+    pools = _pools(named)
+    seen, covered = sightings(named, timezone), _covered(named, timezone)
+    usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
+    calendars = dict(given or {})
+    names = {calendar: name for name, calendar in calendars.items()}
+    unused = filterfalse(calendars.__contains__, map("calendar {}".format, count_from(1)))
+
+    def name_of(week: Week) -> str | None:
+        calendar = as_calendar(week, timezone)
+        if calendar and calendar not in names:
+            names[calendar] = next(unused)
+            calendars[names[calendar]] = calendar
+        return names[calendar] if calendar else None
+
+    pool_calendars = {activity: name_of(usual[activity]) for activity in pools}
+    work, seen_of = named.partition_by("agent", as_dict=True), seen.partition_by("agent", as_dict=True)
+    agents, interrupted = {}, set()
+    for name in sorted({agent for pool in pools.values() for agent in pool}):
+        own = work[name,].drop_nulls("end").sort("start", "end", descending=[False, True])
+        main = work[name,]["activity"].mode().sort()[0]
+        week = working_week(slot_counts(seen_of[name,]), covered, usual[main])
+        starts, ends = own["start"].to_numpy(), own["end"].to_numpy()
+        if name not in made_up and _interrupts(starts, ends):
+            interrupted.add(name)
+        count = _UNLIMITED if name in made_up else 1 if name in interrupted else _at_once(starts, ends)
+        agents[name] = Agent(id=name, count=count, calendar=name_of(week))
+    found = Workforce(agents, pools, pool_calendars, calendars, interrupted, _period(events, now), timezone)
+    if _finish_before_leaving(found, named.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
+        agents.update({n: a.model_copy(update={"overtime": True}) for n, a in agents.items() if a.calendar})
+    return found
+
+
+def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) -> Workforce:
+    """As a model has it. Activities are the ids of its tasks."""
+    pools = {task.id: list(task.agents) for task in model.tasks}
+    hours = {task: model.agent[pool[0]].calendar for task, pool in pools.items()}
+    interrupted = {agent for task in model.tasks if task.preemptible for agent in task.agents}
+    interrupted -= {agent.id for agent in model.agents if agent.count > 1}  # their tasks overlap anyway
+    return Workforce(model.agent, pools, hours, model.calendars, interrupted, _period(events, now), timezone)
+
+
+def _period(events: pl.DataFrame, now: float) -> tuple[float, float]:
+    return float(events["start"].to_numpy().min()) - 2 * DAY, now
+
+
+def _pools(events: pl.DataFrame) -> dict[str, list[str]]:
+    shares = (
+        events.group_by("activity", "agent")
+        .agg(pl.sum("weight").round(6))
+        .sort("activity", "weight", "agent", descending=[False, True, False])
+        .filter((pl.col("weight").cum_sum(reverse=True) > _RARE_HELP * pl.sum("weight")).over("activity"))
+    )
+    return dict(shares.group_by("activity", maintain_order=True).agg("agent").iter_rows())
+
+
+def _covered(events: pl.DataFrame, timezone: str) -> Floats:
+    """How often each slot of the week occurs in the log's period."""
+    starts = events["start"].to_numpy()
+    if np.ptp(starts) > 4 * WEEK:
+        return np.ones(SLOTS)
+    quarters = pl.DataFrame({"start": np.arange(starts.min(), starts.max() + 1, WEEK / SLOTS)})
+    return slot_counts(sightings(quarters.with_columns(end="start", agent=0, activity=0), timezone))
+
+
+def _at_once(starts: Floats, ends: Floats) -> int:
+    """How many tasks the agent has in hand, rare peaks aside. An overlap of a second is rounding."""
+    lasting = ends - starts > 1
+    starts, ends = starts[lasting], np.sort(ends[lasting]) - 1
+    in_hand = np.arange(1, len(starts) + 1) - np.searchsorted(ends, starts, side="right")
+    return int(np.quantile(in_hand, 0.99, method="lower")) if len(starts) else 1
+
+
+def _interrupts(starts: Floats, ends: Floats) -> bool:
+    """An interruption ends before the task that it interrupted, and explains why that took so long."""
+    overlapping = starts[1:] < ends[:-1] - 1
+    if overlapping.sum() < max(5, 0.01 * len(starts)) or (ends[1:] <= ends[:-1])[overlapping].mean() < 0.9:
+        return False
+    net = time_in_hand(starts, ends)
+    return bool(net.std() < 1.2 * net.mean())
+
+
+def time_in_hand(starts: Floats, ends: Floats) -> Floats:
+    """For one person's tasks, sorted by start. Each moment goes to the open task that was begun last."""
+    held, begun, clock = np.zeros(len(starts)), list[int](), -inf
+    for task, start in enumerate([*starts, inf]):
+        while begun and clock < start:
+            until = max(min(ends[begun[-1]], start), clock)
+            held[begun[-1]] += until - clock
+            clock = until
+            if ends[begun[-1]] <= start:
+                begun.pop()
+        clock = start
+        begun.append(task)
+    return held
+
+
+def _finish_before_leaving(workforce: Workforce, events: pl.DataFrame) -> bool:
+    """Whether far fewer tasks rest over a break than would if people dropped them at the end of a shift."""
+    expected = rested = 0.0
+    for (name,), own in events.group_by("agent"):
+        off_from, off_until = workforce.time_off(name)
+        if len(off_from) > 1:
+            starts, ends = own["start"].to_numpy(), own["end"].to_numpy()
+            rests = np.searchsorted(off_until, ends, side="right") > np.searchsorted(off_from, starts)
+            shift_length = (off_from[1:] - off_until[:-1]).mean()
+            expected += np.minimum((ends - starts)[~rests] / shift_length, 1).sum()
+            rested += rests.sum()
+    return rested < 0.5 * expected

@@ -1,0 +1,1 @@
+"""From events and a model to the live state: which orders are open, and where each stands."""

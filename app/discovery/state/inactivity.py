@@ -1,0 +1,201 @@
+"""What an order's silence says: which step it is waiting for, and when it should count as closed.
+
+After a gateway the events do not tell which way an order went until its next task starts. Each way is
+weighed by its probability times the chance of hearing nothing for this long on it.
+"""
+
+from collections.abc import Iterator
+from math import exp, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from app.core.compilation import Floats, Rows, compiled
+from app.core.fields import DAY, WEEK, YEAR
+from app.process.graph import Delay, End, Exclusive, Node, Parallel, Task, Timed
+from app.process.model import Model
+from app.process.overrides import Context
+from app.process.sampling import DistributionTable, draw, survival
+from app.process.timetable import ALWAYS, Timetable, working_time
+
+_UNLIKELY = 1e-4
+_UNKNOWN_WAIT = WEEK
+
+
+class Way(NamedTuple):
+    """A node that is no exclusive gateway, and how likely a token is to go there next."""
+
+    node: str
+    probability: float
+    law: int
+    """At a delay, its distribution for this order."""
+
+
+class InactivityModel:
+    """One for each model: it keeps what it has worked out."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        laws = DistributionTable()
+        delays = [node for node in model.nodes if isinstance(node, Delay)]
+        durations = [d for node in delays for d in (node.duration, *(o.duration for o in node.overrides))]
+        self._law = {id(duration): laws.add(duration) for duration in durations}
+        self._laws, self._values = laws.arrays()
+        self._queue_waits: dict[str, float | None] = {}
+        self._quiet_times: dict[tuple[Way, ...], float] = {}
+        means = sum(node.duration.mean for node in model.nodes if isinstance(node, Timed))
+        self.abandoned_after = (
+            max(10 * means, 30 * DAY) if model.abandoned_after is None else model.abandoned_after
+        )
+
+    def ways(
+        self, node: str, context: Context, visits: dict[str, int], through_merges: bool = False
+    ) -> list[Way]:
+        found: dict[str, float] = {}
+        for name, probability in self._follow(node, 1.0, context, visits, through_merges, depth=0):
+            found[name] = found.get(name, 0) + probability
+        return [
+            Way(name, p, self._law_at(self._model.node[name], context, visits)) for name, p in found.items()
+        ]
+
+    def _follow(
+        self,
+        name: str,
+        probability: float,
+        context: Context,
+        visits: dict[str, int],
+        merges: bool,
+        depth: int,
+    ) -> Iterator[tuple[str, float]]:
+        node, edges = self._model.node[name], self._model.edges_from[name]
+        passes = isinstance(node, Exclusive) or (merges and isinstance(node, Parallel) and len(edges) == 1)
+        if not passes or depth > 8 or (depth and probability < _UNLIKELY):
+            yield name, probability
+            return
+        here = context._replace(visit=visits.get(name, 0) + 1)
+        for edge in edges:
+            if chance := edge.probability_in(here):
+                yield from self._follow(edge.target, probability * chance, context, visits, merges, depth + 1)
+
+    def _law_at(self, node: Node, context: Context, visits: dict[str, int]) -> int:
+        if not isinstance(node, Delay):
+            return -1
+        return self._law[id(node.duration_in(context._replace(visit=visits.get(node.id, 0) + 1)))]
+
+    def chances(self, ways: list[Way], since: float, clock: "Clock") -> dict[str, float]:
+        """Where a token of an order that is known to be open stands, given silence since `since`."""
+        weights: dict[str, float] = {}
+        for way in ways:
+            node = self._model.node[way.node]
+            waited = clock.working_time_since(
+                since, node.calendar if isinstance(node, Delay) else self._hours(node)
+            )
+            for name, chance in self._still_waiting(way, waited, default_wait=inf):
+                weights[name] = weights.get(name, 0) + way.probability * chance
+        if sum(weights.values()) < 1e-12:
+            weights = self._overdue(ways)
+        total = sum(weights.values())
+        kept = {name: weight for name, weight in weights.items() if weight > _UNLIKELY * total}
+        return {name: weight / sum(kept.values()) for name, weight in kept.items()}
+
+    def _overdue(self, ways: list[Way]) -> dict[str, float]:
+        """Silent for longer than any way explains: the ways with the longest waits are the least absurd."""
+        waits = [self._laws["mean"][w.law] if w.law >= 0 else self._queue_wait(w.node) or 0 for w in ways]
+        open_ways = [(w, wait) for w, wait in zip(ways, waits, strict=True) if not self._is_end(w.node)]
+        return {w.node: w.probability * (1 + wait) for w, wait in open_ways} or {ways[0].node: 1.0}
+
+    def _still_waiting(self, way: Way, waited: float, default_wait: float) -> list[tuple[str, float]]:
+        node = self._model.node[way.node]
+        if isinstance(node, Delay):
+            following = self._model.edges_from[node.id][0].target
+            delayed, queued = _delayed_or_queued(
+                self._laws, self._values, way.law, waited, self._queue_wait(following) or 0.0
+            )
+            return [(node.id, delayed), (following, queued)]
+        if isinstance(node, End):
+            return []
+        wait = self._queue_wait(node.id)
+        wait = default_wait if wait is None else wait
+        return [(node.id, exp(-waited / max(wait, 1.0)))]
+
+    def _queue_wait(self, name: str) -> float | None:
+        """The usual time until the first task from here starts, where the model knows it."""
+        if name not in self._queue_waits:
+            node, self._queue_waits[name] = self._model.node[name], None
+            if isinstance(node, Task):
+                self._queue_waits[name] = node.usual_wait
+            elif not isinstance(node, Parallel) or len(self._model.edges_into[name]) == 1:
+                waits = [self._queue_wait(edge.target) for edge in self._model.edges_from[name]]
+                self._queue_waits[name] = max((wait for wait in waits if wait is not None), default=None)
+        return self._queue_waits[name]
+
+    def _hours(self, node: Node) -> str | None:
+        """The calendar in which the wait for a node passes: that of its first task's first agent."""
+        for _ in range(8):
+            if isinstance(node, Task):
+                return self._model.agent[node.agents[0]].calendar
+            if edges := self._model.edges_from[node.id]:
+                node = self._model.node[edges[0].target]
+        return None
+
+    def _is_end(self, name: str) -> bool:
+        return isinstance(self._model.node[name], End)
+
+    def quiet_time(self, ways: list[Way]) -> float:
+        """The silence after which having ended is likelier than not. Infinite if it cannot have ended."""
+        key = tuple(ways)
+        if key not in self._quiet_times:
+            times = [0.0, *np.geomspace(1, 10 * YEAR, 200)] if any(map(self._leads_to_end, ways)) else []
+            self._quiet_times[key] = next((time for time in times if self._has_ended(ways, time)), inf)
+        return self._quiet_times[key]
+
+    def _leads_to_end(self, way: Way) -> bool:
+        name = way.node
+        while not isinstance(self._model.node[name], Task) and len(self._model.edges_from[name]) == 1:
+            name = self._model.edges_from[name][0].target
+        return self._is_end(name)
+
+    def _has_ended(self, ways: list[Way], silence: float) -> bool:
+        ended = waiting = 0.0
+        for way in ways:
+            node = self._model.node[way.node]
+            waited = self._working_share(
+                node.calendar if isinstance(node, Delay) else self._hours(node), silence
+            )
+            still = sum(chance for _, chance in self._still_waiting(way, waited, _UNKNOWN_WAIT))
+            waiting += way.probability * still
+            ended += way.probability * (1 - still) * self._leads_to_end(way)
+        return ended >= waiting and ended > 0
+
+    def _working_share(self, calendar: str | None, silence: float) -> float:
+        if calendar is None:
+            return silence
+        spans = [(s.span, len(s.days)) for s in self._model.calendars[calendar].shifts]
+        return silence * min(sum((end - start) * days for (start, end), days in spans) / WEEK, 1)
+
+
+class Clock:
+    """Working time up to one instant."""
+
+    def __init__(self, model: Model, now: float, earliest: float, timezone: str) -> None:
+        self._now = now
+        timetable = Timetable(now, min(earliest - now, 0), 0, timezone)
+        self._index = {name: timetable.add(calendar) for name, calendar in model.calendars.items()}
+        self._spans, self._bounds = timetable.arrays()
+
+    def working_time_since(self, since: float, calendar: str | None) -> float:
+        index = ALWAYS if calendar is None else self._index[calendar]
+        return working_time(self._spans, self._bounds, index, min(since - self._now, 0.0), 0.0)
+
+
+@compiled
+def _delayed_or_queued(
+    laws: Rows, values: Floats, law: int, waited: float, queue_wait: float
+) -> tuple[float, float]:
+    """The chances that a delay is not over, and that it is but an exponential wait after it is not."""
+    queued, points = 0.0, 32
+    if queue_wait > 0:
+        for point in range(points):
+            over_for = waited - draw(laws[law], values, (point + 0.5) / points)
+            queued += exp(-over_for / queue_wait) / points if over_for >= 0 else 0.0
+    return survival(laws[law], values, waited), queued

@@ -1,0 +1,1 @@
+"""Parsers for columns of dates, instants and numbers as people spell them."""

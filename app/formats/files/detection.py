@@ -1,0 +1,97 @@
+"""Recognises a file by its content and hands it to the reader of its format."""
+
+import json
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from app.core.errors import InvalidInput
+from app.formats.files.decoding import as_utf8
+from app.formats.files.delimited import read_delimited
+from app.formats.files.markup import declared_encoding
+from app.formats.files.ocel import ObjectLog, is_ocel, ocel_from_json, ocel_from_sqlite, ocel_from_xml
+from app.formats.files.records import parse_json, read_json, read_json_lines, read_parquet
+from app.formats.files.unpacking import ZIP, unpack
+from app.formats.files.workbook import read_workbook
+from app.formats.files.xes import read_xes
+from app.formats.options import ReadOptions, TableOptions
+from app.formats.tables.columns import Column, known_headers
+from app.formats.tables.sheet import Sheet
+from app.formats.tables.typed import Table
+
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx with no password",
+    b"%PDF-": "a PDF; export the data as CSV or Excel (.xlsx)",
+    b"7z\xbc\xaf": "a 7z archive; pack it with zip or gzip",
+    b"Rar!\x1a": "a RAR archive; pack it with zip or gzip",
+    b"\xfd7zXZ": "an xz archive; pack it with zip or gzip",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive; pack it with zip or gzip",
+}
+
+
+def open_table(
+    source: Path | bytes, columns: Sequence[Column], options: TableOptions, timezone: str, limit: int
+) -> Table:
+    found = _read(unpack(source, limit, options.sheet), options, known_headers(columns, options), limit)
+    if isinstance(found, ObjectLog):
+        found = found.flatten(options.object_type if isinstance(options, ReadOptions) else None)
+    return Table(found, columns, options, timezone)
+
+
+@contextmanager
+def naming(source: Path | bytes, filename: str | None) -> Iterator[None]:
+    """Puts the file's name before the message of a refusal."""
+    name = filename or (source.name if isinstance(source, Path) else None)
+    try:
+        yield
+    except InvalidInput as error:
+        error.args = (f"{name}: {error}" if name else str(error),)
+        raise
+
+
+def _read(content: bytes, options: TableOptions, known: Collection[str], limit: int) -> Sheet | ObjectLog:
+    if content.startswith(ZIP):
+        return read_workbook(content, options.sheet, known)
+    if content.startswith(b"PAR1") and not content[4:5].isalnum():
+        return read_parquet(content, limit)
+    if content.startswith(b"SQLite format 3\0"):
+        return ocel_from_sqlite(content)
+    for mark, what in _UNREAD.items():
+        if content.startswith(mark):
+            raise InvalidInput(f"the file is {what}")
+    text, warnings = as_utf8(content, options.encoding or declared_encoding(content))
+    if re.match(rb"\s*<(\?xml|!|(\w+:)?(log|html|table|definitions)\b)", text):
+        found = _from_xml(text)
+    elif re.match(rb'\s*((//|#|```)[^\n]*\s+)?(\{\s*["}]|\[\s*[\[{\]])', text):
+        found = _from_json(text)
+    else:
+        found = read_delimited(text, options, known)
+    found.warnings += warnings
+    return found
+
+
+def _from_xml(text: bytes) -> Sheet | ObjectLog:
+    mark = re.search(rb"<(?:\w+:)?(trace|events|objects|definitions)[\s>/]", text)
+    if mark is None:
+        raise InvalidInput("the XML holds neither XES traces nor OCEL events; export it as XES, OCEL or CSV")
+    if mark[1] == b"definitions":
+        raise InvalidInput("the file is a BPMN model and holds no events; send it as the twin's model")
+    return read_xes(text) if mark[1] == b"trace" else ocel_from_xml(text)
+
+
+def _first_of_several(text: bytes) -> list[bytes]:
+    lines = text[: 2**20].strip().splitlines()[:5]
+    return lines if len(lines) > 1 else []
+
+
+def _from_json(text: bytes) -> Sheet | ObjectLog:
+    try:
+        document = parse_json(text.decode())
+    except json.JSONDecodeError as error:
+        if any(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in _first_of_several(text)):
+            return read_json_lines(text)
+        raise InvalidInput(
+            f"the file is not valid JSON ({error.msg} at line {error.lineno}, column {error.colno}); mend it"
+        ) from None
+    return ocel_from_json(document) if is_ocel(document) else read_json(document)

@@ -1,0 +1,87 @@
+"""A file's content, taken out of gzip and zip without ever holding more than a limit."""
+
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase, BytesIO
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from app.core.errors import InvalidInput, unknown
+
+MAX_UNPACKED_BYTES = 2**30
+ZIP = b"PK\x03\x04"
+
+_GZIP = b"\x1f\x8b"
+_MOST_LAYERS = 3
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def unpack(source: Path | bytes, limit: int, member: str | None = None) -> bytes:
+    """A workbook is a zip archive too; it stays packed, once its size is known to be within the limit."""
+    content = source if isinstance(source, bytes) else _read(source)
+    for _ in range(_MOST_LAYERS + 1):
+        with _refusing_damage():
+            if content.startswith(_GZIP):
+                content = _at_most(gzip.GzipFile(fileobj=BytesIO(content)), limit)
+            elif content.startswith(ZIP):
+                archive = zipfile.ZipFile(BytesIO(content))
+                if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                    # zipfile never reads past the size that an entry declares.
+                    require_within(sum(entry.file_size for entry in archive.infolist()), limit)
+                    return content
+                content = _at_most(archive.open(_choose(archive, member)), limit)
+            elif content:
+                return content
+            else:
+                raise InvalidInput("the file is empty; export it again")
+    raise InvalidInput("the file is packed many times over; unpack it first")
+
+
+def require_within(size: int, limit: int) -> None:
+    if size > limit:
+        raise InvalidInput(f"the file unpacks to more than the limit of {limit:,} bytes; split it into parts")
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InvalidInput(f"the file cannot be opened ({error.strerror}); check its path") from None
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput:
+        raise
+    except _DAMAGE as error:
+        raise InvalidInput(f"the archive is damaged, cut off or locked ({error}); pack it again") from None
+
+
+def _at_most(stream: IO[bytes] | BufferedIOBase, limit: int) -> bytes:
+    content = BytesIO()
+    with stream:
+        while chunk := stream.read(2**20):
+            content.write(chunk)
+            require_within(content.tell(), limit)
+    return content.getvalue()
+
+
+def _choose(archive: zipfile.ZipFile, member: str | None) -> str:
+    names = [
+        name
+        for name in archive.namelist()
+        if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")  # macOS adds `._name`
+    ]
+    if len(names) == 1:
+        return names[0]
+    if member is None:
+        raise InvalidInput(f"the archive holds {len(names)} files, {names[:10]}; name one with option sheet")
+    if member not in names:
+        raise unknown("file in the archive", member, names)
+    return member

@@ -1,0 +1,1 @@
+"""From a sheet of text to typed columns, each in its role."""

@@ -1,0 +1,102 @@
+"""What every kind of file is first turned into: named columns of text, with each row's place in the file."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from statistics import median_high
+from typing import NamedTuple
+
+import polars as pl
+
+from app.core.errors import InvalidInput
+
+HEADER_WITHIN = 50
+MOST_COLUMNS = 2000
+
+_MOST_CELLS = 200_000_000
+
+
+class BadRow(NamedTuple):
+    line: int
+    reason: str
+
+
+@dataclass
+class Sheet:
+    cells: pl.DataFrame
+    """Trimmed text, null where empty."""
+    lines: pl.Series
+    format: str
+    unit: str = "line"
+    """What `lines` counts, in the words of a message."""
+    rejected: list[BadRow] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    roles: dict[str, str] = field(default_factory=dict)
+    """The headers that the format's standard gives to roles. They win over any other."""
+    decimal_point: bool = False
+    """Whether the format suggests that 1.234 is a little more than one."""
+
+
+def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, format: str) -> Sheet:
+    """Without empty rows, ruled lines, repeats of the header, and columns with neither name nor value."""
+    require_holdable(len(header), cells.height)
+    if not header:
+        raise InvalidInput("the file holds no table; export it again with a header row and data")
+    header = [name.strip() for name in header]
+    cells.columns = [str(number) for number in range(len(header))]
+    trimmed = pl.all().cast(pl.String).str.strip_chars()
+    cells = cells.select(trimmed).select(pl.when(pl.col(c) != "").then(c) for c in cells.columns)
+    blank = pl.all_horizontal(pl.all().str.contains(r"^[-=+]{3,}$").fill_null(True))
+    repeat = pl.all_horizontal(pl.nth(n).eq_missing(name or None) for n, name in enumerate(header))
+    filled = cells.select(~blank & ~repeat).to_series()
+    cells, lines = cells.filter(filled), lines.filter(filled)
+    columns: dict[str, pl.Series] = {}
+    for number, (name, values) in enumerate(zip(header, cells, strict=True), 1):
+        if name or values.count():
+            columns[_unused(name or f"column {number}", columns)] = values
+    return Sheet(pl.DataFrame(columns), lines.cast(pl.Int64), format)
+
+
+def require_holdable(width: int, height: int) -> None:
+    """An empty cell takes memory too, though it may take no byte of the file."""
+    if width > MOST_COLUMNS or width * height > _MOST_CELLS:
+        raise InvalidInput(
+            f"the table has over {MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells; "
+            "export only the columns that matter, or split it into parts"
+        )
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    name = name.replace("\0", "")
+    if (name.startswith("^") and name.endswith("$")) or name == "*":  # Polars would take it for a pattern
+        name = f"({name})"
+    candidates = (name if copy == 1 else f"{name} ({copy})" for copy in range(1, len(taken) + 2))
+    return next(candidate for candidate in candidates if candidate not in taken)
+
+
+def plain(name: str) -> str:
+    """A header without what people spell differently: case, accents, spaces, punctuation, a copy's number."""
+    name = re.sub(r" \((\d+|UTC)\)$", "", name)
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+
+
+class Header(NamedTuple):
+    """Compares so that the likelier of two headers is the greater."""
+
+    known_names: int
+    width: int
+    row: int
+
+
+def find_header(rows: Sequence[Sequence[str]], known: Collection[str]) -> Header:
+    """The row with the most known names, or else the first that is as full as most: titles are shorter."""
+    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if not any(widths):
+        return Header(0, 0, 0)
+    names = [len({plain(cell) for cell in row[:MOST_COLUMNS]}.intersection(known)) for row in rows]
+    usual = median_high(filter(None, widths))
+    first_full = next(number for number, width in enumerate(widths) if width >= usual)
+    best = names.index(max(names))
+    row = best if names[best] > 1 or (best < first_full and names[best]) else first_full
+    return Header(names[row], min(widths[row], usual), row)

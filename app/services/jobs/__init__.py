@@ -1,0 +1,1 @@
+"""Background jobs: how they are declared, submitted, attempted, split, recovered and repeated."""

@@ -1,0 +1,77 @@
+"""How a kind of job is declared, and what its function is given."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any, Generic, TypeVar
+from uuid import UUID
+
+from pydantic import BaseModel
+from sqlalchemy import Connection
+
+from app.services.backend import Backend, Queue
+from app.store.jobs.uploads import read_upload
+from app.store.keys import Role
+from app.store.twins.twins import Twin
+
+Request = TypeVar("Request", bound=BaseModel)
+Result = TypeVar("Result", bound=BaseModel)
+
+
+class Cancelled(Exception):
+    """The job was cancelled or given to another worker, so nobody wants this attempt's result."""
+
+
+@dataclass
+class Attempt:
+    """One attempt at a job."""
+
+    job_id: UUID
+    twin: Twin
+    backend: Backend
+    db: Connection
+    """What is written here is committed together with the result, or not at all."""
+    cancelled: Event = field(default_factory=Event)
+    """For engines that stop by a flag. It is set within a second of the cancellation."""
+    progress: float = 0
+    stage: str | None = None
+    after_commit: list[Callable[[], object]] = field(default_factory=list)
+    """Called once the result is stored, for instance to wake a worker for a job that this one added."""
+
+    def report(self, progress: float, stage: str | None = None) -> None:
+        """Notes the share that is done, or raises `Cancelled`. Cheap enough for a loop, on any thread."""
+        if self.cancelled.is_set():
+            raise Cancelled
+        self.progress, self.stage = min(max(progress, 0), 1), stage or self.stage
+
+    def upload(self) -> bytes:
+        """The file that the job was posted with."""
+        return read_upload(self.db, self.job_id)
+
+
+@dataclass(frozen=True)
+class JobKind(Generic[Request, Result]):
+    name: str
+    route: str
+    """It is posted to `/v1/twins/{twin}/` and this."""
+    request: type[Request]
+    result: type[Result]
+    run: Callable[[Attempt, Request], Result]
+    """Its docstring is the route's summary and description. An `InvalidInput` becomes the job's error."""
+    queue: Queue = "work"
+    role: Role = "admin"
+    """What a key needs to post or cancel it: `quote` if it only asks, `ingest` if it only adds history."""
+    wait: float = 0
+    """How many seconds a post waits for the end by default."""
+    takes_file: bool = False
+    """The body is a file, and the request's fields, among them `filename`, are query parameters."""
+    precondition: Callable[[Twin], object] | None = None
+    """Raises a `Refusal` at the post, where the job could only fail."""
+    warm_up: Callable[[], object] | None = None
+    """Called once by each worker of the queue, before it takes a job."""
+    example: dict[str, Any] | str = field(default_factory=dict)
+    """A request body for the API's documentation; for a file, its text."""
+
+
+JobKinds = Mapping[str, JobKind[Any, Any]]
+"""By name. `app.services.catalog` has them all."""

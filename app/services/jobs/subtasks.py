@@ -1,0 +1,141 @@
+"""Lets any job share its work with the other workers.
+
+The subtasks are rows in Postgres. The job's own worker works through them, and idle workers are woken to
+take some. It never waits for a subtask that nobody is running, so one worker is enough, and a lost message
+or a killed worker costs only time.
+
+Work and results travel as pickles that workers write to Postgres. None comes from a request or the broker.
+"""
+
+import logging
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from datetime import timedelta
+from hashlib import sha256
+from threading import Event, Thread
+from typing import Any, TypeVar
+from uuid import UUID
+
+from polars.exceptions import PanicException
+
+from app.core.errors import InvalidInput
+from app.core.progress import Progress
+from app.services.backend import RUN_SUBTASK, Backend
+from app.services.jobs.kinds import Attempt, Cancelled
+from app.store.database import DATABASE_AWAY
+from app.store.jobs import subtasks
+from app.store.jobs.notifications import count_workers
+from app.store.jobs.subtasks import Subtask
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_log = logging.getLogger(__name__)
+_QUEUE = "work"  # never the one for quotes
+_RENEW_EVERY, _LOOK_EVERY = 0.5, 0.05
+
+
+def distributed_map(
+    run: Attempt,
+    work: Callable[[Item, Progress], Result],
+    items: Sequence[Item],
+    progress: Progress | None = None,
+) -> Iterator[Result]:
+    """Calls `work(item, progress)` for each item on the workers that exist, and gives the results in order.
+
+    `work` must pickle: a module's function, a `partial` of one, or a value's method. It must depend on its
+    arguments alone, as it may run twice, and call `progress` at least once a second, so that it can be
+    stopped. What it raises is raised here. An item is worth a subtask from about a tenth of a second.
+    """
+    if not items:
+        return iter(())
+    engine, report = run.backend.engine, progress or run.report
+    split_id = _split(run, work, items)
+    while True:
+        with engine.begin() as db:
+            done, own = subtasks.count_done(db, split_id), subtasks.claim_own(db, split_id)
+
+        def report_own(share: float, done: int = done) -> None:
+            if run.cancelled.is_set():
+                raise Cancelled
+            report((done + share) / len(items))
+
+        report_own(0)
+        if done == len(items):
+            return (_result(run.backend, Subtask(split_id, position)) for position in range(len(items)))
+        if own is None:
+            run.cancelled.wait(_LOOK_EVERY)
+        else:
+            _save(run.backend, own, work(items[own.position], report_own))
+
+
+def _split(run: Attempt, work: object, items: Sequence[object]) -> int:
+    packed_work, *packed = map(pickle.dumps, [work, *items])
+    digest = sha256(b"".join([packed_work, *packed])).hexdigest()
+    with run.backend.engine.begin() as db:
+        split_id = subtasks.add_split(db, run.job_id, digest, packed_work, packed)
+        workers = count_workers(db, _QUEUE)
+    for _ in range(min(workers + 1, len(items) - 1)):  # one more, for a worker that is still starting
+        run.backend.wake_worker(run.job_id, _QUEUE, RUN_SUBTASK)
+    return split_id
+
+
+def _save(backend: Backend, subtask: Subtask, result: object) -> None:
+    with backend.engine.begin() as db:
+        subtasks.save_result(db, subtask, pickle.dumps(result))
+
+
+def _result(backend: Backend, subtask: Subtask) -> Any:
+    with backend.engine.begin() as db:
+        packed = subtasks.result_of(db, subtask)
+    if packed is None:
+        raise Cancelled
+    return pickle.loads(packed)
+
+
+def attempt_subtask(backend: Backend, job_id: UUID) -> None:
+    """Runs one of the job's subtasks, if one is left. The next joins the queue behind other jobs."""
+    lease = timedelta(seconds=backend.settings.lease_seconds)
+    try:
+        with backend.engine.begin() as db:
+            subtask = subtasks.claim_untaken(db, job_id, lease)
+        if subtask is None:
+            return
+        if _carry_out(backend, subtask, lease):
+            backend.wake_worker(job_id, _QUEUE, RUN_SUBTASK)
+        else:
+            with backend.engine.begin() as db:
+                subtasks.renew(db, subtask, timedelta())
+    except DATABASE_AWAY as error:
+        _log.warning("A subtask of job %s lost the database and goes back to the job: %s", job_id, error)
+
+
+def _carry_out(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
+    """False if it fails. The job's own worker then runs it, and meets the error where it can be reported."""
+    unwanted, done = Event(), Event()
+
+    def renew() -> None:
+        while not done.wait(_RENEW_EVERY):
+            with suppress(*DATABASE_AWAY), backend.engine.begin() as db:
+                if not subtasks.renew(db, subtask, lease):
+                    unwanted.set()
+
+    def stop_if_unwanted(_: float) -> None:
+        if unwanted.is_set() or backend.stopping.is_set():
+            raise Cancelled
+
+    renewing = Thread(target=renew, name=f"lease of {subtask}", daemon=True)
+    renewing.start()
+    try:
+        with backend.engine.begin() as db:
+            work, item = map(pickle.loads, subtasks.work_and_item(db, subtask))
+        _save(backend, subtask, work(item, stop_if_unwanted))
+    except (Exception, PanicException) as error:
+        if not isinstance(error, Cancelled | InvalidInput):
+            _log.exception("%s failed and goes back to its job.", subtask)
+        return False
+    finally:
+        done.set()
+        renewing.join()
+    return True

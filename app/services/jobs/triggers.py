@@ -1,0 +1,54 @@
+"""What incoming data means for recurring jobs. Each function is called just before the data is stored."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Literal
+
+import polars as pl
+from sqlalchemy import Connection
+
+from app.core.fields import LATEST_YEAR
+from app.process.log import Log, order_table
+from app.process.snapshot import Availability, Snapshot
+from app.store.history import orders, terms
+from app.store.history.snapshots import snapshot_in_force
+from app.store.jobs import recurring
+
+Trigger = Literal["new_order", "disturbance"]
+
+_TERMS_THAT_MATTER = ("class", "segment", "earliest_at", "due_at", "lost_at", "profit")
+
+
+def notice_log(db: Connection, twin_id: int, log: Log) -> None:
+    if recurring.awaits_news(db, twin_id) and (news := set(_news_of_orders(db, twin_id, log))):
+        recurring.note_news(db, twin_id, news)
+
+
+def notice_snapshot(db: Connection, twin_id: int, snapshot: Snapshot) -> None:
+    if not recurring.awaits_news(db, twin_id):
+        return
+    news = set(_news_of_orders(db, twin_id, Log(orders=order_table(snapshot.orders))))
+    before = snapshot_in_force(db, twin_id, snapshot.as_of)
+    if _unusual(snapshot) != (_unusual(before) if before else set()):
+        news.add("disturbance")
+    if news:
+        recurring.note_news(db, twin_id, news)
+
+
+def _unusual(snapshot: Snapshot) -> set[Availability]:
+    return {agent for agent in snapshot.agents if not agent.available or agent.count is not None}
+
+
+def _news_of_orders(db: Connection, twin_id: int, log: Log) -> Iterator[Trigger]:
+    ids = {*log.events["order_id"].unique(), *log.orders["order_id"]}
+    known = terms.terms_at(terms.dated_terms(db, twin_id, ids), datetime(LATEST_YEAR + 1, 1, 1, tzinfo=UTC))
+    without_terms = ids - set(known["order_id"])
+    if orders.count_among(db, twin_id, without_terms) < len(without_terms):
+        yield "new_order"
+    # A term that is left out keeps its value.
+    moved = (
+        pl.col(name).is_not_null() & pl.col(name).ne_missing(pl.col(f"{name}_known"))
+        for name in _TERMS_THAT_MATTER
+    )
+    if len(log.orders.join(known, on="order_id", suffix="_known").filter(pl.any_horizontal(moved))):
+        yield "disturbance"

@@ -1,0 +1,1 @@
+"""The live link: topic rules, MQTT messages and dead letters."""

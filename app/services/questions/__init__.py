@@ -1,0 +1,1 @@
+"""What a twin is asked: quotes, risks, backtests, what-ifs and schedules."""

@@ -1,0 +1,74 @@
+"""Is the twin still right? Its promises against what happened, and its model against recent events."""
+
+from datetime import datetime, timedelta
+from typing import Annotated
+
+from pydantic import Field
+
+from app.core.fields import DAY, Document, Instant, Seconds
+from app.discovery import Drift, drift_of
+from app.process.log import Log
+from app.services.backend import Backend
+from app.services.history.events import in_order
+from app.services.questions.promises import Record, record_of
+from app.services.twins.context import TwinContext
+from app.services.twins.states import StateQuery, load_context
+from app.services.twins.twins import require_twin
+from app.store.database import frozen_view
+from app.store.history import orders, terms
+from app.store.history.events import stored_events
+from app.store.twins.twins import Twin
+
+_MOST_ORDERS = 10_000
+
+
+class Lookback(Document):
+    period: Annotated[Seconds, Field(gt=0)] = 28 * DAY
+    """How far back from `as_of` the events are held against the model."""
+
+
+class AccuracyQuery(Lookback, StateQuery):
+    since: Instant | None = None
+    """Count only the promises made from then on. By default all."""
+
+
+class Accuracy(Document):
+    as_of: Instant
+    model_version: int | None
+    warnings: tuple[str, ...]
+    promises: Record
+    drift: Drift
+
+
+def drift_in(situation: TwinContext, log: Log, since: datetime) -> Drift:
+    state = situation.state
+    open_ids = [entry.order.id for entry in state.orders]
+    return drift_of(
+        situation.model, log, since=since, as_of=state.as_of, timezone=state.timezone, open_ids=open_ids
+    )
+
+
+def read_accuracy(backend: Backend, twin_name: str, query: AccuracyQuery) -> Accuracy:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    situation = load_context(backend, twin, query.as_of)
+    state = situation.state
+    return Accuracy(
+        as_of=state.as_of,
+        model_version=situation.model_version,
+        warnings=state.warnings,
+        promises=record_of(backend, twin, state, query.since),
+        drift=drift_in(situation, *_recent(backend, twin, situation, timedelta(seconds=query.period))),
+    )
+
+
+def _recent(backend: Backend, twin: Twin, situation: TwinContext, period: timedelta) -> tuple[Log, datetime]:
+    """The orders that were open in the period, and its start, which is later if they are too many."""
+    as_of = situation.state.as_of
+    with frozen_view(backend.engine) as db:
+        since = max(as_of - period, orders.first_event_at(db, twin.id) or as_of)
+        active = orders.active_between(db, twin.id, since, as_of, _MOST_ORDERS)
+        ids = {*active, *(entry.order.id for entry in situation.state.orders)}
+        known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of)
+        log = Log(in_order(stored_events(db, twin.id, ids)), known)
+    return log, max(since, min(active.values())) if len(active) == _MOST_ORDERS else since

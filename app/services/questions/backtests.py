@@ -1,0 +1,96 @@
+"""Would the twin's promises have held?"""
+
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+from typing import Literal
+
+from app.analysis import warm_up
+from app.analysis.backtest.cuts import PointInTimeData
+from app.analysis.backtest.evaluation import Backtest, BacktestRequest, backtest
+from app.core.progress import Progress
+from app.discovery import Refresh, outcomes_of
+from app.process.log import Log
+from app.process.model import Model
+from app.process.snapshot import Snapshot
+from app.services.history.events import log_until
+from app.services.jobs.kinds import Attempt, JobKind
+from app.services.twins.context import learn_from, open_ids_in
+from app.services.twins.discoveries import require_history
+from app.services.twins.models import model_known_by
+from app.services.twins.twins import present_of
+from app.store.database import frozen_view
+from app.store.history import terms
+from app.store.history.snapshots import snapshot_in_force
+from app.store.twins.models import newest_version
+
+Learning = Literal["discovered", "refreshed", "none"]
+
+
+class TwinBacktestRequest(Refresh, BacktestRequest):
+    learning: Learning | None = None
+    """At each cut the model is `discovered` anew, or the given one is `refreshed` or, with `none`, used as it
+    is. By default in the way that the current model came about."""
+
+
+def backtest_in(
+    log_at: Callable[[datetime], Log],
+    snapshot_at: Callable[[datetime], Snapshot | None],
+    given_at: Callable[[datetime], Model],
+    request: TwinBacktestRequest,
+    as_of: datetime,
+    timezone: str,
+    progress: Progress,
+) -> Backtest:
+    def model_at(cut: datetime) -> Model:
+        if request.learning == "none":
+            return given_at(cut)
+        drawn = (given_at(cut), request) if request.learning == "refreshed" else None
+        return learn_from(log_at(cut), snapshot_at(cut), cut, timezone, drawn).model
+
+    log = log_at(as_of)
+    hindsight = outcomes_of(log, as_of=as_of, open_ids=open_ids_in(log, snapshot_at(as_of), as_of, timezone))
+    archive = PointInTimeData(log_at, snapshot_at, model_at, timezone)
+    return backtest(archive, hindsight, request.model_copy(update={"as_of": as_of}), progress)
+
+
+def backtest_twin(run: Attempt, request: TwinBacktestRequest) -> Backtest:
+    """Test the twin on its own past.
+
+    At each cut, the model, the state and the calibration come from before it. Predictions for new and for
+    open orders are scored against what happened, beside those from history alone.
+    """
+    twin, engine = run.twin, run.backend.engine
+    as_of = request.as_of or present_of(twin)
+    with frozen_view(engine) as db:
+        events, dated = log_until(db, twin, as_of).events, terms.dated_terms(db, twin.id)
+        current = newest_version(db, twin.id)
+
+    def snapshot_at(instant: datetime) -> Snapshot | None:
+        with engine.begin() as db:
+            return snapshot_in_force(db, twin.id, instant)
+
+    origin = current.origin if current else "discovered"
+    learning = request.learning or (origin if origin in ("discovered", "refreshed") else "none")
+    return backtest_in(
+        lambda instant: Log(events, terms.terms_at(dated, instant)).until(instant),
+        snapshot_at,
+        partial(model_known_by, engine, twin),
+        request.model_copy(update={"learning": learning}),
+        as_of,
+        twin.timezone,
+        run.report,
+    )
+
+
+BACKTEST = JobKind(
+    "backtest",
+    "backtests",
+    TwinBacktestRequest,
+    Backtest,
+    backtest_twin,
+    role="quote",
+    precondition=require_history,
+    warm_up=warm_up,
+    example={"cuts": 4, "quantiles": [0.5, 0.9]},
+)

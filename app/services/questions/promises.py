@@ -1,0 +1,157 @@
+"""Keeps each quote for an identified order, and tells how it turned out."""
+
+from datetime import datetime
+from typing import Literal
+from uuid import UUID
+
+import polars as pl
+from sqlalchemy import Connection
+
+from app.analysis import Quote
+from app.core.fields import Document, Instant, Name
+from app.process.state import State
+from app.services.backend import Backend
+from app.services.jobs.kinds import Attempt
+from app.services.paging import Page, PageRequest
+from app.services.twins.closed_orders import update_closures
+from app.services.twins.states import StateQuery, load_context
+from app.services.twins.twins import require_twin
+from app.store.history import orders, terms
+from app.store.questions import promises
+from app.store.twins.twins import Twin
+
+Status = Literal["kept", "broken", "pending", "unplaced", "withdrawn", "supposed"]
+
+
+class PromiseQuery(StateQuery, PageRequest):
+    order_id: Name | None = None
+
+
+class MadePromise(Document):
+    order_id: str
+    job_id: UUID
+    as_of: Instant
+    promise_at: Instant | None
+    confidence: float
+    history_promise_at: Instant | None
+    """What history alone would have promised."""
+    status: Status
+    """`unplaced`: no event or snapshot shows the order. `withdrawn`: cancelled or lost before the date.
+    `supposed`: the quote was under changes or another policy, gave no date, or came after the order's end."""
+    completed_at: Instant | None
+
+
+class PromisePage(Page):
+    promises: list[MadePromise]
+
+
+class Record(Document):
+    """Promises kept against promises made."""
+
+    made: int
+    kept: int
+    broken: int
+    pending: int
+    come_due: int
+    """Of those kept or broken, the ones whose date has come. Among the rest only the kept are known yet."""
+    kept_share: float | None
+    """Of those that have come due."""
+    promised_share: float | None
+    """Their mean confidence, which `kept_share` should match."""
+    history_kept_share: float | None
+    """Had the dates been taken from history alone."""
+
+
+def keep_promise(run: Attempt, quote: Quote, *, supposes: bool) -> None:
+    if quote.order_id is not None:
+        promises.add_promise(
+            run.db,
+            run.twin.id,
+            job_id=run.job_id,
+            history_promise_at=quote.history.promise_at if quote.history else None,
+            supposes=supposes,
+            **quote.model_dump(include={"order_id", "as_of", "promise_at", "confidence"}),
+        )
+
+
+def standing_promises(db: Connection, twin: Twin, state: State) -> dict[str, datetime]:
+    """For each open order that was quoted, the date of its latest quote."""
+    made = promises.promises_made(db, twin.id, state.as_of, order_ids=[e.order.id for e in state.orders])
+    return dict(made.filter(~pl.col("supposes")).drop_nulls("promise_at")["order_id", "promise_at"].rows())
+
+
+def list_promises(backend: Backend, twin_name: str, query: PromiseQuery) -> PromisePage:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    if twin.model_version is None:
+        return PromisePage(promises=[], next_cursor=None)
+    state, wanted = load_context(backend, twin, query.as_of).state, query.order_id
+    with backend.engine.begin() as db:
+        made = promises.promises_made(
+            db,
+            twin.id,
+            state.as_of,
+            order_ids=[wanted] if wanted else None,
+            after=query.position,
+            limit=query.limit + 1,
+        )
+    shown, cursor = query.cut(_judged(backend, twin, made, state).to_dicts(), lambda row: row["id"])
+    fields = MadePromise.model_fields
+    return PromisePage(
+        promises=[MadePromise(**{n: row[n] for n in fields}) for row in shown], next_cursor=cursor
+    )
+
+
+def record_of(backend: Backend, twin: Twin, state: State, since: datetime | None) -> Record:
+    with backend.engine.begin() as db:
+        made = promises.promises_made(db, twin.id, state.as_of, since=since)
+    judged = _judged(backend, twin, made, state).filter(pl.col("status") != "supposed")
+    placed = judged.filter(pl.col("status").is_in(["kept", "broken", "pending"]))
+    due, by_history = (
+        placed.filter(pl.col(date) <= state.as_of) for date in ("promise_at", "history_promise_at")
+    )
+    counts = {status: len(judged.filter(status=status)) for status in ("kept", "broken", "pending")}
+    history_kept = (pl.col("completed_at") <= pl.col("history_promise_at")).fill_null(False)
+    return Record(
+        made=len(judged),
+        **counts,
+        come_due=len(due),
+        kept_share=due.select(pl.col("status").eq("kept").mean()).item(),
+        promised_share=due.select(pl.mean("confidence")).item(),
+        history_kept_share=by_history.select(history_kept.mean()).item(),
+    )
+
+
+def _judged(backend: Backend, twin: Twin, made: pl.DataFrame, state: State) -> pl.DataFrame:
+    """Adds `status` and `completed_at`. They follow from the events, so a late event mends them."""
+    ids = made["order_id"].unique().to_list()
+    if ids and twin.model_version:
+        update_closures(backend.engine, twin.id, twin.model_version)
+    with backend.engine.begin() as db:
+        spans = orders.spans_of(db, twin.id, ids)
+        losses = terms.terms_at(terms.dated_terms(db, twin.id, ids), state.as_of).select(
+            "order_id", "lost_at"
+        )
+    last, date = pl.col("last_event_at"), pl.col("promise_at")
+    is_open = pl.col("order_id").is_in([entry.order.id for entry in state.orders]) | (last > state.as_of)
+    is_open, stopped_short = is_open.fill_null(False), pl.col("stopped_short").fill_null(False)
+    gave_up = pl.when(pl.col("lost_at") <= state.as_of).then("lost_at")
+    lasted_until = pl.when(stopped_short).then(pl.max_horizontal(last, gave_up)).otherwise(last)
+    cases: list[tuple[pl.Expr, Status]] = [
+        (pl.col("supposes") | date.is_null() | (~is_open & (lasted_until < pl.col("as_of"))), "supposed"),
+        (is_open & (date < state.as_of), "broken"),
+        (is_open, "pending"),
+        (last.is_null(), "unplaced"),
+        (lasted_until > date, "broken"),
+        (stopped_short, "withdrawn"),
+    ]
+    return (
+        made.join(spans, on="order_id", how="left", maintain_order="left")
+        .join(losses, on="order_id", how="left", maintain_order="left")
+        .with_columns(
+            status=pl.coalesce(
+                *(pl.when(holds).then(pl.lit(status)) for holds, status in cases), pl.lit("kept")
+            ),
+            completed_at=pl.when(~is_open & ~stopped_short).then(last),
+        )
+    )

@@ -1,0 +1,86 @@
+"""What should each person do next?"""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.analysis.planning.schedule import Schedule, ScheduleRequest, schedule, warm_up_scheduling
+from app.analysis.planning.worklist import Worklist, worklist
+from app.core.errors import unknown
+from app.core.progress import Progress
+from app.scheduling import warm_up
+from app.services.backend import Backend
+from app.services.jobs.kinds import Attempt, JobKind
+from app.services.problems import NotFound
+from app.services.questions.plans import adopt
+from app.services.twins.context import TwinContext
+from app.services.twins.models import require_model
+from app.services.twins.states import StateQuery, load_context
+from app.services.twins.twins import require_twin
+from app.store.questions import plans
+
+
+class TwinScheduleRequest(ScheduleRequest):
+    adopt: Literal["never", "if_better", "always"] = "never"
+    """`if_better` takes the outlook's advice, so it also withdraws a plan that no longer beats the policy."""
+
+    @model_validator(mode="after")
+    def _has_advice_to_take(self) -> Self:
+        if self.adopt == "if_better" and not self.replications:
+            raise ValueError("adopt 'if_better' needs the outlook, so replications cannot be 0")
+        return self
+
+
+class TwinSchedule(Schedule):
+    adopted: bool
+
+
+class WorklistQuery(StateQuery):
+    limit: Annotated[int, Field(ge=1, le=100_000)] = 100
+    """How many items to list."""
+
+
+def schedule_in(situation: TwinContext, request: ScheduleRequest, progress: Progress) -> Schedule:
+    warm_up_scheduling()
+    model, state = situation.model, situation.state
+    return situation.stamp(schedule(model, state, request, adopted=situation.plan, progress=progress))
+
+
+def schedule_orders(run: Attempt, request: TwinScheduleRequest) -> TwinSchedule:
+    """Plan the open orders for the most profit.
+
+    Gives each task an agent and a start, and simulates the plan beside the policy to see if it is better.
+    """
+    situation = load_context(run.backend, run.twin, request.as_of)
+    found = schedule_in(situation, request, run.report)
+    advice = found.outlook.advice if found.outlook and request.adopt == "if_better" else None
+    if adopted := request.adopt == "always" or advice == "adopt":
+        adopt(run.db, run.twin, found, run.job_id)
+    elif advice == "keep_policy" and situation.planned:
+        plans.withdraw(run.db, run.twin.id, found.as_of)
+    return TwinSchedule(**dict(found), adopted=adopted)
+
+
+def worklist_in(situation: TwinContext, agent: str, limit: int) -> Worklist:
+    return situation.stamp(worklist(situation.model, situation.state, agent, situation.planned, limit))
+
+
+def read_worklist(backend: Backend, twin_name: str, agent: str, query: WorklistQuery) -> Worklist:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    situation = load_context(backend, twin, query.as_of)
+    if agent not in situation.model.agent:
+        raise NotFound(str(unknown("agent", agent, situation.model.agent)))
+    return worklist_in(situation, agent, query.limit)
+
+
+SCHEDULE = JobKind(
+    "schedule",
+    "schedules",
+    TwinScheduleRequest,
+    TwinSchedule,
+    schedule_orders,
+    precondition=require_model,
+    warm_up=warm_up,
+    example={"time_limit": 5, "hedge": True, "adopt": "if_better"},
+)

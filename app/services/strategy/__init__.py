@@ -1,0 +1,1 @@
+"""Make-to-order or make-to-stock: planning data and the decisions made on it."""

@@ -1,0 +1,1 @@
+"""Twins, their model versions, and their state at an instant."""

@@ -1,0 +1,72 @@
+"""Keeps the orders table's judgements up to date, so that a question reads only the orders that are open.
+
+This only saves time: a question judges for itself whatever it finds unjudged.
+"""
+
+import logging
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+import psycopg
+from sqlalchemy import Connection, Engine, exc
+
+from app.process.model import Model
+from app.services.backend import Backend
+from app.services.twins.context import closures_of
+from app.services.twins.models import load_model
+from app.store.history import orders
+from app.store.history.events import stored_events
+from app.store.history.terms import dated_terms
+from app.store.twins.twins import Twin, lock_twin, try_lock_twin
+
+_log = logging.getLogger(__name__)
+_ORDERS_AT_ONCE, _ORDERS_OF_A_WRITER = 5000, 500
+
+
+def update_closures(engine: Engine, twin_id: int, version: int) -> None:
+    """In batches, so that writers wait only briefly. It gives way to a writer, and to a newer model."""
+    model = load_model(engine, twin_id, version)
+    while True:
+        with engine.begin() as db:
+            twin = try_lock_twin(db, twin_id)
+            if twin is None or twin.model_version != version:
+                return
+            ids = orders.unclassified(db, twin_id, version, limit=_ORDERS_AT_ONCE)
+            if ids:
+                _judge(db, twin, model, version, ids)
+        if len(ids) < _ORDERS_AT_ONCE:
+            return
+
+
+def update_closures_now(db: Connection, twin_id: int, order_ids: Collection[str]) -> None:
+    """For a writer of a few orders, so that under a steady feed no quote is left to judge them."""
+    twin = lock_twin(db, twin_id)
+    if twin.model_version and len(order_ids) <= _ORDERS_OF_A_WRITER:
+        with _sparing_the_rest(twin_id):
+            _judge(
+                db, twin, load_model(db.engine, twin_id, twin.model_version), twin.model_version, order_ids
+            )
+
+
+def _judge(db: Connection, twin: Twin, model: Model, version: int, order_ids: Collection[str]) -> None:
+    events, terms = stored_events(db, twin.id, order_ids), dated_terms(db, twin.id, order_ids)
+    orders.save_closures(db, twin.id, version, closures_of(model, events, terms, twin.timezone))
+
+
+def update_all_closures(backend: Backend) -> None:
+    with backend.engine.begin() as db:
+        behind = orders.twins_with_unclassified(db)
+    for twin_id, version in behind:
+        with _sparing_the_rest(twin_id):
+            update_closures(backend.engine, twin_id, version)
+
+
+@contextmanager
+def _sparing_the_rest(twin_id: int) -> Iterator[None]:
+    """A model that cannot judge must hold up neither other twins nor new events."""
+    try:
+        yield
+    except (exc.SQLAlchemyError, psycopg.Error):
+        raise  # the transaction is lost, and the caller must know
+    except Exception:
+        _log.exception("The orders of twin number %s could not be judged.", twin_id)

@@ -1,0 +1,115 @@
+"""What a question is asked about: a model, the state at one instant, and how past orders fared."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Self, TypeVar
+
+import polars as pl
+from pydantic import BaseModel
+
+from app.analysis import PastOrders, learn
+from app.analysis.learning import Drawn
+from app.analysis.planning.plans import PlannedTask, plan_of
+from app.analysis.scenarios.builder import Versions
+from app.analysis.scenarios.conditions import Condition
+from app.discovery import Discovery, closing_times, discover, live_state
+from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
+from app.process.model import Model
+from app.process.snapshot import Snapshot
+from app.process.state import State
+from app.simulation import Plan
+
+PAST_ORDERS = 2000
+"""How many of the newest finished orders the promise from history rests on."""
+
+Answer = TypeVar("Answer", bound=BaseModel)
+
+
+@dataclass(frozen=True)
+class TwinContext:
+    model: Model
+    state: State
+    past: PastOrders = field(default_factory=PastOrders)
+    model_version: int | None = None
+    """None for a model that is not stored."""
+    planned: Sequence[PlannedTask] = ()
+    """The tasks of the plan that the agents follow, if there is one."""
+    versions: Versions = field(default_factory=dict)
+    """The other models that the question names."""
+    conditions: Sequence[Condition] = ()
+    """What the floor has reported, and `model` already allows for."""
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self.planned, self.state)
+
+    def warning(self, warnings: Iterable[str]) -> Self:
+        """Engines copy the state's warnings into their answers."""
+        return replace(self, state=replace(self.state, warnings=(*warnings, *self.state.warnings)))
+
+    def stamp(self, answer: Answer) -> Answer:
+        """The answer with its `model_version`, which engines do not know."""
+        return answer.model_copy(update={"model_version": self.model_version})
+
+
+def open_ids_in(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str) -> list[str] | None:
+    """What the snapshot and the events since say. None without a snapshot."""
+    if snapshot is None:
+        return None
+    if log.newest is None or log.newest <= snapshot.as_of:
+        return [order.id for order in snapshot.orders]
+    # It takes a model to tell which orders the later events have ended.
+    draft = discover(log, as_of=as_of, timezone=timezone).model
+    bare = (order.model_copy(update={"done": (), "active": None}) for order in snapshot.orders)
+    listed = snapshot.model_copy(update={"orders": tuple(bare)})  # the draft may know other tasks
+    state = live_state(draft, log, as_of=as_of, snapshot=listed, timezone=timezone)
+    return [entry.order.id for entry in state.orders]
+
+
+def learn_from(
+    log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str, drawn: Drawn | None = None
+) -> Discovery:
+    """Learns with what the snapshot says about which orders are open."""
+    log = log.until(as_of)
+    open_ids = open_ids_in(log, snapshot, as_of, timezone)
+    found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn)
+    return replace(found, learned_until=max(found.learned_until, snapshot.as_of)) if snapshot else found
+
+
+def context_in(
+    log: Log, model: Model, snapshot: Snapshot | None, as_of: datetime, timezone: str
+) -> TwinContext:
+    """From a whole log in memory."""
+    log = log.until(as_of)
+    state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=timezone)
+    terms = log.orders.with_columns(known_at=pl.lit(None, INSTANT))
+    return TwinContext(model, state, past_orders(closures_of(model, log.events, terms, timezone), state))
+
+
+def closures_of(model: Model, events: pl.DataFrame, dated_terms: pl.DataFrame, timezone: str) -> pl.DataFrame:
+    """For each order with events: `closed_at`, and its `lead_time` in seconds if it finishes then."""
+    closings = closing_times(model, events, timezone)
+    spans = events.group_by("order_id").agg(first=FIRST_SEEN.min(), last=LAST_SEEN.max())
+    # Only terms known by the closing count, so that the judgement holds for any later `as_of`.
+    releases = (
+        dated_terms.drop_nulls("released_at")
+        .join(closings, on="order_id", maintain_order="left")
+        .filter((pl.col("known_at") <= pl.col("closed_at")).fill_null(True))
+        .group_by("order_id")
+        .agg(pl.col("released_at").last())
+    )
+    lead_time = (pl.col("last") - pl.min_horizontal("first", "released_at")).dt.total_microseconds() / 1e6
+    return (
+        closings.join(spans, on="order_id")
+        .join(releases, on="order_id", how="left")
+        .select("order_id", "closed_at", lead_time=pl.when("finished").then(lead_time))
+    )
+
+
+def past_orders(judgements: pl.DataFrame, state: State) -> PastOrders:
+    still_open = pl.Series([entry.order.id for entry in state.orders], dtype=pl.String)
+    finished = judgements.drop_nulls("lead_time").filter(
+        pl.col("closed_at") <= state.as_of, ~pl.col("order_id").is_in(still_open.implode())
+    )
+    return PastOrders(finished.sort("closed_at", "lead_time").tail(PAST_ORDERS)["lead_time"].to_numpy())

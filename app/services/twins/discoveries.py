@@ -1,0 +1,91 @@
+"""Learning a twin's model from its history."""
+
+from datetime import datetime
+from typing import Self
+
+from pydantic import model_validator
+
+from app.analysis import warm_up
+from app.analysis.question import Answer, Question
+from app.discovery import Refresh, Report
+from app.services.history.events import log_until
+from app.services.jobs.kinds import Attempt, JobKind
+from app.services.limits import require_within
+from app.services.problems import NotYet
+from app.services.twins.context import learn_from
+from app.services.twins.models import model_known_by, save_model
+from app.services.twins.twins import present_of, staleness_warnings
+from app.store.database import frozen_view
+from app.store.history.snapshots import snapshot_in_force
+from app.store.twins.twins import Twin, lock_twin
+
+
+class DiscoveryRequest(Refresh, Question):
+    keep_structure: bool = False
+    """Learn only the parameters of the current model, and leave its nodes and edges as they are."""
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        if not self.keep_structure and (self.add_delays or self.keep_agents is not None):
+            raise ValueError("add_delays and keep_agents go with keep_structure")
+        return self
+
+
+class Discovered(Answer):
+    learned_until: datetime
+    """The newest data that the model has seen. It answers no question about an earlier instant."""
+    report: Report
+
+
+def require_history(twin: Twin) -> None:
+    if twin.newest_data_at is None:
+        base = f"/v1/twins/{twin.name}"
+        raise NotYet(
+            f"twin {twin.name!r} has no events to learn from; import an event log with POST {base}/imports, "
+            f"or send events with POST {base}/events"
+        )
+
+
+def discover_model(run: Attempt, request: DiscoveryRequest) -> Discovered:
+    """Learn a model from the events.
+
+    It sees the history up to `as_of`, and becomes the twin's current model. With `keep_structure`, only
+    the parameters of the current model are learned.
+    """
+    twin = run.twin
+    as_of = request.as_of or present_of(twin)
+    run.report(0, "Reading the history")
+    with frozen_view(run.backend.engine) as db:
+        log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
+    run.report(0.2, "Learning the model")
+    drawn = (model_known_by(run.backend.engine, twin, as_of), request) if request.keep_structure else None
+    found = learn_from(log, snapshot, as_of, twin.timezone, drawn)
+    require_within(
+        run.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
+    )
+    warnings = [] if request.as_of else staleness_warnings(twin, as_of)
+    if (current := lock_twin(run.db, twin.id).model_version) != twin.model_version:
+        warnings.append(
+            f"Model version {current} was stored while this one was learned, and is now replaced."
+        )
+    saved = save_model(run.db, twin, found.model, "refreshed" if drawn else "discovered", found.learned_until)
+    return Discovered(
+        as_of=as_of,
+        seed=request.seed,
+        model_version=saved.version,
+        warnings=tuple(warnings),
+        learned_until=found.learned_until,
+        report=found.report,
+    )
+
+
+DISCOVERY = JobKind(
+    "discovery",
+    "discoveries",
+    DiscoveryRequest,
+    Discovered,
+    discover_model,
+    precondition=require_history,
+    warm_up=warm_up,
+    example={"as_of": "2026-01-31T00:00:00Z"},
+)

@@ -1,0 +1,111 @@
+"""A twin as it stood at an instant. Nothing that is stored about a later instant has any part in it."""
+
+from dataclasses import replace
+from datetime import datetime
+from functools import lru_cache
+
+import polars as pl
+from sqlalchemy import Connection
+
+from app.analysis import StateView, describe_state
+from app.core.fields import Document, Instant
+from app.discovery import live_state
+from app.process.log import Log
+from app.process.model import Model
+from app.services.backend import Backend
+from app.services.history.conditions import with_floor_reports
+from app.services.history.events import in_order, log_until
+from app.services.limits import require_within
+from app.services.questions.plans import adopted_tasks
+from app.services.twins.closed_orders import update_closures
+from app.services.twins.context import (
+    PAST_ORDERS,
+    TwinContext,
+    closures_of,
+    context_in,
+    learn_from,
+    past_orders,
+)
+from app.services.twins.models import load_model, require_model
+from app.services.twins.twins import present_of, require_twin, staleness_warnings
+from app.store.database import frozen_view
+from app.store.history import orders, terms
+from app.store.history.events import stored_events
+from app.store.history.snapshots import snapshot_in_force
+from app.store.twins.models import newest_version
+from app.store.twins.twins import Twin
+
+_WORTH_SAVING = 200
+"""With fewer unjudged orders than this, judging them in memory is quicker than storing the outcome."""
+
+
+class StateQuery(Document):
+    as_of: Instant | None = None
+    """By default the twin's present."""
+
+
+def load_context(backend: Backend, twin: Twin, as_of: datetime | None = None) -> TwinContext:
+    """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
+    instant = as_of or present_of(twin)
+    situation = _load(backend, twin, instant).warning([] if as_of else staleness_warnings(twin, instant))
+    return replace(situation, planned=adopted_tasks(backend.engine, twin.id, instant))
+
+
+@lru_cache(maxsize=4)
+def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
+    """Remembered, since `twin` carries its revision."""
+    current, engine = require_model(twin), backend.engine
+    warnings = []
+    with engine.begin() as db:
+        eligible = newest_version(db, twin.id, known_by=instant)
+        is_behind = len(orders.unclassified(db, twin.id, current, limit=_WORTH_SAVING)) >= _WORTH_SAVING
+    if eligible is None:
+        warnings.append(
+            "Every stored model has seen data after as_of, so one was learned for this answer alone."
+        )
+        return _learned(backend, twin, instant).warning(warnings)
+    if eligible.version < current:
+        warnings.append(
+            f"The current model has seen data after as_of, so version {eligible.version} is used."
+        )
+    elif is_behind:
+        update_closures(engine, twin.id, current)
+    model = load_model(engine, twin.id, eligible.version)
+    with frozen_view(engine) as db:
+        situation = _stored(db, twin, model, eligible.version, instant)
+    remedy = "post a snapshot of those that are truly open"
+    require_within(backend.settings, "max_open_orders", len(situation.state.orders), "open orders", remedy)
+    return situation.warning(warnings)
+
+
+def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
+    with frozen_view(backend.engine) as db:
+        log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
+    model = learn_from(log, snapshot, as_of, twin.timezone).model
+    with frozen_view(backend.engine) as db:
+        return with_floor_reports(db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot)
+
+
+def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datetime) -> TwinContext:
+    """What `context_in` gives for the whole log, from the events of the orders that may be open."""
+    snapshot = snapshot_in_force(db, twin.id, as_of)
+    unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
+    ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
+    dated = terms.dated_terms(db, twin.id, ids)
+    log = Log(in_order(stored_events(db, twin.id, ids)), terms.terms_at(dated, as_of)).until(as_of)
+    state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=twin.timezone)
+
+    judgements = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=ids)
+    if closed := ids - {entry.order.id for entry in state.orders}:
+        events = log.events.filter(pl.col("order_id").is_in(closed))
+        judgements = pl.concat([judgements, closures_of(model, events, dated, twin.timezone)])
+    return with_floor_reports(
+        db, twin, TwinContext(model, state, past_orders(judgements, state), version), snapshot
+    )
+
+
+def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    situation = load_context(backend, twin, as_of)
+    return situation.stamp(describe_state(situation.model, situation.state, plan=situation.plan))

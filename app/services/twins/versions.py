@@ -1,0 +1,78 @@
+"""The other versions of a model that a question names, each with the open orders placed in it."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+from datetime import datetime
+
+from app.analysis.scenarios.builder import Version, Versions
+from app.analysis.scenarios.conditions import model_under
+from app.core.errors import InvalidInput
+from app.discovery import live_state
+from app.process.model import Model
+from app.process.state import State
+from app.services.history.events import log_until
+from app.services.jobs.kinds import Attempt
+from app.services.twins.context import TwinContext
+from app.services.twins.models import load_model
+from app.services.twins.states import load_context
+from app.store.database import frozen_view
+from app.store.history.snapshots import snapshot_in_force
+from app.store.twins.models import find_version
+
+
+def versions_for(
+    situation: TwinContext, models: Iterable[tuple[int, Model]], place: Callable[[Model], State]
+) -> Versions:
+    """Every version gets the situation's orders and conditions, so that a comparison is of the models alone.
+
+    They stand where they stood if the graph is the same, and else where `place` finds them.
+    """
+
+    def graph(model: Model) -> object:
+        return {(n.id, n.type) for n in model.nodes}, {(edge.source, edge.target) for edge in model.edges}
+
+    def state_in(number: int, model: Model) -> State:
+        if graph(model) == graph(situation.model):
+            return situation.state
+        at_start = (entry for entry in situation.state.orders if not entry.positions)
+        placed = {entry.order.id: entry for entry in (*at_start, *place(model).orders)}
+        ids = [entry.order.id for entry in situation.state.orders]
+        note = f"Model version {number} takes {len({*ids} - {*placed}):,} of the open orders for finished."
+        return replace(
+            situation.state,
+            orders=tuple(placed[name] for name in ids if name in placed),
+            warnings=(*situation.state.warnings, *([] if {*ids} <= {*placed} else [note])),
+        )
+
+    return {
+        number: Version(
+            model_under(model, situation.conditions, situation.state.timezone), state_in(number, model)
+        )
+        for number, model in models
+    }
+
+
+def load_with_versions(run: Attempt, as_of: datetime | None, numbers: Collection[int]) -> TwinContext:
+    """The twin's situation, with the stored versions of these numbers."""
+    situation, engine, twin = load_context(run.backend, run.twin, as_of), run.backend.engine, run.twin
+    instant = situation.state.as_of
+
+    def stored(number: int) -> Model:
+        with engine.begin() as db:
+            version = find_version(db, twin.id, number)
+        if version is None:
+            raise InvalidInput(f"there is no model version {number}; the newest is {twin.model_version}")
+        if version.learned_until and version.learned_until > instant:
+            raise InvalidInput(
+                f"model version {number} was learned from data up to {version.learned_until.isoformat()}, "
+                "which lies after as_of; ask about a later instant, or name an older version"
+            )
+        return load_model(engine, twin.id, number)
+
+    def place(model: Model) -> State:
+        with frozen_view(engine) as db:
+            log, snapshot = log_until(db, twin, instant), snapshot_in_force(db, twin.id, instant)
+        return live_state(model, log, as_of=instant, snapshot=snapshot, timezone=twin.timezone)
+
+    models = [(number, stored(number)) for number in sorted(numbers)]
+    return replace(situation, versions=versions_for(situation, models, place))

@@ -1,0 +1,125 @@
+"""The kernel's working memory, allocated once and used for replication after replication."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.core.compilation import Floats, Ints, Row, Rows, inline, record
+from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
+
+UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED = range(6)
+
+TOKEN = record(
+    state=int,
+    order=int,
+    node=int,
+    number=int,
+    after=int,
+    last_agent=int,
+    joined_at=float,
+    agent=int,
+    queue=int,
+    priority=float,
+    since=float,
+    started_at=float,
+    work=float,  # left at `started_at`; negative until drawn
+    worked=float,  # before `started_at`
+    expected=float,  # left at `started_at`, as far as anybody can know
+    stamp=int,  # an alarm with another stamp was called off
+    # Links: a queue is a pairing heap, and an agent's work in hand is a list.
+    child=int,
+    sibling=int,
+    previous=int,
+)
+"""One branch of an order. Order `o` owns the tokens from `o * width` on."""
+QUEUE = record(head=int, length=int, backlog=int)
+DESK = record(busy=int, in_hand=int, shift_start=float, shift_end=float, alarm_at=float, called=bool)
+"""What an agent is doing."""
+ALARM = record(time=float, who=np.int32, stamp=np.int32)
+RUN = record(
+    now=float,
+    stream=int,
+    width=int,
+    tracing=bool,
+    overflowed=bool,
+    moves_left=int,
+    watching=int,
+    # Arrivals: how many so far, the next known one, and the next drawn one.
+    arrivals=int,
+    next_upcoming=int,
+    gap=float,
+    gap_from=float,
+    next_arrival_at=float,
+    # How much of each array is in use.
+    orders=int,
+    vacancies=int,
+    alarms=int,
+    deadlines=int,
+    moving=int,
+    called=int,
+    pooled=int,
+    stays=int,
+    exits=int,
+)
+
+
+class Workspace(NamedTuple):
+    run: Rows
+    totals: Rows
+    orders: Rows
+    vacancies: Ints  # rows of `orders` that are free again
+    visits: Ints
+    tokens: Rows
+    queues: Rows  # each agent's, then each node's common one, then the tokens that await a queue
+    desks: Rows
+    alarms: Rows  # a heap: a token's work or delay ends, or, for a negative `who`, a shift begins
+    deadlines: Rows  # a heap: an order is lost
+    moving: Ints  # tokens on their way through gateways
+    called: Ints  # agents that have a reason to look at their queues
+    pooled: Ints  # tokens that joined a common queue at this instant
+    completions: Floats  # by known order
+    stays: Rows
+    exits: Rows
+
+
+def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: int, trace: int) -> Workspace:
+    run = np.zeros(1, RUN)
+    run["width"], run["tracing"] = width, trace > 0
+    tokens = capacity * width
+    return Workspace(
+        run=run,
+        totals=np.zeros(1, TOTALS),
+        orders=np.zeros(capacity, ORDER),
+        vacancies=np.zeros(capacity, int),
+        visits=np.zeros((capacity, nodes), int),
+        tokens=np.zeros(tokens, TOKEN),
+        queues=np.zeros(agents + nodes + 1, QUEUE),
+        desks=np.zeros(agents, DESK),
+        alarms=np.zeros(2 * (tokens + agents), ALARM),
+        deadlines=np.zeros(4 * capacity, ALARM),
+        moving=np.zeros(tokens, int),
+        called=np.zeros(agents, int),
+        pooled=np.zeros(tokens, int),
+        completions=np.zeros(known),
+        stays=np.zeros(trace, STAY),
+        exits=np.zeros(trace, EXIT),
+    )
+
+
+@inline
+def visit_of(token: Row) -> Visit:
+    return Visit(token.node, token.number, token.after, token.last_agent, token.joined_at)
+
+
+@inline
+def end_stay(floor: Workspace, token: Row, outcome: int) -> None:
+    run = floor.run[0]
+    if run.tracing:
+        if run.stays == len(floor.stays):
+            run.overflowed = True
+            return
+        stay = floor.stays[run.stays]
+        run.stays += 1
+        stay.order, stay.node, stay.visit = floor.orders[token.order].serial, token.node, token.number
+        stay.agent, stay.outcome = token.agent, outcome
+        stay.since, stay.started_at, stay.ended_at = token.since, token.started_at, run.now

@@ -1,0 +1,63 @@
+"""An order in the process, and each of its parallel branches."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from math import inf
+
+import simpy
+
+from app.core.compilation import NONE, Row
+from app.simulation.tables import Visit
+
+
+@dataclass(eq=False)
+class LiveOrder:
+    row: Row
+    visits: Counter[int] = field(default_factory=Counter)
+    branches: list[Branch] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Branch:
+    order: LiveOrder
+    visit: Visit
+    process: simpy.Process = field(init=False)
+    job: QueuedTask | None = None
+    delayed: bool = False
+
+
+@dataclass(eq=False)
+class QueuedTask:
+    """One visit of an order to a task."""
+
+    order: Row
+    visit: Visit
+    done: simpy.Event
+    since: float
+    """The start of this stay: joining the queue, or the last interruption."""
+    agent: int = NONE
+    priority: float = 0.0
+    expected: float = 0.0
+    work: float | None = None
+    """Left at `started_at`. It is drawn when work first starts, as it depends on who does it."""
+    worked: float = 0.0
+    started_at: float = inf
+    first_started_at: float = inf
+    ending: simpy.Event | None = None
+
+    @property
+    def seniority(self) -> tuple[float, ...]:
+        """By arrival in the queue, then by release, then by position in the state."""
+        return (
+            self.visit.joined_at,
+            self.order.released_at,
+            self.order.serial,
+            self.visit.node,
+            self.visit.number,
+        )
+
+    @property
+    def turn(self) -> tuple[float, ...]:
+        return -self.priority, *self.seniority

@@ -1,0 +1,56 @@
+"""Reads a run: its live state, and its totals."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from app.core.compilation import NONE, Row, Rows
+from app.process.state import OpenOrder, Position, State
+from app.simulation.setup import Setup
+from app.simulation.simpy_engine.branch import Branch, LiveOrder
+from app.simulation.simpy_engine.staff import Staff
+from app.simulation.tables import DONE, LOST, PREEMPTED, TOTALS
+from app.simulation.trace import order_of
+
+
+def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
+    def name(names: list[str], index: int) -> str | None:
+        return None if index == NONE else names[index]
+
+    def position(branch: Branch) -> Position:
+        visit, job = branch.visit, branch.job
+        begun = job if job and job.first_started_at < inf else None
+        return Position(
+            {setup.nodes[visit.node]: 1},
+            since=setup.instant(visit.joined_at),
+            after=name(setup.nodes, visit.after),
+            agent=name(setup.agents, job.agent if job else visit.last_agent),
+            started_at=setup.instant(begun.first_started_at) if begun else None,
+            worked=begun.worked + staff.work_done(begun) if begun else None,
+            interrupted=bool(begun and not begun.ending),
+        )
+
+    def open_order(order: LiveOrder) -> OpenOrder:
+        earlier = order.visits.copy()
+        earlier.subtract(branch.visit.node for branch in order.branches)
+        visits = {setup.nodes[node]: times for node, times in earlier.items() if times > 0}
+        return OpenOrder(
+            order_of(setup, order.row, order.row.serial), tuple(map(position, order.branches)), visits
+        )
+
+    now = setup.instant(staff.env.now)
+    return replace(setup.scenario.state, as_of=now, orders=tuple(map(open_order, orders)))
+
+
+def totals_of(stays: Rows, exits: Rows, ended_at: float) -> Row:
+    fulfilled = exits["outcome"] == DONE
+    totals = (
+        *(len(exits), fulfilled.sum(), (fulfilled & (exits["ended_at"] <= exits["due_at"])).sum()),
+        *((exits["outcome"] == LOST).sum(), exits["profit"].sum()),
+        ((stays["outcome"] == DONE) & (stays["agent"] != NONE)).sum(),
+        (stays["outcome"] == PREEMPTED).sum(),
+        ended_at,
+    )
+    return np.array([totals], TOTALS)[0]

@@ -1,0 +1,26 @@
+"""Lays out a plan that is made in the middle of a run, and so may name orders that arrived in it."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from app.core.compilation import NONE, Floats, Ints
+from app.process.profit import seconds_after
+from app.simulation.scenario import Plan
+from app.simulation.setup import Setup
+
+
+def plan_tables(setup: Setup, plan: Plan, open_serials: Collection[int]) -> tuple[Ints, Floats]:
+    serials = {setup.order_id(serial): serial for serial in open_serials}
+    nodes, agents = (
+        {name: index for index, name in enumerate(names)} for names in (setup.nodes, setup.agents)
+    )
+    shape = max(open_serials, default=-1) + 1, len(nodes)
+    planned_agent, planned_start = np.full(shape, NONE), np.zeros(shape)
+    for (order, task), assignment in plan.items():
+        if order in serials:
+            planned_agent[serials[order], nodes[task]] = agents[assignment.agent]
+            planned_start[serials[order], nodes[task]] = seconds_after(
+                setup.scenario.state.as_of, assignment.start_at
+            )
+    return planned_agent, planned_start

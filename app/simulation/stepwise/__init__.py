@@ -1,5 +1,0 @@
-"""The SimPy engine: one run that can be stopped, inspected and steered. It is the kernel's oracle."""
-
-from app.simulation.stepwise.run import Run
-
-__all__ = ["Run"]

@@ -1,0 +1,1 @@
+"""The historian's tables: events, orders, terms, snapshots, arrivals and conditions."""

@@ -1,0 +1,165 @@
+"""One row for each order that has events, so that finding the open ones never reads the historian.
+
+Whether an order is closed depends on the model, so a row names the version that judged it.
+"""
+
+from collections.abc import Collection
+from datetime import datetime
+
+import polars as pl
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Double,
+    Index,
+    Integer,
+    Table,
+    Text,
+    asc,
+    desc,
+    func,
+    literal,
+    select,
+    union_all,
+    update,
+)
+from sqlalchemy.dialects.postgresql import insert
+
+from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
+from app.store.database import Timestamp, metadata
+from app.store.frames import among, read_frame, refresh_statistics, staged
+from app.store.twins.twins import twins
+
+_UNJUDGED = 0
+
+orders = Table(
+    "orders",
+    metadata,
+    Column("order_id", Text, primary_key=True),
+    Column("twin_id", Integer, primary_key=True),
+    Column("first_event_at", Timestamp, nullable=False),
+    Column("last_event_at", Timestamp, nullable=False),
+    Column("judged_by", Integer, nullable=False, server_default=str(_UNJUDGED)),
+    Column("closed_at", Timestamp),  # unless more events come
+    Column("lead_time", Double),  # in seconds; null unless it finished
+    Index(None, "twin_id", "judged_by", "closed_at"),
+)
+
+_JUDGEMENT_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lead_time": pl.Float64()})
+
+
+def note_events(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
+    """Widens each order's span of time, and drops its judgement."""
+    spans = events.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
+    new = staged(db, orders, spans)
+    added = insert(orders).from_select(["twin_id", *spans.columns], select(literal(twin_id), new))
+    widened = {
+        "first_event_at": func.least(orders.c.first_event_at, added.excluded.first_event_at),
+        "last_event_at": func.greatest(orders.c.last_event_at, added.excluded.last_event_at),
+        "judged_by": _UNJUDGED,
+    }
+    db.execute(added.on_conflict_do_update(constraint=orders.primary_key, set_=widened))
+    refresh_statistics(db, orders, len(spans))
+
+
+def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
+    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, as far as that is judged."""
+    stopped_short = (orders.c.judged_by != _UNJUDGED) & orders.c.lead_time.is_(None)
+    query = select(orders.c.order_id, orders.c.last_event_at, stopped_short.label("stopped_short"))
+    schema = pl.Schema({"order_id": pl.String(), "last_event_at": INSTANT, "stopped_short": pl.Boolean()})
+    return read_frame(
+        db, query.where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids)), schema
+    )
+
+
+def first_event_at(db: Connection, twin_id: int) -> datetime | None:
+    first: datetime | None = db.scalar(select(func.min(orders.c.first_event_at)).filter_by(twin_id=twin_id))
+    return first
+
+
+def active_between(
+    db: Connection, twin_id: int, since: datetime, until: datetime, limit: int
+) -> dict[str, datetime]:
+    """The newest orders whose events reach into the period, each with the time of its first."""
+    query = select(orders.c.order_id, orders.c.first_event_at).where(
+        orders.c.twin_id == twin_id, orders.c.last_event_at >= since, orders.c.first_event_at <= until
+    )
+    return dict(db.execute(query.order_by(orders.c.first_event_at.desc()).limit(limit)).all())
+
+
+def count_among(db: Connection, twin_id: int, order_ids: Collection[str]) -> int:
+    """How many of these orders have events."""
+    query = select(func.count()).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids))
+    return db.execute(query).scalar_one()
+
+
+def drop_closures(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> None:
+    judged = update(orders).where(orders.c.twin_id == twin_id, orders.c.judged_by != _UNJUDGED)
+    if order_ids is not None:
+        judged = judged.where(among(orders.c.order_id, order_ids))
+    db.execute(judged.values(judged_by=_UNJUDGED))
+
+
+def save_closures(db: Connection, twin_id: int, version: int, judgements: pl.DataFrame) -> None:
+    new = staged(db, orders, judgements.select(*_JUDGEMENT_SCHEMA))
+    db.execute(
+        update(orders)
+        .where(orders.c.twin_id == twin_id, orders.c.order_id == new.c.order_id)
+        .values(judged_by=version, closed_at=new.c.closed_at, lead_time=new.c.lead_time)
+    )
+    refresh_statistics(db, orders, len(judgements))
+
+
+def _judged_otherwise(version: int) -> list[ColumnElement[bool]]:
+    """Two conditions, so that each is one range of the index."""
+    return [orders.c.judged_by < version, orders.c.judged_by > version]
+
+
+def _ids(
+    db: Connection, twin_id: int, alternatives: list[ColumnElement[bool]], limit: int | None
+) -> list[str]:
+    of_twin = select(orders.c.order_id).where(orders.c.twin_id == twin_id)
+    # The order keeps the planner on the index, whatever its statistics say since the last import.
+    in_range = of_twin.order_by(orders.c.judged_by, orders.c.closed_at).limit(limit)
+    return list(db.scalars(union_all(*map(in_range.where, alternatives))))
+
+
+def unclassified(db: Connection, twin_id: int, version: int, limit: int) -> list[str]:
+    return _ids(db, twin_id, _judged_otherwise(version), limit)[:limit]
+
+
+def twins_with_unclassified(db: Connection) -> list[tuple[int, int]]:
+    """The id and current model version of each."""
+    marks = select(orders.c.judged_by).where(orders.c.twin_id == twins.c.id).limit(1)
+    lowest, highest = (marks.order_by(way(orders.c.judged_by)).scalar_subquery() for way in (asc, desc))
+    behind = (lowest != twins.c.model_version) | (highest != twins.c.model_version)
+    return [(row.id, row.model_version) for row in db.execute(select(twins).where(behind))]
+
+
+def unsettled(
+    db: Connection, twin_id: int, version: int, as_of: datetime, since: datetime | None
+) -> list[str]:
+    """Orders that had begun by `as_of`, and are unjudged or close later.
+
+    With `since`, one that closes later counts only if it has an event after that.
+    """
+    judged = orders.c.judged_by == version
+    if since:
+        judged &= orders.c.last_event_at > since
+    alternatives = [*_judged_otherwise(version), judged & (orders.c.closed_at > as_of)]
+    return _ids(db, twin_id, [one & (orders.c.first_event_at <= as_of) for one in alternatives], None)
+
+
+def newest_finished(
+    db: Connection, twin_id: int, version: int, as_of: datetime, limit: int, but: Collection[str]
+) -> pl.DataFrame:
+    """The `limit` orders that finished last, and any that tie with the oldest of them."""
+    query = (
+        select(*orders.c[*_JUDGEMENT_SCHEMA])
+        .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at <= as_of)
+        .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
+        .order_by(orders.c.closed_at.desc())
+        .fetch(limit, with_ties=True)
+    )
+    return read_frame(db, query, _JUDGEMENT_SCHEMA)

@@ -1,0 +1,160 @@
+"""The versions of each twin's shop, and what has been reported from its floor."""
+
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from hashlib import sha256
+from typing import NamedTuple
+
+from sqlalchemy import (
+    ARRAY,
+    BigInteger,
+    Boolean,
+    Column,
+    Connection,
+    ForeignKey,
+    Identity,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+    any_,
+    func,
+    literal,
+    select,
+)
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.database import Timestamp, metadata
+from app.store.twins.twins import lock_twin
+
+shops = Table(
+    "shops",
+    metadata,
+    Column("twin_id", ForeignKey("twins.id"), primary_key=True),
+    Column("version", Integer, primary_key=True),
+    Column("created_at", Timestamp, nullable=False, server_default=func.now()),
+    Column("document", Text, nullable=False),
+)
+
+shop_snapshots = Table(
+    "shop_snapshots",
+    metadata,
+    Column("twin_id", ForeignKey("twins.id"), primary_key=True),
+    Column("as_of", Timestamp, primary_key=True),
+    Column("document", Text, nullable=False),
+)
+
+shop_reports = Table(
+    "shop_reports",
+    metadata,
+    Column("twin_id", ForeignKey("twins.id"), primary_key=True),
+    Column("at", Timestamp, primary_key=True),
+    Column("digest", LargeBinary, primary_key=True),
+    Column("number", BigInteger, Identity(), nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("is_final", Boolean, nullable=False),
+    Column("document", Text, nullable=False),
+)
+
+
+class StoredShop(NamedTuple):
+    version: int
+    created_at: datetime
+    document: str
+
+
+class StoredReport(NamedTuple):
+    at: datetime
+    kind: str
+    subject: str
+    """The name of the machine, the vehicle or the job."""
+    is_final: bool
+    """A job has left the shop, so its earlier reports no longer matter."""
+    document: str
+    """Without its instant, so that a heartbeat equals the report before it."""
+
+
+_SHOPS = select(shops.c.version, shops.c.created_at, shops.c.document)
+
+
+def add_shop(db: Connection, twin_id: int, document: str) -> StoredShop:
+    """Makes the document current. One that is current already stays the version that it is."""
+    lock_twin(db, twin_id)
+    current = find_shop(db, twin_id)
+    if current and current.document == document:
+        return current
+    version = current.version + 1 if current else 1
+    added = insert(shops).values(twin_id=twin_id, version=version, document=document)
+    return StoredShop(*db.execute(added.returning(*_SHOPS.selected_columns)).one())
+
+
+def find_shop(db: Connection, twin_id: int, version: int | None = None) -> StoredShop | None:
+    """By default the current one."""
+    query = _SHOPS.where(shops.c.twin_id == twin_id).order_by(shops.c.version.desc()).limit(1)
+    row = db.execute(query.where(shops.c.version == version) if version else query).first()
+    return StoredShop(*row) if row else None
+
+
+def list_shops(db: Connection, twin_id: int, after: int, limit: int) -> list[tuple[int, datetime]]:
+    query = select(shops.c.version, shops.c.created_at).where(
+        shops.c.twin_id == twin_id, shops.c.version > min(after, 2**31 - 1)
+    )
+    return [(version, at) for version, at in db.execute(query.order_by(shops.c.version).limit(limit))]
+
+
+def save_snapshot(db: Connection, twin_id: int, as_of: datetime, document: str) -> None:
+    added = insert(shop_snapshots).values(twin_id=twin_id, as_of=as_of, document=document)
+    db.execute(
+        added.on_conflict_do_update(constraint=shop_snapshots.primary_key, set_={"document": document})
+    )
+
+
+def snapshot_in_force(db: Connection, twin_id: int, as_of: datetime) -> str | None:
+    columns = shop_snapshots.c
+    query = select(columns.document).where(columns.twin_id == twin_id, columns.as_of <= as_of)
+    document: str | None = db.scalar(query.order_by(columns.as_of.desc()).limit(1))
+    return document
+
+
+def add_reports(db: Connection, twin_id: int, reports: Sequence[StoredReport]) -> int:
+    """Returns how many were new."""
+    rows = [
+        {"twin_id": twin_id, "digest": sha256(report.document.encode()).digest(), **report._asdict()}
+        for report in reports
+    ]
+    added = insert(shop_reports).on_conflict_do_nothing().returning(shop_reports.c.number)
+    return len(db.execute(added, rows).all()) if rows else 0
+
+
+def telling_reports(
+    db: Connection, twin_id: int, after: datetime | None, until: datetime, open_jobs: Collection[str]
+) -> list[StoredReport]:
+    """In the order of time, without heartbeats and without the jobs that have come and gone.
+
+    `open_jobs` were open at `after`, so the reports that end them are needed.
+    """
+    columns = shop_reports.c
+    about, in_order = (columns.kind, columns.subject), (columns.at, columns.is_final, columns.number)
+    period = select(
+        shop_reports,
+        func.lag(columns.document).over(partition_by=about, order_by=in_order).label("previous"),
+        func.max(columns.at).filter(columns.is_final).over(partition_by=about).label("ended_at"),
+    ).where(columns.twin_id == twin_id, columns.at <= until)
+    seen = (period.where(columns.at > after) if after else period).subquery().c
+    was_open = seen.subject == any_(literal(list(open_jobs), ARRAY(Text)))
+    query = select(*(seen[name] for name in StoredReport._fields)).where(
+        seen.previous.is_distinct_from(seen.document),
+        seen.ended_at.is_(None) | (seen.at > seen.ended_at) | (seen.is_final & was_open),
+    )
+    return [StoredReport(*row) for row in db.execute(query.order_by(seen.at, seen.is_final, seen.number))]
+
+
+def newest_report_at(db: Connection, twin_id: int) -> datetime | None:
+    """Snapshots count too."""
+    newest = (
+        select(func.max(column)).where(column.table.c.twin_id == twin_id).scalar_subquery()
+        for column in (shop_reports.c.at, shop_snapshots.c.as_of)
+    )
+    at: datetime | None = db.scalar(select(func.greatest(*newest)))
+    return at

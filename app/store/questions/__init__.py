@@ -1,0 +1,1 @@
+"""What outlives a question's job: promises and adopted plans."""

@@ -1,0 +1,80 @@
+"""The best choice for certain: every combination is simulated, unless its ceiling rules it out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.core.compilation import Floats, Ints, compiled
+from app.strategy.search.bounds import ceilings, load_range
+from app.strategy.search.genetic import Allowed
+from app.strategy.simulation import Stretch, net_profits
+
+_STEPS = 600_000_000
+"""Periods of one product that may be simulated: enough for every choice of eight products in 36 periods."""
+_HOPE_OF_PRUNING = 10_000
+
+
+class Proof(NamedTuple):
+    choice: Ints
+    profit: float
+    bound: float
+    """No choice earns more. It equals `profit` if the enumeration came to its end."""
+
+
+def tolerance(profit: float) -> float:
+    """Profits that differ by less differ by rounding."""
+    return 1e-11 * abs(profit) + 1e-9
+
+
+def prove(stretch: Stretch, allowed: Allowed, choice: Ints, profit: float, steps: int = _STEPS) -> Proof:
+    """Starts from a good choice, since the better it is, the more it rules out."""
+    limits = _narrowed(stretch, allowed, profit)
+    simulations = steps // stretch.demand.size
+    combinations = np.log(np.isfinite(limits).sum(axis=1)).sum()
+    is_complete = False
+    if combinations <= np.log1p(simulations * _HOPE_OF_PRUNING):
+        choice, profit, is_complete = _enumerate(
+            stretch, limits, choice, profit, tolerance(profit), simulations
+        )
+    return Proof(choice, profit, profit if is_complete else max(float(limits.max(axis=1).sum()), profit))
+
+
+def _narrowed(stretch: Stretch, allowed: Allowed, profit: float) -> Floats:
+    """Ceilings, with minus infinity for what cannot reach `profit`. Each loss narrows the range of loads."""
+    while True:
+        limits = np.where(allowed, ceilings(stretch, *load_range(stretch, allowed)), -np.inf)
+        best = limits.max(axis=1, keepdims=True)
+        hopeful = best - limits <= max(best.sum() - profit, 0) + tolerance(profit)
+        if (hopeful == allowed).all():
+            return limits
+        allowed = hopeful
+
+
+@compiled
+def _enumerate(
+    stretch: Stretch, limits: Floats, best: Ints, profit: float, rounding: float, simulations: int
+) -> tuple[Ints, float, bool]:
+    products, strategies = limits.shape
+    rest = np.zeros(products + 1)
+    for product in range(products - 1, -1, -1):
+        rest[product] = rest[product + 1] + limits[product].max()
+    trial, so_far, product = np.full((1, products), -1), np.zeros(products + 1), 0
+    while product >= 0:
+        trial[0, product] += 1
+        if trial[0, product] == strategies:
+            trial[0, product] = -1
+            product -= 1
+            continue
+        so_far[product + 1] = so_far[product] + limits[product, trial[0, product]]
+        if so_far[product + 1] + rest[product + 1] <= profit + rounding:
+            continue
+        if product < products - 1:
+            product += 1
+            continue
+        if simulations == 0:
+            return best, profit, False
+        simulations -= 1
+        earned = net_profits(stretch, trial)[0]
+        if earned > profit + rounding:
+            best, profit = trial[0].copy(), earned
+    return best, profit, True
