@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from app.core.compilation import Floats, Rows
+from app.core.compilation import Floats
 
 Stretches = tuple[Floats, Floats]
 """Starts and ends."""
@@ -30,14 +30,6 @@ class StepFunction:
         """Where it is above zero."""
         turns = self.times[np.diff(self.heights > 0, prepend=False)]
         return turns[0::2], turns[1::2]
-
-    def spans(self) -> Rows:
-        """Where it is above zero, as a calendar that compiled code can count working time on."""
-        starts, ends = self.stretches()
-        spans = np.ones(len(starts), SPAN)
-        spans["start"], spans["end"] = starts, ends
-        spans["before"] = np.cumsum(ends - starts) - (ends - starts)
-        return spans
 
 
 def stacked(layers: Iterable[tuple[Stretches, int]]) -> StepFunction:

@@ -13,7 +13,7 @@ from app.process.calendars import Calendar
 from app.process.graph import Task
 from app.process.model import Agent
 from app.process.profit import seconds_after
-from app.process.timetable import Timetable
+from app.process.timetable import SPAN, Timetable
 from app.simulation import Setup
 
 
@@ -60,7 +60,7 @@ def roster_of(setup: Setup, instants: Floats) -> Roster:
     agents = [staff(name, of_node=False) for name in setup.agents]
     open_hours = [{(phase, agent.calendar) for phase, agent in pool} for pool in pools]
     open_hours += [{(phase, None if a.overtime else a.calendar) for phase, a in own} for own in agents]
-    calendars = [stacked((hours(*key), 1) for key in keys).spans() for keys in open_hours]
+    calendars = [_as_calendar(stacked((hours(*key), 1) for key in keys).stretches()) for keys in open_hours]
     seats = (stacked((hours(phase, a.calendar), a.count) for phase, a in own) for own in agents)
     before = np.append(instants[0], instants[:-1])
     return Roster(
@@ -72,6 +72,15 @@ def roster_of(setup: Setup, instants: Floats) -> Roster:
         np.array([each.area(before, instants) for each in seats]).reshape(len(agents), len(instants)),
         float(sum(paid(phase, a) * a.cost_per_hour / HOUR for own in agents for phase, a in own)),
     )
+
+
+def _as_calendar(stretches: Stretches) -> Rows:
+    """In the form on which compiled code counts working time."""
+    starts, ends = stretches
+    spans = np.ones(len(starts), SPAN)
+    spans["start"], spans["end"] = starts, ends
+    spans["before"] = np.cumsum(ends - starts) - (ends - starts)
+    return spans
 
 
 def shifts_of(
