@@ -1,4 +1,4 @@
-"""Predictions on four public logs, beside three predictors that need no simulation.
+"""Prediction accuracy (remaining time and lead time) on four public logs, against three baselines.
 
 Each log is a pair of files. The later one is cut at 20, 30, 40 and 50% of the span of its releases. At a cut,
 every predictor sees the earlier file, the later one so far, and which orders are open. It gives the nine

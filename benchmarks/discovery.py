@@ -1,4 +1,4 @@
-"""The time to learn and calibrate a model, and how like the next period's its lead times are.
+"""Process discovery: the time to learn and calibrate a model, and its lead-time error on the next period.
 
 Simod's time and distances are those stated for version 5.2.1 on a machine of the same size; it is not rerun.
 The distance is Wasserstein's, in hours, between the later log's lead times and those of one run with as many

@@ -1,4 +1,4 @@
-"""Whether anything is lost while parts of the service are killed.
+"""Fault injection: checks that nothing is lost while parts of the service are killed.
 
 Clients post events and jobs without pause. As a good client does, each sends again whatever got no answer,
 jobs under the same Idempotency-Key. Meanwhile a worker, the API, the broker and Postgres get SIGKILL in

@@ -1,4 +1,4 @@
-"""What Schemathesis, seeded, can make the demo service do: answer with a 500, or outside its own schema.
+"""API fuzzing with seeded Schemathesis: counts the demo service's 500s and answers outside its schema.
 
 First each operation's example is sent and its job awaited, so that results are checked too. Then come
 generated requests, valid and not. Jobs that fail through the service's own fault are counted at the end.

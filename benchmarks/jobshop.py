@@ -1,4 +1,4 @@
-"""The job shop: how well few runs give its response surfaces and its fleet size, and how fast it simulates.
+"""The job shop: surrogate accuracy and fleet-size regret from few runs, and simulation speed.
 
 The truth is the full grid of the example shop: 1 to 10 vehicles by 5 to 50 s between jobs, each point the
 mean of eight-hour shifts. A design looks its runs up in that grid, one at a time after eight initial ones,
@@ -23,7 +23,7 @@ import numpy as np
 
 from app.core.fields import HOUR
 from app.core.progress import ignore_progress
-from app.experiments.design import DesignPlan, Experiment, Samples, Simulator, on_one_core
+from app.experiments.design import DesignPlan, Experiment, Samples, Simulator, single_threaded_blas
 from app.experiments.rules import RULES, DesignRule
 from app.experiments.space import Point
 from app.experiments.study import Surfaces, r_squared
@@ -51,7 +51,7 @@ def run() -> Figures:
 def _scores(grid: Mapping[Point, Samples]) -> Figures:
     full = Experiment(_SPACE, RESPONSES, lambda point, _: grid[point])
     full.run(_SPACE.candidates)
-    with on_one_core():
+    with single_threaded_blas():
         return _surface_scores(full) | _fleet_scores(full)
 
 

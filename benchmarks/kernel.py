@@ -1,4 +1,4 @@
-"""Completed tasks a second, beside a hand-written SimPy model and Prosimos.
+"""Simulation throughput in completed tasks a second, against a hand-written SimPy model and Prosimos.
 
 The kernel and SimPy take turns on the order-to-cash network, and the best of five rounds counts for each.
 Prosimos runs on the loan model of the public data. Its lead times are set beside the kernel's as each tool

@@ -1,4 +1,4 @@
-"""Quotes while the service is busy, and on a very long history.
+"""Load test: quote latency while the service is busy, and on a very long history.
 
 Under load: a schedule for 300 orders solves for 60 s, and the quoted twin itself gets 5,000 events a second
 in batches of 500. One client asks for ten quotes a second, each of 1,000 replications with 30 open orders.
@@ -25,7 +25,7 @@ from app.services.backend import Backend
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
 from benchmarks.stocking import (
-    await_judgements,
+    await_closures,
     earlier_copies,
     milliseconds,
     new_instant,
@@ -56,9 +56,9 @@ def run() -> Figures:
         stock(served, "old", past, open_orders=30)
         history = earlier_copies(past, SHORT_HISTORY - len(past))
         served.job("old", "imports", content=write_events_csv(Log(history)))
-        await_judgements(backend)
+        await_closures(backend)
         figures = _under_load(served, past)
-        await_judgements(backend)
+        await_closures(backend)
         return figures | _on_long_history(served, backend)
 
 

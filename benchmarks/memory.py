@@ -1,4 +1,4 @@
-"""How much memory a process has needed."""
+"""Measures a process's peak memory."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""What HTTP, Celery and Postgres add to a quote, and how that grows with history and with open orders.
+"""Quote latency: the overhead of HTTP, Celery and Postgres, and its growth with history and open orders.
 
 A worker remembers the state of a twin that has heard nothing new. So each quote asks about an instant of its
 own, as those of a live twin do, except for the figures named `unchanged`.
@@ -26,7 +26,7 @@ from app.simulation import replicate
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
 from benchmarks.stocking import (
-    await_judgements,
+    await_closures,
     earlier_copies,
     milliseconds,
     new_instant,
@@ -50,7 +50,7 @@ def run() -> Figures:
 def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
     stock(served, "usual", past, open_orders=30)
     stock(served, "crowded", past, open_orders=300)
-    await_judgements(backend)
+    await_closures(backend)
     first = milliseconds(lambda: served.job("usual", "quotes"))
     quote, kernel = _quote_and_kernel(served, backend, "usual")
     unchanged, unchanged_kernel = _quote_and_kernel(served, backend, "usual", dict)
@@ -58,7 +58,7 @@ def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
 
     file = write_events_csv(Log(earlier_copies(past, MILLION)))
     imported = milliseconds(lambda: served.job("usual", "imports", content=file))
-    judged = milliseconds(lambda: await_judgements(backend))
+    judged = milliseconds(lambda: await_closures(backend))
     large, large_kernel = _quote_and_kernel(served, backend, "usual")
     return {
         "events_at_first": len(past),

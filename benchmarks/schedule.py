@@ -1,4 +1,4 @@
-"""How good the plans are for the time that they take. Each time includes building the problem.
+"""Scheduling: solution quality against solve time. Each time includes building the problem.
 
 - Example 2 of Perez, Wassick and Grossmann (2022), from 1 to 40 orders: `auto` at 1 s against the best of the
   nine heuristics as the kernel runs them.

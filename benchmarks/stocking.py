@@ -1,4 +1,4 @@
-"""Twins of the sample process with a given history and number of open orders."""
+"""Benchmark fixtures: twins of the sample process with a given history and number of open orders."""
 
 import time
 from collections.abc import Callable
@@ -63,7 +63,7 @@ def earlier_copies(past: pl.DataFrame, events: int) -> pl.DataFrame:
     return pl.concat(copies).head(events)
 
 
-def await_judgements(backend: Backend) -> None:
+def await_closures(backend: Backend) -> None:
     while True:
         with backend.engine.begin() as db:
             if not twins_with_unclassified(db):

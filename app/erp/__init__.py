@@ -1,1 +1,1 @@
-"""Simulation through an ERP: commands become executions, the ERP judges them, and its log is read back."""
+"""Simulation through an ERP: maps commands to transactions, executes them, and extracts the event log."""

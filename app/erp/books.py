@@ -1,4 +1,4 @@
-"""The built-in ERP's object model, and a transaction on it that takes effect whole or not at all."""
+"""The built-in ERP's object store (its books), and atomic transactions on it."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""What a simulation tells an ERP to do, and the mappings that put it into the ERP's words."""
+"""The commands that a simulation sends to an ERP, and their mappings to its transactions and parameters."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
@@ -11,7 +11,7 @@ HEADER = ("activity", "resource", "timestamp")
 T = TypeVar("T")
 
 
-def folded(name: str) -> str:
+def casefolded(name: str) -> str:
     """Names are compared without regard to case: `orderid` is `orderId`."""
     return name.strip().casefold()
 
@@ -29,7 +29,7 @@ def _as_text(value: Any) -> Any:
 
 
 def _not_in_header(name: str) -> str:
-    if folded(name) in HEADER:
+    if casefolded(name) in HEADER:
         raise ValueError(f"{name!r} is a field of every command, so no value can have that name")
     return name
 
@@ -37,8 +37,8 @@ def _not_in_header(name: str) -> str:
 def each_name_once(entries: Mapping[str, T]) -> Mapping[str, T]:
     seen: dict[str, str] = {}
     for name in entries:
-        if seen.setdefault(folded(name), name) != name:
-            raise ValueError(f"{seen[folded(name)]!r} and {name!r} are the same name; keep one")
+        if seen.setdefault(casefolded(name), name) != name:
+            raise ValueError(f"{seen[casefolded(name)]!r} and {name!r} are the same name; keep one")
     return entries
 
 

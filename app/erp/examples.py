@@ -97,7 +97,7 @@ class Example(Document):
 
 
 def example(name: ExampleName, max_commands: int | None = None) -> Example:
-    """By default at the size that it has in the paper."""
+    """The model, script and master data of a scenario, by default at the size that it has in the paper."""
     builders = {
         "low-conversion": _low_conversion,
         "price-changes": _price_changes,

@@ -1,4 +1,4 @@
-"""Commands and mappings as files: the XML formats CMD, AMAP and PMAP, or JSON."""
+"""Reads and writes commands and mappings, in the XML formats CMD, AMAP and PMAP or as JSON."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,10 +10,10 @@ from lxml import etree
 from pydantic import TypeAdapter, ValidationError
 
 from app.core.errors import InvalidInput
-from app.erp.commands import HEADER, Command, Mappings, folded, split_list
+from app.erp.commands import HEADER, Command, Mappings, casefolded, split_list
 from app.erp.transactions import MasterData
 from app.formats.files.decoding import as_utf8
-from app.formats.files.markup import Element, declared_encoding, line_of, local_name, parse, writable
+from app.formats.files.markup import Element, declared_encoding, line_of, local_name, parse, xml_safe
 
 T = TypeVar("T")
 _COMMAND = TypeAdapter(Command)
@@ -21,7 +21,7 @@ _MAPPINGS = TypeAdapter(Mappings)
 
 
 def read_commands(content: bytes, timezone: str = "UTC") -> list[Command]:
-    """`timezone` is for timestamps that name none."""
+    """Parses a CMD or JSON file into commands. `timezone` is for timestamps that name none."""
     if _is_xml(content):
         entries = [
             (f"the command in line {line_of(command)}", _fields_of(command))
@@ -38,14 +38,17 @@ def read_commands(content: bytes, timezone: str = "UTC") -> list[Command]:
 
 
 def read_master_data(content: bytes) -> MasterData | None:
-    """That which a JSON file holds beside its commands."""
+    """The master data that a JSON file holds beside its commands, if any."""
     document = None if _is_xml(content) else _read_json(content)
     given = document.get("master_data") if isinstance(document, dict) else None
     return None if given is None else _validated(TypeAdapter(MasterData), given, "master_data")
 
 
 def read_activities(content: bytes) -> dict[str, tuple[str, ...]]:
-    """In AMAP, an activity has several transactions if its key recurs or its value is a list."""
+    """Parses an activity mapping from AMAP or JSON.
+
+    In AMAP, an activity has several transactions if its key recurs or its value is a list.
+    """
     if _is_xml(content):
         activities: Any = {}
         for key, value in _pairs(content, "transactionMapping"):
@@ -56,6 +59,7 @@ def read_activities(content: bytes) -> dict[str, tuple[str, ...]]:
 
 
 def read_parameters(content: bytes) -> dict[str, str | None]:
+    """Parses a parameter mapping from PMAP or JSON."""
     if _is_xml(content):
         parameters: Any = {}
         for key, value in _pairs(content, "parameterMapping"):
@@ -72,7 +76,7 @@ def write_cmd(commands: Iterable[Command], timezone: str = "UTC") -> bytes:
         element = etree.SubElement(section, "command")
         header = command.activity, command.resource or "", _wall_clock(command.timestamp, timezone)
         for name, text in (*zip(HEADER, header, strict=True), *command.values.items()):
-            etree.SubElement(element, name).text = writable(text)
+            etree.SubElement(element, name).text = xml_safe(text)
     return _document(section)
 
 
@@ -133,7 +137,9 @@ def _json_part(content: bytes, name: str) -> Any:
 def _section(content: bytes, name: str) -> Element:
     """The root, or an element inside a wrapper such as `configurations`."""
     root = parse(content)
-    sections: list[Element] = [one for one in (root, *root) if folded(local_name(one)) == folded(name)]
+    sections: list[Element] = [
+        one for one in (root, *root) if casefolded(local_name(one)) == casefolded(name)
+    ]
     if len(sections) != 1:
         raise InvalidInput(
             f"the XML needs one <{name}> element, but <{local_name(root)}> has {len(sections)}; "
@@ -145,7 +151,7 @@ def _section(content: bytes, name: str) -> Element:
 def _children(parent: Element, name: str) -> list[Element]:
     children = [child for child in parent if local_name(child)]
     for child in children:
-        if folded(local_name(child)) != name:
+        if casefolded(local_name(child)) != name:
             raise InvalidInput(f"line {line_of(child)}: expected <{name}>, not <{local_name(child)}>")
     return children
 
@@ -163,7 +169,7 @@ def _fields_of(command: Element) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for child in filter(local_name, command):
         name = local_name(child)
-        fields, key = (header, folded(name)) if folded(name) in HEADER else (values, name)
+        fields, key = (header, casefolded(name)) if casefolded(name) in HEADER else (values, name)
         if key in fields or any(map(local_name, child)):
             raise InvalidInput(f"line {line_of(child)}: <{name}> must occur once, and hold only text")
         fields[key] = "".join([child.text or "", *(comment.tail or "" for comment in child)]).strip()
@@ -189,7 +195,7 @@ def _wall_clock(instant: datetime, timezone: str) -> str:
 def _mapping_document(name: str, pairs: Iterable[tuple[str, str]]) -> bytes:
     section = etree.Element(name)
     for key, value in pairs:
-        etree.SubElement(section, "string", key=writable(key), value=writable(value))
+        etree.SubElement(section, "string", key=xml_safe(key), value=xml_safe(value))
     return _document(section)
 
 

@@ -1,4 +1,4 @@
-"""What an extracted log says about lost quotations, changed prices and cancelled orders."""
+"""Analyses an extracted OCEL log for quotation conversion, price changes and cancelled orders."""
 
 from collections import Counter
 from datetime import datetime
@@ -62,6 +62,7 @@ class Findings(Document):
 
 
 def findings_of(log: Ocel) -> Findings:
+    """Computes the conversion rate, price changes by product and cancellations by reason."""
     reasons = {
         order: event.get("reason")
         for event in log.events

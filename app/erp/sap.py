@@ -1,4 +1,4 @@
-"""Executions as SAP function calls with their commits, for the customer's own RFC client."""
+"""Exports executions as SAP BAPI calls with their commits, for the customer's own RFC client."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -108,12 +108,13 @@ class _Export:
 
 
 def export_calls(executions: Sequence[Execution], system: SapSystem, timezone: str = "UTC") -> SapExport:
+    """Translates each execution into a function call and a commit. Nothing is sent to SAP."""
     settable = {name for signature in FUNCTIONS.values() for name in signature.values}
     for name in system.defaults.keys() - settable:
         raise InvalidInput(f"the defaults name an {unknown('parameter', name, settable)}")
     export, calls = _Export(system, ZoneInfo(timezone)), []
     for execution in executions:
-        form = _Form(export, execution)
+        form = _CallValues(export, execution)
         call = Call(
             command=execution.command,
             resource=execution.resource,
@@ -127,7 +128,7 @@ def export_calls(executions: Sequence[Execution], system: SapSystem, timezone: s
     return SapExport(calls=calls, warnings=list(export.warnings))
 
 
-class _Form:
+class _CallValues:
     """The values at hand for one call: its own, then its source document's, then the system's."""
 
     def __init__(self, export: _Export, execution: Execution) -> None:
@@ -188,7 +189,7 @@ def _item(place: int) -> str:
     return f"{10 * (place + 1):06}"
 
 
-def _sales_document(form: _Form, kind: str) -> dict[str, Any]:
+def _sales_document(form: _CallValues, kind: str) -> dict[str, Any]:
     materials, quantities = split_list(form.required("MATERIAL")), split_list(form.required("REQ_QTY"))
     if len(materials) != len(quantities):
         raise form.refusal("needs one quantity for each material")
@@ -214,7 +215,7 @@ def _sales_document(form: _Form, kind: str) -> dict[str, Any]:
     }
 
 
-def _change(form: _Form, kind: str, document: str) -> dict[str, Any]:
+def _change(form: _CallValues, kind: str, document: str) -> dict[str, Any]:
     call = {"SALESDOCUMENT": form.number(document), f"{kind}_HEADER_INX": {"UPDATEFLAG": "U"}}
     if "COND_VALUE" not in form.own:
         rows = [{"ITM_NUMBER": item, "REASON_REJ": form.reason()} for item in form.items()]
@@ -238,25 +239,25 @@ def _flags(row: Mapping[str, str]) -> dict[str, str]:
     return dict.fromkeys(row, "X") | keys | {"UPDATEFLAG": "U"}
 
 
-def _delivery(form: _Form) -> dict[str, Any]:
+def _delivery(form: _CallValues) -> dict[str, Any]:
     return {"SALES_ORDER_ITEMS": [{"REF_DOC": form.number(_ORDER)}]} | form.settings("SHIP_POINT")
 
 
-def _transfer_order(form: _Form) -> dict[str, Any]:
+def _transfer_order(form: _CallValues) -> dict[str, Any]:
     return {"I_VBELN": form.number("DELIVERY"), "I_SQUIT": "X"} | form.settings("I_LGNUM")
 
 
-def _goods_issue(form: _Form) -> dict[str, Any]:
+def _goods_issue(form: _CallValues) -> dict[str, Any]:
     header = {"DELIV_NUMB": (delivery := form.number("DELIVERY"))}
     return {"DELIVERY": delivery, "HEADER_DATA": header, "HEADER_CONTROL": header | {"POST_GI_FLG": "X"}}
 
 
-def _invoice(form: _Form) -> dict[str, Any]:
+def _invoice(form: _CallValues) -> dict[str, Any]:
     source = {"REF_DOC": form.number("DELIVERY"), "REF_DOC_CA": _CATEGORIES["DELIVERY"]}
     return {"BILLINGDATAIN": [source | {"BILL_DATE": form.day}]}
 
 
-_BUILDERS: dict[str, Callable[[_Form], dict[str, Any]]] = {
+_BUILDERS: dict[str, Callable[[_CallValues], dict[str, Any]]] = {
     "BAPI_INQUIRY_CREATEFROMDATA2": lambda form: _sales_document(form, "INQUIRY"),
     "BAPI_QUOTATION_CREATEFROMDATA2": lambda form: _sales_document(form, "QUOTATION"),
     "BAPI_CUSTOMERQUOTATION_CHANGE": lambda form: _change(form, "QUOTATION", "QUOTATION"),

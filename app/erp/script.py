@@ -83,7 +83,10 @@ class _Event(NamedTuple):
 def simulate(
     model: Model, script: Script, start: State, period: float, seed: int = 0, max_commands: int | None = None
 ) -> list[Command]:
-    """The commands of the orders that arrive within `period` seconds, each followed for up to a year more."""
+    """Simulates the model from `start`, and returns ERP commands.
+
+    The commands of the orders that arrive within `period` seconds, each followed for up to a year more.
+    """
     if model.arrivals is None:
         raise InvalidInput("the model has no arrivals, so there are no orders to simulate; add `arrivals`")
     expected = period * model.arrivals.demand_factor / model.arrivals.interarrival.mean
@@ -99,7 +102,7 @@ def simulate(
 
 
 def commands_of(trace: Trace, script: Script, max_commands: int | None = None) -> list[Command]:
-    """One for each completed task. `max_commands` keeps whole orders, the earliest first."""
+    """One command for each completed task. `max_commands` keeps whole orders, the earliest first."""
     events = list(_completed(trace))
     if max_commands is not None:
         sizes = Counter(event.order.id for event in events)

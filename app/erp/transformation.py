@@ -1,4 +1,4 @@
-"""The transformation engine: commands and mappings in, executions out, or every gap in the mappings."""
+"""The transformation engine: applies the mappings to commands, which gives the ERP's executions."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from app.core.errors import InvalidInput, unknown
-from app.erp.commands import Command, Mappings, folded
+from app.erp.commands import Command, Mappings, casefolded
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Transformed:
 
 
 def transform(commands: Sequence[Command], mappings: Mappings, catalogue: Catalogue) -> Transformed:
-    words = _Dictionary(mappings, catalogue)
+    """Maps commands to executions in time order. Raises `InvalidInput` listing every gap in the mappings."""
+    words = _Mapper(mappings, catalogue)
     if gaps := list(dict.fromkeys(words.gaps(commands))):
         raise InvalidInput(f"the mappings do not cover the commands, so nothing was run: {'. '.join(gaps)}")
     executions: list[Execution] = []
@@ -65,35 +66,38 @@ def transform(commands: Sequence[Command], mappings: Mappings, catalogue: Catalo
     return Transformed(executions, list(unused))
 
 
-class _Dictionary:
+class _Mapper:
     def __init__(self, mappings: Mappings, catalogue: Catalogue) -> None:
-        self._activities = {folded(name): to for name, to in mappings.activities.items()}
-        self._parameters = {folded(name): to for name, to in mappings.parameters.items()}
-        self._erp_transactions = {folded(name): name for name in catalogue}
+        self._activities = {casefolded(name): to for name, to in mappings.activities.items()}
+        self._parameters = {casefolded(name): to for name, to in mappings.parameters.items()}
+        self._erp_transactions = {casefolded(name): name for name in catalogue}
         self._erp_parameters = {
-            folded(name): name for entry in catalogue.values() for name in entry.parameters
+            casefolded(name): name for entry in catalogue.values() for name in entry.parameters
         }
 
     def transactions_of(self, command: Command) -> list[str]:
-        return [self._erp_transactions[folded(name)] for name in self._activities[folded(command.activity)]]
+        return [
+            self._erp_transactions[casefolded(name)]
+            for name in self._activities[casefolded(command.activity)]
+        ]
 
     def values_of(self, command: Command) -> dict[str, str]:
         """An empty value counts as none."""
-        mapped = ((self._parameters.get(folded(name)), value) for name, value in command.values.items())
-        return {self._erp_parameters.get(folded(to), to): value for to, value in mapped if to and value}
+        mapped = ((self._parameters.get(casefolded(name)), value) for name, value in command.values.items())
+        return {self._erp_parameters.get(casefolded(to), to): value for to, value in mapped if to and value}
 
     def gaps(self, commands: Sequence[Command]) -> Iterator[str]:
         for activity, count in Counter(command.activity for command in commands).items():
-            if folded(activity) not in self._activities:
+            if casefolded(activity) not in self._activities:
                 yield f"Activity {activity!r} has no transaction ({count:,} of the commands)"
             yield from _unknown(
-                "transaction", self._activities.get(folded(activity), ()), self._erp_transactions
+                "transaction", self._activities.get(casefolded(activity), ()), self._erp_transactions
             )
-        seen = [command for command in commands if self._activities.get(folded(command.activity)) != ()]
+        seen = [command for command in commands if self._activities.get(casefolded(command.activity)) != ()]
         for name, count in Counter(name for command in seen for name in command.values).items():
-            if folded(name) not in self._parameters:
+            if casefolded(name) not in self._parameters:
                 yield f"Parameter {name!r} is not mapped ({count:,} of the commands)"
-            elif to := self._parameters[folded(name)]:
+            elif to := self._parameters[casefolded(name)]:
                 yield from _unknown("parameter", [to], self._erp_parameters)
         for names in dict.fromkeys(tuple(command.values) for command in seen):
             yield from self._clashes(names)
@@ -101,11 +105,13 @@ class _Dictionary:
     def _clashes(self, names: Iterable[str]) -> Iterator[str]:
         sources: dict[str, str] = {}
         for name in names:
-            if (to := self._parameters.get(folded(name))) and sources.setdefault(folded(to), name) != name:
-                yield f"Parameters {sources[folded(to)]!r} and {name!r} of a command both map to {to!r}"
+            if (to := self._parameters.get(casefolded(name))) and sources.setdefault(
+                casefolded(to), name
+            ) != name:
+                yield f"Parameters {sources[casefolded(to)]!r} and {name!r} of a command both map to {to!r}"
 
 
 def _unknown(kind: str, names: Iterable[str], known: Mapping[str, str]) -> Iterator[str]:
     for name in names:
-        if folded(name) not in known:
+        if casefolded(name) not in known:
             yield f"The mapping names an {unknown(kind, name, known.values())}"

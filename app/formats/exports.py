@@ -1,4 +1,4 @@
-"""Events as CSV, XES and OCEL 2.0, and result tables as CSV. `read_log` reads each export back."""
+"""Writes events as CSV, XES and OCEL 2.0, and result tables as CSV. `read_log` reads each export back."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,11 +9,11 @@ from xml.sax.saxutils import quoteattr
 import polars as pl
 
 from app.formats.files.delimited import FORMULA_START
-from app.formats.files.markup import writable
+from app.formats.files.markup import xml_safe
 from app.formats.options import ReadOptions
 from app.formats.tables.columns import known_headers
 from app.formats.tables.roles import ATTRIBUTE_PREFIX, EVENT_COLUMNS, PROFIT_CORNERS
-from app.formats.tables.sheet import plain
+from app.formats.tables.sheet import header_key
 from app.process.log import FIRST_SEEN, INSTANT, Log
 
 _RFC_3339 = "%Y-%m-%dT%H:%M:%S%.6f%:z"
@@ -23,7 +23,7 @@ _TEXT_TERMS = ("class", "customer", "segment")
 
 
 def write_table(rows: pl.DataFrame | Sequence[Mapping[str, Any]]) -> bytes:
-    """CSV in UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    """Returns the rows as CSV in UTF-8. Against formula injection, text like a formula gets an apostrophe."""
     if not isinstance(rows, pl.DataFrame):
         names = dict.fromkeys(name for row in rows for name in row)
         rows = pl.DataFrame({name: _column([row.get(name) for row in rows]) for name in names})
@@ -59,7 +59,7 @@ def _guarded(column: pl.Series) -> pl.Series:
 
 
 def write_events_csv(log: Log) -> bytes:
-    """One row an event, with its order's terms and its attributes in further columns."""
+    """Returns the log as CSV: one row an event, with its order's terms and its attributes as columns."""
     events = _in_order(log)
     texts = events["attributes"].drop_nulls().unique(maintain_order=True)
     members = [_attributes(text) for text in texts]
@@ -72,7 +72,7 @@ def write_events_csv(log: Log) -> bytes:
 
 
 def write_events_xes(log: Log) -> bytes:
-    """A start and a complete event for each activity, tied together by `concept:instance`."""
+    """Returns the log as XES: a start and a complete event for each activity, tied by `concept:instance`."""
     output = BytesIO()
     for piece in _xes(log):
         output.write(f"{piece}\n".encode())
@@ -112,11 +112,14 @@ def _xes(log: Log) -> Iterator[str]:
 
 
 def _xes_attribute(kind: str, key: str, value: object) -> str:
-    return f"<{kind} key={quoteattr(writable(key))} value={quoteattr(writable(str(value)))}/>"
+    return f"<{kind} key={quoteattr(xml_safe(key))} value={quoteattr(xml_safe(str(value)))}/>"
 
 
 def write_events_ocel(log: Log) -> bytes:
-    """OCEL 2.0 JSON with objects of type `order`. An event's time is its end, or its start while it runs."""
+    """Returns the log as an object-centric event log.
+
+    OCEL 2.0 JSON with objects of type `order`. An event's time is its end, or its start while it runs.
+    """
     rows = _in_order(log).with_columns(pl.col(INSTANT).dt.to_string(_RFC_3339))
     events = []
     event_types: dict[str, dict[str, str]] = {}
@@ -165,7 +168,7 @@ def _attributes(text: str | None) -> dict[str, str]:
     """Under names that a reader cannot take for one of its own columns."""
 
     def safe(name: str) -> str:
-        is_taken = plain(name) in _RESERVED or plain(name).removeprefix("case") in _RESERVED
+        is_taken = header_key(name) in _RESERVED or header_key(name).removeprefix("case") in _RESERVED
         is_odd = name == "attributes" or name.startswith((ATTRIBUTE_PREFIX, "^"))
         return ATTRIBUTE_PREFIX + name if is_taken or is_odd else name
 

@@ -1,4 +1,4 @@
-"""Logs in which an activity takes several rows: its start and its completion become one event."""
+"""Pairs lifecycle transitions: an activity's start row and completion row become one event."""
 
 import json
 
@@ -13,7 +13,10 @@ _STEP = pl.col("lifecycle").str.to_lowercase().fill_null("complete")
 
 
 def pair_transitions(rows: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    """The oldest open start gets each completion: first among one agent's rows, then among anybody's."""
+    """Pairs starts with completions, first in, first out, and returns the events and warnings.
+
+    The oldest open start gets each completion: first among one agent's rows, then among anybody's.
+    """
     rows = rows.with_columns(
         at=pl.coalesce("completed_at", "started_at"), opens=_STEP.is_in(_STARTS), row=pl.int_range(pl.len())
     )

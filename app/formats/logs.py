@@ -1,4 +1,4 @@
-"""An event log from a file of any supported kind."""
+"""Reads an event log from CSV, Excel, JSON, Parquet, XES or OCEL."""
 
 import re
 from collections.abc import Iterator
@@ -8,14 +8,14 @@ from pathlib import Path
 import polars as pl
 
 from app.core.errors import InvalidInput
-from app.formats.files.detection import naming, open_table
+from app.formats.files.detection import filename_in_errors, open_table
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.lifecycle import STANDARD_TRANSITIONS, pair_transitions
 from app.formats.options import ReadOptions
 from app.formats.tables.columns import missing
 from app.formats.tables.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS
 from app.formats.tables.sheet import BadRow
-from app.formats.tables.terms import json_object, tidy_terms
+from app.formats.tables.terms import clean_order_terms, json_object
 from app.formats.tables.typed import Table
 from app.process.log import EVENT_SCHEMA, FIRST_SEEN, ORDER_SCHEMA, Log
 
@@ -43,12 +43,15 @@ def read_log(
     timezone: str = "UTC",
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> Reading:
-    """The content decides the format; `filename` only heads messages. `timezone` is for times without one."""
-    with naming(source, filename):
+    """Reads an event log, and returns it with the column mapping, the rejected rows and warnings.
+
+    The content decides the format; `filename` only heads messages. `timezone` is for times without one.
+    """
+    with filename_in_errors(source, filename):
         table = open_table(source, EVENT_COLUMNS, options, timezone, max_unpacked_bytes)
         in_steps = _has_transitions(table)
-        _settle_times(table, options, in_steps)
-        tidy_terms(table)
+        _resolve_times(table, options, in_steps)
+        clean_order_terms(table)
         attributes = _keep_other_columns(table, in_steps)
         table.drop_bad_rows()
         events = table.rows
@@ -57,12 +60,12 @@ def read_log(
             table.warnings += warnings
         if events.is_empty():
             raise InvalidInput("the file holds no events; export it again with its rows")
-    table.warnings += _overlooked(table, attributes)
+    table.warnings += _missing_column_warnings(table, attributes)
     log = Log(events.select(EVENT_SCHEMA.names()), _orders(table.rows))
     return Reading(log, table.columns, table.rejected, table.warnings, table.sheet.format, attributes)
 
 
-def _overlooked(table: Table, attributes: list[str]) -> Iterator[str]:
+def _missing_column_warnings(table: Table, attributes: list[str]) -> Iterator[str]:
     if "agent" not in table.headers:
         yield "No column says who did the work. If one does, name it with option agent_column."
     likely = [header for header in attributes if re.search("(?i)start|begin", header)]
@@ -80,7 +83,7 @@ def _has_transitions(table: Table) -> bool:
     return False
 
 
-def _settle_times(table: Table, options: ReadOptions, in_steps: bool) -> None:
+def _resolve_times(table: Table, options: ReadOptions, in_steps: bool) -> None:
     headers = table.headers
     if "completed_at" not in headers:
         if "started_at" not in headers:

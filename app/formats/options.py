@@ -1,4 +1,4 @@
-"""What a user may say about a file. Each option settles one doubt, and none is needed without the doubt."""
+"""The options of the file readers. Each resolves one ambiguity, and is needed only if the file has it."""
 
 from typing import Literal
 

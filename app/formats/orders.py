@@ -1,4 +1,4 @@
-"""A table of open orders, as an ERP lists them."""
+"""Reads a table of open orders, as an ERP lists them."""
 
 import json
 import re
@@ -10,14 +10,14 @@ from typing import Any
 import polars as pl
 from pydantic import ValidationError
 
-from app.formats.files.detection import naming, open_table
+from app.formats.files.detection import filename_in_errors, open_table
 from app.formats.files.records import parse_json
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.options import OrderOptions
 from app.formats.tables.columns import Column
 from app.formats.tables.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
 from app.formats.tables.sheet import BadRow
-from app.formats.tables.terms import tidy_terms
+from app.formats.tables.terms import clean_order_terms
 from app.process.log import ORDER_SCHEMA
 from app.process.snapshot import ActiveTask, SnapshotOrder
 
@@ -57,10 +57,13 @@ def read_orders(
     timezone: str = "UTC",
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> OrderReading:
-    """One row an order, or one for each of its tasks under way. A header alone means that none is open."""
-    with naming(source, filename):
+    """Reads open orders, and returns them with the column mapping, the rejected rows and warnings.
+
+    One row an order, or one for each of its tasks under way. A header alone means that none is open.
+    """
+    with filename_in_errors(source, filename):
         table = open_table(source, _COLUMNS, options, timezone, max_unpacked_bytes)
-        tidy_terms(table)
+        clean_order_terms(table)
         first_line = pl.col("line").first().over("order_id").cast(pl.String)
         differs = pl.any_horizontal(pl.col(t).ne_missing(pl.col(t).first().over("order_id")) for t in _TERMS)
         table.reject(differs, f"its order has other terms on {table.sheet.unit} " + first_line)

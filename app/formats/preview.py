@@ -44,7 +44,10 @@ def preview_log(
     timezone: str = "UTC",
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> Preview:
-    """Reads the whole file, as an import would, but lists bad rows instead of stopping at them."""
+    """Returns a log file's format, column mapping, counts, and first events and bad rows.
+
+    Reads the whole file, as an import would, but lists bad rows instead of stopping at them.
+    """
     lenient = options.model_copy(update={"skip_bad_rows": True})
     reading = read_log(
         source, lenient, filename=filename, timezone=timezone, max_unpacked_bytes=max_unpacked_bytes

@@ -1,1 +1,1 @@
-"""The twin of a job shop: machines, vehicles and blocking queues on a floor (Lee and Yang, 2023)."""
+"""Agent-based simulation of a job shop with machines, AGVs and blocking queues (Lee and Yang, 2023)."""

@@ -1,4 +1,4 @@
-"""How many vehicles does a shop need? The cost is equation 7 of Lee and Yang, averaged over demand."""
+"""Fleet sizing on surrogate models. The cost is equation 7 of Lee and Yang, averaged over demand."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,8 +14,8 @@ from app.core.fields import Document, Seconds, Weight
 from app.core.limits import REPLICATIONS
 from app.core.parallel import ParallelMap, serial_map
 from app.core.progress import Progress, ignore_progress, progress_between
-from app.experiments.choice import CONFIDENCE, chances_least, deciding_points
-from app.experiments.design import DesignPlan, Experiment, Samples, on_one_core
+from app.experiments.choice import CONFIDENCE, most_informative_points, probability_cheapest
+from app.experiments.design import DesignPlan, Experiment, Samples, single_threaded_blas
 from app.experiments.estimates import MeanInterval
 from app.experiments.space import DesignSpace, Factor, Levels, Point
 from app.experiments.study import DRAWS, DesignStudy, Surfaces
@@ -80,7 +80,7 @@ class FleetQuestion(DesignPlan):
 class FleetCost(Document):
     vehicles: int
     cost: MeanInterval
-    """The interval covers the surrogate's doubt and, given several replications, the simulation's noise."""
+    """The interval covers the surrogate's error and, given several replications, the simulation's noise."""
     parts: dict[str, float]
     """The cost by the names in the request's `costs`."""
     responses: dict[str, float]
@@ -111,25 +111,31 @@ def size_fleet(
     shift: Shift,
     question: FleetQuestion,
     progress: Progress = ignore_progress,
-    spread: ParallelMap = serial_map,
+    parallel_map: ParallelMap = serial_map,
 ) -> FleetSizing:
+    """Simulates a design over fleet sizes and demand levels, and returns the fleet of least expected cost."""
     space = fleet_space(shift.shop, question)
     fleets, gaps = (factor.levels for factor in space.factors)
     replace(shift, shop=shift.shop.varied(int(fleets[-1]), gaps[0])).check_size()
-    experiment = Experiment(space, RESPONSES, partial(simulate_point, shift, question.replications), spread)
+    experiment = Experiment(
+        space, RESPONSES, partial(simulate_point, shift, question.replications), parallel_map
+    )
     return cheapest_fleet(experiment, question, shift.seed, progress)
 
 
 def cheapest_fleet(
     experiment: Experiment, question: FleetQuestion, seed: int, progress: Progress = ignore_progress
 ) -> FleetSizing:
+    """Runs the design, then up to `question.checks` more points while the cheapest fleet is in doubt."""
     space, budget = experiment.space, question.runs + question.checks
     experiment.explore(question, seed, progress_between(progress, 0, question.runs / budget))
     left = question.checks
     while True:
-        with on_one_core():
+        with single_threaded_blas():
             surfaces = Surfaces(experiment, seed)
-            deciding = deciding_points(question.costs.total(space, surfaces.draws), min(question.batch, left))
+            deciding = most_informative_points(
+                question.costs.total(space, surfaces.draws), min(question.batch, left)
+            )
             if not deciding:
                 return _priced(experiment, surfaces, question.costs, seed)
         step = progress_between(progress, 1 - left / budget, 1 - (left - len(deciding)) / budget)
@@ -138,6 +144,7 @@ def cheapest_fleet(
 
 
 def fleet_space(shop: Shop, question: FleetQuestion) -> DesignSpace:
+    """The grid of fleet sizes and mean interarrival times to search."""
     largest = min(max(2 * shop.vehicles.count, 10), 200)
     fleets = question.vehicles or np.unique(np.linspace(1, largest, _MOST_FLEETS).round()).tolist()
     if question.interarrivals:
@@ -152,6 +159,7 @@ def fleet_space(shop: Shop, question: FleetQuestion) -> DesignSpace:
 
 
 def simulate_point(shift: Shift, replications: int, point: Point, progress: Progress) -> Samples:
+    """The responses of each replication at one fleet size and interarrival time."""
     varied = replace(shift, shop=shift.shop.varied(int(point[0]), point[1]))
     runs = serial_map(partial(run_shift, varied), range(replications), progress)
     return [run.responses() | {"gridlock_share": run.gridlock is not None} for run in runs]
@@ -163,7 +171,7 @@ def _priced(experiment: Experiment, surfaces: Surfaces, costs: FleetCosts, seed:
     means = {name: values.reshape(len(fleets), len(gaps)) for name, values in surfaces.means.items()}
     cost, parts = costs.total(space, surfaces.means), costs.parts(space, surfaces.means)
     draws = costs.total(space, surfaces.draws) + _noise(costs.total(space, _by_replication(experiment)), seed)
-    chances = chances_least(draws.mean(axis=2))
+    chances = probability_cheapest(draws.mean(axis=2))
     curve = tuple(
         FleetCost(
             vehicles=int(fleets[index]),
@@ -178,7 +186,7 @@ def _priced(experiment: Experiment, surfaces: Surfaces, costs: FleetCosts, seed:
         DemandFleet(
             interarrival=gaps[column],
             vehicles=int(fleets[row]),
-            chance_best=chances_least(draws[:, :, column])[row],
+            chance_best=probability_cheapest(draws[:, :, column])[row],
             cost=cost[row, column],
         )
         for column, row in enumerate(cost.argmin(axis=0))

@@ -9,7 +9,7 @@ import networkx as nx
 
 from app.core.errors import unknown
 from app.core.fields import Document
-from app.jobshop.agents.ledger import Ledger
+from app.jobshop.agents.recorder import Recorder
 from app.jobshop.shop import Shop
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -78,8 +78,9 @@ def _edges(counts: Counter[tuple[str, str, str]], replications: int) -> list[Sta
     return sorted(edges, key=lambda edge: -edge.weight)
 
 
-def job_flow(shop: Shop, ledgers: Sequence[Ledger]) -> StationGraph:
-    edges = _edges(sum((ledger.flows for ledger in ledgers), Counter()), len(ledgers))
+def job_flow(shop: Shop, recorders: Sequence[Recorder]) -> StationGraph:
+    """The graph of job moves between stations, averaged over the replications."""
+    edges = _edges(sum((recorder.flows for recorder in recorders), Counter()), len(recorders))
     from_charger = any(edge.source == shop.charging_station.id for edge in edges)
     return StationGraph(
         nodes=(*_nodes(shop), *([_charger(shop)] if from_charger else [])), edges=tuple(edges)
@@ -91,22 +92,23 @@ def _charger(shop: Shop) -> StationNode:
     return StationNode(id=home.id, kind="charging_station", x=home.x, y=home.y)
 
 
-def vehicle_travel(shop: Shop, ledgers: Sequence[Ledger]) -> StationGraph:
+def vehicle_travel(shop: Shop, recorders: Sequence[Recorder]) -> StationGraph:
+    """The graph of vehicle trips between stations, averaged over the replications."""
     trips: Counter[tuple[str, str, str]] = Counter()
     empty: Counter[tuple[str, str]] = Counter()
     metres: defaultdict[tuple[str, str], float] = defaultdict(float)
-    for ledger in ledgers:
-        for (vehicle, source, target, loaded), count in ledger.trips.items():
+    for recorder in recorders:
+        for (vehicle, source, target, loaded), count in recorder.trips.items():
             trips[vehicle, source, target] += count
             empty[source, target] += 0 if loaded else count
-        for (_, source, target, _), driven in ledger.metres.items():
+        for (_, source, target, _), driven in recorder.metres.items():
             metres[source, target] += driven
 
     def measured(edge: StationEdge) -> StationEdge:
         leg = edge.source, edge.target
         return edge.model_copy(
-            update={"empty": empty[leg] / len(ledgers), "metres": metres[leg] / len(ledgers)}
+            update={"empty": empty[leg] / len(recorders), "metres": metres[leg] / len(recorders)}
         )
 
-    edges = tuple(map(measured, _edges(trips, len(ledgers))))
+    edges = tuple(map(measured, _edges(trips, len(recorders))))
     return StationGraph(nodes=(*_nodes(shop), _charger(shop)), edges=edges)

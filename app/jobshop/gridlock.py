@@ -1,4 +1,4 @@
-"""Finds machines that wait on each other for ever. Nothing ends a gridlock, so one last look will do."""
+"""Deadlock detection on the wait-for graph of machine types. A gridlock never ends, so it runs once."""
 
 from app.core.fields import Document
 from app.jobshop.agents.control import Control
@@ -25,7 +25,7 @@ def _is_full(machine: Machine) -> bool:
 
 
 def find_gridlock(control: Control, replication: int) -> Gridlock | None:
-    """Call it before the jobs' times are closed."""
+    """The machines that are deadlocked, if any. Call it before the jobs' times are closed."""
     waits_for = {
         kind: {job.needs for machine in machines for job in machine.queue_out.jobs}
         for kind, machines in control.machines_of.items()

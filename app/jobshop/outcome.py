@@ -1,4 +1,4 @@
-"""What the replications of a shift come to."""
+"""Runs the replications of a shift, and summarises them as means with confidence intervals."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
@@ -81,11 +81,14 @@ def simulate_shift(
     replications: int,
     trace: float = 0,
     progress: Progress = ignore_progress,
-    spread: ParallelMap = serial_map,
+    parallel_map: ParallelMap = serial_map,
 ) -> ShiftOutcome:
-    """`trace` is how many seconds of the first replication are kept for a replay."""
+    """Simulates the shift `replications` times, and returns utilisation, queues, lead times and flows.
+
+    `trace` is how many seconds of the first replication are kept for a replay.
+    """
     shift.check_size(replications)
-    return summarise(list(spread(partial(_replicate, shift, trace), range(replications), progress)))
+    return summarise(list(parallel_map(partial(_replicate, shift, trace), range(replications), progress)))
 
 
 def _replicate(shift: Shift, trace: float, number: int, progress: Progress) -> Replication:
@@ -93,10 +96,12 @@ def _replicate(shift: Shift, trace: float, number: int, progress: Progress) -> R
 
 
 def summarise(runs: Sequence[Replication]) -> ShiftOutcome:
-    shop, horizon, ledgers = runs[0].shift.shop, runs[0].shift.horizon, [run.ledger for run in runs]
+    shop, horizon, recorders = runs[0].shift.shop, runs[0].shift.horizon, [run.recorder for run in runs]
     responses = [run.responses() for run in runs]
-    lead_times = ([time for times in ledger.lead_times.values() for time in times] for ledger in ledgers)
-    job_states = _shares((ledger.job_seconds for ledger in ledgers), get_args(JobState)[1:-1], horizon)
+    lead_times = (
+        [time for times in recorder.lead_times.values() for time in times] for recorder in recorders
+    )
+    job_states = _shares((recorder.job_seconds for recorder in recorders), get_args(JobState)[1:-1], horizon)
     return ShiftOutcome(
         replications=len(runs),
         **{name: MeanInterval.of([response[name] for response in responses]) for name in responses[0]},
@@ -107,10 +112,10 @@ def summarise(runs: Sequence[Replication]) -> ShiftOutcome:
         job_types=tuple(_job_type_flow(runs, job_type.id) for job_type in shop.job_types),
         machines=tuple(_machine_use(runs, machine.id) for machine in shop.machines),
         vehicles=tuple(_vehicle_use(runs, name) for name in shop.vehicles.ids),
-        job_flow=job_flow(shop, ledgers),
-        vehicle_travel=vehicle_travel(shop, ledgers),
+        job_flow=job_flow(shop, recorders),
+        vehicle_travel=vehicle_travel(shop, recorders),
         gridlocks=tuple(run.gridlock for run in runs if run.gridlock),
-        trace=floor_trace(runs[0]) if ledgers[0].traced_until >= 0 else None,
+        trace=floor_trace(runs[0]) if recorders[0].traced_until >= 0 else None,
         warnings=(*runs[0].warnings, *_warnings(runs)),
     )
 
@@ -131,13 +136,13 @@ def _travel(runs: Sequence[Replication], vehicles: Collection[str]) -> tuple[flo
     """The metres of one replication, and the share of them that were driven empty."""
     driven = [0.0, 0.0]
     for run in runs:
-        for (vehicle, _, _, loaded), metres in run.ledger.metres.items():
+        for (vehicle, _, _, loaded), metres in run.recorder.metres.items():
             driven[loaded] += metres * (vehicle in vehicles)
     return sum(driven) / len(runs), driven[False] / sum(driven) if any(driven) else None
 
 
 def _job_type_flow(runs: Sequence[Replication], name: str) -> JobTypeFlow:
-    times = [time for run in runs for time in run.ledger.lead_times.get(name, ())]
+    times = [time for run in runs for time in run.recorder.lead_times.get(name, ())]
     return JobTypeFlow(
         id=name,
         completed=len(times) / len(runs),

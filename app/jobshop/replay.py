@@ -3,7 +3,7 @@
 from typing import Literal
 
 from app.core.fields import Document
-from app.jobshop.agents.ledger import Kind
+from app.jobshop.agents.recorder import Kind
 from app.jobshop.run import Replication
 from app.jobshop.shop import Shop
 
@@ -57,8 +57,8 @@ class FloorTrace(Document):
 
 
 def floor_trace(run: Replication) -> FloorTrace:
-    ledger = run.ledger
-    routes = {route: index for index, route in enumerate(dict.fromkeys(d.route for d in ledger.drives))}
+    recorder = run.recorder
+    routes = {route: index for index, route in enumerate(dict.fromkeys(d.route for d in recorder.drives))}
     drives = (
         VehicleDrive(
             vehicle=drive.vehicle,
@@ -69,19 +69,19 @@ def floor_trace(run: Replication) -> FloorTrace:
             from_share=round(drive.from_metres / drive.route.length, 4),
             to_share=round(drive.to_metres / drive.route.length, 4),
         )
-        for drive in sorted(ledger.drives, key=lambda drive: drive.start)
+        for drive in sorted(recorder.drives, key=lambda drive: drive.start)
     )
     return FloorTrace(
         shop=run.shift.shop,
-        seconds=min(ledger.traced_until, run.shift.length),
-        jobs=ledger.job_types,
+        seconds=min(recorder.traced_until, run.shift.length),
+        jobs=recorder.job_types,
         changes=tuple(
             StateChange(at=round(at, 3), kind=kind, id=name, action=action, state=state, location=location)
-            for at, kind, name, action, state, location in ledger.changes
+            for at, kind, name, action, state, location in recorder.changes
         ),
         queues=tuple(
             QueueChange(at=round(at, 3), machine=machine, side=side, length=length)
-            for at, machine, side, length in ledger.queue_lengths
+            for at, machine, side, length in recorder.queue_lengths
         ),
         drives=tuple(drives),
         paths=tuple(tuple((round(x, 2), round(y, 2)) for x, y in route.points()) for route in routes),

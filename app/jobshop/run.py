@@ -1,4 +1,4 @@
-"""One replication of a shop, and the sums that it leaves."""
+"""Simulates one replication of a shift, and collects its statistics."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -7,10 +7,10 @@ from app.core.errors import InvalidInput
 from app.core.fields import HOUR
 from app.core.progress import Progress, ignore_progress
 from app.jobshop.agents.control import Control
-from app.jobshop.agents.ledger import Ledger
+from app.jobshop.agents.initial_state import initialise_shop
 from app.jobshop.agents.machine import Machine
-from app.jobshop.agents.opening import open_shop
 from app.jobshop.agents.random_streams import RandomStreams
+from app.jobshop.agents.recorder import Recorder
 from app.jobshop.agents.states import UTILISED
 from app.jobshop.agents.vehicle import Vehicle
 from app.jobshop.gridlock import Gridlock, find_gridlock
@@ -34,7 +34,7 @@ class Shift:
     warm_up: float = 0
     seed: int = 0
     start: ShopSnapshot = EMPTY
-    """With its defaults filled in, as `snapshot.completed` and `Tracker` give it."""
+    """With its defaults filled in, as `snapshot.with_defaults` and `Tracker` give it."""
 
     @property
     def length(self) -> float:
@@ -65,7 +65,7 @@ class Shift:
 @dataclass(frozen=True)
 class Replication:
     shift: Shift
-    ledger: Ledger
+    recorder: Recorder
     machine_seconds: dict[str, dict[str, float]]
     """By machine and state."""
     vehicle_seconds: dict[str, dict[str, float]]
@@ -78,25 +78,28 @@ class Replication:
     warnings: list[str]
 
     def responses(self) -> dict[str, float]:
-        """The paper's three, then what shows whether the shop keeps up."""
+        """The paper's three responses (utilisation, waiting, queue), and the throughput."""
         horizon, vehicles = self.shift.horizon, self.vehicle_seconds.values()
         busy = sum(seconds.get(state, 0) for seconds in vehicles for state in UTILISED)
         return {
             "utilisation": busy / len(vehicles) / horizon,
-            "waiting": self.ledger.job_seconds["awaiting_vehicle"] / horizon,
+            "waiting": self.recorder.job_seconds["awaiting_vehicle"] / horizon,
             "queue": sum(before for before, _ in self.queue_seconds.values()) / horizon,
-            "throughput_per_hour": sum(map(len, self.ledger.lead_times.values())) / horizon * HOUR,
+            "throughput_per_hour": sum(map(len, self.recorder.lead_times.values())) / horizon * HOUR,
         }
 
 
 def run_shift(
     shift: Shift, replication: int = 0, progress: Progress = ignore_progress, *, trace: float = -1
 ) -> Replication:
-    """`trace` is how many seconds from the start are kept for a replay. `progress` may raise to stop."""
+    """Runs one replication with SimPy, and returns its statistics.
+
+    `trace` is how many seconds from the start are kept for a replay. `progress` may raise to stop.
+    """
     shift.check_size()
-    control = Control(shift.shop, RandomStreams(shift.seed, replication), Ledger(shift.warm_up, trace))
-    warnings = open_shop(control, shift.start)
-    env, ledger = control.env, control.ledger
+    control = Control(shift.shop, RandomStreams(shift.seed, replication), Recorder(shift.warm_up, trace))
+    warnings = initialise_shop(control, shift.start)
+    env, recorder = control.env, control.recorder
     progress(0)
     env.timeout(shift.length)
     events = 0
@@ -105,15 +108,15 @@ def run_shift(
         events += 1
         if events % _EVENTS_PER_REPORT == 0:
             progress(env.now / shift.length)
-            if len(ledger.changes) > _MOST_TRACED and env.now < ledger.traced_until:
-                ledger.traced_until = env.now
+            if len(recorder.changes) > _MOST_TRACED and env.now < recorder.traced_until:
+                recorder.traced_until = env.now
                 warnings.append(f"The trace ends after {env.now:,.0f} s, as it would grow too large.")
     gridlock = find_gridlock(control, replication)
     _close(control)
     machines = control.machines.values()
     return Replication(
         shift,
-        control.ledger,
+        control.recorder,
         machine_seconds={machine.id: machine.seconds for machine in machines},
         vehicle_seconds={vehicle.id: vehicle.seconds for vehicle in control.vehicles},
         queue_seconds={m.id: (m.queue_in.job_seconds, m.queue_out.job_seconds) for m in machines},
@@ -142,5 +145,5 @@ def _idle_warnings(control: Control) -> list[str]:
         f"{equipment.id!r} stays down for the whole run: its status has no `until`, and the shop does not "
         "say how long such work takes."
         for equipment in everything
-        if equipment.is_lost
+        if equipment.is_down_indefinitely
     ]

@@ -1,4 +1,4 @@
-"""What is known of a shop at one instant, and how reports from the floor move that on."""
+"""A shop's state at one instant, and the tracker that updates it from floor reports."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -181,10 +181,13 @@ class Tracker:
         return (before.steps_done or 0) + (left_unseen and before.location != seen.location and not was_down)
 
 
-def follow(
+def replay_reports(
     shop: Shop, snapshot: ShopSnapshot | None, reports: Iterable[Report], as_of: datetime
 ) -> tuple[ShopSnapshot, list[str]]:
-    """The shop at `as_of`, and warnings of what does not fit it, as it may have changed since a report."""
+    """Applies reports to a snapshot, and returns the shop's state at `as_of` with warnings.
+
+    A report that does not fit the shop is left out with a warning, since the shop may have changed since.
+    """
     dated = [(report.at or as_of, report) for report in reports]
     later = [(at, report) for at, report in dated if at <= as_of and not (snapshot and at <= snapshot.as_of)]
     later.sort(key=lambda entry: entry[0])
@@ -206,8 +209,8 @@ def follow(
     return tracker.snapshot(as_of), warnings
 
 
-def completed(shop: Shop, snapshot: ShopSnapshot) -> ShopSnapshot:
-    """With every default filled in. Refuses what does not fit the shop."""
+def with_defaults(shop: Shop, snapshot: ShopSnapshot) -> ShopSnapshot:
+    """The snapshot with every default filled in. Raises `InvalidInput` if it does not fit the shop."""
     tracker = Tracker(shop)
     for entry in snapshot.entries():
         tracker.note(entry, snapshot.as_of)

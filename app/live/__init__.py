@@ -1,1 +1,1 @@
-"""The link to a running plant: what it reports, how that travels, and a simulated one to stand in."""
+"""The live link: the MQTT connection, topic rules, and a simulated plant that stands in for a real one."""

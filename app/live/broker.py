@@ -15,11 +15,11 @@ from app.settings import Settings
 
 _USUAL_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _KEEPALIVE = 30
-_PATIENCE = 10
+_TIMEOUT = 10
 _UNUSED_TOPIC = "ordertwin/nothing"
 
 
-class BrokerAway(InvalidInput):
+class BrokerUnavailable(InvalidInput):
     """The broker cannot be reached, refuses us, or has hung up. The message holds no password."""
 
 
@@ -32,8 +32,8 @@ class Message(NamedTuple):
     retained: bool = False
 
 
-class Link:
-    """One connection, served by the thread that calls it. After `BrokerAway`, make a new one.
+class BrokerConnection:
+    """One connection, served by the thread that calls it. After `BrokerUnavailable`, make a new one.
 
     So an acknowledgement never strays onto a later connection, where its number means another message.
     """
@@ -43,7 +43,7 @@ class Link:
         """The broker has kept our subscriptions, and the messages for them."""
         self._client = _client(settings, client_id, persistent)
         self._inbox: list[Message] = []
-        self._welcome: ReasonCode | None = None
+        self._connack: ReasonCode | None = None
         self._answers: dict[int | None, list[ReasonCode]] = {}
         self._unconfirmed = 0
         self._client.on_connect = self._on_connect
@@ -55,11 +55,13 @@ class Link:
     def _connect(self, host: str, port: int) -> None:
         try:
             self._client.connect(host, port, _KEEPALIVE)
-            self._wait_until(lambda: self._welcome is not None)
-        except (OSError, BrokerAway) as error:
+            self._wait_until(lambda: self._connack is not None)
+        except (OSError, BrokerUnavailable) as error:
             self.close()
-            cause = self._welcome if self._welcome is not None else error
-            raise BrokerAway(f"cannot connect to the MQTT broker at {host} port {port}: {cause}") from None
+            cause = self._connack if self._connack is not None else error
+            raise BrokerUnavailable(
+                f"cannot connect to the MQTT broker at {host} port {port}: {cause}"
+            ) from None
 
     def subscribe(self, filters: Iterable[str]) -> set[str]:
         """At QoS 1. Returns the filters that the broker refused."""
@@ -74,15 +76,18 @@ class Link:
             self._client.unsubscribe(one)
 
     def backlog(self) -> Iterator[list[Message]]:
-        """What the broker sends before it answers a request that asks for nothing. Acknowledge each batch."""
-        marker, deadline = self._client.unsubscribe(_UNUSED_TOPIC)[1], time.monotonic() + _PATIENCE
+        """Yields the messages that the broker kept for us, in batches. Acknowledge each batch.
+
+        A dummy unsubscribe marks the end: the backlog is what the broker sends before it answers that.
+        """
+        marker, deadline = self._client.unsubscribe(_UNUSED_TOPIC)[1], time.monotonic() + _TIMEOUT
         while marker not in self._answers and time.monotonic() < deadline:
             if messages := self.receive(0.1):
                 yield messages
 
-    def receive(self, patience: float, most: int = 500) -> list[Message]:
-        """Waits for a first message, and takes what else is there."""
-        self._serve(0 if self._inbox else patience)
+    def receive(self, timeout: float, most: int = 500) -> list[Message]:
+        """Returns up to about `most` messages, waiting at most `timeout` seconds for the first."""
+        self._serve(0 if self._inbox else timeout)
         known = 0
         while known < len(self._inbox) < most:
             known = len(self._inbox)
@@ -107,18 +112,18 @@ class Link:
         self._client.disconnect()
 
     def _wait_until(self, is_done: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT
         while not is_done():
             if time.monotonic() > deadline:
-                raise BrokerAway("the MQTT broker does not answer")
+                raise BrokerUnavailable("the MQTT broker does not answer")
             self._serve(0.1)
 
-    def _serve(self, patience: float) -> None:
-        if not self._client.socket() or self._client.loop(patience) != MQTTErrorCode.MQTT_ERR_SUCCESS:
-            raise BrokerAway("the MQTT broker has closed the connection")
+    def _serve(self, timeout: float) -> None:
+        if not self._client.socket() or self._client.loop(timeout) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            raise BrokerUnavailable("the MQTT broker has closed the connection")
 
     def _on_connect(self, _c: Client, _u: Any, flags: ConnectFlags, code: ReasonCode, _p: Any) -> None:
-        self._welcome, self.resumed = code, flags.session_present
+        self._connack, self.resumed = code, flags.session_present
 
     def _on_message(self, _c: Client, _u: Any, message: MQTTMessage) -> None:
         try:
@@ -148,7 +153,7 @@ def address_of(settings: Settings) -> tuple[str, int]:
 
 
 def check_settings(settings: Settings) -> None:
-    """Refuses what no new attempt could mend, without connecting."""
+    """Raises `InvalidInput` for MQTT settings that no retry could mend. It does not connect."""
     _client(settings, settings.mqtt_client_id, persistent=True)
 
 

@@ -1,4 +1,4 @@
-"""A simulated plant that keeps pace with the clock, heeds what it is told, and reports like a real one."""
+"""A real-time simulation of a plant, which takes orders and conditions and reports like a real one."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -29,13 +29,13 @@ from app.simulation.trace import order_of
 
 Report = Order | Event | Condition
 
-_BEAT = 0.05
-"""Seconds on the wall between two chances to tell the plant something."""
-_LONGEST_BEAT = HOUR
-"""In simulated time, so that a speed which the machine cannot reach leaves the plant no deafer."""
+_STEP = 0.05
+"""Wall-clock seconds between two chances to apply a message."""
+_LONGEST_STEP = HOUR
+"""In simulated time, so that a speed which the machine cannot reach does not delay messages."""
 
 
-class Cue(Document):
+class ScriptedCondition(Document):
     after: Seconds
     """Counted from the start of the run."""
     condition: Condition
@@ -46,8 +46,8 @@ class PlantRequest(WhatIf):
     """Simulated seconds in a real one."""
     duration: Annotated[Seconds, Field(le=10 * YEAR)] = YEAR
     """In simulated time."""
-    script: tuple[Cue, ...] = ()
-    """Conditions that come up by themselves. The plant reports these, but keeps quiet about `changes`."""
+    script: tuple[ScriptedCondition, ...] = ()
+    """Conditions that come up by themselves. The plant reports these, but not `changes`."""
     order_prefix: Annotated[str, Field(max_length=100)] | None = None
     """For the ids of the orders that it draws. By default its start time, so that no two runs share an id."""
 
@@ -79,7 +79,7 @@ class Plant:
             f"{state.as_of:%y%m%d%H%M%S}-" if request.order_prefix is None else request.order_prefix
         )
         scenario = scenario_of(model, replace(state, agents=()), request)
-        self._foreseen = {self._start: scenario.model, **scenario.later_models}
+        self._planned_models = {self._start: scenario.model, **scenario.later_models}
         self._conditions = list(from_availability(state.agents, self._start))
         self._reports: list[Report] = []
         self._taken_ids = {entry.order.id for entry in scenario.state.orders}
@@ -91,32 +91,34 @@ class Plant:
             self._review_at(turn)
         for index, cue in enumerate(request.script):
             try:
-                for foreseen in self._foreseen.values():
-                    cue.condition.dated(self._start).applied_to(foreseen, self._timezone)
+                for planned in self._planned_models.values():
+                    cue.condition.dated(self._start).applied_to(planned, self._timezone)
             except InvalidInput as error:
                 raise InvalidInput(f"script[{index}]: {error}") from None
-            self._call_at(cue.after, partial(self.tell, cue.condition))
+            self._call_at(cue.after, partial(self.apply, cue.condition))
 
     @property
     def now(self) -> datetime:
         return self._run.setup.instant(self._env.now)
 
-    def beats(self) -> Iterator[list[Report]]:
-        """Runs the plant, and yields many times a second what has happened. `tell` it things in between."""
+    def steps(self) -> Iterator[list[Report]]:
+        """Runs the plant, and yields each step's reports, many times a second. Call `apply` between steps."""
         end = on_tick(self._request.duration)
         self._run.advance_to(0)
         self._env.sync()
-        beat = min(max(_BEAT * self._request.speed, 0.01), _LONGEST_BEAT)
+        step = min(max(_STEP * self._request.speed, 0.01), _LONGEST_STEP)
         while True:
-            events = [e.model_copy(update={"order_id": self._id(serial)}) for serial, e in self._run.news()]
+            events = [
+                e.model_copy(update={"order_id": self._id(serial)}) for serial, e in self._run.new_events()
+            ]
             reports, self._reports = [*self._reports, *events], []
             yield sorted(reports, key=instant_of)
             if self._env.now >= end:
                 return
-            self._run.advance_to(min(self._env.now + beat, end))
+            self._run.advance_to(min(self._env.now + step, end))
 
-    def tell(self, news: Condition | OrderTerms) -> None:
-        """It takes effect now, on the plant's clock. What is refused changes nothing."""
+    def apply(self, news: Condition | OrderTerms) -> None:
+        """Applies a condition or an order now, on the plant's clock. A refused one changes nothing."""
         if isinstance(news, OrderTerms):
             self._release(news)
             return
@@ -125,7 +127,7 @@ class Plant:
         condition = news.model_copy(update={"at": None, "until": until, "lasts": lasts}).dated(self.now)
         if condition.is_over(self.now):
             raise InvalidInput("it is over by the plant's clock; say how long it `lasts`")
-        condition.applied_to(self._foreseen_at(self.now), self._timezone)
+        condition.applied_to(self._planned_at(self.now), self._timezone)
         others = (known for known in self._conditions if known.subject() != condition.subject())
         conditions = [*others, condition]
         self._run.change_to(self._model_at(self.now, conditions))
@@ -142,11 +144,11 @@ class Plant:
         self._taken_ids.add(name)
         self._run.release(Order(**dict(terms) | {"id": name, "released_at": self.now}))
 
-    def _foreseen_at(self, instant: datetime) -> Model:
-        return self._foreseen[max(start for start in self._foreseen if start <= instant)]
+    def _planned_at(self, instant: datetime) -> Model:
+        return self._planned_models[max(start for start in self._planned_models if start <= instant)]
 
     def _model_at(self, instant: datetime, conditions: list[Condition]) -> Model:
-        model = self._foreseen_at(instant)  # an agent may come with one of the changes, and leave again
+        model = self._planned_at(instant)  # an agent may come with one of the changes, and leave again
         fitting = (one for one in conditions if fault_of(one, model, self._timezone) is None)
         return model_under(model, in_force(model, fitting, instant), self._timezone)
 
@@ -197,8 +199,8 @@ def instant_of(report: Report) -> datetime:
     return instant
 
 
-def kind_of(report: Report) -> str:
-    """The target that takes it."""
+def target_of(report: Report) -> str:
+    """The name of the topic-rule target that receives this kind of report."""
     return "arrival" if isinstance(report, Order) else "event" if isinstance(report, Event) else report.type
 
 

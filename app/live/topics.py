@@ -1,4 +1,4 @@
-"""Topic rules: which MQTT messages matter, and where in each the fields stand."""
+"""Topic rules: which MQTT messages to take, and how their topics and payloads map to fields."""
 
 import json
 import re
@@ -98,7 +98,7 @@ class TopicRules(Document):
 
 
 def contents_of(payload: bytes) -> list[Any]:
-    """JSON, or else text. A list stands for one message an entry."""
+    """Parses a payload as JSON, or else as text. A JSON list counts as one message for each entry."""
     try:
         text = payload.decode("utf-8-sig").strip()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""The closed loop: choose, order, let the real demand come, and count what each way of choosing earned."""
+"""Closed-loop backtest: replays past demand, decides anew in each period, and compares profits."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,15 +10,15 @@ import numpy as np
 from app.core.compilation import Floats, Ints
 from app.core.errors import InvalidInput
 from app.core.fields import Document
-from app.strategy.decision import ProfitSplit, allowed_strategies, search_random
+from app.strategy.decision import ProfitSplit, allowed_strategies, search_rng
 from app.strategy.history import History
 from app.strategy.periods import Period
 from app.strategy.rules import STRATEGIES, Strategy
 from app.strategy.search.genetic import random_choices
-from app.strategy.search.optimiser import Found, Search, single_rules
+from app.strategy.search.optimiser import Search, SearchResult, single_rules
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import Stock, simulate
-from app.strategy.stretches import judged_stretch, replayed
+from app.strategy.windows import evaluation_window, replay_window
 
 Way = Basis | Literal["random"] | Strategy
 Chooser = Callable[[History], Ints]
@@ -57,26 +57,33 @@ class PeriodDecision(NamedTuple):
 def closed_loop(
     history: History, span: range, choose: Chooser, settings: StrategySettings
 ) -> Iterator[PeriodDecision]:
-    """`choose` sees only the demand before each period, and the stocks that its own choices led to."""
+    """Chooses strategies and simulates one period at a time, and yields each period's result.
+
+    `choose` sees only the demand before each period, and the stocks that its own choices led to.
+    """
     history = replace(history, stocks=history.stocks[: span.start])
     for period in span:
         choice = choose(history.before(period))
-        money, stock = simulate(replayed(history, range(period, period + 1), settings), choice)
+        money, stock = simulate(replay_window(history, range(period, period + 1), settings), choice)
         history = replace(history, stocks=(*history.stocks, stock))
         yield PeriodDecision(choice, money, stock)
 
 
 def search_on(
     history: History, basis: Basis, settings: StrategySettings, check: Callable[[], None] = lambda: None
-) -> Found:
-    search = Search(judged_stretch(history, basis, settings), allowed_strategies(history, settings), check)
-    return search.best(settings, search_random(history, settings))
+) -> SearchResult:
+    """The best choice of strategies for the period after `history`."""
+    search = Search(evaluation_window(history, basis, settings), allowed_strategies(history, settings), check)
+    return search.best(settings, search_rng(history, settings))
 
 
 def backtest(
     history: History, request: BacktestRequest, report: Callable[[float], None] = lambda _: None
 ) -> Backtest:
-    """`report` is given the share that is done, and may raise to stop the work."""
+    """Returns the profit that each way of choosing would have realised, the most profitable first.
+
+    `report` is given the share that is done, and may raise to stop the work.
+    """
     span = _span(history, request.start_period)
     allowed, random = allowed_strategies(history, request), np.random.default_rng(request.seed)
 
@@ -89,7 +96,7 @@ def backtest(
         return _totals(np.sum([step.money for step in steps], axis=0), steps[-1].stock)
 
     totals: dict[Way, Floats] = {basis: run(partial(searched, basis)) for basis in ("past", "future")}
-    whole = replayed(history, span, request)
+    whole = replay_window(history, span, request)
     for strategy, choice in zip(STRATEGIES, single_rules(allowed), strict=True):
         if strategy in request.strategies:
             totals[strategy] = _totals(*simulate(whole, choice))

@@ -1,4 +1,4 @@
-"""What a planner sends: master data, and a snapshot of each product for each period."""
+"""The input schema of strategy selection: master data, and a snapshot of each product for each period."""
 
 from typing import Annotated, Literal, TypeAlias
 

@@ -13,10 +13,10 @@ from app.strategy.periods import Period
 from app.strategy.rules import STRATEGIES, Strategy
 from app.strategy.search.enumeration import tolerance
 from app.strategy.search.genetic import Allowed
-from app.strategy.search.optimiser import Found, Method, Search
+from app.strategy.search.optimiser import Method, Search, SearchResult
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import RATES, first_orders, net, simulate
-from app.strategy.stretches import coming_period, judged_periods, judged_stretch
+from app.strategy.windows import evaluation_periods, evaluation_window, next_period_window
 
 
 class DecisionRequest(StrategySettings):
@@ -69,7 +69,7 @@ class Optimality(Document):
     """The same for the choice of the genetic algorithm."""
 
     @classmethod
-    def of(cls, found: Found) -> Self:
+    def of(cls, found: SearchResult) -> Self:
         gap, genetic_gap = (_gap(profit, found.bound) for profit in (found.profit, found.genetic_profit))
         return cls(optimal=gap == 0, method=found.method, bound=found.bound, gap=gap, genetic_gap=genetic_gap)
 
@@ -89,16 +89,19 @@ class Decision(Document):
 
 
 def decide(history: History, request: DecisionRequest, check: Callable[[], None] = lambda: None) -> Decision:
-    """`check` is called often, and may raise to stop the search."""
+    """Chooses each product's strategy for one period by simulation optimisation, and returns the orders.
+
+    `check` is called often, and may raise to stop the search.
+    """
     history = history.before(_position(history, request.period))
-    span = judged_periods(history, request.basis, request)
-    stretch = judged_stretch(history, request.basis, request)
-    search = Search(stretch, allowed_strategies(history, request), check)
-    found = search.best(request, search_random(history, request))
+    span = evaluation_periods(history, request.basis, request)
+    window = evaluation_window(history, request.basis, request)
+    search = Search(window, allowed_strategies(history, request), check)
+    found = search.best(request, search_rng(history, request))
     losses = search.losses(found.choice)
     losses[np.abs(losses) <= tolerance(found.profit)] = 0
-    money = simulate(stretch, found.choice).money
-    coming = coming_period(history, request)
+    money = simulate(window, found.choice).money
+    coming = next_period_window(history, request)
     orders = first_orders(coming, found.choice)
     wanted = coming.wanted[0, np.arange(len(orders)), found.choice].sum()
     return Decision(
@@ -123,13 +126,14 @@ def decide(history: History, request: DecisionRequest, check: Callable[[], None]
 
 
 def allowed_strategies(history: History, settings: StrategySettings) -> Allowed:
+    """A mask, by product and strategy, of what the settings permit."""
     for product in sorted(settings.product_strategies.keys() - set(history.products)):
         raise InvalidInput(f"product_strategies: {unknown('product', product, history.products)}")
     lists = (settings.product_strategies.get(product, settings.strategies) for product in history.products)
     return np.array([[strategy in listed for strategy in STRATEGIES] for listed in lists])
 
 
-def search_random(history: History, settings: StrategySettings) -> np.random.Generator:
+def search_rng(history: History, settings: StrategySettings) -> np.random.Generator:
     return np.random.default_rng([settings.seed, history.periods, 1])
 
 

@@ -65,7 +65,7 @@ class History:
 
 
 def history_of(data: PlanningData) -> History:
-    """`data` has been through `merge`."""
+    """Converts planning data to arrays, with default costs filled in. `data` has been through `merge`."""
     products = sorted({row.product for row in data.snapshots} - retired_products(data))
     plants = sorted({row.plant for row in data.plants})
     if not (products and plants):
@@ -75,7 +75,9 @@ def history_of(data: PlanningData) -> History:
     timeline = Timeline(data.period_unit or "number")
     numbers = {timeline.number(row.period) for row in data.snapshots}
     past, planned = (range(min(numbers), max(numbers) + 1 + ahead) for ahead in (0, LONGEST_HORIZON))
-    given = np.stack([_standing(data.products, rate, products, timeline, planned) for rate in RATES], axis=2)
+    given = np.stack(
+        [_forward_filled(data.products, rate, products, timeline, planned) for rate in RATES], axis=2
+    )
     history = History(
         products=tuple(products),
         plants=tuple(plants),
@@ -84,8 +86,8 @@ def history_of(data: PlanningData) -> History:
         demand=_by_period(data.snapshots, "demand", products, timeline, past),
         estimate=_by_period(data.estimates, "estimate", products, timeline, planned),
         rates=_with_default_costs(given, timeline.periods_a_year),
-        capacity=_standing(data.plants, "capacity", plants, timeline, planned).T,
-        lead_time=_standing(data.plants, "lead_time", plants, timeline, planned).T.astype(np.int64),
+        capacity=_forward_filled(data.plants, "capacity", plants, timeline, planned).T,
+        lead_time=_forward_filled(data.plants, "lead_time", plants, timeline, planned).T.astype(np.int64),
         warnings=(*_default_cost_warnings(given, products), *_unsold_warnings(data, products)),
     )
     return _with_stocks(history, data.snapshots)
@@ -101,7 +103,9 @@ def _by_period(rows: Sequence[Row], field: str, names: list[str], timeline: Time
     return values
 
 
-def _standing(rows: Sequence[Row], field: str, names: list[str], timeline: Timeline, span: range) -> Floats:
+def _forward_filled(
+    rows: Sequence[Row], field: str, names: list[str], timeline: Timeline, span: range
+) -> Floats:
     """A value holds until the next. The earliest also stands for the periods before it."""
     values = np.full((len(names), len(span)), np.nan)
     places = {name: place for place, name in enumerate(names)}

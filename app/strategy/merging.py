@@ -1,4 +1,4 @@
-"""Adds new rows to a planner's data, and refuses any that would leave it unfit to decide on."""
+"""Upserts new rows into stored planning data, and validates that the result is complete."""
 
 import unicodedata
 from collections import defaultdict
@@ -31,8 +31,11 @@ class Merged(NamedTuple):
 
 
 def merge(stored: PlanningData, sent: PlanningData, *, missing_is_zero: bool = False) -> Merged:
-    """With `missing_is_zero`, a product that has no demand row in a period had no demand then."""
-    unit = _settle_unit(stored, sent)
+    """Returns `stored` updated by `sent`, and the rows that changed. Raises `InvalidInput` for gaps.
+
+    With `missing_is_zero`, a product that has no demand row in a period had no demand then.
+    """
+    unit = _resolve_unit(stored, sent)
     timeline = Timeline(unit or "number")
     before = {section: {_key(row): row for row in stored.rows(section)} for section in SECTIONS}
     after = {s: _overlaid(before[s], _distinct(s, sent.rows(s), timeline)) for s in SECTIONS}
@@ -53,8 +56,8 @@ def merge(stored: PlanningData, sent: PlanningData, *, missing_is_zero: bool = F
     return Merged(_assembled(unit, {s: after[s].values() for s in SECTIONS}), _assembled(unit, changed))
 
 
-def joined(parts: Sequence[PlanningData]) -> PlanningData:
-    """The rows of several files as one sending, so that the order of the files does not matter."""
+def concatenate(parts: Sequence[PlanningData]) -> PlanningData:
+    """The rows of several files as one upload, so that the order of the files does not matter."""
     units = sorted({part.period_unit for part in parts if part.period_unit})
     if len(units) > 1:
         raise InvalidInput(f"the files go by {' and by '.join(units)}; give them one period_unit")
@@ -88,7 +91,7 @@ def _assembled(unit: Unit | None, rows: dict[Section, Any]) -> PlanningData:
     return PlanningData.model_validate({"period_unit": unit, **{s: tuple(rows[s]) for s in SECTIONS}})
 
 
-def _settle_unit(stored: PlanningData, sent: PlanningData) -> Unit | None:
+def _resolve_unit(stored: PlanningData, sent: PlanningData) -> Unit | None:
     if stored.period_unit and sent.period_unit not in (None, stored.period_unit):
         raise InvalidInput(
             f"period_unit is {sent.period_unit}, but the stored data goes by {stored.period_unit}; "
@@ -107,7 +110,7 @@ def _distinct(section: Section, rows: Iterable[Row], timeline: Timeline) -> _Row
     """Two rows may give different values of one snapshot, as tables from two systems do."""
     found: _Rows = {}
     for sent in rows:
-        row = _respelt(sent, timeline)
+        row = _normalised(sent, timeline)
         name, period = key = _key(row)
         if key in found:
             if twice := _values(row).keys() & _values(found[key]).keys() - {"product", "plant", "period"}:
@@ -118,7 +121,7 @@ def _distinct(section: Section, rows: Iterable[Row], timeline: Timeline) -> _Row
     return found
 
 
-def _respelt(row: Row, timeline: Timeline) -> Row:
+def _normalised(row: Row, timeline: Timeline) -> Row:
     """One spelling for each name and period, whichever file or request it came from."""
     changes: dict[str, Any] = {}
     if (name := unicodedata.normalize("NFC", name_of(row).strip())) != name_of(row):
@@ -128,11 +131,11 @@ def _respelt(row: Row, timeline: Timeline) -> Row:
     if row.period is not None and (label := timeline.label(timeline.number(row.period))) != row.period:
         changes["period"] = label
     if isinstance(row, ProductSnapshot) and isinstance(row.wip, tuple):
-        changes["wip"] = tuple(_respelt_lot(lot, row, timeline) for lot in row.wip)
+        changes["wip"] = tuple(_normalised_lot(lot, row, timeline) for lot in row.wip)
     return row.model_copy(update=changes) if changes else row
 
 
-def _respelt_lot(lot: Lot, row: ProductSnapshot, timeline: Timeline) -> Lot:
+def _normalised_lot(lot: Lot, row: ProductSnapshot, timeline: Timeline) -> Lot:
     due = timeline.number(lot.due_period)
     if due - timeline.number(row.period) > LONGEST_LEAD_TIME:
         raise InvalidInput(

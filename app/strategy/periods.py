@@ -1,4 +1,4 @@
-"""Planning periods as people label them, and as consecutive numbers."""
+"""Parses period labels (days, weeks, months, quarters or numbers), and numbers them consecutively."""
 
 import re
 from collections.abc import Collection

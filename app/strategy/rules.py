@@ -1,4 +1,4 @@
-"""The strategies, and how much each would order. An order reads only the periods before its own."""
+"""The make-to-order and make-to-stock ordering rules. An order depends only on earlier periods."""
 
 from typing import Literal, get_args
 

@@ -119,7 +119,10 @@ def run_study(
     settings: StrategySettings = PAPER_SETTINGS,
     report: Callable[[float], None] = lambda _: None,
 ) -> Study:
-    """From period 13 on, each decision is fed back to the chain, and its effects reach the next."""
+    """Reproduces the paper's study, and returns how often each strategy was chosen and the profit.
+
+    From period 13 on, each decision is fed back to the chain, and its effects reach the next.
+    """
     searches: list[Optimality] = []
     steps: list[PeriodDecision] = []
     for replication in range(replications):

@@ -1,4 +1,4 @@
-"""What a user may set about the model and the search."""
+"""The user's settings for the strategy simulation and its search."""
 
 from typing import Annotated, Literal
 

@@ -38,8 +38,8 @@ class Stock(NamedTuple):
     """Work in progress, by product and period due, from the next one on."""
 
 
-class Stretch(NamedTuple):
-    """A run of periods on which strategies are judged, with one or more samples of its demand."""
+class Window(NamedTuple):
+    """Consecutive periods on which strategies are evaluated, with one or more samples of their demand."""
 
     wanted: Floats
     """By sample, product, strategy and period."""
@@ -109,7 +109,7 @@ def _open_pipeline(arrivals: Floats, due: Floats) -> float:
 
 @inline
 def _run_product(
-    stretch: Stretch,
+    window: Window,
     sample: int,
     product: int,
     wanted: Floats,
@@ -118,12 +118,12 @@ def _run_product(
     outcome: PeriodResults,
 ) -> None:
     demand, rates, lead_time = (
-        stretch.demand[sample, product],
-        stretch.rates[product],
-        stretch.plants.lead_time,
+        window.demand[sample, product],
+        window.rates[product],
+        window.plants.lead_time,
     )
-    inventory, backlog = stretch.opening.inventory[product], stretch.opening.backlog[product]
-    wip = _open_pipeline(stretch.opening.arrivals[product], due)
+    inventory, backlog = window.opening.inventory[product], window.opening.backlog[product]
+    wip = _open_pipeline(window.opening.arrivals[product], due)
     revenue = delivering = holding = waiting = making = 0.0
     for period in range(len(demand)):
         placed = 0.0
@@ -143,45 +143,45 @@ def _run_product(
         waiting += rates[period, BACKLOG] * backlog
         making += rates[period, WIP] * max(wip, 0.0)
     for entry, amount in enumerate((revenue, delivering, holding, waiting, making)):
-        outcome.money[product, entry] += amount / len(stretch.demand)
+        outcome.money[product, entry] += amount / len(window.demand)
     outcome.closing.inventory[product], outcome.closing.backlog[product] = inventory, backlog
     for later in range(len(due) - len(demand)):
         outcome.closing.arrivals[product, later] = due[len(demand) + later]
 
 
 @compiled
-def simulate(stretch: Stretch, choice: Ints) -> PeriodResults:
-    """`choice` holds each product's strategy."""
-    _, products, periods = stretch.demand.shape
-    beyond = max(stretch.plants.lead_time.max(), stretch.opening.arrivals.shape[1] - periods)
+def simulate(window: Window, choice: Ints) -> PeriodResults:
+    """Simulates the window with `choice`, each product's strategy. Returns money and closing stock."""
+    _, products, periods = window.demand.shape
+    beyond = max(window.plants.lead_time.max(), window.opening.arrivals.shape[1] - periods)
     closing = Stock(np.empty(products), np.empty(products), np.empty((products, beyond)))
     outcome = PeriodResults(np.zeros((products, len(RATES))), closing)
-    load, shares, due = np.empty(periods), np.empty(stretch.plants.capacity.shape), np.empty(periods + beyond)
-    _run_samples(stretch, choice, load, shares, due, outcome)
+    load, shares, due = np.empty(periods), np.empty(window.plants.capacity.shape), np.empty(periods + beyond)
+    _run_samples(window, choice, load, shares, due, outcome)
     return outcome
 
 
 @inline
 def _run_samples(
-    stretch: Stretch, choice: Ints, load: Floats, shares: Floats, due: Floats, outcome: PeriodResults
+    window: Window, choice: Ints, load: Floats, shares: Floats, due: Floats, outcome: PeriodResults
 ) -> None:
-    for sample in range(len(stretch.demand)):
-        if stretch.shares_capacity:
-            _add_up(stretch.wanted[sample], choice, load)
-            _share_out(stretch.plants, load, shares)
+    for sample in range(len(window.demand)):
+        if window.shares_capacity:
+            _add_up(window.wanted[sample], choice, load)
+            _share_out(window.plants, load, shares)
         for product in range(len(choice)):
-            wanted = stretch.wanted[sample, product, choice[product]]
-            if not stretch.shares_capacity:
-                _cap_alone(stretch.plants, wanted, shares)
-            _run_product(stretch, sample, product, wanted, shares, due, outcome)
+            wanted = window.wanted[sample, product, choice[product]]
+            if not window.shares_capacity:
+                _cap_alone(window.plants, wanted, shares)
+            _run_product(window, sample, product, wanted, shares, due, outcome)
 
 
 @compiled
-def net_profits(stretch: Stretch, choices: Ints) -> Floats:
+def net_profits(window: Window, choices: Ints) -> Floats:
     """The net profit of all products together, for each row of `choices`."""
     profits = np.zeros(len(choices))
     for row in range(len(choices)):
-        money = simulate(stretch, choices[row]).money
+        money = simulate(window, choices[row]).money
         for product in range(len(money)):
             profits[row] += money[product, PRICE]
             for cost in range(DELIVERY, len(RATES)):
@@ -206,10 +206,10 @@ def net(money: Floats) -> Floats:
     return profit
 
 
-def first_orders(stretch: Stretch, choice: Ints) -> Floats:
+def first_orders(window: Window, choice: Ints) -> Floats:
     """What is ordered in the first period, by product and plant."""
-    wanted = stretch.wanted[0, np.arange(len(choice)), choice]
-    loads = [wanted.sum(axis=0)] if stretch.shares_capacity else wanted
-    shares = np.array([plant_shares(stretch.plants, load, stretch.shares_capacity)[0] for load in loads])
+    wanted = window.wanted[0, np.arange(len(choice)), choice]
+    loads = [wanted.sum(axis=0)] if window.shares_capacity else wanted
+    shares = np.array([plant_shares(window.plants, load, window.shares_capacity)[0] for load in loads])
     orders: Floats = wanted[:, :1] * shares
     return orders

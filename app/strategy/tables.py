@@ -1,15 +1,10 @@
-"""A planner's data from the tables that it is kept in. A table's headers say what it holds."""
+"""Reads planning data from CSV, Excel or JSON. A table's headers say what it holds."""
 
-import html
 import json
 import re
-import zipfile
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from io import BytesIO
 from pathlib import PurePath
 from typing import Any, Literal, get_args
 
@@ -18,8 +13,9 @@ from pydantic import ValidationError
 from app.core.errors import InvalidInput
 from app.core.fields import Name
 from app.formats import MAX_UNPACKED_BYTES, Column, TableOptions, TableReading, read_table
-from app.formats.cells.dates import read_date, settle_day_order
-from app.formats.tables.sheet import plain
+from app.formats.cells.dates import infer_day_order, read_date
+from app.formats.files.workbook import sheet_titles
+from app.formats.tables.sheet import header_key
 from app.strategy.data import SECTIONS, PlanningData, Row, Section
 from app.strategy.periods import Unit, is_period, written_date
 
@@ -106,16 +102,19 @@ def read_planning_data(
     filename: str | None = None,
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> PlanningReading:
-    """One table, or every sheet of a workbook that is named for what it holds, or `PlanningData` as JSON."""
+    """Reads a file into planning data, with warnings.
+
+    One table, or every sheet of a workbook that is named for what it holds, or `PlanningData` as JSON.
+    """
     if document := _planning_document(content, filename):
         unit = options.period_unit or document.period_unit
         return PlanningReading(document.model_copy(update={"period_unit": unit}), [])
-    titles = [] if options.sheet else _sheet_titles(content)
-    sheets = [title for title in titles if plain(title) in _SHEETS]
+    titles = [] if options.sheet else sheet_titles(content, max_unpacked_bytes)
+    sheets = [title for title in titles if header_key(title) in _SHEETS]
     rows: dict[Section, list[Any]] = {section: [] for section in SECTIONS}
     warnings = [f"Sheet {title!r} was not read." for title in titles if sheets and title not in sheets]
     for sheet in sheets if sheets else (options.sheet,):
-        measure = options.measure or _SHEET_MEASURES.get(plain(sheet or PurePath(filename or "").stem))
+        measure = options.measure or _SHEET_MEASURES.get(header_key(sheet or PurePath(filename or "").stem))
         own = options.model_copy(update={"sheet": sheet, "measure": measure})
         table = _Table(content, own, max_unpacked_bytes)
         place = ", ".join(filter(None, (filename, f"sheet {sheet!r}" if sheets else None)))
@@ -146,20 +145,6 @@ def _planning_document(content: bytes, filename: str | None) -> PlanningData | N
     except ValidationError as error:
         faults = [f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()[:10]]
         raise InvalidInput(": ".join(filter(None, (filename, "; ".join(faults))))) from None
-
-
-def _sheet_titles(content: bytes) -> list[str]:
-    """None for another kind of file, or for a damaged one, which the reader then explains."""
-    with (
-        suppress(zipfile.BadZipFile, zlib.error, KeyError, RuntimeError, EOFError, ValueError),
-        zipfile.ZipFile(BytesIO(content)) as archive,
-        archive.open("xl/workbook.xml") as part,
-    ):
-        text = part.read(2**20).decode(errors="replace")
-        return [
-            html.unescape(title) for title in re.findall(r'<(?:\w+:)?sheet [^<>]*?\bname="([^"]*)"', text)
-        ]
-    return []
 
 
 @dataclass
@@ -198,7 +183,9 @@ class _Table:
 
     def _periods_across(self, headers: list[str]) -> list[_Cells]:
         measure = self._measure("the columns of periods")
-        periods = [Column(f"across{place}", "number", (plain(text),)) for place, text in enumerate(headers)]
+        periods = [
+            Column(f"across{place}", "number", (header_key(text),)) for place, text in enumerate(headers)
+        ]
         reading = self._open([replace(_PRODUCT, required=True), *periods])
         self._note(reading)
         return [
@@ -223,7 +210,7 @@ class _Table:
         rows = frame.to_dicts()
         if "year" in found and "period" in found:
             for row in rows:
-                row["period"] = _with_year(row["period"], row["year"], plain(found["period"]))
+                row["period"] = _with_year(row["period"], row["year"], header_key(found["period"]))
         return rows
 
     def _without_totals(self, rows: list[_Cells]) -> list[_Cells]:
@@ -241,7 +228,7 @@ class _Table:
         days = {label: day for label in reversed(lines) if (day := written_date(label))}
         order = self.options.day_order
         if order is None:
-            order, warnings = settle_day_order((day, f"line {lines[label]}") for label, day in days.items())
+            order, warnings = infer_day_order((day, f"line {lines[label]}") for label, day in days.items())
             self.warnings += warnings
         spelt = {label: str(read_date(day, order) or label) for label, day in days.items()}
         for label, line in lines.items():

@@ -1,1 +1,1 @@
-"""Other ways to do the same job, run beside the product."""
+"""Baselines and other tools that the benchmarks run side by side with the product."""

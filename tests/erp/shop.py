@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from app.erp.books import Books
 from app.erp.builtin import BuiltInErp
 from app.erp.commands import Command
-from app.erp.running import Journal, run_executions
+from app.erp.executor import ExecutionJournal, run_executions
 from app.erp.transactions import MAPPINGS, TRANSACTIONS, MasterData
 from app.erp.transformation import transform
 from app.process.state import State
@@ -67,7 +67,7 @@ def built_in(master_data=SHOP):
 
 
 def run(erp, commands, journal=None):
-    return run_executions(erp, executions(commands), journal or Journal("test"))
+    return run_executions(erp, executions(commands), journal or ExecutionJournal("test"))
 
 
 def faults(tally):

@@ -1,7 +1,7 @@
 import pytest
 
+from app.erp.executor import ExecutionJournal
 from app.erp.objects import Ocel
-from app.erp.running import Journal
 from app.formats import ReadOptions, read_log
 from tests.erp.shop import WHOLE_SALE, built_in, commands, faults, run
 
@@ -65,7 +65,7 @@ def test_the_stand_in_of_a_refused_object_never_reaches_one_that_has_that_id():
 
 
 def test_a_run_that_was_cut_short_goes_on_where_it_stopped():
-    erp, whole, journal, given = built_in(), built_in(), Journal("run"), commands(WHOLE_SALE)
+    erp, whole, journal, given = built_in(), built_in(), ExecutionJournal("run"), commands(WHOLE_SALE)
     run(erp, given[:3], journal)
     tally = run(erp, given, journal)
     assert (tally.already_executed, tally.executed) == (3, 6)

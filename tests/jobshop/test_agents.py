@@ -12,7 +12,7 @@ from app.core.errors import InvalidInput
 from app.jobshop.example import example_shop
 from app.jobshop.outcome import simulate_shift
 from app.jobshop.run import Shift, run_shift
-from app.jobshop.snapshot import ShopSnapshot, completed
+from app.jobshop.snapshot import ShopSnapshot, with_defaults
 from tests.building import MONDAY
 
 TRAVELLING = "fetching carrying returning"
@@ -61,7 +61,7 @@ def exactly(value):
 
 
 def starting(shop, jobs=(), **more):
-    return completed(shop, ShopSnapshot.model_validate({"as_of": MONDAY, "jobs": jobs, **more}))
+    return with_defaults(shop, ShopSnapshot.model_validate({"as_of": MONDAY, "jobs": jobs, **more}))
 
 
 def in_inventory(shop, count):
@@ -71,7 +71,7 @@ def in_inventory(shop, count):
 
 
 def moments(run, agent):
-    return [(pytest.approx(c.at), c.action) for c in run.ledger.changes if c.agent == agent]
+    return [(pytest.approx(c.at), c.action) for c in run.recorder.changes if c.agent == agent]
 
 
 def upkeeps(life):
@@ -129,20 +129,20 @@ def assert_papers_transitions(changes):
 def test_every_job_gets_through_by_the_papers_rules(in_a_row, parts, seed):
     shop = in_a_row(**parts)
     run = run_shift(Shift(shop, 4000, seed=seed, start=in_inventory(shop, 16)), trace=4000)
-    ledger = run.ledger
-    states = assert_papers_transitions(ledger.changes)
+    recorder = run.recorder
+    states = assert_papers_transitions(recorder.changes)
     assert [states[f"j{n}"] for n in range(16)] == ["done"] * 16
     assert (run.open_jobs, run.gridlock) == (0, None)
-    for job, job_type in ledger.job_types.items():
+    for job, job_type in recorder.job_types.items():
         worked_at = [
-            shop.machine[c.location].type for c in ledger.changes if (c.agent, c.action) == (job, "end")
+            shop.machine[c.location].type for c in recorder.changes if (c.agent, c.action) == (job, "end")
         ]
         assert worked_at == [step.machine_type for step in shop.job_type[job_type].route]
-    for _, machine, side, length in ledger.queue_lengths:
+    for _, machine, side, length in recorder.queue_lengths:
         assert 0 <= length <= getattr(shop.machine[machine], f"queue_{side}")
     for seconds in *run.machine_seconds.values(), *run.vehicle_seconds.values():
         assert sum(seconds.values()) == pytest.approx(4000)
-    assert sum(ledger.job_seconds.values()) == pytest.approx(sum(map(sum, ledger.lead_times.values())))
+    assert sum(recorder.job_seconds.values()) == pytest.approx(sum(map(sum, recorder.lead_times.values())))
 
 
 @pytest.fixture(scope="module")
@@ -250,7 +250,7 @@ def test_a_failure_moves_the_job_to_another_machine_with_its_work_kept(in_a_row)
     shop = in_a_row(machines, {"plank": [("saw", 100)]})
     run = run_shift(Shift(shop, 500, start=in_inventory(shop, 1)), trace=500)
     work = [
-        (c.at, c.location) for c in run.ledger.changes if c.kind == "job" and c.action in ("begin", "end")
+        (c.at, c.location) for c in run.recorder.changes if c.kind == "job" and c.action in ("begin", "end")
     ]
     assert work == [(pytest.approx(20), "old"), (pytest.approx(80), "new"), (pytest.approx(150), "new")]
 
@@ -288,7 +288,7 @@ def test_a_run_takes_up_a_snapshot(in_a_row):
     start = starting(shop, [sawn, {"job": "b", "location": "saw"}], machines=[repair])
     run = run_shift(Shift(shop, 1000, start=start), trace=1000)
     assert (30, "end") in moments(run, "a") and (130, "end") in moments(run, "b")
-    assert run.ledger.lead_times["plank"] == pytest.approx([70 + 510, 520], abs=0.2)
+    assert run.recorder.lead_times["plank"] == pytest.approx([70 + 510, 520], abs=0.2)
 
 
 def test_an_overfull_or_hopeless_snapshot_runs_with_warnings(in_a_row):
@@ -305,7 +305,7 @@ def test_an_overfull_or_hopeless_snapshot_runs_with_warnings(in_a_row):
 def test_fleets_are_compared_on_the_same_jobs():
     def arrivals(vehicles, seed):
         run = run_shift(Shift(example_shop().varied(vehicles), 600, seed=seed), trace=600)
-        return [c.at for c in run.ledger.changes if c.action == "seek_machine"], run.ledger.job_types
+        return [c.at for c in run.recorder.changes if c.action == "seek_machine"], run.recorder.job_types
 
     assert arrivals(2, seed=1) == arrivals(5, seed=1) != arrivals(5, seed=2)
 

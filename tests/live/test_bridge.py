@@ -4,7 +4,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from app.live.broker import BrokerAway, Link, Message
+from app.live.broker import BrokerConnection, BrokerUnavailable, Message
 from app.services.backend import Backend
 from app.services.live.messages import store_messages
 from tests.brokers import eventually, running_bridge
@@ -73,12 +73,14 @@ def test_a_machine_that_reports_down_over_tls_is_out_of_the_next_quote(
 
 
 def test_a_wrong_password_or_an_unknown_authority_is_named(broker, settings):
-    with pytest.raises(BrokerAway, match="cannot connect") as refusal:
-        Link(settings.model_copy(update={"mqtt_password": "mistyped"}), "stranger", persistent=False)
+    with pytest.raises(BrokerUnavailable, match="cannot connect") as refusal:
+        BrokerConnection(
+            settings.model_copy(update={"mqtt_password": "mistyped"}), "stranger", persistent=False
+        )
     assert "mistyped" not in str(refusal.value)
     untrusted = settings.model_copy(update={"mqtt_url": f"mqtts://127.0.0.1:{broker.tls_port}"})
-    with pytest.raises(BrokerAway, match="certificate verify failed"):
-        Link(untrusted, "stranger", persistent=False)
+    with pytest.raises(BrokerUnavailable, match="certificate verify failed"):
+        BrokerConnection(untrusted, "stranger", persistent=False)
 
 
 def test_what_is_sent_while_the_bridge_is_away_counts_once(broker, bridge, twin, statuses, open_orders):
@@ -100,7 +102,10 @@ def test_a_crash_before_the_acknowledgement_neither_loses_nor_repeats(
 ):
     if broker.kind == "amqtt":
         pytest.skip("amqtt forgets what it has sent, acknowledged or not; this needs Mosquitto")
-    with closing(Link(settings, twin, persistent=True)) as link, closing(Backend(settings)) as backend:
+    with (
+        closing(BrokerConnection(settings, twin, persistent=True)) as link,
+        closing(Backend(settings)) as backend,
+    ):
         link.subscribe([f"{twin}/door/#"])
         broker.publish((f"{twin}/door/1", "1"))
         messages = eventually(lambda: link.receive(0.1))

@@ -23,7 +23,7 @@ SHOP = example_model("coffee-shop")
 
 
 def reports_of(plant):
-    return [report for beat in plant.beats() for report in beat]
+    return [report for step in plant.steps() for report in step]
 
 
 def completions(reports):
@@ -60,12 +60,12 @@ def test_it_heeds_what_it_is_told_and_reports_it_on_its_own_clock():
         at(6): OrderTerms(id="C"),
     }
     reports = []
-    for beat in plant.beats():
-        reports += beat
+    for step in plant.steps():
+        reports += step
         with pytest.raises(InvalidInput, match="unknown agent"):
-            plant.tell(Staffing(agent="nobody", count=1))
+            plant.apply(Staffing(agent="nobody", count=1))
         if plant.now in told:
-            plant.tell(told[plant.now])
+            plant.apply(told[plant.now])
     assert completions(reports) == {("A", "mill"): at(4), ("B", "mill"): at(6), ("C", "mill"): at(7)}
     assert AgentStatus(agent="m", status="down", at=at(1), until=at(3)) in reports
     assert [(r.id, r.released_at) for r in reports if isinstance(r, Order)] == [("C", at(2))]
@@ -88,7 +88,7 @@ def test_no_report_comes_before_its_time():
     line = model([task("mill", fixed(1))])
     plant = Plant(line, state(*map(order, "ABC")), PlantRequest(speed=10 * HOUR, duration="PT3H"))
     began = time.monotonic()
-    seen = [time.monotonic() - began for beat in plant.beats() for _ in completions(beat)]
+    seen = [time.monotonic() - began for step in plant.steps() for _ in completions(step)]
     assert [late >= due for late, due in zip(seen, (0.1, 0.2, 0.3), strict=True)] == [True] * 3
 
 

@@ -5,11 +5,11 @@ import pytest
 from pytest import approx
 
 from app.strategy.backtest import closed_loop, search_on
-from app.strategy.futures import sample_demand
+from app.strategy.demand_forecast import sample_demand
 from app.strategy.rules import STRATEGIES, signal_of, wanted_orders
 from app.strategy.settings import StrategySettings
 from app.strategy.simulation import first_orders, net, simulate
-from app.strategy.stretches import coming_period, judged_stretch, replayed
+from app.strategy.windows import evaluation_window, next_period_window, replay_window
 
 MTO = np.array([0])
 
@@ -61,7 +61,7 @@ def test_safety_stock_grows_with_the_root_of_the_lead_time(make_history):
         ],
         snapshots=[{"product": "A", "period": t, "demand": 10 * t} for t in (1, 2, 3)],
     )
-    orders = first_orders(coming_period(history, StrategySettings(z=1.5)), np.array([3]))
+    orders = first_orders(next_period_window(history, StrategySettings(z=1.5)), np.array([3]))
     assert orders.tolist() == [[approx(20 + 1.5 * 10 * 4**0.5), 0]]
 
 
@@ -83,7 +83,7 @@ def test_three_periods_against_values_worked_out_on_paper(make_history):
     #   2     20 (15 + 5)            10        15     0         15       20
     #   3     30, cut to 15 + 10     15        15     0          4       30
     #   4      4 (4 + 0)             15 + 5    10    10          0       14
-    money, closing = simulate(judged_stretch(history, "past", StrategySettings()), MTO)
+    money, closing = simulate(evaluation_window(history, "past", StrategySettings()), MTO)
     assert money[0] == approx([30 * 10 + 10 * 12, 40 * 6, 10 * 0.5, 19 * 2, 64 * 0.25])
     assert net(money) == approx([121])
     assert (closing.inventory, closing.backlog) == (approx([10]), approx([0]))
@@ -111,7 +111,7 @@ def test_orders_go_to_the_fastest_plants_that_have_room(make_history, capacity, 
             {"product": name, "period": 1, "demand": n} for name, n in zip("AB", demands, strict=True)
         ],
     )
-    coming = coming_period(history, StrategySettings(capacity=capacity))
+    coming = next_period_window(history, StrategySettings(capacity=capacity))
     assert first_orders(coming, np.array([0, 0])) == approx(np.array(orders))
 
 
@@ -123,7 +123,7 @@ def test_units_are_conserved_and_steps_add_up_to_the_whole(random_history, seed,
     steps = list(closed_loop(history, span, lambda _: choice, settings))
     before = history.stocks[0]
     for period, (_, money, after) in zip(span, steps, strict=True):
-        orders = first_orders(coming_period(history.before(period), settings), choice)
+        orders = first_orders(next_period_window(history.before(period), settings), choice)
         sold = money[:, 0] / history.rates[:, period, 0]
         held = [stock.inventory + stock.arrivals.sum(axis=1) for stock in (before, after)]
         assert held[0] + orders.sum(axis=1) == approx(held[1] + sold)
@@ -132,7 +132,7 @@ def test_units_are_conserved_and_steps_add_up_to_the_whole(random_history, seed,
         assert (used <= history.capacity[period] + 1e-9).all()
         before = after
     assert sum(step.money for step in steps) == approx(
-        simulate(replayed(history, span, settings), choice).money
+        simulate(replay_window(history, span, settings), choice).money
     )
 
 
@@ -150,7 +150,7 @@ def test_changing_future_demand_never_changes_a_past_order(random_history, basis
     first, second = run(history), run(changed)
     assert first[:4] == second[:4]  # up to and including the first changed period
     assert first[4:] != second[4:]
-    wanted = [replayed(each, range(1, 10), settings).wanted for each in (history, changed)]
+    wanted = [replay_window(each, range(1, 10), settings).wanted for each in (history, changed)]
     assert np.array_equal(wanted[0][..., :6], wanted[1][..., :6])
 
 

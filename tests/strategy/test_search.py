@@ -9,13 +9,13 @@ from app.strategy.backtest import BacktestRequest, backtest
 from app.strategy.decision import DecisionRequest, decide
 from app.strategy.history import history_of
 from app.strategy.rules import STRATEGIES
-from app.strategy.search.bounds import ceilings, load_of, load_range
-from app.strategy.search.enumeration import prove
+from app.strategy.search.bounds import load_of, load_range, upper_bounds
+from app.strategy.search.enumeration import branch_and_bound
 from app.strategy.search.genetic import cross, evolve, roulette
 from app.strategy.semiconductor import Case, demand_and_estimates, run_study, semiconductor_data
 from app.strategy.settings import GeneticSettings
 from app.strategy.simulation import net, net_profits, simulate
-from app.strategy.stretches import judged_stretch
+from app.strategy.windows import evaluation_window
 
 EVERY_CHOICE = np.array(list(product(range(6), repeat=4)))
 ALL = np.ones((4, 6), bool)
@@ -40,7 +40,7 @@ def choice_of(decision):
 def test_the_decision_is_the_best_of_all_choices(random_history, seed, utilisation, capacity, method, basis):
     history = random_history(seed, products=4, utilisation=utilisation)
     request = DecisionRequest(basis=basis, capacity=capacity, samples=3, genetic=WEAK)
-    profits = net_profits(judged_stretch(history, basis, request), EVERY_CHOICE)
+    profits = net_profits(evaluation_window(history, basis, request), EVERY_CHOICE)
     decision = decide(history, request)
     assert decision.profit.net == approx(profits.max())
     assert (decision.optimality.method, decision.optimality.gap) == (method, 0)
@@ -55,16 +55,16 @@ def test_the_decision_is_the_best_of_all_choices(random_history, seed, utilisati
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_choice_beats_a_ceiling_and_enumeration_finds_the_best(random_history, seed):
-    stretch = judged_stretch(random_history(seed, products=4), "past", DecisionRequest())
-    limits = ceilings(stretch, *load_range(stretch, ALL))
+    window = evaluation_window(random_history(seed, products=4), "past", DecisionRequest())
+    limits = upper_bounds(window, *load_range(window, ALL))
     for choice in EVERY_CHOICE[::13]:
-        own, load = net(simulate(stretch, choice).money), load_of(stretch, choice)
+        own, load = net(simulate(window, choice).money), load_of(window, choice)
         assert (own <= limits[range(4), choice] + 1e-6).all()
-        assert own == approx(ceilings(stretch, load, load)[range(4), choice])
-    profits = net_profits(stretch, EVERY_CHOICE)
+        assert own == approx(upper_bounds(window, load, load)[range(4), choice])
+    profits = net_profits(window, EVERY_CHOICE)
     worst = EVERY_CHOICE[profits.argmin()], profits.min()
-    assert prove(stretch, ALL, *worst)[1:] == approx((profits.max(), profits.max()))
-    cut_short = prove(stretch, ALL, *worst, steps=3 * stretch.demand.size)
+    assert branch_and_bound(window, ALL, *worst)[1:] == approx((profits.max(), profits.max()))
+    cut_short = branch_and_bound(window, ALL, *worst, steps=3 * window.demand.size)
     assert cut_short.profit <= profits.max() < cut_short.bound
 
 

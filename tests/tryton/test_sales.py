@@ -1,6 +1,6 @@
 import pytest
 
-from app.erp.running import Journal
+from app.erp.executor import ExecutionJournal
 from app.erp.tryton.extraction import ocel_of
 from app.erp.tryton.history import read_sales
 from app.erp.tryton.records import INVOICE, SALE
@@ -66,7 +66,7 @@ def test_tryton_refuses_what_the_built_in_erp_refuses(erp, year, steps, values, 
 def test_a_run_that_loses_the_answer_to_each_change_still_does_everything_once(
     erp, session, year, steps, monkeypatch
 ):
-    given, journal, cut, post = commands(steps, year), Journal(f"cut {year}"), set(), Session._post
+    given, journal, cut, post = commands(steps, year), ExecutionJournal(f"cut {year}"), set(), Session._post
 
     def post_and_lose(self, method, parameters):
         response, change = post(self, method, parameters), (max(journal.entries), method)

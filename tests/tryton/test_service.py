@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import text
 
 from app.core.errors import InvalidInput
-from app.erp.running import Journal
+from app.erp.executor import ExecutionJournal
 from app.erp.tryton.records import SALE
 from app.runtime.supervisor import python_program
 from app.services.erp.links import session_on
@@ -60,7 +60,7 @@ def test_a_killed_worker_repeats_nothing(client, service, linked, year, sales):
 
 def test_a_recurring_pull_follows_an_order_until_it_is_paid(client, run_job, linked, erp, session, year):
     base, given = f"/v1/twins/{linked}", commands(WHOLE_SALE, year)
-    tally = run(erp, given[:6], journal := Journal("in two parts"))
+    tally = run(erp, given[:6], journal := ExecutionJournal("in two parts"))
     [sale] = session.search(SALE, [("id", "=", int(tally.ids["order"]["a"].split(",")[1]))], "number")
 
     def steps():

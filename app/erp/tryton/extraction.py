@@ -9,7 +9,7 @@ import polars as pl
 
 from app.core.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.erp.objects import FLOW, RESOURCE, ErpEvent, ErpObject, Ocel
-from app.erp.tryton.history import Happening, SaleHistory, read_sales
+from app.erp.tryton.history import SaleEvent, SaleHistory, read_sales
 from app.erp.tryton.records import SALE_LINE, reference
 from app.erp.tryton.rpc import Session
 from app.process.log import EVENT_SCHEMA, Log, order_table
@@ -30,7 +30,7 @@ _SUBJECTS = {
 
 
 def ocel_of(histories: Iterable[SaleHistory]) -> Ocel:
-    """One sale becomes an inquiry, a quotation and an order, as far as it got."""
+    """Sales as an OCEL log. Each becomes an inquiry, a quotation and an order, as far as it got."""
     objects: dict[str, ErpObject] = {}
     events = [event for history in histories for event in _events(history, objects)]
     return Ocel.of(list(objects.values()), events)
@@ -38,29 +38,27 @@ def ocel_of(histories: Iterable[SaleHistory]) -> Ocel:
 
 def _events(history: SaleHistory, objects: dict[str, ErpObject]) -> Iterator[ErpEvent]:
     latest: dict[str, ErpObject] = {}
-    for happening in history.happenings:
-        kind = _SUBJECTS[happening.transaction]
+    for event in history.events:
+        kind = _SUBJECTS[event.transaction]
         sources = [latest[earlier] for earlier in FLOW[: FLOW.index(kind)] if earlier in latest]
-        record = history.happenings[0].record if kind == "order" else happening.record
+        record = history.events[0].record if kind == "order" else event.record
         if (name := f"{kind}:{record}") not in objects:
-            items = _items(history, happening) if kind == "order" else []
+            items = _items(history, event) if kind == "order" else []
             terms = {"customer": history.sale["party."]["code"], "number": history.sale["number"]}
             document = ErpObject(id=name, type=kind).linked(*sources[-1:], *items)
-            objects[name] = document.changed(happening.time, **terms) if kind in FLOW[:3] else document
+            objects[name] = document.changed(event.time, **terms) if kind in FLOW[:3] else document
             objects |= {item.id: item for item in items}
         latest[kind] = objects[name]
         items = [
             objects[item]
             for item in latest[kind].related("item")
-            if happening.transaction == "place_order" or item == f"item:{happening.record}"
+            if event.transaction == "place_order" or item == f"item:{event.record}"
         ]
-        values = {RESOURCE: happening.resource, "reason": happening.reason}
-        yield ErpEvent.of(
-            happening.id, happening.transaction, happening.time, values, [latest[kind], *items, *sources]
-        )
+        values = {RESOURCE: event.resource, "reason": event.reason}
+        yield ErpEvent.of(event.id, event.transaction, event.time, values, [latest[kind], *items, *sources])
 
 
-def _items(history: SaleHistory, ordered: Happening) -> list[ErpObject]:
+def _items(history: SaleHistory, ordered: SaleEvent) -> list[ErpObject]:
     return [
         ErpObject(id=f"item:{reference(SALE_LINE, line['id'])}", type="item").changed(
             ordered.time,
@@ -83,9 +81,9 @@ def pull(
     closed = [("state", "=", "done"), *([("write_date", ">=", since - _CLOCK_SLACK)] if since else [])]
     rows, orders, still_open = [], [], []
     for history in read_sales(session, [["OR", ("state", "in", _OPEN), closed]], report):
-        happenings = list(dropwhile(lambda h: h.transaction != "place_order", history.happenings))
-        order = _order(history, (happenings or history.happenings)[0].time, ZoneInfo(timezone))
-        rows += [(order.id, h.transaction, h.resource, None, h.time, None) for h in happenings]
+        events = list(dropwhile(lambda h: h.transaction != "place_order", history.events))
+        order = _order(history, (events or history.events)[0].time, ZoneInfo(timezone))
+        rows += [(order.id, h.transaction, h.resource, None, h.time, None) for h in events]
         orders.append(order)
         if history.sale["state"] in _OPEN:
             still_open.append(order)
@@ -97,7 +95,7 @@ def _order(history: SaleHistory, released_at: datetime, zone: ZoneInfo) -> Snaps
     sale, day = history.sale, history.sale["shipping_date"]
     is_dated = day and EARLIEST_YEAR < day.year < LATEST_YEAR  # a mistyped year must not stop every pull
     return SnapshotOrder(
-        id=sale["number"] or history.happenings[0].record,
+        id=sale["number"] or history.events[0].record,
         released_at=released_at,
         customer=sale["party."]["code"],
         due_at=datetime.combine(day, time(23, 59, 59), zone) if is_dated else None,

@@ -38,7 +38,7 @@ _TRANSITIONS = {
 }
 
 
-class Happening(NamedTuple):
+class SaleEvent(NamedTuple):
     id: str
     transaction: str
     record: str
@@ -50,7 +50,7 @@ class Happening(NamedTuple):
 @dataclass(frozen=True)
 class SaleHistory:
     sale: Record
-    happenings: list[Happening]
+    events: list[SaleEvent]
     """In the order in which Tryton logged them."""
 
 
@@ -83,7 +83,7 @@ def _histories(session: Session, sales: list[Record]) -> Iterator[SaleHistory]:
             (entry for record in subjects for entry in entries[record]), key=lambda entry: entry["id"]
         )
         stamps = filter(None, (Stamp.in_note(note["message"]) for note in notes[name]))
-        yield SaleHistory(sale, _stamped(_happenings(sale, own, subjects), stamps))
+        yield SaleHistory(sale, _stamped(_sale_events(sale, own, subjects), stamps))
 
 
 def _records_of(sale: Record) -> Iterator[tuple[str, str]]:
@@ -103,39 +103,40 @@ def _by_record(entries: Iterable[Record]) -> defaultdict[str, list[Record]]:
     return grouped
 
 
-def _happenings(sale: Record, entries: list[Record], subjects: dict[str, str]) -> list[Happening]:
+def _sale_events(sale: Record, entries: list[Record], subjects: dict[str, str]) -> list[SaleEvent]:
     name = reference(SALE, sale["id"])
-    happenings = [Happening(name, "create_inquiry", name, sale["create_date"], _login(sale["create_uid."]))]
+    events = [SaleEvent(name, "create_inquiry", name, sale["create_date"], _login(sale["create_uid."]))]
     for entry in entries:
         model = entry["resource"].partition(",")[0]
         transaction = "change_price" if model == INVOICE_LINE else _TRANSITIONS.get((model, entry["target"]))
         if transaction:
             number, subject = reference("ir.model.log", entry["id"]), subjects[entry["resource"]]
-            happenings.append(
-                Happening(number, transaction, subject, entry["create_date"], _login(entry["user."]))
+            events.append(
+                SaleEvent(number, transaction, subject, entry["create_date"], _login(entry["user."]))
             )
     # A shipment that is cancelled and made anew does not cancel the order. Only the last of all does.
-    cancellations = [happening for happening in happenings if happening.transaction == "cancel_order"]
+    cancellations = [event for event in events if event.transaction == "cancel_order"]
     given_up = sale["shipment_state"] != "exception" and all(
         s["state"] == "cancelled" for s in sale["shipments."]
     )
-    return [h for h in happenings if h not in (cancellations[:-1] if given_up else cancellations)]
+    return [h for h in events if h not in (cancellations[:-1] if given_up else cancellations)]
 
 
 def _login(user: Record | None) -> str | None:
     return user["login"] if user else None
 
 
-def _stamped(happenings: list[Happening], stamps: Iterable[Stamp]) -> list[Happening]:
-    """The n-th stamp of a transaction belongs to its n-th happening. A stamp alone makes no event."""
+def _stamped(events: list[SaleEvent], stamps: Iterable[Stamp]) -> list[SaleEvent]:
+    """Applies the simulated times and resources: a transaction's n-th stamp belongs to its n-th event.
+
+    A stamp alone makes no event.
+    """
     waiting = defaultdict(list)
     for stamp in stamps:
         for transaction in stamp.transactions:
             waiting[transaction].append(stamp)
-    for place, happening in enumerate(happenings):
-        if waiting[happening.transaction]:
-            stamp = waiting[happening.transaction].pop(0)
-            happenings[place] = happening._replace(
-                time=stamp.timestamp, resource=stamp.resource, reason=stamp.reason
-            )
-    return happenings
+    for place, event in enumerate(events):
+        if waiting[event.transaction]:
+            stamp = waiting[event.transaction].pop(0)
+            events[place] = event._replace(time=stamp.timestamp, resource=stamp.resource, reason=stamp.reason)
+    return events

@@ -5,7 +5,7 @@ from app.erp.transactions import MasterData, Omission, Product
 from app.erp.tryton.rpc import Record, Session
 
 
-class Master:
+class MasterRecords:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._known: dict[tuple[str, str], Record | None] = {}

@@ -1,4 +1,4 @@
-"""A session with a Tryton server."""
+"""A JSON-RPC client for a Tryton server."""
 
 import json
 import ssl
@@ -31,7 +31,7 @@ _STATUS_HINTS = {
 
 
 class Unavailable(InvalidInput):
-    """Tryton gave no verdict. What was asked of it may or may not have been done."""
+    """Tryton gave no usable answer. The request may or may not have been carried out."""
 
 
 class Declined(InvalidInput):
@@ -40,6 +40,7 @@ class Declined(InvalidInput):
 
 @contextmanager
 def connect(url: str, database: str, user: str, password: str) -> Iterator["Session"]:
+    """Logs in to a Tryton database, and yields the session."""
     # No proxy from the environment and no redirect, so that only the host in `url` is ever called.
     trusted = ssl.create_default_context()
     with httpx.Client(timeout=_TIMEOUT, follow_redirects=False, trust_env=False, verify=trusted) as http:

@@ -1,4 +1,4 @@
-"""Each transaction as the steps that a Tryton user would take.
+"""Carries out each order-to-cash transaction in Tryton, by the steps that a user would take.
 
 Every call to Tryton commits by itself. So when an execution is resumed, each of its steps first looks
 whether its effect is there already.
@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 from app.erp.transactions import TRANSACTIONS, Commission, MasterData, Omission, Values, required
 from app.erp.transformation import Execution
-from app.erp.tryton.master import Master
+from app.erp.tryton.master import MasterRecords
 from app.erp.tryton.records import INVOICE, INVOICE_LINE, SALE, SHIPMENT, Stamp, company_of, reference
 from app.erp.tryton.rpc import Declined, Record, Session
 
@@ -26,20 +26,20 @@ _MODELS = {"inquiry": SALE, "quotation": SALE, "order": SALE, "delivery": SHIPME
 
 class TrytonErp:
     def __init__(self, session: Session, timezone: str = "UTC") -> None:
-        self.session, self.master, self.zone = session, Master(session), ZoneInfo(timezone)
+        self.session, self.master, self.zone = session, MasterRecords(session), ZoneInfo(timezone)
         self.company = company_of(session)
 
     def provide(self, master_data: MasterData) -> None:
         self.master.provide(master_data)
 
     def execute(self, execution: Execution, key: str, resumed: bool) -> str | None:
-        clerk = _Clerk(self, execution, key, resumed)
+        workflow = _SaleWorkflow(self, execution, key, resumed)
         try:
-            step: Callable[[], str | None] = getattr(clerk, execution.transaction)
+            step: Callable[[], str | None] = getattr(workflow, execution.transaction)
             created = step()
         except Declined as error:
             raise Commission(str(error)) from None
-        clerk.leave_stamp()
+        workflow.leave_stamp()
         return created
 
 
@@ -83,7 +83,7 @@ def _record_named(erp: TrytonErp, kind: str, name: str | None) -> int:
     return int(number[1])
 
 
-class _Clerk:
+class _SaleWorkflow:
     """Carries out one execution. Its public methods are named after the transactions."""
 
     _sale: int

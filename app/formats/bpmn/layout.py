@@ -1,4 +1,4 @@
-"""Where a model's shapes and arrows go in a diagram: in columns from left to right, after Sugiyama."""
+"""Lays out a model's BPMN diagram in layers from left to right (Sugiyama's method)."""
 
 from collections import defaultdict
 from itertools import pairwise
@@ -27,7 +27,10 @@ class Box(NamedTuple):
 
 
 def lay_out(model: Model) -> tuple[dict[str, Box], dict[_Link, list[Point]]]:
-    """Arrows turn only between columns and have a row to themselves inside one, so none crosses a shape."""
+    """Returns the box of each node and the waypoints of each edge.
+
+    Arrows turn only between columns and have a row to themselves inside one, so none crosses a shape.
+    """
     graph = as_digraph(model)
     finished = {name: n for n, name in enumerate(nx.dfs_postorder_nodes(graph, model.start.id))}
     forward = graph.copy()

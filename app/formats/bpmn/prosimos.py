@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from app.core.errors import InvalidInput
 from app.core.fields import HOUR, WEEK
-from app.formats.bpmn.bounded import ARITY, bounded
+from app.formats.bpmn.truncated import ARITY, truncated_distribution
 from app.formats.files.decoding import as_utf8
 from app.process.calendars import WEEKDAYS, Calendar, Shift
 from app.process.distributions import Distribution, Empirical, scaled
@@ -32,7 +32,7 @@ class _Histogram(_Entry):
     bin_midpoints: Annotated[list[float], Field(min_length=1)]
 
 
-class _Law(_Entry):
+class _Distribution(_Entry):
     distribution_name: str
     distribution_params: list[_Value] = []
     histogram_data: _Histogram | None = None
@@ -51,7 +51,9 @@ class _Law(_Entry):
     def distribution(self) -> Distribution:
         name, histogram = self.distribution_name, self.histogram_data
         if name in ARITY or histogram is None:
-            return bounded(name, [entry.value for entry in self.distribution_params[: ARITY[name]]])
+            return truncated_distribution(
+                name, [entry.value for entry in self.distribution_params[: ARITY[name]]]
+            )
         bins = np.searchsorted(histogram.cdf, (np.arange(_HISTOGRAM_POINTS) + 0.5) / _HISTOGRAM_POINTS)
         return Empirical(values=tuple(np.take(histogram.bin_midpoints, bins, mode="clip").tolist()))
 
@@ -92,7 +94,7 @@ class _Profile(_Entry):
     resource_list: list[_Resource]
 
 
-class _Performer(_Law):
+class _Performer(_Distribution):
     resource_id: str
 
 
@@ -101,7 +103,7 @@ class _Task(_Entry):
     resources: Annotated[list[_Performer], Field(min_length=1)]
 
 
-class _Event(_Law):
+class _Event(_Distribution):
     event_id: str
 
 
@@ -119,7 +121,7 @@ class Prosimos(_Entry):
     resource_profiles: list[_Profile]
     resource_calendars: list[_Calendar]
     task_resource_distribution: list[_Task]
-    arrival_time_distribution: _Law
+    arrival_time_distribution: _Distribution
     arrival_time_calendar: list[_Period] = []
     gateway_branching_probabilities: list[_Gateway] = []
     event_distribution: list[_Event] = []

@@ -1,4 +1,4 @@
-"""A model from BPMN 2.0. Parameters come from a Prosimos file or an earlier export, or are placeholders."""
+"""Reads a BPMN 2.0 model. Parameters come from a Prosimos file or an earlier export, or are placeholders."""
 
 import re
 from contextlib import suppress
@@ -11,15 +11,23 @@ from pydantic import TypeAdapter, ValidationError
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import HOUR, MINUTE, Document
 from app.formats.bpmn.prosimos import Prosimos, read_prosimos
-from app.formats.bpmn.structure import Flow, FlowNode, Structure, described, has_steps, read_structure, stored
+from app.formats.bpmn.structure import (
+    Flow,
+    FlowNode,
+    Structure,
+    described,
+    has_steps,
+    read_structure,
+    stored_parameters,
+)
 from app.formats.bpmn.vocabulary import label, node_id
-from app.formats.files.detection import naming
+from app.formats.files.detection import filename_in_errors
 from app.formats.files.markup import Element, local_name, parse
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES, unpack
 from app.process.distributions import Exponential, Fixed
 from app.process.model import Agent, Model
 
-_GUESSES = {"task": Exponential(mean=30 * MINUTE), "delay": Exponential(mean=HOUR)}
+_PLACEHOLDER_DURATIONS = {"task": Exponential(mean=30 * MINUTE), "delay": Exponential(mean=HOUR)}
 _AGENTS = TypeAdapter(list[Agent])
 _ANYBODY = "staff"
 _ROUNDING = 0.0011
@@ -56,14 +64,17 @@ def read_bpmn(
     filename: str | None = None,
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> ModelReading:
-    """`parameters` is a Prosimos JSON file. `process` is the id or name of one of several pools."""
-    with naming(source, filename):
+    """Reads a BPMN file, and returns the model, which of its parameters are placeholders, and warnings.
+
+    `parameters` is a Prosimos JSON file. `process` is the id or name of one of several pools.
+    """
+    with filename_in_errors(source, filename):
         definitions = parse(unpack(source, max_unpacked_bytes))
         chosen = _choose(definitions, process)
         structure = read_structure(chosen)
         try:
             prosimos = None if parameters is None else read_prosimos(unpack(parameters, max_unpacked_bytes))
-            model, placeholders = _Assembly(definitions, chosen, structure, prosimos).build()
+            model, placeholders = _ModelBuilder(definitions, chosen, structure, prosimos).build()
         except ValidationError as error:
             raise InvalidInput(_explained(error, structure)) from None
     return ModelReading(model, placeholders, structure.warnings + _left_out(definitions, placeholders))
@@ -89,12 +100,12 @@ def _pool(definitions: Element, process: Element) -> str | None:
     return next(names, None) or label(process.get("name"))
 
 
-class _Assembly:
+class _ModelBuilder:
     def __init__(
         self, definitions: Element, process: Element, structure: Structure, prosimos: Prosimos | None
     ):
         self._definitions, self._process, self._structure = definitions, process, structure
-        self._setting = stored(process) | (prosimos.setting() if prosimos else {})
+        self._setting = stored_parameters(process) | (prosimos.setting() if prosimos else {})
         self._nodes = {node_id(name): fields for name, fields in prosimos.nodes().items()} if prosimos else {}
         self._probabilities = prosimos.probabilities() if prosimos else {}
         self._lanes = {  # an inner lane comes later, and so wins
@@ -123,9 +134,11 @@ class _Assembly:
         return Model.model_validate(document), placeholders
 
     def _node(self, step: FlowNode) -> dict[str, Any]:
-        is_timed = step.type in _GUESSES
+        is_timed = step.type in _PLACEHOLDER_DURATIONS
         kept = (
-            {} if step.element is None or local_name(step.element) == "subProcess" else stored(step.element)
+            {}
+            if step.element is None or local_name(step.element) == "subProcess"
+            else stored_parameters(step.element)
         )
         if step.type == "delay" and (timer := _timer(step)) and not _is_about(kept.get("duration"), timer):
             kept |= {"duration": timer}
@@ -133,7 +146,7 @@ class _Assembly:
         if not kept or label(str(kept.get("name", step.id if is_timed else ""))) != step.name:
             node["name"] = step.name  # not an export, or renamed since
         if is_timed and "duration" not in node:
-            node["duration"] = _GUESSES[step.type]
+            node["duration"] = _PLACEHOLDER_DURATIONS[step.type]
             self._missing["durations"].append(step.id)
         if step.type == "task" and step.element is not None and "agents" not in node:
             name = self._performer(step.element)
@@ -156,7 +169,7 @@ class _Assembly:
         is_choice = self._structure.steps[flow.source].type == "exclusive"
         if is_choice and flow.id in self._probabilities:
             return {"probability": self._probabilities[flow.id]}
-        return stored(flow.element)
+        return stored_parameters(flow.element)
 
     def _guessed_probabilities(self) -> dict[str, float]:
         """Also for a gateway of an export to which a modeller has since added a branch, or taken one away."""

@@ -1,4 +1,4 @@
-"""A BPMN process as nodes and flows of the metagraph, with what BPMN leaves implicit made explicit."""
+"""Converts a BPMN process to a flat graph, making implicit gateways and events explicit."""
 
 import json
 from collections import Counter
@@ -76,10 +76,11 @@ class Structure:
 
 
 def read_structure(process: Element) -> Structure:
+    """Flattens a `process` element. Raises `InvalidInput` listing the elements that cannot be simulated."""
     _refuse_what_cannot_be_simulated(process)
     structure = Structure()
     _add_scope(structure, process, depth=0)
-    _separate_twin_flows(structure)
+    _separate_duplicate_flows(structure)
     return structure
 
 
@@ -93,7 +94,7 @@ def described(element: Element) -> str:
     return f"{local_name(element)} {name!r} ({place})" if name else f"{local_name(element)} ({place})"
 
 
-def stored(element: Element | None) -> dict[str, Any]:
+def stored_parameters(element: Element | None) -> dict[str, Any]:
     """The parameters that an export left in the element."""
     text = None if element is None else element.findtext(f"{{*}}extensionElements/{PARAMETERS}")
     if element is None or text is None:
@@ -110,13 +111,13 @@ def _triggers(event: Element) -> set[str]:
 
 
 def _refuse_what_cannot_be_simulated(process: Element) -> None:
-    refusals = [f"{described(e)}: {why}" for e in process.iter("{*}*") if (why := _objection(e))]
+    refusals = [f"{described(e)}: {why}" for e in process.iter("{*}*") if (why := _refusal_reason(e))]
     if refusals:
         more = f"; and {len(refusals) - _LISTED} more" if len(refusals) > _LISTED else ""
         raise InvalidInput(f"these elements cannot be simulated: {'. '.join(refusals[:_LISTED])}{more}")
 
 
-def _objection(element: Element) -> str | None:
+def _refusal_reason(element: Element) -> str | None:
     kind, scope = local_name(element), element.getparent()
     if scope is None or local_name(scope) not in ("process", "subProcess"):
         return None
@@ -259,7 +260,7 @@ def _add_exit(structure: Structure, name: str, sinks: list[FlowNode], scope: Ele
     return after
 
 
-def _separate_twin_flows(structure: Structure) -> None:
+def _separate_duplicate_flows(structure: Structure) -> None:
     """The metagraph has one edge between two nodes, so a second flow gets a node to pass through."""
     seen: Counter[tuple[str, str]] = Counter()
     for flow in list(structure.flows):

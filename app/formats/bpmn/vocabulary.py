@@ -1,8 +1,8 @@
-"""What the reader and the writer agree on: namespaces, ids, and where a model's parameters are kept."""
+"""The namespaces, id encoding and parameter extension element that the BPMN reader and writer share."""
 
 import re
 
-from app.formats.files.markup import writable
+from app.formats.files.markup import xml_safe
 
 BPMN = "http://www.omg.org/spec/BPMN/20100524/MODEL"
 OWN = "urn:ordertwin:bpmn:1"
@@ -26,4 +26,4 @@ def node_id(element_id: str) -> str:
 
 def label(text: str | None) -> str | None:
     """Without the line breaks that made it fit its box, so that it matches an event's activity."""
-    return " ".join(writable(text or "").split()) or None
+    return " ".join(xml_safe(text or "").split()) or None

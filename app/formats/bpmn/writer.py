@@ -1,4 +1,4 @@
-"""A model as BPMN 2.0 with a diagram. Its parameters travel in extension elements, which modellers keep."""
+"""Writes a model as BPMN 2.0 with a diagram. Parameters go in extension elements, which modellers keep."""
 
 import json
 from typing import Any
@@ -31,7 +31,7 @@ _PROCESS = f"{OWN_PREFIX}process"
 
 
 def write_bpmn(model: Model) -> bytes:
-    """`read_bpmn` gives back an equal model."""
+    """Returns the model as BPMN 2.0 XML, from which `read_bpmn` gives back an equal model."""
     root = etree.Element(f"{{{BPMN}}}definitions", nsmap=_NAMESPACES)
     root.attrib.update({"id": f"{OWN_PREFIX}definitions", "targetNamespace": OWN, "exporter": "Ordertwin"})
     process = _add(root, "bpmn:process", id=_PROCESS, isExecutable="false")

@@ -1,4 +1,4 @@
-"""Calendar dates in the spellings that people use. A file has few different days, so this is plain Python."""
+"""Parses dates in many formats and languages. A file has few different days, so this is plain Python."""
 
 import re
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from datetime import date
 
 from app.core.errors import InvalidInput
 from app.formats.options import DayOrder
-from app.formats.tables.sheet import plain
+from app.formats.tables.sheet import header_key
 
 # English, German, French, Spanish, Italian, Dutch and Portuguese. The start of a name is enough.
 _MONTHS = (
@@ -28,7 +28,7 @@ _ORDERS: tuple[DayOrder, ...] = ("day_first", "month_first", "year_first")
 
 
 def read_date(text: str, order: DayOrder) -> date | None:
-    """`order` matters only where the spelling leaves it open."""
+    """Parses a date, or returns None. `order` matters only where the text is ambiguous."""
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b| de(?= )|[年月日]", " ", _WEEKDAY.sub("", text))
     if re.fullmatch(r"[0-9]{8}", text):
         return _date(text[:4], text[4:6], text[6:])
@@ -45,7 +45,7 @@ def read_date(text: str, order: DayOrder) -> date | None:
     return _date(third, second, first)
 
 
-def settle_day_order(days: Iterable[tuple[str, str]]) -> tuple[DayOrder, list[str]]:
+def infer_day_order(days: Iterable[tuple[str, str]]) -> tuple[DayOrder, list[str]]:
     """The one order in which a file's dates make sense. Each date comes with its place, for the message."""
     places = dict(days)
     orders = _ORDERS if any(re.fullmatch(r"\d\d-\d\d-\d\d", day) for day in places) else _ORDERS[:2]
@@ -79,6 +79,6 @@ def _date(year: str, month: str, day: str) -> date | None:
 def _month(text: str) -> int:
     if text.isdigit():
         return int(text)
-    start = f" {plain(text)}"
+    start = f" {header_key(text)}"
     (number,) = (number for number, names in enumerate(_MONTHS, 1) if start in f" {names}" and len(text) > 2)
     return number

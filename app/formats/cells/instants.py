@@ -1,4 +1,4 @@
-"""Columns of text as instants. ISO 8601 takes a fast path; other spellings are taken apart by a pattern."""
+"""Parses columns of timestamps. ISO 8601 takes a fast path; other formats go through a regular expression."""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Columns of text as numbers, with either decimal mark, grouped thousands and currency signs."""
+"""Parses columns of numbers, with either decimal mark, grouped thousands and currency signs."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ _WITH_POINT = (
 _WITH_COMMA = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?|,[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def both_readings(text: pl.Series) -> pl.DataFrame:
+def parse_numbers(text: pl.Series) -> pl.DataFrame:
     """Each cell read with a decimal `point` and with a decimal `comma`; null where it cannot be."""
     if not text.count():
         nothing = pl.lit(None, pl.Float64)
@@ -34,8 +34,10 @@ def both_readings(text: pl.Series) -> pl.DataFrame:
     return frame.select("text", point=read(_WITH_POINT, ","), comma=read(_WITH_COMMA, "."))
 
 
-def settle_decimal(columns: dict[str, pl.DataFrame], usually_point: bool, place: Callable[[int], str]) -> str:
-    """The decimal mark under which the most cells are numbers. If that is open and it matters, ask."""
+def infer_decimal_mark(
+    columns: dict[str, pl.DataFrame], usually_point: bool, place: Callable[[int], str]
+) -> str:
+    """The decimal mark under which the most cells are numbers. A tie that matters is refused."""
     lead = sum(frame["point"].count() - frame["comma"].count() for frame in columns.values())
     if lead:
         return "point" if lead > 0 else "comma"

@@ -1,4 +1,4 @@
-"""Text in any common encoding, as UTF-8."""
+"""Detects a text's encoding, and converts it to UTF-8."""
 
 import codecs
 import re

@@ -1,4 +1,4 @@
-"""CSV and its relatives. Polars reads a regular file; the `csv` module reads the rest and places faults."""
+"""Reads delimited text: Polars for a regular file, the `csv` module for the rest and to locate faults."""
 
 import csv
 import re
@@ -11,7 +11,7 @@ import polars as pl
 
 from app.core.errors import InvalidInput
 from app.formats.options import TableOptions
-from app.formats.tables.sheet import HEADER_WITHIN, BadRow, Sheet, find_header, make_sheet, require_holdable
+from app.formats.tables.sheet import HEADER_WITHIN, BadRow, Sheet, check_table_size, find_header, make_sheet
 
 FORMULA_START = r"[=+\-@\t\r]"
 
@@ -20,6 +20,7 @@ _BATCH = 50_000
 
 
 def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -> Sheet:
+    """Detects the separator and the header row of UTF-8 text, and returns its cells."""
     if text[:200].count(b"\0") > 2:
         raise InvalidInput("the file is neither text nor a known format; save it as CSV or Excel (.xlsx)")
     if b"\r" in text:
@@ -27,7 +28,7 @@ def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -
         text = text if b"\n" in text else text.replace(b"\r", b"\n")
     separator, header, header_end = _layout(text, options, known)
     body = _after_line(text, header_end)
-    require_holdable(len(header), body.count(b"\n"))
+    check_table_size(len(header), body.count(b"\n"))
     header = [re.sub(f"^'('*{FORMULA_START})", r"\1", name) for name in header]
     cells = _regular(body, separator, len(header))
     if cells is None:

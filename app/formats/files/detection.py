@@ -33,6 +33,7 @@ _UNREAD = {
 def open_table(
     source: Path | bytes, columns: Sequence[Column], options: TableOptions, timezone: str, limit: int
 ) -> Table:
+    """Unpacks and parses a file of any supported format, and matches its headers to `columns`."""
     found = _read(unpack(source, limit, options.sheet), options, known_headers(columns, options), limit)
     if isinstance(found, ObjectLog):
         found = found.flatten(options.object_type if isinstance(options, ReadOptions) else None)
@@ -40,7 +41,7 @@ def open_table(
 
 
 @contextmanager
-def naming(source: Path | bytes, filename: str | None) -> Iterator[None]:
+def filename_in_errors(source: Path | bytes, filename: str | None) -> Iterator[None]:
     """Puts the file's name before the message of a refusal."""
     name = filename or (source.name if isinstance(source, Path) else None)
     try:

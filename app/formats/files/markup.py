@@ -1,4 +1,4 @@
-"""XML in and out. Entities are off, nothing is fetched, and logs are streamed."""
+"""Safe XML parsing and escaping. Entities are off, nothing is fetched, and logs are streamed."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def declared_encoding(content: bytes) -> str | None:
-    """What the XML declaration says, unless it says Unicode: then the bytes are the better witness."""
+    """What the XML declaration says, unless it says Unicode: then the bytes are more reliable."""
     match = re.match(rb"""\s*<\?xml[^>]{0,99}encoding\s*=\s*["']([\w.-]{1,40})""", content)
     return match[1].decode() if match and not match[1].lower().startswith(b"utf") else None
 
@@ -59,8 +59,8 @@ def line_of(element: Element) -> int:
     return element.sourceline if isinstance(element.sourceline, int) else 0
 
 
-def writable(text: str) -> str:
-    """XML has no way to spell most control characters."""
+def xml_safe(text: str) -> str:
+    """Replaces the control characters that XML cannot represent."""
     return _NOT_XML.sub("\ufffd", text)
 
 

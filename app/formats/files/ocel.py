@@ -1,4 +1,6 @@
-"""Object-centric logs (OCEL 1 and 2 as JSON, XML or SQLite), flattened on one type of object."""
+"""Reads object-centric event logs (OCEL 1 and 2 as JSON, XML or SQLite), flattened on one object
+type.
+"""
 
 import sqlite3
 from collections import Counter, defaultdict
@@ -9,9 +11,9 @@ from typing import Any, NamedTuple
 
 from app.core.errors import InvalidInput, unknown
 from app.formats.files.markup import Element, local_name, stream
-from app.formats.files.records import Record, as_text, flat, from_records
+from app.formats.files.records import Record, as_text, flatten_object, from_records
 from app.formats.tables.roles import STANDARD_HEADERS
-from app.formats.tables.sheet import Sheet, plain
+from app.formats.tables.sheet import Sheet, header_key
 
 _LONGEST_CELL = 2**20
 
@@ -51,8 +53,10 @@ class ObjectLog:
         counts = Counter(thing.type for thing in self.objects.values())
         if object_type is not None and object_type in counts:
             return object_type
-        wanted = {plain(object_type)} if object_type else {"order", "orders"}
-        fitting = [name for name in counts if plain(name) in wanted or (len(counts) == 1 and not object_type)]
+        wanted = {header_key(object_type)} if object_type else {"order", "orders"}
+        fitting = [
+            name for name in counts if header_key(name) in wanted or (len(counts) == 1 and not object_type)
+        ]
         if len(fitting) == 1:
             return fitting[0]
         if object_type:
@@ -87,9 +91,9 @@ def ocel_from_json(document: dict[str, Any]) -> ObjectLog:
 def _json_1(document: dict[str, Any]) -> ObjectLog:
     log = ObjectLog()
     for name, thing in document["ocel:objects"].items():
-        log.objects[name] = _Object(str(thing["ocel:type"]), flat(thing.get("ocel:ovmap") or {}))
+        log.objects[name] = _Object(str(thing["ocel:type"]), flatten_object(thing.get("ocel:ovmap") or {}))
     for event in document["ocel:events"].values():
-        values, related = flat(event.get("ocel:vmap") or {}), list(map(str, event["ocel:omap"]))
+        values, related = flatten_object(event.get("ocel:vmap") or {}), list(map(str, event["ocel:omap"]))
         log.events.append(_Event(event.get("ocel:activity"), event.get("ocel:timestamp"), values, related))
     return log
 

@@ -1,4 +1,4 @@
-"""Formats whose rows name their own fields: JSON, JSON Lines and Parquet, and the base for XES and OCEL."""
+"""Reads record formats: JSON, JSON Lines and Parquet. XES and OCEL build on it."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ import polars as pl
 from app.core.errors import InvalidInput
 from app.formats.files.unpacking import require_within
 from app.formats.tables.roles import ATTRIBUTE_PREFIX
-from app.formats.tables.sheet import BadRow, Sheet, make_sheet, require_holdable
+from app.formats.tables.sheet import BadRow, Sheet, check_table_size, make_sheet
 
 Record = dict[str, str | None]
 
@@ -27,7 +27,7 @@ def from_records(records: Iterable[tuple[int, Record]], format: str, unit: str =
     while batch := list(islice(stream, _BATCH)):
         for key in dict.fromkeys(key for _, record in batch for key in record):
             numbers.setdefault(key, str(len(numbers)))
-        require_holdable(len(numbers), len(lines) + len(batch))
+        check_table_size(len(numbers), len(lines) + len(batch))
         columns = {number: [record.get(key) for _, record in batch] for key, number in numbers.items()}
         try:
             "".join(numbers).encode()
@@ -76,7 +76,7 @@ def _objects(values: Iterable[tuple[int, Any]], format: str, unit: str, rejected
     def records() -> Iterator[tuple[int, Record]]:
         for number, value in values:
             if isinstance(value, dict):
-                yield number, flat(value)
+                yield number, flatten_object(value)
             else:
                 rejected.append(BadRow(number, "it is not a JSON object"))
 
@@ -85,13 +85,13 @@ def _objects(values: Iterable[tuple[int, Any]], format: str, unit: str, rejected
     return sheet
 
 
-def flat(members: dict[str, Any], prefix: str = "", depth: int = 0) -> Record:
+def flatten_object(members: dict[str, Any], prefix: str = "", depth: int = 0) -> Record:
     """`{"profit": {"due": 5}}` becomes `profit_due`."""
     record: Record = {}
     for key, value in members.items():
         if isinstance(value, dict) and depth < _DEEPEST:
             inner = ATTRIBUTE_PREFIX if key == "attributes" and not depth else f"{prefix}{key}_"
-            record |= flat(value, inner, depth + 1)
+            record |= flatten_object(value, inner, depth + 1)
         elif value is not None or key != "attributes":
             record[f"{prefix}{key}"] = as_text(value)
     return record

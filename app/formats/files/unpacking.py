@@ -1,4 +1,4 @@
-"""A file's content, taken out of gzip and zip without ever holding more than a limit."""
+"""Decompresses gzip and zip, with a size limit against decompression bombs."""
 
 import gzip
 import lzma
@@ -21,7 +21,10 @@ _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAErr
 
 
 def unpack(source: Path | bytes, limit: int, member: str | None = None) -> bytes:
-    """A workbook is a zip archive too; it stays packed, once its size is known to be within the limit."""
+    """Returns a file's decompressed content, of at most `limit` bytes. `member` names a file in a zip.
+
+    A workbook is a zip archive too; it stays packed, once its size is known to be within the limit.
+    """
     content = source if isinstance(source, bytes) else _read(source)
     for _ in range(_MOST_LAYERS + 1):
         with _refusing_damage():

@@ -1,8 +1,9 @@
-"""Excel workbooks (.xlsx)."""
+"""Reads Excel workbooks (.xlsx) with openpyxl."""
 
 import re
 import zipfile
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from datetime import date, time, timedelta
 from io import BytesIO
 from itertools import islice
@@ -11,12 +12,29 @@ from typing import Any
 from app.core.errors import InvalidInput, unknown
 from app.formats.files.markup import refuse_entities
 from app.formats.files.records import from_records
+from app.formats.files.unpacking import ZIP, unpack
 from app.formats.tables.sheet import HEADER_WITHIN, Sheet, find_header, make_sheet
 
 _MOST_ROWS = 2**20  # Excel's own limit
 
 
 def read_workbook(content: bytes, name: str | None, known: Collection[str]) -> Sheet:
+    """Reads the sheet called `name`, or else the one whose header has most of the `known` names."""
+    with _open(content) as book:
+        return _read(_choose(book.worksheets, name, known), known)
+
+
+def sheet_titles(content: bytes, limit: int) -> list[str]:
+    """A workbook's sheet names. Empty for other files, and for a damaged one, which reading then explains."""
+    with suppress(InvalidInput):
+        if content.startswith(ZIP) and unpack(content, limit) is content:  # only a workbook stays packed
+            with _open(content) as book:
+                return list(book.sheetnames)
+    return []
+
+
+@contextmanager
+def _open(content: bytes) -> Iterator[Any]:
     import openpyxl  # a fifth of a second that no other format should pay
 
     try:
@@ -24,8 +42,7 @@ def read_workbook(content: bytes, name: str | None, known: Collection[str]) -> S
             for entry in archive.infolist():
                 with archive.open(entry) as part:
                     refuse_entities(part.read(2**16))
-        book = openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True, keep_links=False)
-        return _read(_choose(book.worksheets, name, known), known)
+        yield openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True, keep_links=False)
     except InvalidInput:
         raise
     except Exception as error:  # openpyxl lets any error of its zip, XML and value parsers through

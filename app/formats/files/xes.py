@@ -1,4 +1,4 @@
-"""XES logs (IEEE 1849), as one row an event, with a trace's attributes under `case:`."""
+"""Reads XES logs (IEEE 1849) as one row an event, with a trace's attributes under `case:`."""
 
 from collections.abc import Iterator
 

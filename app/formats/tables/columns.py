@@ -1,4 +1,4 @@
-"""Which of a file's columns plays which role: by an option, or else by its header."""
+"""Column mapping: matches a file's columns to roles, by an option or else by their headers."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ import polars as pl
 from app.core.errors import InvalidInput, UnclearColumns, unknown
 from app.formats.cells.instants import TIME_OF_DAY
 from app.formats.options import TableOptions
-from app.formats.tables.sheet import Sheet, plain
+from app.formats.tables.sheet import Sheet, header_key
 
 Kind = Literal["name", "text", "number", "integer", "boolean", "duration", "instant"]
 
@@ -37,7 +37,7 @@ class Column:
 
     @property
     def ranks(self) -> list[set[str]]:
-        return [set(map(plain, rank.split())) for rank in (self.role, *self.headers)]
+        return [set(map(header_key, rank.split())) for rank in (self.role, *self.headers)]
 
     def named_in(self, options: TableOptions) -> str | None:
         return getattr(options, self.option) if self.option else None
@@ -47,7 +47,7 @@ def known_headers(columns: Iterable[Column], options: TableOptions) -> set[str]:
     return {
         header
         for column in columns
-        for header in set.union(*column.ranks, {plain(column.named_in(options) or column.role)})
+        for header in set.union(*column.ranks, {header_key(column.named_in(options) or column.role)})
     }
 
 
@@ -80,7 +80,7 @@ def missing(column: Column, headers: Sequence[str]) -> InvalidInput:
 
 def _named(cells: pl.DataFrame, column: Column, name: str) -> tuple[str, ...]:
     def header(text: str) -> str | None:
-        alike = [header for header in cells.columns if plain(header) == plain(text)]
+        alike = [header for header in cells.columns if header_key(header) == header_key(text)]
         return text if text in cells.columns else alike[0] if len(alike) == 1 else None
 
     is_instant = column.kind == "instant"
@@ -95,9 +95,9 @@ def _named(cells: pl.DataFrame, column: Column, name: str) -> tuple[str, ...]:
 
 
 def _by_header(cells: pl.DataFrame, column: Column, free: list[str]) -> tuple[str, ...]:
-    spellings = {header: {plain(header)} for header in free}
+    spellings = {header: {header_key(header)} for header in free}
     for header in free if column.incidental else ():
-        spellings[header].add(plain(re.sub(r"(?i)^\(?case[:)]", "", header)))
+        spellings[header].add(header_key(re.sub(r"(?i)^\(?case[:)]", "", header)))
     for rank in column.ranks:
         fitting = [header for header in free if spellings[header] & rank]
         choices = [_with_other_half(cells, column, h) if column.kind == "instant" else (h,) for h in fitting]
@@ -121,7 +121,9 @@ def _with_other_half(cells: pl.DataFrame, column: Column, header: str) -> tuple[
         return next(((header, clock) for clock in clocks if _belong_together(header, clock)), (header,))
     others = [name for name in cells.columns if name not in clocks]
     own = [name for name in others if _belong_together(name, header)]
-    shared = [name for name in others if plain(name) in ("date", "datum", "day", "eventdate", "workdate")]
+    shared = [
+        name for name in others if header_key(name) in ("date", "datum", "day", "eventdate", "workdate")
+    ]
     if dates := own or shared:
         return dates[0], header
     if column.incidental or not cells[header].str.contains(":", literal=True).any():
@@ -132,7 +134,7 @@ def _with_other_half(cells: pl.DataFrame, column: Column, header: str) -> tuple[
 
 def _holds_times_of_day(values: pl.Series) -> bool:
     sample = values.drop_nulls().head(100)
-    name = plain(values.name)
+    name = header_key(values.name)
     is_clock = sample.str.contains(TIME_OF_DAY)
     if name in _SAP_DATE_OF or name.endswith(("time", "zeit")):  # elsewhere six digits are likelier an id
         is_clock |= sample.str.contains(r"^([01]\d|2[0-4]|[189])[0-5]\d[0-5]\d$")
@@ -140,6 +142,6 @@ def _holds_times_of_day(values: pl.Series) -> bool:
 
 
 def _belong_together(day: str, clock: str) -> bool:
-    day, clock = plain(day), plain(clock)
+    day, clock = header_key(day), header_key(clock)
     same_stem = _DATE_OR_TIME.sub("", day) == _DATE_OR_TIME.sub("", clock)
     return same_stem or _SAP_DATE_OF.get(clock) == day

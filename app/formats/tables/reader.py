@@ -1,4 +1,4 @@
-"""Any table that a feature describes by its columns, from any supported kind of file."""
+"""Reads any table, given the columns to look for, from a file of any supported format."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from app.formats.files.detection import naming, open_table
+from app.formats.files.detection import filename_in_errors, open_table
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.options import TableOptions
 from app.formats.tables.columns import Column
@@ -33,8 +33,11 @@ def read_table(
     timezone: str = "UTC",
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
 ) -> TableReading:
-    """Earlier columns choose their header first. No role may be called `line`."""
-    with naming(source, filename):
+    """Reads the given columns as typed values, and returns them with the rejected rows and warnings.
+
+    Earlier columns choose their header first. No role may be called `line`.
+    """
+    with filename_in_errors(source, filename):
         table = open_table(source, columns, options, timezone, max_unpacked_bytes)
         table.drop_bad_rows()
     return TableReading(table.rows, table.columns, table.rejected, table.warnings, table.unused)

@@ -1,4 +1,4 @@
-"""What every kind of file is first turned into: named columns of text, with each row's place in the file."""
+"""`Sheet`, the common form of every file: named columns of text, with each row's line number."""
 
 import re
 import unicodedata
@@ -40,7 +40,7 @@ class Sheet:
 
 def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, format: str) -> Sheet:
     """Without empty rows, ruled lines, repeats of the header, and columns with neither name nor value."""
-    require_holdable(len(header), cells.height)
+    check_table_size(len(header), cells.height)
     if not header:
         raise InvalidInput("the file holds no table; export it again with a header row and data")
     header = [name.strip() for name in header]
@@ -58,8 +58,8 @@ def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, for
     return Sheet(pl.DataFrame(columns), lines.cast(pl.Int64), format)
 
 
-def require_holdable(width: int, height: int) -> None:
-    """An empty cell takes memory too, though it may take no byte of the file."""
+def check_table_size(width: int, height: int) -> None:
+    """Refuses a table too large to hold. An empty cell takes memory too, though maybe no byte of the file."""
     if width > MOST_COLUMNS or width * height > _MOST_CELLS:
         raise InvalidInput(
             f"the table has over {MOST_COLUMNS:,} columns or {_MOST_CELLS:,} cells; "
@@ -75,8 +75,8 @@ def _unused(name: str, taken: Collection[str]) -> str:
     return next(candidate for candidate in candidates if candidate not in taken)
 
 
-def plain(name: str) -> str:
-    """A header without what people spell differently: case, accents, spaces, punctuation, a copy's number."""
+def header_key(name: str) -> str:
+    """Normalises a header for matching: drops case, accents, spaces, punctuation and a copy's number."""
     name = re.sub(r" \((\d+|UTC)\)$", "", name)
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
@@ -94,7 +94,7 @@ def find_header(rows: Sequence[Sequence[str]], known: Collection[str]) -> Header
     widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(widths):
         return Header(0, 0, 0)
-    names = [len({plain(cell) for cell in row[:MOST_COLUMNS]}.intersection(known)) for row in rows]
+    names = [len({header_key(cell) for cell in row[:MOST_COLUMNS]}.intersection(known)) for row in rows]
     usual = median_high(filter(None, widths))
     first_full = next(number for number, width in enumerate(widths) if width >= usual)
     best = names.index(max(names))

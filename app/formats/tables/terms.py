@@ -1,4 +1,4 @@
-"""What a table's rows say about their orders. Logs and order lists share these rules."""
+"""Validates the order columns (dates, profit, customer) that event logs and order lists share."""
 
 import json
 from itertools import combinations
@@ -12,7 +12,7 @@ _MOST_MONEY = 1e15
 _NOBODY = ["NULL", "null", "nan", "NaN", "N/A", "n/a", "#N/A", "\\N"]  # but `NA` and `Nan` may be people
 
 
-def tidy_terms(table: Table) -> None:
+def clean_order_terms(table: Table) -> None:
     """Rejects rows whose terms no order can have, and folds the profit columns into `profit`, as JSON."""
     for first, second in (*combinations(("earliest_at", "due_at", "lost_at"), 2), ("released_at", "lost_at")):
         table.reject(pl.col(second) < pl.col(first), f"{second} lies before {first}")

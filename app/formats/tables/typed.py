@@ -1,4 +1,4 @@
-"""A sheet's columns in their roles and types, with every row that cannot be read set aside by its line."""
+"""Converts a sheet's columns to their roles and types, and rejects unreadable rows by line number."""
 
 import re
 from collections.abc import Sequence
@@ -9,9 +9,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from app.core.errors import InvalidInput
 from app.core.fields import LONGEST_NAME, Seconds
-from app.formats.cells.dates import settle_day_order
+from app.formats.cells.dates import infer_day_order
 from app.formats.cells.instants import NO_INSTANT, InstantColumn
-from app.formats.cells.numbers import both_readings, settle_decimal
+from app.formats.cells.numbers import infer_decimal_mark, parse_numbers
 from app.formats.options import TableOptions
 from app.formats.tables.columns import Column, match_columns
 from app.formats.tables.sheet import BadRow, Sheet
@@ -107,7 +107,7 @@ class Table:
         order = self._options.day_order
         if order is None:
             days = ((day, self._place(row)) for column in parsed.values() for day, row in column.days())
-            order, warnings = settle_day_order(days)
+            order, warnings = infer_day_order(days)
             self.warnings += warnings
         instants = {}
         for role, column in parsed.items():
@@ -122,9 +122,9 @@ class Table:
 
     def _numbers(self, columns: Sequence[Column], text: dict[str, pl.Series]) -> dict[str, pl.Series]:
         roles = [column.role for column in columns if column.kind in ("number", "integer", "duration")]
-        readings = {role: both_readings(text[role]) for role in roles}
+        readings = {role: parse_numbers(text[role]) for role in roles}
         found = {self.columns[role]: readings[role] for role in roles if role in self.headers}
-        mark = self._options.decimal or settle_decimal(found, self.sheet.decimal_point, self._place)
+        mark = self._options.decimal or infer_decimal_mark(found, self.sheet.decimal_point, self._place)
         return {role: readings[role][mark] for role in roles}
 
     def _add(self, column: Column, text: pl.Series, values: pl.Series) -> None:

@@ -1,1 +1,4 @@
-"""The agents of one run: jobs, machines, their queues and vehicles, and the control that pairs them."""
+"""The SimPy agents of one replication: jobs, machines, queues, vehicles and the control that pairs them.
+
+The control is a mediator: machines and vehicles call it and it calls them, so they import it for types only.
+"""

@@ -1,4 +1,4 @@
-"""Lets jobs out of the inventory only while the shop cannot lock up.
+"""Deadlock avoidance: admits a job from the inventory only if it cannot cause a gridlock.
 
 In a gridlock, some loop of machine types is full: every place in every queue, and every machine. So it is
 enough that fewer jobs still have business in a loop than the loop has places.
@@ -45,8 +45,8 @@ class Admission:
         self._held: defaultdict[str, dict[str, deque[Workpiece]]] = defaultdict(dict)
         """By first machine type and job type."""
 
-    def write_off(self, machine_type: str, places: int) -> None:
-        """For a machine that is out from the start, and may stay so."""
+    def remove_capacity(self, machine_type: str, places: int) -> None:
+        """Discounts the places of a machine that is down from the start, and may stay so."""
         self._places[machine_type] -= places
 
     def hold(self, job: Workpiece) -> None:

@@ -1,4 +1,4 @@
-"""What all agents share, and what machines and vehicles share besides."""
+"""Base classes: `Agent` tracks time in each state, and `Equipment` adds breakdowns and maintenance."""
 
 from collections import defaultdict
 from collections.abc import Generator
@@ -8,21 +8,21 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import simpy
 
 from app.core.random_numbers import uniform
-from app.jobshop.agents.ledger import Change, Kind, Ledger
 from app.jobshop.agents.random_streams import RandomStreams
+from app.jobshop.agents.recorder import Change, Kind, Recorder
 from app.jobshop.shop import Upkeep
 
 State = TypeVar("State", bound=str)
-Steps = Generator[simpy.Event, Any, None]
+ProcessGenerator = Generator[simpy.Event, Any, None]
 
-_INSTANT = 1e-6  # an alarm can ring this much early, by rounding
+_INSTANT = 1e-6  # a timeout can fire this much early, by rounding
 
 
 class Agent(Generic[State]):
     kind: ClassVar[Kind]
 
-    def __init__(self, env: simpy.Environment, ledger: Ledger, name: str, state: State) -> None:
-        self.env, self.ledger, self.id = env, ledger, name
+    def __init__(self, env: simpy.Environment, recorder: Recorder, name: str, state: State) -> None:
+        self.env, self.recorder, self.id = env, recorder, name
         self.state, self.since = state, env.now
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
@@ -34,13 +34,13 @@ class Agent(Generic[State]):
         """Every change of state goes through here."""
         self.count_time()
         self.state = state
-        if self.since <= self.ledger.traced_until:
-            self.ledger.changes.append(Change(self.since, self.kind, self.id, action, state, self.location))
+        if self.since <= self.recorder.traced_until:
+            self.recorder.changes.append(Change(self.since, self.kind, self.id, action, state, self.location))
 
     def count_time(self) -> None:
         now = self.env.now
         if now > self.since:
-            self.seconds[self.state] += self.ledger.counted(self.since, now)
+            self.seconds[self.state] += self.recorder.counted(self.since, now)
             self.since = now
 
 
@@ -57,43 +57,43 @@ class Outage(NamedTuple):
 
 
 class Equipment(Agent[State]):
-    """Knows in advance when it will fail, so each wait ends in time and nothing has to interrupt it."""
+    """A machine or vehicle. Its next failure is drawn in advance, so no wait needs a SimPy interrupt."""
 
     def __init__(
         self,
         env: simpy.Environment,
-        ledger: Ledger,
-        chance: RandomStreams,
+        recorder: Recorder,
+        streams: RandomStreams,
         name: str,
         state: State,
         upkeep: Upkeep,
     ) -> None:
-        super().__init__(env, ledger, name, state)
+        super().__init__(env, recorder, name, state)
         self._streams = {
-            purpose: chance.stream(distribution, self.kind, name, purpose)
+            purpose: streams.stream(distribution, self.kind, name, purpose)
             for purpose in ("time_to_failure", "response", "repair", "maintenance")
             if (distribution := getattr(upkeep, purpose))
         }
         self._interval = upkeep.maintenance_every or inf
-        self.is_lost = False
+        self.is_down_indefinitely = False
         """It is down, and nothing says for how long."""
         self._sleeper: simpy.Event | None = None
         # Each starts somewhere in its cycle, or the whole shop would stop for maintenance at once.
-        self._renew(uniform(chance.key(self.kind, name, "age"), 0))
+        self._renew(uniform(streams.key(self.kind, name, "age"), 0))
 
-    def wake(self, _alarm: object = None) -> None:
+    def wake(self, _timeout: object = None) -> None:
         if sleeper := self._sleeper:
             self._sleeper = None
             sleeper.succeed()
 
-    def _sleep(self) -> Steps:
+    def _sleep(self) -> ProcessGenerator:
         """Until there may be something to do."""
         self._check_health()
         self._sleeper = self.env.event()
         yield self._sleeper
         self._check_health()
 
-    def _set_alarm(self, delay: float) -> None:
+    def _wake_after(self, delay: float) -> None:
         if delay < inf:
             self.env.timeout(delay).callbacks.append(self.wake)
 
@@ -104,7 +104,7 @@ class Equipment(Agent[State]):
         if self._has_come(self._fails_at):
             raise Breakdown
 
-    def _spend(self, seconds: float) -> Steps:
+    def _spend(self, seconds: float) -> ProcessGenerator:
         healthy = max(self._fails_at - self.env.now, 0)
         yield self.env.timeout(min(seconds, healthy))
         if seconds > healthy:
@@ -118,8 +118,8 @@ class Equipment(Agent[State]):
         age = share_of_cycle * self._interval if self._interval < inf else 0.0
         life, until_service = self._draw("time_to_failure", age), self._interval - age
         self._fails_at, self._service_at = self.env.now + life, self.env.now + until_service
-        self._set_alarm(life)
-        self._set_alarm(until_service)
+        self._wake_after(life)
+        self._wake_after(until_service)
 
     def _downtime(self, outage: Outage) -> tuple[float, float]:
         """The wait for the repair to begin, and the work itself."""
@@ -132,9 +132,9 @@ class Equipment(Agent[State]):
         response = self._draw("response")
         return max(response - outage.spent, 0), self._draw("repair", max(outage.spent - response, 0.0))
 
-    def _restore(self, outage: Outage, maintenance: State) -> Steps:
+    def _restore(self, outage: Outage, maintenance: State) -> ProcessGenerator:
         response, work = self._downtime(outage)
-        self.is_lost = work == inf
+        self.is_down_indefinitely = work == inf
         if outage.failed:
             yield self.env.timeout(response)
         self.act("begin_repair" if outage.failed else "begin_maintenance", maintenance)

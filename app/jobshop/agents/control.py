@@ -1,4 +1,4 @@
-"""The paper's cloud layer: it finds each job a machine and a vehicle.
+"""The dispatcher (the paper's cloud layer): assigns each job a machine and a vehicle.
 
 A job sets out only once a place in the next in-queue is held for it, so no vehicle ever waits loaded.
 """
@@ -8,9 +8,9 @@ from collections import defaultdict, deque
 import simpy
 
 from app.jobshop.agents.admission import Admission
-from app.jobshop.agents.ledger import Ledger
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.random_streams import RandomStreams
+from app.jobshop.agents.recorder import Recorder
 from app.jobshop.agents.vehicle import Vehicle
 from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.routing import Place, roadmap_of
@@ -18,8 +18,8 @@ from app.jobshop.shop import Shop
 
 
 class Control:
-    def __init__(self, shop: Shop, chance: RandomStreams, ledger: Ledger) -> None:
-        self.shop, self.chance, self.ledger = shop, chance, ledger
+    def __init__(self, shop: Shop, streams: RandomStreams, recorder: Recorder) -> None:
+        self.shop, self.streams, self.recorder = shop, streams, recorder
         self.env, self.roadmap = simpy.Environment(0.0), roadmap_of(shop)
         self.machines: dict[str, Machine] = {}
         self.machines_of: defaultdict[str, list[Machine]] = defaultdict(list)
@@ -27,12 +27,12 @@ class Control:
         self.jobs: dict[Workpiece, None] = {}
         """The open jobs. Here a dict is a set that keeps its order."""
         self.admission = Admission(shop)
-        self._seekers: defaultdict[str, deque[Workpiece]] = defaultdict(deque)
+        self._awaiting_machine: defaultdict[str, deque[Workpiece]] = defaultdict(deque)
         self._calls: dict[Workpiece, None] = {}
         self._free: dict[Vehicle, None] = {}
         self._work = {
             job_type.id: [
-                chance.stream(step.duration, "work", job_type.id, str(number))
+                streams.stream(step.duration, "work", job_type.id, str(number))
                 for number, step in enumerate(job_type.route)
             ]
             for job_type in shop.job_types
@@ -42,26 +42,26 @@ class Control:
         return self._work[job.type.id][job.steps_done].of(job.key, spent)
 
     def release(self, job: Workpiece) -> None:
-        """A new job in the inventory."""
+        """Puts a new job into the inventory."""
         self.jobs[job] = None
         job.act("seek_machine", "seeking_machine")
         self.admission.hold(job)
         self.offer(job.type.route[0].machine_type)
 
     def seek(self, job: Workpiece) -> None:
-        """A job on the floor that needs its next machine, or the warehouse."""
+        """Requests the next machine, or the warehouse, for a job on the floor."""
         if job.needs is None:
             self._send(job, None)
         else:
-            self._seekers[job.needs].append(job)
+            self._awaiting_machine[job.needs].append(job)
             self.offer(job.needs)
 
     def offer(self, machine_type: str) -> None:
         """Hands out the room at one type of machine: jobs on the floor go before those in the inventory."""
-        machines, seekers = self.machines_of[machine_type], self._seekers[machine_type]
+        machines, awaiting = self.machines_of[machine_type], self._awaiting_machine[machine_type]
         while roomy := [machine for machine in machines if machine.queue_in.room and not machine.is_out]:
             job = self._stranded(machines) or (
-                seekers.popleft() if seekers else self.admission.admit(machine_type)
+                awaiting.popleft() if awaiting else self.admission.admit(machine_type)
             )
             if job is None:
                 return
@@ -81,7 +81,7 @@ class Control:
 
     def evacuate(self, machine: Machine) -> None:
         """Jobs that wait for a vehicle to take them to a failed machine choose again."""
-        for job in reversed([job for job in self._calls if job.destination is machine]):
+        for job in reversed([job for job in self._calls if job.destination == machine.id]):
             del self._calls[job]
             job.destination = None
             machine.queue_in.room += 1
@@ -90,12 +90,12 @@ class Control:
                 self.machines[job.queue.machine].wake()
             else:
                 job.act("reallocate", "seeking_machine")
-                self._seekers[machine.type].appendleft(job)
-        machine.clear_table()
+                self._awaiting_machine[machine.type].appendleft(job)
+        machine.unload()
         self.offer(machine.type)
 
     def _send(self, job: Workpiece, machine: Machine | None) -> None:
-        job.destination = machine
+        job.destination = machine.id if machine else None
         if machine:
             machine.queue_in.room -= 1
         job.act("call_vehicle", "awaiting_vehicle")
@@ -107,7 +107,7 @@ class Control:
             return
         vehicle = self.roadmap.shortest({vehicle: vehicle.way_to(job.place) for vehicle in self._free})
         del self._free[vehicle]
-        vehicle.job, job.vehicle = job, vehicle
+        vehicle.job, job.vehicle = job, vehicle.id
         vehicle.wake()
 
     def report(self, vehicle: Vehicle, *, is_free: bool) -> None:
@@ -119,20 +119,20 @@ class Control:
             if self.shop.vehicles.dispatch == "nearest":
                 job = self.roadmap.shortest({job: vehicle.way_to(job.place) for job in self._calls})
             del self._calls[job]
-            vehicle.job, job.vehicle = job, vehicle
+            vehicle.job, job.vehicle = job, vehicle.id
         else:
             self._free[vehicle] = None
 
     def goal_of(self, job: Workpiece) -> Place:
-        return job.destination.place if job.destination else self.roadmap.places[self.shop.warehouse.id]
+        return self.roadmap.places[job.destination or self.shop.warehouse.id]
 
     def pick_up(self, job: Workpiece) -> None:
         job.act("be_loaded", "in_transit")
         if queue := job.queue:
-            queue.leave(job)
             machine = self.machines[queue.machine]
+            (machine.queue_in if queue.side == "in" else machine.queue_out).leave(job)
             if machine.is_out:
-                machine.clear_table()
+                machine.unload()
             machine.wake()
             if queue.side == "in":
                 self.offer(machine.type)
@@ -140,16 +140,17 @@ class Control:
             self.offer(machine_type)
 
     def set_down(self, job: Workpiece) -> None:
-        ledger, machine, job.place = self.ledger, job.destination, self.goal_of(job)
-        is_counted = self.env.now >= ledger.warm_up
+        recorder, job.place = self.recorder, self.goal_of(job)
+        machine = self.machines[job.destination] if job.destination else None
+        is_counted = self.env.now >= recorder.warm_up
         if is_counted:
-            ledger.flows[job.type.id, job.origin or "", job.place.station or ""] += 1
+            recorder.flows[job.type.id, job.origin or "", job.place.station or ""] += 1
         job.origin, job.destination = job.place.station, None
         if machine is None:
             job.act("exit", "done")
             del self.jobs[job]
             if is_counted:
-                ledger.lead_times[job.type.id].append(self.env.now - job.released_at)
+                recorder.lead_times[job.type.id].append(self.env.now - job.released_at)
             return
         machine.queue_in.room += 1
         machine.queue_in.enter(job)

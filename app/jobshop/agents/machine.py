@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, Steps
+from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, ProcessGenerator
 from app.jobshop.agents.queue import Queue
 from app.jobshop.agents.states import MachineState
 from app.jobshop.agents.workpiece import Workpiece
@@ -18,23 +18,23 @@ class Machine(Equipment[MachineState]):
     kind = "machine"
 
     def __init__(self, control: Control, spec: ShopMachine, outage: Outage | None) -> None:
-        env, ledger, upkeep = control.env, control.ledger, spec.upkeep or control.shop.machine_upkeep
-        super().__init__(env, ledger, control.chance, spec.id, "idle", upkeep)
+        env, recorder, upkeep = control.env, control.recorder, spec.upkeep or control.shop.machine_upkeep
+        super().__init__(env, recorder, control.streams, spec.id, "idle", upkeep)
         self._control, self.spec, self.type = control, spec, spec.type
         self.place = control.roadmap.places[spec.id]
-        self.queue_in = Queue(env, ledger, spec.id, "in", spec.queue_in)
-        self.queue_out = Queue(env, ledger, spec.id, "out", spec.queue_out)
+        self.queue_in = Queue(env, recorder, spec.id, "in", spec.queue_in)
+        self.queue_out = Queue(env, recorder, spec.id, "out", spec.queue_out)
         self.job: Workpiece | None = None
         self.is_out = outage is not None
         """It takes no jobs and gives up those that it has. Routine maintenance is too short for that."""
         self.act("appear", "idle")
-        env.process(self._live(outage))
+        env.process(self._life_cycle(outage))
 
     @property
     def load(self) -> int:
         return self.spec.queue_in - self.queue_in.room + (self.job is not None)
 
-    def _live(self, outage: Outage | None) -> Steps:
+    def _life_cycle(self, outage: Outage | None) -> ProcessGenerator:
         while True:
             try:
                 if outage:
@@ -45,7 +45,7 @@ class Machine(Equipment[MachineState]):
             except Breakdown:
                 outage = BREAKDOWN
 
-    def _work(self) -> Steps:
+    def _work(self) -> ProcessGenerator:
         """Until maintenance is due and no job is on the machine."""
         while True:
             if self.job is None and not self._has_come(self._service_at):
@@ -70,7 +70,7 @@ class Machine(Equipment[MachineState]):
             self.job.act("begin", "processing")
             self._control.offer(self.type)
 
-    def _process(self, job: Workpiece) -> Steps:
+    def _process(self, job: Workpiece) -> ProcessGenerator:
         self.act("begin", "processing")
         if job.state == "processing":
             work = self._control.work_of(job) if job.work_left is None else job.work_left
@@ -94,7 +94,7 @@ class Machine(Equipment[MachineState]):
         job.act("enter_queue_out", "seeking_machine")
         self._control.seek(job)
 
-    def _be_down(self, outage: Outage) -> Steps:
+    def _be_down(self, outage: Outage) -> ProcessGenerator:
         if outage.failed:
             self.is_out = True
             self.act("break_down", "failed")
@@ -105,7 +105,7 @@ class Machine(Equipment[MachineState]):
         self.act("be_repaired", "idle")
         self._control.offer(self.type)
 
-    def clear_table(self) -> None:
+    def unload(self) -> None:
         """While the machine is out, its job goes to a queue as soon as that has room."""
         job = self.job
         if job and job.state == "blocked" and self.queue_out.room:

@@ -4,15 +4,20 @@ from typing import Literal
 
 import simpy
 
-from app.jobshop.agents.ledger import Ledger, QueueLength
-from app.jobshop.agents.workpiece import Workpiece
+from app.jobshop.agents.recorder import QueueLength, Recorder
+from app.jobshop.agents.workpiece import QueueId, Workpiece
 
 
 class Queue:
     def __init__(
-        self, env: simpy.Environment, ledger: Ledger, machine: str, side: Literal["in", "out"], capacity: int
+        self,
+        env: simpy.Environment,
+        recorder: Recorder,
+        machine: str,
+        side: Literal["in", "out"],
+        capacity: int,
     ) -> None:
-        self._env, self._ledger, self._since = env, ledger, env.now
+        self._env, self._recorder, self._since = env, recorder, env.now
         self.machine, self.side = machine, side
         self.jobs: list[Workpiece] = []
         self.room = capacity
@@ -22,7 +27,7 @@ class Queue:
     def enter(self, job: Workpiece, *, at_front: bool = False) -> None:
         self.count_time()
         self.jobs.insert(0 if at_front else len(self.jobs), job)
-        job.queue = self
+        job.queue = QueueId(self.machine, self.side)
         self._changed(-1)
 
     def leave(self, job: Workpiece) -> None:
@@ -33,12 +38,12 @@ class Queue:
 
     def count_time(self) -> None:
         now = self._env.now
-        self.job_seconds += len(self.jobs) * self._ledger.counted(self._since, now)
+        self.job_seconds += len(self.jobs) * self._recorder.counted(self._since, now)
         self._since = now
 
     def _changed(self, room: int) -> None:
         self.room += room
-        if self._since <= self._ledger.traced_until:
-            self._ledger.queue_lengths.append(
+        if self._since <= self._recorder.traced_until:
+            self._recorder.queue_lengths.append(
                 QueueLength(self._since, self.machine, self.side, len(self.jobs))
             )

@@ -1,4 +1,4 @@
-"""The random numbers of one replication, keyed by what they are for."""
+"""Common random numbers: the streams of one replication, keyed by their purpose."""
 
 from app.core.random_numbers import key_of, subkey, uniform
 from app.process.distributions import Distribution, Fixed
@@ -9,19 +9,19 @@ class Stream:
     """Draws from one distribution for one purpose."""
 
     def __init__(self, key: int, distribution: Distribution) -> None:
-        laws = DistributionTable()
-        laws.add(distribution)
-        rows, self._values = laws.arrays()
-        self._law, self._key, self._drawn = rows[0], key, 0
+        table = DistributionTable()
+        table.add(distribution)
+        rows, self._values = table.arrays()
+        self._row, self._key, self._drawn = rows[0], key, 0
         self._fixed = distribution.value if isinstance(distribution, Fixed) else None
 
     def of(self, counter: int, spent: float = 0.0) -> float:
         """The draw with this number, or what is left of it after `spent`."""
         if spent:
-            return draw_remainder(self._law, self._values, spent, uniform(self._key, counter))
+            return draw_remainder(self._row, self._values, spent, uniform(self._key, counter))
         if self._fixed is not None:
             return self._fixed
-        return draw(self._law, self._values, uniform(self._key, counter))
+        return draw(self._row, self._values, uniform(self._key, counter))
 
     def next(self, spent: float = 0.0) -> float:
         self._drawn += 1

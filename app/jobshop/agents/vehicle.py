@@ -5,8 +5,8 @@ from __future__ import annotations
 from math import ceil
 from typing import TYPE_CHECKING
 
-from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, Steps
-from app.jobshop.agents.ledger import Drive
+from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, ProcessGenerator
+from app.jobshop.agents.recorder import Drive
 from app.jobshop.agents.states import VehicleState
 from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.routing import Place, Way
@@ -22,14 +22,15 @@ class Vehicle(Equipment[VehicleState]):
     kind = "vehicle"
 
     def __init__(self, control: Control, name: str, place: Place, outage: Outage | None) -> None:
-        spec, chance = control.shop.vehicles, control.chance
-        super().__init__(control.env, control.ledger, chance, name, "standby", spec.upkeep)
+        spec, streams = control.shop.vehicles, control.streams
+        super().__init__(control.env, control.recorder, streams, name, "standby", spec.upkeep)
         self._control, self._roadmap, self._speed = control, control.roadmap, spec.speed
         times = {"loading": spec.loading, "unloading": spec.unloading}
         if spec.disruptions:
             times |= {"clear_way": spec.disruptions.every, "disruption": spec.disruptions.duration}
         self._streams |= {
-            purpose: chance.stream(law, self.kind, name, purpose) for purpose, law in times.items()
+            purpose: streams.stream(distribution, self.kind, name, purpose)
+            for purpose, distribution in times.items()
         }
         self._clear_metres = self._draw("clear_way") * self._speed
         self.place = place
@@ -40,7 +41,7 @@ class Vehicle(Equipment[VehicleState]):
         self._left_at: float | None = None
         self.job: Workpiece | None = None
         self.act("appear", "standby" if place is self._roadmap.home else "planning")
-        self.env.process(self._live(outage))
+        self.env.process(self._life_cycle(outage))
 
     @property
     def location(self) -> str | None:
@@ -53,7 +54,7 @@ class Vehicle(Equipment[VehicleState]):
         turn_off = self._next_waypoint()
         return turn_off - self._metres_now(), self._route.waypoint_at(turn_off), place
 
-    def _live(self, outage: Outage | None) -> Steps:
+    def _life_cycle(self, outage: Outage | None) -> ProcessGenerator:
         while True:
             try:
                 if outage:
@@ -64,7 +65,7 @@ class Vehicle(Equipment[VehicleState]):
             except Breakdown:
                 outage = BREAKDOWN
 
-    def _work(self) -> Steps:
+    def _work(self) -> ProcessGenerator:
         """Until it stands at the charging station with its maintenance due."""
         while True:
             is_due = self._has_come(self._service_at)
@@ -79,7 +80,7 @@ class Vehicle(Equipment[VehicleState]):
             else:
                 yield from self._sleep()
 
-    def _transport(self, job: Workpiece) -> Steps:
+    def _transport(self, job: Workpiece) -> ProcessGenerator:
         if self.state == "standby":
             self.act("receive_call", "planning")
         yield from self._travel(job.place, "fetching")
@@ -94,14 +95,14 @@ class Vehicle(Equipment[VehicleState]):
         self.job = job.vehicle = None
         self._control.set_down(job)
 
-    def _return(self) -> Steps:
+    def _return(self) -> ProcessGenerator:
         yield from self._travel(self._roadmap.home, "returning")
         if self.job:
             self.act("receive_call", "planning")
         else:
             self.act("arrive_home", "standby")
 
-    def _travel(self, goal: Place, state: VehicleState) -> Steps:
+    def _travel(self, goal: Place, state: VehicleState) -> ProcessGenerator:
         route = self._route = self._roadmap.route(self.place, goal)
         self._driven, stop = 0.0, route.length
         self.act("depart", state)
@@ -118,7 +119,7 @@ class Vehicle(Equipment[VehicleState]):
         if self.place.station:
             self._log_trip(self.place.station, loaded=state == "carrying")
 
-    def _drive(self, to_metres: float) -> Steps:
+    def _drive(self, to_metres: float) -> ProcessGenerator:
         """A vehicle with no job stops short when it is called."""
         seconds = (to_metres - self._driven) / self._speed
         self._left_at, arrives_at = self.env.now, self.env.now + seconds
@@ -126,7 +127,7 @@ class Vehicle(Equipment[VehicleState]):
             if self.job:
                 yield from self._spend(seconds)
             else:
-                self._set_alarm(seconds)
+                self._wake_after(seconds)
                 while not (self.job or self._has_come(arrives_at)):
                     yield from self._sleep()
         except Breakdown:
@@ -143,10 +144,10 @@ class Vehicle(Equipment[VehicleState]):
 
     def _halt(self, metres: float) -> None:
         left_at, self._left_at = self._left_at, None
-        if left_at is not None and left_at <= self.ledger.traced_until and metres > self._driven:
+        if left_at is not None and left_at <= self.recorder.traced_until and metres > self._driven:
             cargo = self.job.id if self.job and self.state == "carrying" else None
             drive = Drive(self.id, cargo, self._route, left_at, self.env.now, self._driven, metres)
-            self.ledger.drives.append(drive)
+            self.recorder.drives.append(drive)
         is_stopped = metres >= self._driven + self._clear_metres
         self._clear_metres = 0.0 if is_stopped else self._clear_metres - (metres - self._driven)
         self._trip_metres[self.state == "carrying"] += metres - self._driven
@@ -156,14 +157,14 @@ class Vehicle(Equipment[VehicleState]):
         self.place, self._driven = place, 0.0
 
     def _log_trip(self, station: str, *, loaded: bool) -> None:
-        if any(self._trip_metres) and self.env.now >= self.ledger.warm_up:
+        if any(self._trip_metres) and self.env.now >= self.recorder.warm_up:
             leg = self.id, self._origin, station
-            self.ledger.trips[*leg, loaded] += 1
-            self.ledger.metres[*leg, False] += self._trip_metres[False]
-            self.ledger.metres[*leg, True] += self._trip_metres[True]
+            self.recorder.trips[*leg, loaded] += 1
+            self.recorder.metres[*leg, False] += self._trip_metres[False]
+            self.recorder.metres[*leg, True] += self._trip_metres[True]
         self._origin, self._trip_metres = station, [0.0, 0.0]
 
-    def _be_down(self, outage: Outage) -> Steps:
+    def _be_down(self, outage: Outage) -> ProcessGenerator:
         if self._driven:
             self._stand_at(self._route.place_at(self._driven))
         self._control.report(self, is_free=False)

@@ -1,4 +1,4 @@
-"""How vehicles find their way across the floor."""
+"""Path planning for vehicles: Hybrid A* with Dubins curves, behind a cache of routes."""
 
 from app.jobshop.routing.roadmap import Place, Roadmap, Route, Way, roadmap_of
 

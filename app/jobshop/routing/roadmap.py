@@ -184,7 +184,10 @@ _kept_roadmap = lru_cache(maxsize=4)(Roadmap)
 
 
 def roadmap_of(shop: Shop) -> Roadmap:
-    """Shops that differ only in times, demand or the number of vehicles share one roadmap."""
+    """The cached roadmap of a shop's floor.
+
+    Shops that differ only in times, demand or the number of vehicles share one roadmap.
+    """
     footprints = tuple(machine.footprint for machine in shop.machines if machine.footprint)
     floor = shop.floor.model_copy(update={"obstacles": shop.floor.obstacles + footprints})
     stations = (shop.charging_station, shop.inventory, shop.warehouse, *shop.machines)

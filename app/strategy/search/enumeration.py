@@ -1,20 +1,20 @@
-"""The best choice for certain: every combination is simulated, unless its ceiling rules it out."""
+"""Exact search by branch and bound: simulates every combination that its upper bound does not rule out."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from app.core.compilation import Floats, Ints, compiled
-from app.strategy.search.bounds import ceilings, load_range
+from app.strategy.search.bounds import load_range, upper_bounds
 from app.strategy.search.genetic import Allowed
-from app.strategy.simulation import Stretch, net_profits
+from app.strategy.simulation import Window, net_profits
 
 _STEPS = 600_000_000
 """Periods of one product that may be simulated: enough for every choice of eight products in 36 periods."""
 _HOPE_OF_PRUNING = 10_000
 
 
-class Proof(NamedTuple):
+class BoundedChoice(NamedTuple):
     choice: Ints
     profit: float
     bound: float
@@ -26,23 +26,30 @@ def tolerance(profit: float) -> float:
     return 1e-11 * abs(profit) + 1e-9
 
 
-def prove(stretch: Stretch, allowed: Allowed, choice: Ints, profit: float, steps: int = _STEPS) -> Proof:
-    """Starts from a good choice, since the better it is, the more it rules out."""
-    limits = _narrowed(stretch, allowed, profit)
-    simulations = steps // stretch.demand.size
+def branch_and_bound(
+    window: Window, allowed: Allowed, choice: Ints, profit: float, steps: int = _STEPS
+) -> BoundedChoice:
+    """Improves on `choice`, which earns `profit`, and returns the best choice found with an upper bound.
+
+    The better the starting choice, the more is pruned. `steps` limits the product-periods simulated.
+    """
+    limits = _narrowed(window, allowed, profit)
+    simulations = steps // window.demand.size
     combinations = np.log(np.isfinite(limits).sum(axis=1)).sum()
     is_complete = False
     if combinations <= np.log1p(simulations * _HOPE_OF_PRUNING):
         choice, profit, is_complete = _enumerate(
-            stretch, limits, choice, profit, tolerance(profit), simulations
+            window, limits, choice, profit, tolerance(profit), simulations
         )
-    return Proof(choice, profit, profit if is_complete else max(float(limits.max(axis=1).sum()), profit))
+    return BoundedChoice(
+        choice, profit, profit if is_complete else max(float(limits.max(axis=1).sum()), profit)
+    )
 
 
-def _narrowed(stretch: Stretch, allowed: Allowed, profit: float) -> Floats:
-    """Ceilings, with minus infinity for what cannot reach `profit`. Each loss narrows the range of loads."""
+def _narrowed(window: Window, allowed: Allowed, profit: float) -> Floats:
+    """Upper bounds, or minus infinity for what cannot reach `profit`. Pruning narrows the loads."""
     while True:
-        limits = np.where(allowed, ceilings(stretch, *load_range(stretch, allowed)), -np.inf)
+        limits = np.where(allowed, upper_bounds(window, *load_range(window, allowed)), -np.inf)
         best = limits.max(axis=1, keepdims=True)
         hopeful = best - limits <= max(best.sum() - profit, 0) + tolerance(profit)
         if (hopeful == allowed).all():
@@ -52,7 +59,7 @@ def _narrowed(stretch: Stretch, allowed: Allowed, profit: float) -> Floats:
 
 @compiled
 def _enumerate(
-    stretch: Stretch, limits: Floats, best: Ints, profit: float, rounding: float, simulations: int
+    window: Window, limits: Floats, best: Ints, profit: float, rounding: float, simulations: int
 ) -> tuple[Ints, float, bool]:
     products, strategies = limits.shape
     rest = np.zeros(products + 1)
@@ -74,7 +81,7 @@ def _enumerate(
         if simulations == 0:
             return best, profit, False
         simulations -= 1
-        earned = net_profits(stretch, trial)[0]
+        earned = net_profits(window, trial)[0]
         if earned > profit + rounding:
             best, profit = trial[0].copy(), earned
     return best, profit, True

@@ -19,7 +19,7 @@ def evolve(
     settings: GeneticSettings,
     random: np.random.Generator,
 ) -> Ints:
-    """The fittest choice of the last generation. Parents and children compete for its places."""
+    """Runs the genetic algorithm, and returns its fittest choice. Parents and children compete to survive."""
     size = settings.population
     population = random_choices(allowed, size, random)
     scores = fitness(population)

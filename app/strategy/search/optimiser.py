@@ -1,4 +1,4 @@
-"""Finds the choice of strategies that earns most, and how far from the optimum it can be."""
+"""Finds the most profitable choice of strategies, and bounds its optimality gap."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from app.core.compilation import Floats, Ints
-from app.strategy.search.bounds import ceilings, load_of, products_are_independent
-from app.strategy.search.enumeration import Proof, prove, tolerance
+from app.strategy.search.bounds import load_of, products_are_independent, upper_bounds
+from app.strategy.search.enumeration import BoundedChoice, branch_and_bound, tolerance
 from app.strategy.search.genetic import Allowed, evolve
 from app.strategy.settings import StrategySettings
-from app.strategy.simulation import Stretch, net, net_profits, simulate
+from app.strategy.simulation import Window, net, net_profits, simulate
 
 Method = Literal["by_product", "enumeration", "local_search"]
 
@@ -19,7 +19,7 @@ _CLIMBING_STEPS = 1_500_000_000
 """Periods of one product that the local search may simulate."""
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     choice: Ints
     profit: float
     genetic_profit: float
@@ -28,26 +28,29 @@ class Found(NamedTuple):
 
 
 class Search:
-    """`check` is called often, and may raise to stop the search."""
+    """Runs the genetic algorithm, then solves product by product, or by hill climbing and branch and bound.
 
-    def __init__(self, stretch: Stretch, allowed: Allowed, check: Callable[[], None] = lambda: None) -> None:
-        self._stretch, self._allowed, self._check = stretch, allowed, check
-        self._is_separable = products_are_independent(stretch, allowed)
+    `check` is called often, and may raise to stop the search.
+    """
+
+    def __init__(self, window: Window, allowed: Allowed, check: Callable[[], None] = lambda: None) -> None:
+        self._window, self._allowed, self._check = window, allowed, check
+        self._is_separable = products_are_independent(window, allowed)
         self._rivals: tuple[bytes, dict[int, Floats]] = b"", {}
 
-    def best(self, settings: StrategySettings, random: np.random.Generator) -> Found:
+    def best(self, settings: StrategySettings, random: np.random.Generator) -> SearchResult:
         evolved = evolve(self._profits, self._allowed, settings.genetic, random)
         genetic_profit = self._profit(evolved)
         if self._is_separable:
             choice = self._own_profits().argmax(axis=1)
-            proof = Proof(choice, self._profit(choice), self._profit(choice))
+            exact = BoundedChoice(choice, self._profit(choice), self._profit(choice))
             method: Method = "by_product"
         else:
-            proof = prove(self._stretch, self._allowed, *self._climb(self._good_start(evolved)))
-            method = "enumeration" if proof.bound == proof.profit else "local_search"
+            exact = branch_and_bound(self._window, self._allowed, *self._climb(self._good_start(evolved)))
+            method = "enumeration" if exact.bound == exact.profit else "local_search"
         if settings.solver == "genetic":
-            return Found(evolved, genetic_profit, genetic_profit, proof.bound, method)
-        return Found(proof.choice, proof.profit, genetic_profit, proof.bound, method)
+            return SearchResult(evolved, genetic_profit, genetic_profit, exact.bound, method)
+        return SearchResult(exact.choice, exact.profit, genetic_profit, exact.bound, method)
 
     def losses(self, choice: Ints) -> Floats:
         """By product and strategy, the total profit lost by that one switch. Infinite where there is none."""
@@ -70,7 +73,7 @@ class Search:
 
     def _profits(self, choices: Ints) -> Floats:
         self._check()
-        return net_profits(self._stretch, choices)
+        return net_profits(self._window, choices)
 
     def _profit(self, choice: Ints) -> float:
         return float(self._profits(choice[None].copy())[0])
@@ -80,16 +83,16 @@ class Search:
         return switches
 
     def _own_profits(self) -> Floats:
-        profits = [net(simulate(self._stretch, choice).money) for choice in single_rules(self._allowed)]
+        profits = [net(simulate(self._window, choice).money) for choice in single_rules(self._allowed)]
         return np.where(self._allowed, np.column_stack(profits), -np.inf)
 
     def _good_start(self, evolved: Ints) -> Ints:
         """Tries each product's best answer to a fixed load, which is near the optimum where all are small."""
         choices = [*single_rules(self._allowed), evolved]
         for _ in range(_RESPONSES):
-            load = load_of(self._stretch, choices[-1])
+            load = load_of(self._window, choices[-1])
             choices.append(
-                np.where(self._allowed, ceilings(self._stretch, load, load), -np.inf).argmax(axis=1)
+                np.where(self._allowed, upper_bounds(self._window, load, load), -np.inf).argmax(axis=1)
             )
             if np.array_equal(choices[-1], choices[-2]):
                 break
@@ -99,7 +102,7 @@ class Search:
     def _climb(self, choice: Ints) -> tuple[Ints, float]:
         """Switches one product at a time, until no switch gains or the allowance is spent."""
         choice, profit = choice.copy(), self._profit(choice)
-        simulations = _CLIMBING_STEPS // self._stretch.demand.size
+        simulations = _CLIMBING_STEPS // self._window.demand.size
         product = unchanged = 0
         while unchanged < len(choice) and simulations > 0:
             profits = self._rival_profits(choice, product)

@@ -1,4 +1,4 @@
-"""Puts the agents on the floor as a snapshot has them, and lets new jobs arrive."""
+"""Creates the agents in the state that a snapshot gives, and starts the arrival process."""
 
 from bisect import bisect
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import accumulate, count
 
 from app.core.random_numbers import key_of, uniform
-from app.jobshop.agents.agent import Outage, Steps
+from app.jobshop.agents.agent import Outage, ProcessGenerator
 from app.jobshop.agents.control import Control
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.vehicle import Vehicle
@@ -15,8 +15,8 @@ from app.jobshop.snapshot import EquipmentStatus, JobLocation, ShopSnapshot
 from app.process.distributions import Distribution
 
 
-def open_shop(control: Control, snapshot: ShopSnapshot) -> list[str]:
-    """The snapshot must have its defaults filled in. Returns warnings."""
+def initialise_shop(control: Control, snapshot: ShopSnapshot) -> list[str]:
+    """Places equipment and jobs, and returns warnings. The snapshot must have its defaults filled in."""
     _place_equipment(control, snapshot)
     crowded = _place_jobs(control, snapshot)
     if control.shop.interarrival:
@@ -45,7 +45,7 @@ def _place_equipment(control: Control, snapshot: ShopSnapshot) -> None:
         machine = control.machines[spec.id] = Machine(control, spec, outage)
         control.machines_of[spec.type].append(machine)
         if outage:
-            control.admission.write_off(spec.type, spec.queue_in + 1 + spec.queue_out)
+            control.admission.remove_capacity(spec.type, spec.queue_in + 1 + spec.queue_out)
     vehicles = {status.vehicle: status for status in snapshot.vehicles}
     for name in control.shop.vehicles.ids:
         status = vehicles.get(name)
@@ -63,7 +63,7 @@ def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
     for seen in sorted(snapshot.jobs, key=lambda seen: seen.at or as_of):
         place = places.get(seen.location, control.roadmap.home)  # its vehicle may not be in this run's fleet
         job_type = control.shop.job_type[seen.type or ""]
-        job = Workpiece(control.env, control.ledger, seen.job, job_type, key_of(seen.job), place)
+        job = Workpiece(control.env, control.recorder, seen.job, job_type, key_of(seen.job), place)
         job.steps_done, job.released_at = seen.steps_done or 0, -_ago(as_of, seen.released_at)
         if seen.location == control.shop.inventory.id and not job.steps_done:
             unreleased.append(job)
@@ -71,7 +71,7 @@ def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
         control.jobs[job] = None
         control.admission.enrol(job)
         machine = control.machines.get(seen.location)
-        if machine and not _seat(control, machine, job, seen, _ago(as_of, seen.at)):
+        if machine and not _place_at_machine(control, machine, job, seen, _ago(as_of, seen.at)):
             crowded.append(machine.id)
         if job.state == "created":
             job.act("appear", "seeking_machine")
@@ -83,7 +83,9 @@ def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
     return crowded
 
 
-def _seat(control: Control, machine: Machine, job: Workpiece, seen: JobLocation, spent: float) -> bool:
+def _place_at_machine(
+    control: Control, machine: Machine, job: Workpiece, seen: JobLocation, spent: float
+) -> bool:
     """False if the machine has no place for the job."""
     if seen.stage == "queue_out":
         if not machine.queue_out.room:
@@ -100,15 +102,15 @@ def _seat(control: Control, machine: Machine, job: Workpiece, seen: JobLocation,
     return True
 
 
-def _arrivals(control: Control, interarrival: Distribution, taken: set[str]) -> Steps:
+def _arrivals(control: Control, interarrival: Distribution, taken: set[str]) -> ProcessGenerator:
     env, shop = control.env, control.shop
-    gaps, mix = control.chance.stream(interarrival, "arrivals"), control.chance.key("mix")
+    gaps, mix = control.streams.stream(interarrival, "arrivals"), control.streams.key("mix")
     shares = list(accumulate(job_type.share for job_type in shop.job_types))
     inventory = control.roadmap.places[shop.inventory.id]
     for serial, name in enumerate(_new_names(taken)):
         yield env.timeout(gaps.next())
         job_type = shop.job_types[bisect(shares, uniform(mix, serial) * shares[-1], hi=len(shares) - 1)]
-        control.release(Workpiece(env, control.ledger, name, job_type, serial, inventory))
+        control.release(Workpiece(env, control.recorder, name, job_type, serial, inventory))
 
 
 def _new_names(taken: set[str]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""How a simulated plant reaches the world: over MQTT, or by a twin's REST routes."""
+"""The transports of a simulated plant's reports: MQTT, or a twin's REST routes. Both retry with backoff."""
 
 import logging
 import time
@@ -9,51 +9,51 @@ from uuid import uuid4
 import httpx
 
 from app.core.errors import InvalidInput
-from app.live.broker import BrokerAway, Link, Message
-from app.live.plant import Report, kind_of
+from app.live.broker import BrokerConnection, BrokerUnavailable, Message
+from app.live.plant import Report, target_of
 from app.live.topics import covering, is_covered
 from app.process.model import Model
 from app.settings import Settings
 
 _log = logging.getLogger(__name__)
-_PAUSES = (0.25, 0.5, 1, 2, 4, 8, 15, 15, 15)
+_RETRY_DELAYS = (0.25, 0.5, 1, 2, 4, 8, 15, 15, 15)
 """Between attempts. The plant stands still meanwhile, and then catches up."""
 _MOST_IN_A_POST = 5000
 
 
-class Wire:
+class MqttTransport:
     """The plant's connection to the broker. A report may be sent twice, which changes nothing in a twin."""
 
     def __init__(self, settings: Settings, prefix: str, filters: Collection[str]) -> None:
         self._settings, self._prefix, self._filters = settings, prefix, covering(filters)
-        self._link: Link | None = self._connect()
+        self._link: BrokerConnection | None = self._connect()
 
-    def _connect(self) -> Link:
-        link = Link(self._settings, f"plant-{uuid4().hex[:16]}", persistent=False)
+    def _connect(self) -> BrokerConnection:
+        link = BrokerConnection(self._settings, f"plant-{uuid4().hex[:16]}", persistent=False)
         if refused := link.subscribe(self._filters):
             link.close()
             raise InvalidInput(f"the MQTT broker refuses to subscribe us to {', '.join(sorted(refused))}")
         return link
 
     def send(self, reports: Sequence[Report]) -> None:
-        messages = [(f"{self._prefix}/{kind_of(r)}", r.model_dump_json(exclude=_unset(r))) for r in reports]
-        self._persistently(lambda link: link.publish(messages))
+        messages = [(f"{self._prefix}/{target_of(r)}", r.model_dump_json(exclude=_unset(r))) for r in reports]
+        self._with_retries(lambda link: link.publish(messages))
 
     def receive(self) -> list[Message]:
-        """Without the plant's own reports, or it would tell itself the same for ever."""
+        """Incoming messages, except the plant's own reports, which would feed back for ever."""
 
-        def take(link: Link) -> list[Message]:
+        def take(link: BrokerConnection) -> list[Message]:
             link.acknowledge(messages := link.receive(0))
             return messages
 
-        return [m for m in self._persistently(take) if m.topic.rpartition("/")[0] != self._prefix]
+        return [m for m in self._with_retries(take) if m.topic.rpartition("/")[0] != self._prefix]
 
-    def _persistently(self, action: Callable[[Link], Any]) -> Any:
-        for pause in (*_PAUSES, None):
+    def _with_retries(self, action: Callable[[BrokerConnection], Any]) -> Any:
+        for pause in (*_RETRY_DELAYS, None):
             try:
                 self._link = self._link or self._connect()
                 return action(self._link)
-            except BrokerAway as error:
+            except BrokerUnavailable as error:
                 self.close()
                 if pause is None:
                     raise
@@ -80,7 +80,7 @@ class RemoteTwin:
         return self._call("GET", "", pauses=(), tolerate=404).is_success
 
     def create(self, model: Model, timezone: str, *, replay: bool, prefix: str | None) -> None:
-        """With the rule for the plant's topics, if it has a `prefix`."""
+        """Creates the twin with its model and, given a `prefix`, the topic rule for the plant's reports."""
         self._call("PUT", "", {"timezone": timezone, "clock": "replay" if replay else "live"})
         self._call("PUT", "/model", model.model_dump(mode="json", exclude_none=True))
         if prefix:
@@ -99,7 +99,7 @@ class RemoteTwin:
         bodies: dict[tuple[str, str], list[Any]] = {}
         for report in reports:
             where = {"arrival": ("/arrivals", "orders"), "event": ("/events", "events")}
-            route = where.get(kind_of(report), ("/conditions", "conditions"))
+            route = where.get(target_of(report), ("/conditions", "conditions"))
             bodies.setdefault(route, []).append(report.model_dump(mode="json", exclude=_unset(report)))
         for (path, field), entries in sorted(bodies.items()):
             for first in range(0, len(entries), _MOST_IN_A_POST):
@@ -110,7 +110,7 @@ class RemoteTwin:
         method: str,
         path: str,
         body: object = None,
-        pauses: Sequence[float] = _PAUSES,
+        pauses: Sequence[float] = _RETRY_DELAYS,
         tolerate: int = 0,
     ) -> httpx.Response:
         try:

@@ -1,4 +1,4 @@
-"""Hands executions to an ERP one by one, carries its ids forward, and does none of them twice."""
+"""Runs executions against an ERP in order. A write-ahead journal makes a resumed run idempotent."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -29,13 +29,13 @@ class ExecutionResult(Document):
 
 
 @dataclass
-class Journal:
+class ExecutionJournal:
     """What a run has done so far, by the execution's place in it. None stands for begun, but not ended."""
 
     run: str
     entries: dict[int, ExecutionResult | None] = field(default_factory=dict)
     keep: Callable[[int, ExecutionResult | None], None] = lambda place, outcome: None
-    """Makes an entry last, for an ERP whose work cannot be rolled back with the journal."""
+    """Persists an entry, for an ERP whose work cannot be rolled back with the journal."""
 
     def note(self, place: int, outcome: ExecutionResult | None) -> None:
         self.keep(place, outcome)
@@ -70,8 +70,16 @@ class ExecutionCounts(Document):
 
 
 def run_executions(
-    erp: Erp, executions: Sequence[Execution], journal: Journal, report: Callable[[float], None] | None = None
+    erp: Erp,
+    executions: Sequence[Execution],
+    journal: ExecutionJournal,
+    report: Callable[[float], None] | None = None,
 ) -> ExecutionCounts:
+    """Executes whatever `journal` has no result for, and returns counts, rejections and the ERP's ids.
+
+    Once an execution is refused, the rest of its command is skipped. `report` is given the share that is
+    done.
+    """
     ids = _Ids(executions)
     rejections: list[Rejection] = []
     counts: Counter[str] = Counter()
@@ -101,7 +109,9 @@ def run_executions(
     )
 
 
-def _attempt(erp: Erp, execution: Execution, ids: "_Ids", journal: Journal, place: int) -> ExecutionResult:
+def _attempt(
+    erp: Erp, execution: Execution, ids: "_Ids", journal: ExecutionJournal, place: int
+) -> ExecutionResult:
     resumed = place in journal.entries
     journal.note(place, None)
     try:

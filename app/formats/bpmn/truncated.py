@@ -1,4 +1,4 @@
-"""The distributions of Prosimos, which draws again whenever a value falls outside given bounds."""
+"""Converts Prosimos's truncated distributions: it draws again whenever a value falls outside given bounds."""
 
 from collections.abc import Sequence
 from math import log1p, sqrt
@@ -27,7 +27,7 @@ _SLICES, _POINTS_A_SLICE = 200, 100
 _NEGLIGIBLE = 1e-3
 
 
-def bounded(family: str, parameters: Sequence[float]) -> Distribution:
+def truncated_distribution(family: str, parameters: Sequence[float]) -> Distribution:
     """The plain family where the bounds cut off next to nothing; else the means of equally likely slices."""
     from scipy import stats  # half a second that only Prosimos files should pay
 
@@ -42,19 +42,23 @@ def bounded(family: str, parameters: Sequence[float]) -> Distribution:
         return fallback
     match family:
         case "expon":
-            law = stats.expon(loc=low, scale=mean - low if mean > low else mean)
+            untruncated = stats.expon(loc=low, scale=mean - low if mean > low else mean)
         case "norm":
-            law = stats.norm(mean, std)
+            untruncated = stats.norm(mean, std)
         case "lognorm":
-            law = stats.lognorm(sqrt(log1p((std / mean) ** 2)), scale=mean / sqrt(1 + (std / mean) ** 2))
+            untruncated = stats.lognorm(
+                sqrt(log1p((std / mean) ** 2)), scale=mean / sqrt(1 + (std / mean) ** 2)
+            )
         case _:
-            law = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
+            untruncated = stats.gamma((mean / std) ** 2, scale=std**2 / mean)
     with np.errstate(all="ignore"):
-        first, last = law.cdf(low), law.cdf(high)
+        first, last = untruncated.cdf(low), untruncated.cdf(high)
         if not last - first > 1e-9:
             return fallback
         shares = (np.arange(_SLICES * _POINTS_A_SLICE) + 0.5) / (_SLICES * _POINTS_A_SLICE)
-        values = law.ppf(first + shares * (last - first)).clip(low, high).reshape(_SLICES, -1).mean(axis=1)
+        values = (
+            untruncated.ppf(first + shares * (last - first)).clip(low, high).reshape(_SLICES, -1).mean(axis=1)
+        )
     is_plain = 1 - (last - first) < _NEGLIGIBLE and abs(values.mean() / mean - 1) < _NEGLIGIBLE
     if is_plain and family != "expon":
         return _WITH_SPREAD[family](mean=mean, std=std)

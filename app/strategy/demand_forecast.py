@@ -1,4 +1,4 @@
-"""Draws future demand: exponential smoothing with a damped trend, driven by its own past errors."""
+"""Samples future demand: damped-trend exponential smoothing (Holt), with bootstrapped residuals."""
 
 from itertools import product as pairs
 
@@ -11,7 +11,7 @@ _LEVEL_GAINS, _TREND_GAINS = np.array(list(pairs((0, 0.1, 0.2, 0.4, 0.6, 0.8, 1)
 
 
 def sample_demand(demand: Floats, horizon: int, samples: int, random: np.random.Generator) -> Floats:
-    """By sample, product and period. A product that is not launched yet stays NaN."""
+    """Demand paths, by sample, product and period. A product that is not launched yet stays NaN."""
     _, _, trials = _smooth(demand, _LEVEL_GAINS[:, None], _TREND_GAINS[:, None])
     best = np.square(trials).sum(axis=-1).argmin(axis=0)
     level_gain, trend_gain = _LEVEL_GAINS[best], _TREND_GAINS[best]

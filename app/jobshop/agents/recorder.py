@@ -1,4 +1,4 @@
-"""What one run writes down. Sums cover the time after the warm-up only."""
+"""The statistics and the trace of one replication. Sums cover only the time after the warm-up."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ class Drive(NamedTuple):
 
 
 @dataclass
-class Ledger:
+class Recorder:
     warm_up: float = 0
     traced_until: float = -1
     changes: list[Change] = field(default_factory=list)
