@@ -1,4 +1,4 @@
-"""How functions are compiled with Numba, and how their flat data is declared."""
+"""Decorators that compile functions with Numba, and the array types that compiled code reads."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -23,11 +23,12 @@ NONE = -1
 
 
 def record(**fields: type) -> np.dtype[Any]:
+    """A NumPy record type with these fields."""
     return np.dtype(list(fields.items()), align=True)
 
 
 def compiled(function: Function) -> Function:
-    """An entry from Python. It may allocate, and it releases the interpreter's lock."""
+    """Compiles a function that Python calls. It may allocate, and it releases the GIL."""
     return _cached(function, nogil=True)
 
 

@@ -1,4 +1,4 @@
-"""The error that engines raise when the fault lies in what they were given."""
+"""The errors that engines raise for invalid input."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches

@@ -1,4 +1,4 @@
-"""The field types that every document shares."""
+"""The pydantic base class `Document`, and the validated field types that documents share."""
 
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any

@@ -53,7 +53,10 @@ def _masked(value: object) -> object:
 
 
 def start_logging(settings: Settings) -> None:
-    """Libraries stay at WARNING, since below that they log whole addresses, statements and messages."""
+    """Sends JSON logs to standard error, at the level in `settings`.
+
+    Libraries stay at WARNING, since below that they log whole addresses, statements and messages.
+    """
     handler = logging.StreamHandler()
     handler.setFormatter(JsonLines())
     logging.basicConfig(

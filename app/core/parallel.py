@@ -20,5 +20,6 @@ class ParallelMap(Protocol):
 def serial_map(
     work: Callable[[Item, Progress], Result], items: Sequence[Item], progress: Progress
 ) -> Iterable[Result]:
+    """The `ParallelMap` that runs each item in this thread, one after another."""
     for number, item in enumerate(items):
         yield work(item, progress_between(progress, number / len(items), (number + 1) / len(items)))

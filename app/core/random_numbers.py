@@ -1,4 +1,6 @@
-"""Counter-based random numbers: a draw is a hash of what it is for.
+"""Counter-based random numbers (SplitMix64), which give scenarios common random numbers.
+
+A draw is a hash of what it is for.
 
 Nothing is consumed, so a draw does not depend on the draws before it. Both engines therefore see the same
 numbers, scenarios share them, and replications can run on any thread in any order.
@@ -14,7 +16,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def key_of(name: str) -> int:
-    """A key that stays with a name whatever else is added to the model or the state."""
+    """A 64-bit hash of a name. It stays the same whatever else is added to the model or the state."""
     return int.from_bytes(blake2b(name.encode(), digest_size=8).digest(), signed=True)
 
 
@@ -29,5 +31,5 @@ def subkey(key: int, counter: int) -> int:
 
 @shared
 def uniform(key: int, counter: int) -> float:
-    """Strictly between 0 and 1."""
+    """The uniform random number for `key` and `counter`, strictly between 0 and 1."""
     return ((subkey(key, counter) & (2**52 - 1)) + 0.5) * 2.0**-52

@@ -10,7 +10,7 @@ from pathlib import Path
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """For imports. What they make lives for good, so collecting garbage meanwhile only slows the start."""
+    """Suspends garbage collection during imports: what they make lives for good, so it only costs time."""
     gc.disable()
     try:
         yield

@@ -1,4 +1,4 @@
-"""Choosing the cheapest of some options, when each one's cost is a mean over uncertain surfaces."""
+"""Ranking and selection: finds the cheapest option from posterior draws of a response surface."""
 
 import numpy as np
 
@@ -7,19 +7,19 @@ from app.core.compilation import Floats
 CONFIDENCE = 0.95
 
 
-def chances_least(costs: Floats) -> Floats:
-    """From rows of plausible costs, each column's chance of being the cheapest."""
+def probability_cheapest(costs: Floats) -> Floats:
+    """Each option's probability of being the cheapest, from a row of costs for each posterior draw."""
     return np.bincount(costs.argmin(axis=1), minlength=costs.shape[1]) / len(costs)
 
 
-def deciding_points(costs: Floats, count: int) -> list[int]:
-    """The points whose runs would tell the leading options apart best.
+def most_informative_points(costs: Floats, count: int) -> list[int]:
+    """Up to `count` points whose runs would best tell the leading options apart.
 
-    `costs` are plausible surfaces by option and condition, and the points are numbered through both. A clear
+    `costs` are posterior draws by option and condition, and the points are numbered through both. A clear
     leader is still simulated under every condition: a surrogate can be sure and wrong beside a cliff.
     """
     totals, points = costs.mean(axis=2), costs.reshape(len(costs), -1)
-    chances, leader = chances_least(totals), int(totals.mean(axis=0).argmin())
+    chances, leader = probability_cheapest(totals), int(totals.mean(axis=0).argmin())
     if chances[leader] >= CONFIDENCE:
         doubts = np.ptp(costs[:, leader], axis=0)
         return [leader * len(doubts) + int(index) for index in np.argsort(-doubts)[:count] if doubts[index]]

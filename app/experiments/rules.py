@@ -1,4 +1,4 @@
-"""The rules that choose the next runs. Each returns indexes of candidates, and none to stop."""
+"""Acquisition rules, which choose the next runs. Each returns indexes of candidates, or none to stop."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,9 @@ _TARGET = 1.25  # equation 6 asks for a discrepancy a quarter above the largest 
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class DesignState:
+    """What a rule sees: the candidates in the unit cube, the indexes of those tried, and the surrogates."""
+
     candidates: Floats
     tried: list[int]
     surfaces: Callable[[], Sequence[tuple[Floats, Surrogate]]]
@@ -25,8 +27,8 @@ class Knowledge:
     random: np.random.Generator
 
 
-def by_variance(known: Knowledge, count: int) -> list[int]:
-    """The runs that would remove the most uncertainty from all surfaces together."""
+def by_variance(known: DesignState, count: int) -> list[int]:
+    """Integrated variance reduction: the runs that remove the most variance from all surfaces together."""
     pool = np.setdiff1d(np.arange(len(known.candidates)), known.tried)
     if len(pool) > _MOST_WEIGHED:
         pool = known.random.choice(pool, _MOST_WEIGHED, replace=False)
@@ -44,7 +46,7 @@ def by_variance(known: Knowledge, count: int) -> list[int]:
     return [int(index) for index in pool[chosen]]
 
 
-def by_discrepancy(known: Knowledge, count: int) -> list[int]:
+def by_discrepancy(known: DesignState, count: int) -> list[int]:
     """Algorithm 1 of Lee and Yang. The responses take turns, and one is done when it asks for an old run."""
     chances = []
     for values, surrogate in known.surfaces():
@@ -69,7 +71,7 @@ def _crowding(candidates: Floats, point: Floats) -> Floats:
     return np.asarray(1 / ((np.abs(candidates - point) + gaps) ** 2).prod(axis=1))
 
 
-def by_maxpro(known: Knowledge, count: int) -> list[int]:
+def by_maxpro(known: DesignState, count: int) -> list[int]:
     """Maximum projection: far from every earlier run in every subset of the factors."""
     runs = list(known.tried)
     crowding = np.sum([_crowding(known.candidates, known.candidates[run]) for run in runs], axis=0)
@@ -80,12 +82,12 @@ def by_maxpro(known: Knowledge, count: int) -> list[int]:
     return runs[len(known.tried) :]
 
 
-def at_random(known: Knowledge, count: int) -> list[int]:
+def at_random(known: DesignState, count: int) -> list[int]:
     untried = np.setdiff1d(np.arange(len(known.candidates)), known.tried)
     return [int(index) for index in known.random.choice(untried, count, replace=False)]
 
 
-RULES: dict[DesignRule, Callable[[Knowledge, int], list[int]]] = {
+RULES: dict[DesignRule, Callable[[DesignState, int], list[int]]] = {
     "variance": by_variance,
     "discrepancy": by_discrepancy,
     "maxpro": by_maxpro,

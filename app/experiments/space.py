@@ -1,4 +1,4 @@
-"""The settings that an experiment may try."""
+"""The design space: factors, their levels, and the candidate points that an experiment may run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,6 +29,8 @@ Levels = AfterValidator(_ascending)
 
 @dataclass(frozen=True)
 class Factor:
+    """An input of the simulator, and the levels that it may take."""
+
     name: str
     levels: Sequence[float]
     """Ascending."""
@@ -44,6 +46,8 @@ class Factor:
 
 
 class DesignSpace:
+    """The candidate points: the full factorial of the levels, or a Sobol sample where that is too large."""
+
     def __init__(self, factors: Sequence[Factor], seed: int = 0) -> None:
         self.factors = tuple(factors)
         self.size = prod(len(factor.levels) for factor in factors)

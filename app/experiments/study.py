@@ -1,4 +1,4 @@
-"""An experiment as a document: what was run, and the surfaces that follow from it."""
+"""The result of an experiment: the simulated points and the fitted response surfaces."""
 
 from collections.abc import Mapping
 
@@ -32,9 +32,10 @@ class DesignStudy(Document):
     """The surrogate at every combination of levels, the last factor varying fastest. Beyond 1,024
     combinations, at an even sample of them. The intervals say what more points could change."""
     left_out_r2: dict[str, float | None]
-    """How well each response is predicted at a run from the other runs. Null where it never varied."""
+    """Each response's leave-one-out R² over the simulated points. Null where it never varied."""
 
     def doubts(self) -> list[str]:
+        """A warning that names the responses with a poor leave-one-out R², if any point is predicted."""
         poor = [name for name, r2 in self.left_out_r2.items() if r2 is not None and r2 < _POOR_FIT]
         if not poor or all(point.run for point in self.surface):
             return []
@@ -42,14 +43,17 @@ class DesignStudy(Document):
 
 
 class Surfaces:
-    """Each response at every candidate. Where a candidate was run, its result stands for the prediction."""
+    """Fits each response of an experiment, and predicts it at every candidate.
+
+    Where a candidate was simulated, its result replaces the prediction.
+    """
 
     def __init__(self, experiment: Experiment, seed: int) -> None:
         self._experiment, self._random = experiment, np.random.default_rng(seed)
         self._candidates = experiment.space.scaled(experiment.space.candidates)
         self.means: dict[str, Floats] = {}
         self.draws: dict[str, Floats] = {}
-        """Rows of whole surfaces that the runs leave plausible."""
+        """By response, posterior draws of the whole surface, one a row."""
         self._fits: dict[str, float | None] = {}
         for response in experiment.responses:
             self._fit(response)
@@ -66,6 +70,7 @@ class Surfaces:
         self._fits[name] = r_squared(values, surrogate.left_out()) if np.ptp(values) else None
 
     def study(self) -> DesignStudy:
+        """The runs, the predicted surface and the leave-one-out fit, as a document."""
         experiment, factors = self._experiment, self._experiment.space.factors
         numbers = {point: number for number, point in enumerate(experiment.runs, 1)}
         predictions = {name: MeanInterval.around(self.means[name], self.draws[name]) for name in self.means}

@@ -1,4 +1,4 @@
-"""A Gaussian process that stands in for a simulator.
+"""A Gaussian process surrogate of a simulator, with Bayesian model averaging over kernels.
 
 With ten or twenty runs, the single likeliest length scale is often far off, and its intervals too narrow.
 So many kernels are weighed by their likelihood and averaged. Each is a Matérn 5/2 with a scale for every
@@ -24,6 +24,8 @@ _LEVEL = 10.0  # the variance of the unknown overall level, relative to that of 
 
 @dataclass(frozen=True)
 class Response:
+    """An output of the simulator, with the bounds that it is known to keep."""
+
     name: str
     low: float = -inf
     """No run can give less."""
@@ -95,7 +97,7 @@ def _root(covariance: Floats) -> Floats:
 
 
 class Surrogate:
-    """Points are rows in the unit cube."""
+    """A Gaussian process fitted to `values` at `points`, which are rows in the unit cube."""
 
     def __init__(self, points: Floats, values: Floats, response: Response) -> None:
         reach = 2 * float(np.ptp(values))  # bounds what a warp can make of a far extrapolation
@@ -116,14 +118,15 @@ class Surrogate:
         ]
 
     def predict(self, points: Floats) -> Floats:
+        """The predicted response at each row of `points`."""
         return self._weights @ [self._plain(process, process.mean(points)) for process in self._processes]
 
     def left_out(self) -> Floats:
-        """Each run as the other runs predict it. The kernels' weights stay those of all runs."""
+        """The leave-one-out prediction of each run. The kernels' weights stay those of all runs."""
         return self._weights @ [self._plain(process, process.left_out()) for process in self._processes]
 
     def draws(self, points: Floats, count: int, random: np.random.Generator) -> Floats:
-        """Rows of whole surfaces that the runs leave plausible."""
+        """`count` draws from the joint posterior at `points`, one a row."""
         shares = zip(self._processes, random.multinomial(count, self._weights), strict=True)
         surfaces = [self._plain(process, process.draws(points, n, random)) for process, n in shares if n]
         return random.permutation(np.vstack(surfaces))

@@ -1,4 +1,7 @@
-"""Scales on which a response may be smooth: queues grow by orders of magnitude, and finite ones fill up."""
+"""Output transformations for a warped Gaussian process: identity, square root, logarithm and logit.
+
+Queues grow by orders of magnitude, and finite ones fill up, so a response may be smooth only when warped.
+"""
 
 from collections.abc import Callable, Iterator
 from math import inf
@@ -41,7 +44,10 @@ def _saturation(floor: float, ceiling: float) -> Warp:
 
 
 def warps_for(values: Floats, low: float, high: float) -> Iterator[Warp]:
-    """`low` and `high` bound the response. Without a known ceiling, one a little above the runs is tried."""
+    """The transformations to try on a response with these values.
+
+    `low` and `high` bound the response. Without a known ceiling, one a little above the runs is tried.
+    """
     yield Warp(lambda y: y, lambda z: z, np.ones_like)
     spread = float(np.ptp(values))
     if spread and low > -inf:

@@ -1,1 +1,1 @@
-"""What a process is: the metagraph, its orders, calendars and distributions, and its live state."""
+"""The domain types: the process model, orders, calendars, distributions, the event log and the live state."""

@@ -1,4 +1,4 @@
-"""Remembers what was worked out from a model."""
+"""Memoises functions of a model, by the model's identity."""
 
 from collections.abc import Callable
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""When people work, as users write it. `timetable` turns it into instants."""
+"""Working calendars: shifts and holidays, as users write them. `timetable` turns them into instants."""
 
 from datetime import date
 from typing import Annotated, Literal, Self, get_args

@@ -1,4 +1,4 @@
-"""The nodes and edges of the metagraph."""
+"""The nodes and edges of a process model: start, end, tasks, delays and gateways."""
 
 from typing import Annotated, Literal
 
@@ -6,7 +6,7 @@ from pydantic import Field
 
 from app.core.fields import Document, Name, Probability, Seconds
 from app.process.distributions import Distribution
-from app.process.overrides import Context, DurationOverride, ProbabilityOverride, winner
+from app.process.overrides import Context, DurationOverride, ProbabilityOverride, most_specific_match
 
 
 class _Node(Document):
@@ -41,7 +41,7 @@ class Timed(_Node):
     overrides: tuple[DurationOverride, ...] = ()
 
     def duration_in(self, context: Context) -> Distribution:
-        return (winner(self.overrides, context) or self).duration
+        return (most_specific_match(self.overrides, context) or self).duration
 
 
 class Task(Timed):
@@ -73,5 +73,5 @@ class Edge(Document):
     overrides: tuple[ProbabilityOverride, ...] = ()
 
     def probability_in(self, context: Context) -> float:
-        probability = (winner(self.overrides, context) or self).probability
+        probability = (most_specific_match(self.overrides, context) or self).probability
         return 1.0 if probability is None else probability

@@ -1,4 +1,4 @@
-"""The history of a process: its events and what is known about their orders, as tables."""
+"""The event log: a table of events and a table of orders, in Polars."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -66,7 +66,10 @@ class Event(Document):
 
 @dataclass(frozen=True)
 class Log:
-    """Rows are in no particular order. `orders` need not list every order, and only its id is never null."""
+    """An event log, with `EVENT_SCHEMA` and `ORDER_SCHEMA` as its columns.
+
+    Rows are in no particular order. `orders` need not list every order, and only its id is never null.
+    """
 
     events: pl.DataFrame = field(default_factory=EVENT_SCHEMA.to_frame)
     orders: pl.DataFrame = field(default_factory=ORDER_SCHEMA.to_frame)
@@ -86,6 +89,7 @@ class Log:
 
 
 def order_table(orders: Iterable[Order]) -> pl.DataFrame:
+    """The orders as a table with `ORDER_SCHEMA`."""
     rows = [
         (
             *(order.id, order.released_at, order.order_class, order.customer, order.segment),
@@ -97,7 +101,7 @@ def order_table(orders: Iterable[Order]) -> pl.DataFrame:
 
 
 def terms_in(row: Mapping[str, Any]) -> dict[str, Any]:
-    """A row of the order table as the fields of an order, but for its id and for what is null."""
+    """A row of the order table as keyword arguments of `OrderTerms`, without its id and its nulls."""
     known = {name: value for name, value in row.items() if value and name != "order_id"}
     return known | ({"profit": json.loads(known["profit"])} if "profit" in known else {})
 

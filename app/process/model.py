@@ -1,4 +1,4 @@
-"""The metagraph: the one description of a process that feeds every engine."""
+"""The process model (the metagraph): graph, agents, calendars, arrivals and policy. Every engine reads it."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -45,7 +45,7 @@ class Agent(Document):
 
 
 class Arrivals(Document):
-    """The orders still to come."""
+    """The arrival process: how often new orders come, and the distributions of their attributes."""
 
     interarrival: Distribution
     weekly_profile: Annotated[tuple[Weight, ...], Field(min_length=168, max_length=168)] | None = None
@@ -90,7 +90,7 @@ class Policy(Document):
 
 
 class Factors(Document):
-    """On the simulated time that an order has left."""
+    """Multipliers on an order's simulated remaining time, by quantile."""
 
     low: Factor = 1
     """At the first decile and below."""
@@ -100,14 +100,14 @@ class Factors(Document):
 
 
 class Calibration(Document):
-    """Corrects how the model tends to err. It changes promised dates, not the simulation."""
+    """Corrects the model's systematic error. It changes promised dates, not the simulation."""
 
     new_orders: Factors = Factors()
     open_orders: Factors = Factors()
 
 
 class Model(Document):
-    """Valid by construction: every order that starts can finish."""
+    """A process model. It is validated on construction, so every order that starts can finish."""
 
     nodes: Annotated[tuple[Node, ...], NODES]
     edges: tuple[Edge, ...]
@@ -117,7 +117,7 @@ class Model(Document):
     policy: Policy = Policy()
     calibration: Calibration | None = None
     abandoned_after: Seconds | None = None
-    """With no snapshot to say otherwise, an unfinished order that is silent this long counts as closed.
+    """With no snapshot to say otherwise, an unfinished order with no event for this long counts as closed.
 
     By default ten times the sum of all mean durations, and at least 30 days.
     """

@@ -1,4 +1,4 @@
-"""An order and what it earns."""
+"""An order, its dates and its profit curve."""
 
 from datetime import datetime
 from itertools import combinations

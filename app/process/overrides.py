@@ -1,4 +1,4 @@
-"""Durations and probabilities that depend on who works on which order, and on its path so far."""
+"""Conditional durations and branch probabilities: by agent, order class, segment and the path so far."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -82,7 +82,8 @@ def most_specific_first(overrides: Iterable[Override]) -> list[Override]:
     return sorted(overrides, key=lambda override: override.when.specificity, reverse=True)
 
 
-def winner(overrides: Iterable[Override], context: Context) -> Override | None:
+def most_specific_match(overrides: Iterable[Override], context: Context) -> Override | None:
+    """The most specific override whose condition holds in `context`, or None."""
     best = None
     for override in overrides:
         when = override.when

@@ -1,4 +1,4 @@
-"""An order's terms as numbers, and the profit that they give."""
+"""An order's dates and profit curve as a numeric record, and its profit at a completion time."""
 
 from datetime import datetime
 from math import inf

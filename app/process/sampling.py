@@ -1,4 +1,4 @@
-"""Draws from a distribution, by inverting its survival function.
+"""Inverse transform sampling from the distributions, in compiled code.
 
 One uniform number makes one draw, so scenarios stay paired, and the remainder of something under way is the
 same inversion with a smaller number.
@@ -15,11 +15,11 @@ from app.process import distributions as dist
 
 FIXED, EXPONENTIAL, NORMAL, LOGNORMAL, UNIFORM, TRIANGULAR, EMPIRICAL, CURVE = range(8)
 
-LAW = record(kind=int, mean=float, a=float, b=float, c=float, first=int, size=int)
+DISTRIBUTION = record(kind=int, mean=float, a=float, b=float, c=float, first=int, size=int)
 """A distribution for compiled code. `first` and `size` locate its sorted values, if it has any."""
 
 _CURVE_REACH, _CURVE_STEPS = 6.5, 520  # a CURVE holds quantiles at evenly spaced normal scores
-_UNHEARD_OF = 1e-9
+_NEGLIGIBLE_TAIL = 1e-9
 
 
 class DistributionTable:
@@ -40,7 +40,7 @@ class DistributionTable:
         return index
 
     def arrays(self) -> tuple[Rows, Floats]:
-        return np.array(self._rows, LAW), np.array(self._values, float)
+        return np.array(self._rows, DISTRIBUTION), np.array(self._values, float)
 
 
 def _parameters(distribution: dist.Distribution) -> tuple[int, tuple[float, ...], list[float]]:
@@ -57,7 +57,7 @@ def _parameters(distribution: dist.Distribution) -> tuple[int, tuple[float, ...]
             variance = log1p((std / mean) ** 2)
             return LOGNORMAL, (log(mean) - variance / 2, sqrt(variance)), []
         case dist.Normal(mean=mean, std=std) if mean * 1e-6 < std < mean * _WIDEST_NORMAL:
-            return NORMAL, _cut_normal(mean, std), []
+            return NORMAL, _truncated_normal(mean, std), []
         case dist.Normal(mean=mean, std=std) | dist.Gamma(mean=mean, std=std) if std > mean * 1e-6:
             shape = (mean / std) ** 2
             return CURVE, (), list(_gamma_curve(shape) * mean / shape)
@@ -71,8 +71,8 @@ _MEANS = np.exp(-(_CUTS**2) / 2) / sqrt(2 * pi) / ndtr(-_CUTS) - _CUTS
 _VARIATIONS = np.sqrt(1 - (_MEANS + _CUTS) * _MEANS) / _MEANS
 
 
-def _cut_normal(mean: float, std: float) -> tuple[float, float, float]:
-    """The centre, spread and positive mass of the normal whose positive part has this mean and std."""
+def _truncated_normal(mean: float, std: float) -> tuple[float, float, float]:
+    """The location, scale and positive mass of the normal whose positive part has this mean and std."""
     if std < mean * _VARIATIONS[0]:
         return mean, std, 1.0
     cut = float(np.interp(std / mean, _VARIATIONS, _CUTS))
@@ -111,66 +111,66 @@ def _normal_tail(score: float) -> float:
 
 
 @shared
-def draw(law: Row, values: Floats, tail: float) -> float:
-    """The value that is exceeded with probability `tail`."""
-    kind = law.kind
+def draw(row: Row, values: Floats, tail: float) -> float:
+    """The value that the distribution in `row` exceeds with probability `tail`."""
+    kind = row.kind
     if kind == NORMAL:
-        return max(0.0, law.a + law.b * normal_score(tail * law.c))
+        return max(0.0, row.a + row.b * normal_score(tail * row.c))
     if kind == EMPIRICAL:
-        return values[law.first + law.size - 1 - min(int(tail * law.size), law.size - 1)]
+        return values[row.first + row.size - 1 - min(int(tail * row.size), row.size - 1)]
     if kind == EXPONENTIAL:
-        return -law.mean * log(tail)
+        return -row.mean * log(tail)
     if kind == UNIFORM:
-        return law.b - tail * (law.b - law.a)
+        return row.b - tail * (row.b - row.a)
     if kind == FIXED:
-        return law.mean
+        return row.mean
     if kind == TRIANGULAR:
-        width = law.b - law.a
-        if tail * width < law.b - law.c:
-            return law.b - sqrt(tail * width * (law.b - law.c))
-        return law.a + sqrt((1 - tail) * width * (law.c - law.a))
+        width = row.b - row.a
+        if tail * width < row.b - row.c:
+            return row.b - sqrt(tail * width * (row.b - row.c))
+        return row.a + sqrt((1 - tail) * width * (row.c - row.a))
     score = normal_score(tail)
     if kind == LOGNORMAL:
-        return exp(law.a + law.b * score)
+        return exp(row.a + row.b * score)
     place = min(max((score / _CURVE_REACH + 1) / 2, 0.0), 1 - 1e-12) * _CURVE_STEPS
-    left = law.first + int(place)
+    left = row.first + int(place)
     return values[left] + (place - int(place)) * (values[left + 1] - values[left])
 
 
 @shared
-def survival(law: Row, values: Floats, spent: float) -> float:
+def survival(row: Row, values: Floats, spent: float) -> float:
     """The probability that a draw exceeds `spent`."""
-    kind = law.kind
+    kind = row.kind
     if kind == FIXED:
-        return 1.0 if spent < law.mean else 0.0
+        return 1.0 if spent < row.mean else 0.0
     if kind == EXPONENTIAL:
-        return exp(-spent / law.mean)
+        return exp(-spent / row.mean)
     if kind == NORMAL:
-        return min(1.0, _normal_tail((spent - law.a) / law.b) / law.c)
+        return min(1.0, _normal_tail((spent - row.a) / row.b) / row.c)
     if kind == LOGNORMAL:
-        return _normal_tail((log(spent) - law.a) / law.b) if spent > 0 else 1.0
+        return _normal_tail((log(spent) - row.a) / row.b) if spent > 0 else 1.0
     if kind == UNIFORM:
-        return min(max((law.b - spent) / (law.b - law.a), 0.0), 1.0)
+        return min(max((row.b - spent) / (row.b - row.a), 0.0), 1.0)
     if kind == TRIANGULAR:
-        if spent <= law.a or spent >= law.b:
-            return 1.0 if spent <= law.a else 0.0
-        if spent >= law.c:
-            return (law.b - spent) ** 2 / ((law.b - law.a) * (law.b - law.c))
-        return 1 - (spent - law.a) ** 2 / ((law.b - law.a) * (law.c - law.a))
-    passed = _count_up_to(law, values, spent)
-    if kind == EMPIRICAL or passed == 0 or passed == law.size:
-        return 1 - passed / law.size
-    left, right = values[law.first + passed - 1], values[law.first + passed]
+        if spent <= row.a or spent >= row.b:
+            return 1.0 if spent <= row.a else 0.0
+        if spent >= row.c:
+            return (row.b - spent) ** 2 / ((row.b - row.a) * (row.b - row.c))
+        return 1 - (spent - row.a) ** 2 / ((row.b - row.a) * (row.c - row.a))
+    passed = _count_up_to(row, values, spent)
+    if kind == EMPIRICAL or passed == 0 or passed == row.size:
+        return 1 - passed / row.size
+    left, right = values[row.first + passed - 1], values[row.first + passed]
     place = passed - 1 + (spent - left) / (right - left)
     return _normal_tail((2 * place / _CURVE_STEPS - 1) * _CURVE_REACH)
 
 
 @shared
-def _count_up_to(law: Row, values: Floats, limit: float) -> int:
-    low, high = 0, law.size
+def _count_up_to(row: Row, values: Floats, limit: float) -> int:
+    low, high = 0, row.size
     while low < high:
         middle = (low + high) // 2
-        if values[law.first + middle] <= limit:
+        if values[row.first + middle] <= limit:
             low = middle + 1
         else:
             high = middle
@@ -178,17 +178,17 @@ def _count_up_to(law: Row, values: Floats, limit: float) -> int:
 
 
 @shared
-def draw_remainder(law: Row, values: Floats, spent: float, tail: float) -> float:
-    """What is left of something that has lasted `spent` so far.
+def draw_remainder(row: Row, values: Floats, spent: float, tail: float) -> float:
+    """Draws the remaining time of a duration that has lasted `spent` so far.
 
     Once that is longer than the distribution allows, the distribution says nothing. What is long overdue
     tends to stay so: the remainder is then exponential, with half the overrun of the mean as its mean.
     """
-    if spent > 0 and law.kind != EXPONENTIAL:
-        still_going = survival(law, values, spent)
-        if still_going < _UNHEARD_OF:
-            return -max(spent - law.mean, 0.0) / 2 * log(tail)
+    if spent > 0 and row.kind != EXPONENTIAL:
+        still_going = survival(row, values, spent)
+        if still_going < _NEGLIGIBLE_TAIL:
+            return -max(spent - row.mean, 0.0) / 2 * log(tail)
         tail *= still_going
     else:
         spent = 0.0
-    return max(0.0, draw(law, values, tail) - spent)
+    return max(0.0, draw(row, values, tail) - spent)

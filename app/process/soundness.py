@@ -1,4 +1,4 @@
-"""Finds merges that deadlock or fail to synchronise, by playing every way through the gateways.
+"""Checks workflow soundness: explores the token markings for deadlocks and lack of synchronisation.
 
 Branches never compete for a token, so the order in which they move cannot change where they end. Moving
 only one node from each marking therefore visits about the sum of the branches' lengths, not their product.
@@ -22,6 +22,7 @@ _MOST_MARKINGS = 200_000
 
 
 def check_merges(model: Model) -> None:
+    """Raises `InvalidInput` if a merge can deadlock, or lets parallel branches through unsynchronised."""
     if not any(isinstance(node, Parallel) for node in model.nodes):
         return
     first = frozenset((edge.source, edge.target) for edge in model.edges_from[model.start.id])

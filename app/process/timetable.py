@@ -1,4 +1,4 @@
-"""Calendars laid out in real time, and the arithmetic of working time on them."""
+"""Expands calendars into intervals of real time, and does working-time arithmetic on them."""
 
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
@@ -146,6 +146,7 @@ def _work_by(spans: Rows, bounds: Ints, calendar: int, time: float) -> float:
 
 @shared
 def working_time(spans: Rows, bounds: Ints, calendar: int, start: float, end: float) -> float:
+    """The seconds of the calendar's working time between `start` and `end`."""
     if calendar == ALWAYS:
         return end - start
     return _work_by(spans, bounds, calendar, end) - _work_by(spans, bounds, calendar, start)

@@ -1,4 +1,4 @@
-"""Why a model cannot be simulated, said with the name of the node at fault."""
+"""Validates a model: ids, references, node degrees, branch probabilities, reachability and soundness."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start
 from app.process.overrides import Context, When
 from app.process.soundness import check_merges
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # `Model` calls this module from its validator
     from app.process.model import Model
 
 _ROUNDING = 0.0011  # three times 0.333 is one
@@ -24,6 +24,7 @@ MOST_MILESTONES = 63  # an order carries those that it has passed as the bits of
 
 
 def validate(model: Model) -> None:
+    """Raises `InvalidInput` for the first fault, and names the node that has it."""
     _check_ids(model)
     _check_references(model)
     _check_degrees(model)
@@ -115,7 +116,8 @@ def _check_probabilities(model: Model) -> None:
             total = sum(edge.probability_in(context) for edge in leaving)
             if leaving and abs(total - 1) > _ROUNDING:
                 raise InvalidInput(
-                    f"the probabilities out of gateway {node.id!r} add up to {total:g}, not 1{_said(context)}"
+                    f"the probabilities out of gateway {node.id!r} add up to {total:g}, "
+                    f"not 1{_described(context)}"
                 )
 
 
@@ -137,7 +139,7 @@ def _check_paths(model: Model) -> None:
             name = next(node for node in model.node if node in group)
             if not isinstance(model.node[name], End):
                 raise InvalidInput(
-                    f"node {name!r} lies on a loop with no exit{_said(kind)}; "
+                    f"node {name!r} lies on a loop with no exit{_described(kind)}; "
                     "add an exclusive gateway that leaves the loop with a probability above zero"
                 )
 
@@ -177,7 +179,7 @@ def _contexts(node: str, conditions: list[When]) -> Iterator[Context]:
     return map(Context._make, product(*values, in_order))
 
 
-def _said(context: Context) -> str:
+def _described(context: Context) -> str:
     fields: Iterable[tuple[str, Any, Any]] = zip(Context._fields, context, Context(), strict=True)
     parts = [
         f"{name.removeprefix('order_')} {sorted(value) if name == 'passed' else value!r}"

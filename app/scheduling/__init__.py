@@ -1,4 +1,4 @@
-"""Plans who does what and when: one problem type, four solvers, and a checker that every plan passes."""
+"""Schedules open orders on agents: one problem type, four solvers, and a checker that every plan passes."""
 
 from app.scheduling.budget import Budget
 from app.scheduling.formulation import formulate

@@ -1,4 +1,4 @@
-"""When a solver has to stop."""
+"""A solver's time limit and iteration limit, with progress reports and cancellation."""
 
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -9,7 +9,10 @@ from app.core.progress import Progress
 
 @dataclass(frozen=True)
 class Budget:
-    """The clock starts when the budget is made, so whatever is built afterwards counts against it."""
+    """The time and the iterations that a solver may use.
+
+    The clock starts when the budget is made, so whatever is built afterwards counts against it.
+    """
 
     seconds: float = inf
     iterations: int | None = None

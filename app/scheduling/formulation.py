@@ -16,7 +16,7 @@ from app.process.timetable import ALWAYS, Timetable, advance, working_time
 from app.scheduling import problem as p
 from app.scheduling.remainders import remainders
 from app.scheduling.reserves import reserves
-from app.scheduling.routes import Router, Stop, Work, likeliest
+from app.scheduling.routes import Router, RouteStep, Work, likeliest
 
 _LONGEST_HORIZON = 3 * YEAR
 _LEAD_TIME_SHARE = 1e-3
@@ -28,7 +28,10 @@ _Mode = tuple[int, int, float, bool]
 def formulate(
     model: Model, state: State, disruption: p.Disruption | None = None, horizon: float | None = None
 ) -> p.Problem:
-    """Durations are their means. Without a `horizon` the plan reaches as far as the orders need."""
+    """The problem of scheduling the state's open orders, each along its likeliest route.
+
+    Durations are their means. Without a `horizon` the plan reaches as far as the orders need.
+    """
     return _Formulation(model, state, disruption or p.Disruption(), horizon).problem()
 
 
@@ -53,12 +56,12 @@ class _Formulation:
         self._orders = self._order_rows()
 
     def problem(self) -> p.Problem:
-        steps, befores = self._step_rows()
+        steps, predecessors = self._step_rows()
         cap = self._disruption.max_preemptions
-        shop = p.Shop(
+        data = p.ProblemData(
             self._orders,
             steps,
-            befores,
+            predecessors,
             np.array(self._modes, p.MODE),
             np.array(self._agents, p.AGENT),
             np.array(self._seats, p.SEAT),
@@ -71,11 +74,11 @@ class _Formulation:
         orders = [entry.order.id for entry in self._state.orders]
         nodes = [self._router.works[stop.work].node.id for _, stop in self._stops]
         return p.Problem(
-            shop, self._state.as_of, self._horizon, orders, nodes, list(self._agent_index), self._reserves
+            data, self._state.as_of, self._horizon, orders, nodes, list(self._agent_index), self._reserves
         )
 
     def _reach(self) -> float:
-        """The last date on which an order is lost, or else time enough to do everything in single file."""
+        """The last date on which an order is lost, or else time enough to do all the work serially."""
         returns = [seconds_after(self._state.as_of, agent.until, 0) for agent in self._state.agents]
         free_from = max([0, *returns, *(terms[0] for terms in self._terms)])
         slowest = min([1, *(agent.speed for agent in self._model.agents)])
@@ -104,7 +107,7 @@ class _Formulation:
         self._spans = spans
 
     def _add_seats(self, agent: Agent) -> tuple[int, int]:
-        """An absence keeps seats shut until it ends; extra hands have seats that shut then."""
+        """An absence keeps seats closed until it ends; extra staff have seats that close then."""
         usual = present = agent.count
         until = inf
         for entry in self._state.agents:
@@ -141,14 +144,14 @@ class _Formulation:
     def _step_rows(self) -> tuple[Rows, Ints]:
         usual = [self._add_modes(work, {}) for work in self._router.works]
         firsts = self._orders["first_step"].tolist()
-        rows, befores = [], list[int]()
+        rows, predecessors = [], list[int]()
         for order, stop in self._stops:
-            rows.append((order, *usual[stop.work], len(befores), len(stop.before), True, NONE, NONE))
-            befores += [firsts[order] + earlier for earlier in stop.before]
+            rows.append((order, *usual[stop.work], len(predecessors), len(stop.before), True, NONE, NONE))
+            predecessors += [firsts[order] + earlier for earlier in stop.before]
         steps = np.array(rows, p.STEP)
-        steps["last"][befores] = False
+        steps["last"][predecessors] = False
         self._account_for_progress(steps)
-        return steps, np.array(befores, int)
+        return steps, np.array(predecessors, int)
 
     def _add_modes(self, work: Work, left: dict[str | None, float]) -> tuple[int, int]:
         """`left` gives the seconds of work for each agent who may do it. By default they do it all."""
@@ -188,7 +191,7 @@ class _Formulation:
 
     def _spent(self, work: Work, position: Position) -> tuple[Distribution, float]:
         if isinstance(work.node, Delay):
-            law, calendar, speed, since = (
+            distribution, calendar, speed, since = (
                 work.durations[None][0],
                 self._calendars[work.node.calendar],
                 1.0,
@@ -196,15 +199,19 @@ class _Formulation:
             )
         else:
             agent = self._model.agent[self._worker(work, position)]
-            law, calendar, speed = work.durations[agent.id][0], self._work_calendar(agent), agent.speed
+            distribution, calendar, speed = (
+                work.durations[agent.id][0],
+                self._work_calendar(agent),
+                agent.speed,
+            )
             since = position.started_at or position.since
             if position.worked is not None:
-                return law, position.worked
+                return distribution, position.worked
         start = min(seconds_after(self._state.as_of, since), 0.0)
-        return law, speed * working_time(self._spans, self._bounds, calendar, start, 0.0)
+        return distribution, speed * working_time(self._spans, self._bounds, calendar, start, 0.0)
 
     def _worker(self, work: Work, position: Position) -> str:
-        """Work that a stranger to the task has begun counts as that of one of its own agents who is free."""
+        """Work begun by an agent whom the task does not list counts as that of a free one whom it does."""
         assert isinstance(work.node, Task)
         if position.agent and position.agent in work.durations:
             return position.agent
@@ -238,7 +245,7 @@ class _Formulation:
             self._modes.append((agent, calendar, seconds, False))
 
 
-def _has_begun(stop: Stop, work: Work) -> bool:
+def _has_begun(stop: RouteStep, work: Work) -> bool:
     return isinstance(work.node, Delay) or bool(stop.position and stop.position.started_at)
 
 

@@ -14,6 +14,7 @@ from app.scheduling.solvers import solve
 
 @cache
 def warm_up() -> None:
+    """Solves a tiny problem, which compiles the search or loads it from the cache."""
     now, model = datetime.now(UTC), example_model("three-stage")
     problem = formulate(model, State(now, tuple(OpenOrder(Order(id=n, released_at=now)) for n in "abc")))
     solve(problem, Budget(iterations=10), "search", risk=risk_of(model))

@@ -1,4 +1,4 @@
-"""The one problem that every solver is given, as flat arrays.
+"""The scheduling problem that every solver is given: a flexible job shop with calendars, as flat arrays.
 
 Times are whole seconds after the state's instant. Names are indexes, and `NONE` stands for no name.
 """
@@ -44,8 +44,8 @@ STEP = record(
     order=int,
     first_mode=int,
     mode_count=int,
-    first_before=int,
-    before_count=int,
+    first_predecessor=int,
+    predecessor_count=int,
     last=bool,  # nothing waits for it
     running=int,  # for work under way, the mode in which it carries on; the other modes interrupt it
     seat=int,  # and where
@@ -64,10 +64,12 @@ LATENESS = 4
 """Under `urgency`, a second after the due date costs this many seconds more."""
 
 
-class Shop(NamedTuple):
+class ProblemData(NamedTuple):
+    """The arrays and limits of a problem, in the form that compiled code reads."""
+
     orders: Rows
     steps: Rows
-    befores: Ints
+    predecessors: Ints
     modes: Rows
     agents: Rows
     seats: Rows
@@ -80,9 +82,13 @@ class Shop(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Maximise the orders' worth, less the penalty for preemptions."""
+    """A scheduling problem: maximise the orders' worth, less the penalty for preemptions.
 
-    shop: Shop
+    Worth is profit less a small charge for lead time (see `worth_at`). `shop` holds the numbers, and
+    `orders`, `nodes` and `agents` the names behind their indexes.
+    """
+
+    shop: ProblemData
     as_of: datetime
     horizon: float
     orders: list[str]
@@ -101,7 +107,7 @@ class Problem:
 
     def before(self, step: int) -> list[int]:
         row = self.shop.steps[step]
-        return list(map(int, self.shop.befores[row["first_before"] :][: row["before_count"]]))
+        return list(map(int, self.shop.predecessors[row["first_predecessor"] :][: row["predecessor_count"]]))
 
     @property
     def size(self) -> int:
@@ -141,9 +147,9 @@ class Problem:
         """The longest time step that loses no plan worth having."""
         if not self.sooner_is_better:
             return 1
-        shop = self.shop
-        times = [shop.modes["work"], shop.orders["ready_at"], shop.spans["start"], shop.spans["end"]]
-        every = np.concatenate([*times, shop.seats["opens_at"], shop.seats["closes_at"]])
+        data = self.shop
+        times = [data.modes["work"], data.orders["ready_at"], data.spans["start"], data.spans["end"]]
+        every = np.concatenate([*times, data.seats["opens_at"], data.seats["closes_at"]])
         return int(np.gcd.reduce(every[(every > 0) & (every < inf)].astype(int), initial=0)) or 1
 
 
@@ -161,6 +167,7 @@ def ends_at(spans: Rows, bounds: Ints, mode: Row, ready: float) -> float:
 
 @shared
 def worth_at(order: Row, done_at: float) -> float:
+    """The order's term of the objective: its profit, less `urgency` times its weighted lead time."""
     delay = done_at + LATENESS * max(done_at - order.due_at, 0.0)
     return float(profit_at(order, done_at) - order.urgency * delay)
 
@@ -186,26 +193,26 @@ def _times(spans: Rows, bounds: Ints, mode: Row, ready: Floats) -> tuple[Floats,
 
 
 @compiled
-def _earliest(shop: Shop) -> tuple[Floats, Floats]:
-    starts, ends = np.empty(len(shop.steps)), np.empty(len(shop.steps))
-    for index in range(len(shop.steps)):
-        step = shop.steps[index]
-        start, end = shop.orders[step.order].ready_at, inf
-        for link in range(step.first_before, step.first_before + step.before_count):
-            start = max(start, ends[shop.befores[link]])
+def _earliest(data: ProblemData) -> tuple[Floats, Floats]:
+    starts, ends = np.empty(len(data.steps)), np.empty(len(data.steps))
+    for index in range(len(data.steps)):
+        step = data.steps[index]
+        start, end = data.orders[step.order].ready_at, inf
+        for link in range(step.first_predecessor, step.first_predecessor + step.predecessor_count):
+            start = max(start, ends[data.predecessors[link]])
         for offset in range(-(step.running != NONE), step.mode_count):
-            mode = shop.modes[step.running if offset < 0 else step.first_mode + offset]
+            mode = data.modes[step.running if offset < 0 else step.first_mode + offset]
             if start + mode.work < end:
-                end = min(end, ends_at(shop.spans, shop.bounds, mode, start))
+                end = min(end, ends_at(data.spans, data.bounds, mode, start))
         starts[index], ends[index] = start, end
     return starts, ends
 
 
 @compiled
-def _ceilings(shop: Shop, ends: Floats) -> tuple[Floats, Floats]:
-    profits, worths = np.empty(len(shop.orders)), np.empty(len(shop.orders))
-    for index in range(len(shop.orders)):
-        order = shop.orders[index]
+def _ceilings(data: ProblemData, ends: Floats) -> tuple[Floats, Floats]:
+    profits, worths = np.empty(len(data.orders)), np.empty(len(data.orders))
+    for index in range(len(data.orders)):
+        order = data.orders[index]
         soonest = order.ready_at
         for step in range(order.first_step, order.first_step + order.step_count):
             soonest = max(soonest, ends[step])

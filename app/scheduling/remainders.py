@@ -1,4 +1,4 @@
-"""How much longer something is expected to take that has already begun."""
+"""The expected remaining time (mean residual life) of tasks and delays that have begun."""
 
 from collections.abc import Sequence
 
@@ -11,18 +11,24 @@ from app.process.sampling import DistributionTable, draw_remainder
 
 def remainders(spent: Sequence[tuple[Distribution, float]]) -> list[float]:
     """The mean of what is left of each duration, given the time spent on it."""
-    laws = DistributionTable()
-    distinct = {id(law): law for law, _ in spent}  # hashing an empirical law reads all of its values
-    index = {key: laws.add(law) for key, law in distinct.items()}
-    which, times = np.array([index[id(law)] for law, _ in spent], int), np.array([t for _, t in spent], float)
-    return list(_mean_remainders(*laws.arrays(), which, times))
+    distributions = DistributionTable()
+    # By identity, since hashing an empirical distribution reads all of its values.
+    distinct = {id(distribution): distribution for distribution, _ in spent}
+    index = {key: distributions.add(distribution) for key, distribution in distinct.items()}
+    which, times = (
+        np.array([index[id(distribution)] for distribution, _ in spent], int),
+        np.array([t for _, t in spent], float),
+    )
+    return list(_mean_remainders(*distributions.arrays(), which, times))
 
 
 @compiled
-def _mean_remainders(laws: Rows, values: Floats, which: Ints, spent: Floats) -> Floats:
+def _mean_remainders(distributions: Rows, values: Floats, which: Ints, spent: Floats) -> Floats:
     points, means = 128, np.zeros(len(which))
     for index in range(len(which)):
         for point in range(points):
-            means[index] += draw_remainder(laws[which[index]], values, spent[index], (point + 0.5) / points)
+            means[index] += draw_remainder(
+                distributions[which[index]], values, spent[index], (point + 0.5) / points
+            )
         means[index] /= points
     return means

@@ -8,14 +8,14 @@ from random import Random
 from app.process.graph import Exclusive
 from app.process.model import Model
 from app.process.state import OpenOrder
-from app.scheduling.routes import Router, Stop, at_random
+from app.scheduling.routes import Router, RouteStep, at_random
 
 _WALKS = 500
 _LARGEST_RESERVE = 0.5
 
 
 def reserves(
-    model: Model, router: Router, orders: Sequence[OpenOrder], routes: Sequence[list[Stop]]
+    model: Model, router: Router, orders: Sequence[OpenOrder], routes: Sequence[list[RouteStep]]
 ) -> dict[str, float]:
     """By agent, the share of their expected work that is on no order's likely route."""
     if not any(isinstance(node, Exclusive) and len(model.edges_from[node.id]) > 1 for node in model.nodes):

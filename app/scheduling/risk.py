@@ -1,4 +1,4 @@
-"""How far real completions stray from a plan that is made with mean durations."""
+"""Estimates how far real completion times deviate from a plan that is made with mean durations."""
 
 import numpy as np
 
@@ -13,10 +13,13 @@ _POINTS = 64
 
 @per_model
 def risk_of(model: Model) -> Risk:
-    """Variance adds up along a chain of work, so it grows in step with the time ahead."""
-    laws = DistributionTable()
-    indexes = [laws.add(node.duration) for node in model.nodes if isinstance(node, Timed)]
-    rows, values = laws.arrays()
+    """The variance and drift of a completion time, for each second ahead, from the model's durations.
+
+    Variance adds up along a chain of work, so it grows in step with the time ahead.
+    """
+    distributions = DistributionTable()
+    indexes = [distributions.add(node.duration) for node in model.nodes if isinstance(node, Timed)]
+    rows, values = distributions.arrays()
     tails = (np.arange(_POINTS) + 0.5) / _POINTS
     draws = np.array([[draw(rows[index], values, tail) for tail in tails] for index in indexes])
     if not draws.any():

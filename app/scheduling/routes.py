@@ -1,4 +1,4 @@
-"""The steps that an open order still has before it: its likely route through choices and loops."""
+"""Predicts an open order's remaining steps: its likeliest route through choices and loops."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from app.process.distributions import Distribution
 from app.process.graph import Parallel, Task, Timed
 from app.process.model import Model
-from app.process.overrides import Context, When, winner
+from app.process.overrides import Context, When, most_specific_match
 from app.process.state import OpenOrder, Position
 
 _MOST_MOVES = 5000
@@ -25,11 +25,13 @@ class Work(NamedTuple):
     mean: float
 
 
-class Stop(NamedTuple):
+class RouteStep(NamedTuple):
+    """One task or delay on a route."""
+
     work: int
     """An index into `Router.works`."""
     before: tuple[int, ...]
-    """The earlier stops of the route that it waits for."""
+    """The earlier steps of the route that it waits for."""
     position: Position | None
     """Set if the order is here already."""
 
@@ -81,9 +83,12 @@ class Router:
             for node, whens in conditions.items()
         }
 
-    def route(self, entry: OpenOrder, choose: Choose) -> list[Stop]:
-        """An order that may be at several nodes is taken to be at the likeliest."""
-        order, stops, visits = entry.order, list[Stop](), dict(entry.visits)
+    def route(self, entry: OpenOrder, choose: Choose) -> list[RouteStep]:
+        """The order's remaining steps, with `choose` picking the edge at each exclusive gateway.
+
+        An order that may be at several nodes is taken to be at the likeliest.
+        """
+        order, stops, visits = entry.order, list[RouteStep](), dict(entry.visits)
         arrived: dict[str, tuple[int, ...]] = {}
         branches: list[tuple[str, tuple[int, ...], str | None, float, Position | None]] = [
             (p.node, (), p.after, (p.since - order.released_at).total_seconds(), p) for p in entry.positions
@@ -109,7 +114,7 @@ class Router:
                     self._asked[name] & passed,
                 )
             if name in self._timed:
-                stops.append(Stop(self._work(name, context), before, position))
+                stops.append(RouteStep(self._work(name, context), before, position))
                 before, age = (len(stops) - 1,), max(age + self.works[stops[-1].work].mean, age_now)
                 after = name if name in self._tasks else after
                 passed.add(name)
@@ -147,7 +152,10 @@ class Router:
         if index == len(self.works):
             node = self._model.node[name]
             assert isinstance(node, Timed)
-            durations = {agent: (law, law.mean) for agent, law in _durations(node, context).items()}
+            durations = {
+                agent: (distribution, distribution.mean)
+                for agent, distribution in _durations(node, context).items()
+            }
             self.works.append(Work(node, durations, sum(m for _, m in durations.values()) / len(durations)))
         return index
 
@@ -162,6 +170,8 @@ def _durations(node: Timed, context: Context) -> dict[str | None, Distribution]:
     for override in node.overrides:
         by_agent[override.when.agent].append(override)
     return {
-        agent: (winner(by_agent[agent] + by_agent[None], context._replace(agent=agent)) or node).duration
+        agent: (
+            most_specific_match(by_agent[agent] + by_agent[None], context._replace(agent=agent)) or node
+        ).duration
         for agent in node.agents
     }

@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 
 from app.core.compilation import NONE, Floats, Ints, compiled
-from app.scheduling.problem import Problem, Shop, begins_at, ends_at, price
+from app.scheduling.problem import Problem, ProblemData, begins_at, ends_at, price
 from app.simulation import Assignment, Plan
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """By step. One that is left out has the mode `NONE`, and its order is given up."""
+    """The mode, start and end of each step. One left out has the mode `NONE`, and its order is given up."""
 
     problem: Problem
     modes: Ints
@@ -54,8 +54,8 @@ class Solution:
 
     @property
     def preemptions(self) -> int:
-        shop = self.problem.shop
-        return int((self.modes != shop.steps["running"])[shop.under_way].sum())
+        data = self.problem.shop
+        return int((self.modes != data.steps["running"])[data.under_way].sum())
 
     @property
     def worth(self) -> float:
@@ -73,7 +73,7 @@ class Solution:
         return list(map(int, steps[np.argsort(self.starts[steps], kind="stable")]))
 
     def plan(self) -> Plan:
-        """As the simulation follows it. A task that an order visits twice keeps its first assignment."""
+        """The solution as a `Plan` for the simulation. A task visited twice keeps its first assignment."""
         problem, agents, orders = self.problem, self.agents, self.problem.shop.steps["order"]
         return {
             (problem.orders[orders[step]], problem.nodes[step]): Assignment(
@@ -85,7 +85,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a solver found, and what it proved."""
+    """A solver's result: its best solution, the upper bound that it proved, and any warnings."""
 
     solution: Solution
     ceiling: float = inf
@@ -110,18 +110,18 @@ class Outcome:
 
 
 @compiled
-def _settle(shop: Shop, modes: Ints, starts: Floats) -> Floats:
+def _settle(data: ProblemData, modes: Ints, starts: Floats) -> Floats:
     ends = np.zeros(len(modes))
     for index in range(len(modes)):
         if modes[index] == NONE:
             starts[index] = 0.0
             continue
-        mode, running = shop.modes[modes[index]], shop.steps[index].running
+        mode, running = data.modes[modes[index]], data.steps[index].running
         if running != NONE and starts[index] == 0:
-            same = shop.modes[running]
+            same = data.modes[running]
             if same.agent == mode.agent and same.work == mode.work:
                 modes[index] = running
         if mode.agent != NONE and modes[index] != running:
-            starts[index] = begins_at(shop.spans, shop.bounds, mode, starts[index])
-        ends[index] = ends_at(shop.spans, shop.bounds, shop.modes[modes[index]], starts[index])
+            starts[index] = begins_at(data.spans, data.bounds, mode, starts[index])
+        ends[index] = ends_at(data.spans, data.bounds, data.modes[modes[index]], starts[index])
     return ends

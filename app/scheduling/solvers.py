@@ -27,7 +27,11 @@ def solve(
     time_step: float | None = None,
     risk: Risk | None = None,
 ) -> Outcome:
-    """Every plan is checked. `time_step` is for `stn`, and `risk` for `search`."""
+    """Solves the problem within the budget, and returns a checked solution with its bound.
+
+    `auto` runs simulated annealing, then CP-SAT. `time_step` is for `stn`, and `risk` for `search`. If an
+    exact solver finds no plan in time, the result is the best dispatch rule's, with a warning.
+    """
     if not len(problem.shop.steps):
         return Outcome(idle := Solution.idle(problem), idle.worth)
     match solver:

@@ -1,4 +1,7 @@
-"""Two engines under one set of rules: the compiled kernel for Monte Carlo, SimPy for single runs."""
+"""Discrete-event simulation of a process: a Numba kernel for Monte Carlo, and SimPy for single runs.
+
+Both engines make their decisions with the same code, in `rules`.
+"""
 
 from app.core.progress import Progress
 from app.simulation.montecarlo import Kernel, Replications, replicate

@@ -21,7 +21,7 @@ from app.process.validation import MOST_MILESTONES
 from app.simulation import tables as t
 from app.simulation.profiles import Profile, affinity, segment_ranks, shares
 
-_Outcome = tuple[int, float]  # a law and its mean, or no law and a probability
+_CaseValue = tuple[int, float]  # a distribution and its mean, or `NONE` and a probability
 
 _KINDS = {"start": t.START, "end": t.END, "task": t.TASK, "delay": t.DELAY}
 _KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE}
@@ -66,7 +66,7 @@ class _Flattener:
         self._bits = {task: 1 << index for index, task in enumerate(milestones)}
         self.calendars: dict[Calendar | tuple[float, ...], int] = {}
         self._profiles = profiles
-        self._laws = DistributionTable()
+        self._distributions = DistributionTable()
         self._rows: dict[str, list[Any]] = {name: [] for name in t.Tables._fields}
         self._chains: dict[tuple[tuple[float, ...], ...], int] = {}
 
@@ -81,19 +81,19 @@ class _Flattener:
         def rows(name: str, dtype: Any) -> Rows:
             return np.array(self._rows[name], dtype)
 
-        laws, values = self._laws.arrays()
+        distributions, values = self._distributions.arrays()
         return t.Tables(
             phases=rows("phases", t.PHASE),
             nodes=rows("nodes", t.NODE),
             agents=rows("agents", t.AGENT),
             profiles=rows("profiles", t.PROFILE),
             edges=rows("edges", t.EDGE),
-            posts=rows("posts", t.POST),
+            candidates=rows("candidates", t.CANDIDATE),
             pools=rows("pools", int),
             first_case=rows("first_case", int),
             affinity=rows("affinity", int),
             cases=rows("cases", t.CASE),
-            laws=laws,
+            distributions=distributions,
             values=values,
             spans=rows("spans", float),
             bounds=rows("bounds", int),
@@ -107,8 +107,8 @@ class _Flattener:
         phase["assignment"] = get_args(AssignmentRule).index(model.policy.assignment)
         arrivals = model.arrivals
         for name in ("interarrival", "due_after", "lost_after_due", "value"):
-            law = getattr(arrivals, name, None)
-            phase[name] = NONE if law is None else self._laws.add(law)
+            distribution = getattr(arrivals, name, None)
+            phase[name] = NONE if distribution is None else self._distributions.add(distribution)
         phase["demand_calendar"] = self._calendar(arrivals.weekly_profile if arrivals else None)
         if arrivals:
             phase["demand"] = arrivals.demand_factor
@@ -119,15 +119,17 @@ class _Flattener:
 
     def _node(self, node: Node, model: Model, before: Model) -> tuple[Any, ...]:
         edges = [(self.nodes[edge.target], self._probability(edge)) for edge in model.edges_from[node.id]]
-        posts, subject, calendar = [], NONE, ALWAYS
+        candidates, subject, calendar = [], NONE, ALWAYS
         if isinstance(node, Task):
-            posts = [(self.agents[name], self._duration(node, model.agent[name])) for name in node.agents]
+            candidates = [
+                (self.agents[name], self._duration(node, model.agent[name])) for name in node.agents
+            ]
         if isinstance(node, Delay):
             subject, calendar = self._duration(node), self._calendar(model.calendars.get(node.calendar or ""))
         return (
             *(_KINDS[node.type], key_of(node.id)),
             *(self._append("edges", edges), len(edges), len(model.edges_into[node.id])),
-            *(self._append("posts", posts), len(posts), subject, calendar),
+            *(self._append("candidates", candidates), len(candidates), subject, calendar),
             self._bits.get(node.id, 0),
             isinstance(node, Task) and node.preemptible,
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
@@ -145,8 +147,8 @@ class _Flattener:
         return ALWAYS if calendar is None else self.calendars.setdefault(calendar, len(self.calendars))
 
     def _duration(self, node: Task | Delay, agent: Agent | None = None) -> int:
-        def outcome(duration: Distribution) -> _Outcome:
-            return self._laws.add(duration), duration.mean
+        def outcome(duration: Distribution) -> _CaseValue:
+            return self._distributions.add(duration), duration.mean
 
         overrides = [o for o in node.overrides if agent is None or o.when.agent in (None, agent.id)]
         cases = [(o.when, outcome(o.duration)) for o in most_specific_first(overrides)]
@@ -156,7 +158,7 @@ class _Flattener:
         cases = [(o.when, (NONE, o.probability)) for o in most_specific_first(edge.overrides)]
         return self._subject(cases, (NONE, edge.probability or 0.0), None)
 
-    def _subject(self, cases: list[tuple[When, _Outcome]], default: _Outcome, agent: Agent | None) -> int:
+    def _subject(self, cases: list[tuple[When, _CaseValue]], default: _CaseValue, agent: Agent | None) -> int:
         """For each profile, a chain of the cases that can hold for it, the most specific first."""
         first_cases = []
         for profile in self._profiles:

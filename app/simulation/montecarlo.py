@@ -1,4 +1,4 @@
-"""Runs replications on the kernel, on as many threads as there are cores."""
+"""Monte Carlo simulation: runs replications on the kernel, on as many threads as there are cores."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -19,11 +19,13 @@ from app.simulation.tables import TOTALS
 from app.simulation.trace import Trace
 
 _BATCH_SECONDS = 0.1
-_LARGEST_FLOOR_BYTES = 2**30
+_LARGEST_WORKSPACE_BYTES = 2**30
 
 
 @dataclass(frozen=True)
 class Replications:
+    """The results of `replicate`, with one row for each replication."""
+
     completions: Floats
     """By replication and watched order: seconds until delivery, `inf` if unfinished, `-inf` if lost."""
     totals: Rows
@@ -36,33 +38,40 @@ class Kernel:
         self._setup = setup
         self._capacity = len(setup.orders) + 64
         self._trace_rows = 1024 if tracing else 0
-        self._floor = self._new_floor()
+        self._workspace = self._new_workspace()
 
     def run(self, first: int, kept: Ints, completions: Floats, totals: Rows) -> None:
+        """Runs replications from number `first` on, filling a row of `completions` and `totals` each.
+
+        `kept` lists the serials of the orders whose completions are wanted.
+        """
         tables, opening, done = self._setup.tables, self._setup.opening, 0
         while True:
             outputs = completions[done:], totals[done:]
-            done += run_replications(tables, opening, self._floor, first + done, kept, *outputs)
+            done += run_replications(tables, opening, self._workspace, first + done, kept, *outputs)
             if done == len(totals):
                 return
-            if self._trace_rows and self._trace_rows in self._floor.run[["stays", "exits"]].item():
+            if self._trace_rows and self._trace_rows in self._workspace.run[["stays", "exits"]].item():
                 self._trace_rows *= 4
             else:
                 self._capacity *= 2
-            self._floor = self._new_floor()
+            self._workspace = self._new_workspace()
 
     def trace(self, replication: int) -> Trace:
         """Everything that happens in one replication. The kernel must have been made with `tracing`."""
         totals = np.zeros(1, TOTALS)
         self.run(replication, np.zeros(0, int), np.zeros((1, 0)), totals)
-        floor, run = self._floor, self._floor.run[0]
+        workspace, run = self._workspace, self._workspace.run[0]
         return Trace(
-            self._setup, floor.stays[: run["stays"]].copy(), floor.exits[: run["exits"]].copy(), totals[0]
+            self._setup,
+            workspace.stays[: run["stays"]].copy(),
+            workspace.exits[: run["exits"]].copy(),
+            totals[0],
         )
 
-    def _new_floor(self) -> Workspace:
+    def _new_workspace(self) -> Workspace:
         setup = self._setup
-        floor = new_workspace(
+        workspace = new_workspace(
             known=len(setup.orders),
             capacity=self._capacity,
             width=setup.most_branches,
@@ -70,12 +79,12 @@ class Kernel:
             agents=len(setup.agents),
             trace=self._trace_rows,
         )
-        if sum(array.nbytes for array in floor) > _LARGEST_FLOOR_BYTES:
+        if sum(array.nbytes for array in workspace) > _LARGEST_WORKSPACE_BYTES:
             raise InvalidInput(
                 "one replication needs over 1 GB, because orders pile up or the run is very long; "
                 "shorten the horizon, or check that the agents can keep up with the arrivals"
             )
-        return floor
+        return workspace
 
 
 def available_threads() -> int:
@@ -85,7 +94,10 @@ def available_threads() -> int:
 def replicate(
     setup: Setup, replications: range, *, threads: int | None = None, progress: Progress | None = None
 ) -> Replications:
-    """The result depends on the setup and the replications' numbers alone, not on the threads."""
+    """Runs these replications, and returns their totals and the watched orders' completion times.
+
+    The result depends on the setup and the replications' numbers alone, not on the threads.
+    """
     serials = {order: serial for serial, order in enumerate(setup.orders)}
     kept = np.array([serials[order] for order in setup.scenario.watch], int)
     result = Replications(np.empty((len(replications), len(kept))), np.zeros(len(replications), TOTALS))

@@ -1,4 +1,4 @@
-"""How a policy's rules are blended into one priority.
+"""Blends a policy's priority rules into one weighted sum.
 
 Each rule's quantity is divided by its typical size and the quotients are added, so an order worth one
 typical profit more ranks like one that is due one typical allowance sooner.
@@ -13,7 +13,7 @@ from app.process.orders import Order
 
 
 def priority_weights(model: Model, orders: Sequence[Order]) -> dict[str, float]:
-    """The `per_...` fields of a phase."""
+    """The weight of each priority rule, keyed by the `per_...` fields of a phase."""
     rules = set(model.policy.priority)
     if rules == {"fifo"}:
         return {}  # equal priorities go by arrival in the queue, and never interrupt

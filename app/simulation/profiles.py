@@ -1,4 +1,4 @@
-"""The kinds of order that a model tells apart."""
+"""Order profiles: the combinations of class, segment and customer that a model tells apart."""
 
 from collections.abc import Iterable, Sequence
 from itertools import product
@@ -76,6 +76,7 @@ def segment_ranks(model: Model, profiles: Sequence[Profile]) -> list[float]:
 
 
 def affinity(agent: Agent | None, profile: Profile) -> int:
+    """2 if the agent is designated for this profile, 1 if for none, and 0 if only for others."""
     if agent is None or agent.serves is None:
         return 1
     serves = agent.serves

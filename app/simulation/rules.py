@@ -7,9 +7,9 @@ from app.core.random_numbers import subkey, uniform
 from app.process.profit import profit_at
 from app.process.sampling import draw, draw_remainder
 from app.process.timetable import advance, on_tick, working_time
-from app.simulation.tables import ANY, DESIGNATED, SHORTEST_QUEUE, Opening, Tables, Visit
+from app.simulation.tables import ANY, DESIGNATED, SHORTEST_QUEUE, InitialState, Tables, Visit
 
-_DURATION, _ROUTE, _VOLUNTEER, _TIE = range(4)
+_DURATION, _ROUTE, _FIRST_ASKED, _TIE = range(4)
 _GAP, _PROFILE, _DUE, _PATIENCE, _VALUE, _PLACE = range(6)
 
 _NEVER = 1e10  # stands in for infinity where differences must survive a sum
@@ -31,7 +31,7 @@ def in_phase(tables: Tables, phase: int) -> Tables:
 
 
 @shared
-def _chance(tables: Tables, order: Row, visit: Visit, purpose: int) -> float:
+def _random_number(tables: Tables, order: Row, visit: Visit, purpose: int) -> float:
     return uniform(order.key ^ tables.nodes[visit.node].key, visit.number * 4 + purpose)
 
 
@@ -58,8 +58,8 @@ def expected_work(tables: Tables, subject: int, order: Row, visit: Visit) -> flo
 
 @shared
 def work_left(tables: Tables, subject: int, order: Row, visit: Visit, spent: float) -> float:
-    law = tables.laws[_case(tables, subject, order, visit).law]
-    return draw_remainder(law, tables.values, spent, _chance(tables, order, visit, _DURATION))
+    distribution = tables.distributions[_case(tables, subject, order, visit).distribution]
+    return draw_remainder(distribution, tables.values, spent, _random_number(tables, order, visit, _DURATION))
 
 
 @shared
@@ -90,7 +90,7 @@ def chosen_route(tables: Tables, order: Row, visit: Visit) -> int:
     node = tables.nodes[visit.node]
     target = tables.edges[node.first_edge].target
     if node.edge_count > 1:
-        chance = _chance(tables, order, visit, _ROUTE)
+        chance = _random_number(tables, order, visit, _ROUTE)
         for index in range(node.first_edge, node.first_edge + node.edge_count):
             probability = _case(tables, tables.edges[index].subject, order, visit).value
             if probability > 0:
@@ -105,9 +105,9 @@ def chosen_route(tables: Tables, order: Row, visit: Visit) -> int:
 def subject_for(tables: Tables, task: int, agent: int) -> int:
     """The subject of an agent's durations at a task, or `NONE` if the agent does not do it."""
     node = tables.nodes[task]
-    for index in range(node.first_post, node.first_post + node.post_count):
-        if tables.posts[index].agent == agent:
-            return tables.posts[index].subject
+    for index in range(node.first_candidate, node.first_candidate + node.candidate_count):
+        if tables.candidates[index].agent == agent:
+            return tables.candidates[index].subject
     return NONE
 
 
@@ -124,10 +124,10 @@ def milliseconds(work: float) -> int:
 
 @shared
 def queue_cost(
-    tables: Tables, post: Row, order: Row, visit: Visit, now: float, load: int, backlog: int
+    tables: Tables, candidate: Row, order: Row, visit: Visit, now: float, load: int, backlog: int
 ) -> float:
     """How unattractive an agent is who holds `load` orders and `backlog` milliseconds of expected work."""
-    rule, seats = tables.phases[0].assignment, tables.agents[post.agent].seats
+    rule, seats = tables.phases[0].assignment, tables.agents[candidate.agent].seats
     if seats == 0:
         return inf
     if rule == ANY:
@@ -135,10 +135,10 @@ def queue_cost(
     if rule == SHORTEST_QUEUE:
         return load / seats
     wait = backlog / (1000 * seats) if load >= seats else 0.0
-    work = wait + expected_work(tables, post.subject, order, visit)
-    agent = tables.agents[post.agent]
+    work = wait + expected_work(tables, candidate.subject, order, visit)
+    agent = tables.agents[candidate.agent]
     cost = min(advance(tables.spans, tables.bounds, agent.calendar, now, work / agent.speed), _NEVER / 2)
-    return cost - _NEVER * tables.affinity[post.subject, order.profile] if rule == DESIGNATED else cost
+    return cost - _NEVER * tables.affinity[candidate.subject, order.profile] if rule == DESIGNATED else cost
 
 
 @shared
@@ -151,8 +151,8 @@ def tie_break(tables: Tables, agent: int, order: Row, visit: Visit) -> float:
 
 @shared
 def first_asked(tables: Tables, order: Row, visit: Visit) -> int:
-    """Under `first_free`, which of a task's posts is asked first whether it is free."""
-    return int(_chance(tables, order, visit, _VOLUNTEER) * tables.nodes[visit.node].post_count)
+    """Under `first_free`, which of a task's candidates is asked first whether it is free."""
+    return int(_random_number(tables, order, visit, _FIRST_ASKED) * tables.nodes[visit.node].candidate_count)
 
 
 @shared
@@ -180,17 +180,17 @@ def priority_under_way(tables: Tables, at_start: float, expected: float, done: f
 
 
 @shared
-def stream_of(opening: Opening, replication: int) -> int:
-    return subkey(subkey(opening.seed, 1), replication)
+def stream_of(initial: InitialState, replication: int) -> int:
+    return subkey(subkey(initial.seed, 1), replication)
 
 
 @shared
 def arrival_gap(tables: Tables, stream: int, arrival: int) -> float:
     """The time before the n-th arrival, at average demand."""
-    law = tables.phases[0].interarrival
-    if law == NONE:
+    distribution = tables.phases[0].interarrival
+    if distribution == NONE:
         return inf
-    return draw(tables.laws[law], tables.values, uniform(subkey(stream, arrival), _GAP))
+    return draw(tables.distributions[distribution], tables.values, uniform(subkey(stream, arrival), _GAP))
 
 
 @shared
@@ -208,8 +208,12 @@ def gap_used(tables: Tables, start: float, end: float) -> float:
 
 
 @shared
-def _draw_term(tables: Tables, law: int, order: Row, purpose: int, default: float) -> float:
-    return default if law == NONE else draw(tables.laws[law], tables.values, uniform(order.key, purpose))
+def _draw_term(tables: Tables, distribution: int, order: Row, purpose: int, default: float) -> float:
+    return (
+        default
+        if distribution == NONE
+        else draw(tables.distributions[distribution], tables.values, uniform(order.key, purpose))
+    )
 
 
 @shared
@@ -245,18 +249,18 @@ def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: 
 
 
 @shared
-def make_known(tables: Tables, order: Row, opening: Opening, stream: int) -> None:
-    """Readies a copy of one of the opening's orders for a replication."""
+def prepare_known_order(tables: Tables, order: Row, initial: InitialState, stream: int) -> None:
+    """Gives a copy of an order of the initial state its random key and missing terms for a replication."""
     order.key = subkey(stream, order.key)
-    draw_missing_terms(tables, order, opening.likely_profiles)
+    draw_missing_terms(tables, order, initial.likely_profiles)
 
 
 @shared
-def placed_at(opening: Opening, place: Row, order: Row) -> int:
+def placed_at(initial: InitialState, place: Row, order: Row) -> int:
     """The node at which a branch stands in this replication."""
     index = place.first_option
-    if opening.options[index].cumulative_chance < 1:
-        chance = uniform(subkey(order.key, opening.options[index].node), _PLACE)
-        while opening.options[index].cumulative_chance < chance:
+    if initial.options[index].cumulative_chance < 1:
+        chance = uniform(subkey(order.key, initial.options[index].node), _PLACE)
+        while initial.options[index].cumulative_chance < chance:
             index += 1
-    return opening.options[index].node
+    return initial.options[index].node

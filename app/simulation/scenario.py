@@ -12,6 +12,8 @@ from app.process.state import State
 
 
 class Assignment(NamedTuple):
+    """Who is planned to do a task, and when."""
+
     agent: str
     start_at: datetime
 
@@ -22,6 +24,8 @@ Plan = Mapping[tuple[str, str], Assignment]
 
 @dataclass(frozen=True)
 class Scenario:
+    """The input of a simulation: a model, the state that it starts from, a horizon and a seed."""
+
     model: Model
     state: State
     horizon: float

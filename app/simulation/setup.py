@@ -1,4 +1,4 @@
-"""Lays a scenario out as the tables and the opening that both engines run."""
+"""Converts a scenario into the tables and the initial state that both engines run."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -29,11 +29,14 @@ from app.simulation.scenario import Scenario
 
 @dataclass(frozen=True)
 class Setup:
-    """`nodes`, `agents`, `orders` and `profiles` give the names behind the indexes in any result."""
+    """A scenario as arrays: the model's `tables`, and the initial state in `opening`.
+
+    `nodes`, `agents`, `orders` and `profiles` give the names behind the indexes in any result.
+    """
 
     scenario: Scenario
     tables: t.Tables
-    opening: t.Opening
+    opening: t.InitialState
     nodes: list[str]
     agents: list[str]
     orders: list[str]
@@ -58,13 +61,14 @@ def _flatten(models: tuple[ModelKey, ...], profiles: tuple[Profile, ...]) -> Fla
 
 
 def set_up(scenario: Scenario) -> Setup:
+    """Converts a scenario into the `Setup` that `replicate`, `Kernel` and `Run` take."""
     starts, models = zip(*scenario.phases(), strict=True)
     profiler = Profiler(models)
     orders = [open_order.order for open_order in scenario.state.orders]
     quoted = next((order for order in orders if order.id == scenario.quoted), None)
     likely = _likely_profiles(quoted, models[0], profiler) if quoted else {}
     flat = _flatten(tuple(map(ModelKey, models)), profiler.all([*orders, *likely]))
-    opening = _opening(scenario, models[0], flat, profiler, likely)
+    opening = _initial_state(scenario, models[0], flat, profiler, likely)
     spans, bounds = _calendars(scenario, flat, opening)
     planned_agent, planned_start = _plan(scenario, flat)
     tables = flat.tables._replace(
@@ -80,7 +84,10 @@ def set_up(scenario: Scenario) -> Setup:
 
 
 def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profile]) -> Setup:
-    """Tables for other models, which the caller enters by hand. Indexes go by first mention, as always."""
+    """The setup with a phase for each of `models`, which the caller switches to itself.
+
+    Indexes go by first mention, as always.
+    """
     scenario, flat = setup.scenario, flatten(models, profiles)
     orders = [open_order.order for open_order in scenario.state.orders]
     spans, bounds = _calendars(scenario, flat, setup.opening)
@@ -111,7 +118,7 @@ def _phases(
     return phases
 
 
-def _calendars(scenario: Scenario, flat: FlatModel, opening: t.Opening) -> tuple[Rows, Ints]:
+def _calendars(scenario: Scenario, flat: FlatModel, opening: t.InitialState) -> tuple[Rows, Ints]:
     state = scenario.state
     first = min(opening.places["since"].min(initial=0), opening.places["started_at"].min(initial=0))
     timetable = Timetable(state.as_of.timestamp(), first, scenario.horizon, state.timezone)
@@ -144,9 +151,9 @@ def _likely_profiles(order: Order, model: Model, profiler: Profiler) -> dict[Pro
     return likely
 
 
-def _opening(
+def _initial_state(
     scenario: Scenario, model: Model, flat: FlatModel, profiler: Profiler, likely: dict[Profile, float]
-) -> t.Opening:
+) -> t.InitialState:
     state, watch = scenario.state, set(scenario.watch)
     orders = np.zeros(len(state.orders), t.ORDER)
     visits = np.zeros((len(orders), len(flat.nodes)), int)
@@ -163,7 +170,7 @@ def _opening(
     unplaced = np.array([not entry.positions for entry in state.orders], bool)
     upcoming = np.flatnonzero(unplaced & (orders["released_at"] > 0))
     shares_so_far = accumulate(likely.get(profile, 0) for profile in flat.profiles)
-    return t.Opening(
+    return t.InitialState(
         orders,
         visits,
         *_places(scenario, model, flat),
@@ -214,7 +221,7 @@ def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Ro
 
 
 def _worker(position: Position, model: Model, busy: Counter[str | None]) -> str | None:
-    """Work that a stranger to the task has begun counts as the least busy of its own agents'."""
+    """Work begun by an agent whom the task does not list counts for the least busy one whom it does."""
     task = model.node[position.node]
     if not isinstance(task, Task) or position.agent in task.agents:
         return position.agent

@@ -1,6 +1,9 @@
 """A simulation as flat arrays: what both engines read, and what they write.
 
 Times are seconds after the state's instant. Names are indexes, and `NONE` stands for no name.
+
+A subject is anything whose duration or probability can be overridden: an agent at a task, a delay or an
+edge. Its cases are its overrides, the most specific first, and then its default.
 """
 
 from typing import NamedTuple
@@ -17,8 +20,8 @@ NODE = record(
     first_edge=int,
     edge_count=int,
     edges_in=int,
-    first_post=int,
-    post_count=int,
+    first_candidate=int,
+    candidate_count=int,
     subject=int,  # a delay's row of `first_case`
     calendar=int,
     milestone=int,  # the bit that beginning this task sets in an order's `passed`, or zero
@@ -26,12 +29,12 @@ NODE = record(
     reshuffled=bool,  # its work is handed out afresh when this phase begins
 )
 EDGE = record(target=int, subject=int)
-POST = record(agent=int, subject=int)
-"""One agent's part in one task."""
+CANDIDATE = record(agent=int, subject=int)
+"""An agent who may do a task, and the subject that holds its durations there."""
 AGENT = record(
     key=int, seats=int, calendar=int, work_calendar=int, speed=float, first_pool=int, pool_count=int
 )
-CASE = record(agent=int, after=int, min_visit=int, min_age=float, passed=int, law=int, value=float)
+CASE = record(agent=int, after=int, min_visit=int, min_age=float, passed=int, distribution=int, value=float)
 """One override, with its mean duration or probability. A subject's last case always holds."""
 PROFILE = record(segment_rank=float, cumulative_share=float)
 """A combination of class, segment and customer that the model tells apart."""
@@ -47,7 +50,7 @@ PHASE = record(
     per_remaining=float,
     per_segment=float,
     per_release=float,
-    # Arrivals: their rate, their weekly profile, four laws and the profit factors.
+    # Arrivals: their rate, their weekly profile, four distributions and the profit factors.
     demand=float,
     demand_calendar=int,
     interarrival=int,
@@ -71,12 +74,12 @@ class Tables(NamedTuple):
     agents: Rows
     profiles: Rows
     edges: Rows
-    posts: Rows
+    candidates: Rows
     pools: Ints  # the tasks whose common queue an agent serves under `first_free`
-    first_case: Ints  # by subject (a post, a delay or an edge) and profile
+    first_case: Ints  # by subject (a candidate, a delay or an edge) and profile
     affinity: Ints  # by subject and profile: 2 designated for it, 1 designated for none, 0 for others
     cases: Rows
-    laws: Rows
+    distributions: Rows
     values: Floats
     spans: Rows
     bounds: Ints
@@ -100,8 +103,8 @@ PLACE = record(order=int, first_option=int, since=float, after=int, agent=int, s
 OPTION = record(node=int, cumulative_chance=float)
 
 
-class Opening(NamedTuple):
-    """How every replication begins and when it ends."""
+class InitialState(NamedTuple):
+    """The state from which every replication starts, its seed, and when it ends."""
 
     orders: Rows
     visits: Ints  # by known order and node

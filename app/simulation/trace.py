@@ -1,4 +1,4 @@
-"""Everything that happened in one replication, and the same as an event log."""
+"""The trace of one replication, and its conversion to an event log."""
 
 from dataclasses import dataclass
 from math import inf
@@ -15,7 +15,10 @@ from app.simulation.tables import DONE, UNFINISHED
 
 @dataclass(frozen=True)
 class Trace:
-    """`stays` and `exits` are in no particular order. Orders still open at the end exit as `UNFINISHED`."""
+    """One replication in full: each stay of an order at a node, each order's exit, and the totals.
+
+    `stays` and `exits` are in no particular order. Orders still open at the end exit as `UNFINISHED`.
+    """
 
     setup: Setup
     stays: Rows

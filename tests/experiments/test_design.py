@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from app.experiments.choice import chances_least, deciding_points
-from app.experiments.design import DesignPlan, Experiment, on_one_core
+from app.experiments.choice import most_informative_points, probability_cheapest
+from app.experiments.design import DesignPlan, Experiment, single_threaded_blas
 from app.experiments.space import DesignSpace, Factor
 from app.experiments.study import Surfaces, r_squared
 from app.experiments.surrogate import Response, Surrogate
@@ -15,7 +15,7 @@ HEIGHT = Response("height", 0)
 
 @pytest.fixture(autouse=True)
 def one_core():
-    with on_one_core():
+    with single_threaded_blas():
         yield
 
 
@@ -86,10 +86,10 @@ def test_a_tiny_space_and_a_flat_response_do_no_harm(rule, levels):
 def test_a_choice_is_settled_where_the_rivals_are_in_doubt():
     costs = np.zeros((1000, 3, 2)) + np.array([10, 10.1, 50])[:, None]
     costs += np.random.default_rng(0).normal(size=costs.shape) * [[0.1, 0], [0, 2], [5, 5]]
-    assert deciding_points(costs, 2) == [3, 0]
-    assert chances_least(costs.mean(axis=2)) == pytest.approx([0.54, 0.46, 0], abs=0.05)  # Φ(0.1 / 1)
-    assert deciding_points(costs[:, ::2], 2) == [0]  # the leader is clear, but not yet simulated
-    assert deciding_points(costs[:, ::2] * [[0], [1]], 2) == []
+    assert most_informative_points(costs, 2) == [3, 0]
+    assert probability_cheapest(costs.mean(axis=2)) == pytest.approx([0.54, 0.46, 0], abs=0.05)  # Φ(0.1 / 1)
+    assert most_informative_points(costs[:, ::2], 2) == [0]  # the leader is clear, but not yet simulated
+    assert most_informative_points(costs[:, ::2] * [[0], [1]], 2) == []
 
 
 def test_the_example_of_the_guide_runs():

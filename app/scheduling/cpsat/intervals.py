@@ -36,7 +36,7 @@ class Intervals:
     def __init__(self, base: Solution, *, hinted: bool) -> None:
         self.model = CpModel()
         self._base, self._hinted = base, hinted
-        self._problem, self._shop, self._grain = base.problem, base.problem.shop, base.problem.grain
+        self._problem, self._data, self._grain = base.problem, base.problem.shop, base.problem.grain
         self._timings = cache(partial(timings, base.problem))
         self._steps: dict[int, _Step] = {}
         self._busy: dict[int, list[Any]] = defaultdict(list)
@@ -46,7 +46,7 @@ class Intervals:
         self._latest = 0
 
     def add_order(self, order: int, latest: float = inf) -> None:
-        row, steps = self._shop.orders[order], self._problem.steps_of(order)
+        row, steps = self._data.orders[order], self._problem.steps_of(order)
         deadline = int(max(min(row["deadline"], latest), 0) // self._grain)
         self._latest = max(self._latest, deadline)
         served = self._flag(self._base.done_at[order] < inf)
@@ -82,7 +82,7 @@ class Intervals:
         return int(min(seconds, self._problem.horizon + self._grain) // self._grain)
 
     def _add_step(self, index: int, served: Any, deadline: int) -> _Step:
-        row, base = self._shop.steps[index], self._base
+        row, base = self._data.steps[index], self._base
         soonest, soonest_end = (min(self._units(times[index]), deadline) for times in self._problem.earliest)
         was_start, was_end = self._units(base.starts[index]), self._units(base.ends[index])
         if base.modes[index] not in (NONE, row["running"]):  # a delay too is taken to start in its hours
@@ -103,7 +103,7 @@ class Intervals:
     def _ways(self, step: int, soonest: int, deadline: int) -> Iterator[tuple[int, int, Domain]]:
         """Each mode, with a length and the starts that give it."""
         for mode in self._problem.modes_of(step):
-            if mode == self._shop.steps["running"][step]:
+            if mode == self._data.steps["running"][step]:
                 yield mode, self._units(self._problem.end_of(mode, 0)), Domain(0, 0)
                 continue
             for length, starts in self._timings(mode).items():
@@ -112,13 +112,13 @@ class Intervals:
                     yield mode, length, in_time
 
     def _occupy(self, mode: int, interval: Any) -> None:
-        agent, _, work, _ = self._shop.modes[mode].item()
+        agent, _, work, _ = self._data.modes[mode].item()
         if agent != NONE and work > 0:
             self._busy[agent].append(interval)
 
     def _step_is_done_once(self, index: int, step: _Step, afresh: list[Any], served: Any) -> None:
         """Only work under way can go on for an order that is given up."""
-        row = self._shop.steps[index]
+        row = self._data.steps[index]
         if row["running"] == NONE:
             self.model.add_exactly_one([*afresh, ~served])
             return
@@ -133,7 +133,7 @@ class Intervals:
             self.model.add(self._steps[step].start >= self._steps[earlier].end).only_enforce_if(served)
 
     def _order_earns_by_its_curve(self, order: int, served: Any, deadline: int) -> None:
-        row, steps = self._shop.orders[order], self._problem.steps_of(order)
+        row, steps = self._data.orders[order], self._problem.steps_of(order)
         soonest = self._units(self._problem.earliest[1][steps].max(initial=row["ready_at"]))
         was = self._units(self._base.done_at[order]) if self._base.done_at[order] < inf else NONE
         pieces, done = [], []
@@ -149,7 +149,7 @@ class Intervals:
             done.append(first * piece + beyond)
         self._constant += row["forfeit"]
         self.model.add_exactly_one([*pieces, ~served])
-        ends = [self._steps[step].end for step in steps if self._shop.steps["last"][step]]
+        ends = [self._steps[step].end for step in steps if self._data.steps["last"][step]]
         finish = self._number(0, deadline, min(soonest, deadline) if was == NONE else was)
         self.model.add(finish == sum(done)).only_enforce_if(served)
         if self._problem.sooner_is_better:
@@ -160,9 +160,9 @@ class Intervals:
 
     def _finish_is_exact(self, order: int, finish: Any, served: Any) -> None:
         """Where waiting pays, an order must not be priced later than its last step ends."""
-        lasts = [step for step in self._problem.steps_of(order) if self._shop.steps["last"][step]]
+        lasts = [step for step in self._problem.steps_of(order) if self._data.steps["last"][step]]
         ends = [(self._steps[step].end, self._base.ends[step]) for step in lasts]
-        ready_at, equal = self._shop.orders["ready_at"][order], []
+        ready_at, equal = self._data.orders["ready_at"][order], []
         for end, was in ends or [(self._units(ready_at), ready_at)]:
             equal.append(self._flag(was == self._base.done_at[order]))
             self.model.add(finish >= end).only_enforce_if(served)
@@ -170,7 +170,7 @@ class Intervals:
         self.model.add_bool_or([*equal, ~served])
 
     def _straight_pieces(self, order: int, soonest: int, deadline: int) -> Iterator[tuple[int, int]]:
-        row = self._shop.orders[order]
+        row = self._data.orders[order]
         corners = [self._units(row[date]) + 1 for date in ("earliest_at", "due_at")]
         cuts = sorted(
             {soonest, deadline + 1, *(corner for corner in corners if soonest < corner <= deadline)}
@@ -186,9 +186,9 @@ class Intervals:
         fixed[list(self._steps)] = False
         agents = np.where(fixed, base.agents, NONE)
         for agent, intervals in self._busy.items():
-            first, count = self._shop.agents[agent].item()
+            first, count = self._data.agents[agent].item()
             taken = [(base.starts[step], base.ends[step]) for step in np.flatnonzero(agents == agent)]
-            for opens_at, closes_at in self._shop.seats[first : first + count].tolist():
+            for opens_at, closes_at in self._data.seats[first : first + count].tolist():
                 taken += [(0, opens_at), (closes_at, inf)]
             for start, end in ((self._units(start), self._units(end)) for start, end in taken):
                 if start < min(end, beyond):
@@ -199,9 +199,9 @@ class Intervals:
                 self.model.add_cumulative(intervals, [1] * len(intervals), count)
 
     def _preemptions_are_limited(self) -> None:
-        shop, base = self._shop, self._base
-        others = [step for step in shop.under_way if step not in self._steps]
-        elsewhere = int((base.modes[others] != shop.steps["running"][others]).sum())
-        self.model.add(len(self._carried_on) - sum(self._carried_on) + elsewhere <= shop.most_preemptions)
-        self._terms += [(carried_on, shop.preemption_penalty) for carried_on in self._carried_on]
-        self._constant -= shop.preemption_penalty * len(self._carried_on)
+        data, base = self._data, self._base
+        others = [step for step in data.under_way if step not in self._steps]
+        elsewhere = int((base.modes[others] != data.steps["running"][others]).sum())
+        self.model.add(len(self._carried_on) - sum(self._carried_on) + elsewhere <= data.most_preemptions)
+        self._terms += [(carried_on, data.preemption_penalty) for carried_on in self._carried_on]
+        self._constant -= data.preemption_penalty * len(self._carried_on)

@@ -10,10 +10,10 @@ from ortools.sat.python import cp_model
 from app.core.errors import InvalidInput
 from app.scheduling.budget import Budget
 from app.scheduling.cpsat.intervals import Intervals
-from app.scheduling.native import supervised
 from app.scheduling.problem import Problem
 from app.scheduling.search import tightened
 from app.scheduling.solution import Outcome, Solution
+from app.scheduling.watchdog import supervised
 from app.simulation.montecarlo import available_threads
 
 _LARGEST = 100_000
@@ -24,7 +24,7 @@ _NEIGHBOURHOOD_SECONDS = 0.3
 def solve_cpsat(
     problem: Problem, budget: Budget, seed: int = 0, hint: Solution | None = None
 ) -> Outcome | None:
-    """None if no plan was found in time."""
+    """Solves the whole problem with CP-SAT, from `hint` if given. None if no plan was found in time."""
     if problem.size > _LARGEST:
         raise InvalidInput(
             f"cpsat can take {_LARGEST:,} pairs of a task and an agent, and these orders have "
@@ -38,15 +38,18 @@ def solve_cpsat(
 
 
 def improve_neighbourhoods(best: Solution, budget: Budget, seed: int = 0) -> Solution:
-    """Plans a few orders afresh that are done at about the same time, while all others stay as they are."""
+    """Large neighbourhood search from `best`. Returns the best solution found within the budget.
+
+    Each round solves again a few orders that finish at about the same time, with all others fixed.
+    """
     problem, random, size = best.problem, np.random.default_rng(seed), 4.0
     orders = problem.shop.orders
     seconds = max(_NEIGHBOURHOOD_SECONDS, min(budget.left() / 30, 10 * _NEIGHBOURHOOD_SECONDS))
     for _ in takewhile(lambda _: budget.left(), islice(count(), budget.iterations)):
         times = np.minimum(best.done_at, np.minimum(orders["due_at"], orders["deadline"]))
-        in_turn = np.argsort(times, kind="stable")
-        first = random.integers(max(len(in_turn) - int(size), 0) + 1)
-        nearby = in_turn[first : first + 2 * int(size)]
+        by_order = np.argsort(times, kind="stable")
+        first = random.integers(max(len(by_order) - int(size), 0) + 1)
+        nearby = by_order[first : first + 2 * int(size)]
         chosen = random.choice(nearby, min(int(size), len(nearby)), replace=False)
         latest = 2 * max(
             times[chosen].max(), best.done_at[chosen].max(where=best.done_at[chosen] < inf, initial=0)

@@ -1,4 +1,4 @@
-"""Calendars as CP-SAT can take them.
+"""Encodes working calendars for CP-SAT, as the allowed starts for each elapsed duration.
 
 Work pauses between shifts, so the time from its start to its end depends on the start. But it takes few
 values (the work alone, with a night, with a weekend), and each becomes an interval of fixed length.
@@ -15,11 +15,11 @@ from app.scheduling.problem import Problem
 
 def timings(problem: Problem, mode: int) -> dict[int, Domain]:
     """By length, the starts that give it. Both are in units of the problem's grain."""
-    shop, grain = problem.shop, problem.grain
-    _, calendar, work, _ = shop.modes[mode].item()
+    data, grain = problem.shop, problem.grain
+    _, calendar, work, _ = data.modes[mode].item()
     if calendar == ALWAYS or work == 0:
         return {int(work // grain): Domain(0, int(problem.horizon // grain))}
-    spans = shop.spans[shop.bounds[calendar] : shop.bounds[calendar + 1]]
+    spans = data.spans[data.bounds[calendar] : data.bounds[calendar + 1]]
     if not len(spans):
         return {}
     # On the clock of working time, the length changes where the start or the end enters a shift.

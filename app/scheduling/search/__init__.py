@@ -1,4 +1,4 @@
-"""A compiled anytime search: the best dispatch rule, improved by annealing."""
+"""A compiled anytime search: the best dispatch rule's plan, improved by simulated annealing."""
 
 from app.scheduling.search.rounds import Risk, best_dispatch, search, tightened
 

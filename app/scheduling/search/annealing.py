@@ -1,19 +1,19 @@
-"""Simulated annealing over recipes."""
+"""Simulated annealing over encoded schedules: the neighbourhood moves and the Metropolis step."""
 
 from math import inf, log
 
 from app.core.compilation import NONE, Ints, Row, Rows, compiled, inline, record
 from app.core.random_numbers import uniform
-from app.scheduling.problem import Shop
-from app.scheduling.search.layout import Board, Recipe, lay_out
+from app.scheduling.problem import ProblemData
+from app.scheduling.search.decoding import Encoding, Gantt, decode
 
-WALK = record(
+CHAIN = record(
     key=int,
     draws=int,
-    appeal=float,
+    score=float,
     best_worth=float,
-    best_appeal=float,
-    setback=float,  # the running median of what a change for the worse loses
+    best_score=float,
+    median_loss=float,  # the running median of what a worsening move loses
     negligible=float,
     fine_share=float,  # of the moves, those that change one step and not a whole order
 )
@@ -21,35 +21,42 @@ WALK = record(
 
 @compiled
 def anneal(
-    shop: Shop,
-    board: Board,
-    current: Recipe,
-    trial: Recipe,
-    best: Recipe,
-    walks: Rows,
+    data: ProblemData,
+    gantt: Gantt,
+    current: Encoding,
+    trial: Encoding,
+    best: Encoding,
+    chains: Rows,
     iterations: int,
     heat: float,
 ) -> None:
-    """The temperature is `heat` times the usual setback, so it suits any currency and any size of problem."""
-    walk = walks[0]
+    """Tries `iterations` moves from `current`, and updates `current`, `best` and `chains[0]` in place.
+
+    The temperature is `heat` times the median loss, so it suits any currency and any size of problem.
+    """
+    chain = chains[0]
     for _ in range(iterations):
         _copy(current, trial)
-        _vary(shop, trial, walk)
-        worth, appeal = lay_out(shop, trial, board)
-        loss = walk.appeal - appeal
-        if walk.negligible < loss < inf:
-            walk.setback = walk.setback * (1.02 if loss > walk.setback else 0.98) if walk.setback else loss
-        if loss <= -heat * walk.setback * log(_chance(walk)):
-            walk.appeal = appeal
+        _random_move(data, trial, chain)
+        worth, score = decode(data, trial, gantt)
+        loss = chain.score - score
+        if chain.negligible < loss < inf:
+            chain.median_loss = (
+                chain.median_loss * (1.02 if loss > chain.median_loss else 0.98)
+                if chain.median_loss
+                else loss
+            )
+        if loss <= -heat * chain.median_loss * log(_random_number(chain)):
+            chain.score = score
             _copy(trial, current)
-        gain = worth - walk.best_worth
-        if gain > walk.negligible or (gain >= 0 and appeal > walk.best_appeal):
-            walk.best_worth, walk.best_appeal = worth, appeal
+        gain = worth - chain.best_worth
+        if gain > chain.negligible or (gain >= 0 and score > chain.best_score):
+            chain.best_worth, chain.best_score = worth, score
             _copy(trial, best)
 
 
 @inline
-def _copy(source: Recipe, target: Recipe) -> None:
+def _copy(source: Encoding, target: Encoding) -> None:
     for index in range(len(source.sequence)):
         target.sequence[index] = source.sequence[index]
     for index in range(len(source.modes)):
@@ -59,81 +66,81 @@ def _copy(source: Recipe, target: Recipe) -> None:
 
 
 @inline
-def _chance(walk: Row) -> float:
-    walk.draws += 1
-    return uniform(walk.key, walk.draws)
+def _random_number(chain: Row) -> float:
+    chain.draws += 1
+    return uniform(chain.key, chain.draws)
 
 
 @inline
-def _below(walk: Row, limit: int) -> int:
-    return int(_chance(walk) * limit)
+def _below(chain: Row, limit: int) -> int:
+    return int(_random_number(chain) * limit)
 
 
 @inline
-def _near(walk: Row, place: int, least: int, size: int) -> int:
+def _near(chain: Row, place: int, least: int, size: int) -> int:
     """Another place, as likely within ten as between ten and a hundred away."""
-    distance = int(least * (size / least) ** _chance(walk))
-    other = place + distance if _chance(walk) < 0.5 else place - distance
-    return other if 0 <= other < size else _below(walk, size)
+    distance = int(least * (size / least) ** _random_number(chain))
+    other = place + distance if _random_number(chain) < 0.5 else place - distance
+    return other if 0 <= other < size else _below(chain, size)
 
 
 @inline
-def _vary(shop: Shop, recipe: Recipe, walk: Row) -> None:
-    sequence = recipe.sequence
-    place, kind = _below(walk, len(sequence)), _chance(walk)
+def _random_move(data: ProblemData, encoding: Encoding, chain: Row) -> None:
+    sequence = encoding.sequence
+    place, kind = _below(chain, len(sequence)), _random_number(chain)
     index = sequence[place]
-    order = shop.steps[index].order
-    if _chance(walk) < walk.fine_share:
+    order = data.steps[index].order
+    if _random_number(chain) < chain.fine_share:
         if kind < 0.3:
-            _change_mode(shop, recipe, walk, index)
+            _change_mode(data, encoding, chain, index)
         if kind > 0.15:
-            _shift_step(shop, sequence, place, _near(walk, place, 2, len(sequence)))
-    elif kind < 0.06 and len(shop.under_way):
-        index = shop.under_way[_below(walk, len(shop.under_way))]
-        running = shop.steps[index].running
-        recipe.modes[index] = NONE if recipe.modes[index] == running else running
+            _shift_step(data, sequence, place, _near(chain, place, 2, len(sequence)))
+    elif kind < 0.06 and len(data.under_way):
+        index = data.under_way[_below(chain, len(data.under_way))]
+        running = data.steps[index].running
+        encoding.modes[index] = NONE if encoding.modes[index] == running else running
     elif kind < 0.12:
-        recipe.given_up[order] = 1 - recipe.given_up[order]
+        encoding.given_up[order] = 1 - encoding.given_up[order]
     else:
-        other = shop.steps[sequence[_near(walk, place, shop.orders[order].step_count, len(sequence))]].order
-        here, there = _first_place(shop, sequence, order), _first_place(shop, sequence, other)
-        _move_order(shop, recipe, order, there)
+        other = data.steps[sequence[_near(chain, place, data.orders[order].step_count, len(sequence))]].order
+        here, there = _first_place(data, sequence, order), _first_place(data, sequence, other)
+        _move_order(data, encoding, order, there)
         if kind < 0.45:
-            _move_order(shop, recipe, other, here)
+            _move_order(data, encoding, other, here)
         elif kind < 0.5:
-            recipe.given_up[other] = 1
+            encoding.given_up[other] = 1
 
 
 @inline
-def _change_mode(shop: Shop, recipe: Recipe, walk: Row, index: int) -> None:
-    step = shop.steps[index]
-    choice = int(_chance(walk) ** 1.5 * (step.mode_count + 1))  # the quicker modes more often
-    recipe.modes[index] = step.first_mode + choice if choice < step.mode_count else NONE
+def _change_mode(data: ProblemData, encoding: Encoding, chain: Row, index: int) -> None:
+    step = data.steps[index]
+    choice = int(_random_number(chain) ** 1.5 * (step.mode_count + 1))  # the quicker modes more often
+    encoding.modes[index] = step.first_mode + choice if choice < step.mode_count else NONE
 
 
 @inline
-def _waits_for(shop: Shop, later: int, earlier: int) -> bool:
-    step = shop.steps[later]
+def _waits_for(data: ProblemData, later: int, earlier: int) -> bool:
+    step = data.steps[later]
     found = False
-    for link in range(step.first_before, step.first_before + step.before_count):
-        found |= shop.befores[link] == earlier
+    for link in range(step.first_predecessor, step.first_predecessor + step.predecessor_count):
+        found |= data.predecessors[link] == earlier
     return found
 
 
 @inline
-def _shift_step(shop: Shop, sequence: Ints, place: int, target: int) -> None:
+def _shift_step(data: ProblemData, sequence: Ints, place: int, target: int) -> None:
     """Moves a step towards a place. Where it meets a step that it may not pass, that one moves on instead."""
     way = 1 if target > place else -1
     while place != target:
         moving, met = sequence[place], sequence[place + way]
-        if not (_waits_for(shop, met, moving) if way > 0 else _waits_for(shop, moving, met)):
+        if not (_waits_for(data, met, moving) if way > 0 else _waits_for(data, moving, met)):
             sequence[place], sequence[place + way] = met, moving
         place += way
 
 
 @inline
-def _first_place(shop: Shop, sequence: Ints, order: int) -> int:
-    first, count = shop.orders[order].first_step, shop.orders[order].step_count
+def _first_place(data: ProblemData, sequence: Ints, order: int) -> int:
+    first, count = data.orders[order].first_step, data.orders[order].step_count
     place = 0
     while not first <= sequence[place] < first + count:
         place += 1
@@ -141,9 +148,9 @@ def _first_place(shop: Shop, sequence: Ints, order: int) -> int:
 
 
 @inline
-def _move_order(shop: Shop, recipe: Recipe, order: int, target: int) -> None:
+def _move_order(data: ProblemData, encoding: Encoding, order: int, target: int) -> None:
     """Gathers an order's steps at one place, and leaves them to whoever would finish first."""
-    sequence, first, count = recipe.sequence, shop.orders[order].first_step, shop.orders[order].step_count
+    sequence, first, count = encoding.sequence, data.orders[order].first_step, data.orders[order].step_count
     kept = 0
     for index in sequence:
         if not first <= index < first + count:
@@ -154,6 +161,6 @@ def _move_order(shop: Shop, recipe: Recipe, order: int, target: int) -> None:
         sequence[place + count] = sequence[place]
     for index in range(first, first + count):
         sequence[target + index - first] = index
-        if recipe.modes[index] != shop.steps[index].running:
-            recipe.modes[index] = NONE
-    recipe.given_up[order] = 0
+        if encoding.modes[index] != data.steps[index].running:
+            encoding.modes[index] = NONE
+    encoding.given_up[order] = 0

@@ -37,9 +37,9 @@ def time_step_for(problem: Problem, wanted: float | None) -> int:
 
 def _coefficients(problem: Problem, time_step: float) -> float:
     """An estimate: each start is in the balances on both sides, and in every slot that its work covers."""
-    shop, steps = problem.shop, problem.shop.steps
-    slots = np.maximum(shop.orders["deadline"][steps["order"]] - problem.earliest[1], 0) / time_step + 1
-    covered = np.where(shop.modes["agent"] == NONE, 0, np.ceil(shop.modes["work"] / time_step))
+    data, steps = problem.shop, problem.shop.steps
+    slots = np.maximum(data.orders["deadline"][steps["order"]] - problem.earliest[1], 0) / time_step + 1
+    covered = np.where(data.modes["agent"] == NONE, 0, np.ceil(data.modes["work"] / time_step))
     so_far = np.concatenate([[0], np.cumsum(covered + 3)])
     each_slot = so_far[steps["first_mode"] + steps["mode_count"]] - so_far[steps["first_mode"]]
-    return float(slots @ (each_slot + 2 * steps["before_count"] + 4 * steps["last"]))
+    return float(slots @ (each_slot + 2 * steps["predecessor_count"] + 4 * steps["last"]))

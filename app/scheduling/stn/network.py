@@ -26,7 +26,7 @@ class _Starts(NamedTuple):
 
 class Network:
     def __init__(self, problem: Problem, time_step: int) -> None:
-        self._problem, self._shop, self._time_step = problem, problem.shop, time_step
+        self._problem, self._data, self._time_step = problem, problem.shop, time_step
         self._matrix = _Matrix()
         self._starts: list[_Starts] = []
         self._deliveries: list[Ints] = []
@@ -34,7 +34,7 @@ class Network:
         self._beyond = int(problem.horizon // time_step) + 1
 
     def add_order(self, order: int) -> None:
-        row, steps = self._shop.orders[order], self._problem.steps_of(order)
+        row, steps = self._data.orders[order], self._problem.steps_of(order)
         released, deadline = self._point_after(row["ready_at"]), int(row["deadline"] // self._time_step)
         for step in steps:
             earlier = [self._starts[before] for before in self._problem.before(step)]
@@ -42,7 +42,7 @@ class Network:
             self._matrix.at_most(self._starts[step].columns, 1)
             for source in earlier:
                 self._state_is_balanced(source, self._starts[step])
-        lasts = [self._starts[step] for step in steps if self._shop.steps["last"][step]]
+        lasts = [self._starts[step] for step in steps if self._data.steps["last"][step]]
         delivery = self._add_delivery(order, np.arange(self._soonest(released, lasts), deadline + 1))
         for source in lasts:
             self._state_is_balanced(source, delivery)
@@ -50,14 +50,14 @@ class Network:
     def close(self) -> dict[str, Any]:
         """The MIP, as `scip` reads it."""
         self._agents_do_one_thing_at_a_time()
-        shop, under_way = self._shop, len(self._carried_on)
-        self._matrix.at_least(np.array(self._carried_on, int), under_way - shop.most_preemptions)
-        constant = float(shop.orders["forfeit"].sum()) - shop.preemption_penalty * under_way
+        data, under_way = self._data, len(self._carried_on)
+        self._matrix.at_least(np.array(self._carried_on, int), under_way - data.most_preemptions)
+        constant = float(data.orders["forfeit"].sum()) - data.preemption_penalty * under_way
         return {**self._matrix.arrays(), "constant": constant}
 
     def solution(self, values: Floats) -> Solution:
         """Work that the model starts on an order that it never delivers is left out."""
-        steps, chosen = self._shop.steps, values > 0.5
+        steps, chosen = self._data.steps, values > 0.5
         delivered = [chosen[columns].any() for columns in self._deliveries]
         modes, starts = np.full(len(steps), NONE), np.zeros(len(steps))
         for step, options in enumerate(self._starts):
@@ -79,7 +79,7 @@ class Network:
         return max([released, *(int(starts.ends.min(initial=self._beyond)) for starts in earlier)])
 
     def _add_starts(self, step: int, soonest: int, deadline: int) -> _Starts:
-        row, points = self._shop.steps[step], np.arange(soonest, deadline + 1)
+        row, points = self._data.steps[step], np.arange(soonest, deadline + 1)
         options = [np.empty((4, 0), int)]
         for mode in self._problem.modes_of(step):
             if mode == row["running"]:
@@ -96,13 +96,13 @@ class Network:
         return _Starts(*np.hstack(options))
 
     def _carry_on(self, mode: int, *, forced: bool) -> Ints:
-        (column,) = self._matrix.variables([self._shop.preemption_penalty], low=forced)
+        (column,) = self._matrix.variables([self._data.preemption_penalty], low=forced)
         self._carried_on.append(column)
         return np.array([[column], [0], [self._point_after(self._problem.end_of(mode, 0))], [mode]])
 
     def _add_delivery(self, order: int, points: Ints) -> _Starts:
         """Each point is priced by the profit curve, which needs none of the paper's disjunctions."""
-        rows = self._shop.orders[np.full(len(points), order)]
+        rows = self._data.orders[np.full(len(points), order)]
         columns = self._matrix.variables(price(rows, self._seconds(points))[1] - rows["forfeit"])
         self._matrix.at_most(columns, 1)
         self._deliveries.append(columns)
@@ -122,16 +122,16 @@ class Network:
         matrix.put(rows[arrives[arrives < len(points)]], source.columns[arrives < len(points)], -1)
 
     def _agents_do_one_thing_at_a_time(self) -> None:
-        shop, matrix = self._shop, self._matrix
+        data, matrix = self._data, self._matrix
         columns, begins, ends, modes = np.hstack([np.empty((4, 0), int), *map(np.array, self._starts)])
         opens, closes = (
-            np.ceil(shop.seats["opens_at"] / self._time_step),
-            np.floor(shop.seats["closes_at"] / self._time_step),
+            np.ceil(data.seats["opens_at"] / self._time_step),
+            np.floor(data.seats["closes_at"] / self._time_step),
         )
-        for step in shop.steps[shop.under_way]:  # it ends before its seat shuts, even if the grid cannot tell
+        for step in data.steps[data.under_way]:  # it ends before its seat shuts, even if the grid cannot tell
             ends[modes == step["running"]] = np.minimum(ends[modes == step["running"]], closes[step["seat"]])
-        agents = shop.modes["agent"][modes]
-        for agent, (first, count) in enumerate(shop.agents.tolist()):
+        agents = data.modes["agent"][modes]
+        for agent, (first, count) in enumerate(data.agents.tolist()):
             mine, seats = np.flatnonzero(agents == agent), slice(first, first + count)
             # Work can only pile up where some begins, and room only shrinks where a seat shuts.
             points = np.union1d(begins[mine], closes[seats][closes[seats] < inf])

@@ -1,7 +1,7 @@
 """Solves a pickled MIP from standard input, in a process of its own.
 
-SCIP can be deaf for many seconds while it loads and presolves, and only a process can be stopped then.
-The file is run by its path and imports nothing of the project, so that it starts at once.
+SCIP can ignore an interrupt for many seconds while it loads and presolves, and only a process can be
+stopped then. The file is run by its path and imports nothing of the project, so that it starts at once.
 """
 
 import pickle

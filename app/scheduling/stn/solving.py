@@ -11,23 +11,26 @@ from typing import Any
 import numpy as np
 
 from app.scheduling.budget import Budget
-from app.scheduling.native import supervised
 from app.scheduling.problem import Problem
 from app.scheduling.search import tightened
 from app.scheduling.solution import Outcome
 from app.scheduling.stn.grid import time_step_for
 from app.scheduling.stn.network import Network
+from app.scheduling.watchdog import supervised
 
 
 def solve_stn(problem: Problem, budget: Budget, time_step: float | None = None) -> Outcome | None:
-    """None if no plan was found in time. The MIP's bound counts only where the grid rounds nothing."""
+    """Solves the problem as a time-indexed MIP, on a grid of `time_step` seconds.
+
+    None if no plan was found in time. The MIP's bound counts only where the grid rounds nothing.
+    """
     step = time_step_for(problem, time_step)
     network = Network(problem, step)
     for order in range(len(problem.orders)):
         if not budget.left():
             return None
         network.add_order(order)
-    answer = _ask_scip(network.close(), budget)
+    answer = _run_scip(network.close(), budget)
     if answer is None:
         return None
     values, bound = answer
@@ -38,7 +41,7 @@ def solve_stn(problem: Problem, budget: Budget, time_step: float | None = None) 
     return Outcome(solution, inf, (rounding,))
 
 
-def _ask_scip(mip: dict[str, Any], budget: Budget) -> Any:
+def _run_scip(mip: dict[str, Any], budget: Budget) -> Any:
     question = pickle.dumps((mip, time() + 0.98 * min(budget.left(), 1e6)))
     command = [sys.executable, "-P", str(Path(__file__).with_name("scip.py"))]
     scip = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)

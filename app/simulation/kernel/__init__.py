@@ -1,1 +1,1 @@
-"""The compiled engine. It follows the rules that `simulation.stepwise` states, on preallocated arrays."""
+"""The compiled discrete-event engine. It behaves like `simulation.simpy_engine`, on preallocated arrays."""

@@ -1,179 +1,186 @@
-"""The end of an instant: ready tokens join queues, and agents take or swap work."""
+"""Dispatching, at the end of each instant: ready tokens join queues, and agents start or preempt work."""
 
 from math import inf
 
 from app.core.compilation import NONE, inline
 from app.process.timetable import shift_at
 from app.simulation import rules
-from app.simulation.kernel.event_heap import set_alarm
+from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.queues import came_first, goes_before, join_queue, take_head
-from app.simulation.kernel.work import call, interrupt, rank, start_work
+from app.simulation.kernel.work import interrupt, notify, rank, start_work
 from app.simulation.kernel.workspace import QUEUED, Workspace, visit_of
 from app.simulation.tables import FIRST_FREE, PREEMPTED, Tables
 
 
 @inline
-def dispatch(tables: Tables, floor: Workspace) -> None:
-    run, ready = floor.run[0], len(floor.queues) - 1
-    while floor.queues[ready].head != NONE:
-        _enqueue(tables, floor, take_head(floor, ready))
+def dispatch(tables: Tables, workspace: Workspace) -> None:
+    run, ready = workspace.run[0], len(workspace.queues) - 1
+    while workspace.queues[ready].head != NONE:
+        _enqueue(tables, workspace, take_head(workspace, ready))
     offered = 0
-    while run.called or offered < run.pooled:
-        if run.called:
-            run.called -= 1
-            agent = floor.called[run.called]
-            floor.desks[agent].called = False
-            _serve(tables, floor, agent)
-        elif not _find_volunteer(tables, floor, floor.pooled[offered]):
+    while run.notified or offered < run.pooled:
+        if run.notified:
+            run.notified -= 1
+            agent = workspace.notified[run.notified]
+            workspace.agent_states[agent].notified = False
+            _serve(tables, workspace, agent)
+        elif not _find_free_agent(tables, workspace, workspace.pooled[offered]):
             offered += 1
     run.pooled = 0
 
 
 @inline
-def _enqueue(tables: Tables, floor: Workspace, index: int) -> None:
-    token, run = floor.tokens[index], floor.run[0]
-    post = _choose_post(tables, floor, index)
-    first_post = tables.nodes[token.node].first_post
-    rank(tables, floor, index, tables.posts[max(post, first_post)].subject)
-    if post == NONE:
-        token.agent, queue = NONE, len(floor.desks) + token.node
-        floor.pooled[run.pooled] = index
+def _enqueue(tables: Tables, workspace: Workspace, index: int) -> None:
+    token, run = workspace.tokens[index], workspace.run[0]
+    candidate = _choose_candidate(tables, workspace, index)
+    first_candidate = tables.nodes[token.node].first_candidate
+    rank(tables, workspace, index, tables.candidates[max(candidate, first_candidate)].subject)
+    if candidate == NONE:
+        token.agent, queue = NONE, len(workspace.agent_states) + token.node
+        workspace.pooled[run.pooled] = index
         run.pooled += 1
     else:
-        token.agent = queue = tables.posts[post].agent
-        call(floor, queue)
+        token.agent = queue = tables.candidates[candidate].agent
+        notify(workspace, queue)
     token.state = QUEUED
-    join_queue(floor, queue, index)
+    join_queue(workspace, queue, index)
 
 
 @inline
-def _choose_post(tables: Tables, floor: Workspace, index: int) -> int:
-    """The post whose agent gets the token, or `NONE` for the task's common queue."""
-    token = floor.tokens[index]
-    node, order = tables.nodes[token.node], floor.orders[token.order]
-    posts = range(node.first_post, node.first_post + node.post_count)
+def _choose_candidate(tables: Tables, workspace: Workspace, index: int) -> int:
+    """The candidate whose agent gets the token, or `NONE` for the task's common queue."""
+    token = workspace.tokens[index]
+    node, order = tables.nodes[token.node], workspace.orders[token.order]
+    candidates = range(node.first_candidate, node.first_candidate + node.candidate_count)
     wanted = rules.planned_agent(tables, order, token.node)
     if wanted == NONE:
         wanted = token.agent
     if wanted != NONE and tables.agents[wanted].seats > 0:
-        for post in posts:
-            if tables.posts[post].agent == wanted:
-                return post
+        for candidate in candidates:
+            if tables.candidates[candidate].agent == wanted:
+                return candidate
     if tables.phases[0].assignment == FIRST_FREE:
         return NONE
-    if node.post_count == 1:
-        return node.first_post
+    if node.candidate_count == 1:
+        return node.first_candidate
     best, lowest, visit = NONE, inf, visit_of(token)
-    for post in posts:
-        agent = tables.posts[post].agent
-        load, backlog = floor.desks[agent].busy + floor.queues[agent].length, _backlog(tables, floor, agent)
-        cost = rules.queue_cost(tables, tables.posts[post], order, visit, floor.run[0].now, load, backlog)
+    for candidate in candidates:
+        agent = tables.candidates[candidate].agent
+        load, backlog = (
+            workspace.agent_states[agent].busy + workspace.queues[agent].length,
+            _backlog(tables, workspace, agent),
+        )
+        cost = rules.queue_cost(
+            tables, tables.candidates[candidate], order, visit, workspace.run[0].now, load, backlog
+        )
         if best == NONE or cost < lowest:
-            best, lowest = post, cost
+            best, lowest = candidate, cost
         elif cost == lowest:
-            rival = rules.tie_break(tables, tables.posts[best].agent, order, visit)
-            best = post if rules.tie_break(tables, agent, order, visit) < rival else best
+            rival = rules.tie_break(tables, tables.candidates[best].agent, order, visit)
+            best = candidate if rules.tie_break(tables, agent, order, visit) < rival else best
     return best
 
 
 @inline
-def _backlog(tables: Tables, floor: Workspace, agent: int) -> int:
-    backlog, index = floor.queues[agent].backlog, floor.desks[agent].in_hand
+def _backlog(tables: Tables, workspace: Workspace, agent: int) -> int:
+    backlog, index = workspace.queues[agent].backlog, workspace.agent_states[agent].in_hand
     while index != NONE:
-        token = floor.tokens[index]
-        done = rules.work_done(tables, agent, token.started_at, floor.run[0].now)
+        token = workspace.tokens[index]
+        done = rules.work_done(tables, agent, token.started_at, workspace.run[0].now)
         backlog += rules.milliseconds(token.expected - done)
         index = token.sibling
     return backlog
 
 
 @inline
-def _on_shift(tables: Tables, floor: Workspace, agent: int) -> bool:
-    desk, now = floor.desks[agent], floor.run[0].now
-    if now >= desk.shift_end:
+def _on_shift(tables: Tables, workspace: Workspace, agent: int) -> bool:
+    agent_state, now = workspace.agent_states[agent], workspace.run[0].now
+    if now >= agent_state.shift_end:
         calendar = tables.agents[agent].calendar
-        desk.shift_start, desk.shift_end = shift_at(tables.spans, tables.bounds, calendar, now)
-    return now >= desk.shift_start
+        agent_state.shift_start, agent_state.shift_end = shift_at(tables.spans, tables.bounds, calendar, now)
+    return now >= agent_state.shift_start
 
 
 @inline
-def _wake_for_shift(floor: Workspace, agent: int) -> None:
-    desk = floor.desks[agent]
-    if desk.alarm_at != desk.shift_start:
-        desk.alarm_at = desk.shift_start
-        set_alarm(floor, desk.shift_start, -1 - agent, 0)
+def _wake_for_shift(workspace: Workspace, agent: int) -> None:
+    agent_state = workspace.agent_states[agent]
+    if agent_state.wake_at != agent_state.shift_start:
+        agent_state.wake_at = agent_state.shift_start
+        schedule_event(workspace, agent_state.shift_start, -1 - agent, 0)
 
 
 @inline
-def _next_in_line(tables: Tables, floor: Workspace, agent: int) -> int:
-    best, row = floor.queues[agent].head, tables.agents[agent]
+def _next_in_line(tables: Tables, workspace: Workspace, agent: int) -> int:
+    best, row = workspace.queues[agent].head, tables.agents[agent]
     for pool in range(row.first_pool, row.first_pool + row.pool_count):
-        head = floor.queues[len(floor.desks) + tables.pools[pool]].head
+        head = workspace.queues[len(workspace.agent_states) + tables.pools[pool]].head
         if head != NONE and (
-            best == NONE or goes_before(floor.orders, floor.tokens[head], floor.tokens[best])
+            best == NONE or goes_before(workspace.orders, workspace.tokens[head], workspace.tokens[best])
         ):
             best = head
     return best
 
 
 @inline
-def _serve(tables: Tables, floor: Workspace, agent: int) -> None:
+def _serve(tables: Tables, workspace: Workspace, agent: int) -> None:
     while True:
-        index = _next_in_line(tables, floor, agent)
+        index = _next_in_line(tables, workspace, agent)
         if index == NONE:
             return
-        if not _on_shift(tables, floor, agent):
-            _wake_for_shift(floor, agent)
+        if not _on_shift(tables, workspace, agent):
+            _wake_for_shift(workspace, agent)
             return
-        if floor.desks[agent].busy < tables.agents[agent].seats:
-            start_work(tables, floor, agent, take_head(floor, floor.tokens[index].queue))
-        elif not (tables.phases[0].interrupts and _preempt(tables, floor, agent)):
+        if workspace.agent_states[agent].busy < tables.agents[agent].seats:
+            start_work(tables, workspace, agent, take_head(workspace, workspace.tokens[index].queue))
+        elif not (tables.phases[0].interrupts and _preempt(tables, workspace, agent)):
             return
 
 
 @inline
-def _preempt(tables: Tables, floor: Workspace, agent: int) -> bool:
-    """Gives the seat of the least important work in hand to the head of the agent's own queue, if higher."""
-    tokens, head = floor.tokens, floor.queues[agent].head
+def _preempt(tables: Tables, workspace: Workspace, agent: int) -> bool:
+    """Preempts the agent's lowest-priority task for the head of its own queue, if that ranks higher."""
+    tokens, head = workspace.tokens, workspace.queues[agent].head
     if head == NONE:
         return False
-    victim, lowest, index = NONE, tokens[head].priority, floor.desks[agent].in_hand
+    victim, lowest, index = NONE, tokens[head].priority, workspace.agent_states[agent].in_hand
     while index != NONE:
         token = tokens[index]
         if tables.nodes[token.node].preemptible and token.priority < tokens[head].priority:
-            done = rules.work_done(tables, agent, token.started_at, floor.run[0].now)
+            done = rules.work_done(tables, agent, token.started_at, workspace.run[0].now)
             current = rules.priority_under_way(tables, token.priority, token.expected, done)
             tied = current == lowest and victim != NONE
-            if current < lowest or (tied and came_first(floor.orders, tokens[victim], token)):
+            if current < lowest or (tied and came_first(workspace.orders, tokens[victim], token)):
                 victim, lowest = index, current
         index = token.sibling
     if victim == NONE:
         return False
-    floor.totals[0].preemptions += 1
-    interrupt(tables, floor, victim, PREEMPTED)
-    start_work(tables, floor, agent, take_head(floor, agent))
-    rank(tables, floor, victim, rules.subject_for(tables, tokens[victim].node, agent))
+    workspace.totals[0].preemptions += 1
+    interrupt(tables, workspace, victim, PREEMPTED)
+    start_work(tables, workspace, agent, take_head(workspace, agent))
+    rank(tables, workspace, victim, rules.subject_for(tables, tokens[victim].node, agent))
     tokens[victim].state = QUEUED
-    join_queue(floor, agent, victim)
+    join_queue(workspace, agent, victim)
     return True
 
 
 @inline
-def _find_volunteer(tables: Tables, floor: Workspace, index: int) -> bool:
-    """Calls a free agent for a token in a common queue. If there is none, those off shift will come."""
-    token = floor.tokens[index]
+def _find_free_agent(tables: Tables, workspace: Workspace, index: int) -> bool:
+    """Notifies a free agent of a token in a common queue, or else wakes those off shift at its start."""
+    token = workspace.tokens[index]
     if token.state != QUEUED or token.agent != NONE:
         return False
     node = tables.nodes[token.node]
-    post = rules.first_asked(tables, floor.orders[token.order], visit_of(token))
-    for _ in range(node.post_count):
-        agent = tables.posts[node.first_post + post].agent
-        if floor.desks[agent].busy < tables.agents[agent].seats and _on_shift(tables, floor, agent):
-            call(floor, agent)
+    candidate = rules.first_asked(tables, workspace.orders[token.order], visit_of(token))
+    for _ in range(node.candidate_count):
+        agent = tables.candidates[node.first_candidate + candidate].agent
+        if workspace.agent_states[agent].busy < tables.agents[agent].seats and _on_shift(
+            tables, workspace, agent
+        ):
+            notify(workspace, agent)
             return True
-        post = post + 1 if post + 1 < node.post_count else 0
-    for post in range(node.first_post, node.first_post + node.post_count):
-        agent = tables.posts[post].agent
-        if floor.desks[agent].busy < tables.agents[agent].seats:
-            _wake_for_shift(floor, agent)
+        candidate = candidate + 1 if candidate + 1 < node.candidate_count else 0
+    for candidate in range(node.first_candidate, node.first_candidate + node.candidate_count):
+        agent = tables.candidates[candidate].agent
+        if workspace.agent_states[agent].busy < tables.agents[agent].seats:
+            _wake_for_shift(workspace, agent)
     return False

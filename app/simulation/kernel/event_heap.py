@@ -1,4 +1,4 @@
-"""Binary heaps of future events. An event that is called off stays, and is known by its stale stamp."""
+"""The future event list, as binary heaps. A cancelled event stays, and is known by its stale stamp."""
 
 from math import inf
 
@@ -34,34 +34,34 @@ def _pop(heap: Rows, last: int) -> tuple[int, int]:
 
 
 @inline
-def set_alarm(floor: Workspace, time: float, who: int, stamp: int) -> None:
-    run = floor.run[0]
-    run.alarms = _push(run, floor.alarms, run.alarms, time, who, stamp)
+def schedule_event(workspace: Workspace, time: float, who: int, stamp: int) -> None:
+    run = workspace.run[0]
+    run.events = _push(run, workspace.events, run.events, time, who, stamp)
 
 
 @inline
-def next_alarm_at(floor: Workspace) -> float:
-    return floor.alarms[0].time if floor.run[0].alarms else inf
+def next_event_at(workspace: Workspace) -> float:
+    return workspace.events[0].time if workspace.run[0].events else inf
 
 
 @inline
-def take_alarm(floor: Workspace) -> tuple[int, int]:
-    floor.run[0].alarms -= 1
-    return _pop(floor.alarms, floor.run[0].alarms)
+def pop_event(workspace: Workspace) -> tuple[int, int]:
+    workspace.run[0].events -= 1
+    return _pop(workspace.events, workspace.run[0].events)
 
 
 @inline
-def set_deadline(floor: Workspace, time: float, order: int, serial: int) -> None:
-    run = floor.run[0]
-    run.deadlines = _push(run, floor.deadlines, run.deadlines, time, order, serial)
+def schedule_deadline(workspace: Workspace, time: float, order: int, serial: int) -> None:
+    run = workspace.run[0]
+    run.deadlines = _push(run, workspace.deadlines, run.deadlines, time, order, serial)
 
 
 @inline
-def next_deadline_at(floor: Workspace) -> float:
-    return floor.deadlines[0].time if floor.run[0].deadlines else inf
+def next_deadline_at(workspace: Workspace) -> float:
+    return workspace.deadlines[0].time if workspace.run[0].deadlines else inf
 
 
 @inline
-def take_deadline(floor: Workspace) -> tuple[int, int]:
-    floor.run[0].deadlines -= 1
-    return _pop(floor.deadlines, floor.run[0].deadlines)
+def pop_deadline(workspace: Workspace) -> tuple[int, int]:
+    workspace.run[0].deadlines -= 1
+    return _pop(workspace.deadlines, workspace.run[0].deadlines)

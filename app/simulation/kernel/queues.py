@@ -28,11 +28,11 @@ def goes_before(orders: Rows, first: Row, second: Row) -> bool:
 
 
 @inline
-def _meld(floor: Workspace, one: int, other: int) -> int:
-    tokens = floor.tokens
+def _meld(workspace: Workspace, one: int, other: int) -> int:
+    tokens = workspace.tokens
     if one == NONE:
         return other
-    top, below = (one, other) if goes_before(floor.orders, tokens[one], tokens[other]) else (other, one)
+    top, below = (one, other) if goes_before(workspace.orders, tokens[one], tokens[other]) else (other, one)
     eldest = tokens[top].child
     if eldest != NONE:
         tokens[eldest].previous = below
@@ -41,47 +41,47 @@ def _meld(floor: Workspace, one: int, other: int) -> int:
 
 
 @inline
-def _meld_children(floor: Workspace, first: int) -> int:
+def _meld_children(workspace: Workspace, first: int) -> int:
     """Melds siblings in pairs from the left, then the pairs from the right."""
-    tokens, pairs = floor.tokens, NONE
+    tokens, pairs = workspace.tokens, NONE
     while first != NONE:
         pair, second = first, tokens[first].sibling
         first = NONE
         if second != NONE:
             first = tokens[second].sibling
-            pair = _meld(floor, pair, second)
+            pair = _meld(workspace, pair, second)
         tokens[pair].sibling, pairs = pairs, pair
     top = NONE
     while pairs != NONE:
         pair, pairs = pairs, tokens[pairs].sibling
-        top = _meld(floor, top, pair)
+        top = _meld(workspace, top, pair)
     return top
 
 
 @inline
-def join_queue(floor: Workspace, queue: int, index: int) -> None:
-    row, token = floor.queues[queue], floor.tokens[index]
+def join_queue(workspace: Workspace, queue: int, index: int) -> None:
+    row, token = workspace.queues[queue], workspace.tokens[index]
     token.queue, token.child = queue, NONE
-    row.head = _meld(floor, row.head, index)
+    row.head = _meld(workspace, row.head, index)
     row.length += 1
     row.backlog += milliseconds(token.expected)
 
 
 @inline
-def take_head(floor: Workspace, queue: int) -> int:
-    row = floor.queues[queue]
+def take_head(workspace: Workspace, queue: int) -> int:
+    row = workspace.queues[queue]
     index = row.head
-    row.head = _meld_children(floor, floor.tokens[index].child)
+    row.head = _meld_children(workspace, workspace.tokens[index].child)
     row.length -= 1
-    row.backlog -= milliseconds(floor.tokens[index].expected)
+    row.backlog -= milliseconds(workspace.tokens[index].expected)
     return index
 
 
 @inline
-def leave_queue(floor: Workspace, index: int) -> None:
+def leave_queue(workspace: Workspace, index: int) -> None:
     """Cuts the token out with all below it, puts it on top of the rest, and takes it from there."""
-    tokens, token = floor.tokens, floor.tokens[index]
-    row = floor.queues[token.queue]
+    tokens, token = workspace.tokens, workspace.tokens[index]
+    row = workspace.queues[token.queue]
     if row.head != index:
         if tokens[token.previous].child == index:
             tokens[token.previous].child = token.sibling
@@ -90,4 +90,4 @@ def leave_queue(floor: Workspace, index: int) -> None:
         if token.sibling != NONE:
             tokens[token.sibling].previous = token.previous
         tokens[row.head].sibling, token.child, row.head = token.child, row.head, index
-    take_head(floor, token.queue)
+    take_head(workspace, token.queue)

@@ -1,72 +1,72 @@
-"""An agent starts and stops work on a token."""
+"""Starts, stops and interrupts an agent's work on a token."""
 
 from math import inf
 
 from app.core.compilation import NONE, inline
 from app.simulation import rules
-from app.simulation.kernel.event_heap import set_alarm
+from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.queues import join_queue
 from app.simulation.kernel.workspace import READY, WORKED_ON, Workspace, end_stay, visit_of
 from app.simulation.tables import Tables
 
 
 @inline
-def call(floor: Workspace, agent: int) -> None:
+def notify(workspace: Workspace, agent: int) -> None:
     """Has an agent look at the queues at the end of this instant. They look in the model's order."""
-    run, desk = floor.run[0], floor.desks[agent]
-    if not desk.called:
-        desk.called = True
-        hole = run.called
-        run.called += 1
-        while hole > 0 and floor.called[hole - 1] < agent:
-            floor.called[hole] = floor.called[hole - 1]
+    run, agent_state = workspace.run[0], workspace.agent_states[agent]
+    if not agent_state.notified:
+        agent_state.notified = True
+        hole = run.notified
+        run.notified += 1
+        while hole > 0 and workspace.notified[hole - 1] < agent:
+            workspace.notified[hole] = workspace.notified[hole - 1]
             hole -= 1
-        floor.called[hole] = agent
+        workspace.notified[hole] = agent
 
 
 @inline
-def make_ready(floor: Workspace, index: int) -> None:
+def make_ready(workspace: Workspace, index: int) -> None:
     """The token joins a queue at the end of this instant, when it is known who is free."""
-    token = floor.tokens[index]
+    token = workspace.tokens[index]
     token.state, token.priority = READY, 0.0
-    join_queue(floor, len(floor.queues) - 1, index)
+    join_queue(workspace, len(workspace.queues) - 1, index)
 
 
 @inline
-def start_work(tables: Tables, floor: Workspace, agent: int, index: int) -> None:
-    token, desk, now = floor.tokens[index], floor.desks[agent], floor.run[0].now
+def start_work(tables: Tables, workspace: Workspace, agent: int, index: int) -> None:
+    token, agent_state, now = workspace.tokens[index], workspace.agent_states[agent], workspace.run[0].now
     if token.work < 0:
         subject = rules.subject_for(tables, token.node, agent)
-        token.work = rules.work_left(tables, subject, floor.orders[token.order], visit_of(token), 0.0)
-    floor.orders[token.order].passed |= tables.nodes[token.node].milestone
+        token.work = rules.work_left(tables, subject, workspace.orders[token.order], visit_of(token), 0.0)
+    workspace.orders[token.order].passed |= tables.nodes[token.node].milestone
     token.state, token.agent, token.started_at = WORKED_ON, agent, now
-    token.previous, token.sibling = NONE, desk.in_hand
-    if desk.in_hand != NONE:
-        floor.tokens[desk.in_hand].previous = index
-    desk.in_hand = index
-    desk.busy += 1
-    set_alarm(floor, rules.work_ends_at(tables, agent, now, token.work), index, token.stamp)
+    token.previous, token.sibling = NONE, agent_state.in_hand
+    if agent_state.in_hand != NONE:
+        workspace.tokens[agent_state.in_hand].previous = index
+    agent_state.in_hand = index
+    agent_state.busy += 1
+    schedule_event(workspace, rules.work_ends_at(tables, agent, now, token.work), index, token.stamp)
 
 
 @inline
-def stop_work(floor: Workspace, index: int, outcome: int) -> None:
-    token = floor.tokens[index]
-    desk = floor.desks[token.agent]
+def stop_work(workspace: Workspace, index: int, outcome: int) -> None:
+    token = workspace.tokens[index]
+    agent_state = workspace.agent_states[token.agent]
     if token.previous == NONE:
-        desk.in_hand = token.sibling
+        agent_state.in_hand = token.sibling
     else:
-        floor.tokens[token.previous].sibling = token.sibling
+        workspace.tokens[token.previous].sibling = token.sibling
     if token.sibling != NONE:
-        floor.tokens[token.sibling].previous = token.previous
-    desk.busy -= 1
-    end_stay(floor, token, outcome)
+        workspace.tokens[token.sibling].previous = token.previous
+    agent_state.busy -= 1
+    end_stay(workspace, token, outcome)
 
 
 @inline
-def interrupt(tables: Tables, floor: Workspace, index: int, outcome: int) -> None:
+def interrupt(tables: Tables, workspace: Workspace, index: int, outcome: int) -> None:
     """Stops work and keeps what was done."""
-    token, now = floor.tokens[index], floor.run[0].now
-    stop_work(floor, index, outcome)
+    token, now = workspace.tokens[index], workspace.run[0].now
+    stop_work(workspace, index, outcome)
     done = rules.work_done(tables, token.agent, token.started_at, now)
     token.work, token.worked = max(token.work - done, 0.0), token.worked + done
     token.since, token.started_at = now, inf
@@ -74,20 +74,20 @@ def interrupt(tables: Tables, floor: Workspace, index: int, outcome: int) -> Non
 
 
 @inline
-def rank(tables: Tables, floor: Workspace, index: int, subject: int) -> None:
-    token = floor.tokens[index]
-    order, visit = floor.orders[token.order], visit_of(token)
+def rank(tables: Tables, workspace: Workspace, index: int, subject: int) -> None:
+    token = workspace.tokens[index]
+    order, visit = workspace.orders[token.order], visit_of(token)
     token.expected = max(rules.expected_work(tables, subject, order, visit) - token.worked, 0.0)
-    token.priority = rules.priority(tables, order, visit, token.expected, floor.run[0].now)
+    token.priority = rules.priority(tables, order, visit, token.expected, workspace.run[0].now)
 
 
 @inline
-def carry_on(tables: Tables, floor: Workspace, index: int) -> None:
+def carry_on(tables: Tables, workspace: Workspace, index: int) -> None:
     """Work under way goes on if its agent still does the task and has a seat; else it queues."""
-    token = floor.tokens[index]
+    token = workspace.tokens[index]
     subject = rules.subject_for(tables, token.node, token.agent)
-    if subject != NONE and floor.desks[token.agent].busy < tables.agents[token.agent].seats:
-        rank(tables, floor, index, subject)
-        start_work(tables, floor, token.agent, index)
+    if subject != NONE and workspace.agent_states[token.agent].busy < tables.agents[token.agent].seats:
+        rank(tables, workspace, index, subject)
+        start_work(tables, workspace, token.agent, index)
     else:
-        make_ready(floor, index)
+        make_ready(workspace, index)

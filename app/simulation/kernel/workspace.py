@@ -25,17 +25,17 @@ TOKEN = record(
     work=float,  # left at `started_at`; negative until drawn
     worked=float,  # before `started_at`
     expected=float,  # left at `started_at`, as far as anybody can know
-    stamp=int,  # an alarm with another stamp was called off
-    # Links: a queue is a pairing heap, and an agent's work in hand is a list.
+    stamp=int,  # an event with another stamp was cancelled
+    # Links: a queue is a pairing heap, and an agent's tasks under way are a list.
     child=int,
     sibling=int,
     previous=int,
 )
 """One branch of an order. Order `o` owns the tokens from `o * width` on."""
 QUEUE = record(head=int, length=int, backlog=int)
-DESK = record(busy=int, in_hand=int, shift_start=float, shift_end=float, alarm_at=float, called=bool)
+AGENT_STATE = record(busy=int, in_hand=int, shift_start=float, shift_end=float, wake_at=float, notified=bool)
 """What an agent is doing."""
-ALARM = record(time=float, who=np.int32, stamp=np.int32)
+EVENT = record(time=float, who=np.int32, stamp=np.int32)
 RUN = record(
     now=float,
     stream=int,
@@ -53,10 +53,10 @@ RUN = record(
     # How much of each array is in use.
     orders=int,
     vacancies=int,
-    alarms=int,
+    events=int,
     deadlines=int,
     moving=int,
-    called=int,
+    notified=int,
     pooled=int,
     stays=int,
     exits=int,
@@ -71,11 +71,11 @@ class Workspace(NamedTuple):
     visits: Ints
     tokens: Rows
     queues: Rows  # each agent's, then each node's common one, then the tokens that await a queue
-    desks: Rows
-    alarms: Rows  # a heap: a token's work or delay ends, or, for a negative `who`, a shift begins
+    agent_states: Rows
+    events: Rows  # a heap: a token's work or delay ends, or, for a negative `who`, a shift begins
     deadlines: Rows  # a heap: an order is lost
     moving: Ints  # tokens on their way through gateways
-    called: Ints  # agents that have a reason to look at their queues
+    notified: Ints  # agents that have a reason to look at their queues
     pooled: Ints  # tokens that joined a common queue at this instant
     completions: Floats  # by known order
     stays: Rows
@@ -94,11 +94,11 @@ def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: 
         visits=np.zeros((capacity, nodes), int),
         tokens=np.zeros(tokens, TOKEN),
         queues=np.zeros(agents + nodes + 1, QUEUE),
-        desks=np.zeros(agents, DESK),
-        alarms=np.zeros(2 * (tokens + agents), ALARM),
-        deadlines=np.zeros(4 * capacity, ALARM),
+        agent_states=np.zeros(agents, AGENT_STATE),
+        events=np.zeros(2 * (tokens + agents), EVENT),
+        deadlines=np.zeros(4 * capacity, EVENT),
         moving=np.zeros(tokens, int),
-        called=np.zeros(agents, int),
+        notified=np.zeros(agents, int),
         pooled=np.zeros(tokens, int),
         completions=np.zeros(known),
         stays=np.zeros(trace, STAY),
@@ -112,14 +112,14 @@ def visit_of(token: Row) -> Visit:
 
 
 @inline
-def end_stay(floor: Workspace, token: Row, outcome: int) -> None:
-    run = floor.run[0]
+def end_stay(workspace: Workspace, token: Row, outcome: int) -> None:
+    run = workspace.run[0]
     if run.tracing:
-        if run.stays == len(floor.stays):
+        if run.stays == len(workspace.stays):
             run.overflowed = True
             return
-        stay = floor.stays[run.stays]
+        stay = workspace.stays[run.stays]
         run.stays += 1
-        stay.order, stay.node, stay.visit = floor.orders[token.order].serial, token.node, token.number
+        stay.order, stay.node, stay.visit = workspace.orders[token.order].serial, token.node, token.number
         stay.agent, stay.outcome = token.agent, outcome
         stay.since, stay.started_at, stay.ended_at = token.since, token.started_at, run.now

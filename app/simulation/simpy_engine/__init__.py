@@ -1,4 +1,4 @@
-"""The SimPy engine: one run that can be stopped, inspected and steered. It is the kernel's oracle."""
+"""The SimPy engine: one run that can be paused, inspected and changed. The kernel is tested against it."""
 
 from app.simulation.simpy_engine.run import Run
 

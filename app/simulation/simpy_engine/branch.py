@@ -1,4 +1,4 @@
-"""An order in the process, and each of its parallel branches."""
+"""The SimPy engine's records of an open order, its parallel branches and their queued tasks."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What happens first when several things happen at one instant."""
+"""The order in which simultaneous events are processed."""
 
 from enum import IntEnum
 from math import inf

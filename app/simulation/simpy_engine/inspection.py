@@ -1,4 +1,4 @@
-"""Reads a run: its live state, and its totals."""
+"""Reads the live state and the totals from a SimPy run."""
 
 from collections.abc import Iterable
 from dataclasses import replace

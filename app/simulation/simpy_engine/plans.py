@@ -1,4 +1,4 @@
-"""Lays out a plan that is made in the middle of a run, and so may name orders that arrived in it."""
+"""Converts a plan made in the middle of a run into tables. It may name orders that arrived in the run."""
 
 from collections.abc import Collection
 

@@ -28,7 +28,10 @@ Steps = Generator[simpy.Event, Any, None]
 
 
 class Run:
-    """Pass a `simpy.RealtimeEnvironment` to pace it, and add processes to `env` to steer it."""
+    """One replication of a setup on SimPy, which can be advanced in steps and inspected.
+
+    Pass a `simpy.RealtimeEnvironment` to pace it, and add processes to `env` to steer it.
+    """
 
     def __init__(self, setup: Setup, replication: int = 0, env: simpy.Environment | None = None) -> None:
         self.setup = setup
@@ -43,7 +46,7 @@ class Run:
         self._serials = count(len(setup.orders))
         self._watched = set(np.flatnonzero(setup.opening.orders["watched"]))
         self._over: simpy.Event = At(self.env, setup.opening.horizon, Stage.CLOSE)
-        self._open_floor()
+        self._load_initial_state()
         self._arrivals = self.env.process(self._draw_arrivals())
         self.env.process(self._change_phases())
 
@@ -66,12 +69,12 @@ class Run:
         self.staff.follow(self.tables._replace(**self._plan))
 
     def finish(self) -> Trace:
-        """Runs to the horizon, or until the watched orders have left."""
+        """Runs to the horizon, or until the watched orders have left, and returns the trace."""
         self.advance_to(self.setup.opening.horizon)
         return self.stop()
 
     def stop(self) -> Trace:
-        """Ends the run where it stands."""
+        """Ends the run at the current time, and returns the trace."""
         for order in list(self.open_orders.values()):
             self._withdraw(order, t.UNFINISHED)
         stays, exits = np.array(self._stays, t.STAY), np.array(self._exits, t.EXIT)
@@ -81,11 +84,11 @@ class Run:
         tables = rules.in_phase(self.setup.tables._replace(**self._plan), phase)
         return t.Tables._make(_with_attributes(table) for table in tables)
 
-    def _open_floor(self) -> None:
+    def _load_initial_state(self) -> None:
         opening = self.setup.opening
         known = [LiveOrder(row) for row in _with_attributes(opening.orders.copy())]
         for order, visits in zip(known, opening.visits, strict=True):
-            rules.make_known(self.tables, order.row, opening, self._stream)
+            rules.prepare_known_order(self.tables, order.row, opening, self._stream)
             order.visits = Counter({int(node): int(visits[node]) for node in np.flatnonzero(visits)})
         for place in _with_attributes(opening.places):
             self._place(known[place.order], place)
@@ -125,9 +128,8 @@ class Run:
             time = rules.arrives_at(tables, since, gap)
             try:
                 yield At(self.env, time if time <= opening.arrivals_until else inf, Stage.ARRIVAL)
-            except (
-                simpy.Interrupt
-            ):  # demand may have changed, so what is left of the gap passes at a new rate
+            except simpy.Interrupt:
+                # Demand may have changed, so what is left of the gap passes at a new rate.
                 if gap < inf:
                     gap = max(gap - rules.gap_used(tables, since, self.env.now), 0.0)
                     continue
@@ -209,9 +211,9 @@ class Run:
         where = branch.order.row.serial, visit.node, visit.number, NONE
         self._stays.append((*where, visit.joined_at, inf, self.env.now, outcome))
 
-    def _move_on(self, branch: Branch, **news: Any) -> None:
+    def _move_on(self, branch: Branch, **changes: Any) -> None:
         target = rules.chosen_route(self.tables, branch.order.row, branch.visit)
-        branch.visit = branch.visit._replace(node=target, **news)
+        branch.visit = branch.visit._replace(node=target, **changes)
 
     def _merge_and_split(self, branch: Branch) -> None:
         """Only the last branch to reach a merge goes on."""

@@ -1,4 +1,4 @@
-"""The agents: whose queue a job joins, who works on what, and who is interrupted."""
+"""The SimPy engine's agents: assignment of tasks to queues, dispatching and preemption."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class Staff:
         self.common: dict[int, list[QueuedTask]] = defaultdict(list)
         """By task, under `first_free`."""
         self.in_hand: dict[int, list[QueuedTask]] = defaultdict(list)
-        self._called: set[int] = set()
+        self._notified: set[int] = set()
         self._expected_back: set[tuple[int, float]] = set()
         self._dispatch_due = False
 
@@ -50,7 +50,7 @@ class Staff:
             self.ready.remove(job)
         elif job.ending:
             self._stop(job, outcome)
-            self._call(job.agent)
+            self._notify(job.agent)
         else:
             self._queue_of(job).remove(job)
             self._end_stay(job, outcome)
@@ -71,7 +71,7 @@ class Staff:
         for job in paused:
             self.carry_on(job)
         for agent in range(len(tables.agents)):
-            self._call(agent)
+            self._notify(agent)
 
     def follow(self, tables: Tables) -> None:
         """Takes on tables that differ in their plan alone: jobs get new priorities, and some a new agent."""
@@ -86,19 +86,19 @@ class Staff:
                 self._hand_over(job)
             elif (was, now) != (NONE, NONE) and job.agent != NONE:
                 self._rank(job, rules.subject_for(tables, job.visit.node, job.agent))
-                self._call(job.agent)
+                self._notify(job.agent)
 
     def _hand_over(self, job: QueuedTask) -> None:
         if job.ending:
             self._interrupt(job, PREEMPTED)
-            self._call(job.agent)
+            self._notify(job.agent)
         else:
             self.withdraw(job, MOVED)
             job.since = self.env.now
         self.submit(job)
 
-    def _call(self, agent: int) -> None:
-        self._called.add(agent)
+    def _notify(self, agent: int) -> None:
+        self._notified.add(agent)
         self._plan_dispatch()
 
     def _plan_dispatch(self) -> None:
@@ -111,39 +111,45 @@ class Staff:
         for job in ready:
             self._enqueue(job)
         pooled = [job for job in ready if job.agent == NONE]
-        for agent in sorted(self._called):
+        for agent in sorted(self._notified):
             self._serve(agent)
         for job in pooled:
-            while job.agent == NONE and (agent := self._volunteer(job)) != NONE:
+            while job.agent == NONE and (agent := self._free_agent(job)) != NONE:
                 self._serve(agent)
-        self._called.clear()
+        self._notified.clear()
         self._dispatch_due = False
 
     def _enqueue(self, job: QueuedTask) -> None:
-        post = self._choose_post(job)
-        self._rank(job, (self._posts(job)[0] if post is None else post).subject)
-        job.agent = NONE if post is None else int(post.agent)
+        candidate = self._choose_candidate(job)
+        self._rank(job, (self._candidates(job)[0] if candidate is None else candidate).subject)
+        job.agent = NONE if candidate is None else int(candidate.agent)
         self._queue_of(job).append(job)
         if job.agent != NONE:
-            self._call(job.agent)
+            self._notify(job.agent)
 
-    def _choose_post(self, job: QueuedTask) -> Row | None:
+    def _choose_candidate(self, job: QueuedTask) -> Row | None:
         """None stands for the task's common queue."""
-        tables, posts = self.tables, self._posts(job)
+        tables, candidates = self.tables, self._candidates(job)
         planned = rules.planned_agent(tables, job.order, job.visit.node)
         wanted = job.agent if planned == NONE else planned
-        for post in posts:
-            if post.agent == wanted and tables.agents[wanted].seats > 0:
-                return post
+        for candidate in candidates:
+            if candidate.agent == wanted and tables.agents[wanted].seats > 0:
+                return candidate
         if tables.phases[0].assignment == FIRST_FREE:
             return None
-        return posts[0] if len(posts) == 1 else min(posts, key=lambda post: self._cost(post, job))
+        return (
+            candidates[0]
+            if len(candidates) == 1
+            else min(candidates, key=lambda candidate: self._cost(candidate, job))
+        )
 
-    def _cost(self, post: Row, job: QueuedTask) -> tuple[float, float]:
-        jobs = self.queues[post.agent] + self.in_hand[post.agent]
+    def _cost(self, candidate: Row, job: QueuedTask) -> tuple[float, float]:
+        jobs = self.queues[candidate.agent] + self.in_hand[candidate.agent]
         backlog = sum(rules.milliseconds(other.expected - self.work_done(other)) for other in jobs)
-        cost = rules.queue_cost(self.tables, post, job.order, job.visit, self.env.now, len(jobs), backlog)
-        return cost, rules.tie_break(self.tables, post.agent, job.order, job.visit)
+        cost = rules.queue_cost(
+            self.tables, candidate, job.order, job.visit, self.env.now, len(jobs), backlog
+        )
+        return cost, rules.tie_break(self.tables, candidate.agent, job.order, job.visit)
 
     def _serve(self, agent: int) -> None:
         row = self.tables.agents[agent]
@@ -171,16 +177,16 @@ class Staff:
         self.queues[agent].append(victim)
         return True
 
-    def _volunteer(self, job: QueuedTask) -> int:
-        """A free agent for a job in a common queue. If there is none, those off shift will come."""
-        agents = [int(post.agent) for post in self._posts(job)]
+    def _free_agent(self, job: QueuedTask) -> int:
+        """A free agent for a job in a common queue. If there is none, those off shift wake at its start."""
+        agents = [int(candidate.agent) for candidate in self._candidates(job)]
         first = rules.first_asked(self.tables, job.order, job.visit)
         free = list(filter(self._has_seat, agents[first:] + agents[:first]))
-        volunteer = next(filter(self._on_shift, free), NONE)
-        if volunteer == NONE:
+        agent_on_shift = next(filter(self._on_shift, free), NONE)
+        if agent_on_shift == NONE:
             for agent in free:
                 self._wake_for_shift(agent)
-        return volunteer
+        return agent_on_shift
 
     def _take(self, job: QueuedTask, agent: int) -> None:
         self._queue_of(job).remove(job)
@@ -202,7 +208,7 @@ class Staff:
     def _finish(self, job: QueuedTask, ending: simpy.Event) -> None:
         if job.ending is ending:
             self._stop(job, DONE)
-            self._call(job.agent)
+            self._notify(job.agent)
             job.done.succeed()
 
     def _stop(self, job: QueuedTask, outcome: int) -> None:
@@ -240,14 +246,16 @@ class Staff:
         start = self._shift_start(agent)
         if (agent, start) not in self._expected_back:
             self._expected_back.add((agent, start))
-            At(self.env, start, Stage.COMPLETION).callbacks.append(lambda _: self._call(agent))
+            At(self.env, start, Stage.COMPLETION).callbacks.append(lambda _: self._notify(agent))
 
     def _has_seat(self, agent: int) -> bool:
         return bool(len(self.in_hand[agent]) < self.tables.agents[agent].seats)
 
-    def _posts(self, job: QueuedTask) -> list[Row]:
+    def _candidates(self, job: QueuedTask) -> list[Row]:
         node = self.tables.nodes[job.visit.node]
-        return [self.tables.posts[node.first_post + offset] for offset in range(node.post_count)]
+        return [
+            self.tables.candidates[node.first_candidate + offset] for offset in range(node.candidate_count)
+        ]
 
     def _queue_of(self, job: QueuedTask) -> list[QueuedTask]:
         return self.common[job.visit.node] if job.agent == NONE else self.queues[job.agent]

@@ -1,4 +1,4 @@
-"""A run that takes other models and further orders along the way, and tells what it has done so far."""
+"""A SimPy run that accepts new models and orders while it runs, and reports its events as they happen."""
 
 from dataclasses import replace
 from math import inf
@@ -24,17 +24,17 @@ _Visit = tuple[int, int, int]  # order, node and number
 
 
 class SteeredRun(Run):
-    """It runs the scenario's first model until `change_to` says otherwise, whatever else that foresees."""
+    """Runs the scenario's first model until `change_to` is called. It ignores later models and absences."""
 
     def __init__(self, scenario: Scenario, env: simpy.Environment | None = None) -> None:
         state = replace(scenario.state, agents=())
         super().__init__(set_up(replace(scenario, state=state, later_models={})), env=env)
         self.model = scenario.model
-        self._founders = [self.model]
+        self._base_models = [self.model]
         """The models that brought new agents. Laid out first, they keep every index as it was."""
         self._begun: dict[_Visit, tuple[float, int]] = {}
-        self._stays_told = 0
-        self._untold: dict[_Visit, float | None] = {}
+        self._stays_reported = 0
+        self._unreported: dict[_Visit, float | None] = {}
         self._note_work_in_hand()
 
     def change_to(self, model: Model) -> None:
@@ -44,7 +44,7 @@ class SteeredRun(Run):
 
     def release(self, order: Order) -> None:
         """The order arrives now."""
-        profile = Profiler(self._founders).of(order)
+        profile = Profiler(self._base_models).of(order)
         if profile not in self.setup.profiles:
             self._enter(self.model, [*self.setup.profiles, profile])
         row = np.zeros(1, t.ORDER).view((np.record, t.ORDER))[0]
@@ -52,35 +52,37 @@ class SteeredRun(Run):
             row[name] = value
         row.serial, row.key, row.leaves_at = next(self._serials), key_of(order.id), row.lost_at
         row.profile = self.setup.profiles.index(profile)
-        rules.make_known(self.tables, row, self.setup.opening, self._stream)
+        rules.prepare_known_order(self.tables, row, self.setup.opening, self._stream)
         self.setup.joined[int(row.serial)] = order
         self._arrive(LiveOrder(row))
 
     def _enter(self, model: Model, profiles: list[Profile]) -> None:
-        models = [*self._founders, self.model, model]
+        models = [*self._base_models, self.model, model]
         if model.agent.keys() - set(self.setup.agents):
-            self._founders.append(model)
+            self._base_models.append(model)
         self.setup, self.model = with_phases(self.setup, models, profiles), model
         self._enter_phase(self._in_phase(len(models) - 1))
 
     def _change_phases(self) -> Steps:
         yield from ()
 
-    def news(self) -> list[tuple[int, Event]]:
+    def new_events(self) -> list[tuple[int, Event]]:
         """The tasks begun or completed since the last call, each with its order's serial.
 
         A task that changes hands keeps the name of who began it, so that its two reports make one event.
         """
-        for order, node, number, agent, _, started_at, ended_at, outcome in self._stays[self._stays_told :]:
+        for order, node, number, agent, _, started_at, ended_at, outcome in self._stays[
+            self._stays_reported :
+        ]:
             if agent != NONE and started_at < inf:
                 visit = int(order), int(node), int(number)
                 self._note_start(visit, started_at, agent)
                 if outcome == t.DONE:
-                    self._untold[visit] = ended_at
-        self._stays_told = len(self._stays)
+                    self._unreported[visit] = ended_at
+        self._stays_reported = len(self._stays)
         self._note_work_in_hand()
-        untold, self._untold = self._untold, {}
-        return [(visit[0], self._event(visit, ended_at)) for visit, ended_at in untold.items()]
+        unreported, self._unreported = self._unreported, {}
+        return [(visit[0], self._event(visit, ended_at)) for visit, ended_at in unreported.items()]
 
     def _note_work_in_hand(self) -> None:
         for job in (job for jobs in self.staff.in_hand.values() for job in jobs):
@@ -89,7 +91,7 @@ class SteeredRun(Run):
 
     def _note_start(self, visit: _Visit, started_at: float, agent: int) -> None:
         if visit not in self._begun:
-            self._begun[visit], self._untold[visit] = (started_at, agent), None
+            self._begun[visit], self._unreported[visit] = (started_at, agent), None
 
     def _event(self, visit: _Visit, ended_at: float | None) -> Event:
         started_at, agent = self._begun[visit] if ended_at is None else self._begun.pop(visit)

@@ -1,4 +1,4 @@
-"""Waits for a solver from OR-Tools so that the time limit and a cancellation hold, whatever it is doing."""
+"""Runs an OR-Tools solver on a thread, so that the time limit and cancellation hold whatever it is doing."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -16,7 +16,10 @@ _GRACE_SECONDS = 0.3
 def supervised(
     solve: Callable[[], Answer], budget: Budget, stop: Callable[[], object] | None = None
 ) -> Answer | None:
-    """None if the solver overran. It is then left to wind down by itself, and must not be read."""
+    """Calls `solve` and returns its result, calling `stop` when the budget ends.
+
+    None if the solver overran. It is then left to wind down by itself, and must not be read.
+    """
     pool = ThreadPoolExecutor(1, "solver")
     solving = pool.submit(solve)
     pool.shutdown(wait=False)

@@ -1,4 +1,4 @@
-"""The recipes that the search starts from."""
+"""Constructive heuristics that give the search its initial solutions."""
 
 from collections.abc import Iterator
 
@@ -6,42 +6,42 @@ import numpy as np
 
 from app.core.compilation import NONE, Floats, Ints
 from app.scheduling.problem import Problem
+from app.scheduling.search.decoding import Encoding
 from app.scheduling.search.dispatch import Rule, dispatch
-from app.scheduling.search.layout import Recipe
 
 _KEPT_SHARES = (0.9, 0.8, 0.95, 0.85, 0.75, 0.65, 0.5)
 
 
-def following(problem: Problem, modes: Ints, starts: Floats) -> Recipe:
-    """Keeps a plan's agents and the order in which it starts things, and closes its needless gaps."""
-    shop = problem.shop
-    left_out = np.zeros(len(shop.orders), int)
-    left_out[shop.steps["order"][modes == NONE]] = 1
-    starts = np.where(left_out[shop.steps["order"]], np.inf, starts)
-    return Recipe(np.argsort(starts, kind="stable"), modes.copy(), left_out)
+def encoding_of(problem: Problem, modes: Ints, starts: Floats) -> Encoding:
+    """Encodes a plan's agents and start order. Decoding that closes the plan's needless gaps."""
+    data = problem.shop
+    left_out = np.zeros(len(data.orders), int)
+    left_out[data.steps["order"][modes == NONE]] = 1
+    starts = np.where(left_out[data.steps["order"]], np.inf, starts)
+    return Encoding(np.argsort(starts, kind="stable"), modes.copy(), left_out)
 
 
-def dispatched(problem: Problem) -> Iterator[Recipe]:
+def dispatched(problem: Problem) -> Iterator[Encoding]:
     """First in first out, profit, due date, shortest work, oldest, and their blends."""
-    shop = problem.shop
-    orders = shop.orders
+    data = problem.shop
+    orders = data.orders
     profit = 1 / _typical(orders["due_profit"])
     due = -1 / _typical(orders["due_at"] - orders["released_at"])
-    work = -1 / _typical(shop.modes["work"][shop.modes["agent"] != NONE])
+    work = -1 / _typical(data.modes["work"][data.modes["agent"] != NONE])
     rules = [Rule(), Rule(per_work=work), Rule(per_release=-1.0), Rule(shortest_queue=True)]
     if (orders["due_at"] < np.inf).any():
         rules += [Rule(per_due=due), Rule(profit, due), Rule(profit, due, work)]
     if orders["due_profit"].any():
         rules += [Rule(profit), Rule(profit, per_work=work)]
     for rule in rules:
-        yield following(problem, *dispatch(shop, rule))
+        yield encoding_of(problem, *dispatch(data, rule))
 
 
-def order_by_order(problem: Problem) -> Iterator[Recipe]:
+def order_by_order(problem: Problem) -> Iterator[Encoding]:
     """Whole orders in turn: the most urgent, the most rewarding for their work, and mixtures of the two."""
-    shop = problem.shop
-    orders, steps = shop.orders, shop.steps
-    quickest = np.append(np.where(shop.modes["agent"] == NONE, 0, shop.modes["work"]), 0)
+    data = problem.shop
+    orders, steps = data.orders, data.steps
+    quickest = np.append(np.where(data.modes["agent"] == NONE, 0, data.modes["work"]), 0)
     step_work = quickest[np.where(steps["mode_count"] > 0, steps["first_mode"], steps["running"])]
     work = np.bincount(steps["order"], step_work, len(orders))
     at_stake = problem.ceilings[1] - orders["forfeit"]
@@ -53,7 +53,7 @@ def order_by_order(problem: Problem) -> Iterator[Recipe]:
     keys += [due + 2 * problem.horizon * (effort > np.quantile(effort, kept)) for kept in _KEPT_SHARES]
     for key in keys:
         sequence = np.argsort(key[steps["order"]], kind="stable")
-        yield Recipe(sequence, steps["running"].copy(), np.zeros(len(orders), int))
+        yield Encoding(sequence, steps["running"].copy(), np.zeros(len(orders), int))
 
 
 def _typical(values: Floats) -> float:

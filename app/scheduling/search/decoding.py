@@ -1,0 +1,231 @@
+"""Decodes a sequence of steps into a schedule by serial schedule generation.
+
+Each step in turn takes the first gap that it fits.
+"""
+
+from math import exp, inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from app.core.compilation import NONE, Ints, Row, Rows, compiled, inline, record
+from app.scheduling.problem import ProblemData, begins_at, ends_at, worth_at
+
+_LOOK_BACK = 48
+"""Gaps behind more tasks than this are not sought, so that decoding takes linear time."""
+
+
+class Encoding(NamedTuple):
+    """A schedule as the search varies it. Each one decodes to a valid plan, unless it preempts too much."""
+
+    sequence: Ints  # every step, each after those that it waits for
+    modes: Ints  # by step; `NONE` leaves it to whoever would finish first
+    given_up: Ints  # by order
+
+
+SLOT = record(mode=int, seat=int, start=float, end=float, earlier=int, later=int)
+LANE = record(last=int, packed_until=float)
+ORDER_RESULT = record(done_at=float, ends=float, branches=int)
+PREFERENCES = record(end_weight=float, preemption_weight=float, variance=float, drift=float)
+"""What the search prefers beyond worth.
+
+`end_weight` is the price of a second by which a branch ends later, and `preemption_weight` that of a
+preemption: they break ties on plateaus of the objective. With `variance` and `drift`, each per second ahead,
+a completion is uncertain.
+"""
+
+
+class Gantt(NamedTuple):
+    """The decoder's working memory: where each step lies on each seat, and how each order ends."""
+
+    slots: Rows  # by step, linked in time within a seat
+    lanes: Rows  # by seat
+    results: Rows  # by order
+    preferences: Rows
+
+
+def new_gantt(data: ProblemData, preferences: tuple[float, ...]) -> Gantt:
+    sizes = (len(data.steps), SLOT), (len(data.seats), LANE), (len(data.orders), ORDER_RESULT)
+    slots, lanes, results = (np.zeros(size, kind) for size, kind in sizes)
+    return Gantt(slots, lanes, results, np.array([preferences], PREFERENCES))
+
+
+@compiled
+def decode(data: ProblemData, encoding: Encoding, gantt: Gantt) -> tuple[float, float]:
+    """Fills `gantt`. Returns the plan's worth, and its score: the worth plus the tie-breaking terms."""
+    return _decode(data, encoding, gantt)
+
+
+@inline
+def _decode(data: ProblemData, encoding: Encoding, gantt: Gantt) -> tuple[float, float]:
+    _clear(data, encoding, gantt)
+    for index in encoding.sequence:
+        step, slot = data.steps[index], gantt.slots[index]
+        order, result = data.orders[step.order], gantt.results[step.order]
+        if result.done_at == inf:
+            continue
+        if slot.mode == NONE:
+            _place(data, gantt, index, encoding.modes[index])
+        if slot.mode == NONE or slot.end > order.deadline:
+            _give_up(data, encoding, gantt, step.order)
+        elif step.last:
+            result.done_at = max(result.done_at, slot.end)
+            result.ends += slot.end
+            result.branches += 1
+    return _evaluate(data, gantt)
+
+
+@inline
+def _clear(data: ProblemData, encoding: Encoding, gantt: Gantt) -> None:
+    for seat in range(len(data.seats)):
+        gantt.lanes[seat].last, gantt.lanes[seat].packed_until = NONE, data.seats[seat].opens_at
+    for index in range(len(data.steps)):
+        gantt.slots[index].mode = NONE
+    for index in range(len(data.orders)):
+        order, result = data.orders[index], gantt.results[index]
+        out = encoding.given_up[index] or order.ready_at > order.deadline
+        result.done_at, result.ends, result.branches = inf if out else order.ready_at, 0.0, 0
+    for index in data.under_way:
+        if _is_pinned(data, encoding, index):
+            _carry_on(data, gantt, index)
+
+
+@inline
+def _is_pinned(data: ProblemData, encoding: Encoding, index: int) -> bool:
+    step = data.steps[index]
+    return step.running != NONE and (step.mode_count == 0 or encoding.modes[index] == step.running)
+
+
+@inline
+def _carry_on(data: ProblemData, gantt: Gantt, index: int) -> bool:
+    """Leaves work under way where it is, unless its place has been taken."""
+    step = data.steps[index]
+    start, end, later = _first_gap(data, gantt, step.seat, data.modes[step.running], 0.0)
+    if start == 0:
+        _occupy(gantt, index, step.running, step.seat, start, end, later)
+    return start == 0
+
+
+@inline
+def _place(data: ProblemData, gantt: Gantt, index: int, wanted: int) -> None:
+    step = data.steps[index]
+    if step.running != NONE and wanted == NONE and _carry_on(data, gantt, index):
+        return
+    ready = data.orders[step.order].ready_at
+    for link in range(step.first_predecessor, step.first_predecessor + step.predecessor_count):
+        ready = max(ready, gantt.slots[data.predecessors[link]].end)
+    first, count = (step.first_mode, step.mode_count) if wanted == NONE else (wanted, 1)
+    best_mode, best_seat, best_start, best_end, best_later = NONE, NONE, inf, inf, NONE
+    for choice in range(first, first + count):
+        mode = data.modes[choice]
+        if ready + mode.work >= best_end:
+            break
+        if mode.agent == NONE:
+            _occupy(gantt, index, choice, NONE, ready, ends_at(data.spans, data.bounds, mode, ready), NONE)
+            return
+        agent = data.agents[mode.agent]
+        for seat in range(agent.first_seat, agent.first_seat + agent.seat_count):
+            if gantt.lanes[seat].packed_until + mode.work < best_end:
+                start, end, later = _first_gap(data, gantt, seat, mode, ready)
+                if end < best_end:
+                    best_mode, best_seat, best_start, best_end, best_later = choice, seat, start, end, later
+                if start == ready:
+                    break
+    if best_mode != NONE:
+        _occupy(gantt, index, best_mode, best_seat, best_start, best_end, best_later)
+
+
+@inline
+def _first_gap(
+    data: ProblemData, gantt: Gantt, seat: int, mode: Row, ready: float
+) -> tuple[float, float, int]:
+    """The start and end of the work on this seat, and the step that would follow it."""
+    lane = gantt.lanes[seat]
+    if mode.work == 0:
+        return ready, ready, NONE
+    ready = max(ready, lane.packed_until)
+    best_start, best_end, best_later = inf, inf, NONE
+    later, limit, earlier = NONE, data.seats[seat].closes_at, lane.last
+    for _ in range(_LOOK_BACK):
+        start = ready if earlier == NONE else max(ready, gantt.slots[earlier].end)
+        if start + mode.work <= limit:
+            end = ends_at(data.spans, data.bounds, mode, start)
+            if end <= limit:
+                best_start, best_end, best_later = start, end, later
+        if start == ready:
+            break
+        later, limit, earlier = earlier, gantt.slots[earlier].start, gantt.slots[earlier].earlier
+    if mode.overtime:  # the hours before the shift stay free for other work that runs late
+        best_start = begins_at(data.spans, data.bounds, mode, best_start)
+    return best_start, best_end, best_later
+
+
+@inline
+def _occupy(gantt: Gantt, index: int, mode: int, seat: int, start: float, end: float, later: int) -> None:
+    slot = gantt.slots[index]
+    slot.mode, slot.seat, slot.start, slot.end = mode, seat if end > start else NONE, start, end
+    if slot.seat == NONE:
+        return
+    lane = gantt.lanes[seat]
+    slot.later = later
+    if later == NONE:
+        slot.earlier, lane.last = lane.last, index
+    else:
+        slot.earlier, gantt.slots[later].earlier = gantt.slots[later].earlier, index
+    if slot.earlier != NONE:
+        gantt.slots[slot.earlier].later = index
+    if start == lane.packed_until:
+        lane.packed_until = end
+
+
+@inline
+def _give_up(data: ProblemData, encoding: Encoding, gantt: Gantt, order: int) -> None:
+    gantt.results[order].done_at = inf
+    first = data.orders[order].first_step
+    for index in range(first, first + data.orders[order].step_count):
+        slot = gantt.slots[index]
+        if slot.mode == NONE or _is_pinned(data, encoding, index):
+            continue
+        slot.mode = NONE
+        if slot.seat != NONE:
+            lane = gantt.lanes[slot.seat]
+            lane.packed_until = min(lane.packed_until, slot.start)
+            if slot.later == NONE:
+                lane.last = slot.earlier
+            else:
+                gantt.slots[slot.later].earlier = slot.earlier
+            if slot.earlier != NONE:
+                gantt.slots[slot.earlier].later = slot.later
+
+
+@inline
+def _evaluate(data: ProblemData, gantt: Gantt) -> tuple[float, float]:
+    preferences, preemptions = gantt.preferences[0], 0
+    for index in data.under_way:
+        if gantt.slots[index].mode != data.steps[index].running:
+            preemptions += gantt.slots[index].mode != NONE or not _carry_on(data, gantt, index)
+    if preemptions > data.most_preemptions:
+        return -inf, -inf
+    worth, tie_break = -preemptions * data.preemption_penalty, -preemptions * preferences.preemption_weight
+    for index in range(len(data.orders)):
+        order, result = data.orders[index], gantt.results[index]
+        if result.done_at == inf:
+            worth += order.forfeit
+            tie_break -= preferences.end_weight * max(order.deadline, 0.0)
+            continue
+        tie_break -= preferences.end_weight * result.ends / max(result.branches, 1)
+        if preferences.variance > 0:
+            worth += _hedged_worth(order, result.done_at, preferences)
+        else:
+            worth += worth_at(order, result.done_at)
+    return worth, worth + tie_break
+
+
+@inline
+def _hedged_worth(order: Row, done_at: float, preferences: Row) -> float:
+    """Each drop of the profit curve counts by the chance that the order slips past it."""
+    centre, spread = done_at * (1 + preferences.drift), sqrt(preferences.variance * done_at) + 1
+    late = 1 / (1 + exp(min(1.7 * (order.due_at - centre) / spread, 50.0)))
+    lost = 1 / (1 + exp(min(1.7 * (order.lost_at - centre) / spread, 50.0)))
+    at_due = (order.late_profit - order.due_profit) * (late - (done_at > order.due_at))
+    return worth_at(order, done_at) + at_due + (order.lost_profit - order.final_profit) * lost
