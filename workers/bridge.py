@@ -1,6 +1,6 @@
 """The MQTT bridge: `python -m workers.bridge`. It subscribes to what the twins' rules name.
 
-A message is acknowledged only once it is committed. On any failure the bridge hangs up and starts afresh,
+A message is acknowledged only once it is committed. On any failure the bridge disconnects and starts afresh,
 and the broker sends again what it has no acknowledgement for.
 """
 
@@ -13,7 +13,7 @@ from threading import Event
 from sqlalchemy import Connection
 
 from app.core.logs import start_logging
-from app.live.broker import BrokerAway, Link
+from app.live.broker import BrokerConnection, BrokerUnavailable
 from app.live.topics import covering, is_covered
 from app.services.backend import Backend
 from app.services.live.messages import store_messages
@@ -34,36 +34,36 @@ class Bridge:
         self.stopping = Event()
         self._backend, self._name = backend, backend.settings.mqtt_client_id
         self._pause = _SHORTEST_PAUSE
-        self._complaint: str | None = None
+        self._error: str | None = None
 
     def run(self) -> None:
         while not self.stopping.is_set():
             try:
                 with self._backend.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
                     try:
-                        self._take_turn(db)
+                        self._run_if_leader(db)
                     finally:
                         db.invalidate()  # the claim must end here, and not live on in the pool
             except DATABASE_AWAY:
-                self._complain("Postgres does not answer, so messages wait at the broker")
-            self._rest()
+                self._set_error("Postgres does not answer, so messages wait at the broker")
+            self._back_off()
 
-    def _take_turn(self, db: Connection) -> None:
+    def _run_if_leader(self, db: Connection) -> None:
         """Two bridges of one name would throw each other off the broker, so the second stands by."""
         if not live.claim_bridge(db, self._name):
-            self._complain(f"another bridge is running as {self._name!r}, so this one stands by")
+            self._set_error(f"another bridge is running as {self._name!r}, so this one stands by")
             return
         while not self.stopping.is_set():
             try:
-                with closing(Link(self._backend.settings, self._name, persistent=True)) as link:
+                with closing(BrokerConnection(self._backend.settings, self._name, persistent=True)) as link:
                     self._relay(db, link)
-            except BrokerAway as error:
-                self._complain(str(error))
-                live.note_bridge(db, self._name, connected=False, error=str(error))
-                self._rest()
-        live.note_bridge(db, self._name, connected=False, error="it was stopped")
+            except BrokerUnavailable as error:
+                self._set_error(str(error))
+                live.save_bridge_status(db, self._name, connected=False, error=str(error))
+                self._back_off()
+        live.save_bridge_status(db, self._name, connected=False, error="it was stopped")
 
-    def _relay(self, db: Connection, link: Link) -> None:
+    def _relay(self, db: Connection, link: BrokerConnection) -> None:
         if link.resumed:
             self._catch_up(link)
         kept = next((b.subscriptions for b in live.list_bridges(db) if b.client_id == self._name), [])
@@ -81,7 +81,7 @@ class Bridge:
                 link.acknowledge(messages)
             self._pause = _SHORTEST_PAUSE
 
-    def _catch_up(self, link: Link) -> None:
+    def _catch_up(self, link: BrokerConnection) -> None:
         """Before subscribing, since amqtt marks its whole queue as retained, and adds what truly is."""
         for messages in link.backlog():
             queued = [message for message in messages if message.packet_id or not message.retained]
@@ -90,16 +90,16 @@ class Bridge:
 
     def _report(self, db: Connection, subscriptions: "_Subscriptions") -> None:
         refused = ", ".join(sorted(subscriptions.refused))
-        self._complain(f"the broker refuses to subscribe us to {refused}" if refused else None)
+        self._set_error(f"the broker refuses to subscribe us to {refused}" if refused else None)
         granted = sorted(subscriptions.granted)
-        live.note_bridge(db, self._name, connected=True, subscriptions=granted, error=self._complaint)
+        live.save_bridge_status(db, self._name, connected=True, subscriptions=granted, error=self._error)
 
-    def _complain(self, complaint: str | None) -> None:
-        if complaint and complaint != self._complaint:
-            _log.warning("MQTT bridge: %s.", complaint)
-        self._complaint = complaint
+    def _set_error(self, error: str | None) -> None:
+        if error and error != self._error:
+            _log.warning("MQTT bridge: %s.", error)
+        self._error = error
 
-    def _rest(self) -> None:
+    def _back_off(self) -> None:
         self.stopping.wait(self._pause)
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
@@ -107,7 +107,7 @@ class Bridge:
 class _Subscriptions:
     """Keeps one connection subscribed to what the rules name, and to nothing else."""
 
-    def __init__(self, link: Link, granted_before: set[str]) -> None:
+    def __init__(self, link: BrokerConnection, granted_before: set[str]) -> None:
         self.granted, self.refused = granted_before, set[str]()
         self.unbroken = link.resumed
         """No message at QoS 1 has been missed on the topics that were subscribed to last."""

@@ -1,4 +1,4 @@
-"""A sign of life from a process that has no port, for a container's health check."""
+"""A heartbeat file for the container health check of a process that has no port."""
 
 from threading import Thread
 

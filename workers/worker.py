@@ -23,7 +23,7 @@ from app.services.jobs.attempts import attempt_job
 from app.services.jobs.subtasks import attempt_subtask
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY
-from app.store.jobs.notifications import stay_present
+from app.store.jobs.notifications import register_worker
 from workers.heartbeat import start_heartbeat
 
 
@@ -33,7 +33,7 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
     def announce() -> None:
         while not leaving.is_set():
             with suppress(*DATABASE_AWAY):
-                stay_present(backend.engine, queues, leaving)
+                register_worker(backend.engine, queues, leaving)
             leaving.wait(0.5)
 
     signals.worker_ready.connect(lambda **_: Thread(target=announce, daemon=True).start(), weak=False)

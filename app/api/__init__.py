@@ -1,1 +1,1 @@
-"""The REST front."""
+"""The REST API (FastAPI)."""

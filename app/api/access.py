@@ -1,4 +1,4 @@
-"""Who may call a route. A route that declares nothing is guarded all the same.
+"""Authorisation by API key role and twin. A route that declares no role gets the default.
 
 - Any key may GET. Other methods take the role `admin`, unless the route `needs` another.
 - A key that is bound to twins reaches paths with one of its twins as `{twin}`, and those twins' jobs under
@@ -28,11 +28,11 @@ class Need:
     any_twin: bool = False
 
     async def __call__(self) -> None:
-        """Only a mark on the route: the gate enforces it, before the body is read."""
+        """Only marks the route: `RequestGuard` enforces it, before the body is read."""
 
 
 def needs(role: Role | Literal["nothing"], *, any_twin: bool = False) -> Any:
-    """For the `dependencies` of a route or a router.
+    """Declares the role that a route or router requires, for its `dependencies`.
 
     A route that needs `nothing` is public, and must show no stored data. With `any_twin`, the route itself
     sees to it that a bound key learns nothing of other twins.
@@ -56,7 +56,7 @@ TheKey = Annotated[Key | None, Depends(_key)]
 
 
 def admit(engine: Engine, request: Request, route: APIRoute | None, path: Mapping[str, Any]) -> Key | None:
-    """The caller's key, or a refusal. `path` holds the route's path parameters."""
+    """Authenticates and authorises a request, and returns its key. `path` holds the path parameters."""
     need = need_of(route, request.method)
     if need.role == "nothing":
         with suppress(*DATABASE_AWAY):  # a probe from afar must be answered while Postgres is away

@@ -1,4 +1,4 @@
-"""Puts the web application together."""
+"""Builds the FastAPI application and its OpenAPI document."""
 
 import asyncio
 import json
@@ -35,10 +35,13 @@ class _Application(FastAPI):
 
 
 def create_app(backend: Backend) -> FastAPI:
+    """Builds the application with its routes, error handlers and middleware."""
     app = _routed_app()
     app.state.backend, app.state.waiters = backend, Waiters(backend)
     answer_with_problems(app)
-    app.add_middleware(RequestGuard, backend=backend, routes=_routes(), rates=RateLimiter(backend.settings))
+    app.add_middleware(
+        RequestGuard, backend=backend, routes=_routes(), rate_limiter=RateLimiter(backend.settings)
+    )
     app.state.latency = latency_histogram()
     app.add_middleware(RequestLog, latency=app.state.latency)
     return app
@@ -46,7 +49,7 @@ def create_app(backend: Backend) -> FastAPI:
 
 @cache
 def openapi_document() -> dict[str, Any]:
-    """With the role that each operation takes as its `x-role`, and an example call."""
+    """The OpenAPI document, with each operation's required role as `x-role` and an example call."""
     document = _with_released_names(FastAPI.openapi(_routed_app()))
     document["components"]["securitySchemes"] = _SECURITY_SCHEMES
     for route in (route for route in _routes() if route.include_in_schema):
@@ -71,7 +74,7 @@ def _with_released_names(document: dict[str, Any]) -> dict[str, Any]:
 def _routes() -> list[APIRoute]:
     routes = [route for router in ROUTERS for route in router.routes]
     if strays := [route for route in routes if not isinstance(route, APIRoute)]:
-        raise TypeError(f"the gate guards only plain routes, and no mount or nested router: {strays}")
+        raise TypeError(f"RequestGuard covers only plain routes, and no mount or nested router: {strays}")
     return [route for route in routes if isinstance(route, APIRoute)]
 
 
@@ -88,7 +91,7 @@ def _routed_app() -> FastAPI:
         summary="A digital twin of your order process: delivery promises, forecasts and plans.",
         version="1",
         lifespan=_listening,
-        openapi_url=None,  # routes/reference.py serves it, behind the gate like any route
+        openapi_url=None,  # routes/reference.py serves it, behind RequestGuard like any route
         dependencies=[Depends(bounded_lists)],
         responses=PROBLEM_RESPONSES,
         generate_unique_id_function=lambda route: route.name,

@@ -1,4 +1,4 @@
-"""Bounds a request's body while it arrives, so that a refusal never waits for the rest."""
+"""Enforces size and JSON depth limits while a request body streams in, so that it is refused early."""
 
 import re
 from collections import deque

@@ -1,4 +1,4 @@
-"""Responses that are files."""
+"""File download responses."""
 
 from typing import Any
 

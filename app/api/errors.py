@@ -1,4 +1,4 @@
-"""Every error leaves as an RFC 9457 problem document."""
+"""Exception handlers that return every error as an RFC 9457 problem document."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

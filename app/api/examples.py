@@ -1,4 +1,4 @@
-"""Gives each operation of the OpenAPI document a call that can be pasted into a shell."""
+"""Adds a curl example to each operation of the OpenAPI document."""
 
 import json
 import shlex

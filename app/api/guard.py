@@ -1,4 +1,4 @@
-"""What every request passes before its route sees it: access, rate and size."""
+"""Middleware that checks authorisation, the rate limit and body size before a route runs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class RequestGuard:
     backend: Backend
     routes: Sequence[APIRoute]
     """In the order in which the application tries them."""
-    rates: RateLimiter
+    rate_limiter: RateLimiter
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
@@ -34,21 +34,21 @@ class RequestGuard:
         answer = self.app
         if scope["type"] == "http":
             try:
-                receive = await self._let_in(Request(scope, receive))
+                receive = await self._admit(Request(scope, receive))
             except InvalidInput as error:
                 answer = refusal_response(error)
             except DATABASE_AWAY:
                 answer = problem_response(DATABASE_PROBLEM)
         return await answer(scope, receive, send)
 
-    async def _let_in(self, request: Request) -> Receive:
+    async def _admit(self, request: Request) -> Receive:
         route, path = self._match(request.scope)
         request.state.route, request.state.key = route, None
         # Probes stay off the thread pool, so that they are answered however busy it is.
         if need_of(route, request.method).role != "nothing" or why_not_local(request):
             request.state.key = await run_in_threadpool(admit, self.backend.engine, request, route, path)
         if request.state.key:
-            self.rates.count(request.state.key.id)
+            self.rate_limiter.count(request.state.key.id)
         if "\0" in request.scope["path"] or b"%00" in request.scope["query_string"]:
             raise InvalidInput("the address cannot hold a NUL character")
         return await bounded_body(self.backend.settings, request, route) if route else request.receive

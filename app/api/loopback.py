@@ -1,4 +1,4 @@
-"""Tells a program on this machine from a caller elsewhere, and from a web page in a local browser."""
+"""Checks that a request is local: not from another machine, nor from another site in a local browser."""
 
 from urllib.parse import urlsplit
 

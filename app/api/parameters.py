@@ -1,4 +1,4 @@
-"""The parameters that routes share."""
+"""FastAPI dependencies and path parameters that routes share."""
 
 from typing import Annotated
 

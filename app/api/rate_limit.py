@@ -1,4 +1,4 @@
-"""How often a key may call: a token bucket for each, in the memory of this process."""
+"""The rate limit: a token bucket for each API key, in this process's memory."""
 
 from math import ceil
 from time import monotonic

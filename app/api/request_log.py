@@ -1,4 +1,4 @@
-"""Gives each request an id, a line in the log and a place in the latency histogram."""
+"""Middleware that assigns a request id, writes the access log and records latency."""
 
 import logging
 import re

@@ -1,4 +1,4 @@
-"""Lets requests wait for the end of a job, all on one connection that listens to Postgres."""
+"""Long polling: requests wait for a job to end, sharing one Postgres LISTEN connection."""
 
 import asyncio
 from contextlib import suppress
@@ -23,31 +23,31 @@ class Waiters:
     def dismiss(self) -> None:
         """Ends every wait, so that at a shutdown each request gets its job as it stands, and no error."""
         self._backend.stopping.set()
-        for bell in self._awaited:
-            bell.set()
+        for event in self._awaited:
+            event.set()
 
     async def listen(self) -> None:
         while True:
             with suppress(*DATABASE_AWAY):
                 async for ended in job_endings(self._backend.engine):
-                    for bell, job_id in self._awaited.items():
+                    for event, job_id in self._awaited.items():
                         if ended in (job_id, None):
-                            bell.set()
+                            event.set()
             await asyncio.sleep(_RECONNECT_AFTER)
 
     async def wait_for(self, job_id: UUID, seconds: float) -> Job[Any]:
         """The job as soon as it has ended, or as it stands after `seconds`."""
         clock = asyncio.get_running_loop().time
         deadline = clock() + seconds
-        bell = asyncio.Event()
-        self._awaited[bell] = job_id  # before the first read, so that no ending falls between the two
+        event = asyncio.Event()
+        self._awaited[event] = job_id  # before the first read, so that no ending falls between the two
         try:
             while True:
                 job = await run_in_threadpool(read_job, self._backend, job_id)
                 if job.ended_at or clock() >= deadline or self._backend.stopping.is_set():
                     return job
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(bell.wait(), deadline - clock())
-                bell.clear()
+                    await asyncio.wait_for(event.wait(), deadline - clock())
+                event.clear()
         finally:
-            del self._awaited[bell]
+            del self._awaited[event]

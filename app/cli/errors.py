@@ -1,4 +1,4 @@
-"""Bad input ends a command with one message and status 1, not with a traceback."""
+"""Turns bad input into one error message and exit status 1, instead of a traceback."""
 
 import sys
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The documents that commands read and write."""
+"""Reads and writes commands' files: JSON documents, models, event logs and CSV."""
 
 import json
 from collections.abc import Callable
@@ -38,7 +38,7 @@ def write_model(path: Path, model: Model) -> None:
 
 
 def event_writer(path: Path) -> Callable[[Log], bytes]:
-    """By the name's ending."""
+    """The event log writer for the path's suffix."""
     writers = {form.suffix: form.write for form in EVENT_FORMATS.values()}
     if path.suffix.lower() not in writers:
         raise InvalidInput(f"--output must end with one of {', '.join(writers)}")

@@ -1,4 +1,4 @@
-"""A command that the running service carries out as a job, while the command waits."""
+"""Submits a job to the running service and waits for its result."""
 
 import time
 from pathlib import Path
@@ -13,7 +13,7 @@ from app.services.jobs.kinds import JobKind, Request, Result
 def result_from_service(
     data_dir: Path | None, twin: str, kind: JobKind[Request, Result], request: Request
 ) -> Result:
-    """Ctrl-C cancels the job."""
+    """Submits the job and polls until it ends. Ctrl-C cancels it."""
     with connected_backend(data_dir) as backend, progress() as report:
         job = submit_job(backend, twin, kind, request)
         try:

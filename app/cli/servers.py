@@ -1,4 +1,4 @@
-"""How the commands that run or reach the service find its data and its servers."""
+"""Options and connections for the commands that run or reach the service."""
 
 import os
 from contextlib import closing
@@ -33,7 +33,7 @@ def connected_backend(data_dir: Path | None) -> closing[Backend]:
     return closing(Backend(connected_settings(data_dir)))
 
 
-def become(settings: Settings, module: str, *arguments: str) -> NoReturn:
+def exec_module(settings: Settings, module: str, *arguments: str) -> NoReturn:
     """Replaces this process with `python -m module`, since `app` does not import `workers`."""
     program = python_program(module, settings, module, *arguments)
     os.execve(program.command[0], list(program.command), program.options["env"])

@@ -1,4 +1,4 @@
-"""A twin made of files, so that a command can ask its question with no server."""
+"""Builds a `TwinContext` from files, so that a command needs no server."""
 
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -72,7 +72,7 @@ class TwinFiles(LogFiles):
     plan: Path | None = None
     """A plan for the agents to follow, as `ordertwin schedule --json` prints it."""
 
-    def situation(self, as_of: datetime | None, report: Report) -> TwinContext:
+    def context(self, as_of: datetime | None, report: Report) -> TwinContext:
         return self.read_all(as_of, report)[0]
 
     def read_all(self, as_of: datetime | None, report: Report) -> tuple[TwinContext, Log, Snapshot | None]:
@@ -84,10 +84,10 @@ class TwinFiles(LogFiles):
             report(0, "Learning the model")
             model = learn_from(log, snapshot, as_of, self.timezone).model
         report(0, "Placing the open orders")
-        situation = context_in(log, model, snapshot, as_of, self.timezone)
+        context = context_in(log, model, snapshot, as_of, self.timezone)
         if self.plan:
-            situation = replace(situation, planned=read_document(self.plan, _PlanFile).tasks)
-        return situation, log, snapshot
+            context = replace(context, planned=read_document(self.plan, _PlanFile).tasks)
+        return context, log, snapshot
 
     def read_model(self) -> Model | None:
         if self.model is None or _is_json(self.model):

@@ -1,4 +1,4 @@
-"""What the what-if commands share: further models from files, and their tables."""
+"""Shared parts of the what-if commands: extra model files and result tables."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,14 +23,14 @@ class WhatIfFiles(TwinFiles):
     """Further models, which a `model` change names as version 1, 2 and so on."""
 
     def read_all(self, as_of: datetime | None, report: Report) -> tuple[TwinContext, Log, Snapshot | None]:
-        situation, log, snapshot = super().read_all(as_of, report)
+        context, log, snapshot = super().read_all(as_of, report)
         others = (TwinFiles(model=path).read_model() for path in self.model_versions)
 
         def place(other: Model) -> State:
-            return context_in(log, other, snapshot, situation.state.as_of, self.timezone).state
+            return context_in(log, other, snapshot, context.state.as_of, self.timezone).state
 
-        versions = versions_for(situation, enumerate(filter(None, others), 1), place)
-        return replace(situation, versions=versions), log, snapshot
+        versions = versions_for(context, enumerate(filter(None, others), 1), place)
+        return replace(context, versions=versions), log, snapshot
 
 
 def title_of(measure: Measure) -> str:
@@ -45,7 +45,8 @@ def shown(figure: Estimate | float | None, measure: str) -> str:
     elif measure.endswith(("_share", "_probability", "utilisation")):
         form = "{:.1%}".format
     if isinstance(figure, Estimate):
-        return f"{form(figure.mean)} ± {form(figure.high - figure.mean)}"
+        margin = f" ± {form(figure.high - figure.mean)}" if figure.has_interval else ""
+        return form(figure.mean) + margin
     return "-" if figure is None else form(figure)
 
 

@@ -1,4 +1,4 @@
-"""The paper's job shop with a shift to replay and a fleet sizing, and an experiment on the process."""
+"""Demo data: the example job shop with a simulation and a fleet sizing, and a staffing experiment."""
 
 from typing import Any
 

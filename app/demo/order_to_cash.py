@@ -1,4 +1,4 @@
-"""The sample process, with a simulated history that ends at the present."""
+"""Demo data: the order-to-cash process, with a simulated history that ends at the present."""
 
 from datetime import UTC, datetime, timedelta
 

@@ -1,4 +1,4 @@
-"""An adopted plan for the demo's open orders, and a recurring job that keeps it fresh."""
+"""Demo data: an adopted plan, and a recurring job that replans."""
 
 from app.core.warm_up import warm_up_under_lock
 from app.demo import DEMO_TWIN

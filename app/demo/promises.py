@@ -1,4 +1,4 @@
-"""Quotes for past orders, each as of its release, so that the demo has promises to keep or break."""
+"""Demo data: quotes for past orders, each as of its release, so that promises have outcomes."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -19,7 +19,7 @@ from app.store.twins.models import newest_version
 
 _PROMISES, _PERIOD = 40, timedelta(days=14)
 # Left to the other workers, so that neither the start nor a visitor's own quote waits for them.
-_QUOTE_AT_LEISURE = replace(QUOTE, queue="work")
+_BACKGROUND_QUOTE = replace(QUOTE, queue="work")
 
 
 def add_promises(backend: Backend) -> None:
@@ -35,4 +35,4 @@ def add_promises(backend: Backend) -> None:
     for order_id, released_at in chosen["order_id", "released_at"].rows():
         request = QuoteRequest(as_of=released_at, order=OrderTerms(id=order_id), replications=300)
         with suppress(InvalidInput):  # another release asked another question under this key
-            submit_job(backend, DEMO_TWIN, _QUOTE_AT_LEISURE, request, key=f"demo promise {order_id}")
+            submit_job(backend, DEMO_TWIN, _BACKGROUND_QUOTE, request, key=f"demo promise {order_id}")

@@ -1,4 +1,4 @@
-"""The semiconductor case as the demo twin's planning data, with a decision made on it."""
+"""Demo data: the semiconductor case as planning data, with one decision."""
 
 from app.demo import DEMO_TWIN
 from app.services.backend import Backend

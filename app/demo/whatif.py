@@ -1,4 +1,4 @@
-"""The orders at risk, a forecast, a comparison and the bottleneck, so that the demo has answers to show."""
+"""Demo data: a risk check, a forecast, a comparison and a bottleneck analysis."""
 
 from contextlib import suppress
 from typing import Any

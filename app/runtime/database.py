@@ -1,4 +1,4 @@
-"""The database, for a command that must work whether the service runs or not."""
+"""Connects a command to Postgres, whether the service is running or not."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,7 +15,7 @@ from app.store.database import DATABASE_AWAY, answers, open_engine
 
 @contextmanager
 def reached_database(settings: Settings) -> Iterator[Engine]:
-    """The one that is set, or that of a running `serve`, or else the embedded one, started for the while."""
+    """Yields the configured database, else that of a running `serve`, else starts the embedded one."""
     with ExitStack() as cleanup:
         engine = _running(settings) or _started(settings, cleanup)
         cleanup.callback(engine.dispose)

@@ -1,4 +1,4 @@
-"""The two folders of a running service: the data folder that lasts, and a run folder that does not.
+"""Manages the persistent data folder and the temporary run folder.
 
 Sockets lie in the run folder, under the system's temporary folder, because a socket's path may have only
 about 100 bytes. The link `run` in the data folder leads there.
@@ -22,6 +22,7 @@ _LONGEST_PARENT = 50
 
 @contextmanager
 def sole_use_of(data_dir: Path) -> Iterator[None]:
+    """Holds the data folder's exclusive lock."""
     try:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = (data_dir / "lock").open("a")

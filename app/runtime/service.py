@@ -20,7 +20,7 @@ from app.settings import Settings
 from app.store.database import answers
 from app.store.schema import migrate
 
-_EXTERNAL_PATIENCE = 30
+_EXTERNAL_TIMEOUT = 30
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def url_of(listener: socket.socket) -> str:
 def running_service(
     settings: Settings, host: str, port: int, *, demo: bool = False, say: Callable[[str], object] = print
 ) -> Iterator[Service]:
-    """Ready for a quote on entry, and gone on exit. Port 0 takes any that is free."""
+    """Runs the service: ready for a quote on entry, stopped on exit. Port 0 takes any free port."""
     if settings.mqtt_url:
         check_settings(settings)
     data_dir = settings.data_dir
@@ -67,10 +67,10 @@ def running_service(
         if not settings.database_url:
             supervisor.start(postgres_program(data_dir, run, cleanup))
         # The embedded Postgres may take any time to recover from a crash; it ends by itself if it cannot.
-        patience = _EXTERNAL_PATIENCE if settings.database_url or settings.redis_url else float("inf")
+        timeout = _EXTERNAL_TIMEOUT if settings.database_url or settings.redis_url else float("inf")
         settings = with_embedded_servers(settings, run)
         with closing(Backend(settings)) as backend:
-            _await_servers(supervisor, backend, patience)
+            _await_servers(supervisor, backend, timeout)
             migrate(backend.engine)
             require_key_beyond_loopback(backend.engine, host)
         # Held here, so that requests wait and are not refused while the API restarts.
@@ -81,8 +81,8 @@ def running_service(
         yield Service(url_of(listener), settings, supervisor)
 
 
-def _await_servers(supervisor: Supervisor, backend: Backend, patience: float) -> None:
-    deadline = time.monotonic() + patience
+def _await_servers(supervisor: Supervisor, backend: Backend, timeout: float) -> None:
+    deadline = time.monotonic() + timeout
 
     def both_answer() -> bool:
         silent = "ORDERTWIN_DATABASE_URL" if not answers(backend.engine) else None

@@ -125,23 +125,23 @@ class Supervisor:
             entries = json.loads(self._record.read_text())
         except (FileNotFoundError, ValueError):  # a power cut can leave it empty, and leaves no process
             entries = []
-        _stop((entry for entry in entries if not entry["is_server"]), patience=10)
-        _stop((entry for entry in entries if entry["is_server"]), patience=60)
+        _stop((entry for entry in entries if not entry["is_server"]), timeout=10)
+        _stop((entry for entry in entries if entry["is_server"]), timeout=60)
         for child in self._children.values():
             child.process.poll()
         self._children.clear()
         self._record.unlink(missing_ok=True)
 
 
-def _stop(entries: Iterable[Mapping[str, Any]], patience: float) -> None:
+def _stop(entries: Iterable[Mapping[str, Any]], timeout: float) -> None:
     processes = []
     for entry in entries:
         with suppress(psutil.Error):
             process = psutil.Process(entry["pid"])
-            if abs(process.create_time() - entry["created"]) < 2:  # else the id has gone to a stranger
+            if abs(process.create_time() - entry["created"]) < 2:  # else the pid has been reused
                 process.send_signal(entry["stop_signal"])
                 processes.append(process)
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + timeout
     while processes := [process for process in processes if _is_alive(process)]:
         if time.monotonic() > deadline:
             for process in processes:

@@ -1,4 +1,4 @@
-"""What every service works with: the settings, the database and the broker."""
+"""`Backend` bundles what every service needs: the settings, the database and the Celery broker."""
 
 import logging
 import re
@@ -18,7 +18,7 @@ RUN_JOB = "ordertwin.run_job"
 RUN_SUBTASK = "ordertwin.run_subtask"
 
 _log = logging.getLogger(__name__)
-_PATIENCE = {"socket_timeout": 5, "socket_connect_timeout": 2}
+_TIMEOUTS = {"socket_timeout": 5, "socket_connect_timeout": 2}
 
 
 def _broker_url(redis_url: str) -> str:
@@ -40,7 +40,7 @@ class Backend:
         self.stopping = Event()
         """Set when this process is told to stop, so that long work gives way."""
         self.engine = open_engine(settings.database_url)
-        self._redis = Redis.from_url(settings.redis_url, retry=None, **_PATIENCE)
+        self._redis = Redis.from_url(settings.redis_url, retry=None, **_TIMEOUTS)
         self.celery = Celery("ordertwin", broker=_broker_url(settings.redis_url))
         self.celery.conf.update(
             task_ignore_result=True,
@@ -50,7 +50,7 @@ class Backend:
                 "global_keyprefix": "ordertwin:",
                 # The sweeper makes up for lost messages, and a worker whose ack fails takes no other.
                 "ack_emulation": False,
-                **_PATIENCE,
+                **_TIMEOUTS,
             },
             broker_connection_retry_on_startup=True,
             broker_connection_max_retries=None,

@@ -1,4 +1,4 @@
-"""Whether a quote can be served now."""
+"""The readiness check: whether a quote can be served now."""
 
 from app.services.backend import Backend
 from app.store.database import DATABASE_AWAY

@@ -1,4 +1,4 @@
-"""Making and revoking API keys, and deciding what one may do."""
+"""Creates, revokes, authenticates and authorises API keys."""
 
 import hashlib
 import secrets
@@ -93,7 +93,7 @@ def require_key_beyond_loopback(engine: Engine, host: str) -> None:
 
 
 def identify(engine: Engine, secret: str | None) -> Key | None:
-    """None while no key has ever been made."""
+    """Authenticates a secret. Returns None while no key has ever been created."""
     with engine.begin() as db:
         key = keys.valid_key(db, _digest(secret)) if secret else None
         if key or not keys.any_key_made(db):

@@ -1,4 +1,4 @@
-"""The service's vital signs. They are read from Postgres, so every API process reports the same."""
+"""Prometheus metrics of the service, read from Postgres so that every API process agrees."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from app.services.backend import Backend, Queue
 from app.services.catalog import JOB_KINDS
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.jobs.jobs import backlog_of
 from app.store.jobs.notifications import count_workers
 from app.store.pruning import count_outcomes
@@ -24,7 +24,7 @@ _QUEUE_GAUGES = {
 
 
 def service_metrics(backend: Backend) -> Iterator[Metric]:
-    with frozen_view(backend.engine) as db:
+    with repeatable_read(backend.engine) as db:
         queues = {queue: (*backlog_of(db, queue), count_workers(db, queue)) for queue in get_args(Queue)}
         outcomes, twins = count_outcomes(db), list_twins(db)
 

@@ -1,4 +1,4 @@
-"""Which addresses the service may call. Users choose the URLs, so the operator chooses the hosts."""
+"""The allowlist for outbound calls (SSRF protection): users choose URLs, the operator the hosts."""
 
 import httpx
 
@@ -9,7 +9,7 @@ _USUAL_PORTS = {"http": 80, "https": 443}
 
 
 def require_allowed(settings: Settings, url: str) -> httpx.URL:
-    """Ask before every call, as the list may have shrunk. Call what is returned, and follow no redirect."""
+    """Checks a URL; do so before every call, as the list may shrink. Call the result, with no redirects."""
     try:
         address = httpx.URL(url)
         host = address.raw_host.decode().lower()

@@ -1,4 +1,4 @@
-"""Lists come a page at a time. A query fetches one row too many, to learn whether more follow."""
+"""Cursor pagination. A query fetches one extra row to learn whether more follow."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, TypeVar

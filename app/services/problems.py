@@ -1,4 +1,4 @@
-"""Refusals, and the RFC 9457 document in which a response or a failed job carries one."""
+"""Exceptions with an HTTP status, and the RFC 9457 problem document of a response or a failed job."""
 
 from http import HTTPStatus
 from typing import Self

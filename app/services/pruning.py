@@ -1,4 +1,4 @@
-"""Forgets jobs, plans and snapshots that are older than the operator wants to keep."""
+"""Data retention: deletes jobs, plans and snapshots that are older than the settings allow."""
 
 from datetime import timedelta
 

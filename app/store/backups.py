@@ -16,8 +16,8 @@ from pydantic import BaseModel
 from sqlalchemy import Connection, Engine, MetaData, Table, exists, func, select
 
 from app.core.errors import InvalidInput
-from app.store.database import driver_of, frozen_view
-from app.store.schema import hold_schema, revisions_of, stored_tables, upgrade
+from app.store.database import driver_of, repeatable_read
+from app.store.schema import lock_schema, revisions_of, stored_tables, upgrade
 
 _MANIFEST = "manifest.json"
 _CHUNK_BYTES = 1 << 20
@@ -42,7 +42,7 @@ class Manifest(BaseModel):
 def write_backup(engine: Engine, file: IO[bytes]) -> Manifest:
     """Every table as it stood at one instant, while the service goes on."""
     with (
-        frozen_view(engine) as db,
+        repeatable_read(engine) as db,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         if not (revisions := revisions_of(db)):
@@ -59,7 +59,7 @@ def restore_backup(engine: Engine, file: IO[bytes]) -> Manifest:
     """All or nothing, and only into a database with no data. An older backup is upgraded on the way."""
     with _refusing_damage(), zipfile.ZipFile(file) as archive, engine.begin() as db:
         manifest = Manifest.model_validate_json(archive.read(_MANIFEST))
-        hold_schema(db)
+        lock_schema(db)
         _make_room(db, manifest.revisions)
         tables = stored_tables(db)
         if strange := manifest.tables.keys() ^ {table.name for table in tables}:

@@ -1,4 +1,4 @@
-"""The connection to Postgres, and the schema that the tables join."""
+"""The Postgres engine, and the SQLAlchemy metadata that all tables share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +37,7 @@ def open_engine(url: str) -> Engine:
 
 
 def answers(engine: Engine) -> bool:
+    """Whether Postgres accepts a connection."""
     try:
         engine.connect().close()
     except DATABASE_AWAY:
@@ -54,7 +55,7 @@ def driver_of(db: Connection) -> psycopg.Connection[Any]:
 
 
 @contextmanager
-def frozen_view(engine: Engine) -> Iterator[Connection]:
+def repeatable_read(engine: Engine) -> Iterator[Connection]:
     """A transaction whose reads all see the same data, whatever is written meanwhile."""
     with engine.connect().execution_options(isolation_level="REPEATABLE READ") as db, db.begin():
         yield db

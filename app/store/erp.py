@@ -1,4 +1,4 @@
-"""Each twin's built-in ERP, its link to Tryton, and the journal of what was sent to either."""
+"""Tables of the built-in ERP, the Tryton link, and the journal of executions sent to either."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -21,8 +21,8 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import insert
 
+from app.erp.executor import ExecutionResult
 from app.erp.objects import ErpEvent, ErpObject
-from app.erp.running import ExecutionResult
 from app.store.database import Timestamp, metadata
 
 

@@ -1,4 +1,4 @@
-"""Moves whole tables between Polars and Postgres."""
+"""Bulk transfer between Polars frames and Postgres."""
 
 from collections.abc import Collection
 from typing import Any

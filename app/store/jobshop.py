@@ -1,4 +1,4 @@
-"""The versions of each twin's shop, and what has been reported from its floor."""
+"""Tables of shop versions, shop snapshots and shop-floor reports."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -13,7 +13,6 @@ from sqlalchemy import (
     Connection,
     ForeignKey,
     Identity,
-    Integer,
     LargeBinary,
     Table,
     Text,
@@ -26,13 +25,10 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
 from app.store.twins.twins import lock_twin
+from app.store.versions import VersionStore, version_table
 
-shops = Table(
+shops = version_table(
     "shops",
-    metadata,
-    Column("twin_id", ForeignKey("twins.id"), primary_key=True),
-    Column("version", Integer, primary_key=True),
-    Column("created_at", Timestamp, nullable=False, server_default=func.now()),
     Column("document", Text, nullable=False),
 )
 
@@ -58,6 +54,11 @@ shop_reports = Table(
 )
 
 
+class ShopSummary(NamedTuple):
+    version: int
+    created_at: datetime
+
+
 class StoredShop(NamedTuple):
     version: int
     created_at: datetime
@@ -75,32 +76,26 @@ class StoredReport(NamedTuple):
     """Without its instant, so that a heartbeat equals the report before it."""
 
 
-_SHOPS = select(shops.c.version, shops.c.created_at, shops.c.document)
+_SHOPS = VersionStore(shops, StoredShop)
+_SUMMARIES = VersionStore(shops, ShopSummary)
 
 
 def add_shop(db: Connection, twin_id: int, document: str) -> StoredShop:
-    """Makes the document current. One that is current already stays the version that it is."""
+    """Appends a version, unless the document equals the current one."""
     lock_twin(db, twin_id)
     current = find_shop(db, twin_id)
     if current and current.document == document:
         return current
-    version = current.version + 1 if current else 1
-    added = insert(shops).values(twin_id=twin_id, version=version, document=document)
-    return StoredShop(*db.execute(added.returning(*_SHOPS.selected_columns)).one())
+    return _SHOPS.add(db, twin_id, document=document)
 
 
 def find_shop(db: Connection, twin_id: int, version: int | None = None) -> StoredShop | None:
-    """By default the current one."""
-    query = _SHOPS.where(shops.c.twin_id == twin_id).order_by(shops.c.version.desc()).limit(1)
-    row = db.execute(query.where(shops.c.version == version) if version else query).first()
-    return StoredShop(*row) if row else None
+    """The given version, by default the current one."""
+    return _SHOPS.find(db, twin_id, version)
 
 
-def list_shops(db: Connection, twin_id: int, after: int, limit: int) -> list[tuple[int, datetime]]:
-    query = select(shops.c.version, shops.c.created_at).where(
-        shops.c.twin_id == twin_id, shops.c.version > min(after, 2**31 - 1)
-    )
-    return [(version, at) for version, at in db.execute(query.order_by(shops.c.version).limit(limit))]
+def list_shops(db: Connection, twin_id: int, after: int, limit: int) -> list[ShopSummary]:
+    return _SUMMARIES.page(db, twin_id, min(after, 2**31 - 1), limit)
 
 
 def save_snapshot(db: Connection, twin_id: int, as_of: datetime, document: str) -> None:
@@ -127,7 +122,7 @@ def add_reports(db: Connection, twin_id: int, reports: Sequence[StoredReport]) -
     return len(db.execute(added, rows).all()) if rows else 0
 
 
-def telling_reports(
+def significant_reports(
     db: Connection, twin_id: int, after: datetime | None, until: datetime, open_jobs: Collection[str]
 ) -> list[StoredReport]:
     """In the order of time, without heartbeats and without the jobs that have come and gone.

@@ -1,4 +1,4 @@
-"""What the MQTT bridge keeps: topic rules, what it has heard, dead letters, and its own state."""
+"""Tables of the MQTT bridge: topic rules, deduplication digests, dead letters and bridge status."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ last_heard = Table(
     Column("topic_digest", Text, primary_key=True),  # a topic may be too long for an index
     Column("digest", Text, nullable=False),
 )
-"""The last message on each topic, to tell a retained message from news."""
+"""The last message on each topic, to tell a replayed retained message from a new one."""
 
 receipts = Table(
     "mqtt_receipts",
@@ -81,7 +81,7 @@ bridges = Table(
 
 
 @dataclass(frozen=True)
-class StoredLetter:
+class StoredDeadLetter:
     id: int
     twin_id: int
     topic: str
@@ -122,12 +122,12 @@ def all_rules(db: Connection) -> dict[int, str]:
     return dict(db.execute(select(topic_rules).order_by(topic_rules.c.twin_id)).all())
 
 
-def heard_on(db: Connection, twin_id: int, topic_digests: Collection[str]) -> dict[str, str]:
+def last_digests(db: Connection, twin_id: int, topic_digests: Collection[str]) -> dict[str, str]:
     query = select(last_heard.c.topic_digest, last_heard.c.digest).where(last_heard.c.twin_id == twin_id)
     return dict(db.execute(query.where(among(last_heard.c.topic_digest, topic_digests))).all())
 
 
-def note_heard(db: Connection, twin_id: int, digests: Mapping[str, str]) -> None:
+def save_last_digests(db: Connection, twin_id: int, digests: Mapping[str, str]) -> None:
     _upsert(
         db, last_heard, [{"twin_id": twin_id, "topic_digest": t, "digest": d} for t, d in digests.items()]
     )
@@ -147,20 +147,20 @@ def drop_receipts(db: Connection, client_id: str, older_than: timedelta) -> None
     db.execute(delete(receipts).where(receipts.c.client_id == client_id, old))
 
 
-def add_letter(db: Connection, twin_id: int, **values: object) -> None:
+def add_dead_letter(db: Connection, twin_id: int, **values: object) -> None:
     db.execute(insert(dead_letters).values(twin_id=twin_id, **values))
 
 
-def letters_after(db: Connection, twin_id: int, after_id: int, limit: int) -> list[StoredLetter]:
+def list_dead_letters(db: Connection, twin_id: int, after_id: int, limit: int) -> list[StoredDeadLetter]:
     query = select(dead_letters).where(dead_letters.c.twin_id == twin_id, dead_letters.c.id > after_id)
-    return [StoredLetter(*row) for row in db.execute(query.order_by(dead_letters.c.id).limit(limit))]
+    return [StoredDeadLetter(*row) for row in db.execute(query.order_by(dead_letters.c.id).limit(limit))]
 
 
 def change_reason(db: Connection, letter_id: int, reason: str) -> None:
     db.execute(update(dead_letters).where(dead_letters.c.id == letter_id).values(reason=reason))
 
 
-def drop_letters(db: Connection, twin_id: int, ids: Collection[int] | None = None) -> int:
+def drop_dead_letters(db: Connection, twin_id: int, ids: Collection[int] | None = None) -> int:
     dropped = delete(dead_letters).where(dead_letters.c.twin_id == twin_id)
     return db.execute(dropped if ids is None else dropped.where(dead_letters.c.id.in_(ids))).rowcount
 
@@ -170,7 +170,7 @@ def claim_bridge(db: Connection, client_id: str) -> bool:
     return bool(db.scalar(select(func.pg_try_advisory_lock(_BRIDGE_LOCKS, func.hashtext(client_id)))))
 
 
-def note_bridge(db: Connection, client_id: str, **values: object) -> None:
+def save_bridge_status(db: Connection, client_id: str, **values: object) -> None:
     known = {**values, "seen_at": func.now()}
     added = insert(bridges).values({"client_id": client_id, "subscriptions": [], **known})
     db.execute(added.on_conflict_do_update(bridges.primary_key, set_=known))

@@ -1,4 +1,4 @@
-"""Brings a database up to date, and says what it holds."""
+"""Runs the Alembic migrations, and inspects a database's tables and revision."""
 
 from importlib import import_module
 from importlib.resources import files
@@ -39,9 +39,9 @@ def migrations() -> ScriptDirectory:
 
 
 def migrate(engine: Engine) -> None:
-    """All or nothing, and safe to run from several machines at once."""
+    """Upgrades the schema in one transaction. Safe to run from several machines at once."""
     with engine.begin() as db:
-        hold_schema(db)
+        lock_schema(db)
         upgrade(db)
 
 
@@ -51,7 +51,7 @@ def require_migrated(engine: Engine) -> None:
             raise InvalidInput("the database's schema is not that of this release; run `ordertwin migrate`")
 
 
-def hold_schema(db: Connection) -> None:
+def lock_schema(db: Connection) -> None:
     db.execute(select(func.pg_advisory_xact_lock(func.hashtext("ordertwin migrations"))))
 
 

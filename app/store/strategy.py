@@ -1,4 +1,4 @@
-"""A planner's data and the decisions made on it. Rows are only added, so every version stays readable."""
+"""Tables of planning data and strategy decisions. They are append-only, so every version stays readable."""
 
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -25,18 +25,15 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
 from app.store.frames import write_frame
+from app.store.versions import VersionStore, version_table
 from app.strategy.data import SECTIONS, PlanningData, name_of
 from app.strategy.periods import Timeline, Unit
 
-versions = Table(
+versions = version_table(
     "strategy_versions",
-    metadata,
-    Column("twin_id", ForeignKey("twins.id"), primary_key=True),
-    Column("version", Integer, primary_key=True),
     Column("base_version", Integer, nullable=False),
     Column("period_unit", Text),
     Column("rows", Integer, nullable=False),
-    Column("created_at", Timestamp, nullable=False, server_default=func.now()),
 )
 rows = Table(
     "strategy_rows",
@@ -94,7 +91,7 @@ class DecisionRow:
     created_at: datetime
 
 
-_VERSIONS = select(*(versions.c[field.name] for field in fields(DataVersion)))
+_VERSIONS = VersionStore(versions, DataVersion)
 
 
 def lock_data(db: Connection, twin_id: int) -> None:
@@ -104,20 +101,17 @@ def lock_data(db: Connection, twin_id: int) -> None:
 
 def find_version(db: Connection, twin_id: int, version: int | None = None) -> DataVersion | None:
     """By default the newest."""
-    query = _VERSIONS.where(versions.c.twin_id == twin_id).order_by(versions.c.version.desc()).limit(1)
-    row = db.execute(query if version is None else query.where(versions.c.version == version)).first()
-    return DataVersion(*row) if row else None
+    return _VERSIONS.find(db, twin_id, version)
 
 
 def list_versions(db: Connection, twin_id: int, after: int, limit: int) -> list[DataVersion]:
-    query = _VERSIONS.where(versions.c.twin_id == twin_id, versions.c.version > after)
-    return [DataVersion(*row) for row in db.execute(query.order_by(versions.c.version).limit(limit))]
+    return _VERSIONS.page(db, twin_id, after, limit)
 
 
 def add_version(db: Connection, twin_id: int, changes: PlanningData, *, replace: bool) -> DataVersion:
-    """The caller holds `lock_data`."""
+    """Appends the changed rows as a version. The caller holds `lock_data`."""
     newest = find_version(db, twin_id)
-    version = newest.version + 1 if newest else 1
+    version = _VERSIONS.next_number(db, twin_id)
     timeline = Timeline(changes.period_unit or "number")
     cells = [
         (twin_id, section, name_of(row), timeline.start_of(row.period), version, document)
@@ -126,18 +120,17 @@ def add_version(db: Connection, twin_id: int, changes: PlanningData, *, replace:
         for document in [row.model_dump_json(exclude_none=True)]
     ]
     write_frame(db, rows, pl.DataFrame(cells, schema=rows.columns.keys(), orient="row"))
-    added = insert(versions).values(
-        twin_id=twin_id,
-        version=version,
+    return _VERSIONS.add(
+        db,
+        twin_id,
         base_version=newest.base_version if newest and not replace else version,
         period_unit=changes.period_unit,
         rows=len(cells),
     )
-    return DataVersion(*db.execute(added.returning(*_VERSIONS.selected_columns)).one())
 
 
 def data_at(db: Connection, twin_id: int, version: DataVersion) -> PlanningData:
-    """By name and period."""
+    """The planning data as of a version, sorted by name and period."""
     query = (
         select(rows.c.section, rows.c.name, rows.c.period_number, rows.c.document)
         .where(rows.c.twin_id == twin_id, rows.c.version.between(version.base_version, version.version))

@@ -1,6 +1,6 @@
-"""Webhooks, their deliveries, and the promises that each has been warned of.
+"""Tables of webhooks, their deliveries, and the at-risk alerts sent to each.
 
-A delivery is written in the transaction of what it tells, so neither can exist without the other.
+This is a transactional outbox: a delivery commits with its event, so neither exists without the other.
 """
 
 import json
@@ -72,7 +72,7 @@ deliveries = Table(
     Index(None, "webhook_id", "next_attempt_at", postgresql_where=text("next_attempt_at IS NOT NULL")),
 )
 
-alarms = Table(
+alerts = Table(
     "promise_alarms",
     metadata,
     Column("webhook_id", ForeignKey("webhooks.id", ondelete="CASCADE"), primary_key=True),
@@ -185,7 +185,7 @@ def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int])
     return [DueDelivery(StoredDelivery(*row[:-3]), *row[-3:]) for row in db.execute(taken)]
 
 
-def note_outcome(
+def record_attempt(
     db: Connection, delivery: StoredDelivery, error: str | None, again_in: timedelta | None
 ) -> None:
     status = "delivered" if error is None else "failed" if again_in is None else "pending"
@@ -210,14 +210,14 @@ def prune_deliveries(db: Connection, age: timedelta) -> None:
 
 
 def alerts_of(db: Connection, webhook_id: int) -> dict[str, datetime]:
-    return dict(db.execute(select(alarms.c.order_id, alarms.c.date).filter_by(webhook_id=webhook_id)).all())
+    return dict(db.execute(select(alerts.c.order_id, alerts.c.date).filter_by(webhook_id=webhook_id)).all())
 
 
 def change_alerts(
     db: Connection, webhook_id: int, ended: Collection[str], raised: Mapping[str, datetime]
 ) -> None:
-    db.execute(delete(alarms).where(alarms.c.webhook_id == webhook_id, among(alarms.c.order_id, ended)))
+    db.execute(delete(alerts).where(alerts.c.webhook_id == webhook_id, among(alerts.c.order_id, ended)))
     if raised:
         db.execute(
-            insert(alarms), [{"webhook_id": webhook_id, "order_id": o, "date": d} for o, d in raised.items()]
+            insert(alerts), [{"webhook_id": webhook_id, "order_id": o, "date": d} for o, d in raised.items()]
         )

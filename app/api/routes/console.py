@@ -1,4 +1,4 @@
-"""The console and the API's reference page. Their files are public; the data that they show needs a key."""
+"""Serves the console and the API reference. Their files are public; the data needs a key."""
 
 from importlib.util import find_spec
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A twin's ERPs, and the files that go to and from one."""
+"""Routes for the Tryton link, the built-in ERP, mappings and ERP file exports."""
 
 from typing import Annotated
 from uuid import UUID
@@ -31,12 +31,13 @@ class ZoneQuery(Document):
 
 @router.put("/twins/{twin}/erp/tryton")
 def link_tryton(backend: TheBackend, twin: TwinName, login: TrytonLogin) -> TrytonLink:
-    """Logs in once, and keeps the link if that works. No answer ever holds the password."""
+    """Tests the login and, if it works, stores the link. No response ever contains the password."""
     return links.put_link(backend, twin, login)
 
 
 @router.get("/twins/{twin}/erp/tryton")
 def read_tryton_link(backend: TheBackend, twin: TwinName) -> TrytonLink:
+    """Returns the Tryton link, without its password."""
     return links.read_link(backend, twin)
 
 
@@ -48,7 +49,7 @@ def unlink_tryton(backend: TheBackend, twin: TwinName) -> TrytonLink:
 
 @router.get("/twins/{twin}/erp/built-in")
 def read_built_in_erp(backend: TheBackend, twin: TwinName) -> BooksView:
-    """How many objects and events it holds."""
+    """Counts the built-in ERP's objects and events."""
     return books.read_books(backend, twin)
 
 
@@ -65,7 +66,7 @@ def clear_built_in_erp(backend: TheBackend, twin: TwinName) -> BooksView:
     dependencies=[needs("read", any_twin=True)],
 )
 def read_usual_mappings(query: Annotated[MappingChoice, Query()]) -> Response:
-    """What a run or an export uses unless it is given others."""
+    """Returns the default mappings, which runs and exports use unless given others."""
     content = mappings_file(usual_mappings(query.target), query.format)
     return Response(content, media_type=_JSON if query.format == "json" else _XML)
 

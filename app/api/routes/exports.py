@@ -1,4 +1,4 @@
-"""Files out."""
+"""Routes that export the event log and job results as files."""
 
 from typing import Annotated
 from uuid import UUID

@@ -1,4 +1,4 @@
-"""For load balancers and supervisors."""
+"""Liveness and readiness probes."""
 
 from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse, RedirectResponse
@@ -14,13 +14,13 @@ router = APIRouter(tags=["health"], dependencies=[needs("nothing")])
 
 @router.get("/health/live")
 async def live() -> dict[str, str]:
-    """The API runs."""
+    """Liveness probe: the API process is running."""
     return {"status": "live"}
 
 
 @router.get("/health/ready", response_model=dict[str, str])
 def ready(backend: TheBackend) -> Response:
-    """A quote can be served now. If not, a 503 says what is missing."""
+    """Readiness probe: a quote can be served now. If not, a 503 says what is missing."""
     reason = why_not_ready(backend)
     return problem_response(Problem.of(503, reason)) if reason else JSONResponse({"status": "ready"})
 

@@ -1,4 +1,4 @@
-"""Events and snapshots."""
+"""Routes that record and list events, and record snapshots."""
 
 from typing import Annotated
 
@@ -35,7 +35,7 @@ def post_events(
 
 @router.get("/events")
 def list_events(backend: TheBackend, twin: TwinName, query: Annotated[EventQuery, Query()]) -> EventPage:
-    """In the order in which they were stored or last added to."""
+    """Lists events in the order in which they were stored or last updated."""
     return events.list_events(backend, twin, query)
 
 
@@ -43,5 +43,5 @@ def list_events(backend: TheBackend, twin: TwinName, query: Annotated[EventQuery
 def post_snapshot(
     backend: TheBackend, twin: TwinName, snapshot: Annotated[Snapshot, Body(examples=[_SNAPSHOT])]
 ) -> SnapshotReceipt:
-    """Says which orders are open at `as_of`. It replaces a snapshot of the same instant."""
+    """Records which orders are open at `as_of`. It replaces a snapshot of the same instant."""
     return events.post_snapshot(backend, twin, snapshot)

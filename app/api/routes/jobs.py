@@ -1,4 +1,4 @@
-"""A route to post each kind of job, and those that read and cancel any."""
+"""Routes that submit, read, list and cancel jobs. A POST route is generated for each `JobKind`."""
 
 from collections.abc import Awaitable, Callable
 from inspect import getdoc
@@ -40,14 +40,15 @@ def _response(job: Job[Any], status: int = 200) -> Response:
 
 @router.get("/jobs/{id}", response_model=Job[Any])
 async def read_job(waiters: TheWaiters, id: UUID, query: Annotated[WaitQuery, Query()]) -> Response:
+    """Returns the job, with its result once it has succeeded. `wait` long-polls for its end."""
     return _response(await waiters.wait_for(id, query.wait))
 
 
 @router.delete("/jobs/{id}", response_model=Job[Any], dependencies=[needs("read")])
 def cancel_job(backend: TheBackend, key: TheKey, id: UUID) -> Response:
-    """A cancelled job stores nothing. One that has ended stays as it is.
+    """Cancels the job, which then stores nothing. One that has ended stays as it is.
 
-    It takes the role that posting the job takes.
+    It requires the same role as posting the job.
     """
     if key:
         kind = JOB_KINDS.get(jobs.read_job(backend, id).kind)
@@ -57,7 +58,7 @@ def cancel_job(backend: TheBackend, key: TheKey, id: UUID) -> Response:
 
 @router.get("/twins/{twin}/jobs")
 def list_jobs(backend: TheBackend, twin: TwinName, page: Annotated[JobQuery, Query()]) -> JobPage:
-    """Newest first, without their results."""
+    """Lists the twin's jobs, newest first, without their results."""
     return jobs.list_jobs(backend, twin, page)
 
 

@@ -1,4 +1,4 @@
-"""A twin's job shop: its document, its floor and its graphs."""
+"""Routes for the job shop: its versions, shop-floor reports, state and graphs."""
 
 from typing import Annotated
 from uuid import UUID
@@ -55,7 +55,7 @@ def put_shop(
 
 @router.get("/twins/{twin}/shop", response_model=Shop)
 def read_shop(backend: TheBackend, twin: TwinName, query: Annotated[ShopQuery, Query()]) -> Response:
-    """The shop as it can be put again. The `ETag` is its version."""
+    """Returns the shop in the form that PUT accepts. The `ETag` is its version."""
     stored = shops.read_shop(backend, twin, query.version)
     return Response(stored.document, 200, {"ETag": f'"{stored.version}"'}, "application/json")
 
@@ -64,7 +64,7 @@ def read_shop(backend: TheBackend, twin: TwinName, query: Annotated[ShopQuery, Q
 def list_shop_versions(
     backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
 ) -> ShopVersionPage:
-    """Oldest first. A version never changes."""
+    """Lists the shop's versions, oldest first. A version never changes."""
     return shops.list_shop_versions(backend, twin, page)
 
 
@@ -86,7 +86,7 @@ def post_shop_reports(
 
 @router.get("/twins/{twin}/shop/state")
 def read_shop_state(backend: TheBackend, twin: TwinName, query: Annotated[StateQuery, Query()]) -> ShopState:
-    """The latest snapshot, moved on by the reports since."""
+    """Returns the shop's state: the latest snapshot with all later reports applied."""
     return reports.read_shop_state(backend, twin, query.as_of)
 
 

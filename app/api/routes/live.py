@@ -1,4 +1,4 @@
-"""The live link: arrivals, conditions, topic rules and dead letters."""
+"""Routes for the live link: arrivals, conditions, MQTT topic rules and dead letters."""
 
 from typing import Annotated
 
@@ -7,8 +7,9 @@ from fastapi import APIRouter, Body, Query
 from app.api.access import needs
 from app.api.parameters import TheBackend, TwinName
 from app.live.topics import TopicRules
-from app.services.history import conditions
-from app.services.history.conditions import ArrivalBatch, Arrived, ConditionBatch, Conditions
+from app.services.history import arrivals, conditions
+from app.services.history.arrivals import ArrivalBatch, Arrived
+from app.services.history.conditions import ConditionBatch, Conditions
 from app.services.live import messages, topics
 from app.services.live.messages import Bridges, DeadLetterPage, Dropped, Retried
 from app.services.paging import PageRequest
@@ -28,7 +29,7 @@ def post_arrivals(
     backend: TheBackend, twin: TwinName, batch: Annotated[ArrivalBatch, Body(examples=[_ARRIVALS])]
 ) -> Arrived:
     """Opens orders that have no event yet. An order may be reported any number of times."""
-    return conditions.post_arrivals(backend, twin, batch)
+    return arrivals.post_arrivals(backend, twin, batch)
 
 
 @router.post("/twins/{twin}/conditions", dependencies=[needs("ingest")])
@@ -41,6 +42,7 @@ def post_conditions(
 
 @router.get("/twins/{twin}/conditions")
 def read_conditions(backend: TheBackend, twin: TwinName, query: Annotated[StateQuery, Query()]) -> Conditions:
+    """Returns the operating conditions in force at `as_of`."""
     return conditions.read_conditions(backend, twin, query.as_of)
 
 
@@ -54,6 +56,7 @@ def put_topic_rules(
 
 @router.get("/twins/{twin}/topics")
 def read_topic_rules(backend: TheBackend, twin: TwinName) -> TopicRules:
+    """Returns the rules that map MQTT topics to the twin's data."""
     return topics.read_rules(backend, twin)
 
 
@@ -67,12 +70,13 @@ def list_dead_letters(
 
 @router.post("/twins/{twin}/dead-letters/retry")
 def retry_dead_letters(backend: TheBackend, twin: TwinName) -> Retried:
-    """Reads them again under today's rules and model, each as of when it came."""
+    """Reprocesses dead letters under the current rules and model, each as of its first receipt."""
     return messages.retry_dead_letters(backend, twin)
 
 
 @router.delete("/twins/{twin}/dead-letters")
 def drop_dead_letters(backend: TheBackend, twin: TwinName) -> Dropped:
+    """Deletes all of the twin's dead letters."""
     return messages.drop_dead_letters(backend, twin)
 
 

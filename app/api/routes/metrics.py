@@ -1,4 +1,4 @@
-"""For Prometheus."""
+"""The Prometheus metrics route."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

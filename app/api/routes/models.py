@@ -1,4 +1,4 @@
-"""A twin's model, as JSON or BPMN."""
+"""Routes that store and read a twin's model, as JSON or BPMN."""
 
 from typing import Annotated, Any, Literal
 
@@ -72,9 +72,9 @@ async def put_model(
     if isinstance(body, Model):
         saved = await run_in_threadpool(models.put_model, backend, twin, body, replaces)
     else:
-        drawing, parameters = await _bpmn_files(http, backend.settings.max_upload_bytes)
+        bpmn, parameters = await _bpmn_files(http, backend.settings.max_upload_bytes)
         saved = await run_in_threadpool(
-            models.put_bpmn, backend, twin, drawing, parameters, query.process, replaces
+            models.put_bpmn, backend, twin, bpmn, parameters, query.process, replaces
         )
     response.headers["ETag"] = f'"{saved.version}"'
     return saved
@@ -107,7 +107,7 @@ def read_model(
     query: Annotated[ReadQuery, Query()],
     accept: Annotated[str, Header(include_in_schema=False)] = "",
 ) -> Response:
-    """The model as it can be put again. The `ETag` is its version."""
+    """Returns the model in the form that PUT accepts. The `ETag` is its version."""
     version, document = models.read_model(backend, twin, query.version)
     headers = {"ETag": f'"{version}"', "Vary": "Accept"}
     wants_xml = accept.partition(",")[0].partition(";")[0].strip().lower().endswith(("xml", "bpmn"))
@@ -118,5 +118,5 @@ def read_model(
 
 @router.get("/versions")
 def list_versions(backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]) -> VersionPage:
-    """Oldest first. A version never changes."""
+    """Lists the model's versions, oldest first. A version never changes."""
     return models.list_versions(backend, twin, page)

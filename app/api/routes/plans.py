@@ -1,4 +1,4 @@
-"""The adopted plan, and each agent's worklist."""
+"""Routes for the adopted plan and agents' worklists."""
 
 from typing import Annotated
 
@@ -19,7 +19,7 @@ AgentId = Annotated[str, Path(min_length=1, max_length=LONGEST_NAME, description
 
 @router.put("/plan")
 def adopt_plan(backend: TheBackend, twin: TwinName, choice: PlanChoice) -> AdoptedPlan:
-    """Worklists, quotes and forecasts follow this schedule from its `as_of` on."""
+    """Adopts a schedule: worklists, quotes and forecasts follow it from its `as_of` on."""
     return plans.put_plan(backend, twin, choice)
 
 
@@ -31,7 +31,7 @@ def read_plan(backend: TheBackend, twin: TwinName, query: Annotated[StateQuery, 
 
 @router.delete("/plan")
 def withdraw_plan(backend: TheBackend, twin: TwinName, query: Annotated[StateQuery, Query()]) -> AdoptedPlan:
-    """From `as_of` on, the agents follow the model's policy again."""
+    """Withdraws the plan: from `as_of` on, the agents follow the model's policy again."""
     return plans.withdraw_plan(backend, twin, query.as_of)
 
 

@@ -1,4 +1,4 @@
-"""How the twin's promises have turned out."""
+"""Routes for promise outcomes, accuracy and drift."""
 
 from typing import Annotated
 

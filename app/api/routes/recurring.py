@@ -1,4 +1,4 @@
-"""Recurring jobs."""
+"""Routes that manage recurring jobs."""
 
 from typing import Annotated
 
@@ -19,7 +19,7 @@ JobName = Annotated[str, Path(pattern=NAME_PATTERN, description="Up to 100 lette
 def list_recurring_jobs(
     backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
 ) -> RecurringJobPage:
-    """Oldest first."""
+    """Lists the twin's recurring jobs, oldest first."""
     return recurring.list_recurring_jobs(backend, twin, page)
 
 
@@ -27,17 +27,17 @@ def list_recurring_jobs(
 def put_recurring_job(
     backend: TheBackend, twin: TwinName, name: JobName, recurrence: Recurrence
 ) -> RecurringJob:
-    """Creates or replaces a job that posts itself. Its runs never overlap, and a restart loses none."""
+    """Creates or replaces a recurring job. Its runs never overlap, and a restart loses none."""
     return recurring.put_recurring_job(backend, twin, name, recurrence, JOB_KINDS)
 
 
 @router.get("/{name}")
 def read_recurring_job(backend: TheBackend, twin: TwinName, name: JobName) -> RecurringJob:
-    """Its definition, when it runs next, and how its last run went."""
+    """Returns the definition, the time of the next run and the outcome of the last."""
     return recurring.read_recurring_job(backend, twin, name)
 
 
 @router.delete("/{name}")
 def delete_recurring_job(backend: TheBackend, twin: TwinName, name: JobName) -> RecurringJob:
-    """A run that was posted already goes on."""
+    """Deletes the recurring job. A run that was already submitted continues."""
     return recurring.delete_recurring_job(backend, twin, name)

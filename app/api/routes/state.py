@@ -1,4 +1,4 @@
-"""The live state."""
+"""The route for a twin's live state."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""A planner's data, and the manufacturing strategies decided on it."""
+"""Routes for planning data and make-to-order or make-to-stock decisions."""
 
 from typing import Annotated
 from uuid import UUID
@@ -46,7 +46,7 @@ def post_planning_data(
 def read_planning_data(
     backend: TheBackend, twin: TwinName, query: Annotated[VersionQuery, Query()]
 ) -> Response:
-    """The data as it can be posted again. The `ETag` is its version."""
+    """Returns the planning data in the form that POST accepts. The `ETag` is its version."""
     version, data = planning_data.read_data(backend, twin, query.data_version)
     return Response(
         data.model_dump_json(exclude_none=True), 200, {"ETag": f'"{version}"'}, "application/json"
@@ -57,7 +57,7 @@ def read_planning_data(
 def list_planning_versions(
     backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
 ) -> PlanningVersionPage:
-    """Oldest first. A version never changes."""
+    """Lists the planning data's versions, oldest first. A version never changes."""
     return planning_data.list_versions(backend, twin, page)
 
 
@@ -73,7 +73,7 @@ def put_strategy_trigger(
 
 @router.get("/trigger")
 def read_strategy_trigger(backend: TheBackend, twin: TwinName) -> StrategyTrigger:
-    """It is not enabled until it is put."""
+    """Returns the settings for automatic decisions, which are disabled until they are put."""
     return planning_data.read_trigger(backend, twin)
 
 
@@ -81,17 +81,17 @@ def read_strategy_trigger(backend: TheBackend, twin: TwinName) -> StrategyTrigge
 def list_strategy_decisions(
     backend: TheBackend, twin: TwinName, page: Annotated[PageRequest, Query()]
 ) -> DecisionPage:
-    """Newest first, without their products."""
+    """Lists decisions, newest first, without their products."""
     return decisions.list_decisions(backend, twin, page)
 
 
 @router.get("/decisions/latest")
 def read_latest_strategy_decision(backend: TheBackend, twin: TwinName) -> StrategyDecision:
-    """The last one made. A look back at older data or at an earlier period does not displace it."""
+    """Returns the latest decision. One on older data or an earlier period does not displace it."""
     return decisions.read_decision(backend, twin)
 
 
 @router.get("/decisions/{id}")
 def read_strategy_decision(backend: TheBackend, twin: TwinName, id: UUID) -> StrategyDecision:
-    """As it was made. Its `data_version` names the data that it used."""
+    """Returns a stored decision. Its `data_version` names the data that it used."""
     return decisions.read_decision(backend, twin, id)

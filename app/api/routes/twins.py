@@ -1,4 +1,4 @@
-"""Twins."""
+"""Routes that create, configure and list twins."""
 
 from typing import Annotated
 
@@ -15,7 +15,7 @@ router = APIRouter(prefix="/v1/twins", tags=["twins"])
 
 @router.get("", dependencies=[needs("read", any_twin=True)])
 def list_twins(backend: TheBackend, key: TheKey, page: Annotated[PageRequest, Query()]) -> TwinPage:
-    """Those that the key is for."""
+    """Lists the twins that the API key may access."""
     return twins.list_twins(backend, page, among=key.twins if key else None)
 
 
@@ -27,4 +27,5 @@ def put_twin(backend: TheBackend, twin: TwinName, settings: TwinSettings | None 
 
 @router.get("/{twin}")
 def read_twin(backend: TheBackend, twin: TwinName) -> TwinView:
+    """Returns the twin's settings, its model version and the time of its newest data."""
     return twins.read_twin(backend, twin)

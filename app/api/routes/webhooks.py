@@ -1,4 +1,4 @@
-"""Webhooks."""
+"""Routes that manage webhooks and their deliveries."""
 
 from typing import Annotated
 
@@ -27,6 +27,7 @@ WebhookName = Annotated[str, Path(pattern=NAME_PATTERN, description="Up to 100 l
 
 @router.get("")
 def list_webhooks(backend: TheBackend, twin: TwinName) -> WebhookList:
+    """Lists the twin's webhooks, without their secrets."""
     return webhooks.list_webhooks(backend, twin)
 
 
@@ -40,7 +41,7 @@ def put_webhook(
 
 @router.delete("/{name}")
 def delete_webhook(backend: TheBackend, twin: TwinName, name: WebhookName) -> Webhook:
-    """Its deliveries go with it, also those that are pending."""
+    """Deletes the webhook and its deliveries, including pending ones."""
     return webhooks.delete_webhook(backend, twin, name)
 
 
@@ -48,7 +49,7 @@ def delete_webhook(backend: TheBackend, twin: TwinName, name: WebhookName) -> We
 def list_deliveries(
     backend: TheBackend, twin: TwinName, name: WebhookName, page: Annotated[PageRequest, Query()]
 ) -> DeliveryPage:
-    """Newest first."""
+    """Lists the webhook's deliveries, newest first."""
     return webhooks.list_deliveries(backend, twin, name, page)
 
 

@@ -1,4 +1,4 @@
-"""What follows from a what-if job: a policy is adopted, a simulated log is taken away."""
+"""Routes that adopt a policy and export a simulated event log."""
 
 from typing import Annotated, Literal
 from uuid import UUID

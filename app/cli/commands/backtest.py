@@ -1,4 +1,4 @@
-"""Test the twin on a log's own past, beside history alone. It needs no server."""
+"""Backtest the twin on an event log, against history-only baselines. It needs no server."""
 
 from datetime import datetime
 

@@ -22,9 +22,9 @@ def command(
     files: WhatIfFiles, request: BottleneckRequest, as_json: AsJson = False, csv: CsvFile = None
 ) -> None:
     with progress() as report:
-        situation, log, _ = files.read_all(request.as_of, report)
+        context, log, _ = files.read_all(request.as_of, report)
         report(0, SIMULATING)
-        found = bottlenecks_in(situation, log, request, report)
+        found = bottlenecks_in(context, log, request, report)
     if csv:
         write_csv(csv, found)
     if as_json:

@@ -33,15 +33,13 @@ def command(
     adopt: Adopt = None,
 ) -> None:
     with progress() as report:
-        situation = files.situation(request.as_of, report)
+        context = files.context(request.as_of, report)
         report(0, SIMULATING)
-        comparison = compare_in(situation, request, report)
+        comparison = compare_in(context, request, report)
     if csv:
         write_csv(csv, comparison)
     if adopt:
-        write_model(
-            adopt, situation.model.replace(policy=comparison.winning_policy or situation.model.policy)
-        )
+        write_model(adopt, context.model.replace(policy=comparison.winning_policy or context.model.policy))
         if comparison.winning_policy is None:
             print_warnings(["No other policy won, so the model is written with its own."])
     if as_json:

@@ -1,4 +1,4 @@
-"""Learn a model from an event log. It needs no server."""
+"""Discover a model from an event log (process mining). It needs no server."""
 
 from pathlib import Path
 from typing import Annotated

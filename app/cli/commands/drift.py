@@ -1,4 +1,4 @@
-"""Hold a log's recent events against a model. It needs no server."""
+"""Detect drift between a model and a log's recent events. It needs no server."""
 
 from datetime import timedelta
 

@@ -22,9 +22,9 @@ def command(
     files: TwinFiles, request: ExperimentRequest, as_json: AsJson = False, csv: CsvFile = None
 ) -> None:
     with progress() as report:
-        situation = files.situation(request.as_of, report)
+        context = files.context(request.as_of, report)
         report(0, SIMULATING)
-        result = experiment_in(situation, request, report, serial_map)
+        result = experiment_in(context, request, report, serial_map)
     if csv:
         write_csv(csv, result)
     if as_json:

@@ -25,9 +25,9 @@ def command(
     files: WhatIfFiles, request: ForecastRequest, as_json: AsJson = False, csv: CsvFile = None
 ) -> None:
     with progress() as report:
-        situation = files.situation(request.as_of, report)
+        context = files.context(request.as_of, report)
         report(0, SIMULATING)
-        forecast = forecast_in(situation, request, report)
+        forecast = forecast_in(context, request, report)
     if csv:
         write_csv(csv, forecast)
     if as_json:

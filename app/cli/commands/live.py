@@ -13,14 +13,8 @@ from app.cli.output.terminal import AsJson, instant, print_json, print_table
 from app.cli.servers import DataDir, connected_backend
 from app.core.errors import InvalidInput
 from app.live.topics import TopicRules
-from app.services.history.conditions import (
-    ArrivalBatch,
-    ConditionBatch,
-    Conditions,
-    post_arrivals,
-    post_conditions,
-    read_conditions,
-)
+from app.services.history.arrivals import ArrivalBatch, post_arrivals
+from app.services.history.conditions import ConditionBatch, Conditions, post_conditions, read_conditions
 from app.services.live import messages, topics
 from app.services.paging import PageRequest
 from app.services.twins.states import StateQuery

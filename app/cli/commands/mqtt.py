@@ -3,10 +3,10 @@
 It connects to ORDERTWIN_MQTT_URL. Where that is set, `ordertwin serve` runs a bridge by itself.
 """
 
-from app.cli.servers import DataDir, become, connected_settings, settings_for
+from app.cli.servers import DataDir, connected_settings, exec_module, settings_for
 from app.live.broker import check_settings
 
 
 def command(data_dir: DataDir = None) -> None:
     check_settings(settings_for(data_dir))
-    become(connected_settings(data_dir), "workers.bridge")
+    exec_module(connected_settings(data_dir), "workers.bridge")

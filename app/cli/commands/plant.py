@@ -59,8 +59,8 @@ def _process(files: TwinFiles, request: PlantRequest, wiring: Wiring) -> tuple[M
             return example_model(wiring.example), State(
                 files.history(request.as_of, report)[2], timezone=files.timezone
             )
-        situation = files.context(request.as_of, report)
-    return situation.model, situation.state
+        context = files.context(request.as_of, report)
+    return context.model, context.state
 
 
 @contextmanager

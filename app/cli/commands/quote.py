@@ -20,9 +20,9 @@ from app.services.questions.quotes import quote_in
 @with_flags
 def command(files: WhatIfFiles, request: QuoteRequest, as_json: AsJson = False) -> None:
     with progress() as report:
-        situation = files.situation(request.as_of, report)
+        context = files.context(request.as_of, report)
         report(0, SIMULATING)
-        quote = quote_in(situation, request, report)
+        quote = quote_in(context, request, report)
     if as_json:
         print_json(quote)
         return
@@ -44,5 +44,5 @@ def _print_quote(quote: Quote, request: QuoteRequest, timezone: str) -> None:
 
 def _cells(promise: Promise, timezone: str) -> list[str]:
     lead_time = promise.lead_time_seconds
-    spread = map(duration, [lead_time.mean, lead_time.std, *lead_time.quantiles])
-    return [instant(promise.promise_at, timezone), *spread]
+    figures = map(duration, [lead_time.mean, lead_time.std, *lead_time.quantiles])
+    return [instant(promise.promise_at, timezone), *figures]

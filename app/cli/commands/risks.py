@@ -19,9 +19,9 @@ from app.services.questions.risks import risks_in
 @with_flags
 def command(files: TwinFiles, request: RiskRequest, as_json: AsJson = False, csv: CsvFile = None) -> None:
     with progress() as report:
-        situation = files.situation(request.as_of, report)
+        context = files.context(request.as_of, report)
         report(0, SIMULATING)
-        risks = risks_in(situation, request, report)
+        risks = risks_in(context, request, report)
     if csv:
         write_csv(csv, risks)
     if as_json:

@@ -13,9 +13,9 @@ from app.services.questions.schedules import schedule_in
 @with_flags
 def command(files: TwinFiles, request: ScheduleRequest, as_json: AsJson = False, csv: CsvFile = None) -> None:
     with progress() as report:
-        situation = files.situation(request.as_of, report)
+        context = files.context(request.as_of, report)
         report(0, "Planning (the first run ever compiles the solver, which takes a minute or so)")
-        schedule = schedule_in(situation, request, report)
+        schedule = schedule_in(context, request, report)
     if csv:
         csv.write_bytes(result_csv(schedule.model_dump(mode="json"), "tasks"))
     print_json(schedule) if as_json else print_schedule(schedule, files.timezone)

@@ -1,7 +1,7 @@
-"""Run the periodic duties, such as sending lost jobs again."""
+"""Run the periodic duties, such as requeuing lost jobs and delivering webhooks."""
 
-from app.cli.servers import DataDir, become, connected_settings
+from app.cli.servers import DataDir, connected_settings, exec_module
 
 
 def command(data_dir: DataDir = None) -> None:
-    become(connected_settings(data_dir), "workers.scheduler")
+    exec_module(connected_settings(data_dir), "workers.scheduler")

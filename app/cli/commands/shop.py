@@ -22,7 +22,7 @@ from app.core.parallel import serial_map
 from app.jobshop.example import example_text
 from app.jobshop.routing import roadmap_of
 from app.jobshop.shop import Shop
-from app.jobshop.snapshot import FloorReports, ShopSnapshot, completed
+from app.jobshop.snapshot import FloorReports, ShopSnapshot, with_defaults
 from app.services.jobshop.reports import state_from
 from app.services.jobshop.simulations import FleetRequest, ShiftRequest, ShopContext, ShopSimulation
 from app.services.twins.states import StateQuery
@@ -40,10 +40,10 @@ class ShopFiles(Document):
     reports: Path | None = None
     """What has been reported since, as JSON."""
 
-    def situation(self, as_of: datetime | None) -> ShopContext:
-        """By default at the newest instant in the files."""
+    def context(self, as_of: datetime | None) -> ShopContext:
+        """Loads the shop and its state, by default at the newest instant in the files."""
         shop = read_document(self.shop, Shop)
-        snapshot = completed(shop, read_document(self.snapshot, ShopSnapshot)) if self.snapshot else None
+        snapshot = with_defaults(shop, read_document(self.snapshot, ShopSnapshot)) if self.snapshot else None
         reports = read_document(self.reports, FloorReports).entries() if self.reports else []
         instants = [report.at or datetime.now(UTC) for report in reports]
         as_of = as_of or max(instants + ([snapshot.as_of] if snapshot else []), default=datetime.now(UTC))
@@ -71,7 +71,7 @@ def check(shop: Path) -> None:
 @with_flags
 def state(files: ShopFiles, query: StateQuery, as_json: AsJson = False) -> None:
     """Show where each open job is, and what is down."""
-    now = files.situation(query.as_of).state
+    now = files.context(query.as_of).state
     if as_json:
         print_json(now)
         return
@@ -100,7 +100,7 @@ def simulate(
     """Simulate a shift."""
     with progress() as report:
         report(0, "Simulating")
-        result = files.situation(request.as_of).simulate(request, report, serial_map)
+        result = files.context(request.as_of).simulate(request, report, serial_map)
     for path, graph in (job_flow, result.job_flow), (vehicle_travel, result.vehicle_travel):
         if path:
             path.write_text(graph.to_graphml(only), encoding="utf-8")
@@ -148,7 +148,7 @@ def fleet(files: ShopFiles, request: FleetRequest, as_json: AsJson = False, csv:
     """Find the cheapest number of vehicles."""
     with progress() as report:
         report(0, "Simulating")
-        result = files.situation(request.as_of).size_fleet(request, report, serial_map)
+        result = files.context(request.as_of).size_fleet(request, report, serial_map)
     if csv:
         write_csv(csv, result)
     if as_json:

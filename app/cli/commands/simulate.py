@@ -20,7 +20,7 @@ from app.cli.output.terminal import (
     progress,
 )
 from app.cli.whatif import WhatIfFiles, shown, title_of
-from app.services.questions.simulations import rewound, simulate_in
+from app.services.questions.simulations import rewind_context, simulate_in
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="The log: .csv, .xes or .jsonocel.")]
 
@@ -31,11 +31,11 @@ def command(
 ) -> None:
     write = event_writer(output) if output else None
     with progress() as report:
-        (situation, log, _), past = files.read_all(request.as_of, report), None
+        (context, log, _), past = files.read_all(request.as_of, report), None
         if request.replay_from:  # a snapshot file is of the present
-            situation, past = rewound(situation, log, None, request.replay_from)
+            context, past = rewind_context(context, log, None, request.replay_from)
         report(0, SIMULATING)
-        simulation = simulate_in(situation, request, report, past)
+        simulation = simulate_in(context, request, report, past)
     if output and write:
         output.write_bytes(write(simulation.log()))
     if as_json:

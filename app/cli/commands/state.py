@@ -10,8 +10,8 @@ from app.services.twins.states import StateQuery
 @with_flags
 def command(files: TwinFiles, query: StateQuery, as_json: AsJson = False) -> None:
     with progress() as report:
-        situation = files.situation(query.as_of, report)
-        state = describe_state(situation.model, situation.state, plan=situation.plan)
+        context = files.context(query.as_of, report)
+        state = describe_state(context.model, context.state, plan=context.plan)
     if as_json:
         print_json(state)
         return

@@ -33,7 +33,7 @@ from app.strategy.backtest import Backtest, backtest
 from app.strategy.data import SECTIONS, PlanningData
 from app.strategy.decision import Decision, decide
 from app.strategy.history import History, history_of
-from app.strategy.merging import joined, merge
+from app.strategy.merging import concatenate, merge
 from app.strategy.semiconductor import StudyRequest, run_study, semiconductor_data
 from app.strategy.tables import PlanningOptions, PlanningReading, read_planning_data
 
@@ -80,7 +80,7 @@ def backtest_(
     as_json: AsJson = False,
     csv: CsvFile = None,
 ) -> None:
-    """Count what each way of choosing strategies would have earned."""
+    """Backtest: compute the profit that each way of choosing strategies would have earned."""
     result: Backtest
     if twin and not files:
         result = result_from_service(data_dir, twin, STRATEGY_BACKTEST, request)
@@ -203,7 +203,7 @@ def study(request: StudyRequest, as_json: AsJson = False) -> None:
 def _read(files: Sequence[Path], options: PlanningOptions) -> PlanningReading:
     readings = {file: read_planning_data(file.read_bytes(), options, filename=file.name) for file in files}
     warnings = [f"{file.name}: {warning}" for file, read in readings.items() for warning in read.warnings]
-    return PlanningReading(joined([read.data for read in readings.values()]), warnings)
+    return PlanningReading(concatenate([read.data for read in readings.values()]), warnings)
 
 
 def _history_from(

@@ -4,7 +4,7 @@ from typing import Annotated, get_args
 
 import typer
 
-from app.cli.servers import DataDir, become, connected_settings
+from app.cli.servers import DataDir, connected_settings, exec_module
 from app.core.errors import unknown
 from app.services.backend import Queue
 
@@ -17,4 +17,4 @@ def command(queues: Queues = None, data_dir: DataDir = None) -> None:
     for queue in queues or ():
         if queue not in get_args(Queue):
             raise unknown("queue", queue, get_args(Queue))
-    become(connected_settings(data_dir), "workers.worker", *(queues or get_args(Queue)))
+    exec_module(connected_settings(data_dir), "workers.worker", *(queues or get_args(Queue)))

@@ -18,7 +18,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     with progress() as report:
-        found = worklist_in(files.situation(query.as_of, report), agent, query.limit)
+        found = worklist_in(files.context(query.as_of, report), agent, query.limit)
     if as_json:
         print_json(found)
         return

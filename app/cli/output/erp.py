@@ -1,4 +1,4 @@
-"""The results of the ERP commands, as tables."""
+"""Prints the results of the ERP commands as tables."""
 
 from app.cli.output.terminal import duration, print_table, print_warnings
 from app.erp.findings import Conversion, Findings

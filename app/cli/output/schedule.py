@@ -1,4 +1,4 @@
-"""A schedule on a terminal."""
+"""Prints a schedule as tables."""
 
 from app.analysis.planning.plan_evaluation import Outlook, Prospects
 from app.analysis.planning.schedule import Schedule

@@ -1,4 +1,4 @@
-"""Manufacturing strategies as tables on a terminal."""
+"""Prints strategy decisions, backtests and the case study as tables."""
 
 from app.cli.output.terminal import print_table, print_warnings
 from app.strategy.backtest import Backtest

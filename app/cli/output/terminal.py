@@ -1,4 +1,4 @@
-"""What commands print. Results go to standard output; progress and warnings go to standard error."""
+"""Prints tables and JSON to standard output, and progress and warnings to standard error."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -63,7 +63,7 @@ def instant(at: datetime | None, timezone: str = "UTC") -> str:
 
 @contextmanager
 def progress() -> Iterator[Report]:
-    """Yields a function like a job's `Run.report`. It draws a bar, or off a terminal names stages."""
+    """Yields a function like a job's `Attempt.report`. It draws a bar, or off a terminal names stages."""
     console = Console(stderr=True)
     columns = (
         SpinnerColumn(),

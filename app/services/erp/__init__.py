@@ -1,4 +1,4 @@
-"""Simulation through an ERP, and the orders that a twin pulls from one."""
+"""ERP use cases: simulate commands, run them, extract events and pull orders."""
 
 from app.services.erp.extractions import ERP_EXTRACTION
 from app.services.erp.pulls import ERP_PULL

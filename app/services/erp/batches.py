@@ -1,4 +1,4 @@
-"""The commands of a request and their mappings, in whichever form they were sent."""
+"""Reads a request's ERP commands and mappings, in whichever form they were sent."""
 
 from collections.abc import Callable
 from typing import Annotated, Literal, Self, TypeVar
@@ -65,17 +65,19 @@ class Batch(Document):
         )
 
 
-def commands_in(run: Attempt, batch: Batch) -> tuple[list[Command], MasterData]:
-    """With the master data that a simulation brings along."""
+def commands_in(attempt: Attempt, batch: Batch) -> tuple[list[Command], MasterData]:
+    """The batch's commands, and the master data of the simulation that made them, if any."""
     if batch.simulation:
-        job = find_job(run.db, batch.simulation)
-        if job is None or job.twin_id != run.twin.id:  # the caller may have no right to another twin's jobs
-            raise NotFound(f"simulation: twin {run.twin.name!r} has no job {batch.simulation}")
-        simulation = typed_result(run.backend, batch.simulation, ERP_SIMULATION)
+        job = find_job(attempt.db, batch.simulation)
+        if (
+            job is None or job.twin_id != attempt.twin.id
+        ):  # the caller may have no right to another twin's jobs
+            raise NotFound(f"simulation: twin {attempt.twin.name!r} has no job {batch.simulation}")
+        simulation = typed_result(attempt.backend, batch.simulation, ERP_SIMULATION)
         return simulation.commands, simulation.master_data
     if batch.cmd:
         return _read(
-            "cmd", batch.cmd, lambda text: files.read_commands(text, run.twin.timezone)
+            "cmd", batch.cmd, lambda text: files.read_commands(text, attempt.twin.timezone)
         ), MasterData()
     return batch.commands or [], MasterData()
 

@@ -1,4 +1,4 @@
-"""A twin's built-in ERP, as it is kept in Postgres."""
+"""Loads, saves and clears the contents of a twin's built-in ERP."""
 
 from collections import Counter
 from functools import cache, partial
@@ -35,7 +35,7 @@ def read_books(backend: Backend, twin_name: str) -> BooksView:
 
 
 def clear_books(backend: Backend, twin_name: str) -> BooksView:
-    """Returns what was there."""
+    """Empties the built-in ERP, and returns the counts of what it held."""
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
         if not erp.try_lock_erp(db, twin.id, "built-in"):

@@ -1,4 +1,4 @@
-"""Reading an ERP's events back, as OCEL 2.0."""
+"""The job that extracts an ERP's events as OCEL 2.0."""
 
 from app.core.fields import Document
 from app.erp.findings import Findings, findings_of
@@ -8,7 +8,7 @@ from app.erp.tryton.history import read_sales
 from app.services.erp.links import require_link, session_on
 from app.services.erp.turns import Target
 from app.services.jobs.kinds import Attempt, JobKind
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.erp import all_events, all_objects
 
 
@@ -25,18 +25,18 @@ class ErpExtraction(Document):
     """Also a file, at `/v1/jobs/{id}/log.jsonocel`."""
 
 
-def extract_log(run: Attempt, request: ErpExtractionRequest) -> ErpExtraction:
+def extract_log(attempt: Attempt, request: ErpExtractionRequest) -> ErpExtraction:
     """Extract an ERP's events.
 
     The result holds them as OCEL 2.0, and what they say about conversion, price changes and cancellations.
     """
-    run.report(0, "Reading the ERP")
+    attempt.report(0, "Reading the ERP")
     if request.source == "tryton":
-        with session_on(run.backend.settings, require_link(run.db, run.twin)) as session:
-            log = ocel_of(read_sales(session, report=run.report))
+        with session_on(attempt.backend.settings, require_link(attempt.db, attempt.twin)) as session:
+            log = ocel_of(read_sales(session, report=attempt.report))
     else:
-        with frozen_view(run.backend.engine) as db:
-            log = Ocel.of(all_objects(db, run.twin.id), all_events(db, run.twin.id))
+        with repeatable_read(attempt.backend.engine) as db:
+            log = Ocel.of(all_objects(db, attempt.twin.id), all_events(db, attempt.twin.id))
     return ErpExtraction(
         source=request.source,
         events=len(log.events),

@@ -1,4 +1,4 @@
-"""The result of one job, as the input of another or as a file."""
+"""Loads a job's result as its typed model, for another job or an export."""
 
 from typing import Any
 from uuid import UUID

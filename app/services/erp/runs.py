@@ -1,4 +1,4 @@
-"""Running commands through the built-in ERP or through Tryton."""
+"""The job that runs commands through the built-in ERP or Tryton, resumably."""
 
 import hashlib
 from collections.abc import Sequence
@@ -10,14 +10,14 @@ from app.core.fields import Document, Name
 from app.erp.books import Books
 from app.erp.builtin import BuiltInErp
 from app.erp.commands import Command, Mappings
-from app.erp.running import Erp, ExecutionCounts, ExecutionResult, Journal, run_executions
+from app.erp.executor import Erp, ExecutionCounts, ExecutionJournal, ExecutionResult, run_executions
 from app.erp.transactions import TRANSACTIONS, MasterData
 from app.erp.transformation import Execution, Transformed, transform
 from app.erp.tryton.sales import TrytonDryRun, TrytonErp
 from app.services.erp.batches import EXAMPLE_COMMAND, Batch, commands_in
 from app.services.erp.books import open_books, save_books
 from app.services.erp.links import ErpAway, require_link, session_on
-from app.services.erp.turns import Target, await_turn
+from app.services.erp.turns import Target, wait_for_erp_lock
 from app.services.jobs.kinds import Attempt, JobKind
 from app.store.erp import read_outcomes, save_outcomes
 
@@ -45,17 +45,17 @@ class ErpRun(ExecutionCounts):
     warnings: list[str]
 
 
-def run_commands(run: Attempt, request: ErpRunRequest) -> ErpRun:
+def run_commands(attempt: Attempt, request: ErpRunRequest) -> ErpRun:
     """Run commands through an ERP.
 
     It is a dry run unless `commit` is set. A run that is posted again goes on where it stopped.
     """
-    commands, brought = commands_in(run, request)
+    commands, simulated_data = commands_in(attempt, request)
     transformed = transform(commands, request.mappings_for(request.target), TRANSACTIONS)
-    await_turn(run, request.target)
-    carry_out = _on_tryton if request.target == "tryton" else _on_built_in
-    tally = carry_out(run, request, transformed.executions, request.master_data or brought)
-    return _summary(request, len(commands), transformed, tally)
+    wait_for_erp_lock(attempt, request.target)
+    execute = _on_tryton if request.target == "tryton" else _on_built_in
+    counts = execute(attempt, request, transformed.executions, request.master_data or simulated_data)
+    return _summary(request, len(commands), transformed, counts)
 
 
 def dry_run_on_empty_books(
@@ -63,40 +63,40 @@ def dry_run_on_empty_books(
 ) -> ErpRun:
     transformed, erp = transform(commands, mappings, TRANSACTIONS), BuiltInErp(Books())
     erp.provide(master_data)
-    tally = run_executions(erp, transformed.executions, Journal("dry run"))
-    return _summary(RunOptions(), len(commands), transformed, tally)
+    counts = run_executions(erp, transformed.executions, ExecutionJournal("dry run"))
+    return _summary(RunOptions(), len(commands), transformed, counts)
 
 
 def _on_built_in(
-    run: Attempt, options: RunOptions, executions: list[Execution], master_data: MasterData
+    attempt: Attempt, options: RunOptions, executions: list[Execution], master_data: MasterData
 ) -> ExecutionCounts:
     """The books and the journal are committed with the job's result, or not at all."""
-    books, journal = open_books(run.db, run.twin), _journal(run, options, executions)
-    tally = _execute(run, BuiltInErp(books), executions, master_data, journal)
+    books, journal = open_books(attempt.db, attempt.twin), _journal(attempt, options, executions)
+    counts = _execute(attempt, BuiltInErp(books), executions, master_data, journal)
     if options.commit:
-        save_books(run.db, run.twin, books)
-        save_outcomes(run.db, run.twin.id, options.target, journal.run, journal.entries)
-    return tally
+        save_books(attempt.db, attempt.twin, books)
+        save_outcomes(attempt.db, attempt.twin.id, options.target, journal.run, journal.entries)
+    return counts
 
 
 def _on_tryton(
-    run: Attempt, options: RunOptions, executions: list[Execution], master_data: MasterData
+    attempt: Attempt, options: RunOptions, executions: list[Execution], master_data: MasterData
 ) -> ExecutionCounts:
     """Tryton commits call by call, so the journal does too."""
 
     def keep(place: int, outcome: ExecutionResult | None) -> None:
-        with run.backend.engine.begin() as db:
-            save_outcomes(db, run.twin.id, options.target, journal.run, {place: outcome})
+        with attempt.backend.engine.begin() as db:
+            save_outcomes(db, attempt.twin.id, options.target, journal.run, {place: outcome})
 
-    link = require_link(run.db, run.twin)
-    journal = _journal(run, options, executions, link.database)
+    link = require_link(attempt.db, attempt.twin)
+    journal = _journal(attempt, options, executions, link.database)
     try:
-        with session_on(run.backend.settings, link) as session:
-            tryton = TrytonErp(session, run.twin.timezone)
+        with session_on(attempt.backend.settings, link) as session:
+            tryton = TrytonErp(session, attempt.twin.timezone)
             if not options.commit:
-                return _execute(run, TrytonDryRun(tryton), executions, master_data, journal)
+                return _execute(attempt, TrytonDryRun(tryton), executions, master_data, journal)
             journal.keep = keep
-            return _execute(run, tryton, executions, master_data, journal)
+            return _execute(attempt, tryton, executions, master_data, journal)
     except ErpAway as error:
         if not (options.commit and journal.entries):
             raise
@@ -106,24 +106,30 @@ def _on_tryton(
         ) from None
 
 
-def _journal(run: Attempt, options: RunOptions, executions: list[Execution], database: str = "") -> Journal:
+def _journal(
+    attempt: Attempt, options: RunOptions, executions: list[Execution], database: str = ""
+) -> ExecutionJournal:
     """A run is known by what it does, so a second post finds the first one's journal without any key."""
-    whose = f"{run.twin.name}\0{database}\0{options.name or ''}\0".encode()
+    whose = f"{attempt.twin.name}\0{database}\0{options.name or ''}\0".encode()
     key = hashlib.sha256(whose + _EXECUTIONS.dump_json(executions)).hexdigest()[:24]
-    return Journal(key, read_outcomes(run.db, run.twin.id, options.target, key))
+    return ExecutionJournal(key, read_outcomes(attempt.db, attempt.twin.id, options.target, key))
 
 
 def _execute(
-    run: Attempt, erp: Erp, executions: list[Execution], master_data: MasterData, journal: Journal
+    attempt: Attempt,
+    erp: Erp,
+    executions: list[Execution],
+    master_data: MasterData,
+    journal: ExecutionJournal,
 ) -> ExecutionCounts:
-    run.report(0, "Providing the master data")
+    attempt.report(0, "Providing the master data")
     erp.provide(master_data)
-    return run_executions(erp, executions, journal, partial(run.report, stage="Executing"))
+    return run_executions(erp, executions, journal, partial(attempt.report, stage="Executing"))
 
 
-def _summary(options: RunOptions, commands: int, transformed: Transformed, tally: ExecutionCounts) -> ErpRun:
+def _summary(options: RunOptions, commands: int, transformed: Transformed, counts: ExecutionCounts) -> ErpRun:
     warnings = list(transformed.warnings)
-    if tally.already_executed or tally.already_rejected:
+    if counts.already_executed or counts.already_rejected:
         warnings.append(
             "This run was begun before. What the ERP accepted or refused then was not sent again; "
             "to send everything anew, give the run another name."
@@ -134,7 +140,7 @@ def _summary(options: RunOptions, commands: int, transformed: Transformed, tally
             "To meet its other rules, commit to a copy of the database."
         )
     return ErpRun(
-        **dict(tally), target=options.target, committed=options.commit, commands=commands, warnings=warnings
+        **dict(counts), target=options.target, committed=options.commit, commands=commands, warnings=warnings
     )
 
 

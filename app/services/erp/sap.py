@@ -1,4 +1,4 @@
-"""Commands as calls for SAP."""
+"""The job that exports commands as SAP BAPI calls."""
 
 from collections.abc import Sequence
 
@@ -21,13 +21,13 @@ def sap_export_of(
     return export.model_copy(update={"warnings": transformed.warnings + export.warnings})
 
 
-def export_for_sap(run: Attempt, request: SapExportRequest) -> SapExport:
+def export_for_sap(attempt: Attempt, request: SapExportRequest) -> SapExport:
     """Export commands as calls for SAP.
 
     The result lists the BAPI calls and their commits for your own RFC client. It has not run against SAP.
     """
-    commands, _ = commands_in(run, request)
-    return sap_export_of(commands, request.mappings_for("sap"), request, run.twin.timezone)
+    commands, _ = commands_in(attempt, request)
+    return sap_export_of(commands, request.mappings_for("sap"), request, attempt.twin.timezone)
 
 
 SAP_EXPORT = JobKind(

@@ -1,4 +1,4 @@
-"""Simulating a model, or one of the examples, into commands."""
+"""The job that simulates a model or an example into ERP commands."""
 
 from datetime import datetime
 from typing import Annotated, Self
@@ -66,15 +66,15 @@ def simulation_of(
     )
 
 
-def simulate_commands(run: Attempt, request: ErpSimulationRequest) -> ErpSimulation:
+def simulate_commands(attempt: Attempt, request: ErpSimulationRequest) -> ErpSimulation:
     """Simulate commands for an ERP.
 
     Each task that is completed in one run of the twin's model, or of an example, becomes a command.
     """
-    twin = run.twin
+    twin = attempt.twin
     version = None if request.example else require_model(twin)
-    model = load_model(run.backend.engine, twin.id, version) if version else None
-    run.report(0, "Simulating")
+    model = load_model(attempt.backend.engine, twin.id, version) if version else None
+    attempt.report(0, "Simulating")
     simulation = simulation_of(request, model, request.as_of or present_of(twin), twin.timezone)
     return simulation.model_copy(update={"model_version": version})
 

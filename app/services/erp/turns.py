@@ -1,4 +1,4 @@
-"""Work on one ERP of a twin goes in turns, since each execution depends on those before it."""
+"""Serialises the jobs on one ERP of a twin, since each execution depends on those before it."""
 
 import time
 from typing import Literal
@@ -9,8 +9,8 @@ from app.store.erp import try_lock_erp
 Target = Literal["built-in", "tryton"]
 
 
-def await_turn(run: Attempt, work: Target | Literal["pull"]) -> None:
-    """The turn lasts until the job ends. Asking again and again lets a waiting job be cancelled."""
-    while not try_lock_erp(run.db, run.twin.id, work):
-        run.report(0, "Waiting for another job on this ERP")
+def wait_for_erp_lock(attempt: Attempt, work: Target | Literal["pull"]) -> None:
+    """Takes the lock until the job ends. It polls, so that a waiting job can be cancelled."""
+    while not try_lock_erp(attempt.db, attempt.twin.id, work):
+        attempt.report(0, "Waiting for another job on this ERP")
         time.sleep(0.2)

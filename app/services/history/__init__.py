@@ -1,1 +1,1 @@
-"""What a twin is told: events, files, snapshots, arrivals and operating conditions."""
+"""Data ingestion and export: events, files, snapshots, arrivals and operating conditions."""

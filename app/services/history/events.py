@@ -1,4 +1,4 @@
-"""Writing to the historian and reading it back: events, order terms and snapshots."""
+"""Writes and reads the event history (the historian): events, order terms and snapshots."""
 
 import json
 from datetime import UTC, datetime
@@ -13,13 +13,13 @@ from app.process.log import EVENT_SCHEMA, FIRST_SEEN, INSTANT, Event, Log, order
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
 from app.services.history.merging import attributes_json, merge_reports
-from app.services.jobs.triggers import notice_log, notice_snapshot
+from app.services.jobs.triggers import trigger_on_log, trigger_on_snapshot
 from app.services.paging import Page, PageRequest
 from app.services.twins.closed_orders import update_closures_now
 from app.services.twins.twins import require_twin
 from app.store.history import events, orders, terms
 from app.store.history.snapshots import save_snapshot
-from app.store.twins.twins import Twin, lock_twin, note_data
+from app.store.twins.twins import Twin, advance_newest_data, lock_twin
 
 
 class EventBatch(Document):
@@ -32,7 +32,7 @@ class Recorded(Document):
     orders: int
     """Orders that those events belong to."""
     duplicates: int
-    """Reports that told nothing new."""
+    """Reports that added nothing to the stored events."""
 
 
 class EventQuery(PageRequest):
@@ -50,8 +50,9 @@ class SnapshotReceipt(Document):
 
 
 def record_log(db: Connection, twin: Twin, log: Log) -> Recorded:
+    """Merges a log into the history. It is idempotent, and independent of the order of reports."""
     has_data = lock_twin(db, twin.id).newest_data_at is not None
-    notice_log(db, twin.id, log)
+    trigger_on_log(db, twin.id, log)
     stored = events.stored_events(db, twin.id, log.events["order_id"].unique().to_list() if has_data else [])
     merged = merge_reports(pl.concat([stored.drop("id"), log.events.select(*EVENT_SCHEMA)]))
     columns = EVENT_SCHEMA.names()
@@ -59,8 +60,8 @@ def record_log(db: Connection, twin: Twin, log: Log) -> Recorded:
     if newest := Log(fresh).newest:
         outdated = stored.join(merged, on=columns, how="anti", nulls_equal=True)
         events.replace_events(db, twin.id, outdated["id"].to_list(), fresh)
-        orders.note_events(db, twin.id, fresh)
-        note_data(db, twin.id, newest)
+        orders.update_spans(db, twin.id, fresh)
+        advance_newest_data(db, twin.id, newest)
     if not log.orders.is_empty():
         _record_terms(db, twin, _dated(log))
     duplicates = len(log.events) - len(fresh)
@@ -81,13 +82,14 @@ def _record_terms(db: Connection, twin: Twin, dated: pl.DataFrame) -> None:
 
 
 def record_snapshot(db: Connection, twin: Twin, snapshot: Snapshot) -> None:
+    """Stores a snapshot and its orders' terms."""
     lock_twin(db, twin.id)
-    notice_snapshot(db, twin.id, snapshot)
+    trigger_on_snapshot(db, twin.id, snapshot)
     save_snapshot(db, twin.id, snapshot)
     _record_terms(
         db, twin, order_table(snapshot.orders).with_columns(known_at=pl.lit(snapshot.as_of, INSTANT))
     )
-    note_data(db, twin.id, snapshot.as_of)
+    advance_newest_data(db, twin.id, snapshot.as_of)
 
 
 def in_order(events: pl.DataFrame) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""The historian and the results of jobs, as files."""
+"""Exports the event history and job results as files."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -14,7 +14,7 @@ from app.services.jobs.jobs import read_job
 from app.services.jobs.result_tables import result_csv
 from app.services.problems import NotYet
 from app.services.twins.twins import require_twin
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 
 _END_OF_TIME = datetime(LATEST_YEAR + 1, 1, 2, tzinfo=UTC)
 
@@ -40,7 +40,7 @@ class ExportQuery(Document):
 
 
 def export_events(backend: Backend, twin_name: str, query: ExportQuery) -> bytes:
-    with frozen_view(backend.engine) as db:
+    with repeatable_read(backend.engine) as db:
         log = log_until(db, require_twin(db, twin_name), query.as_of or _END_OF_TIME)
     return EVENT_FORMATS[query.format].write(log)
 

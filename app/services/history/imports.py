@@ -1,4 +1,4 @@
-"""Files into the historian: event logs, and lists of open orders."""
+"""The jobs that import event logs and lists of open orders from files."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -25,7 +25,7 @@ _REJECTIONS_LISTED, _ORDERS_LISTED = 100, 10
 
 class _Upload(Document):
     filename: Name | None = None
-    """Only heads messages: the content decides the format."""
+    """Used only in messages: the content decides the format."""
     dry_run: bool = False
     """Read the whole file and say how it was understood, but store nothing."""
 
@@ -55,7 +55,7 @@ class Imported(_Receipt):
     orders: int
     """Orders that those events belong to."""
     duplicates: int | None = None
-    """Events that told nothing new. Null in a dry run."""
+    """Events that were already stored. Null in a dry run."""
     format: str
     attributes: tuple[str, ...]
     """The source columns that are kept as attributes."""
@@ -73,22 +73,22 @@ def _first(rejected: Sequence[BadRow]) -> tuple[RejectedRow, ...]:
     return tuple(RejectedRow(**row._asdict()) for row in rejected[:_REJECTIONS_LISTED])
 
 
-def _how_to_read(run: Attempt, request: _Upload) -> dict[str, Any]:
-    limit = run.backend.settings.max_unpacked_bytes
-    return {"filename": request.filename, "timezone": run.twin.timezone, "max_unpacked_bytes": limit}
+def _how_to_read(attempt: Attempt, request: _Upload) -> dict[str, Any]:
+    limit = attempt.backend.settings.max_unpacked_bytes
+    return {"filename": request.filename, "timezone": attempt.twin.timezone, "max_unpacked_bytes": limit}
 
 
-def import_log(run: Attempt, request: ImportRequest) -> Imported:
+def import_log(attempt: Attempt, request: ImportRequest) -> Imported:
     """Import an event log.
 
     The body is a CSV, Excel, Parquet, JSON, XES or OCEL file, plain or packed. All of it is stored or none.
     """
-    run.report(0, "Reading the file")
+    attempt.report(0, "Reading the file")
     if request.dry_run:
-        return dry_run(run.upload(), request, **_how_to_read(run, request))
-    reading = read_log(run.upload(), request, **_how_to_read(run, request))
-    run.report(0.3, "Storing the events")
-    return store_reading(run.db, run.twin, reading)
+        return dry_run(attempt.upload(), request, **_how_to_read(attempt, request))
+    reading = read_log(attempt.upload(), request, **_how_to_read(attempt, request))
+    attempt.report(0.3, "Storing the events")
+    return store_reading(attempt.db, attempt.twin, reading)
 
 
 def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
@@ -108,19 +108,19 @@ def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
     )
 
 
-def import_snapshot(run: Attempt, request: SnapshotImportRequest) -> SnapshotImported:
+def import_snapshot(attempt: Attempt, request: SnapshotImportRequest) -> SnapshotImported:
     """Import a list of open orders as a snapshot.
 
     The body is a table with a row for each open order. Agents stay as available as the snapshot before said.
     """
     options = request.model_copy(update={"skip_bad_rows": True}) if request.dry_run else request
-    reading = read_orders(run.upload(), options, **_how_to_read(run, request))
-    enforce(run.backend.settings, ORDERS, len(reading.orders))
-    as_of = request.as_of or present_of(run.twin)
+    reading = read_orders(attempt.upload(), options, **_how_to_read(attempt, request))
+    enforce(attempt.backend.settings, ORDERS, len(reading.orders))
+    as_of = request.as_of or present_of(attempt.twin)
     if not request.dry_run:
-        before = snapshot_in_force(run.db, run.twin.id, as_of)
+        before = snapshot_in_force(attempt.db, attempt.twin.id, as_of)
         snapshot = Snapshot(as_of=as_of, orders=reading.orders, agents=before.agents if before else ())
-        record_snapshot(run.db, run.twin, snapshot)
+        record_snapshot(attempt.db, attempt.twin, snapshot)
     return SnapshotImported(
         dry_run=request.dry_run,
         as_of=as_of,

@@ -1,4 +1,4 @@
-"""Which reports tell of the same event.
+"""Deduplicates and merges reports of the same event.
 
 Two reports are of one event if they have the same order and activity, share a start or an end, and
 contradict each other in none of agent, start and end. The event has what either of them knows.

@@ -1,4 +1,4 @@
-"""One attempt at a job: claim it, keep its lease alive, and store the outcome if the lease still holds."""
+"""Runs one attempt at a job: claims it, renews its lease, and commits if the lease still holds."""
 
 import logging
 from collections.abc import Iterator
@@ -27,13 +27,13 @@ _GRACE = 2.0
 
 
 def attempt_job(backend: Backend, job_id: UUID, kinds: JobKinds) -> None:
-    """Does nothing unless the job is queued, so a message may arrive any number of times."""
+    """Runs the job if it is queued, and else does nothing, so a message may be delivered repeatedly."""
     lease = timedelta(seconds=backend.settings.lease_seconds)
     with logging_with(job_id=job_id):
         try:
             with backend.engine.begin() as db:
                 job = jobs.claim(db, job_id, lease)
-            if job and (problem := _carry_out(backend, job, kinds, lease)):
+            if job and (problem := _execute(backend, job, kinds, lease)):
                 _log.info("The %s job failed with status %s.", job.kind, problem.status)
                 with backend.engine.begin() as db:
                     jobs.fail(db, job, problem.model_dump_json())
@@ -41,20 +41,20 @@ def attempt_job(backend: Backend, job_id: UUID, kinds: JobKinds) -> None:
             _log.warning("The job lost the database and will be tried again: %s", error)
 
 
-def _carry_out(backend: Backend, job: StoredJob, kinds: JobKinds, lease: timedelta) -> Problem | None:
+def _execute(backend: Backend, job: StoredJob, kinds: JobKinds, lease: timedelta) -> Problem | None:
     began = monotonic()
     _log.info("The %s job begins, at attempt %s.", job.kind, job.attempt)
     try:
         kind = kinds[job.kind]
         with backend.engine.begin() as db:
-            run = Attempt(job.id, twin_by_id(db, job.twin_id), backend, db)
-            with _renewing(job, run, lease):
-                result = kind.run(run, kind.request.model_validate_json(job.request)).model_dump_json()
+            attempt = Attempt(job.id, twin_by_id(db, job.twin_id), backend, db)
+            with _renewing(job, attempt, lease):
+                result = kind.run(attempt, kind.request.model_validate_json(job.request)).model_dump_json()
             # An engine that stops by the flag returns what it has, which is not the answer.
-            if run.cancelled.is_set() or not jobs.succeed(db, job, result):
+            if attempt.cancelled.is_set() or not jobs.succeed(db, job, result):
                 raise Cancelled
         _log.info("The %s job succeeded in %.3f s.", job.kind, monotonic() - began)
-        for follow_up in run.after_commit:
+        for follow_up in attempt.after_commit:
             follow_up()
     except Cancelled:
         _log.info("The %s job is no longer wanted from this worker.", job.kind)
@@ -78,17 +78,17 @@ def _give_back(backend: Backend, job: StoredJob) -> None:
 
 
 @contextmanager
-def _renewing(job: StoredJob, run: Attempt, lease: timedelta) -> Iterator[None]:
+def _renewing(job: StoredJob, attempt: Attempt, lease: timedelta) -> Iterator[None]:
     done = Event()
 
     def renew() -> None:
         grace = _GRACE
         while not done.wait(_RENEW_EVERY):
-            if run.backend.stopping.is_set() and (grace := grace - _RENEW_EVERY) <= 0:
-                run.cancelled.set()
-            with suppress(*DATABASE_AWAY), run.backend.engine.begin() as db:
-                if not jobs.renew(db, job, lease, run.progress, run.stage):
-                    run.cancelled.set()
+            if attempt.backend.stopping.is_set() and (grace := grace - _RENEW_EVERY) <= 0:
+                attempt.cancelled.set()
+            with suppress(*DATABASE_AWAY), attempt.backend.engine.begin() as db:
+                if not jobs.renew(db, job, lease, attempt.progress, attempt.stage):
+                    attempt.cancelled.set()
 
     Thread(target=renew, name=f"lease of {job.id}", daemon=True).start()
     try:

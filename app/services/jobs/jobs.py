@@ -1,4 +1,4 @@
-"""Posting, reading and cancelling jobs."""
+"""Submits, reads, lists and cancels jobs."""
 
 import hashlib
 import json
@@ -71,7 +71,7 @@ def submit_job(
     key: str | None = None,
     file: IO[bytes] | None = None,
 ) -> Job[Any]:
-    """With a `key` that the twin has seen before, returns the job that was posted then."""
+    """Stores a job and wakes a worker. A repeated idempotency `key` returns the original job."""
     limit_effort(backend.settings, request)
     fingerprint = None if key is None else _fingerprint(kind, request, file)
     document = request.model_dump_json(round_trip=True)
@@ -118,7 +118,7 @@ def read_job(backend: Backend, job_id: UUID) -> Job[Any]:
 
 
 def cancel_job(backend: Backend, job_id: UUID) -> Job[Any]:
-    """A job that has ended stays as it is."""
+    """Cancels the job, unless it has ended."""
     with backend.engine.begin() as db:
         jobs.cancel(db, job_id)
     return read_job(backend, job_id)

@@ -1,4 +1,4 @@
-"""How a kind of job is declared, and what its function is given."""
+"""`JobKind` declares a kind of job, and `Attempt` is what its function receives."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Jobs of any kind that post themselves: by interval, by cron expression, or when news comes in."""
+"""Recurring jobs: submits any kind of job by interval, by cron expression or on a trigger."""
 
 import json
 from datetime import UTC, datetime, timedelta
@@ -65,7 +65,7 @@ class Recurrence(Document):
     on: tuple[Trigger, ...] = ()
     """Run after a `new_order`, or a `disturbance`: a change in availability, pace or an order's terms."""
     debounce: Annotated[Seconds, Field(le=DAY)] = 5
-    """A triggered run waits until there has been no such news for this long, or at most ten times as long."""
+    """A triggered run waits until there has been no trigger for this long, or at most ten times as long."""
     paused: bool = False
     """Keep the definition, but start no run."""
 
@@ -92,7 +92,7 @@ class Recurrence(Document):
 class RecurringJob(Recurrence):
     name: str
     next_run_at: datetime | None
-    """Null while only news can start a run. A run that is due waits for the one before it to end."""
+    """Null while only a trigger can start a run. A run that is due waits for the one before it to end."""
     last_job: JobSummary | None
 
 
@@ -103,6 +103,7 @@ class RecurringJobPage(Page):
 def put_recurring_job(
     backend: Backend, twin_name: str, name: str, recurrence: Recurrence, kinds: JobKinds
 ) -> RecurringJob:
+    """Validates the job's request, and creates or replaces the recurring job."""
     kind = _recurring_kind(recurrence.kind, kinds)
     recurrence = recurrence.model_copy(update={"request": _request(backend, kind, recurrence.request)})
     with backend.engine.begin() as db:
@@ -140,7 +141,7 @@ def list_recurring_jobs(backend: Backend, twin_name: str, page: PageRequest) -> 
 
 
 def post_due_jobs(backend: Backend) -> None:
-    """A job and the note that it was posted are committed together, so each run is posted exactly once."""
+    """Submits due runs. A job commits together with the record of its run, so it is posted exactly once."""
     posted = []
     with backend.engine.begin() as db:
         for stored in recurring.take_due(db):

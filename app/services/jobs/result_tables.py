@@ -1,4 +1,4 @@
-"""Any result as tables: one for each list of objects in it, and `summary` for the rest."""
+"""Flattens a job result to CSV: a table for each list of objects, and `summary` for the rest."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

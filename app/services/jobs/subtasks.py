@@ -1,4 +1,4 @@
-"""Lets any job share its work with the other workers.
+"""A distributed map, by which a job shares its work with other workers.
 
 The subtasks are rows in Postgres. The job's own worker works through them, and idle workers are woken to
 take some. It never waits for a subtask that nobody is running, so one worker is enough, and a lost message
@@ -37,7 +37,7 @@ _RENEW_EVERY, _LOOK_EVERY = 0.5, 0.05
 
 
 def distributed_map(
-    run: Attempt,
+    attempt: Attempt,
     work: Callable[[Item, Progress], Result],
     items: Sequence[Item],
     progress: Progress | None = None,
@@ -50,34 +50,34 @@ def distributed_map(
     """
     if not items:
         return iter(())
-    engine, report = run.backend.engine, progress or run.report
-    split_id = _split(run, work, items)
+    engine, report = attempt.backend.engine, progress or attempt.report
+    split_id = _split(attempt, work, items)
     while True:
         with engine.begin() as db:
             done, own = subtasks.count_done(db, split_id), subtasks.claim_own(db, split_id)
 
         def report_own(share: float, done: int = done) -> None:
-            if run.cancelled.is_set():
+            if attempt.cancelled.is_set():
                 raise Cancelled
             report((done + share) / len(items))
 
         report_own(0)
         if done == len(items):
-            return (_result(run.backend, Subtask(split_id, position)) for position in range(len(items)))
+            return (_result(attempt.backend, Subtask(split_id, position)) for position in range(len(items)))
         if own is None:
-            run.cancelled.wait(_LOOK_EVERY)
+            attempt.cancelled.wait(_LOOK_EVERY)
         else:
-            _save(run.backend, own, work(items[own.position], report_own))
+            _save(attempt.backend, own, work(items[own.position], report_own))
 
 
-def _split(run: Attempt, work: object, items: Sequence[object]) -> int:
+def _split(attempt: Attempt, work: object, items: Sequence[object]) -> int:
     packed_work, *packed = map(pickle.dumps, [work, *items])
     digest = sha256(b"".join([packed_work, *packed])).hexdigest()
-    with run.backend.engine.begin() as db:
-        split_id = subtasks.add_split(db, run.job_id, digest, packed_work, packed)
+    with attempt.backend.engine.begin() as db:
+        split_id = subtasks.add_split(db, attempt.job_id, digest, packed_work, packed)
         workers = count_workers(db, _QUEUE)
     for _ in range(min(workers + 1, len(items) - 1)):  # one more, for a worker that is still starting
-        run.backend.wake_worker(run.job_id, _QUEUE, RUN_SUBTASK)
+        attempt.backend.wake_worker(attempt.job_id, _QUEUE, RUN_SUBTASK)
     return split_id
 
 
@@ -102,7 +102,7 @@ def attempt_subtask(backend: Backend, job_id: UUID) -> None:
             subtask = subtasks.claim_untaken(db, job_id, lease)
         if subtask is None:
             return
-        if _carry_out(backend, subtask, lease):
+        if _execute(backend, subtask, lease):
             backend.wake_worker(job_id, _QUEUE, RUN_SUBTASK)
         else:
             with backend.engine.begin() as db:
@@ -111,7 +111,7 @@ def attempt_subtask(backend: Backend, job_id: UUID) -> None:
         _log.warning("A subtask of job %s lost the database and goes back to the job: %s", job_id, error)
 
 
-def _carry_out(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
+def _execute(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
     """False if it fails. The job's own worker then runs it, and meets the error where it can be reported."""
     unwanted, done = Event(), Event()
 

@@ -1,4 +1,4 @@
-"""Makes sure that every job ends, whatever became of its message or its worker."""
+"""Recovers jobs whose message or worker was lost, and fails those past their limits."""
 
 from datetime import timedelta
 

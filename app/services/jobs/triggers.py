@@ -1,4 +1,4 @@
-"""What incoming data means for recurring jobs. Each function is called just before the data is stored."""
+"""Fires recurring jobs' triggers. Each function is called just before the new data is stored."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -19,27 +19,27 @@ Trigger = Literal["new_order", "disturbance"]
 _TERMS_THAT_MATTER = ("class", "segment", "earliest_at", "due_at", "lost_at", "profit")
 
 
-def notice_log(db: Connection, twin_id: int, log: Log) -> None:
-    if recurring.awaits_news(db, twin_id) and (news := set(_news_of_orders(db, twin_id, log))):
-        recurring.note_news(db, twin_id, news)
+def trigger_on_log(db: Connection, twin_id: int, log: Log) -> None:
+    if recurring.has_triggers(db, twin_id) and (fired := set(_order_triggers(db, twin_id, log))):
+        recurring.fire_triggers(db, twin_id, fired)
 
 
-def notice_snapshot(db: Connection, twin_id: int, snapshot: Snapshot) -> None:
-    if not recurring.awaits_news(db, twin_id):
+def trigger_on_snapshot(db: Connection, twin_id: int, snapshot: Snapshot) -> None:
+    if not recurring.has_triggers(db, twin_id):
         return
-    news = set(_news_of_orders(db, twin_id, Log(orders=order_table(snapshot.orders))))
+    fired = set(_order_triggers(db, twin_id, Log(orders=order_table(snapshot.orders))))
     before = snapshot_in_force(db, twin_id, snapshot.as_of)
     if _unusual(snapshot) != (_unusual(before) if before else set()):
-        news.add("disturbance")
-    if news:
-        recurring.note_news(db, twin_id, news)
+        fired.add("disturbance")
+    if fired:
+        recurring.fire_triggers(db, twin_id, fired)
 
 
 def _unusual(snapshot: Snapshot) -> set[Availability]:
     return {agent for agent in snapshot.agents if not agent.available or agent.count is not None}
 
 
-def _news_of_orders(db: Connection, twin_id: int, log: Log) -> Iterator[Trigger]:
+def _order_triggers(db: Connection, twin_id: int, log: Log) -> Iterator[Trigger]:
     ids = {*log.events["order_id"].unique(), *log.orders["order_id"]}
     known = terms.terms_at(terms.dated_terms(db, twin_id, ids), datetime(LATEST_YEAR + 1, 1, 1, tzinfo=UTC))
     without_terms = ids - set(known["order_id"])

@@ -1,4 +1,4 @@
-"""What is reported from a shop's floor, and the state that follows from it."""
+"""Records shop-floor reports and snapshots, and derives the shop's state from them."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -14,14 +14,14 @@ from app.jobshop.snapshot import (
     Report,
     ShopSnapshot,
     Tracker,
-    completed,
-    follow,
+    replay_reports,
+    with_defaults,
 )
 from app.services.backend import Backend
 from app.services.jobshop.shops import require_shop
 from app.services.twins.twins import require_twin
 from app.store import jobshop
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.jobshop import StoredReport
 from app.store.twins.twins import Twin
 
@@ -48,7 +48,7 @@ class ShopState(ShopSnapshot):
 def post_shop_snapshot(backend: Backend, twin_name: str, snapshot: ShopSnapshot) -> ShopSnapshotReceipt:
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-        jobs = completed(require_shop(db, twin)[1], snapshot).jobs
+        jobs = with_defaults(require_shop(db, twin)[1], snapshot).jobs
         jobshop.save_snapshot(db, twin.id, snapshot.as_of, snapshot.model_dump_json(exclude_none=True))
     return ShopSnapshotReceipt(as_of=snapshot.as_of, jobs=len(jobs))
 
@@ -60,7 +60,7 @@ def post_reports(backend: Backend, twin_name: str, reports: FloorReports) -> Rep
 
 
 def record_reports(db: Connection, twin: Twin, reports: Sequence[tuple[Report, datetime]]) -> ReportsReceipt:
-    """All or none. Each comes with the instant of its arrival, which dates it if it has no `at`."""
+    """Stores all reports or none. One without `at` is dated by its arrival."""
     _, shop = require_shop(db, twin)
     tracker, rows = Tracker(shop), []
     for report, arrived_at in reports:
@@ -89,7 +89,7 @@ def shop_present(db: Connection, twin: Twin) -> datetime:
 def state_from(
     shop: Shop, snapshot: ShopSnapshot | None, reports: list[Report], as_of: datetime
 ) -> ShopState:
-    now, warnings = follow(shop, snapshot, reports, as_of)
+    now, warnings = replay_reports(shop, snapshot, reports, as_of)
     return ShopState.model_construct(**dict(now), warnings=tuple(warnings))
 
 
@@ -97,12 +97,12 @@ def load_shop_state(db: Connection, twin: Twin, shop: Shop, as_of: datetime) -> 
     document = jobshop.snapshot_in_force(db, twin.id, as_of)
     snapshot = ShopSnapshot.model_validate_json(document) if document else None
     since, jobs = (snapshot.as_of, [seen.job for seen in snapshot.jobs]) if snapshot else (None, [])
-    rows = jobshop.telling_reports(db, twin.id, since, as_of, jobs)
+    rows = jobshop.significant_reports(db, twin.id, since, as_of, jobs)
     return state_from(shop, snapshot, [_report(row) for row in rows], as_of)
 
 
 def read_shop_state(backend: Backend, twin_name: str, as_of: datetime | None) -> ShopState:
-    with frozen_view(backend.engine) as db:
+    with repeatable_read(backend.engine) as db:
         twin = require_twin(db, twin_name)
         version, shop = require_shop(db, twin)
         state = load_shop_state(db, twin, shop, as_of or shop_present(db, twin))

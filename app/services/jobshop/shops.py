@@ -1,4 +1,4 @@
-"""Putting and reading the versions of a shop."""
+"""Stores and reads the versions of a shop."""
 
 from datetime import datetime
 from functools import lru_cache
@@ -16,7 +16,7 @@ from app.store import jobshop
 from app.store.jobshop import StoredShop
 from app.store.twins.twins import Twin
 
-_parsed = lru_cache(maxsize=16)(Shop.model_validate_json)  # a shop is needed for every report from its floor
+_parsed = lru_cache(maxsize=16)(Shop.model_validate_json)  # a shop is needed for every incoming report
 
 
 class ShopVersion(Document):
@@ -60,6 +60,6 @@ def read_shop(backend: Backend, twin_name: str, version: int | None) -> StoredSh
 def list_shop_versions(backend: Backend, twin_name: str, page: PageRequest) -> ShopVersionPage:
     with backend.engine.begin() as db:
         found = jobshop.list_shops(db, require_twin(db, twin_name).id, page.position, page.limit + 1)
-    shown, cursor = page.cut(found, lambda row: row[0])
+    shown, cursor = page.cut(found, lambda row: row.version)
     versions = [ShopVersion(version=version, created_at=at) for version, at in shown]
     return ShopVersionPage(versions=versions, next_cursor=cursor)

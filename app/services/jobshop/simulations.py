@@ -1,4 +1,4 @@
-"""The questions about a shop: how does a shift go, and how many vehicles does it need?"""
+"""The jobs that simulate a shift of the shop and size its vehicle fleet."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +25,7 @@ from app.services.jobs.kinds import Attempt, JobKind
 from app.services.jobs.subtasks import distributed_map
 from app.services.jobshop.reports import ShopState, load_shop_state, shop_present
 from app.services.jobshop.shops import require_shop
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 
 GraphName = Literal["job_flow", "vehicle_travel"]
 Start = Literal["live", "empty"]
@@ -85,19 +85,21 @@ class FleetAnswer(FleetSizing, ShopAnswer):
 
 @dataclass(frozen=True)
 class ShopContext:
-    """What a question is asked about, whether it comes from the store or from files."""
+    """The shop and its state that a simulation starts from, loaded from the store or from files."""
 
     shop: Shop
     state: ShopState
     version: int | None = None
 
-    def simulate(self, request: ShiftRequest, progress: Progress, share: ParallelMap) -> ShopSimulation:
+    def simulate(
+        self, request: ShiftRequest, progress: Progress, parallel_map: ParallelMap
+    ) -> ShopSimulation:
         shift = self._shift(self.shop.varied(request.vehicles, request.interarrival), request)
-        outcome = simulate_shift(shift, request.replications, request.trace, progress, share)
+        outcome = simulate_shift(shift, request.replications, request.trace, progress, parallel_map)
         return ShopSimulation.model_validate(self._stamped(outcome, request))
 
-    def size_fleet(self, request: FleetRequest, progress: Progress, share: ParallelMap) -> FleetAnswer:
-        sizing = size_fleet(self._shift(self.shop, request), request, progress, share)
+    def size_fleet(self, request: FleetRequest, progress: Progress, parallel_map: ParallelMap) -> FleetAnswer:
+        sizing = size_fleet(self._shift(self.shop, request), request, progress, parallel_map)
         return FleetAnswer.model_validate(self._stamped(sizing, request))
 
     def _shift(self, shop: Shop, request: ShopQuestion) -> Shift:
@@ -110,29 +112,33 @@ class ShopContext:
         return dict(result) | dict(echo) | {"warnings": warnings}
 
 
-def _situation(run: Attempt, request: ShopSimulationRequest | FleetSizingRequest) -> ShopContext:
-    with frozen_view(run.backend.engine) as db:
-        version, shop = require_shop(db, run.twin, request.shop_version)
-        state = load_shop_state(db, run.twin, shop, request.as_of or shop_present(db, run.twin))
+def _load_context(attempt: Attempt, request: ShopSimulationRequest | FleetSizingRequest) -> ShopContext:
+    with repeatable_read(attempt.backend.engine) as db:
+        version, shop = require_shop(db, attempt.twin, request.shop_version)
+        state = load_shop_state(db, attempt.twin, shop, request.as_of or shop_present(db, attempt.twin))
     return ShopContext(shop, state, version)
 
 
-def simulate_shop(run: Attempt, request: ShopSimulationRequest) -> ShopSimulation:
+def simulate_shop(attempt: Attempt, request: ShopSimulationRequest) -> ShopSimulation:
     """Simulate a shift of the shop.
 
     Gives the use of machines and vehicles, the job-flow and vehicle-travel graphs, and on request a trace
-    from which the floor can be replayed.
+    from which the shift can be replayed.
     """
-    return _situation(run, request).simulate(request, run.report, partial(distributed_map, run))
+    return _load_context(attempt, request).simulate(
+        request, attempt.report, partial(distributed_map, attempt)
+    )
 
 
-def size_shop_fleet(run: Attempt, request: FleetSizingRequest) -> FleetAnswer:
+def size_shop_fleet(attempt: Attempt, request: FleetSizingRequest) -> FleetAnswer:
     """Find the cheapest number of vehicles.
 
     Simulates a few well-chosen pairs of fleet size and demand, and prices every fleet on the response
     surfaces that follow from them.
     """
-    return _situation(run, request).size_fleet(request, run.report, partial(distributed_map, run))
+    return _load_context(attempt, request).size_fleet(
+        request, attempt.report, partial(distributed_map, attempt)
+    )
 
 
 def export_graph(backend: Backend, job_id: UUID, graph: GraphName, only: str | None) -> str:

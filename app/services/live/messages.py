@@ -1,4 +1,4 @@
-"""Stores MQTT messages, each once. One that cannot be stored becomes a dead letter of its twin."""
+"""Stores MQTT messages exactly once. One that cannot be stored becomes a dead letter."""
 
 import hashlib
 import logging
@@ -23,11 +23,11 @@ from app.services.paging import Page, PageRequest
 from app.services.twins.twins import present_of, require_twin
 from app.store import live
 from app.store.database import DATABASE_AWAY
-from app.store.live import StoredLetter
+from app.store.live import StoredDeadLetter
 from app.store.twins.twins import Twin, lock_twin, twin_by_id
 
 _log = logging.getLogger(__name__)
-_IN_DOUBT = timedelta(minutes=2)
+_RECEIPT_LIFETIME = timedelta(minutes=2)
 """Beyond the keepalive: if the connection outlives an acknowledgement by this, the broker has it."""
 _LETTERS_AT_ONCE = 200
 _SHOWN = 10_000
@@ -72,25 +72,26 @@ class Bridges(Document):
     """Empty if none has ever run."""
 
 
-class _Letter(NamedTuple):
+class _Received(NamedTuple):
     topic: str
     payload: bytes
     as_of: datetime
 
 
 def store_messages(backend: Backend, messages: Sequence[Message], *, resumed: bool) -> None:
-    """In one transaction: acknowledge them when this returns. `resumed` says that none has been missed."""
+    """Stores messages in one transaction; acknowledge them afterwards. `resumed`: none was missed."""
     with backend.engine.begin() as db:
         fresh = _first_deliveries(db, backend.settings.mqtt_client_id, messages)
         for twin_id, rules in all_rules(db).items():
             if own := [m for m in fresh if any(rule.match(m.topic) is not None for rule in rules)]:
                 twin = lock_twin(db, twin_id)
-                news = _news(db, twin, own, resumed)
+                unseen = _without_replays(db, twin, own, resumed)
                 letters = [
-                    _Letter(m.topic, m.payload, now) for m, now in zip(news, _instants(twin), strict=False)
+                    _Received(m.topic, m.payload, now)
+                    for m, now in zip(unseen, _instants(twin), strict=False)
                 ]
                 for index, reason in _record(backend, db, twin, rules, letters).items():
-                    live.add_letter(
+                    live.add_dead_letter(
                         db, twin.id, **letters[index]._asdict(), reason=reason, received_at=datetime.now(UTC)
                     )
 
@@ -119,31 +120,31 @@ def _first_deliveries(db: Connection, client_id: str, messages: Sequence[Message
         if message.packet_id:
             stored[message.packet_id] = receipts[message.packet_id] = digest
     if receipts and not repeated:  # repeats come before anything new, so none is still to come
-        live.drop_receipts(db, client_id, older_than=_IN_DOUBT)
+        live.drop_receipts(db, client_id, older_than=_RECEIPT_LIFETIME)
     live.add_receipts(db, client_id, receipts)
     return fresh
 
 
-def _news(db: Connection, twin: Twin, messages: Sequence[Message], resumed: bool) -> list[Message]:
-    """Each subscription brings a topic's retained message again. It is news only if it may have been missed.
+def _without_replays(db: Connection, twin: Twin, messages: Sequence[Message], resumed: bool) -> list[Message]:
+    """Each subscription brings a topic's retained message again. It counts only if it may have been missed.
 
     A session that was resumed has missed nothing at QoS 1, even if later messages were not retained.
     """
     replayed = {_digest(message.topic) for message in messages if message.retained}
-    last = live.heard_on(db, twin.id, replayed) if replayed else {}
-    news, heard = [], {}
+    last = live.last_digests(db, twin.id, replayed) if replayed else {}
+    unseen, digests = [], {}
     for message in messages:
         topic, digest = _digest(message.topic), _digest(message.topic, message.payload)
         if message.retained and topic in last and (last[topic] == digest or (resumed and message.packet_id)):
             continue
-        last[topic] = heard[topic] = digest
-        news.append(message)
-    live.note_heard(db, twin.id, heard)
-    return news
+        last[topic] = digests[topic] = digest
+        unseen.append(message)
+    live.save_last_digests(db, twin.id, digests)
+    return unseen
 
 
 def _record(
-    backend: Backend, db: Connection, twin: Twin, rules: Sequence[TopicRule], letters: Sequence[_Letter]
+    backend: Backend, db: Connection, twin: Twin, rules: Sequence[TopicRule], letters: Sequence[_Received]
 ) -> dict[int, str]:
     """Records all at once, or else each half. Returns, by position, why each of the rest was refused."""
     try:
@@ -162,7 +163,7 @@ def _record(
 
 
 def _record_all(
-    backend: Backend, db: Connection, twin: Twin, rules: Sequence[TopicRule], letters: Sequence[_Letter]
+    backend: Backend, db: Connection, twin: Twin, rules: Sequence[TopicRule], letters: Sequence[_Received]
 ) -> None:
     reports: dict[str, list[tuple[Any, datetime]]] = defaultdict(list)
     for letter in letters:
@@ -175,7 +176,7 @@ def _record_all(
         TARGETS[name].record(db, twin, items)
 
 
-def _reason(error: BaseException, letter: _Letter) -> str:
+def _reason(error: BaseException, letter: _Received) -> str:
     if isinstance(error, InvalidInput):
         return str(error)[:2000].encode(errors="backslashreplace").decode().replace("\0", " ")
     _log.error("A message on %r could not be stored.", letter.topic, exc_info=error)
@@ -184,12 +185,12 @@ def _reason(error: BaseException, letter: _Letter) -> str:
 
 def list_dead_letters(backend: Backend, twin_name: str, page: PageRequest) -> DeadLetterPage:
     with backend.engine.begin() as db:
-        found = live.letters_after(db, require_twin(db, twin_name).id, page.position, page.limit + 1)
+        found = live.list_dead_letters(db, require_twin(db, twin_name).id, page.position, page.limit + 1)
     shown, cursor = page.cut(found, lambda letter: letter.id)
     return DeadLetterPage(dead_letters=[_view(letter) for letter in shown], next_cursor=cursor)
 
 
-def _view(letter: StoredLetter) -> DeadLetter:
+def _view(letter: StoredDeadLetter) -> DeadLetter:
     known: dict[str, Any] = {name: getattr(letter, name) for name in ("id", "topic", "reason", "received_at")}
     try:
         return DeadLetter(**known, payload=letter.payload.decode()[:_SHOWN], encoding="text")
@@ -198,25 +199,27 @@ def _view(letter: StoredLetter) -> DeadLetter:
 
 
 def retry_dead_letters(backend: Backend, twin_name: str) -> Retried:
-    """Each counts from when it first came, so an old status does not overrule a newer one."""
+    """Reprocesses each as of its first receipt, so an old status does not overrule a newer one."""
     recorded = remaining = position = 0
     while True:
         with backend.engine.begin() as db:
             twin = lock_twin(db, require_twin(db, twin_name).id)
-            if not (stored := live.letters_after(db, twin.id, position, _LETTERS_AT_ONCE)):
+            if not (stored := live.list_dead_letters(db, twin.id, position, _LETTERS_AT_ONCE)):
                 return Retried(recorded=recorded, remaining=remaining)
             refused = _retry(backend, db, twin, stored)
-            live.drop_letters(db, twin.id, [letter.id for letter in stored if letter.id not in refused])
+            live.drop_dead_letters(db, twin.id, [letter.id for letter in stored if letter.id not in refused])
             for letter_id, reason in refused.items():
                 live.change_reason(db, letter_id, reason)
         recorded, remaining = recorded + len(stored) - len(refused), remaining + len(refused)
         position = stored[-1].id
 
 
-def _retry(backend: Backend, db: Connection, twin: Twin, stored: Sequence[StoredLetter]) -> dict[int, str]:
+def _retry(
+    backend: Backend, db: Connection, twin: Twin, stored: Sequence[StoredDeadLetter]
+) -> dict[int, str]:
     rules = rules_of(db, twin.id)
     covered = [letter for letter in stored if any(rule.match(letter.topic) is not None for rule in rules)]
-    letters = [_Letter(letter.topic, letter.payload, letter.as_of) for letter in covered]
+    letters = [_Received(letter.topic, letter.payload, letter.as_of) for letter in covered]
     refused = {
         covered[index].id: reason for index, reason in _record(backend, db, twin, rules, letters).items()
     }
@@ -226,7 +229,7 @@ def _retry(backend: Backend, db: Connection, twin: Twin, stored: Sequence[Stored
 
 def drop_dead_letters(backend: Backend, twin_name: str) -> Dropped:
     with backend.engine.begin() as db:
-        return Dropped(dropped=live.drop_letters(db, require_twin(db, twin_name).id))
+        return Dropped(dropped=live.drop_dead_letters(db, require_twin(db, twin_name).id))
 
 
 def read_bridges(backend: Backend) -> Bridges:

@@ -1,4 +1,4 @@
-"""What an MQTT message can report. A topic rule names one of `TARGETS`."""
+"""The kinds of data that an MQTT message can carry. A topic rule names one of `TARGETS`."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -14,7 +14,8 @@ from app.analysis.scenarios.conditions import AgentStatus, ArrivalRate, Processi
 from app.jobshop.snapshot import JobLocation, ShopMachineStatus, VehicleStatus
 from app.process.log import Event
 from app.services.backend import Backend
-from app.services.history.conditions import Arrival, check_condition, record_arrivals, record_conditions
+from app.services.history.arrivals import Arrival, record_arrivals
+from app.services.history.conditions import check_condition, record_conditions
 from app.services.history.events import record_events
 from app.services.jobshop.reports import record_reports
 from app.store.history.events import stored_events
@@ -48,7 +49,7 @@ class Target(Generic[Item]):
 
 
 def _record_events(db: Connection, twin: Twin, reports: Sequence[tuple[Event, datetime]]) -> None:
-    """Sensors tell of a start and of its end apart, so an end alone completes the oldest such start."""
+    """Sensors report start and end separately, so an end alone completes the oldest such start."""
     events = [event for event, _ in reports]
     ends = [event for event in events if event.started_at is None]
     if ends:

@@ -1,4 +1,4 @@
-"""A twin's topic rules, and what they make of a message."""
+"""Stores a twin's MQTT topic rules, and parses messages with them."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from app.services.live.targets import TARGETS, Target
 from app.services.twins.twins import require_twin
 from app.store import live
 
-_BRIDGE_PATIENCE = 3
+_BRIDGE_TIMEOUT = 3
 
 
 class Reading(NamedTuple):
@@ -30,7 +30,7 @@ def put_rules(backend: Backend, twin_name: str, rules: TopicRules) -> TopicRules
     check_rules(rules)
     with backend.engine.begin() as db:
         live.save_rules(db, require_twin(db, twin_name).id, rules.model_dump_json())
-    deadline = time.monotonic() + _BRIDGE_PATIENCE
+    deadline = time.monotonic() + _BRIDGE_TIMEOUT
     while not _is_followed(backend, rules) and time.monotonic() < deadline:
         time.sleep(0.05)
     return rules
@@ -81,7 +81,7 @@ def _target(name: str) -> Target[Any]:
 
 
 def readings_of(rules: Sequence[TopicRule], topic: str, payload: bytes, now: datetime) -> Iterator[Reading]:
-    """An empty payload says nothing: it is how a publisher withdraws a retained message."""
+    """Parses a message by the matching rules. An empty payload only clears a retained message."""
     matches = [(rule, found) for rule in rules if (found := rule.match(topic)) is not None]
     for content in contents_of(payload) if matches and payload else ():
         for rule, found in matches:

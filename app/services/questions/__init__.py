@@ -1,1 +1,1 @@
-"""What a twin is asked: quotes, risks, backtests, what-ifs and schedules."""
+"""Analyses of a twin: quotes, risks, backtests, what-ifs and schedules."""

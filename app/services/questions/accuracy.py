@@ -1,4 +1,4 @@
-"""Is the twin still right? Its promises against what happened, and its model against recent events."""
+"""Monitors accuracy: promise outcomes, and drift between the model and recent events."""
 
 from datetime import datetime, timedelta
 from typing import Annotated
@@ -14,7 +14,7 @@ from app.services.questions.promises import Record, record_of
 from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
 from app.services.twins.twins import require_twin
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.history import orders, terms
 from app.store.history.events import stored_events
 from app.store.twins.twins import Twin
@@ -24,7 +24,7 @@ _MOST_ORDERS = 10_000
 
 class Lookback(Document):
     period: Annotated[Seconds, Field(gt=0)] = 28 * DAY
-    """How far back from `as_of` the events are held against the model."""
+    """How far back from `as_of` the events are compared with the model."""
 
 
 class AccuracyQuery(Lookback, StateQuery):
@@ -40,35 +40,35 @@ class Accuracy(Document):
     drift: Drift
 
 
-def drift_in(situation: TwinContext, log: Log, since: datetime) -> Drift:
-    state = situation.state
+def drift_in(context: TwinContext, log: Log, since: datetime) -> Drift:
+    state = context.state
     open_ids = [entry.order.id for entry in state.orders]
     return drift_of(
-        situation.model, log, since=since, as_of=state.as_of, timezone=state.timezone, open_ids=open_ids
+        context.model, log, since=since, as_of=state.as_of, timezone=state.timezone, open_ids=open_ids
     )
 
 
 def read_accuracy(backend: Backend, twin_name: str, query: AccuracyQuery) -> Accuracy:
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-    situation = load_context(backend, twin, query.as_of)
-    state = situation.state
+    context = load_context(backend, twin, query.as_of)
+    state = context.state
     return Accuracy(
         as_of=state.as_of,
-        model_version=situation.model_version,
+        model_version=context.model_version,
         warnings=state.warnings,
         promises=record_of(backend, twin, state, query.since),
-        drift=drift_in(situation, *_recent(backend, twin, situation, timedelta(seconds=query.period))),
+        drift=drift_in(context, *_recent(backend, twin, context, timedelta(seconds=query.period))),
     )
 
 
-def _recent(backend: Backend, twin: Twin, situation: TwinContext, period: timedelta) -> tuple[Log, datetime]:
+def _recent(backend: Backend, twin: Twin, context: TwinContext, period: timedelta) -> tuple[Log, datetime]:
     """The orders that were open in the period, and its start, which is later if they are too many."""
-    as_of = situation.state.as_of
-    with frozen_view(backend.engine) as db:
+    as_of = context.state.as_of
+    with repeatable_read(backend.engine) as db:
         since = max(as_of - period, orders.first_event_at(db, twin.id) or as_of)
         active = orders.active_between(db, twin.id, since, as_of, _MOST_ORDERS)
-        ids = {*active, *(entry.order.id for entry in situation.state.orders)}
+        ids = {*active, *(entry.order.id for entry in context.state.orders)}
         known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of)
         log = Log(in_order(stored_events(db, twin.id, ids)), known)
     return log, max(since, min(active.values())) if len(active) == _MOST_ORDERS else since

@@ -1,4 +1,4 @@
-"""Would the twin's promises have held?"""
+"""The job that backtests a twin's predictions on its own history."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -19,7 +19,7 @@ from app.services.twins.context import learn_from, open_ids_in
 from app.services.twins.discoveries import require_history
 from app.services.twins.models import model_known_by
 from app.services.twins.twins import present_of
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.history import terms
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import newest_version
@@ -42,6 +42,8 @@ def backtest_in(
     timezone: str,
     progress: Progress,
 ) -> Backtest:
+    """Backtests on point-in-time data, given as functions of the cut's instant."""
+
     def model_at(cut: datetime) -> Model:
         if request.learning == "none":
             return given_at(cut)
@@ -49,20 +51,20 @@ def backtest_in(
         return learn_from(log_at(cut), snapshot_at(cut), cut, timezone, drawn).model
 
     log = log_at(as_of)
-    hindsight = outcomes_of(log, as_of=as_of, open_ids=open_ids_in(log, snapshot_at(as_of), as_of, timezone))
-    archive = PointInTimeData(log_at, snapshot_at, model_at, timezone)
-    return backtest(archive, hindsight, request.model_copy(update={"as_of": as_of}), progress)
+    actuals = outcomes_of(log, as_of=as_of, open_ids=open_ids_in(log, snapshot_at(as_of), as_of, timezone))
+    data = PointInTimeData(log_at, snapshot_at, model_at, timezone)
+    return backtest(data, actuals, request.model_copy(update={"as_of": as_of}), progress)
 
 
-def backtest_twin(run: Attempt, request: TwinBacktestRequest) -> Backtest:
-    """Test the twin on its own past.
+def backtest_twin(attempt: Attempt, request: TwinBacktestRequest) -> Backtest:
+    """Backtest the twin on its own history.
 
     At each cut, the model, the state and the calibration come from before it. Predictions for new and for
     open orders are scored against what happened, beside those from history alone.
     """
-    twin, engine = run.twin, run.backend.engine
+    twin, engine = attempt.twin, attempt.backend.engine
     as_of = request.as_of or present_of(twin)
-    with frozen_view(engine) as db:
+    with repeatable_read(engine) as db:
         events, dated = log_until(db, twin, as_of).events, terms.dated_terms(db, twin.id)
         current = newest_version(db, twin.id)
 
@@ -79,7 +81,7 @@ def backtest_twin(run: Attempt, request: TwinBacktestRequest) -> Backtest:
         request.model_copy(update={"learning": learning}),
         as_of,
         twin.timezone,
-        run.report,
+        attempt.report,
     )
 
 

@@ -1,4 +1,4 @@
-"""Where do orders wait, and what would help most?"""
+"""The job that finds where orders wait and ranks the remedies."""
 
 from functools import partial
 
@@ -12,17 +12,17 @@ from app.services.jobs.subtasks import distributed_map
 from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.versions import load_with_versions
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 
 
 def bottlenecks_in(
-    situation: TwinContext,
+    context: TwinContext,
     log: Log,
     request: BottleneckRequest,
     progress: Progress,
-    distributed_map: ParallelMap | None = None,
+    parallel_map: ParallelMap | None = None,
 ) -> Bottlenecks:
-    model, state, plan, versions = situation.model, situation.state, situation.plan, situation.versions
+    model, state, plan, versions = context.model, context.state, context.plan, context.versions
     found = find_bottlenecks(
         model,
         state,
@@ -31,21 +31,21 @@ def bottlenecks_in(
         plan=plan,
         versions=versions,
         progress=progress,
-        spread=distributed_map,
+        spread=parallel_map,
     )
-    return situation.stamp(found)
+    return context.stamp(found)
 
 
-def rank_bottlenecks(run: Attempt, request: BottleneckRequest) -> Bottlenecks:
+def rank_bottlenecks(attempt: Attempt, request: BottleneckRequest) -> Bottlenecks:
     """Find the bottleneck.
 
     Gives use, queues and waiting by task and agent, from the history and from simulation, and ranks what
     one more agent or an automated task would gain.
     """
-    situation = load_with_versions(run, request.as_of, request.versions)
-    with frozen_view(run.backend.engine) as db:
-        log = log_until(db, run.twin, situation.state.as_of)
-    return bottlenecks_in(situation, log, request, run.report, partial(distributed_map, run))
+    context = load_with_versions(attempt, request.as_of, request.versions)
+    with repeatable_read(attempt.backend.engine) as db:
+        log = log_until(db, attempt.twin, context.state.as_of)
+    return bottlenecks_in(context, log, request, attempt.report, partial(distributed_map, attempt))
 
 
 BOTTLENECKS = JobKind(

@@ -1,4 +1,4 @@
-"""Which design or policy is best?"""
+"""The job that compares scenarios, and the adoption of a winning policy."""
 
 from functools import partial
 
@@ -18,13 +18,13 @@ from app.store.twins.twins import lock_twin
 
 
 def compare_in(
-    situation: TwinContext,
+    context: TwinContext,
     request: ComparisonRequest,
     progress: Progress,
-    distributed_map: ParallelMap | None = None,
+    parallel_map: ParallelMap | None = None,
 ) -> Comparison:
-    model, state, plan, versions = situation.model, situation.state, situation.plan, situation.versions
-    return situation.stamp(
+    model, state, plan, versions = context.model, context.state, context.plan, context.versions
+    return context.stamp(
         compare(
             model,
             state,
@@ -32,23 +32,23 @@ def compare_in(
             plan=plan,
             versions=versions,
             progress=progress,
-            spread=distributed_map,
+            spread=parallel_map,
         )
     )
 
 
-def compare_scenarios(run: Attempt, request: ComparisonRequest) -> Comparison:
+def compare_scenarios(attempt: Attempt, request: ComparisonRequest) -> Comparison:
     """Compare designs or policies.
 
-    Runs each scenario and the baseline on the same random numbers, and reports the paired differences.
+    Runs each scenario and the baseline on common random numbers, and reports the paired differences.
     An empty request ranks the ten heuristics.
     """
-    situation = load_with_versions(run, request.as_of, request.versions)
-    return compare_in(situation, request, run.report, partial(distributed_map, run))
+    context = load_with_versions(attempt, request.as_of, request.versions)
+    return compare_in(context, request, attempt.report, partial(distributed_map, attempt))
 
 
 def put_policy(backend: Backend, twin_name: str, policy: Policy) -> ModelReceipt:
-    """The new version has seen the same data as the current one, so it serves the same `as_of`."""
+    """Stores the model with a new policy. It keeps `learned_until`, so it serves the same `as_of`."""
     with backend.engine.begin() as db:
         twin = lock_twin(db, require_twin(db, twin_name).id)
         model = load_model(backend.engine, twin.id, require_model(twin)).replace(policy=policy)

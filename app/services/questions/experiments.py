@@ -1,4 +1,4 @@
-"""How many agents at each step, at what demand?"""
+"""The job that finds staffing levels by a designed simulation experiment."""
 
 from functools import partial
 
@@ -13,18 +13,18 @@ from app.services.twins.states import load_context
 
 
 def experiment_in(
-    situation: TwinContext, request: ExperimentRequest, progress: Progress, share: ParallelMap
+    context: TwinContext, request: ExperimentRequest, progress: Progress, parallel_map: ParallelMap
 ) -> StaffingExperiment:
-    return situation.stamp(experiment(situation.model, situation.state, request, progress, share))
+    return context.stamp(experiment(context.model, context.state, request, progress, parallel_map))
 
 
-def run_experiment(run: Attempt, request: ExperimentRequest) -> StaffingExperiment:
+def run_experiment(attempt: Attempt, request: ExperimentRequest) -> StaffingExperiment:
     """Find how many agents each step needs, at each level of demand.
 
     Simulates a few well-chosen staffings, fits response surfaces to them, and checks the best by simulation.
     """
-    situation = load_context(run.backend, run.twin, request.as_of)
-    return experiment_in(situation, request, run.report, partial(distributed_map, run))
+    context = load_context(attempt.backend, attempt.twin, request.as_of)
+    return experiment_in(context, request, attempt.report, partial(distributed_map, attempt))
 
 
 EXPERIMENT = JobKind(

@@ -1,4 +1,4 @@
-"""What becomes of the open orders?"""
+"""The job that forecasts the open orders and the period ahead."""
 
 from functools import partial
 
@@ -13,13 +13,13 @@ from app.services.twins.versions import load_with_versions
 
 
 def forecast_in(
-    situation: TwinContext,
+    context: TwinContext,
     request: ForecastRequest,
     progress: Progress,
-    distributed_map: ParallelMap | None = None,
+    parallel_map: ParallelMap | None = None,
 ) -> Forecast:
-    model, state, plan, versions = situation.model, situation.state, situation.plan, situation.versions
-    return situation.stamp(
+    model, state, plan, versions = context.model, context.state, context.plan, context.versions
+    return context.stamp(
         forecast(
             model,
             state,
@@ -27,18 +27,18 @@ def forecast_in(
             plan=plan,
             versions=versions,
             progress=progress,
-            spread=distributed_map,
+            spread=parallel_map,
         )
     )
 
 
-def forecast_orders(run: Attempt, request: ForecastRequest) -> Forecast:
+def forecast_orders(attempt: Attempt, request: ForecastRequest) -> Forecast:
     """Forecast every open order, and the period ahead.
 
     Simulates the process from its state at `as_of`, with the orders still to come and any `changes`.
     """
-    situation = load_with_versions(run, request.as_of, request.versions)
-    return forecast_in(situation, request, run.report, partial(distributed_map, run))
+    context = load_with_versions(attempt, request.as_of, request.versions)
+    return forecast_in(context, request, attempt.report, partial(distributed_map, attempt))
 
 
 FORECAST = JobKind(

@@ -1,4 +1,4 @@
-"""The adopted plan: the schedule that worklists, quotes and forecasts follow in place of the policy."""
+"""Adopts, reads and withdraws the plan that worklists, quotes and forecasts follow."""
 
 from collections.abc import Sequence
 from datetime import datetime

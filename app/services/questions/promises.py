@@ -1,4 +1,4 @@
-"""Keeps each quote for an identified order, and tells how it turned out."""
+"""Records each quote for an identified order, and scores it against the order's outcome."""
 
 from datetime import datetime
 from typing import Literal
@@ -62,19 +62,19 @@ class Record(Document):
     """Had the dates been taken from history alone."""
 
 
-def keep_promise(run: Attempt, quote: Quote, *, supposes: bool) -> None:
+def record_promise(attempt: Attempt, quote: Quote, *, hypothetical: bool) -> None:
     if quote.order_id is not None:
         promises.add_promise(
-            run.db,
-            run.twin.id,
-            job_id=run.job_id,
+            attempt.db,
+            attempt.twin.id,
+            job_id=attempt.job_id,
             history_promise_at=quote.history.promise_at if quote.history else None,
-            supposes=supposes,
+            supposes=hypothetical,
             **quote.model_dump(include={"order_id", "as_of", "promise_at", "confidence"}),
         )
 
 
-def standing_promises(db: Connection, twin: Twin, state: State) -> dict[str, datetime]:
+def promised_dates(db: Connection, twin: Twin, state: State) -> dict[str, datetime]:
     """For each open order that was quoted, the date of its latest quote."""
     made = promises.promises_made(db, twin.id, state.as_of, order_ids=[e.order.id for e in state.orders])
     return dict(made.filter(~pl.col("supposes")).drop_nulls("promise_at")["order_id", "promise_at"].rows())
@@ -95,7 +95,7 @@ def list_promises(backend: Backend, twin_name: str, query: PromiseQuery) -> Prom
             after=query.position,
             limit=query.limit + 1,
         )
-    shown, cursor = query.cut(_judged(backend, twin, made, state).to_dicts(), lambda row: row["id"])
+    shown, cursor = query.cut(_with_status(backend, twin, made, state).to_dicts(), lambda row: row["id"])
     fields = MadePromise.model_fields
     return PromisePage(
         promises=[MadePromise(**{n: row[n] for n in fields}) for row in shown], next_cursor=cursor
@@ -105,15 +105,15 @@ def list_promises(backend: Backend, twin_name: str, query: PromiseQuery) -> Prom
 def record_of(backend: Backend, twin: Twin, state: State, since: datetime | None) -> Record:
     with backend.engine.begin() as db:
         made = promises.promises_made(db, twin.id, state.as_of, since=since)
-    judged = _judged(backend, twin, made, state).filter(pl.col("status") != "supposed")
-    placed = judged.filter(pl.col("status").is_in(["kept", "broken", "pending"]))
+    scored = _with_status(backend, twin, made, state).filter(pl.col("status") != "supposed")
+    placed = scored.filter(pl.col("status").is_in(["kept", "broken", "pending"]))
     due, by_history = (
         placed.filter(pl.col(date) <= state.as_of) for date in ("promise_at", "history_promise_at")
     )
-    counts = {status: len(judged.filter(status=status)) for status in ("kept", "broken", "pending")}
+    counts = {status: len(scored.filter(status=status)) for status in ("kept", "broken", "pending")}
     history_kept = (pl.col("completed_at") <= pl.col("history_promise_at")).fill_null(False)
     return Record(
-        made=len(judged),
+        made=len(scored),
         **counts,
         come_due=len(due),
         kept_share=due.select(pl.col("status").eq("kept").mean()).item(),
@@ -122,8 +122,8 @@ def record_of(backend: Backend, twin: Twin, state: State, since: datetime | None
     )
 
 
-def _judged(backend: Backend, twin: Twin, made: pl.DataFrame, state: State) -> pl.DataFrame:
-    """Adds `status` and `completed_at`. They follow from the events, so a late event mends them."""
+def _with_status(backend: Backend, twin: Twin, made: pl.DataFrame, state: State) -> pl.DataFrame:
+    """Adds `status` and `completed_at`. They follow from the events, so a late event corrects them."""
     ids = made["order_id"].unique().to_list()
     if ids and twin.model_version:
         update_closures(backend.engine, twin.id, twin.model_version)

@@ -1,4 +1,4 @@
-"""What should each person do next?"""
+"""The job that schedules the open orders, and agents' worklists."""
 
 from typing import Annotated, Literal, Self
 
@@ -22,7 +22,7 @@ from app.store.questions import plans
 
 class TwinScheduleRequest(ScheduleRequest):
     adopt: Literal["never", "if_better", "always"] = "never"
-    """`if_better` takes the outlook's advice, so it also withdraws a plan that no longer beats the policy."""
+    """`if_better` follows `outlook.advice`, so it also withdraws a plan that no longer beats the policy."""
 
     @model_validator(mode="after")
     def _has_advice_to_take(self) -> Self:
@@ -40,38 +40,38 @@ class WorklistQuery(StateQuery):
     """How many items to list."""
 
 
-def schedule_in(situation: TwinContext, request: ScheduleRequest, progress: Progress) -> Schedule:
+def schedule_in(context: TwinContext, request: ScheduleRequest, progress: Progress) -> Schedule:
     warm_up_scheduling()
-    model, state = situation.model, situation.state
-    return situation.stamp(schedule(model, state, request, adopted=situation.plan, progress=progress))
+    model, state = context.model, context.state
+    return context.stamp(schedule(model, state, request, adopted=context.plan, progress=progress))
 
 
-def schedule_orders(run: Attempt, request: TwinScheduleRequest) -> TwinSchedule:
+def schedule_orders(attempt: Attempt, request: TwinScheduleRequest) -> TwinSchedule:
     """Plan the open orders for the most profit.
 
     Gives each task an agent and a start, and simulates the plan beside the policy to see if it is better.
     """
-    situation = load_context(run.backend, run.twin, request.as_of)
-    found = schedule_in(situation, request, run.report)
+    context = load_context(attempt.backend, attempt.twin, request.as_of)
+    found = schedule_in(context, request, attempt.report)
     advice = found.outlook.advice if found.outlook and request.adopt == "if_better" else None
     if adopted := request.adopt == "always" or advice == "adopt":
-        adopt(run.db, run.twin, found, run.job_id)
-    elif advice == "keep_policy" and situation.planned:
-        plans.withdraw(run.db, run.twin.id, found.as_of)
+        adopt(attempt.db, attempt.twin, found, attempt.job_id)
+    elif advice == "keep_policy" and context.planned:
+        plans.withdraw(attempt.db, attempt.twin.id, found.as_of)
     return TwinSchedule(**dict(found), adopted=adopted)
 
 
-def worklist_in(situation: TwinContext, agent: str, limit: int) -> Worklist:
-    return situation.stamp(worklist(situation.model, situation.state, agent, situation.planned, limit))
+def worklist_in(context: TwinContext, agent: str, limit: int) -> Worklist:
+    return context.stamp(worklist(context.model, context.state, agent, context.planned, limit))
 
 
 def read_worklist(backend: Backend, twin_name: str, agent: str, query: WorklistQuery) -> Worklist:
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-    situation = load_context(backend, twin, query.as_of)
-    if agent not in situation.model.agent:
-        raise NotFound(str(unknown("agent", agent, situation.model.agent)))
-    return worklist_in(situation, agent, query.limit)
+    context = load_context(backend, twin, query.as_of)
+    if agent not in context.model.agent:
+        raise NotFound(str(unknown("agent", agent, context.model.agent)))
+    return worklist_in(context, agent, query.limit)
 
 
 SCHEDULE = JobKind(

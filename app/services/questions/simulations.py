@@ -1,4 +1,4 @@
-"""One run of the process, as an event log."""
+"""The job that simulates one run of the process as an event log."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -23,24 +23,24 @@ from app.services.problems import NotYet
 from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.versions import load_with_versions, versions_for
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.history.snapshots import snapshot_in_force
 
 
 def simulate_in(
-    situation: TwinContext, request: SimulationRequest, progress: Progress, past: Past | None = None
+    context: TwinContext, request: SimulationRequest, progress: Progress, past: Past | None = None
 ) -> Simulation:
-    model, state, plan, versions = situation.model, situation.state, situation.plan, situation.versions
-    return situation.stamp(
+    model, state, plan, versions = context.model, context.state, context.plan, context.versions
+    return context.stamp(
         simulate(model, state, request, past, plan=plan, versions=versions, progress=progress)
     )
 
 
-def rewound(
-    situation: TwinContext, log: Log, snapshot: Snapshot | None, to: datetime
+def rewind_context(
+    context: TwinContext, log: Log, snapshot: Snapshot | None, to: datetime
 ) -> tuple[TwinContext, Past]:
     """The same models with the state at an earlier instant, and what has happened since."""
-    present, timezone = situation.state.as_of, situation.state.timezone
+    present, timezone = context.state.as_of, context.state.timezone
     if to >= present:
         raise InvalidInput(f"replay_from must lie before as_of, which is {present.isoformat()}")
     log = log.until(present)
@@ -50,28 +50,28 @@ def rewound(
     def place(model: Model) -> State:
         return live_state(model, log, as_of=to, snapshot=snapshot, timezone=timezone)
 
-    then = replace(situation, state=place(situation.model), planned=())
-    versions = versions_for(then, ((n, version.model) for n, version in situation.versions.items()), place)
-    still_open = pl.Series([entry.order.id for entry in situation.state.orders], dtype=pl.String).implode()
+    then = replace(context, state=place(context.model), planned=())
+    versions = versions_for(then, ((n, version.model) for n, version in context.versions.items()), place)
+    still_open = pl.Series([entry.order.id for entry in context.state.orders], dtype=pl.String).implode()
     recent = log.events.filter(LAST_SEEN.max().over("order_id") > to, ~pl.col("order_id").is_in(still_open))
-    finished = closing_times(situation.model, recent, timezone).filter("finished")
+    finished = closing_times(context.model, recent, timezone).filter("finished")
     ends = recent.join(finished, on="order_id", how="semi").group_by("order_id").agg(LAST_SEEN.max())
     return replace(then, versions=versions), Past(present, log, dict(ends.iter_rows()))
 
 
-def simulate_once(run: Attempt, request: SimulationRequest) -> Simulation:
+def simulate_once(attempt: Attempt, request: SimulationRequest) -> Simulation:
     """Simulate one run, as an event log.
 
     It starts from the live state, from empty with `warm_up`, or in the past with `replay_from`.
     `GET /v1/jobs/{id}/events/export` gives the log as a file that can be imported.
     """
-    situation, past = load_with_versions(run, request.as_of, request.versions), None
+    context, past = load_with_versions(attempt, request.as_of, request.versions), None
     if request.replay_from:
-        with frozen_view(run.backend.engine) as db:
-            log = log_until(db, run.twin, situation.state.as_of)
-            snapshot = snapshot_in_force(db, run.twin.id, request.replay_from)
-        situation, past = rewound(situation, log, snapshot, request.replay_from)
-    return simulate_in(situation, request, run.report, past)
+        with repeatable_read(attempt.backend.engine) as db:
+            log = log_until(db, attempt.twin, context.state.as_of)
+            snapshot = snapshot_in_force(db, attempt.twin.id, request.replay_from)
+        context, past = rewind_context(context, log, snapshot, request.replay_from)
+    return simulate_in(context, request, attempt.report, past)
 
 
 def simulated_log(backend: Backend, job_id: UUID) -> Log:

@@ -1,4 +1,4 @@
-"""Make to order or to stock? Decisions on a twin's planning data, and backtests of the ways to make them."""
+"""The jobs that choose between make-to-order and make-to-stock, and backtest that choice."""
 
 import json
 from datetime import datetime
@@ -72,29 +72,29 @@ def require_version(db: Connection, twin: Twin, version: int | None) -> DataVers
     raise NotYet(f"twin {twin.name!r} has no planning data; post it to /v1/twins/{twin.name}/strategy/data")
 
 
-def _load_history(run: Attempt, version: int | None) -> tuple[int, History]:
-    run.report(0, "Loading the planning data")
-    found = require_version(run.db, run.twin, version)
-    history = history_of(strategy.data_at(run.db, run.twin.id, found))
-    run.report(0, SEARCHING)
+def _load_history(attempt: Attempt, version: int | None) -> tuple[int, History]:
+    attempt.report(0, "Loading the planning data")
+    found = require_version(attempt.db, attempt.twin, version)
+    history = history_of(strategy.data_at(attempt.db, attempt.twin.id, found))
+    attempt.report(0, SEARCHING)
     return found.version, history
 
 
-def decide_strategies(run: Attempt, request: StrategyDecisionRequest) -> StrategyDecision:
+def decide_strategies(attempt: Attempt, request: StrategyDecisionRequest) -> StrategyDecision:
     """Choose to make to order or to stock, product by product.
 
     Gives each product's strategy, runner-up and margin, and its next orders. The decision is kept.
     """
-    version, history = _load_history(run, request.data_version)
+    version, history = _load_history(attempt, request.data_version)
     decision = StrategyDecision(
-        **dict(decide(history, request, lambda: run.report(0.5))),
-        id=run.job_id,
+        **dict(decide(history, request, lambda: attempt.report(0.5))),
+        id=attempt.job_id,
         data_version=version,
         request=request.model_copy(update={"data_version": version}),
     )
     strategy.add_decision(
-        run.db,
-        run.twin.id,
+        attempt.db,
+        attempt.twin.id,
         decision.model_dump_json(),
         id=decision.id,
         data_version=version,
@@ -106,17 +106,17 @@ def decide_strategies(run: Attempt, request: StrategyDecisionRequest) -> Strateg
     return decision
 
 
-def backtest_strategies(run: Attempt, request: StrategyBacktestRequest) -> StrategyBacktest:
-    """Count what each way of choosing strategies would have earned.
+def backtest_strategies(attempt: Attempt, request: StrategyBacktestRequest) -> StrategyBacktest:
+    """Backtest the ways of choosing strategies.
 
-    Decides period after period from what was known then, and lets the demand come that really came.
+    Decides period after period from what was known then, and computes profit under the actual demand.
     """
-    version, history = _load_history(run, request.data_version)
-    return StrategyBacktest(**dict(backtest(history, request, run.report)), data_version=version)
+    version, history = _load_history(attempt, request.data_version)
+    return StrategyBacktest(**dict(backtest(history, request, attempt.report)), data_version=version)
 
 
 def read_decision(backend: Backend, twin_name: str, id: UUID | None = None) -> StrategyDecision:
-    """By default the latest."""
+    """A stored decision, by default the latest."""
     with backend.engine.begin() as db:
         document = strategy.decision_document(db, require_twin(db, twin_name).id, id)
     if document is None:

@@ -1,4 +1,4 @@
-"""A twin's planning data: storing it in versions, and the decision that a new snapshot triggers."""
+"""Stores versions of a twin's planning data, and triggers a decision on new snapshots."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -36,7 +36,7 @@ class StoringOptions(GapOptions):
 
 class PlanningImportRequest(PlanningOptions, StoringOptions):
     filename: Name | None = None
-    """Heads messages. A name such as `demand.csv` or `forecast.xlsx` also stands for `measure`."""
+    """Used in messages. A name such as `demand.csv` or `forecast.xlsx` also stands for `measure`."""
 
 
 class PlanningReceipt(Document):
@@ -73,13 +73,13 @@ class StrategyTrigger(StrategySettings):
 
     enabled: bool = True
     basis: Basis = "past"
-    """Judge the strategies on the demand that came, or on sampled demand to come."""
+    """Evaluate the strategies on past demand, or on sampled future demand."""
 
 
 def record_data(
     db: Connection, twin: Twin, sent: PlanningData, options: StoringOptions, warnings: Sequence[str] = ()
 ) -> PlanningReceipt:
-    """A triggered job is stored with the data. The caller wakes a worker for it after the commit."""
+    """Merges rows into a new version. The caller wakes a worker for any triggered job after the commit."""
     strategy.lock_data(db, twin.id)
     version = strategy.find_version(db, twin.id)
     stored = strategy.data_at(db, twin.id, version) if version else PlanningData()
@@ -146,21 +146,21 @@ def post_data(
     return receipt
 
 
-def import_data(run: Attempt, request: PlanningImportRequest) -> PlanningReceipt:
+def import_data(attempt: Attempt, request: PlanningImportRequest) -> PlanningReceipt:
     """Import a planner's table or workbook.
 
     The headers say what a table holds: products, plants, estimates or snapshots. All is stored or nothing.
     """
-    run.report(0, "Reading the file")
+    attempt.report(0, "Reading the file")
     reading = read_planning_data(
-        run.upload(),
+        attempt.upload(),
         request,
         filename=request.filename,
-        max_unpacked_bytes=run.backend.settings.max_unpacked_bytes,
+        max_unpacked_bytes=attempt.backend.settings.max_unpacked_bytes,
     )
-    run.report(0.4, "Storing the rows")
-    receipt = record_data(run.db, run.twin, reading.data, request, reading.warnings)
-    run.after_commit.append(lambda: _wake_for(run.backend, receipt))
+    attempt.report(0.4, "Storing the rows")
+    receipt = record_data(attempt.db, attempt.twin, reading.data, request, reading.warnings)
+    attempt.after_commit.append(lambda: _wake_for(attempt.backend, receipt))
     return receipt
 
 

@@ -1,6 +1,6 @@
-"""Keeps the orders table's judgements up to date, so that a question reads only the orders that are open.
+"""Caches in the orders table when each order closes, so that an analysis loads only open orders.
 
-This only saves time: a question judges for itself whatever it finds unjudged.
+This only saves time: an analysis classifies in memory whatever it finds unclassified.
 """
 
 import logging
@@ -24,7 +24,7 @@ _ORDERS_AT_ONCE, _ORDERS_OF_A_WRITER = 5000, 500
 
 
 def update_closures(engine: Engine, twin_id: int, version: int) -> None:
-    """In batches, so that writers wait only briefly. It gives way to a writer, and to a newer model."""
+    """Classifies orders in batches, so that writers barely wait. Yields to a writer or a newer model."""
     model = load_model(engine, twin_id, version)
     while True:
         with engine.begin() as db:
@@ -33,22 +33,22 @@ def update_closures(engine: Engine, twin_id: int, version: int) -> None:
                 return
             ids = orders.unclassified(db, twin_id, version, limit=_ORDERS_AT_ONCE)
             if ids:
-                _judge(db, twin, model, version, ids)
+                _classify(db, twin, model, version, ids)
         if len(ids) < _ORDERS_AT_ONCE:
             return
 
 
 def update_closures_now(db: Connection, twin_id: int, order_ids: Collection[str]) -> None:
-    """For a writer of a few orders, so that under a steady feed no quote is left to judge them."""
+    """Classifies a writer's few orders at once, so that under a steady feed no quote has to."""
     twin = lock_twin(db, twin_id)
     if twin.model_version and len(order_ids) <= _ORDERS_OF_A_WRITER:
-        with _sparing_the_rest(twin_id):
-            _judge(
+        with _logging_model_errors(twin_id):
+            _classify(
                 db, twin, load_model(db.engine, twin_id, twin.model_version), twin.model_version, order_ids
             )
 
 
-def _judge(db: Connection, twin: Twin, model: Model, version: int, order_ids: Collection[str]) -> None:
+def _classify(db: Connection, twin: Twin, model: Model, version: int, order_ids: Collection[str]) -> None:
     events, terms = stored_events(db, twin.id, order_ids), dated_terms(db, twin.id, order_ids)
     orders.save_closures(db, twin.id, version, closures_of(model, events, terms, twin.timezone))
 
@@ -57,16 +57,16 @@ def update_all_closures(backend: Backend) -> None:
     with backend.engine.begin() as db:
         behind = orders.twins_with_unclassified(db)
     for twin_id, version in behind:
-        with _sparing_the_rest(twin_id):
+        with _logging_model_errors(twin_id):
             update_closures(backend.engine, twin_id, version)
 
 
 @contextmanager
-def _sparing_the_rest(twin_id: int) -> Iterator[None]:
-    """A model that cannot judge must hold up neither other twins nor new events."""
+def _logging_model_errors(twin_id: int) -> Iterator[None]:
+    """A model that fails to classify orders must hold up neither other twins nor new events."""
     try:
         yield
     except (exc.SQLAlchemyError, psycopg.Error):
         raise  # the transaction is lost, and the caller must know
     except Exception:
-        _log.exception("The orders of twin number %s could not be judged.", twin_id)
+        _log.exception("The orders of twin number %s could not be classified.", twin_id)

@@ -1,4 +1,4 @@
-"""What a question is asked about: a model, the state at one instant, and how past orders fared."""
+"""`TwinContext`, the input of every analysis: a model, the state at one instant and past lead times."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -38,7 +38,7 @@ class TwinContext:
     versions: Versions = field(default_factory=dict)
     """The other models that the question names."""
     conditions: Sequence[Condition] = ()
-    """What the floor has reported, and `model` already allows for."""
+    """The reported operating conditions, already applied to `model`."""
 
     @property
     def plan(self) -> Plan:
@@ -54,7 +54,7 @@ class TwinContext:
 
 
 def open_ids_in(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str) -> list[str] | None:
-    """What the snapshot and the events since say. None without a snapshot."""
+    """The open orders according to the snapshot and later events. None without a snapshot."""
     if snapshot is None:
         return None
     if log.newest is None or log.newest <= snapshot.as_of:
@@ -70,7 +70,7 @@ def open_ids_in(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: 
 def learn_from(
     log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str, drawn: Drawn | None = None
 ) -> Discovery:
-    """Learns with what the snapshot says about which orders are open."""
+    """Discovers or refreshes a model, using the snapshot to tell which orders are open."""
     log = log.until(as_of)
     open_ids = open_ids_in(log, snapshot, as_of, timezone)
     found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn)
@@ -80,7 +80,7 @@ def learn_from(
 def context_in(
     log: Log, model: Model, snapshot: Snapshot | None, as_of: datetime, timezone: str
 ) -> TwinContext:
-    """From a whole log in memory."""
+    """Builds the context from a whole log in memory."""
     log = log.until(as_of)
     state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=timezone)
     terms = log.orders.with_columns(known_at=pl.lit(None, INSTANT))
@@ -89,27 +89,27 @@ def context_in(
 
 def closures_of(model: Model, events: pl.DataFrame, dated_terms: pl.DataFrame, timezone: str) -> pl.DataFrame:
     """For each order with events: `closed_at`, and its `lead_time` in seconds if it finishes then."""
-    closings = closing_times(model, events, timezone)
+    closed = closing_times(model, events, timezone)
     spans = events.group_by("order_id").agg(first=FIRST_SEEN.min(), last=LAST_SEEN.max())
-    # Only terms known by the closing count, so that the judgement holds for any later `as_of`.
+    # Only terms known by `closed_at` count, so that the result holds for any later `as_of`.
     releases = (
         dated_terms.drop_nulls("released_at")
-        .join(closings, on="order_id", maintain_order="left")
+        .join(closed, on="order_id", maintain_order="left")
         .filter((pl.col("known_at") <= pl.col("closed_at")).fill_null(True))
         .group_by("order_id")
         .agg(pl.col("released_at").last())
     )
     lead_time = (pl.col("last") - pl.min_horizontal("first", "released_at")).dt.total_microseconds() / 1e6
     return (
-        closings.join(spans, on="order_id")
+        closed.join(spans, on="order_id")
         .join(releases, on="order_id", how="left")
         .select("order_id", "closed_at", lead_time=pl.when("finished").then(lead_time))
     )
 
 
-def past_orders(judgements: pl.DataFrame, state: State) -> PastOrders:
+def past_orders(closures: pl.DataFrame, state: State) -> PastOrders:
     still_open = pl.Series([entry.order.id for entry in state.orders], dtype=pl.String)
-    finished = judgements.drop_nulls("lead_time").filter(
+    finished = closures.drop_nulls("lead_time").filter(
         pl.col("closed_at") <= state.as_of, ~pl.col("order_id").is_in(still_open.implode())
     )
     return PastOrders(finished.sort("closed_at", "lead_time").tail(PAST_ORDERS)["lead_time"].to_numpy())

@@ -1,4 +1,4 @@
-"""Learning a twin's model from its history."""
+"""The job that discovers a twin's model from its event history (process mining)."""
 
 from datetime import datetime
 from typing import Self
@@ -15,7 +15,7 @@ from app.services.problems import NotYet
 from app.services.twins.context import learn_from
 from app.services.twins.models import model_known_by, save_model
 from app.services.twins.twins import present_of, staleness_warnings
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin, lock_twin
 
@@ -46,29 +46,31 @@ def require_history(twin: Twin) -> None:
         )
 
 
-def discover_model(run: Attempt, request: DiscoveryRequest) -> Discovered:
+def discover_model(attempt: Attempt, request: DiscoveryRequest) -> Discovered:
     """Learn a model from the events.
 
     It sees the history up to `as_of`, and becomes the twin's current model. With `keep_structure`, only
     the parameters of the current model are learned.
     """
-    twin = run.twin
+    twin = attempt.twin
     as_of = request.as_of or present_of(twin)
-    run.report(0, "Reading the history")
-    with frozen_view(run.backend.engine) as db:
+    attempt.report(0, "Reading the history")
+    with repeatable_read(attempt.backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
-    run.report(0.2, "Learning the model")
-    drawn = (model_known_by(run.backend.engine, twin, as_of), request) if request.keep_structure else None
+    attempt.report(0.2, "Learning the model")
+    drawn = (model_known_by(attempt.backend.engine, twin, as_of), request) if request.keep_structure else None
     found = learn_from(log, snapshot, as_of, twin.timezone, drawn)
     require_within(
-        run.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
+        attempt.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
     )
     warnings = [] if request.as_of else staleness_warnings(twin, as_of)
-    if (current := lock_twin(run.db, twin.id).model_version) != twin.model_version:
+    if (current := lock_twin(attempt.db, twin.id).model_version) != twin.model_version:
         warnings.append(
             f"Model version {current} was stored while this one was learned, and is now replaced."
         )
-    saved = save_model(run.db, twin, found.model, "refreshed" if drawn else "discovered", found.learned_until)
+    saved = save_model(
+        attempt.db, twin, found.model, "refreshed" if drawn else "discovered", found.learned_until
+    )
     return Discovered(
         as_of=as_of,
         seed=request.seed,

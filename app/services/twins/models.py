@@ -1,4 +1,4 @@
-"""Putting and reading the versions of a model."""
+"""Stores and reads the versions of a twin's model."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -49,7 +49,7 @@ def _no_model(twin: Twin) -> str:
 
 
 def require_model(twin: Twin) -> int:
-    """The current version."""
+    """The current model's version number. Raises `NotYet` if there is none."""
     if twin.model_version is None:
         raise NotYet(_no_model(twin))
     return twin.model_version
@@ -86,7 +86,7 @@ def model_known_by(engine: Engine, twin: Twin, as_of: datetime) -> Model:
 def put_model(
     backend: Backend, twin_name: str, model: Model, replaces: Callable[[int | None], bool] | None = None
 ) -> ModelReceipt:
-    """`replaces` says of the current version whether it is the one that the caller means to replace."""
+    """Stores the model. `replaces` is a precondition on the current version (If-Match)."""
     enforce(backend.settings, NODES, len(model.nodes))
     with backend.engine.begin() as db:
         twin = lock_twin(db, require_twin(db, twin_name).id)
@@ -102,13 +102,13 @@ def put_model(
 def put_bpmn(
     backend: Backend,
     twin_name: str,
-    drawing: bytes,
+    bpmn: bytes,
     parameters: bytes | None,
     process: str | None,
     replaces: Callable[[int | None], bool] | None = None,
 ) -> ModelReceipt:
     reading = read_bpmn(
-        drawing, parameters, process=process, max_unpacked_bytes=backend.settings.max_unpacked_bytes
+        bpmn, parameters, process=process, max_unpacked_bytes=backend.settings.max_unpacked_bytes
     )
     remarks = {"placeholders": reading.placeholders or None, "warnings": tuple(reading.warnings)}
     return put_model(backend, twin_name, reading.model, replaces).model_copy(update=remarks)

@@ -1,4 +1,4 @@
-"""A twin as it stood at an instant. Nothing that is stored about a later instant has any part in it."""
+"""Loads a twin's context at an instant, point in time: no data about a later instant affects it."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -12,8 +12,10 @@ from app.core.fields import Document, Instant
 from app.discovery import live_state
 from app.process.log import Log
 from app.process.model import Model
+from app.process.snapshot import Snapshot
 from app.services.backend import Backend
-from app.services.history.conditions import with_floor_reports
+from app.services.history.arrivals import with_arrivals
+from app.services.history.conditions import with_conditions
 from app.services.history.events import in_order, log_until
 from app.services.limits import require_within
 from app.services.questions.plans import adopted_tasks
@@ -28,7 +30,7 @@ from app.services.twins.context import (
 )
 from app.services.twins.models import load_model, require_model
 from app.services.twins.twins import present_of, require_twin, staleness_warnings
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.history import orders, terms
 from app.store.history.events import stored_events
 from app.store.history.snapshots import snapshot_in_force
@@ -36,7 +38,7 @@ from app.store.twins.models import newest_version
 from app.store.twins.twins import Twin
 
 _WORTH_SAVING = 200
-"""With fewer unjudged orders than this, judging them in memory is quicker than storing the outcome."""
+"""With fewer unclassified orders than this, classifying them in memory is quicker than storing the result."""
 
 
 class StateQuery(Document):
@@ -47,13 +49,13 @@ class StateQuery(Document):
 def load_context(backend: Backend, twin: Twin, as_of: datetime | None = None) -> TwinContext:
     """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
     instant = as_of or present_of(twin)
-    situation = _load(backend, twin, instant).warning([] if as_of else staleness_warnings(twin, instant))
-    return replace(situation, planned=adopted_tasks(backend.engine, twin.id, instant))
+    context = _load(backend, twin, instant).warning([] if as_of else staleness_warnings(twin, instant))
+    return replace(context, planned=adopted_tasks(backend.engine, twin.id, instant))
 
 
 @lru_cache(maxsize=4)
 def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
-    """Remembered, since `twin` carries its revision."""
+    """Safe to cache, since `twin` carries its revision."""
     current, engine = require_model(twin), backend.engine
     warnings = []
     with engine.begin() as db:
@@ -71,19 +73,19 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
     elif is_behind:
         update_closures(engine, twin.id, current)
     model = load_model(engine, twin.id, eligible.version)
-    with frozen_view(engine) as db:
-        situation = _stored(db, twin, model, eligible.version, instant)
+    with repeatable_read(engine) as db:
+        context = _stored(db, twin, model, eligible.version, instant)
     remedy = "post a snapshot of those that are truly open"
-    require_within(backend.settings, "max_open_orders", len(situation.state.orders), "open orders", remedy)
-    return situation.warning(warnings)
+    require_within(backend.settings, "max_open_orders", len(context.state.orders), "open orders", remedy)
+    return context.warning(warnings)
 
 
 def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
-    with frozen_view(backend.engine) as db:
+    with repeatable_read(backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
     model = learn_from(log, snapshot, as_of, twin.timezone).model
-    with frozen_view(backend.engine) as db:
-        return with_floor_reports(db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot)
+    with repeatable_read(backend.engine) as db:
+        return _with_live_data(db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot)
 
 
 def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datetime) -> TwinContext:
@@ -95,17 +97,23 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     log = Log(in_order(stored_events(db, twin.id, ids)), terms.terms_at(dated, as_of)).until(as_of)
     state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=twin.timezone)
 
-    judgements = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=ids)
+    closures = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=ids)
     if closed := ids - {entry.order.id for entry in state.orders}:
         events = log.events.filter(pl.col("order_id").is_in(closed))
-        judgements = pl.concat([judgements, closures_of(model, events, dated, twin.timezone)])
-    return with_floor_reports(
-        db, twin, TwinContext(model, state, past_orders(judgements, state), version), snapshot
+        closures = pl.concat([closures, closures_of(model, events, dated, twin.timezone)])
+    return _with_live_data(
+        db, twin, TwinContext(model, state, past_orders(closures, state), version), snapshot
     )
+
+
+def _with_live_data(
+    db: Connection, twin: Twin, context: TwinContext, snapshot: Snapshot | None
+) -> TwinContext:
+    return with_conditions(db, twin, with_arrivals(db, twin, context, snapshot), snapshot)
 
 
 def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-    situation = load_context(backend, twin, as_of)
-    return situation.stamp(describe_state(situation.model, situation.state, plan=situation.plan))
+    context = load_context(backend, twin, as_of)
+    return context.stamp(describe_state(context.model, context.state, plan=context.plan))

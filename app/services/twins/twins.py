@@ -1,4 +1,4 @@
-"""Creating and finding twins, and what time it is for one."""
+"""Creates, configures and finds twins, and defines a twin's present time."""
 
 from collections.abc import Collection
 from datetime import UTC, datetime, timedelta

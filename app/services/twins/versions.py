@@ -1,4 +1,4 @@
-"""The other versions of a model that a question names, each with the open orders placed in it."""
+"""Loads the other model versions that a request names, and places the open orders in each."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
@@ -15,15 +15,15 @@ from app.services.jobs.kinds import Attempt
 from app.services.twins.context import TwinContext
 from app.services.twins.models import load_model
 from app.services.twins.states import load_context
-from app.store.database import frozen_view
+from app.store.database import repeatable_read
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import find_version
 
 
 def versions_for(
-    situation: TwinContext, models: Iterable[tuple[int, Model]], place: Callable[[Model], State]
+    context: TwinContext, models: Iterable[tuple[int, Model]], place: Callable[[Model], State]
 ) -> Versions:
-    """Every version gets the situation's orders and conditions, so that a comparison is of the models alone.
+    """Every version gets the context's orders and conditions, so that a comparison is of the models alone.
 
     They stand where they stood if the graph is the same, and else where `place` finds them.
     """
@@ -32,30 +32,34 @@ def versions_for(
         return {(n.id, n.type) for n in model.nodes}, {(edge.source, edge.target) for edge in model.edges}
 
     def state_in(number: int, model: Model) -> State:
-        if graph(model) == graph(situation.model):
-            return situation.state
-        at_start = (entry for entry in situation.state.orders if not entry.positions)
+        if graph(model) == graph(context.model):
+            return context.state
+        at_start = (entry for entry in context.state.orders if not entry.positions)
         placed = {entry.order.id: entry for entry in (*at_start, *place(model).orders)}
-        ids = [entry.order.id for entry in situation.state.orders]
+        ids = [entry.order.id for entry in context.state.orders]
         note = f"Model version {number} takes {len({*ids} - {*placed}):,} of the open orders for finished."
         return replace(
-            situation.state,
+            context.state,
             orders=tuple(placed[name] for name in ids if name in placed),
-            warnings=(*situation.state.warnings, *([] if {*ids} <= {*placed} else [note])),
+            warnings=(*context.state.warnings, *([] if {*ids} <= {*placed} else [note])),
         )
 
     return {
         number: Version(
-            model_under(model, situation.conditions, situation.state.timezone), state_in(number, model)
+            model_under(model, context.conditions, context.state.timezone), state_in(number, model)
         )
         for number, model in models
     }
 
 
-def load_with_versions(run: Attempt, as_of: datetime | None, numbers: Collection[int]) -> TwinContext:
-    """The twin's situation, with the stored versions of these numbers."""
-    situation, engine, twin = load_context(run.backend, run.twin, as_of), run.backend.engine, run.twin
-    instant = situation.state.as_of
+def load_with_versions(attempt: Attempt, as_of: datetime | None, numbers: Collection[int]) -> TwinContext:
+    """The twin's context, with the stored versions of these numbers."""
+    context, engine, twin = (
+        load_context(attempt.backend, attempt.twin, as_of),
+        attempt.backend.engine,
+        attempt.twin,
+    )
+    instant = context.state.as_of
 
     def stored(number: int) -> Model:
         with engine.begin() as db:
@@ -70,9 +74,9 @@ def load_with_versions(run: Attempt, as_of: datetime | None, numbers: Collection
         return load_model(engine, twin.id, number)
 
     def place(model: Model) -> State:
-        with frozen_view(engine) as db:
+        with repeatable_read(engine) as db:
             log, snapshot = log_until(db, twin, instant), snapshot_in_force(db, twin.id, instant)
         return live_state(model, log, as_of=instant, snapshot=snapshot, timezone=twin.timezone)
 
     models = [(number, stored(number)) for number in sorted(numbers)]
-    return replace(situation, versions=versions_for(situation, models, place))
+    return replace(context, versions=versions_for(context, models, place))

@@ -42,8 +42,8 @@ def prune_deliveries(backend: Backend) -> None:
 def _take(backend: Backend, busy: Collection[int]) -> dict[int, list[DueDelivery]]:
     lease, due = timedelta(seconds=backend.settings.webhook_timeout_seconds + 30), defaultdict(list)
     with backend.engine.begin() as db:
-        for errand in webhooks.take_due(db, _AT_ONCE, lease, busy):
-            due[errand.delivery.webhook_id].append(errand)
+        for pending in webhooks.take_due(db, _AT_ONCE, lease, busy):
+            due[pending.delivery.webhook_id].append(pending)
     return due
 
 
@@ -63,28 +63,30 @@ async def _deliver(backend: Backend, due: dict[int, list[DueDelivery]]) -> None:
             due = _take(backend, busy=calls) if time.monotonic() < deadline else {}
 
 
-async def _attempt(backend: Backend, client: httpx.AsyncClient, errands: list[DueDelivery]) -> None:
+async def _attempt(backend: Backend, client: httpx.AsyncClient, batch: list[DueDelivery]) -> None:
     settings = backend.settings
-    errands.sort(key=lambda errand: errand.delivery.number)
-    errors = await asyncio.gather(*(_call(settings, client, errand) for errand in errands))
+    batch.sort(key=lambda pending: pending.delivery.number)
+    errors = await asyncio.gather(*(_call(settings, client, pending) for pending in batch))
     with backend.engine.begin() as db:
-        for errand, error in zip(errands, errors, strict=True):
-            attempts = errand.delivery.attempts
+        for pending, error in zip(batch, errors, strict=True):
+            attempts = pending.delivery.attempts
             pause = min(settings.webhook_retry_seconds * _BACKOFF ** (attempts - 1), _LONGEST_PAUSE)
             goes_on = error is not None and attempts < settings.webhook_attempts
-            webhooks.note_outcome(db, errand.delivery, error, timedelta(seconds=pause) if goes_on else None)
+            webhooks.record_attempt(
+                db, pending.delivery, error, timedelta(seconds=pause) if goes_on else None
+            )
 
 
-async def _call(settings: Settings, client: httpx.AsyncClient, errand: DueDelivery) -> str | None:
+async def _call(settings: Settings, client: httpx.AsyncClient, pending: DueDelivery) -> str | None:
     """Why it failed, if it did. The answer's body is never read."""
-    delivery = errand.delivery
+    delivery = pending.delivery
     if delivery.attempts > settings.webhook_attempts:
         return "the scheduler stopped during the last attempt"
-    news = {"type": delivery.type, "timestamp": delivery.created_at.isoformat(), "twin": errand.twin}
-    body = json.dumps(news | {"data": json.loads(delivery.data)}).encode()
-    headers = {"content-type": "application/json", **_signature(errand.secret, str(delivery.id), body)}
+    envelope = {"type": delivery.type, "timestamp": delivery.created_at.isoformat(), "twin": pending.twin}
+    body = json.dumps(envelope | {"data": json.loads(delivery.data)}).encode()
+    headers = {"content-type": "application/json", **_signature(pending.secret, str(delivery.id), body)}
     try:
-        url = require_allowed(settings, errand.url)
+        url = require_allowed(settings, pending.url)
         async with (
             asyncio.timeout(settings.webhook_timeout_seconds),
             client.stream("POST", url, content=body, headers=headers, follow_redirects=False) as response,

@@ -1,4 +1,4 @@
-"""Setting up webhooks, and reading how their deliveries went."""
+"""Manages webhook subscriptions, and lists and retries their deliveries."""
 
 import json
 import secrets
@@ -27,8 +27,8 @@ from app.store.jobs.recurring import find_recurrence
 from app.store.webhooks import DeliveryStatus, EventType, StoredDelivery, StoredWebhook
 
 _PREFIX = "whsec_"
-_WATCH_NAME = "promises-at-risk"
-_WATCH = Recurrence(kind="risk_check", every=5 * MINUTE, on=("disturbance",))
+_CHECK_NAME = "promises-at-risk"
+_RECURRING_CHECK = Recurrence(kind="risk_check", every=5 * MINUTE, on=("disturbance",))
 
 
 def key_of(secret: str) -> bytes:
@@ -42,17 +42,17 @@ def _usable(secret: str) -> str:
     raise ValueError(f"a secret is {_PREFIX} and 24 to 64 bytes in Base64; leave it out to get one")
 
 
-class _Terms(Document):
+class _WebhookFields(Document):
     url: Annotated[str, Field(max_length=2000)]
     """Its host must be in ORDERTWIN_ALLOWED_HOSTS."""
     events: Annotated[tuple[EventType, ...], Field(min_length=1)] = ("job.ended", "promise.at_risk")
     job_kinds: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
-    """The kinds of job whose end is told. By default all."""
+    """The kinds of job whose end is delivered. By default all."""
     risk_below: Level = 0.7
     """A promise is at risk when its chance falls below this."""
 
 
-class WebhookRequest(_Terms):
+class WebhookRequest(_WebhookFields):
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"url": "https://erp.example/hooks", "events": ["promise.at_risk"]}]}
     )
@@ -61,7 +61,7 @@ class WebhookRequest(_Terms):
     """For the signatures. By default the webhook keeps the one that it has, or gets a random one."""
 
 
-class Webhook(_Terms):
+class Webhook(_WebhookFields):
     name: str
 
 
@@ -109,20 +109,20 @@ def put_webhook(
         stored = webhooks.save_webhook(
             db, twin.id, name, **request.model_dump(mode="json") | {"secret": secret}
         )
-    _keep_watch(backend, twin_name)
+    _sync_risk_check(backend, twin_name)
     return SignedWebhook(**dict(_view(stored)), secret=secret)
 
 
-def _keep_watch(backend: Backend, twin_name: str) -> None:
+def _sync_risk_check(backend: Backend, twin_name: str) -> None:
     """A check that the user has changed is theirs, and stays."""
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
         is_wanted = any("promise.at_risk" in hook.events for hook in webhooks.webhooks_of(db, twin.id))
-        watch = find_recurrence(db, twin.id, _WATCH_NAME)
-    if is_wanted and watch is None:
-        put_recurring_job(backend, twin_name, _WATCH_NAME, _WATCH, {RISK_CHECK.name: RISK_CHECK})
-    elif not is_wanted and watch and Recurrence.model_validate_json(watch.definition) == _WATCH:
-        delete_recurring_job(backend, twin_name, _WATCH_NAME)
+        check = find_recurrence(db, twin.id, _CHECK_NAME)
+    if is_wanted and check is None:
+        put_recurring_job(backend, twin_name, _CHECK_NAME, _RECURRING_CHECK, {RISK_CHECK.name: RISK_CHECK})
+    elif not is_wanted and check and Recurrence.model_validate_json(check.definition) == _RECURRING_CHECK:
+        delete_recurring_job(backend, twin_name, _CHECK_NAME)
 
 
 def list_webhooks(backend: Backend, twin_name: str) -> WebhookList:
@@ -136,7 +136,7 @@ def delete_webhook(backend: Backend, twin_name: str, name: str) -> Webhook:
     with backend.engine.begin() as db:
         stored = _require(db, twin_name, name)
         webhooks.delete_webhook(db, stored.id)
-    _keep_watch(backend, twin_name)
+    _sync_risk_check(backend, twin_name)
     return _view(stored)
 
 

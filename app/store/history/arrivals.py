@@ -1,4 +1,4 @@
-"""Orders that were reported on arrival. Until its first event, only this says that such an order is open."""
+"""The arrivals table. Until an order's first event, only this says that it is open."""
 
 from collections.abc import Mapping
 from datetime import datetime

@@ -1,4 +1,4 @@
-"""Every condition that a twin was told, by subject and instant."""
+"""The table of reported operating conditions, by subject and instant."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -23,7 +23,7 @@ subjects = Table(
     Column("twin_id", ForeignKey("twins.id"), primary_key=True),
     Column("subject", Text, primary_key=True),
 )
-"""Lets a question look up one row for each subject, however often its sensor has spoken."""
+"""Lets a question look up one row for each subject, however often it has been reported."""
 
 
 def save_conditions(db: Connection, twin_id: int, documents: Mapping[tuple[str, datetime], str]) -> None:

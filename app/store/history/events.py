@@ -1,4 +1,4 @@
-"""The historian. Writers hold the twin's lock, so ids rise in the order of commits."""
+"""The events table. Writers hold the twin's lock, so ids rise in commit order."""
 
 from collections.abc import Collection
 from datetime import datetime

@@ -1,6 +1,6 @@
 """One row for each order that has events, so that finding the open ones never reads the historian.
 
-Whether an order is closed depends on the model, so a row names the version that judged it.
+Whether an order is closed depends on the model, so a row names the version that classified it (`judged_by`).
 """
 
 from collections.abc import Collection
@@ -31,7 +31,7 @@ from app.store.database import Timestamp, metadata
 from app.store.frames import among, read_frame, refresh_statistics, staged
 from app.store.twins.twins import twins
 
-_UNJUDGED = 0
+_UNCLASSIFIED = 0
 
 orders = Table(
     "orders",
@@ -40,32 +40,32 @@ orders = Table(
     Column("twin_id", Integer, primary_key=True),
     Column("first_event_at", Timestamp, nullable=False),
     Column("last_event_at", Timestamp, nullable=False),
-    Column("judged_by", Integer, nullable=False, server_default=str(_UNJUDGED)),
+    Column("judged_by", Integer, nullable=False, server_default=str(_UNCLASSIFIED)),
     Column("closed_at", Timestamp),  # unless more events come
     Column("lead_time", Double),  # in seconds; null unless it finished
     Index(None, "twin_id", "judged_by", "closed_at"),
 )
 
-_JUDGEMENT_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lead_time": pl.Float64()})
+_CLOSURE_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lead_time": pl.Float64()})
 
 
-def note_events(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
-    """Widens each order's span of time, and drops its judgement."""
+def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
+    """Widens each order's span of time, and marks it unclassified."""
     spans = events.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
     new = staged(db, orders, spans)
     added = insert(orders).from_select(["twin_id", *spans.columns], select(literal(twin_id), new))
     widened = {
         "first_event_at": func.least(orders.c.first_event_at, added.excluded.first_event_at),
         "last_event_at": func.greatest(orders.c.last_event_at, added.excluded.last_event_at),
-        "judged_by": _UNJUDGED,
+        "judged_by": _UNCLASSIFIED,
     }
     db.execute(added.on_conflict_do_update(constraint=orders.primary_key, set_=widened))
     refresh_statistics(db, orders, len(spans))
 
 
 def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
-    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, as far as that is judged."""
-    stopped_short = (orders.c.judged_by != _UNJUDGED) & orders.c.lead_time.is_(None)
+    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, if classified."""
+    stopped_short = (orders.c.judged_by != _UNCLASSIFIED) & orders.c.lead_time.is_(None)
     query = select(orders.c.order_id, orders.c.last_event_at, stopped_short.label("stopped_short"))
     schema = pl.Schema({"order_id": pl.String(), "last_event_at": INSTANT, "stopped_short": pl.Boolean()})
     return read_frame(
@@ -95,23 +95,23 @@ def count_among(db: Connection, twin_id: int, order_ids: Collection[str]) -> int
 
 
 def drop_closures(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> None:
-    judged = update(orders).where(orders.c.twin_id == twin_id, orders.c.judged_by != _UNJUDGED)
+    classified = update(orders).where(orders.c.twin_id == twin_id, orders.c.judged_by != _UNCLASSIFIED)
     if order_ids is not None:
-        judged = judged.where(among(orders.c.order_id, order_ids))
-    db.execute(judged.values(judged_by=_UNJUDGED))
+        classified = classified.where(among(orders.c.order_id, order_ids))
+    db.execute(classified.values(judged_by=_UNCLASSIFIED))
 
 
-def save_closures(db: Connection, twin_id: int, version: int, judgements: pl.DataFrame) -> None:
-    new = staged(db, orders, judgements.select(*_JUDGEMENT_SCHEMA))
+def save_closures(db: Connection, twin_id: int, version: int, closures: pl.DataFrame) -> None:
+    new = staged(db, orders, closures.select(*_CLOSURE_SCHEMA))
     db.execute(
         update(orders)
         .where(orders.c.twin_id == twin_id, orders.c.order_id == new.c.order_id)
         .values(judged_by=version, closed_at=new.c.closed_at, lead_time=new.c.lead_time)
     )
-    refresh_statistics(db, orders, len(judgements))
+    refresh_statistics(db, orders, len(closures))
 
 
-def _judged_otherwise(version: int) -> list[ColumnElement[bool]]:
+def _classified_by_other(version: int) -> list[ColumnElement[bool]]:
     """Two conditions, so that each is one range of the index."""
     return [orders.c.judged_by < version, orders.c.judged_by > version]
 
@@ -126,7 +126,7 @@ def _ids(
 
 
 def unclassified(db: Connection, twin_id: int, version: int, limit: int) -> list[str]:
-    return _ids(db, twin_id, _judged_otherwise(version), limit)[:limit]
+    return _ids(db, twin_id, _classified_by_other(version), limit)[:limit]
 
 
 def twins_with_unclassified(db: Connection) -> list[tuple[int, int]]:
@@ -140,14 +140,14 @@ def twins_with_unclassified(db: Connection) -> list[tuple[int, int]]:
 def unsettled(
     db: Connection, twin_id: int, version: int, as_of: datetime, since: datetime | None
 ) -> list[str]:
-    """Orders that had begun by `as_of`, and are unjudged or close later.
+    """Orders that had begun by `as_of`, and are unclassified or close later.
 
     With `since`, one that closes later counts only if it has an event after that.
     """
-    judged = orders.c.judged_by == version
+    classified = orders.c.judged_by == version
     if since:
-        judged &= orders.c.last_event_at > since
-    alternatives = [*_judged_otherwise(version), judged & (orders.c.closed_at > as_of)]
+        classified &= orders.c.last_event_at > since
+    alternatives = [*_classified_by_other(version), classified & (orders.c.closed_at > as_of)]
     return _ids(db, twin_id, [one & (orders.c.first_event_at <= as_of) for one in alternatives], None)
 
 
@@ -156,10 +156,10 @@ def newest_finished(
 ) -> pl.DataFrame:
     """The `limit` orders that finished last, and any that tie with the oldest of them."""
     query = (
-        select(*orders.c[*_JUDGEMENT_SCHEMA])
+        select(*orders.c[*_CLOSURE_SCHEMA])
         .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at <= as_of)
         .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
         .order_by(orders.c.closed_at.desc())
         .fetch(limit, with_ties=True)
     )
-    return read_frame(db, query, _JUDGEMENT_SCHEMA)
+    return read_frame(db, query, _CLOSURE_SCHEMA)

@@ -1,4 +1,4 @@
-"""The ERP's snapshots, one for each instant."""
+"""The table of open-order snapshots, one for each instant."""
 
 from datetime import datetime
 

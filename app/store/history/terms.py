@@ -1,4 +1,4 @@
-"""What is known about each order, and since when: a due date that moves must not rewrite the past."""
+"""Order terms with the time at which each became known, so that a moved due date keeps its past."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -44,8 +44,8 @@ def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
         .limit(1)
         .scalar_subquery()
     )
-    news = select(literal(twin_id), new).where(is_repeated.is_not(True))
-    added = insert(terms).from_select(["twin_id", *_DATED_SCHEMA], news)
+    fresh = select(literal(twin_id), new).where(is_repeated.is_not(True))
+    added = insert(terms).from_select(["twin_id", *_DATED_SCHEMA], fresh)
     corrected = {name: func.coalesce(added.excluded[name], terms.c[name]) for name in _FIELDS}
     upsert = added.on_conflict_do_update(constraint=terms.primary_key, set_=corrected)
     changed = list(db.scalars(upsert.returning(terms.c.order_id)))

@@ -1,4 +1,4 @@
-"""Jobs. Each change of status is one guarded UPDATE, so of two rivals exactly one succeeds.
+"""The jobs table. Each status change is one guarded UPDATE, so exactly one of two racing writers wins.
 
 A lease is the pair of a job's id and its attempt. All times come from the database's clock.
 """

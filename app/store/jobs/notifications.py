@@ -1,4 +1,4 @@
-"""What processes tell each other through connections that stay open: who is at work, and what has ended."""
+"""Worker presence through open connections, and job-ended notifications through LISTEN/NOTIFY."""
 
 from collections.abc import AsyncIterator, Sequence
 from threading import Event
@@ -14,7 +14,7 @@ from app.store.jobs.jobs import ENDINGS
 _WORKER = "ordertwin-worker"
 
 
-def stay_present(engine: Engine, queues: Sequence[str], leaving: Event) -> None:
+def register_worker(engine: Engine, queues: Sequence[str], leaving: Event) -> None:
     """Counts as a worker until `leaving` is set. A killed worker's connection closes, so it never lingers."""
     name = " ".join([_WORKER, *queues])
     with psycopg.connect(libpq_url(engine), autocommit=True, application_name=name) as connection:

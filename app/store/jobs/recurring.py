@@ -1,4 +1,4 @@
-"""Recurring jobs. When each is next due is a column, so a restart forgets nothing."""
+"""The table of recurring jobs. The next due time is a column, so it survives a restart."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ recurring = Table(
 
 _NOW = func.clock_timestamp(type_=Timestamp)
 _MOST_DEBOUNCES = 10
-"""A steady stream of news puts a run off by no more than this many times its `debounce`."""
+"""A steady stream of triggers delays a run by no more than this many times its `debounce`."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class StoredRecurrence:
     """When the interval or the cron expression next calls for a run."""
     first_news_at: datetime | None
     trigger_at: datetime | None
-    """When the news since the last run calls for one."""
+    """When the triggers since the last run call for one."""
     last_job_id: UUID | None
 
 
@@ -108,17 +108,18 @@ def delete_recurrence(db: Connection, recurrence_id: int) -> None:
     db.execute(delete(recurring).where(recurring.c.id == recurrence_id))
 
 
-def awaits_news(db: Connection, twin_id: int) -> bool:
+def has_triggers(db: Connection, twin_id: int) -> bool:
     listens = func.cardinality(recurring.c.triggers) > 0
     return bool(db.scalar(select(exists().where(recurring.c.twin_id == twin_id, listens))))
 
 
-def note_news(db: Connection, twin_id: int, news: Collection[str]) -> None:
+def fire_triggers(db: Connection, twin_id: int, fired: Collection[str]) -> None:
+    """Schedules a debounced run of each recurring job that listens to one of these triggers."""
     first = func.coalesce(recurring.c.first_news_at, _NOW)
     quiet, latest = _NOW + recurring.c.debounce, first + recurring.c.debounce.op("*")(_MOST_DEBOUNCES)
     db.execute(
         update(recurring)
-        .where(recurring.c.twin_id == twin_id, recurring.c.triggers.overlap(list(news)))
+        .where(recurring.c.twin_id == twin_id, recurring.c.triggers.overlap(list(fired)))
         .values(first_news_at=first, trigger_at=func.least(quiet, latest))
     )
 
@@ -128,7 +129,7 @@ def take_due(db: Connection) -> list[StoredRecurrence]:
     is_due = func.least(recurring.c.timer_at, recurring.c.trigger_at) <= _NOW
     locked = db.execute(select(recurring).where(is_due).with_for_update(skip_locked=True, key_share=True))
     due = [StoredRecurrence(*row) for row in locked]
-    # A statement of its own, so that it sees the job of a rival who committed just before the lock.
+    # A separate statement, so that it sees the job of another scheduler that committed just before the lock.
     unended = select(jobs.c.id).where(
         jobs.c.id.in_([one.last_job_id for one in due]), jobs.c.ended_at.is_(None)
     )

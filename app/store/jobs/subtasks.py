@@ -1,4 +1,4 @@
-"""The parts into which a running job has split its work, and their results.
+"""The tables of a running job's subtasks and their results.
 
 Another worker gets a subtask only if nobody has had it before. Whatever is left, lapsed or given back is
 for the job's own worker, so a subtask that brings workers down costs no more attempts than the job has.

@@ -1,4 +1,4 @@
-"""The file that a job was posted with. It is kept here so that a worker on any machine can read it."""
+"""Stores a job's uploaded file in Postgres, so that a worker on any machine can read it."""
 
 from functools import partial
 from typing import IO

@@ -1,1 +1,1 @@
-"""What outlives a question's job: promises and adopted plans."""
+"""Results that outlive their job: promises and adopted plans."""

@@ -1,4 +1,4 @@
-"""Twins: one for each process that is followed."""
+"""The twins table, and each twin's write lock."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -69,7 +69,7 @@ def change_twin(db: Connection, twin_id: int, **values: object) -> Twin:
     )
 
 
-def note_data(db: Connection, twin_id: int, at: datetime) -> None:
+def advance_newest_data(db: Connection, twin_id: int, at: datetime) -> None:
     change_twin(db, twin_id, newest_data_at=func.greatest(twins.c.newest_data_at, at))
 
 

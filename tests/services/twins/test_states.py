@@ -57,7 +57,7 @@ def assert_same_as_from_the_whole_log(backend, twin, as_of):
 
 @pytest.mark.parametrize("with_snapshot", [False, True])
 @pytest.mark.parametrize("discovered", [False, True])
-def test_judged_orders_give_the_same_situation(backend, twin, history, discovered, with_snapshot):
+def test_classified_orders_give_the_same_context(backend, twin, history, discovered, with_snapshot):
     log, snapshot = history
     model = learn(log, as_of=NOW).model if discovered else EXAMPLE
     twin = stocked(backend, twin, log, model, snapshot if with_snapshot else None)
@@ -83,7 +83,7 @@ def test_a_question_reads_only_the_open_orders(backend, twin, history, monkeypat
     assert sorted(read) == sorted(order.id for order in snapshot.orders)
 
 
-def test_a_late_event_opens_a_judged_order_again(backend, twin, history):
+def test_a_late_event_opens_a_classified_order_again(backend, twin, history):
     twin = stocked(backend, twin, Log(history[0].events), EXAMPLE)  # without terms, so nobody gives up
     settle(backend, twin)
     oldest = history[0].events.sort("started_at")["order_id"][0]

@@ -1,0 +1,97 @@
+"""Records order arrivals, which open an order before its first event."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import Annotated
+
+import polars as pl
+from pydantic import Field
+from sqlalchemy import Connection
+
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Name
+from app.core.limits import ORDERS
+from app.discovery.state.inactivity import InactivityModel
+from app.process.caching import per_model
+from app.process.log import INSTANT, Log, order_table
+from app.process.model import Model
+from app.process.orders import Order, OrderTerms
+from app.process.snapshot import Snapshot
+from app.process.state import OpenOrder, State
+from app.services.backend import Backend
+from app.services.jobs.triggers import trigger_on_log
+from app.services.twins.context import TwinContext
+from app.services.twins.twins import present_of, require_twin
+from app.store.history import arrivals, orders, terms
+from app.store.twins.twins import Twin, advance_newest_data, lock_twin
+
+_inactivity = per_model(InactivityModel)
+
+
+class Arrival(OrderTerms):
+    """Without `released_at`, the order is released at the twin's present when it is first reported."""
+
+    id: Name
+
+
+class ArrivalBatch(Document):
+    orders: Annotated[tuple[Arrival, ...], Field(min_length=1), ORDERS]
+
+
+class Arrived(Document):
+    orders: int
+    """Orders that had not been reported before."""
+
+
+def record_arrivals(db: Connection, twin: Twin, reports: Sequence[tuple[Arrival, datetime]]) -> int:
+    """Stores arrivals, each with its report time. A repeat can change terms, but not the release."""
+    releases = arrivals.known_releases(db, twin.id, [arrival.id for arrival, _ in reports])
+    dated: dict[tuple[str, datetime], Order] = {}
+    for arrival, now in reports:
+        is_repeat = arrival.id in releases
+        released_at = releases.setdefault(arrival.id, arrival.released_at or now)
+        if arrival.lost_at and arrival.lost_at < released_at:
+            raise InvalidInput(f"order {arrival.id!r}: lost_at lies before its release")
+        known_at = max(now, released_at) if is_repeat else released_at
+        dated[arrival.id, known_at] = Order(**dict(arrival) | {"released_at": released_at})
+    table = order_table(dated.values()).with_columns(
+        known_at=pl.Series([at for _, at in dated], dtype=INSTANT)
+    )
+    trigger_on_log(db, twin.id, Log(orders=table.drop("known_at")))
+    if changed := terms.add_terms(db, twin.id, table):
+        orders.drop_closures(db, twin.id, changed)  # a lead time counts from the release
+    advance_newest_data(db, twin.id, max(releases.values()))
+    return arrivals.add_arrivals(db, twin.id, releases)
+
+
+def post_arrivals(backend: Backend, twin_name: str, batch: ArrivalBatch) -> Arrived:
+    with backend.engine.begin() as db:
+        twin = lock_twin(db, require_twin(db, twin_name).id)
+        now = present_of(twin)
+        return Arrived(orders=record_arrivals(db, twin, [(arrival, now) for arrival in batch.orders]))
+
+
+def with_arrivals(db: Connection, twin: Twin, context: TwinContext, snapshot: Snapshot | None) -> TwinContext:
+    """Adds to the state the orders that have arrived and have no event yet."""
+    state = context.state
+    if waiting := _not_begun(db, twin, context.model, state, snapshot):
+        state = replace(state, orders=(*state.orders, *waiting))
+    return replace(context, state=state)
+
+
+def _not_begun(
+    db: Connection, twin: Twin, model: Model, state: State, snapshot: Snapshot | None
+) -> list[OpenOrder]:
+    """Arrivals with no event. A later snapshot overrides them, and long inactivity abandons them."""
+    as_of = state.as_of
+    abandoned = as_of - timedelta(seconds=_inactivity(model).abandoned_after)
+    ids = set(
+        arrivals.not_begun(db, twin.id, max(abandoned, snapshot.as_of) if snapshot else abandoned, as_of)
+    )
+    if not (ids := ids - {entry.order.id for entry in state.orders}):
+        return []
+    known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of).rename({"order_id": "id"})
+    rows = known.filter((pl.col("lost_at") >= as_of).fill_null(True)).sort("released_at", "id").to_dicts()
+    return [OpenOrder(Order(**row | {"profit": json.loads(row["profit"] or "null")})) for row in rows]
