@@ -1,4 +1,4 @@
-"""The questions that a twin answers. Each takes a model and a state, and returns a document."""
+"""Analyses such as quotes, forecasts and comparisons: a model and a state in, a document out."""
 
 from app.analysis.learning import learn
 from app.analysis.promises.quote import PastOrders, Quote, QuoteRequest, quote

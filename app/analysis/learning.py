@@ -1,4 +1,4 @@
-"""Learns a model that is ready to quote from."""
+"""Learns a model that is ready to quote from: discovery or refresh, then calibration."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -21,7 +21,11 @@ def learn(
     open_ids: Collection[str] | None = None,
     drawn: Drawn | None = None,
 ) -> Discovery:
-    """Learns from the events up to `as_of`. Without `open_ids`, which orders are open is inferred."""
+    """Learns a model from the events up to `as_of`, calibrates it by backtest, and returns it with a report.
+
+    With `drawn`, that model keeps its structure and only its parameters are estimated. Without `open_ids`,
+    which orders are open is inferred.
+    """
     log = log.until(as_of)
     if drawn:
         found = refresh(drawn[0], log, drawn[1], as_of=as_of, timezone=timezone, open_ids=open_ids)

@@ -1,4 +1,4 @@
-"""What every question takes and every answer echoes."""
+"""The base classes of every analysis request and response."""
 
 from typing import Annotated
 

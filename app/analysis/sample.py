@@ -1,4 +1,4 @@
-"""A made-up history, for the demo and for compiling everything before the first request."""
+"""A synthetic event log, for the demo and for compiling everything before the first request."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -19,7 +19,7 @@ from app.simulation import Kernel, Scenario, set_up
 
 
 def sample_history(model: Model, *, until: datetime, days: float, seed: int = 0) -> tuple[Log, Snapshot]:
-    """One run from empty that ends at `until`, and the orders that are open then."""
+    """Simulates `days` from empty up to `until`. Returns the log, and a snapshot of the open orders."""
     start = State(until - timedelta(days=days))
     trace = Kernel(set_up(Scenario(model, start, days * DAY, seed)), tracing=True).trace(0)
     log, numbered = trace.log(), pl.col("order_id").str.replace("arrival", "SO")

@@ -1,4 +1,4 @@
-"""The live state for people: where each open order stands, and what waits for whom."""
+"""A readable view of the live state: each open order's position, and each agent's work and queue."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -67,6 +67,7 @@ class StateView(Document):
 
 
 def describe_state(model: Model, state: State, *, plan: Plan | None = None) -> StateView:
+    """Returns the state by order, agent and node, with queues ordered by `plan` or else by the policy."""
     run = run_dispatch(model, state, plan or {})
     dispatched = {entry.order.id: entry.positions for entry in run.state().orders}
     orders = tuple(_order(model, entry, dispatched.get(entry.order.id, ())) for entry in state.orders)

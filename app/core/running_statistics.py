@@ -1,19 +1,18 @@
-"""Means and their intervals, kept in constant memory however many replications there are."""
+"""Running means and variances (the parallel form of Welford's algorithm), in constant memory."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from app.core.compilation import Floats
-from app.core.statistics import Estimate
+from app.core.statistics import Estimate, confidence_margin
 
 
 @dataclass(frozen=True)
 class RunningMean:
-    """For each cell of an array of figures. Samples that are NaN do not count."""
+    """A mean and variance for each cell of an array. NaN samples are skipped, and `+` merges two."""
 
     count: Floats
     mean: Floats
@@ -22,7 +21,7 @@ class RunningMean:
 
     @classmethod
     def of(cls, samples: Floats) -> "RunningMean":
-        """Along the first axis."""
+        """Summarises `samples` along the first axis."""
         count = (~np.isnan(samples)).sum(axis=0, dtype=float)
         mean = np.nansum(samples, axis=0) / np.maximum(count, 1)
         return cls(count, mean, np.nansum((samples - mean) ** 2, axis=0))
@@ -35,12 +34,10 @@ class RunningMean:
 
     @cached_property
     def margin(self) -> Floats:
-        """Half the width of the 95% confidence interval, by Student's t."""
-        counts, index = np.unique(np.maximum(self.count, 2), return_inverse=True)
-        factors = stdtrit(counts - 1, 0.975) / np.sqrt(counts * (counts - 1))
-        return np.asarray(factors[index].reshape(self.count.shape) * np.sqrt(self.squares))
+        """The half-width of the 95% confidence interval. Infinite where there are fewer than two samples."""
+        return confidence_margin(self.count, np.sqrt(self.squares / np.maximum(self.count - 1, 1)))
 
     def estimate(self, *cell: Any) -> Estimate | None:
-        """None if no replication had the figure."""
-        mean, margin = float(self.mean[cell]), float(self.margin[cell])
-        return Estimate(mean=mean, low=mean - margin, high=mean + margin) if self.count[cell] else None
+        """The estimate for one cell, or None if no replication had a value for it."""
+        count = int(self.count[cell])
+        return Estimate.around(float(self.mean[cell]), float(self.margin[cell]), count) if count else None

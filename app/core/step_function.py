@@ -1,4 +1,4 @@
-"""Quantities that change in steps over time: who is on shift, how many tasks are in hand."""
+"""Step functions of time, such as how many agents are on shift or how many tasks are in progress."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from app.core.compilation import Floats
 
-Stretches = tuple[Floats, Floats]
+Intervals = tuple[Floats, Floats]
 """Starts and ends."""
 
 
@@ -23,17 +23,18 @@ class StepFunction:
         return np.append(self.heights, 0)[np.searchsorted(self.times, times, side="right") - 1]
 
     def area(self, starts: Floats, ends: Floats) -> Floats:
+        """The integral from each start to its end."""
         so_far = np.append(0, np.cumsum(np.diff(self.times) * self.heights[:-1]))
         return np.asarray(np.interp(ends, self.times, so_far) - np.interp(starts, self.times, so_far))
 
-    def stretches(self) -> Stretches:
-        """Where it is above zero."""
+    def intervals(self) -> Intervals:
+        """The intervals in which it is above zero."""
         turns = self.times[np.diff(self.heights > 0, prepend=False)]
         return turns[0::2], turns[1::2]
 
 
-def stacked(layers: Iterable[tuple[Stretches, int]]) -> StepFunction:
-    """The sum of stretches, each with its height."""
+def stacked(layers: Iterable[tuple[Intervals, int]]) -> StepFunction:
+    """The step function that adds up sets of intervals, each set with its height."""
     times, steps = [np.zeros(1)], [np.zeros(1)]
     for (starts, ends), height in layers:
         times += [starts, ends]
@@ -42,7 +43,7 @@ def stacked(layers: Iterable[tuple[Stretches, int]]) -> StepFunction:
     return StepFunction(distinct, np.cumsum(np.bincount(index, np.concatenate(steps)), dtype=float))
 
 
-def combined(rule: Callable[..., Any], *staircases: StepFunction) -> StepFunction:
-    """The rule is given each one's heights, and must make zero of zeros."""
-    times = np.unique(np.concatenate([each.times for each in staircases]))
-    return StepFunction(times, np.asarray(rule(*(each.at(times) for each in staircases)), float))
+def combined(rule: Callable[..., Any], *functions: StepFunction) -> StepFunction:
+    """Applies `rule` pointwise to the functions' heights. It must map zeros to zero."""
+    times = np.unique(np.concatenate([each.times for each in functions]))
+    return StepFunction(times, np.asarray(rule(*(each.at(times) for each in functions)), float))

@@ -1,7 +1,7 @@
-"""From events to a model, and from events and a model to the live state."""
+"""Process mining: learns a simulation model from an event log, and finds the live state by token replay."""
 
+from app.core.statistics import censored_quantiles
 from app.discovery.drift import Drift, drift_of
-from app.discovery.estimation.fitting import censored_quantiles
 from app.discovery.mining.discover import discover
 from app.discovery.mining.refresh import Refresh, refresh
 from app.discovery.mining.report import Discovery, Report

@@ -1,4 +1,4 @@
-"""Holds recent events against what a model expects of them."""
+"""Drift detection: tests recent arrivals, durations and routing against what a model expects."""
 
 from collections.abc import Collection, Iterator
 from datetime import datetime
@@ -19,7 +19,7 @@ from app.process.timetable import Timetable, working_time
 
 _MOST_EVENTS = 100_000
 _FEWEST_SAMPLES = 20
-_SURE = 3.5  # standard errors; a model has many parameters, and each is a chance of a false alarm
+_CRITICAL_Z = 3.5  # standard errors; a model has many parameters, and each is a chance of a false alarm
 _NOTABLE_RATIO, _NOTABLE_SHARE = 0.1, 0.05
 
 
@@ -28,7 +28,7 @@ class Comparison(Document):
     observed: float
     samples: int
     drifted: bool
-    """The difference is more than chance, and at least a tenth; for a probability, five points."""
+    """The difference is statistically significant and at least 10%; for a probability, five points."""
 
 
 class DurationDrift(Comparison):
@@ -47,7 +47,7 @@ class RouteDrift(Comparison):
 class Drift(Document):
     since: Instant
     drifted: bool = False
-    """Anything below has."""
+    """Whether any parameter has drifted, or the events have activities that the model lacks."""
     arrivals: Comparison | None = None
     """Orders a day. Null if the model has no arrivals."""
     durations: tuple[DurationDrift, ...] = ()
@@ -64,7 +64,11 @@ def drift_of(
     timezone: str = "UTC",
     open_ids: Collection[str] | None = None,
 ) -> Drift:
-    """`log` needs to hold only the orders that were open at some time after `since`."""
+    """Compares the events from `since` to `as_of` with the model, and returns which parameters have drifted.
+
+    Each gets a z-test and a minimum effect size. `log` needs to hold only the orders that were open at some
+    time after `since`.
+    """
     log = log.until(as_of)
     if log.events.is_empty():
         return Drift(since=since)
@@ -77,12 +81,12 @@ def drift_of(
     durations, routing = tuple(_durations(model, seen, start)), tuple(_routing(model, seen, start))
     return Drift(
         since=datetime.fromtimestamp(start, since.tzinfo),
-        drifted=bool(seen.strangers)
+        drifted=bool(seen.unknown_activities)
         or any(part and part.drifted for part in (arrivals, *durations, *routing)),
         arrivals=arrivals,
         durations=durations,
         routing=routing,
-        unknown_activities=tuple(seen.strangers),
+        unknown_activities=tuple(seen.unknown_activities),
     )
 
 
@@ -105,7 +109,7 @@ def _arrivals(
         expected=expected / days,
         observed=len(releases) / days,
         samples=len(releases),
-        drifted=miss > max(_SURE * sqrt(expected), _NOTABLE_RATIO * expected),
+        drifted=miss > max(_CRITICAL_Z * sqrt(expected), _NOTABLE_RATIO * expected),
     )
 
 
@@ -156,5 +160,5 @@ def _compared(
 ) -> Comparison:
     wanted, found = (float(np.average(values, weights=weights)) for values in (expected, observed))
     samples = round(weights.sum())
-    drifted = samples >= _FEWEST_SAMPLES and abs(found - wanted) > max(_SURE * error, notable)
+    drifted = samples >= _FEWEST_SAMPLES and abs(found - wanted) > max(_CRITICAL_Z * error, notable)
     return Comparison(expected=wanted, observed=found, samples=samples, drifted=bool(drifted))

@@ -49,6 +49,7 @@ class TrainingLog:
         return self.events.join(terms, on="order", maintain_order="left")
 
     def is_sound(self, times: Floats) -> NDArray[np.bool_]:
+        """Whether each time lies outside the ends of the windows, where truncation biases the sample."""
         sound = np.ones(len(times), bool)
         for window in self.windows:
             sound &= (times <= window.sound_until) | (times > window.end)
@@ -58,7 +59,10 @@ class TrainingLog:
 def prepare(
     log: Log, as_of: datetime, open_ids: Collection[str] | None, most_events: float = _MOST_EVENTS
 ) -> TrainingLog:
-    """Keeps the newest orders. Without `open_ids`, each gets its chance of being open."""
+    """Returns the newest orders up to `as_of`, with their weights and events.
+
+    Without `open_ids`, each order gets its probability of being open.
+    """
     log = log.until(as_of)
     if log.events.is_empty():
         raise InvalidInput(
@@ -103,13 +107,13 @@ def _orders(events: pl.DataFrame, terms: pl.DataFrame, most_events: float) -> pl
 
 
 def _present(events: pl.DataFrame, as_of: float) -> float:
-    """A silence longer than any in the log means that the log has ended, not that nothing happens."""
+    """The end of observation. A gap longer than any in the log means that the log has ended."""
     times = np.sort(np.concatenate([events["start"].to_numpy(), events["end"].drop_nulls().to_numpy()]))
     return as_of if as_of - times[-1] <= np.diff(times).max(initial=0) else float(times[-1])
 
 
 def _open_chances(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> Floats:
-    """Each order's chance of being open, from how often and how soon others went on from the same place."""
+    """Each order's probability of being open, by EM on how often and how soon others left the same place."""
     done_at = pl.coalesce("end", "start").cum_max().over("order")
     steps = events.with_columns(wait=pl.col("start").shift(-1).over("order") - done_at, idle=now - done_at)
     chances = np.zeros(len(orders))

@@ -114,7 +114,7 @@ def test_a_split_job_gives_the_same_answer(backend, client, twin, run_job, put, 
         shared.extend(items)
         return split_id
 
-    monkeypatch.setattr(runner, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(runner, "_WORTH_DISTRIBUTING", 0)
     monkeypatch.setattr(subtasks, "_split", split_and_wait)
     with backend.engine.begin() as db:
         job, _ = add_job(db, require_twin(db, twin).id, "forecast", "nobody", request, None, None)

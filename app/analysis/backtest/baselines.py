@@ -1,23 +1,24 @@
-"""What history alone predicts: the time left, given that an order has lasted as long as it has."""
+"""Baseline predictors of remaining time: quantiles of past lead times, conditional on an order's age."""
 
 from math import inf
 
 import numpy as np
 
 from app.core.compilation import Floats
-from app.discovery import Outcomes, censored_quantiles
+from app.core.statistics import censored_quantiles
+from app.discovery import Outcomes
 
 _NEWEST_ORDERS = 2000
 
 
 def from_lead_times(past: Outcomes, ages: Floats, levels: Floats) -> Floats:
-    """From every finished order. By age and level."""
+    """Remaining-time quantiles by age and level, from the lead times of all finished orders."""
     times = past.lead_times
     return _time_left(times, np.ones(len(times), bool), ages, levels)
 
 
 def from_kaplan_meier(past: Outcomes, ages: Floats, levels: Floats) -> Floats:
-    """From the newest orders, among which the open ones count as having lasted at least their age."""
+    """Remaining-time quantiles by age and level, from the newest orders, with open ones right-censored."""
     release, end, watched_until = (
         past.orders.tail(_NEWEST_ORDERS).select("release", "end", "watched_until").to_numpy().T
     )

@@ -1,4 +1,4 @@
-"""Goes back to an instant of the past, and predicts with only what was known then."""
+"""One cut of a backtest: predicts from a past instant, with only the data that was known then."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -36,20 +36,23 @@ class PointInTimeData:
 
 
 class BacktestCut:
-    """Predictions have a row an order: `order_id`, the time `at` which it was made, and for each of `twin`,
-    `raw`, `history` and `kaplan_meier` the seconds left at each level."""
+    """Predicts with the model and state of one past instant.
 
-    def __init__(self, archive: PointInTimeData, cut: datetime, levels: Floats, seed: int) -> None:
-        self._archive, self._cut, self._levels, self._seed = archive, cut, levels, seed
-        self._model, log = archive.model_at(cut), archive.log_at(cut)
+    Predictions have a row for each order: `order_id`, the time `at` which it was made, and for each of
+    `twin`, `raw`, `history` and `kaplan_meier` the remaining seconds at each level.
+    """
+
+    def __init__(self, data: PointInTimeData, cut: datetime, levels: Floats, seed: int) -> None:
+        self._data, self._cut, self._levels, self._seed = data, cut, levels, seed
+        self._model, log = data.model_at(cut), data.log_at(cut)
         self._state = self._state_at(cut, log)
         self._open_ids = [entry.order.id for entry in self._state.orders]
         self._past = outcomes_of(log, as_of=cut, open_ids=self._open_ids)
 
-    def open_orders(self, hindsight: Outcomes, replications: int) -> pl.DataFrame:
-        """For each order that really was open. One that the twin took for finished has no time left."""
+    def open_orders(self, actuals: Outcomes, replications: int) -> pl.DataFrame:
+        """Predicts each order that really was open. One that the twin took for finished has no time left."""
         model, state, now = self._model, self._state, self._cut.timestamp()
-        orders = hindsight.open_at(now).join(
+        orders = actuals.open_at(now).join(
             self._past.orders, on="order_id", how="semi", maintain_order="left"
         )
         known = orders["order_id"].is_in(self._open_ids).to_numpy()
@@ -88,7 +91,7 @@ class BacktestCut:
             yield self._predictions(alike.with_columns(at="release"), twin, raw)
 
     def _quote(self, order_id: str, released_at: datetime, replications: int) -> Quote:
-        log = self._archive.log_at(released_at)
+        log = self._data.log_at(released_at)
         rows = log.orders.filter(pl.col("order_id") == order_id).to_dicts()
         terms = OrderTerms(**terms_in(rows[0] if rows else {}) | {"released_at": released_at})
         # Orders that had closed by the cut are left out only to save time.
@@ -100,7 +103,7 @@ class BacktestCut:
         return quote(self._model, state, request)
 
     def _state_at(self, instant: datetime, log: Log) -> State:
-        snapshot, timezone = self._archive.snapshot_at(instant), self._archive.timezone
+        snapshot, timezone = self._data.snapshot_at(instant), self._data.timezone
         return live_state(self._model, log, as_of=instant, snapshot=snapshot, timezone=timezone)
 
     def _predictions(self, orders: pl.DataFrame, twin: Floats, raw: Floats) -> pl.DataFrame:

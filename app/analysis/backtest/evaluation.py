@@ -1,4 +1,4 @@
-"""Would the twin's promises have held?"""
+"""Rolling-origin backtest: scores the twin's quantile predictions against actuals and two baselines."""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -71,16 +71,19 @@ class Backtest(Answer):
 
 
 def backtest(
-    archive: PointInTimeData, hindsight: Outcomes, request: BacktestRequest, progress: Progress | None = None
+    data: PointInTimeData, actuals: Outcomes, request: BacktestRequest, progress: Progress | None = None
 ) -> Backtest:
-    """`hindsight` says how orders went. It chooses the cuts and scores, but no prediction sees it."""
-    cuts = _cuts(hindsight, request.cuts)
-    predictions = predict(archive, hindsight, cuts, request, progress)
+    """Predicts from past instants (cuts), and returns pinball loss and coverage beside the baselines'.
+
+    `actuals` chooses the cuts and scores the predictions, which see only `data`.
+    """
+    cuts = _cuts(actuals, request.cuts)
+    predictions = predict(data, actuals, cuts, request, progress)
     new, old = (scores_of(predictions.filter(is_new=is_new), request.quantiles) for is_new in (True, False))
     return Backtest(
-        as_of=request.as_of or datetime.fromtimestamp(hindsight.now, UTC),
+        as_of=request.as_of or datetime.fromtimestamp(actuals.now, UTC),
         seed=request.seed,
-        warnings=tuple(_warnings(hindsight, cuts, predictions)),
+        warnings=tuple(_warnings(actuals, cuts, predictions)),
         verdict=" ".join(
             _verdict(kind, scores, request.quantiles) for kind, scores in [("new", new), ("open", old)]
         ),
@@ -92,81 +95,88 @@ def backtest(
 
 
 def predict(
-    archive: PointInTimeData,
-    hindsight: Outcomes,
+    data: PointInTimeData,
+    actuals: Outcomes,
     cuts: Sequence[datetime],
     request: BacktestRequest,
     progress: Progress | None = None,
 ) -> pl.DataFrame:
-    """A rehearsal's rows, with `cut`, `is_new`, `took` and `watched`. The last level is the median."""
+    """Returns the predictions of every `BacktestCut`, with `cut`, `is_new`, `took` and `watched` added.
+
+    The last level is the median.
+    """
     times, parts = [cut.timestamp() for cut in cuts], []
-    beyond = 2 * times[-1] - times[-2] if len(times) > 1 else hindsight.now
+    beyond = 2 * times[-1] - times[-2] if len(times) > 1 else actuals.now
     for number, (cut, period) in enumerate(zip(cuts, pairwise([*times, beyond]), strict=True)):
-        rehearsal = BacktestCut(archive, cut, np.array([*request.quantiles, 0.5]), request.seed)
+        backtest_cut = BacktestCut(data, cut, np.array([*request.quantiles, 0.5]), request.seed)
         parts.append(
-            rehearsal.open_orders(hindsight, request.replications).with_columns(cut=cut, is_new=False)
+            backtest_cut.open_orders(actuals, request.replications).with_columns(cut=cut, is_new=False)
         )
-        arrivals = hindsight.released_between(*period)
+        arrivals = actuals.released_between(*period)
         for quoted, part in enumerate(
-            rehearsal.new_orders(arrivals, request.quotes, request.replications), 1
+            backtest_cut.new_orders(arrivals, request.quotes, request.replications), 1
         ):
             parts.append(part.with_columns(cut=cut, is_new=True))
             if progress:
                 progress((number + quoted / (request.quotes + 1)) / len(cuts))
         if progress:
             progress((number + 1) / len(cuts))
-    truth = hindsight.orders.select("order_id", "end", "watched_until")
+    actual = actuals.orders.select("order_id", "end", "watched_until")
     return (
         pl.concat(parts)
-        .join(truth, on="order_id", maintain_order="left")
+        .join(actual, on="order_id", maintain_order="left")
         .with_columns(took=pl.col("end") - pl.col("at"), watched=pl.col("watched_until") - pl.col("at"))
         .drop("end", "watched_until")
     )
 
 
 def scores_of(predictions: pl.DataFrame, quantiles: Sequence[float]) -> Scores | None:
+    """Scores the rows from `predict`, for the twin and each baseline. None if there are no rows."""
     if predictions.is_empty():
         return None
     levels: Floats = np.array(quantiles)
 
     def score(rows: pl.DataFrame, name: str) -> Score:
-        truth, predicted = Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy()), rows[name].to_numpy()
-        return truth.score(predicted[:, :-1], predicted[:, -1], levels)
+        actual, predicted = (
+            Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy()),
+            rows[name].to_numpy(),
+        )
+        return actual.score(predicted[:, :-1], predicted[:, -1], levels)
 
     scores = {name: score(predictions, name) for name in ("twin", "raw", *_BASELINES)}
-    rival = min(_BASELINES, key=lambda name: scores[name].pinball_loss_seconds)
+    best_baseline = min(_BASELINES, key=lambda name: scores[name].pinball_loss_seconds)
     by_cut = tuple(
         CutLoss(
             cut=cut,
             orders=len(rows),
             twin_seconds=score(rows, "twin").pinball_loss_seconds,
-            baseline_seconds=score(rows, rival).pinball_loss_seconds,
+            baseline_seconds=score(rows, best_baseline).pinball_loss_seconds,
         )
         for (cut,), rows in predictions.group_by("cut", maintain_order=True)
     )
-    to_beat = scores[rival].pinball_loss_seconds
+    to_beat = scores[best_baseline].pinball_loss_seconds
     gain = 1 - scores["twin"].pinball_loss_seconds / to_beat if to_beat else None
     ahead = sum(loss.twin_seconds < loss.baseline_seconds for loss in by_cut)
     beats_history = (gain or 0) >= _CLEAR_GAIN and ahead > len(by_cut) / 2
     return Scores(orders=len(predictions), **scores, gain=gain, beats_history=beats_history, by_cut=by_cut)
 
 
-def _cuts(hindsight: Outcomes, wanted: int | Sequence[datetime]) -> list[datetime]:
-    releases = hindsight.orders["release"].to_numpy()
+def _cuts(actuals: Outcomes, wanted: int | Sequence[datetime]) -> list[datetime]:
+    releases = actuals.orders["release"].to_numpy()
     if isinstance(wanted, int):
-        if len(hindsight.lead_times) < _FEWEST_ORDERS:
+        if len(actuals.lead_times) < _FEWEST_ORDERS:
             raise InvalidInput(
                 f"a backtest needs at least {_FEWEST_ORDERS} finished orders, and there are "
-                f"{len(hindsight.lead_times)}; import more history"
+                f"{len(actuals.lead_times)}; import more history"
             )
         # Most orders should have had time to finish, or little could be scored.
-        in_time = max(float(np.mean(releases < hindsight.now - np.quantile(hindsight.lead_times, 0.9))), 0.6)
+        in_time = max(float(np.mean(releases < actuals.now - np.quantile(actuals.lead_times, 0.9))), 0.6)
         shares = np.linspace(min(0.5, in_time / 1.5), in_time, wanted, endpoint=False)
         return [
             datetime.fromtimestamp(round(time), UTC)
             for time in np.unique(np.quantile(releases, shares).round())
         ]
-    first, last = (datetime.fromtimestamp(time, UTC) for time in (releases[0], hindsight.now))
+    first, last = (datetime.fromtimestamp(time, UTC) for time in (releases[0], actuals.now))
     for cut in wanted:
         if not first < cut < last:
             raise InvalidInput(
@@ -190,10 +200,10 @@ def _verdict(kind: str, scores: Scores | None, quantiles: Sequence[float]) -> st
     return text + "."
 
 
-def _warnings(hindsight: Outcomes, cuts: Sequence[datetime], predictions: pl.DataFrame) -> Iterator[str]:
+def _warnings(actuals: Outcomes, cuts: Sequence[datetime], predictions: pl.DataFrame) -> Iterator[str]:
     if (orders := predictions["order_id"].n_unique()) < 100:
         yield f"Only {orders} orders could be scored, so the figures are rough."
-    if any(start < cut.timestamp() < end for start, end, _ in hindsight.windows for cut in cuts):
+    if any(start < cut.timestamp() < end for start, end, _ in actuals.windows for cut in cuts):
         yield (
             "The log seems to hold only orders that finished inside its period. The slowest are then "
             "missing, and every predictor looks more cautious than it is."

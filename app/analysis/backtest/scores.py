@@ -1,4 +1,4 @@
-"""Scores predicted quantiles against what happened."""
+"""Scores predicted quantiles against right-censored actuals, by pinball loss and coverage."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from app.core.fields import Document
 
 class Score(Document):
     pinball_loss_seconds: float
-    """Averaged over the quantiles. It is lowest for a predictor that is both sharp and honest."""
+    """Averaged over the quantiles. It is lowest for a predictor that is both sharp and calibrated."""
     median_error_seconds: float
     """How far the predicted median was off, on average."""
     coverage: tuple[float | None, ...]
@@ -19,7 +19,7 @@ class Score(Document):
 
 @dataclass(frozen=True)
 class Actuals:
-    """Seconds from each prediction."""
+    """What really happened, in seconds from each prediction."""
 
     took: Floats
     """Infinite where the order has not finished."""
@@ -27,12 +27,12 @@ class Actuals:
     """Until the end of what is known."""
 
     def losses(self, predicted: Floats, levels: Floats) -> Floats:
-        """By order and level. Both sides are cut off where knowledge ends, which favours no predictor."""
+        """Pinball loss by order and level. Both sides are censored alike, which favours no predictor."""
         miss = np.minimum(self.took, self.watched)[:, None] - np.minimum(predicted, self.watched[:, None])
         return np.asarray(np.maximum(levels * miss, (levels - 1) * miss))
 
     def coverage(self, predicted: Floats) -> list[float | None]:
-        """Only dates that have come count, since among the others just the kept ones would be known."""
+        """The share of dates kept, by level. Future dates are left out: only the kept ones would be known."""
         has_come = predicted <= self.watched[:, None]
         kept = has_come & (self.took[:, None] <= predicted + 0.001)
         return [

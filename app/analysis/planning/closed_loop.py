@@ -1,4 +1,4 @@
-"""Re-optimisation inside a simulated run: an event that takes time, while the work goes on."""
+"""Rolling-horizon rescheduling inside a simulation. Solving takes simulated time, while the work goes on."""
 
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -56,7 +56,10 @@ class ClosedRun:
 def run_closed_loop(
     setup: Setup, loop: ClosedLoop, replication: int = 0, progress: Progress | None = None
 ) -> ClosedRun:
-    """It draws what the kernel draws in the same replication, so the two can be paired."""
+    """Runs one replication under rescheduling on the SimPy engine, and returns its trace and solve times.
+
+    It shares its random numbers with the kernel's replication of that number, so the two can be paired.
+    """
     warm_up()
     run = Run(setup, replication)
     planner = _Planner(run, loop, progress)

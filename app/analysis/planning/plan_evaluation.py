@@ -1,4 +1,4 @@
-"""How a plan fares once durations vary, routes differ and new orders come, beside the policy."""
+"""Evaluates a plan against the policy by simulation, with random durations, routes and new arrivals."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -32,7 +32,10 @@ class Prospects(Document):
 
 
 class Outlook(Document):
-    """Over the open orders and those that arrive while the plan runs, each followed until it leaves."""
+    """The plan evaluated by simulation, beside the policy.
+
+    It covers the open orders and those that arrive while the plan runs, each followed until it leaves.
+    """
 
     replications: int
     plan: Prospects
@@ -40,7 +43,7 @@ class Outlook(Document):
     adopted_plan: Prospects | None = None
     """The plan that is being followed, if there is one."""
     gain: Prospects
-    """The plan less the policy, run by run on the same random numbers."""
+    """The plan minus the policy, paired by replication on common random numbers."""
     advice: Advice
     reason: str
 
@@ -60,7 +63,10 @@ class _Runs(NamedTuple):
 def evaluate_plan(
     plan: Plan, adopted: Plan, model: Model, state: State, *, seed: int, until: float, budget: Budget
 ) -> Outlook:
-    """The plan ends after `until` seconds. The budget's iterations are replications."""
+    """Simulates `plan`, the policy and any `adopted` plan on common random numbers, and advises on one.
+
+    The plan ends after `until` seconds. The budget's iterations are replications.
+    """
     until = min(until, _turnover(model, state))
     base = Scenario(model, state, until + patient_horizon(model, state), seed, arrivals_until=until)
     plans: Mapping[str, Plan] = {"plan": plan, "policy": {}} | ({"adopted_plan": adopted} if adopted else {})
@@ -97,17 +103,19 @@ def _score(trace: Trace) -> tuple[float, float, float]:
 
 
 def _advice(plan: _Runs, policy: _Runs, adopted: _Runs | None) -> tuple[Advice, str]:
-    merit = _merit(plan, policy)
-    if adopted and _merit(adopted, policy) and (not merit or _merit(adopted, plan)):
+    advantage = _advantage(plan, policy)
+    if adopted and _advantage(adopted, policy) and (not advantage or _advantage(adopted, plan)):
         return "keep_plan", "Keep the adopted plan: it beats the policy, and this plan does not beat it."
-    if merit:
-        return "adopt", f"Adopt the plan: it {merit} than the policy does."
+    if advantage:
+        return "adopt", f"Adopt the plan: it {advantage} than the policy does."
     return "keep_policy", "Keep the policy: once chance is allowed for, the plan is not clearly better."
 
 
-def _merit(runs: _Runs, rival: _Runs) -> str | None:
-    """In what the runs beat the rival's beyond chance. Service counts only where profit is the same."""
+def _advantage(runs: _Runs, rival: _Runs) -> str | None:
+    """In words, how the runs significantly beat the rival's. Service counts only where profit is the same."""
     gain = runs.less(rival)
+    if len(gain.profit) < 2:
+        return None  # one replication cannot tell a gain from chance
     if not np.allclose(runs.profit, rival.profit, rtol=_ROUNDING):
         profit = estimate(gain.profit)
         return f"earns about {profit.mean:,.2f} more" if profit.low > 0 else None

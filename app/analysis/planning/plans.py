@@ -1,4 +1,4 @@
-"""A plan as people read it, and what is left of it once the orders have moved on."""
+"""The tasks of a published plan, and which of them remain in a later state."""
 
 from collections.abc import Iterable, Iterator
 
@@ -24,12 +24,13 @@ class PlannedTask(Document):
 
 
 def still_to_do(tasks: Iterable[PlannedTask], state: State) -> Iterator[PlannedTask]:
+    """The planned tasks whose order is still open and has not yet made that visit."""
     visits = {entry.order.id: entry.visits for entry in state.orders}
     return (t for t in tasks if t.order_id in visits and t.visit > visits[t.order_id].get(t.task, 0))
 
 
 def plan_of(tasks: Iterable[PlannedTask], state: State) -> Plan:
-    """As the engines follow it. `tasks` come by start, and an order's next visit to a task is what counts."""
+    """The remaining `tasks`, sorted by start, as an engine's plan. An order's next visit to a task counts."""
     return {
         (task.order_id, task.task): Assignment(task.agent, task.start_at)
         for task in reversed(list(still_to_do(tasks, state)))

@@ -1,4 +1,4 @@
-"""What should each agent do, and when, to earn the most from the open orders?"""
+"""Schedules the open orders for the most profit: which agent does each task, and when."""
 
 from collections import Counter
 from dataclasses import replace
@@ -18,7 +18,7 @@ from app.core.compilation import NONE
 from app.core.fields import DAY, Document, Instant, Seconds
 from app.core.limits import REPLICATIONS, SIMULATED_YEARS, SOLVER_SECONDS
 from app.core.progress import Progress
-from app.core.statistics import instant_after
+from app.core.statistics import instant_after, interval_warnings
 from app.examples import example_model
 from app.process.model import Model
 from app.process.orders import Order
@@ -26,8 +26,8 @@ from app.process.state import OpenOrder, State
 from app.scheduling import Budget, Disruption, Solution, Solver, formulate, risk_of, solve, warm_up
 from app.simulation import Plan
 
-_OUTLOOK_SHARE, _OUTLOOK_SECONDS = 0.05, 0.3
-"""The outlook's time: this share of the limit, which the solver goes without, and this much beyond it."""
+_EVALUATION_SHARE, _EVALUATION_SECONDS = 0.05, 0.3
+"""The plan's evaluation gets this share of the time limit from the solver, and this much beyond it."""
 
 
 class ScheduleRequest(Question):
@@ -43,7 +43,7 @@ class ScheduleRequest(Question):
     hedge: bool = False
     """Leave slack before due dates, as far as durations vary: less `profit` on paper, more to expect."""
     replications: Annotated[int, Field(ge=0, le=100_000), REPLICATIONS] = 400
-    """For the `outlook`; fewer are run if time is short. With 0 there is none."""
+    """For the `outlook`, which evaluates the plan by simulation. Fewer if time is short; 0 skips it."""
 
     @model_validator(mode="after")
     def _solver_can_hedge(self) -> Self:
@@ -101,12 +101,16 @@ def schedule(
     adopted: Plan | None = None,
     progress: Progress | None = None,
 ) -> Schedule:
+    """Solves the scheduling problem within the request's time limit, and returns the plan with a bound.
+
+    Its `outlook` simulates the plan against the policy, and against the `adopted` plan if there is one.
+    """
     whole = Budget(request.time_limit, progress=progress)
     problem = formulate(model, state, request.disruption, request.horizon)
     risk = risk_of(model) if request.hedge else None
     outcome = solve(
         problem,
-        whole.part(1 - _OUTLOOK_SHARE if request.replications else 1),
+        whole.part(1 - _EVALUATION_SHARE if request.replications else 1),
         "search" if risk and risk.variance else request.solver,
         seed=request.seed,
         time_step=request.time_step,
@@ -115,7 +119,7 @@ def schedule(
     solution, solve_seconds = outcome.solution, monotonic() - whole.began
     tasks, outlook = _tasks(solution, state), None
     if request.replications and state.orders:
-        budget = replace(whole, seconds=whole.seconds + _OUTLOOK_SECONDS, iterations=request.replications)
+        budget = replace(whole, seconds=whole.seconds + _EVALUATION_SECONDS, iterations=request.replications)
         until = float(solution.done_at.max(where=solution.done_at < inf, initial=0))
         outlook = evaluate_plan(
             plan_of(tasks, state), adopted or {}, model, state, seed=request.seed, until=until, budget=budget
@@ -123,7 +127,12 @@ def schedule(
     return Schedule(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=(*state.warnings, *outcome.warnings, *_unplanned(solution)),
+        warnings=(
+            *state.warnings,
+            *outcome.warnings,
+            *_unplanned(solution),
+            *(interval_warnings(outlook.replications) if outlook else ()),
+        ),
         solver=request.solver,
         profit=solution.profit,
         bound=outcome.bound,
@@ -213,7 +222,7 @@ def _interruptions(solution: Solution) -> tuple[Interruption, ...]:
 
 
 def _unplanned(solution: Solution) -> list[str]:
-    """An order whose customer would wait is not given up by choice, so its null needs a word."""
+    """Warns of orders left unplanned although their customer would wait, since that is not by choice."""
     problem = solution.problem
     patient = problem.shop.orders["lost_at"] > problem.horizon + 1
     stranded = np.flatnonzero(patient & (solution.done_at == inf))

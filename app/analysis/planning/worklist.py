@@ -1,4 +1,4 @@
-"""What one agent should do next."""
+"""An agent's worklist (dispatch list): the work in progress, ready and planned, in order."""
 
 from collections.abc import Iterator, Sequence
 from operator import attrgetter
@@ -44,7 +44,7 @@ class Worklist(Document):
 def worklist(
     model: Model, state: State, agent: str, tasks: Sequence[PlannedTask] = (), limit: int | None = None
 ) -> Worklist:
-    """`tasks` are those of the plan that is followed."""
+    """Returns up to `limit` items for `agent`, ordered by the adopted plan's `tasks` and then the policy."""
     if agent not in model.agent:
         raise unknown("agent", agent, model.agent)
     left = list(still_to_do(tasks, state))

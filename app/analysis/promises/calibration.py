@@ -1,8 +1,8 @@
-"""Corrects simulated times by how the model erred on recent orders.
+"""Quantile calibration: corrects simulated times by the model's error on recent orders.
 
-The model is set down at instants of the recent past, and what it predicts from there is held against what the
-orders did. A quantile is corrected only so far as its error is more than chance. The correction is a factor,
-so answers still respond to load and staffing.
+The model is backtested at instants of the recent past. A quantile is corrected only so far as its error in
+coverage is statistically significant. The correction is a factor, so answers still respond to load and
+staffing.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,8 @@ import polars as pl
 from scipy.special import ndtri
 
 from app.core.compilation import Floats
-from app.discovery import Outcomes, censored_quantiles, live_state
+from app.core.statistics import censored_quantiles
+from app.discovery import Outcomes, live_state
 from app.process.log import Log, terms_in
 from app.process.model import Calibration, Factors, Model
 from app.process.profit import seconds_after
@@ -35,7 +36,10 @@ _instant = partial(datetime.fromtimestamp, tz=UTC)
 
 
 def calibrated(completions: Floats, model: Model, as_of: datetime, orders: Sequence[OpenOrder]) -> Floats:
-    """Seconds after `as_of`, by replication and order. Each order's come back sorted; `inf` stays so."""
+    """Applies the model's calibration to `completions`: seconds after `as_of`, by replication and order.
+
+    Each order's come back sorted, and `inf` stays so.
+    """
     completions = np.sort(completions, axis=0)
     if model.calibration is None or not orders:
         return completions
@@ -53,23 +57,23 @@ def calibrated(completions: Floats, model: Model, as_of: datetime, orders: Seque
 
 
 def learn_calibration(model: Model, log: Log, past: Outcomes, timezone: str) -> Calibration | None:
-    """None if the model needs no correction, or history is too short to tell."""
+    """Backtests the model and returns its factors. None if it needs none, or history is too short to tell."""
     if len(past.lead_times) < _FEWEST_ORDERS or not (reach := 2 * float(np.quantile(past.lead_times, 0.95))):
         return None
     instants = _instants(past, len(log.events) / len(past.orders), reach)
     if len(instants) <= _FEWEST_INSTANTS:
         return None
-    trial = _Trial(model, log, past, reach, timezone)
-    trials = pl.concat(trial.run(*period, seed) for seed, period in enumerate(pairwise(instants)))
+    backtest = _Backtest(model, log, past, reach, timezone)
+    predictions = pl.concat(backtest.run(*period, seed) for seed, period in enumerate(pairwise(instants)))
     new, old = (
-        Factors(**{name: _factor(trials.filter(is_new=is_new), name) for name in _LEVELS})
+        Factors(**{name: _factor(predictions.filter(is_new=is_new), name) for name in _LEVELS})
         for is_new in (True, False)
     )
     return None if new == old == Factors() else Calibration(new_orders=new, open_orders=old)
 
 
 def _instants(past: Outcomes, events_an_order: float, reach: float) -> list[float]:
-    """Evenly among the recent releases, past a log's empty start and before an export's thinning end."""
+    """Backtest instants, evenly among recent releases, clear of a log's empty start and truncated end."""
     releases = past.orders["release"].to_numpy()
     first = max(len(releases) - _RECENT_ORDERS, len(releases) // 5)
     usable = releases[first:][past.orders["is_sound"].to_numpy()[first:]]
@@ -82,7 +86,7 @@ def _instants(past: Outcomes, events_an_order: float, reach: float) -> list[floa
     return list(np.unique(np.quantile(usable, np.linspace(0, 1, count + 1), method="lower")).tolist())
 
 
-class _Trial:
+class _Backtest:
     """Predicts the orders open at an instant, and those that came next, which stand in for drawn arrivals."""
 
     def __init__(self, model: Model, log: Log, past: Outcomes, reach: float, timezone: str) -> None:
@@ -91,7 +95,7 @@ class _Trial:
         self._without_arrivals = model.replace(arrivals=arrivals)
 
     def run(self, time: float, next_time: float, seed: int) -> pl.DataFrame:
-        """For each order, the seconds predicted at each level, taken and watched."""
+        """For each order, the seconds predicted at each level, really taken, and observed."""
         until = min(next_time, time + self._reach / 2)
         coming = self._past.released_between(time, until).filter("is_sound")
         orders = pl.concat([self._past.open_at(time), coming])
@@ -140,27 +144,33 @@ class _Trial:
         return live_state(self._model, Log(events), as_of=instant, snapshot=snapshot, timezone=self._timezone)
 
 
-def _factor(trials: pl.DataFrame, name: str) -> float:
-    level, trials = _LEVELS[name], trials.filter(pl.col(name) > 0, pl.col(name) <= pl.col("watched"))
-    if trials["at"].n_unique() < _FEWEST_INSTANTS - 1 or trials["order_id"].n_unique() < _FEWEST_ORDERS:
+def _factor(predictions: pl.DataFrame, name: str) -> float:
+    level, predictions = (
+        _LEVELS[name],
+        predictions.filter(pl.col(name) > 0, pl.col(name) <= pl.col("watched")),
+    )
+    if (
+        predictions["at"].n_unique() < _FEWEST_INSTANTS - 1
+        or predictions["order_id"].n_unique() < _FEWEST_ORDERS
+    ):
         return 1.0
-    trials = trials.with_columns(kept=pl.col("took") <= pl.col(name) + 0.001)
-    miss = abs(trials["kept"].to_numpy().mean() - level)
-    doubt = max(3 * _standard_error(trials, level), _NEGLIGIBLE_MISS)
-    if miss <= doubt:
+    predictions = predictions.with_columns(kept=pl.col("took") <= pl.col(name) + 0.001)
+    miss = abs(predictions["kept"].to_numpy().mean() - level)
+    tolerance = max(3 * _standard_error(predictions, level), _NEGLIGIBLE_MISS)
+    if miss <= tolerance:
         return 1.0
-    predicted, took, watched = trials.select(name, "took", "watched").to_numpy().T
+    predicted, took, watched = predictions.select(name, "took", "watched").to_numpy().T
     (ratio,) = censored_quantiles(np.minimum(took, watched) / predicted, took <= watched, np.array([level]))
-    factor = round(float(np.clip(ratio, 0.01, 100) ** (1 - (doubt / miss) ** 2)), 3)
+    factor = round(float(np.clip(ratio, 0.01, 100) ** (1 - (tolerance / miss) ** 2)), 3)
     return factor if abs(factor - 1) > _NEGLIGIBLE_CHANGE else 1.0
 
 
-def _standard_error(trials: pl.DataFrame, level: float) -> float:
-    """Of the share kept. Orders open at one instant share their luck, and so do the trials of one order."""
-    surplus = trials.with_columns(surplus=pl.col("kept") - pl.col("kept").mean())
+def _standard_error(predictions: pl.DataFrame, level: float) -> float:
+    """The standard error of the coverage, clustered two ways: by instant and by order."""
+    surplus = predictions.with_columns(surplus=pl.col("kept") - pl.col("kept").mean())
     by_instant, by_order = (
         surplus.group_by(key).agg(pl.sum("surplus"))["surplus"] for key in ("at", "order_id")
     )
     variance = sum(np.sort((sums**2).to_numpy()).sum() for sums in (by_instant, by_order))
     variance -= (surplus["surplus"] ** 2).to_numpy().sum()
-    return sqrt(max(variance, level * (1 - level) * trials["order_id"].n_unique())) / len(trials)
+    return sqrt(max(variance, level * (1 - level) * predictions["order_id"].n_unique())) / len(predictions)

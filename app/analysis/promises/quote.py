@@ -1,4 +1,4 @@
-"""When will this order be done?"""
+"""Lead-time quotation: the date by which an order will be done with a given confidence."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -72,6 +72,8 @@ class Quote(Promise, Answer):
 
 @dataclass(frozen=True)
 class PastOrders:
+    """The history for the baseline that a quote is shown beside."""
+
     finished: Floats = field(default_factory=lambda: np.empty(0))
     """The lead times of the newest finished orders, in seconds."""
 
@@ -86,6 +88,11 @@ def quote(
     progress: Progress | None = None,
     versions: Versions | None = None,
 ) -> Quote:
+    """Simulates the order among the open ones, and returns a calibrated promise date and lead-time quantiles.
+
+    `past` adds a baseline from history, `plan` is the adopted plan, and `versions` holds the model versions
+    that the request's changes name.
+    """
     state, order = _with_order(state, request.order)
     versions = {
         n: Version(v.model, _with_order(v.state, request.order)[0]) for n, v in (versions or {}).items()

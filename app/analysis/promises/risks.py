@@ -1,4 +1,4 @@
-"""How likely each open order is to meet the date that it was promised, or else its due date."""
+"""The probability that each open order meets its promised date, or else its due date."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -51,12 +51,16 @@ def check_risks(
     plan: Plan | None = None,
     progress: Progress | None = None,
 ) -> Risks:
+    """Simulates the open orders, and returns each one's calibrated probability of meeting its date.
+
+    The date is the request's, or else the one in `quoted`, or else the due date.
+    """
     promises, open_orders = {**(quoted or {}), **request.promises}, [entry.order for entry in state.orders]
     dates = {order.id: date for order in open_orders if (date := promises.get(order.id, order.due_at))}
-    strangers = sorted(request.promises.keys() - dates.keys())
+    not_open = sorted(request.promises.keys() - dates.keys())
     warnings = (
         *state.warnings,
-        *(f"Order {name!r} is not open, so it is left out." for name in strangers[:5]),
+        *(f"Order {name!r} is not open, so it is left out." for name in not_open[:5]),
     )
     risks = []
     if dates:

@@ -1,7 +1,7 @@
-"""Which way is better for each measure, and when a difference is one."""
+"""Significance of paired differences between variants, and sequential sampling to a given precision."""
 
 from collections.abc import Iterable
-from math import ceil
+from math import ceil, inf
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -18,7 +18,7 @@ from app.simulation import Scenario
 Verdict = Literal["better", "worse", "indistinguishable"]
 
 _MORE_IS_BETTER = {"profit", "net_profit", "on_time_share", "fulfilled_share", "fulfilled_orders"}
-_USUAL, _FIRST_LOOK, _MOST_FOR_PRECISION = 100, 30, 10_000
+_USUAL, _FIRST_ROUND, _MOST_FOR_PRECISION = 100, 30, 10_000
 
 
 class PairedQuestion(PeriodQuestion):
@@ -39,18 +39,22 @@ def _earns(scenario: Scenario) -> bool:
 
 
 def direction(measure: Measure) -> int:
+    """1 if more of the measure is better, and otherwise -1."""
     return 1 if measure in _MORE_IS_BETTER else -1
 
 
 def gain(difference: Estimate, measure: Measure) -> Estimate:
-    """The difference, turned so that more is better."""
+    """The difference, with its sign chosen so that more is better."""
     if direction(measure) > 0:
         return difference
-    return Estimate(mean=0 - difference.mean, low=0 - difference.high, high=0 - difference.low)
+    return Estimate(
+        mean=0 - difference.mean, low=0 - difference.high, high=0 - difference.low, samples=difference.samples
+    )
 
 
 def verdict(difference: Estimate | None, measure: Measure) -> Verdict:
-    if difference is None or difference.low <= 0 <= difference.high:
+    """`better` or `worse` if the difference has a confidence interval that excludes zero."""
+    if difference is None or not difference.has_interval or difference.low <= 0 <= difference.high:
         return "indistinguishable"
     return "better" if gain(difference, measure).mean > 0 else "worse"
 
@@ -63,26 +67,38 @@ def in_words(difference: Estimate) -> str:
 
 
 def run_paired(
-    study: VariantRunner, question: PairedQuestion, progress: Progress | None, spread: ParallelMap | None
+    runner: VariantRunner,
+    question: PairedQuestion,
+    progress: Progress | None,
+    parallel_map: ParallelMap | None,
 ) -> tuple[RunResults, list[str]]:
-    """Each look tells how many more replications the precision needs. Also returns warnings."""
+    """Runs a fixed number of replications, or rounds of them until the `precision` is reached.
+
+    Returns the results, and a warning if it was not reached.
+    """
     if question.precision is None:
-        return study.run(range(question.replications or _USUAL), progress, spread), []
+        return runner.run(range(question.replications or _USUAL), progress, parallel_map), []
     most, progress = question.replications or _MOST_FOR_PRECISION, progress or ignore_progress
-    findings, shown = (
-        study.run(range(min(_FIRST_LOOK, most)), progress_between(progress, 0, 0.05), spread),
+    results, shown = (
+        runner.run(range(min(_FIRST_ROUND, most)), progress_between(progress, 0, 0.05), parallel_map),
         0.05,
     )
-    while (widest := float(findings.duels.margin[0].max())) > question.precision:
-        done = findings.replications
+    while (widest := _widest_margin(results)) > question.precision:
+        done = results.replications
         if done == most:
-            return findings, [
-                f"After {most:,} replications a difference is known only to within {widest:,.4g}, "
-                f"not {question.precision:g}. Allow more replications."
-            ]
-        # A spread judged from few replications is unsure, so no round is more than four times the last.
+            known = f"is known only to within {widest:,.4g}, not {question.precision:g}"
+            known = known if widest < inf else "rests on only one of them"
+            return results, [f"After {most:,} replications a difference {known}. Allow more replications."]
+        # A variance from few replications is unreliable, so no round is more than four times the last.
         goal = min(ceil(done * max(min(widest / question.precision, 2) ** 2, 1.1)), most)
         reach = shown + (1 - shown) * min(goal / done * (question.precision / widest) ** 2, 0.8)
-        findings += study.run(range(done, goal), progress_between(progress, shown, reach), spread)
+        results += runner.run(range(done, goal), progress_between(progress, shown, reach), parallel_map)
         shown = reach
-    return findings, []
+    return results, []
+
+
+def _widest_margin(results: RunResults) -> float:
+    """The largest half-width among the differences from the baseline that any replication had a value for."""
+    return float(
+        results.pairwise_differences.margin[0].max(where=results.pairwise_differences.count[0] > 0, initial=0)
+    )

@@ -1,11 +1,11 @@
-"""How a process does over a period: in all, by step and agent, and over time."""
+"""The performance measures of a period as documents: in total, by step and agent, and as time series."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from app.analysis.runs.runner import Sums, Variant
+from app.analysis.runs.runner import Variant, VariantStatistics
 from app.analysis.runs.trace_measures import LOADS, MEASURES, TOTAL_SERIES
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
@@ -40,7 +40,7 @@ class Measures(Document, Generic[Figure]):
 
 
 class Load(Document, Generic[Figure]):
-    """What a task, a delay or an agent had to bear. The waits are means a visit; null without visits."""
+    """The load on a task, a delay or an agent. The waits are means per visit; null without visits."""
 
     id: str
     visits: Figure
@@ -67,9 +67,10 @@ class Series(Document):
     """Utilisation is that since the instant before, and null where the agent was not on shift."""
     low: tuple[float | None, ...]
     high: tuple[float | None, ...]
-    """With `low`, the 95% confidence interval of the mean."""
+    """With `low`, the 95% confidence interval of the mean. Both only repeat the mean where a single
+    replication had a value, since that gives no interval."""
     quantiles: tuple[tuple[float | None, ...], ...]
-    """A line for each requested quantile: the band in which single futures lie."""
+    """A line for each requested quantile: the prediction band of single replications."""
 
 
 class Performance(Measures[Estimate]):
@@ -91,18 +92,20 @@ def instants_of(variant: Variant) -> tuple[Instant, ...]:
     return tuple(map(variant.setup.instant, variant.roster.instants.tolist()))
 
 
-def performance_of(setup: Setup, sums: Sums, levels: Sequence[float]) -> dict[str, Any]:
+def performance_of(setup: Setup, statistics: VariantStatistics, levels: Sequence[float]) -> dict[str, Any]:
     """The fields of a `Performance`."""
-    steps, agents = loads_of(setup, sums)
-    measures = {name: sums.measures.estimate(index) for index, name in enumerate(MEASURES)}
-    return measures | {"steps": steps, "agents": agents, "series": tuple(_series(setup, sums, levels))}
+    steps, agents = loads_of(setup, statistics)
+    measures = {name: statistics.measures.estimate(index) for index, name in enumerate(MEASURES)}
+    return measures | {"steps": steps, "agents": agents, "series": tuple(_series(setup, statistics, levels))}
 
 
-def loads_of(setup: Setup, sums: Sums) -> tuple[tuple[Load[Estimate], ...], tuple[Load[Estimate], ...]]:
+def loads_of(
+    setup: Setup, statistics: VariantStatistics
+) -> tuple[tuple[Load[Estimate], ...], tuple[Load[Estimate], ...]]:
     """Of the steps, and of the agents."""
 
     def load(row: int, name: str) -> Load[Estimate]:
-        figures = {figure: sums.loads.estimate(row, column) for column, figure in enumerate(LOADS)}
+        figures = {figure: statistics.loads.estimate(row, column) for column, figure in enumerate(LOADS)}
         return Load[Estimate].model_validate({"id": name, **figures})
 
     agents = enumerate(setup.agents, len(setup.nodes))
@@ -114,19 +117,19 @@ def _steps(setup: Setup) -> list[tuple[int, str]]:
     return [(row, name) for row, name in enumerate(setup.nodes) if isinstance(nodes[name], Timed)]
 
 
-def _series(setup: Setup, sums: Sums, levels: Sequence[float]) -> Iterator[Series]:
-    nodes, moments = len(TOTAL_SERIES), sums.series
+def _series(setup: Setup, statistics: VariantStatistics, levels: Sequence[float]) -> Iterator[Series]:
+    nodes, running = len(TOTAL_SERIES), statistics.series
     queues = nodes + len(setup.nodes)
     rows = {row: {"measure": name} for row, name in enumerate(TOTAL_SERIES)}
     rows |= {nodes + row: {"measure": "queue_length", "step": name} for row, name in _steps(setup)}
     for first, measure in ((queues, "queue_length"), (queues + len(setup.agents), "utilisation")):
         rows |= {row: {"measure": measure, "agent": name} for row, name in enumerate(setup.agents, first)}
-    means = np.where(moments.count > 0, moments.mean, np.nan)
+    means = np.where(running.count > 0, running.mean, np.nan)
     for row, subject in rows.items():
         if row < len(means):
-            mean, margin = means[row], moments.margin[row]
+            mean, margin = means[row], np.where(running.count[row] > 1, running.margin[row], 0)
             lines = {"mean": _line(mean), "low": _line(mean - margin), "high": _line(mean + margin)}
-            bands = tuple(map(_line, quantiles_of(sums.samples[:, row].astype(float), levels)))
+            bands = tuple(map(_line, quantiles_of(statistics.samples[:, row].astype(float), levels)))
             yield Series.model_validate({**subject, **lines, "quantiles": bands})
 
 

@@ -1,4 +1,4 @@
-"""The period that a question looks at, and the runs that cover it."""
+"""The period that an analysis measures: its warm-up, its horizon, and the variants that are run over it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -46,11 +46,9 @@ class InitialState:
     plan: Plan | None = None
     versions: Versions = field(default_factory=dict)
 
-    def scenario(self, question: PeriodQuestion, supposition: ScenarioChanges) -> Scenario:
-        """Its horizon lies far beyond the period."""
-        request = WhatIf.model_construct(
-            seed=question.seed, policy=supposition.policy, changes=supposition.changes
-        )
+    def scenario(self, question: PeriodQuestion, what_if: ScenarioChanges) -> Scenario:
+        """The scenario with the changes applied. Its horizon lies far beyond the period."""
+        request = WhatIf.model_construct(seed=question.seed, policy=what_if.policy, changes=what_if.changes)
         if question.warm_up is None:
             return scenario_of(self.model, self.state, request, plan=self.plan, versions=self.versions)
         as_of = self.state.as_of
@@ -72,14 +70,17 @@ def horizon_of(question: PeriodQuestion, scenarios: Iterable[Scenario]) -> float
         return question.horizon
     first, *others = scenarios
     warm_up, least = question.warm_up or 0, WEEK if first.model.arrivals else DAY
-    turns = [_last_turn(scenario) - warm_up + DAY for scenario in (first, *others)]
-    return ceil(min(max(least, _clearing_time(first) - warm_up, *turns), 2 * YEAR) / DAY) * DAY
+    change_times = [_last_change(scenario) - warm_up + DAY for scenario in (first, *others)]
+    return ceil(min(max(least, _clearing_time(first) - warm_up, *change_times), 2 * YEAR) / DAY) * DAY
 
 
-def _last_turn(scenario: Scenario) -> float:
+def _last_change(scenario: Scenario) -> float:
     state = scenario.state
-    turns: list[datetime] = [*scenario.later_models, *(entry.order.released_at for entry in state.orders)]
-    return (max([state.as_of, *turns]) - state.as_of).total_seconds()
+    change_times: list[datetime] = [
+        *scenario.later_models,
+        *(entry.order.released_at for entry in state.orders),
+    ]
+    return (max([state.as_of, *change_times]) - state.as_of).total_seconds()
 
 
 def _clearing_time(scenario: Scenario) -> float:
@@ -97,13 +98,14 @@ def watching_all(scenario: Scenario) -> Scenario:
 
 
 def variant_of(scenario: Scenario, question: PeriodQuestion, horizon: float, points: int = 2) -> Variant:
+    """Prepares the scenario to be measured over `horizon` seconds after the warm-up, at `points` instants."""
     begin = question.warm_up or 0.0
     setup = set_up(replace(scenario, horizon=begin + horizon))
     return Variant(setup, roster_of(setup, np.linspace(begin, begin + horizon, points)))
 
 
 def warnings_of(variant: Variant, scenario: Scenario) -> tuple[str, ...]:
-    """`scenario` is the one that the variant was made of."""
+    """The state's warnings, and one for changes beyond the horizon. The variant was made of `scenario`."""
     end = variant.setup.instant(variant.setup.scenario.horizon)
     unreached = [start for start in scenario.later_models if start > end]
     if not unreached:

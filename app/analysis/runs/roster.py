@@ -1,4 +1,4 @@
-"""Who is at work when, over a scenario's phases: what use, labour cost and off-shift time are counted on."""
+"""Shift capacity over a scenario's phases: the basis of utilisation, labour cost and off-shift time."""
 
 from datetime import datetime
 from functools import cache
@@ -8,7 +8,7 @@ import numpy as np
 
 from app.core.compilation import Floats, Ints, Rows
 from app.core.fields import HOUR
-from app.core.step_function import Stretches, stacked
+from app.core.step_function import Intervals, stacked
 from app.process.calendars import Calendar
 from app.process.graph import Task
 from app.process.model import Agent
@@ -35,12 +35,13 @@ class Roster(NamedTuple):
 
 
 def roster_of(setup: Setup, instants: Floats) -> Roster:
+    """Returns the calendars, capacity and labour cost from the first to the last of `instants`."""
     state = setup.scenario.state
     starts, models = zip(*setup.scenario.phases(), strict=True)
     edges = np.clip([*(seconds_after(state.as_of, at) for at in starts), np.inf], instants[0], instants[-1])
 
     @cache
-    def hours(phase: int, name: str | None) -> Stretches:
+    def hours(phase: int, name: str | None) -> Intervals:
         calendar = models[phase].calendars.get(name or "")
         return shifts_of(calendar, state.as_of, state.timezone, edges[phase], edges[phase + 1])
 
@@ -60,7 +61,7 @@ def roster_of(setup: Setup, instants: Floats) -> Roster:
     agents = [staff(name, of_node=False) for name in setup.agents]
     open_hours = [{(phase, agent.calendar) for phase, agent in pool} for pool in pools]
     open_hours += [{(phase, None if a.overtime else a.calendar) for phase, a in own} for own in agents]
-    calendars = [_as_calendar(stacked((hours(*key), 1) for key in keys).stretches()) for keys in open_hours]
+    calendars = [_as_calendar(stacked((hours(*key), 1) for key in keys).intervals()) for keys in open_hours]
     seats = (stacked((hours(phase, a.calendar), a.count) for phase, a in own) for own in agents)
     before = np.append(instants[0], instants[:-1])
     return Roster(
@@ -74,9 +75,9 @@ def roster_of(setup: Setup, instants: Floats) -> Roster:
     )
 
 
-def _as_calendar(stretches: Stretches) -> Rows:
+def _as_calendar(intervals: Intervals) -> Rows:
     """In the form on which compiled code counts working time."""
-    starts, ends = stretches
+    starts, ends = intervals
     spans = np.ones(len(starts), SPAN)
     spans["start"], spans["end"] = starts, ends
     spans["before"] = np.cumsum(ends - starts) - (ends - starts)
@@ -85,7 +86,7 @@ def _as_calendar(stretches: Stretches) -> Rows:
 
 def shifts_of(
     calendar: Calendar | None, origin: datetime, timezone: str, first: float, last: float
-) -> Stretches:
+) -> Intervals:
     """The calendar's shifts between two times, all in seconds after `origin`."""
     if calendar is None:
         return np.array([first]), np.array([last])

@@ -1,7 +1,7 @@
-"""Runs variants of a process on the same random numbers, and keeps only running sums of what they did.
+"""Runs replications of several variants on common random numbers, and keeps only running statistics.
 
-The replications are cut into pieces by their number alone, and the pieces are added up in order. So the
-findings are the same to the last digit on any number of threads and workers.
+The replications are cut into chunks by their number alone, and the chunks are merged in order. So the results
+are the same to the last digit on any number of threads and workers.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,22 +27,22 @@ from app.simulation.montecarlo import in_batches
 BAND_REPLICATIONS = 400
 """The quantiles of a series rest on this many replications at most."""
 
-# A piece sets its kernels up anew, so it must not be too small. A batch is what is held in memory at once.
-_MOST_PIECES, _RUNS_IN_A_PIECE, _SMALLEST_PIECE, _LARGEST_BATCH = 64, 50, 20, 100
-_WORTH_SHARING = 2.0  # seconds of work
+# A chunk sets its kernels up anew, so it must not be too small. A batch is what is held in memory at once.
+_MOST_CHUNKS, _RUNS_IN_A_CHUNK, _SMALLEST_CHUNK, _LARGEST_BATCH = 64, 50, 20, 100
+_WORTH_DISTRIBUTING = 2.0  # seconds of work
 
 
 @dataclass(frozen=True)
 class Variant:
     setup: Setup
     roster: Roster
-    steered: Callable[[Setup, int, Progress], Trace] | None = None
-    """Runs a replication in the kernel's place."""
+    run_replication: Callable[[Setup, int, Progress], Trace] | None = None
+    """Runs a replication in place of the kernel, as a closed loop needs."""
 
 
 @dataclass(frozen=True)
-class Sums:
-    """What one variant did."""
+class VariantStatistics:
+    """The running statistics of one variant."""
 
     measures: RunningMean
     differences: RunningMean
@@ -52,17 +52,17 @@ class Sums:
     samples: NDArray[np.floating[Any]]
     """The series of the first replications."""
 
-    def __add__(self, other: "Sums") -> "Sums":
+    def __add__(self, other: "VariantStatistics") -> "VariantStatistics":
         samples = np.concatenate([self.samples, other.samples]) if len(other.samples) else self.samples
-        moments = self.measures + other.measures, self.differences + other.differences
-        return Sums(*moments, self.loads + other.loads, self.series + other.series, samples)
+        means = self.measures + other.measures, self.differences + other.differences
+        return VariantStatistics(*means, self.loads + other.loads, self.series + other.series, samples)
 
 
 @dataclass(frozen=True)
 class RunResults:
     replications: int
-    variants: list[Sums]
-    duels: RunningMean
+    variants: list[VariantStatistics]
+    pairwise_differences: RunningMean
     """The objective of each variant less that of each other."""
     completions: list[Floats]
     """Blocks of rows like `Replications.completions`, for every known order, if they are followed."""
@@ -73,7 +73,7 @@ class RunResults:
         return RunResults(
             self.replications + other.replications,
             list(map(add, self.variants, other.variants)),
-            self.duels + other.duels,
+            self.pairwise_differences + other.pairwise_differences,
             self.completions + other.completions,
             self.waits + other.waits,
         )
@@ -91,43 +91,47 @@ class VariantRunner:
     series_of_agents: bool = False
     follows_orders: bool = False
     """The known orders of the first variant."""
-    sequel: Setup | None = None
+    extended: Setup | None = None
     """The first variant with a later horizon, for replications in which a known order is still open."""
 
-    def run(self, replications: range, progress: Progress | None, spread: ParallelMap | None) -> RunResults:
-        """The first piece is run here, and its time tells whether the rest is worth sharing out."""
-        smallest = max(_RUNS_IN_A_PIECE // len(self.variants), _SMALLEST_PIECE)
-        smallest = 1 if any(variant.steered for variant in self.variants) else smallest
+    def run(
+        self, replications: range, progress: Progress | None, parallel_map: ParallelMap | None
+    ) -> RunResults:
+        """Returns merged results. The first chunk runs here; its time tells whether to distribute more."""
+        smallest = max(_RUNS_IN_A_CHUNK // len(self.variants), _SMALLEST_CHUNK)
+        smallest = 1 if any(variant.run_replication for variant in self.variants) else smallest
         first, rest = replications[:smallest], replications[smallest:]
-        others = _cut(rest, max(smallest, ceil(len(rest) / _MOST_PIECES)))
+        others = _cut(rest, max(smallest, ceil(len(rest) / _MOST_CHUNKS)))
         progress, share, began = progress or ignore_progress, len(first) / len(replications), perf_counter()
-        findings = self.piece(first, progress_between(progress, 0, share))
-        is_large = len(others) > 1 and (perf_counter() - began) * len(rest) / len(first) > _WORTH_SHARING
-        share_out = spread if spread and is_large else serial_map
-        return reduce(add, share_out(self.piece, others, progress_between(progress, share, 1)), findings)
+        results = self.chunk(first, progress_between(progress, 0, share))
+        is_large = len(others) > 1 and (perf_counter() - began) * len(rest) / len(first) > _WORTH_DISTRIBUTING
+        map_chunks = parallel_map if parallel_map and is_large else serial_map
+        return reduce(add, map_chunks(self.chunk, others, progress_between(progress, share, 1)), results)
 
-    def piece(self, replications: range, progress: Progress) -> RunResults:
+    def chunk(self, replications: range, progress: Progress) -> RunResults:
         return reduce(add, serial_map(self._batch, _cut(replications, _LARGEST_BATCH), progress))
 
     def _batch(self, replications: range, progress: Progress) -> RunResults:
-        readings: list[_Readings] = []
-        sums, count = [], len(self.variants)
+        batches: list[_BatchSamples] = []
+        statistics, count = [], len(self.variants)
         for index, variant in enumerate(self.variants):
-            own = _Readings(
+            own = _BatchSamples(
                 self if index == 0 else replace(self, follows_orders=False), variant, replications
             )
             own.take(progress_between(progress, index / count, (index + 1) / count))
-            readings.append(own)
-            sums.append(own.summed(readings[0].measures))
-        objectives = np.stack([own.measures[:, self.objective] for own in readings], axis=1)
-        duels = RunningMean.of(_gap(objectives[:, :, None], objectives[:, None, :]))
-        first = readings[0]
+            batches.append(own)
+            statistics.append(own.summary(batches[0].measures))
+        objectives = np.stack([own.measures[:, self.objective] for own in batches], axis=1)
+        pairwise_differences = RunningMean.of(_gap(objectives[:, :, None], objectives[:, None, :]))
+        first = batches[0]
         completions = [first.completions] if self.follows_orders else []
-        return RunResults(len(replications), sums, duels, completions, reduce(add, first.waits))
+        return RunResults(
+            len(replications), statistics, pairwise_differences, completions, reduce(add, first.waits)
+        )
 
 
 def _gap(these: Floats, those: Floats) -> Floats:
-    """The same amounts added up in another order must not pass for a difference."""
+    """The difference, or zero where it is only rounding: the same amounts added up in another order."""
     return np.where(np.isclose(these, those, rtol=1e-12, atol=0), 0, these - those)
 
 
@@ -144,39 +148,45 @@ def measures_of(trace: Trace, roster: Roster) -> Floats:
     return measures
 
 
-class _Readings:
+class _BatchSamples:
     """One variant's figures in each replication of a batch."""
 
-    def __init__(self, study: VariantRunner, variant: Variant, replications: range) -> None:
-        self._study, self._variant, self._replications = study, variant, replications
+    def __init__(self, runner: VariantRunner, variant: Variant, replications: range) -> None:
+        self._runner, self._variant, self._replications = runner, variant, replications
         setup, size = variant.setup, len(replications)
         self.measures, self._loads, self._series = _blanks(variant.roster, size)
-        self.completions = np.zeros((size, len(setup.orders) if study.follows_orders else 0))
+        self.completions = np.zeros((size, len(setup.orders) if runner.follows_orders else 0))
         self.waits: list[Ints] = []
 
     def take(self, progress: Progress) -> None:
-        setup, steered, count = self._variant.setup, self._variant.steered, len(self._replications)
-        if steered is None:
+        setup, run_replication, count = (
+            self._variant.setup,
+            self._variant.run_replication,
+            len(self._replications),
+        )
+        if run_replication is None:
             in_batches(self._replications, self._on_kernel, progress=progress)
             return
         waits = self._new_waits()
         for row, replication in enumerate(self._replications):
-            trace = steered(setup, replication, progress_between(progress, row / count, (row + 1) / count))
+            trace = run_replication(
+                setup, replication, progress_between(progress, row / count, (row + 1) / count)
+            )
             self._note(row, trace, trace, waits)
 
-    def summed(self, baseline: Floats) -> Sums:
+    def summary(self, baseline: Floats) -> VariantStatistics:
         """Frees the series, which are large."""
-        shown = None if self._study.series_of_agents else len(TOTAL_SERIES) + len(self._variant.setup.nodes)
+        shown = None if self._runner.series_of_agents else len(TOTAL_SERIES) + len(self._variant.setup.nodes)
         series, self._series = self._series[:, :shown], np.empty(0)
         samples = series[: max(BAND_REPLICATIONS - self._replications.start, 0)].astype(np.float32)
         figures = self.measures, _gap(self.measures, baseline), self._loads, series
         measures, differences, loads, over_time = map(RunningMean.of, figures)
-        return Sums(measures, differences, loads, over_time, samples)
+        return VariantStatistics(measures, differences, loads, over_time, samples)
 
     def _on_kernel(self) -> Callable[[range], None]:
         kernel, waits = Kernel(self._variant.setup, tracing=True), self._new_waits()
-        sequel = self._study.sequel if self._study.follows_orders else None
-        longer = Kernel(sequel, tracing=True) if sequel else None
+        extended = self._runner.extended if self._runner.follows_orders else None
+        longer = Kernel(extended, tracing=True) if extended else None
 
         def run(batch: range) -> None:
             for replication in batch:
@@ -198,5 +208,5 @@ class _Readings:
     def _note(self, row: int, trace: Trace, whole: Trace, waits: Ints) -> None:
         figures = self.measures[row], self._loads[row], self._series[row]
         measure_trace(trace.stays, trace.exits, self._variant.roster, *figures)
-        if self._study.follows_orders:
+        if self._runner.follows_orders:
             follow(whole.stays, whole.exits, self.completions[row], waits)

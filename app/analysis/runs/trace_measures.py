@@ -1,4 +1,4 @@
-"""Boils one replication's trace down to its figures. Compiled, since it runs as often as the kernel."""
+"""Computes performance measures, loads and time series from a trace. Compiled: it runs every replication."""
 
 from math import ceil, inf, nan
 from typing import Literal, get_args
@@ -30,7 +30,7 @@ LOADS = (
 _VISITS, _PREEMPTIONS, _WORK, _QUEUED, _QUEUEING, _OFF_SHIFT, _OUTSIDE = range(len(LOADS))
 
 TOTAL_SERIES = ("orders_in_system", "lost_orders", "lost_value", "profit")
-"""The first rows of the series. Each node's queue follows, then each agent's, then each agent's use."""
+"""The first rows of the series. Each node's queue follows, then each agent's, then their utilisation."""
 _IN_SYSTEM, _LOST_ORDERS, _LOST_VALUE, _PROFIT, _QUEUES = range(len(TOTAL_SERIES) + 1)
 
 
@@ -38,7 +38,7 @@ _IN_SYSTEM, _LOST_ORDERS, _LOST_VALUE, _PROFIT, _QUEUES = range(len(TOTAL_SERIES
 def measure_trace(
     stays: Rows, exits: Rows, roster: Roster, measures: Floats, loads: Floats, series: Floats
 ) -> None:
-    """Fills the last three, which come as zeros. A mean of nothing is NaN."""
+    """Fills `measures`, `loads` and `series`, which come as zeros. A mean of nothing is NaN."""
     nodes, agents = len(roster.is_task), len(roster.agent_capacity)
     use = series[_QUEUES + nodes + agents :]
     _count_stays(stays, roster, loads, series, use)

@@ -1,7 +1,7 @@
-"""Takes the order's age out of a model's conditions, for questions of cause and effect.
+"""Averages the order's age out of a model's conditions, for causal questions.
 
-A learned model often finds that young orders end sooner. That foretells well, but it would credit a faster
-task with changing the order's fate. So each such condition gives way to its mean over the ages that occur.
+A learned model often finds that young orders end sooner. That predicts well, but it would credit a faster
+task with changing the order's route. So each such condition is replaced by its mean over the ages that occur.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,11 +25,12 @@ _LEVELS = (np.arange(40) + 0.5) / 40
 
 
 def aged_nodes(model: Model) -> list[str]:
+    """The nodes with a condition on the order's age."""
     return list(dict.fromkeys(node for node, when in model.conditions() if when.min_age))
 
 
 def ages_in(trace: Trace) -> Ages:
-    """An order reaches a node when it has ended one of the nearest tasks or delays before it."""
+    """The ages at each such node in a trace. An order reaches it on ending the task or delay before it."""
     setup, stays = trace.setup, trace.stays[trace.stays["outcome"] == DONE]
     model, released = setup.scenario.model, np.zeros(trace.exits["order"].max(initial=0) + 1)
     released[trace.exits["order"]] = trace.exits["released_at"]
@@ -47,7 +48,7 @@ def _steps_before(model: Model, name: str, seen: set[str]) -> Iterator[str]:
 
 
 def ageless(model: Model, ages: Ages) -> Model:
-    """The model as it is, if its orders could not finish without growing older than these."""
+    """The model with age averaged out. Unchanged if orders could not finish without outgrowing `ages`."""
 
     def node_of(node: Node) -> Node:
         if node.id not in ages or not isinstance(node, Timed):

@@ -45,7 +45,7 @@ class ScenarioChanges(Document):
 
 
 class WhatIf(ScenarioChanges, Question):
-    """A question that may suppose something."""
+    """A request that may carry what-if changes."""
 
 
 class _Timed(NamedTuple):
@@ -58,8 +58,8 @@ class _Timed(NamedTuple):
         return self.start <= instant and (self.end is None or instant < self.end)
 
     @property
-    def turn(self) -> tuple[int, datetime]:
-        """New agents exist before anything befalls them, and nobody's absence takes their relief away."""
+    def precedence(self) -> tuple[int, datetime]:
+        """Sort key: new agents exist before other changes name them, and absences do not remove relief."""
         change = self.change
         return (0 if change.id else 2) if isinstance(change, AgentAdded) else 1, self.start
 
@@ -73,14 +73,19 @@ def scenario_of(
     versions: Versions | None = None,
     as_of: datetime | None = None,
 ) -> Scenario:
-    """The horizon lies far beyond the last change. Durations count from `as_of`, by default the state's."""
+    """Returns the scenario with the request's changes and policy applied, as a model for each phase.
+
+    The horizon lies far beyond the last change. Durations count from `as_of`, by default the state's.
+    """
     plan = {} if request.policy else plan or {}
     if not request.changes:
         model = model.replace(policy=request.policy) if request.policy else model
         return Scenario(model, state, patient_horizon(model, state), request.seed, plan=plan)
 
     begin, versions = state.as_of, versions or {}
-    timed = sorted(_timed(request.changes, as_of or begin, begin, versions), key=lambda entry: entry.turn)
+    timed = sorted(
+        _timed(request.changes, as_of or begin, begin, versions), key=lambda entry: entry.precedence
+    )
     if first := _version_at(timed, begin):
         state = versions[first].state
     models = _models(model, state, timed, request.policy, versions)
@@ -101,8 +106,10 @@ def _models(
 ) -> dict[datetime, Model]:
     """The model in force from each instant at which something begins or ends."""
     returns = (agent.until for agent in state.agents)
-    turns = (time for e in timed if not isinstance(e.change, Burst) for time in (e.start, e.end))
-    instants = sorted({state.as_of, *(time for time in (*turns, *returns) if time and time > state.as_of)})
+    change_times = (time for e in timed if not isinstance(e.change, Burst) for time in (e.start, e.end))
+    instants = sorted(
+        {state.as_of, *(time for time in (*change_times, *returns) if time and time > state.as_of)}
+    )
 
     @cache  # most phases begin with the same changes
     def model_with(version: int | None, absences: tuple[Availability, ...], *held: int) -> Model:
@@ -122,7 +129,7 @@ def _models(
 
 
 @contextmanager
-def _blamed_on(number: int, change: Change) -> Iterator[None]:
+def _errors_attributed_to(number: int, change: Change) -> Iterator[None]:
     try:
         yield
     except InvalidInput as error:
@@ -135,7 +142,7 @@ def _blamed_on(number: int, change: Change) -> Iterator[None]:
 
 def _timed(changes: Changes, as_of: datetime, begin: datetime, versions: Versions) -> Iterator[_Timed]:
     for number, change in enumerate(changes, 1):
-        with _blamed_on(number, change):
+        with _errors_attributed_to(number, change):
             start, end = change.period(as_of)
             if isinstance(change, ModelChange) and change.version not in versions:
                 raise InvalidInput(f"there is no model version {change.version}")
@@ -157,7 +164,7 @@ def _staffed(model: Model, absences: Sequence[Availability]) -> Model:
 
 
 def _changed(model: Model, entry: _Timed) -> Model:
-    with _blamed_on(entry.number, entry.change):
+    with _errors_attributed_to(entry.number, entry.change):
         return entry.change.applied_to(model)
 
 
@@ -167,7 +174,7 @@ def _bursts(timed: Sequence[_Timed], model: Model, state: State, seed: int) -> l
     for number, change, start, end in timed:
         if isinstance(change, Burst):
             taken.add(name := edits.unused("burst", taken))
-            with _blamed_on(number, change):
+            with _errors_attributed_to(number, change):
                 orders += map(
                     OpenOrder, burst_orders(change, model, start, end or start, name=name, seed=seed)
                 )

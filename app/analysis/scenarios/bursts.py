@@ -14,6 +14,7 @@ from app.process.sampling import DistributionTable, draw
 def burst_orders(
     burst: Burst, model: Model, start: datetime, end: datetime, *, name: str, seed: int
 ) -> Iterator[Order]:
+    """Yields the burst's orders, released evenly from `start` to `end`, with ids that begin with `name`."""
     usual = model.arrivals or Arrivals(interarrival=Fixed(value=1))
     random = Random(f"{seed} {name}")
 
@@ -23,10 +24,10 @@ def burst_orders(
     def draws(distribution: Distribution | None) -> list[float | None]:
         if distribution is None:
             return [None] * burst.count
-        laws = DistributionTable()
-        laws.add(distribution)
-        (law,), values = laws.arrays()
-        return [draw(law, values, random.uniform(1e-12, 1 - 1e-12)) for _ in range(burst.count)]
+        table = DistributionTable()
+        table.add(distribution)
+        (row,), values = table.arrays()
+        return [draw(row, values, random.uniform(1e-12, 1 - 1e-12)) for _ in range(burst.count)]
 
     due_after = usual.due_after if burst.due_after is None else Fixed(value=burst.due_after)
     kinds = zip(picks(usual.classes), picks(usual.segments), picks(usual.customers), strict=True)

@@ -1,4 +1,4 @@
-"""The one vocabulary in which every question says what would be different, and what each change does."""
+"""The what-if changes that a request can list, and how each one alters a model."""
 
 import re
 from datetime import datetime, timedelta

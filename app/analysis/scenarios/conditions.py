@@ -1,6 +1,7 @@
-"""How things stand on the floor. A condition holds until the next on its subject, and amounts to changes.
+"""Live shop-floor conditions, such as a machine that is down, and the model changes that they amount to.
 
-Each states a level and never a step, so hearing it twice is the same as hearing it once.
+A condition holds until the next on its subject. Each states a level and never an increment, so it is
+idempotent.
 """
 
 from abc import abstractmethod
@@ -183,7 +184,7 @@ Condition = Annotated[AgentStatus | Staffing | ArrivalRate | ProcessingTime, Fie
 
 
 def from_availability(agents: Iterable[Availability], at: datetime) -> Iterator[Condition]:
-    """What a snapshot says of its agents."""
+    """A snapshot's agent availability, as conditions."""
     for entry in agents:
         dates: dict[str, Any] = {"at": at, "until": entry.until}  # not checked: it may be over already
         yield Staffing.model_construct(agent=entry.id, count=entry.count, **dates)
@@ -198,7 +199,7 @@ def in_force(model: Model, oldest_first: Iterable[Condition], instant: datetime)
 
 
 def model_under(model: Model, held: Iterable[Condition], timezone: str) -> Model:
-    """A condition that does not fit this model is passed over."""
+    """The model with the conditions applied. One that does not fit this model is skipped."""
     for condition in held:
         with suppress(InvalidInput):
             model = _applied(ModelKey(model), condition, timezone)

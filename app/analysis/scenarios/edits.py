@@ -32,9 +32,9 @@ def _named(kind: str, name: str, parts: Sequence[Named]) -> Named:
     return known[name]
 
 
-def unused(wish: str, taken: Container[str]) -> str:
-    wish = wish[: LONGEST_NAME - 10]
-    return next(name for n in count(1) if (name := f"{wish} ({n})" if n > 1 else wish) not in taken)
+def unused(preferred: str, taken: Container[str]) -> str:
+    preferred = preferred[: LONGEST_NAME - 10]
+    return next(name for n in count(1) if (name := f"{preferred} ({n})" if n > 1 else preferred) not in taken)
 
 
 def revised(part: Part, **fields: Any) -> Part:
@@ -91,6 +91,6 @@ def with_probability(model: Model, source: str, target: str, probability: float)
 
 
 def least_context(when: When) -> Context:
-    """The circumstances in which the condition only just holds."""
+    """The minimal context that satisfies the condition."""
     path = when.after, when.min_visit or 1, when.min_age or 0, frozenset(when.passed or ())
     return Context(when.agent, when.order_class, when.segment, *path)

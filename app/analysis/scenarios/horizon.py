@@ -1,4 +1,4 @@
-"""How long to wait for an order before a replication is given up as unfinished."""
+"""The simulation horizon after which an order counts as unfinished."""
 
 from math import inf
 
@@ -14,7 +14,7 @@ _SHORTEST, _LONGEST = 14 * DAY, 20 * YEAR
 
 
 def patient_horizon(model: Model, state: State) -> float:
-    """Far beyond any likely completion. A replication stops as soon as its orders are done."""
+    """Seconds that lie far beyond any likely completion. A replication stops once its orders are done."""
     one_pass, backlog, gap = _scales(model)
     usual = one_pass + backlog * len(state.orders)
     waiting = min(_MOST_ARRIVALS * gap, 2 * YEAR) + max(min(_LEEWAY * usual, 2 * YEAR), _LEAST_LEEWAY * usual)

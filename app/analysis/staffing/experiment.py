@@ -1,7 +1,7 @@
-"""How many agents at each step, at what demand? A sequential design over the order process.
+"""Finds the headcount of each team for each level of demand, by sequential design and local search.
 
-The surrogate proposes a staffing for each level of demand. Simulation then checks it, and changes one team
-at a time while that is better, so no recommendation rests on a prediction.
+The surrogate proposes a staffing for each level of demand. Simulation then checks it, and changes one team at
+a time while that is better, so no recommendation rests on a prediction.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from app.core.fields import Document, Name, Probability, Seconds
 from app.core.limits import REPLICATIONS, SIMULATED_YEARS
 from app.core.parallel import ParallelMap, serial_map
 from app.core.progress import Progress, ignore_progress, progress_between
-from app.experiments.design import DesignPlan, Experiment, on_one_core
+from app.experiments.design import DesignPlan, Experiment, single_threaded_blas
 from app.experiments.estimates import MeanInterval
 from app.experiments.space import DesignSpace, Factor, Levels, Point
 from app.experiments.study import DesignStudy, Surfaces
@@ -32,7 +32,7 @@ from app.process.state import State
 
 _MOST_LEVELS, _MOST_MOVES = 12, 60
 _USUAL_SERVICE = 0.9
-_NEARLY = 0.99  # closer than this, two service levels differ by the luck of the runs
+_NEARLY = 0.99  # closer than this, two service levels differ by sampling noise
 
 Goal = Literal["service", "profit"]
 Counts = Annotated[tuple[Annotated[int, Field(ge=0, le=UNLIMITED)], ...], Field(max_length=50), Levels]
@@ -96,31 +96,35 @@ def experiment(
     progress: Progress = ignore_progress,
     spread: ParallelMap = serial_map,
 ) -> StaffingExperiment:
-    """It is about the long run, so of the state it takes only the date and the time zone."""
+    """Returns the best staffing found for each level of demand, with the fitted response surfaces.
+
+    It is about the long run, so of the state it takes only the date and the time zone. `spread` maps the
+    design points over workers.
+    """
     if model.arrivals is None or not model.arrivals.demand_factor:
         raise InvalidInput("the model has no arrivals, so there is no demand to staff for; add `arrivals`")
     if request.goal == "profit" and model.arrivals.value is None:
         raise InvalidInput("the goal `profit` needs the orders' `value` in the model's arrivals")
     horizon = request.horizon or shortest_period(model.arrivals)
     empty = State(state.as_of, timezone=state.timezone)
-    trials = StaffingSimulator(model, empty, horizon, request.replications, request.seed, request.within)
-    trials = trials if request.horizon else trials.settled()
-    trials, target = _with_service_level(trials, request)
+    simulator = StaffingSimulator(model, empty, horizon, request.replications, request.seed, request.within)
+    simulator = simulator if request.horizon else simulator.settled()
+    simulator, target = _with_service_level(simulator, request)
     if request.agents:
         teams, counts = named_teams(model, request.agents), request.agents
     else:
-        teams = teams_by_step(model, trials.usual_work())
+        teams = teams_by_step(model, simulator.usual_work())
         counts = {team.name: _usual_counts(team.headcount, request.demand) for team in teams}
-    trials = replace(trials, teams=teams)
+    simulator = replace(simulator, teams=teams)
     factors = [Factor(name, levels, logarithmic=levels[0] > 0) for name, levels in counts.items()]
     demand = Factor(edits.unused(DEMAND, counts), request.demand, logarithmic=True)
-    design = Experiment(DesignSpace([*factors, demand], request.seed), RESPONSES, trials.measure, spread)
+    design = Experiment(DesignSpace([*factors, demand], request.seed), RESPONSES, simulator.measure, spread)
     design.explore(request, request.seed, progress_between(progress, 0, 0.5))
-    with on_one_core():
+    with single_threaded_blas():
         surfaces = Surfaces(design, request.seed)
     study, search, found = (
         surfaces.study(),
-        _Search(design, trials, request.goal, target),
+        _Search(design, simulator, request.goal, target),
         list[DemandStaffing](),
     )
     for number, level in enumerate(request.demand):
@@ -135,25 +139,27 @@ def experiment(
         staffing=tuple(found),
         teams=tuple(teams),
         service_level=target,
-        within_seconds=trials.within,
-        horizon_seconds=trials.period,
+        within_seconds=simulator.within,
+        horizon_seconds=simulator.period,
         checks=len(design.runs) - len(study.runs),
         study=study,
     )
 
 
 def _with_service_level(
-    trials: StaffingSimulator, request: ExperimentRequest
+    simulator: StaffingSimulator, request: ExperimentRequest
 ) -> tuple[StaffingSimulator, float]:
     """What the request leaves open is taken from today's agents and demand."""
     target = _USUAL_SERVICE if request.service_level is None else request.service_level
     if request.within is not None:
-        return trials, target
-    if not (trials.model.arrivals and trials.model.arrivals.due_after):
-        trials = replace(trials, within=trials.usual_lead_time(target))
+        return simulator, target
+    if not (simulator.model.arrivals and simulator.model.arrivals.due_after):
+        simulator = replace(simulator, within=simulator.usual_lead_time(target))
     if request.service_level is None:
-        target = _NEARLY * fmean(sample["on_time_share"] for sample in trials.measure((1,), ignore_progress))
-    return trials, target
+        target = _NEARLY * fmean(
+            sample["on_time_share"] for sample in simulator.measure((1,), ignore_progress)
+        )
+    return simulator, target
 
 
 def _usual_counts(today: int, demand: Sequence[float]) -> tuple[int, ...]:
@@ -166,14 +172,14 @@ def _usual_counts(today: int, demand: Sequence[float]) -> tuple[int, ...]:
 @dataclass(frozen=True)
 class _Search:
     design: Experiment
-    trials: StaffingSimulator
+    simulator: StaffingSimulator
     goal: Goal
     service_level: float
 
     def staffing(
         self, demand: float, surfaces: Surfaces, earlier: Sequence[DemandStaffing], progress: Progress
     ) -> DemandStaffing:
-        design, teams, factors = self.design, self.trials.teams, self.design.space.factors[:-1]
+        design, teams, factors = self.design, self.simulator.teams, self.design.space.factors[:-1]
         today = (*(team.headcount for team in teams), demand)
 
         def scaled(ratio: float) -> Point:
@@ -197,9 +203,9 @@ class _Search:
         return DemandStaffing(
             demand=demand,
             teams={team.name: int(heads) for team, heads in zip(teams, best[:-1], strict=True)},
-            agents=self.trials.counts(best),
+            agents=self.simulator.counts(best),
             meets_service_level=self._serves(best),
-            wages_per_day=self.trials.wages_per_day(best),
+            wages_per_day=self.simulator.wages_per_day(best),
             responses=design.intervals(best),
             unchanged=design.intervals(today),
         )
@@ -240,7 +246,11 @@ class _Search:
 
     def _rank(self, point: Point, response: Callable[[str], float]) -> tuple[float, ...]:
         """Lower is better. Where agents cost nothing, fewer are better."""
-        wages, heads, on_time = self.trials.wages_per_day(point), sum(point[:-1]), response("on_time_share")
+        wages, heads, on_time = (
+            self.simulator.wages_per_day(point),
+            sum(point[:-1]),
+            response("on_time_share"),
+        )
         if self.goal == "profit":
             return wages - response("profit_per_day"), heads
         if on_time < self.service_level:

@@ -1,4 +1,4 @@
-"""The order process as a simulator for experiments: counts of agents and a demand in, service out."""
+"""The simulator of a staffing experiment: headcounts and demand in; service, lead time and profit out."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from app.core.compilation import Rows
 from app.core.errors import InvalidInput
 from app.core.fields import DAY, HOUR, WEEK, YEAR
 from app.core.progress import Progress, ignore_progress
+from app.core.statistics import quantiles_of
 from app.experiments.design import Samples
 from app.experiments.space import Point
 from app.experiments.surrogate import Response
@@ -37,14 +38,14 @@ _SETTLED = 0.95  # the share of orders whose lead time must fit into a period
 
 
 def shortest_period(arrivals: Arrivals) -> float:
-    """Whole weeks, so that every shift counts alike."""
+    """The shortest measuring period with enough orders, in whole weeks so that every shift counts alike."""
     seconds = _ENOUGH_ORDERS * arrivals.interarrival.mean / arrivals.demand_factor
     return ceil(min(seconds, _LONGEST_PERIOD) / WEEK) * WEEK
 
 
 @dataclass(frozen=True)
 class StaffingSimulator:
-    """A run starts empty and lasts three periods: one to fill up, one whose orders count, one to end them."""
+    """A run starts empty and lasts three periods: a warm-up, one whose orders count, and a cool-down."""
 
     model: Model
     state: State
@@ -71,7 +72,7 @@ class StaffingSimulator:
         return {name: count for share in shares for name, count in share.items()}
 
     def measure(self, point: Point, progress: Progress) -> Samples:
-        """An order that is lost or unfinished is late, and its lead time is what it reached."""
+        """The responses of each replication. A lost or unfinished order is late, with the time it reached."""
         samples = []
         for trace in self._traces(point, progress):
             orders = self._measured(trace)
@@ -92,13 +93,13 @@ class StaffingSimulator:
         return sum(counts.get(a.id, a.count) * self._day_wages[a.id] for a in self.model.agents)
 
     def usual_lead_time(self, share: float) -> float:
-        """What this share of orders keeps to with today's agents and demand, in the mean of the runs."""
+        """The `share` quantile of lead time with today's agents and demand. Each run counts equally."""
         runs = [self._measured(trace) for trace in self._traces((1,), ignore_progress)]
         times = np.concatenate(
             [np.where(run["outcome"] == DONE, run["ended_at"] - run["released_at"], inf) for run in runs]
         )
         weights = np.concatenate([np.full(len(run), 1 / len(run)) for run in runs])
-        seconds = float(np.quantile(times, min(share + 1e-9, 1), weights=weights, method="inverted_cdf"))
+        seconds = float(quantiles_of(times, [min(share + 1e-9, 1)], weights)[0])
         if seconds == inf:
             raise InvalidInput(
                 "the model has no due dates, and too few of its orders finish to take today's lead time as "

@@ -24,7 +24,7 @@ class Team(Document):
         return sum(self.agents.values())
 
     def shared_out(self, headcount: int) -> dict[str, int]:
-        """In today's proportions. Earlier members are the first to be doubled and the last to go."""
+        """Divides a headcount in today's proportions. Earlier members are doubled first and go last."""
         weights = self.agents if self.headcount else dict.fromkeys(self.agents, 1)
         parts = {name: divmod(headcount * weight, sum(weights.values())) for name, weight in weights.items()}
         spare = headcount - sum(whole for whole, _ in parts.values())

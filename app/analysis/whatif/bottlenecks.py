@@ -1,4 +1,4 @@
-"""Where do orders wait, and what would help most?
+"""Bottleneck analysis: where orders wait, and which added agent or automation would help most.
 
 A busy agent need not be the one who holds things up, so each remedy is simulated and ranked by its gain.
 """
@@ -12,7 +12,7 @@ from pydantic import Field
 from app.analysis.runs.paired_differences import PairedQuestion, Verdict, gain, in_words, run_paired, verdict
 from app.analysis.runs.performance import Load, loads_of
 from app.analysis.runs.period import InitialState, PeriodAnswer, horizon_of, variant_of, warnings_of
-from app.analysis.runs.runner import Sums, Variant, VariantRunner
+from app.analysis.runs.runner import Variant, VariantRunner, VariantStatistics
 from app.analysis.runs.trace_measures import MEASURES, Measure
 from app.analysis.scenarios.ages import aged_nodes, ageless, ages_in
 from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
@@ -57,7 +57,7 @@ class Remedy(Document):
 class Bottlenecks(PeriodAnswer):
     conclusion: str
     agent: str | None
-    """The bottleneck: one more of them gains most. Null if no gain can be told from chance."""
+    """The bottleneck: one more of them gains most. Null if no gain is significant."""
     task: str | None
     """The task whose automation gains most. Null likewise."""
     objective: Measure
@@ -82,33 +82,37 @@ def find_bottlenecks(
     progress: Progress | None = None,
     spread: ParallelMap | None = None,
 ) -> Bottlenecks:
-    outset, progress, log = (
+    """Simulates each remedy on common random numbers, and returns them ranked by paired gain, with the loads.
+
+    With `log`, the observed loads are added. `spread` maps chunks of replications over workers.
+    """
+    initial, progress, log = (
         InitialState(model, state, plan, versions or {}),
         progress or ignore_progress,
         log or Log(),
     )
-    scenario = outset.scenario(request, request)
+    scenario = initial.scenario(request, request)
     horizon, objective = horizon_of(request, [scenario]), request.objective_for([scenario], "profit")
     baseline = variant_of(scenario, request, horizon)
     screening = (
         VariantRunner([baseline]).run(_SCREENING, progress_between(progress, 0, 0.02), None).variants[0]
     )
     changes = list(_candidates(scenario.model, *loads_of(baseline.setup, screening), request.candidates))
-    steady, variants = _with_steady_routes(outset, baseline), []
+    steady, variants = _with_steady_routes(initial, baseline), []
     for added in ((), *zip(changes)):
         progress(0.02)
         remedied = steady.scenario(
             request, request.model_copy(update={"changes": (*request.changes, *added)})
         )
         variants.append(variant_of(remedied, request, horizon))
-    study = VariantRunner(variants, MEASURES.index(objective))
-    findings, notes = run_paired(study, request, progress_between(progress, 0.02, 0.95), spread)
-    as_it_is = findings
-    if steady is not outset:
+    runner = VariantRunner(variants, MEASURES.index(objective))
+    results, notes = run_paired(runner, request, progress_between(progress, 0.02, 0.95), spread)
+    as_it_is = results
+    if steady is not initial:
         as_it_is = VariantRunner([baseline]).run(
-            range(findings.replications), progress_between(progress, 0.95, 1), spread
+            range(results.replications), progress_between(progress, 0.95, 1), spread
         )
-    found = (_remedy(*pair, objective) for pair in zip(changes, findings.variants[1:], strict=True))
+    found = (_remedy(*pair, objective) for pair in zip(changes, results.variants[1:], strict=True))
     remedies = sorted(found, key=lambda remedy: -remedy.gain.mean if remedy.gain else 0)
     helpful = [remedy.change for remedy in remedies if remedy.verdict == "better"]
     steps, agents = loads_of(baseline.setup, as_it_is.variants[0])
@@ -123,7 +127,7 @@ def find_bottlenecks(
         agent=next((change.agent for change in helpful if isinstance(change, AgentAdded)), None),
         task=next((change.task for change in helpful if isinstance(change, Automation)), None),
         objective=objective,
-        replications=findings.replications,
+        replications=results.replications,
         remedies=tuple(remedies),
         steps=steps,
         agents=agents,
@@ -131,13 +135,13 @@ def find_bottlenecks(
     )
 
 
-def _with_steady_routes(outset: InitialState, baseline: Variant) -> InitialState:
-    """A remedy shall get credit for the time that it saves, and not for making orders take other ways."""
+def _with_steady_routes(initial: InitialState, baseline: Variant) -> InitialState:
+    """Averages age out, so that a remedy gets credit for the time it saves and not for rerouting orders."""
     if not aged_nodes(baseline.setup.scenario.model):
-        return outset
+        return initial
     ages = ages_in(Kernel(baseline.setup, tracing=True).trace(0))
-    versions = {number: Version(ageless(v.model, ages), v.state) for number, v in outset.versions.items()}
-    return replace(outset, model=ageless(outset.model, ages), versions=versions)
+    versions = {number: Version(ageless(v.model, ages), v.state) for number, v in initial.versions.items()}
+    return replace(initial, model=ageless(initial.model, ages), versions=versions)
 
 
 def _candidates(
@@ -158,15 +162,15 @@ def _candidates(
     yield from (Automation(task=name) for name in sorted(tasks, key=lambda name: -tasks[name])[:most])
 
 
-def _remedy(change: AgentAdded | Automation, sums: Sums, objective: Measure) -> Remedy:
-    difference = sums.differences.estimate(MEASURES.index(objective))
-    lead_time = sums.differences.estimate(MEASURES.index("lead_time_seconds"))
+def _remedy(change: AgentAdded | Automation, statistics: VariantStatistics, objective: Measure) -> Remedy:
+    difference = statistics.differences.estimate(MEASURES.index(objective))
+    lead_time = statistics.differences.estimate(MEASURES.index("lead_time_seconds"))
     return Remedy(
         change=change,
         gain=gain(difference, objective) if difference else None,
         verdict=verdict(difference, objective),
         lead_time_saved_seconds=gain(lead_time, "lead_time_seconds") if lead_time else None,
-        added_labour_cost=sums.differences.mean[MEASURES.index("labour_cost")],
+        added_labour_cost=statistics.differences.mean[MEASURES.index("labour_cost")],
     )
 
 

@@ -1,4 +1,4 @@
-"""Which of several designs or policies is best, and by how much?"""
+"""Compares scenarios and dispatch policies by paired simulation, on common random numbers."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -66,7 +66,7 @@ class ComparisonRequest(PairedQuestion):
     policies: tuple[Heuristic, ...] | None = None
     """Heuristics to run under the baseline's changes. By default all ten, if there are no `scenarios`."""
     baseline: NamedDesign = NamedDesign(name="baseline")
-    """What the others are set against. By default the twin as it stands."""
+    """What the others are compared with. By default the twin as it stands."""
     quantiles: Levels = (0.1, 0.9)
     """Of the series."""
     points: Points = 49
@@ -99,7 +99,7 @@ class Standing(Document):
     verdict: Verdict
     """Against the baseline."""
     tied_with_best: bool
-    """It is the first, or cannot be told from it."""
+    """It ranks first, or is not significantly different from the first."""
 
 
 class Difference(Estimate):
@@ -139,22 +139,25 @@ def compare(
     progress: Progress | None = None,
     spread: ParallelMap | None = None,
 ) -> Comparison:
-    outset, designs = InitialState(model, state, plan, versions or {}), _designs(model, request)
-    scenarios = [_scenario(outset, request, design) for design in designs]
+    """Simulates the baseline and each scenario, and returns their ranking and paired 95% differences.
+
+    `plan` is the adopted plan, `versions` holds the model versions that changes name, and `spread` maps
+    chunks of replications over workers.
+    """
+    initial, designs = InitialState(model, state, plan, versions or {}), _designs(model, request)
+    scenarios = [_scenario(initial, request, design) for design in designs]
     horizon, objective = horizon_of(request, scenarios), request.objective_for(scenarios, "net_profit")
     variants = [
         replace(
             variant_of(scenario, request, horizon, request.points),
-            steered=partial(steered, design.closed_loop) if design.closed_loop else None,
+            run_replication=partial(closed_loop_trace, design.closed_loop) if design.closed_loop else None,
         )
         for design, scenario in zip(designs, scenarios, strict=True)
     ]
     require_room_for_series(variants, request.quantiles)
-    findings, notes = run_paired(
-        VariantRunner(variants, MEASURES.index(objective)), request, progress, spread
-    )
+    results, notes = run_paired(VariantRunner(variants, MEASURES.index(objective)), request, progress, spread)
     names = [design.name for design in designs]
-    ranking = _ranking(names, findings, objective)
+    ranking = _ranking(names, results, objective)
     if aged := aged_nodes(scenarios[0].model):
         notes.append(
             f"At {len(aged)} nodes, such as {aged[0]!r}, an order's age decides what happens. "
@@ -168,19 +171,19 @@ def compare(
         seed=request.seed,
         warnings=(*dict.fromkeys(warnings), *notes),
         horizon_seconds=horizon,
-        conclusion=_conclusion(ranking, names[0], objective, findings.replications),
+        conclusion=_conclusion(ranking, names[0], objective, results.replications),
         winner=winner.name,
         winning_policy=winner.policy
         if winner.changes == designs[0].changes and not winner.closed_loop
         else None,
         objective=objective,
-        replications=findings.replications,
+        replications=results.replications,
         ranking=ranking,
-        differences=tuple(_differences(names, findings)),
+        differences=tuple(_differences(names, results)),
         instants=instants_of(variants[0]),
         scenarios=tuple(
-            ScenarioOutcome(name=name, **performance_of(variant.setup, sums, request.quantiles))
-            for name, variant, sums in zip(names, variants, findings.variants, strict=True)
+            ScenarioOutcome(name=name, **performance_of(variant.setup, statistics, request.quantiles))
+            for name, variant, statistics in zip(names, variants, results.variants, strict=True)
         ),
     )
 
@@ -193,26 +196,29 @@ def _designs(model: Model, request: ComparisonRequest) -> list[NamedDesign]:
     return [request.baseline, *request.scenarios, *map(under, request.heuristics)]
 
 
-def _scenario(outset: InitialState, request: ComparisonRequest, design: NamedDesign) -> Scenario:
+def _scenario(initial: InitialState, request: ComparisonRequest, design: NamedDesign) -> Scenario:
     try:
-        scenario = outset.scenario(request, design)
+        scenario = initial.scenario(request, design)
         scenario.phases()  # refuses a model that cannot take over
     except InvalidInput as error:
         raise InvalidInput(f"scenario {design.name!r}: {error}") from None
     return scenario
 
 
-def steered(loop: ClosedLoop, setup: Setup, replication: int, progress: Progress | None) -> Trace:
+def closed_loop_trace(loop: ClosedLoop, setup: Setup, replication: int, progress: Progress | None) -> Trace:
     return run_closed_loop(setup, loop, replication, progress).trace
 
 
-def _ranking(names: list[str], findings: RunResults, objective: Measure) -> tuple[Standing, ...]:
-    values = [sums.measures.estimate(MEASURES.index(objective)) for sums in findings.variants]
+def _ranking(names: list[str], results: RunResults, objective: Measure) -> tuple[Standing, ...]:
+    values = [statistics.measures.estimate(MEASURES.index(objective)) for statistics in results.variants]
     merits = [direction(objective) * value.mean if value else -inf for value in values]
     order = sorted(range(len(names)), key=lambda index: -merits[index])
 
     def standing(index: int) -> Standing:
-        difference, behind = findings.duels.estimate(index, 0), findings.duels.estimate(index, order[0])
+        difference, behind = (
+            results.pairwise_differences.estimate(index, 0),
+            results.pairwise_differences.estimate(index, order[0]),
+        )
         return Standing(
             scenario=names[index],
             objective=values[index],
@@ -224,10 +230,10 @@ def _ranking(names: list[str], findings: RunResults, objective: Measure) -> tupl
     return tuple(map(standing, order))
 
 
-def _differences(names: list[str], findings: RunResults) -> Iterator[Difference]:
-    for name, sums in zip(names[1:], findings.variants[1:], strict=True):
+def _differences(names: list[str], results: RunResults) -> Iterator[Difference]:
+    for name, statistics in zip(names[1:], results.variants[1:], strict=True):
         for index, measure in enumerate(MEASURES):
-            if found := sums.differences.estimate(index):
+            if found := statistics.differences.estimate(index):
                 yield Difference(
                     scenario=name, measure=measure, verdict=verdict(found, measure), **dict(found)
                 )

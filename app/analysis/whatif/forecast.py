@@ -1,4 +1,4 @@
-"""What becomes of the open orders, and how the process does over a period."""
+"""Monte Carlo forecast of each open order's completion, and of the process's performance over a period."""
 
 from collections.abc import Iterator, Sequence
 from math import inf
@@ -24,7 +24,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress
-from app.core.statistics import instant_after, quantiles_of
+from app.core.statistics import instant_after, interval_warnings, quantiles_of
 from app.process.model import Model
 from app.process.profit import seconds_after
 from app.process.state import State
@@ -73,7 +73,11 @@ def forecast(
     progress: Progress | None = None,
     spread: ParallelMap | None = None,
 ) -> Forecast:
-    """Without a `horizon`, each open order is followed to its end, also past the period that is measured."""
+    """Simulates from `state`, and returns completion quantiles by order, and measures, loads and series.
+
+    Without a `horizon`, each open order is followed to its end, also past the period that is measured.
+    `spread` maps chunks of replications over workers.
+    """
     scenario = InitialState(model, state, plan, versions or {}).scenario(request, request)
     if (known := len(scenario.state.orders)) * request.replications > _MOST_SAMPLES:
         raise InvalidInput(
@@ -84,24 +88,24 @@ def forecast(
     variant = variant_of(scenario, request, horizon, request.points)
     require_room_for_series([variant], request.quantiles)
     follows_on = request.horizon is None and known and scenario.horizon > variant.setup.scenario.horizon
-    sequel = set_up(watching_all(scenario)) if follows_on else None
-    study = VariantRunner([variant], series_of_agents=True, follows_orders=True, sequel=sequel)
-    findings = study.run(range(request.replications), progress, spread)
+    extended = set_up(watching_all(scenario)) if follows_on else None
+    runner = VariantRunner([variant], series_of_agents=True, follows_orders=True, extended=extended)
+    results = runner.run(range(request.replications), progress, spread)
     return Forecast(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=warnings_of(variant, scenario),
+        warnings=(*warnings_of(variant, scenario), *interval_warnings(request.replications)),
         horizon_seconds=horizon,
         replications=request.replications,
         instants=instants_of(variant),
-        orders=tuple(_orders(sequel or variant.setup, findings, request.quantiles)),
-        **performance_of(variant.setup, findings.variants[0], request.quantiles),
+        orders=tuple(_orders(extended or variant.setup, results, request.quantiles)),
+        **performance_of(variant.setup, results.variants[0], request.quantiles),
     )
 
 
-def _orders(setup: Setup, findings: RunResults, levels: Sequence[float]) -> Iterator[OrderForecast]:
+def _orders(setup: Setup, results: RunResults, levels: Sequence[float]) -> Iterator[OrderForecast]:
     model, state = setup.scenario.model, setup.scenario.state
-    simulated = np.concatenate(findings.completions)
+    simulated = np.concatenate(results.completions)
     lost, unfinished = simulated == -inf, simulated == inf
     simulated[lost] = inf
     completions = calibrated(simulated, model, state.as_of, state.orders)
@@ -110,7 +114,7 @@ def _orders(setup: Setup, findings: RunResults, levels: Sequence[float]) -> Iter
     lost_share, open_share = lost.mean(axis=0), unfinished.mean(axis=0)
     # An order that is unfinished at a horizon before its due date may yet be on time.
     late_share = (completions > due).mean(axis=0) - open_share * (due > setup.scenario.horizon)
-    for serial, (entry, waits) in enumerate(zip(state.orders, findings.waits, strict=True)):
+    for serial, (entry, waits) in enumerate(zip(state.orders, results.waits, strict=True)):
         yield OrderForecast(
             id=entry.order.id,
             completion_at=tuple(instant_after(state.as_of, seconds) for seconds in quantiles[serial]),
@@ -120,5 +124,5 @@ def _orders(setup: Setup, findings: RunResults, levels: Sequence[float]) -> Iter
             lost_probability=lost_share[serial],
             unfinished_probability=open_share[serial],
             longest_wait_step=setup.nodes[waits.argmax()] if waits.any() else None,
-            longest_wait_seconds=waits.max() / 1000 / findings.replications,
+            longest_wait_seconds=waits.max() / 1000 / results.replications,
         )

@@ -1,7 +1,8 @@
-"""Use, queues and waiting as the history shows them.
+"""Utilisation, queue lengths and waiting times, measured from the event log.
 
-A task's wait begins when the order's last step before it ended. Until the last moment at which an agent sat
-idle and did not take it, something outside held it up. The rest is queueing or off-shift, by the calendars.
+A task's wait begins when the order's last step before it ended. Until the last moment at which an agent was
+idle and did not take it, it is outside delay, as in discovery. The calendars divide the rest into queueing
+and off-shift time.
 """
 
 from datetime import datetime, timedelta
@@ -14,16 +15,15 @@ import polars as pl
 
 from app.analysis.runs.performance import Load
 from app.analysis.runs.roster import shifts_of
-from app.core.compilation import Floats
-from app.core.fields import MINUTE, Document, Instant
-from app.core.step_function import StepFunction, Stretches, combined, stacked
+from app.core.fields import DAY, Document, Instant
+from app.core.step_function import Intervals, StepFunction, combined, stacked
+from app.discovery.resources.waiting import all_unavailable, last_idle, unavailable_periods
+from app.process.calendars import Calendar
 from app.process.graph import Parallel, Task
 from app.process.log import FIRST_SEEN, Log
 from app.process.model import Model
 from app.process.state import State
 
-_CHANGEOVER = MINUTE  # a pause between two tasks that does not make an agent idle
-_SHIFT_SLACK = 15 * MINUTE  # nor does coming a little late or leaving a little early
 _WAITS = ("queueing_seconds", "off_shift_seconds", "outside_seconds")
 
 
@@ -37,7 +37,10 @@ class Observed(Document):
 
 
 def observe(model: Model, state: State, log: Log, lookback: float) -> Observed | None:
-    """The last `lookback` seconds before the state's instant; None if they hold no event of the model's."""
+    """Measures the load by task and agent over the last `lookback` seconds before the state's instant.
+
+    None if they hold no event of the model's.
+    """
     visits = _visits(model, state, log.until(state.as_of))
     first = max(float(visits["enabled"].to_numpy().min(initial=0)), -lookback)
     visits = visits.filter(pl.col("end") >= first)
@@ -129,42 +132,45 @@ def _concurrent(model: Model) -> dict[tuple[str, ...], list[str]]:
 
 
 class _Staff:
-    """When each agent was on shift, at work and idle, from `first` until the present."""
+    """When each agent was on shift, at work and unavailable, from `first` until the present."""
 
     def __init__(self, model: Model, state: State, visits: pl.DataFrame, first: float) -> None:
         self._model, self._first = model, first
         self._pools = {task.id: task.agents for task in model.tasks}
-        self._shifts: dict[str, Stretches] = {}
+        self._shifts: dict[str, Intervals] = {}
         self._pace: dict[str, StepFunction] = {}
-        self._idle: dict[str, Stretches] = {}
+        self._unavailable: dict[str, Intervals] = {}
         self._pooled = cache(self._pool)
         for agent in model.agents:
             calendar, own = model.calendars.get(agent.calendar or ""), visits.filter(agent=agent.id)
             shifts = self._shifts[agent.id] = shifts_of(calendar, state.as_of, state.timezone, first, 0)
-            in_hand = stacked([((own["start"].to_numpy(), own["end"].to_numpy()), 1)])
+            tasks, seats = (own["start"].to_numpy(), own["end"].to_numpy()), max(agent.count, 1)
             hours = shifts_of(None, state.as_of, state.timezone, first, 0) if agent.overtime else shifts
-            self._pace[agent.id] = _pace(in_hand, hours, max(agent.count, 1))
-            self._idle[agent.id] = _idle(in_hand, _trimmed(shifts) if calendar else shifts, agent.count)
+            self._pace[agent.id] = _pace(stacked([(tasks, 1)]), hours, seats)
+            always = np.array([first]), np.zeros(1)
+            off_shift = _off_shift(calendar, state, first) if agent.count else always
+            self._unavailable[agent.id] = unavailable_periods(tasks, seats, off_shift)
 
     def capacity(self, agent: str) -> float:
         opens, closes = self._shifts[agent]
         return float(self._model.agent[agent].count * (closes - opens).sum())
 
-    def _pool(self, agents: tuple[str, ...]) -> tuple[StepFunction, Stretches]:
-        """When any of them was on shift, and when any was idle."""
+    def _pool(self, agents: tuple[str, ...]) -> tuple[StepFunction, Intervals]:
+        """When any of them was on shift, and when none could take a task."""
         present = stacked((self._shifts[name], 1) for name in agents)
-        idle = stacked((self._idle[name], 1) for name in agents).stretches()
-        return combined(lambda heads: heads > 0, present), idle
+        unavailable = all_unavailable([self._unavailable[name] for name in agents])
+        return combined(lambda heads: heads > 0, present), unavailable
 
     def split(self, visits: pl.DataFrame, task: str, agent: str | None) -> pl.DataFrame:
         """Adds the seconds of work and of each kind of waiting to one agent's visits of one task."""
         times = ("enabled", "start", "end")
         enabled, start, end = (np.maximum(visits[name].to_numpy(), self._first) for name in times)
         pool = self._pools[task]
-        staffed, idle = self._pooled(pool if agent is None or agent in pool else (*pool, agent))
+        staffed, unavailable = self._pooled(pool if agent is None or agent in pool else (*pool, agent))
         if agent and self._model.policy.assignment != "first_free":
-            idle = self._idle[agent]  # an order in one agent's queue is not a colleague's to take
-        ready = np.maximum(enabled, _last_moment(idle, start))
+            # An order in one agent's queue is not a colleague's to take.
+            unavailable = self._unavailable[agent]
+        ready = np.maximum(enabled, last_idle(unavailable, start))
         work = (self._pace[agent] if agent else staffed).area(start, end)
         queueing = staffed.area(ready, start) + np.maximum(staffed.area(start, end) - work, 0)
         return visits.with_columns(
@@ -176,24 +182,12 @@ class _Staff:
         )
 
 
-def _pace(in_hand: StepFunction, hours: Stretches, seats: int) -> StepFunction:
+def _pace(in_hand: StepFunction, hours: Intervals, seats: int) -> StepFunction:
     """How fast each open task advances: with more of them than seats, some must be lying interrupted."""
     return combined(lambda tasks, on: on * seats / np.maximum(tasks, seats), in_hand, stacked([(hours, 1)]))
 
 
-def _trimmed(shifts: Stretches) -> Stretches:
-    opens, closes = shifts[0] + _SHIFT_SLACK, np.where(shifts[1] < 0, shifts[1] - _SHIFT_SLACK, 0)
-    return opens[opens < closes], closes[opens < closes]
-
-
-def _idle(in_hand: StepFunction, shifts: Stretches, seats: int) -> Stretches:
-    starts, ends = combined(
-        lambda tasks, on: on * (tasks < seats), in_hand, stacked([(shifts, 1)])
-    ).stretches()
-    return starts[ends - starts > _CHANGEOVER], ends[ends - starts > _CHANGEOVER]
-
-
-def _last_moment(stretches: Stretches, times: Floats) -> Floats:
-    """For each time, the latest moment up to it that lies in one of the stretches."""
-    ends = np.append(-np.inf, stretches[1])
-    return np.asarray(np.minimum(ends[np.searchsorted(stretches[0], times)], times))
+def _off_shift(calendar: Calendar | None, state: State, first: float) -> Intervals:
+    """It reaches past both ends of the period, so that they are not taken for the ends of a shift."""
+    opens, closes = shifts_of(calendar, state.as_of, state.timezone, first - DAY, DAY)
+    return np.append(first - 2 * DAY, closes), np.append(opens, 2 * DAY)

@@ -1,4 +1,4 @@
-"""One run of the process, as an event log: of the future, from empty, or of the past's own orders again."""
+"""One simulation run as an event log: from the live state, from empty, or replaying past arrivals."""
 
 import json
 import re
@@ -23,7 +23,7 @@ from app.analysis.runs.runner import measures_of
 from app.analysis.runs.trace_measures import MEASURES
 from app.analysis.scenarios.builder import Version, Versions
 from app.analysis.scenarios.changes import DemandChange
-from app.analysis.whatif.comparison import Design, steered
+from app.analysis.whatif.comparison import Design, closed_loop_trace
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
 from app.core.progress import Progress
@@ -100,15 +100,19 @@ def simulate(
     versions: Versions | None = None,
     progress: Progress | None = None,
 ) -> Simulation:
-    outset = InitialState(model, state, plan, versions or {})
+    """Runs one replication, and returns its events, orders and performance measures.
+
+    With `past`, the orders that really arrived take the place of random arrivals (trace-driven simulation).
+    """
+    initial = InitialState(model, state, plan, versions or {})
     if past:
-        outset, span = _replaying(outset, past), (past.until - state.as_of).total_seconds()
+        initial, span = _replaying(initial, past), (past.until - state.as_of).total_seconds()
         request = request.model_copy(update={"horizon": request.horizon or span})
-    scenario = replace(outset.scenario(request, request), arrivals_until=-1 if past else None)
+    scenario = replace(initial.scenario(request, request), arrivals_until=-1 if past else None)
     horizon = horizon_of(request, [scenario])
     variant = variant_of(scenario, request, horizon)
     if request.closed_loop:
-        trace = steered(request.closed_loop, variant.setup, request.replication, progress)
+        trace = closed_loop_trace(request.closed_loop, variant.setup, request.replication, progress)
     else:
         trace = Kernel(variant.setup, tracing=True).trace(request.replication)
     if trace.totals["tasks"] > _MOST_EVENTS:
@@ -146,8 +150,8 @@ class _Renumbered(Setup):
         return super().order_id(serial if serial < len(self.orders) else serial + self.taken)
 
 
-def _replaying(outset: InitialState, past: Past) -> InitialState:
-    since = outset.state.as_of
+def _replaying(initial: InitialState, past: Past) -> InitialState:
+    since = initial.state.as_of
     firsts = past.log.events.group_by("order_id").agg(first=FIRST_SEEN.min())
     rows = (
         firsts.join(past.log.orders, on="order_id", how="full", coalesce=True)
@@ -163,8 +167,8 @@ def _replaying(outset: InitialState, past: Past) -> InitialState:
         known = {entry.order.id for entry in state.orders}
         return replace(state, orders=(*state.orders, *(e for e in later if e.order.id not in known)))
 
-    versions = {number: Version(v.model, with_later(v.state)) for number, v in outset.versions.items()}
-    return replace(outset, state=with_later(outset.state), versions=versions)
+    versions = {number: Version(v.model, with_later(v.state)) for number, v in initial.versions.items()}
+    return replace(initial, state=with_later(initial.state), versions=versions)
 
 
 def _order(row: dict[str, Any]) -> Order:

@@ -1,4 +1,4 @@
-"""Finds the circumstances on which an outcome depends, as a small decision tree.
+"""A small decision tree, split by G-tests, that finds the conditions on which an outcome depends.
 
 The leaves come out as a list of conditions of which the first that holds applies, as overrides do.
 """
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtri, xlogy
 
 from app.core.compilation import Floats, Ints
-from app.discovery.estimation.fitting import effective_size
+from app.core.statistics import effective_size
 from app.process.overrides import When
 
 Mask = NDArray[np.bool_]
@@ -40,7 +40,7 @@ class Sample:
 
 
 def leaves(sample: Sample) -> list[Leaf]:
-    """The last leaf is the default. A kind of order that differs gets a tree of its own."""
+    """Returns the leaves of the tree, the default last. A class or segment that differs has its own."""
     everything = np.arange(len(sample.outcomes))
     for field in ("class", "segment"):
         if kinds := distinct_kinds(sample, field, everything):
@@ -100,7 +100,7 @@ def _splits(sample: Sample, rows: Ints, given: dict[str, Any]) -> Iterator[tuple
 
 
 def _evidence(sample: Sample, rows: Ints, groups: list[Mask], tries: int) -> float:
-    """By how much the G statistic of the groups' outcomes exceeds what chance gives in so many tries."""
+    """By how much the groups' G statistic exceeds its critical value, Bonferroni-corrected for `tries`."""
     outcomes, weights = sample.outcomes[rows], sample.weights[rows]
     groups = [group for group in groups if group.any()]
     if len(groups) < 2 or (

@@ -1,4 +1,4 @@
-"""How orders arrive, and on what terms."""
+"""Estimates the arrival process and the terms of new orders: mix, due dates and value."""
 
 import json
 
@@ -20,7 +20,7 @@ _MOST_KINDS = 50
 
 
 def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
-    """None if too few orders have arrived to tell."""
+    """Returns the arrivals, with a weekly profile in `timezone`. None if too few orders have arrived."""
     releases = history.orders["release"].to_numpy()
     starts, ends = _undistorted_gaps(releases, history)
     if len(starts) < 4 or (ends - starts).mean() < 0.01:
@@ -52,7 +52,7 @@ def _undistorted_gaps(releases: Floats, history: TrainingLog) -> tuple[Floats, F
 
 
 def _weekly_profile(releases: Floats, timezone: str) -> tuple[float, ...] | None:
-    """Arrivals by hour of the week, if they vary by more than chance does."""
+    """Relative arrival rates by hour of the week, if a chi-squared test shows that they vary."""
     if len(releases) < 50 or np.ptp(releases) < WEEK:
         return None
     counts = _by_hour_of_week(releases, timezone)

@@ -1,4 +1,4 @@
-"""Durations, delays and routing probabilities, each with the overrides that the data support."""
+"""Estimates durations, delays and routing probabilities, each with the overrides that the data support."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 
 from app.core.compilation import Floats, Ints
+from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
 from app.discovery.estimation.decision_tree import Sample, distinct_kinds, leaves
-from app.discovery.estimation.fitting import effective_size, fit, uncensored_weights, weighted_quantiles
+from app.discovery.estimation.fitting import fit
 from app.discovery.resources.workforce import Workforce, time_in_hand
 from app.process.distributions import Distribution, Fixed
 from app.process.overrides import DurationOverride, ProbabilityOverride, When
 
-_PRIOR_STEPS = 1.0  # a leaf's routing leans on its gateway's as if by this many more steps
+_PRIOR_STEPS = 1.0  # a leaf's routing is shrunk towards its gateway's by this many pseudo-counts
 
 
 class Timing(NamedTuple):
@@ -44,7 +45,7 @@ def _with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.Dat
 def worked_events(
     events: pl.DataFrame, steps: pl.DataFrame, workforce: Workforce, now: float
 ) -> pl.DataFrame:
-    """The events with their `work` and `queue`, but for those that never ended although their order did."""
+    """Adds `work` and `queue` to the events, and drops those that never ended although their order did."""
     # Where steps of one branch overlap, the overlap counts once, so that lead times come out as they were.
     enabled = steps.drop_nulls("event").select("event", "enabled", "queue")
     events = events.join(enabled, on="event", how="left", maintain_order="left")
@@ -54,22 +55,22 @@ def worked_events(
 
 
 def usual_wait(events: pl.DataFrame) -> float:
-    """The mean as an order that is found waiting sees it, which gives long waits their due."""
+    """The mean residual wait, E[W²] / 2E[W]: an order found waiting is more likely in a long wait."""
     waits = events["queue"].drop_nulls().to_numpy()
     return round(float((waits**2).sum() / (2 * waits.sum())), 3) if waits.any() else 0.0
 
 
 def task_timing(events: pl.DataFrame, pool: list[str]) -> Timing:
-    """From one activity's events: by class or segment where that matters, and within that by agent."""
+    """Fits one activity's duration, with overrides by class or segment and, within those, by agent."""
     seen = events["end"].is_not_null().to_numpy()
     if not seen.any():
         return Timing(Fixed(value=float(events["work"].to_numpy().max())))
-    weights = uncensored_weights(events["work"].to_numpy(), events["weight"].to_numpy(), seen)[seen]
+    weights = kaplan_meier_weights(events["work"].to_numpy(), events["weight"].to_numpy(), seen)[seen]
     events = events.filter(seen).with_columns(agent=pl.when(pl.col("agent").is_in(pool)).then("agent"))
     work, everything = events["work"].to_numpy(), np.arange(len(events))
 
     def sample_within(rows: Ints) -> Sample:
-        quartiles = weighted_quantiles(work[rows], weights[rows], [0.25, 0.5, 0.75])
+        quartiles = quantiles_of(work[rows], [0.25, 0.5, 0.75], weights[rows])
         return Sample(events, np.searchsorted(quartiles, work), weights, {})
 
     groups: list[tuple[dict[str, str], Ints]] = []
@@ -87,7 +88,7 @@ def task_timing(events: pl.DataFrame, pool: list[str]) -> Timing:
 
 
 def needs_delay(steps: pl.DataFrame, work: float) -> bool:
-    """Of the moves to one target. Not if queues and shifts explain the waiting, or it is slight."""
+    """Whether the moves to one target need a delay: not if it is slight, or queues and shifts explain it."""
     weights = (steps["weight"] * steps["recency"]).to_numpy()
     delay, queue, unexplained = np.average(
         steps.select("delay", "queue", "unexplained").to_numpy(), 0, weights
@@ -96,7 +97,7 @@ def needs_delay(steps: pl.DataFrame, work: float) -> bool:
 
 
 def delay_timing(steps: pl.DataFrame, milestones: Mapping[str, int]) -> Timing:
-    """From the moves to one target."""
+    """Fits the delay of the moves to one target, with overrides from a decision tree."""
     weights, delays = (steps["weight"] * steps["recency"]).to_numpy(), steps["delay"].to_numpy()
     sample = Sample(steps.with_columns(visit="target_visit"), _lengths(delays, weights), weights, milestones)
     *special, default = [(when, fit(delays[rows], weights[rows])) for when, rows in leaves(sample)]
@@ -106,14 +107,14 @@ def delay_timing(steps: pl.DataFrame, milestones: Mapping[str, int]) -> Timing:
 def _lengths(delays: Floats, weights: Floats) -> Ints:
     """Classes of length. Most are long ones, since those hold most of the time."""
     cuts = [
-        *weighted_quantiles(delays, weights, [0.5]),
-        *weighted_quantiles(delays, weights * delays, [0.03, 0.2, 0.5]),
+        *quantiles_of(delays, [0.5], weights),
+        *quantiles_of(delays, [0.03, 0.2, 0.5], weights * delays),
     ]
     return np.searchsorted(np.unique(cuts), delays)
 
 
 def routes(steps: pl.DataFrame, milestones: Mapping[str, int]) -> dict[str, Route]:
-    """From the moves out of one source, by target."""
+    """The branching probabilities out of one source, by target, with overrides from a decision tree."""
     targets, outcomes = np.unique(steps["target"].to_numpy(), return_inverse=True)
     weights = steps["weight"].to_numpy()
     overall = np.bincount(outcomes, weights) / weights.sum()

@@ -1,4 +1,4 @@
-"""Gives a wait a short memory where its recent past has foretold its future clearly better than all of it."""
+"""Weights recent waits exponentially more, where rolling-origin validation shows that to predict better."""
 
 from itertools import pairwise
 
@@ -7,7 +7,7 @@ import polars as pl
 
 from app.core.compilation import Floats
 from app.core.fields import WEEK
-from app.discovery.estimation.fitting import effective_size, uncensored_weights, weighted_quantiles
+from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
 from app.discovery.training_log import TrainingLog
 
 _MEMORIES = WEEK * np.array([8, 4, 2, 1])  # shorter ones would chase the day of the week
@@ -36,8 +36,8 @@ def with_recency(steps: pl.DataFrame, history: TrainingLog) -> pl.DataFrame:
         if ended.any() and after.any():
             ended |= so_far == so_far.max()
             for column, factors in enumerate(choices):
-                known = uncensored_weights(so_far, (factors * weights)[before], ended)
-                predicted = weighted_quantiles(so_far, known, _LEVELS)
+                known = kaplan_meier_weights(so_far, (factors * weights)[before], ended)
+                predicted = quantiles_of(so_far, _LEVELS, known)
                 losses[row, column] = _loss(predicted, waited[after], history.now - enabled[after])
     best = int(losses.sum(axis=0).argmin()) if choices else 0
     if not best or losses[:, best].sum() > (1 - _CLEAR_GAIN) * losses[:, 0].sum():
@@ -46,5 +46,6 @@ def with_recency(steps: pl.DataFrame, history: TrainingLog) -> pl.DataFrame:
 
 
 def _loss(predicted: Floats, waited: Floats, watched: Floats) -> float:
+    """The pinball loss, with predictions cut off at the end of observation."""
     miss = waited[:, None] - np.minimum(predicted, watched[:, None])
     return float(np.maximum(_LEVELS * miss, (_LEVELS - 1) * miss).sum())

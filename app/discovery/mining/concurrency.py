@@ -1,4 +1,4 @@
-"""Finds sets of activities that run as parallel branches."""
+"""Concurrency detection: finds sets of activities that run as parallel branches."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -17,7 +17,10 @@ _SAME_BRANCH, _OTHER_BRANCH = 0.1, 0.2
 
 
 def parallel_blocks(events: pl.DataFrame) -> list[Branches]:
-    """`events` has `trace`, `activity`, `start` and `end`, by trace and then as they began."""
+    """Returns the branches of each parallel block, judged by how often activities overlap or swap order.
+
+    `events` has `trace`, `activity`, `start` and `end`, sorted by trace and then by start.
+    """
     scores, overlaps = _scores(events)
     blocks: list[Branches] = []
     for threshold in _THRESHOLDS:
@@ -69,7 +72,7 @@ def _across(one: list[str], other: list[str], scores: _Scores) -> Iterator[float
 
 
 def _branches(activities: list[str], scores: _Scores) -> Branches:
-    """Joins the two groups that are least concurrent, for as long as some hardly are."""
+    """Average-linkage clustering: joins the two least concurrent groups while some are hardly concurrent."""
     groups = [[activity] for activity in activities]
     totals = np.array([[scores.get(frozenset((a, b)), 0.0) for a in activities] for b in activities])
     while len(groups) > 1:

@@ -1,7 +1,7 @@
-"""The control flow: a state machine over activities, in which a set of parallel branches is one state.
+"""Mines the control flow as a directly-follows graph in which a block of parallel branches is one state.
 
-Each branch is such a state machine again. A model built this way cannot deadlock, and replays every order
-that it was learned from.
+Each branch is such a graph again. A model built this way cannot deadlock, and replays every order that it was
+learned from.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,10 @@ class Flow:
 
 
 def mine_flow(history: TrainingLog, events: pl.DataFrame, new_id: Callable[[str], str]) -> Flow:
-    """`events` are the history's, with `event` numbers and with `idle_until` from `waiting`."""
+    """Returns the directly-follows graph with every order's moves through it.
+
+    `events` are the training log's, with `event` numbers and with `idle_until` from `with_idle_times`.
+    """
     flow = Flow(new_id("start"), new_id("end"))
     last_events = events.group_by("order").agg(through=pl.max("event").cast(pl.Int64))
     traces = history.orders.join(last_events, on="order", maintain_order="left").select(

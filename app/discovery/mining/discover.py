@@ -1,4 +1,4 @@
-"""From events to a model."""
+"""Process discovery: learns a complete simulation model from an event log."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -11,7 +11,7 @@ from app.discovery.estimation.parameters import task_timing, usual_wait, worked_
 from app.discovery.mining.control_flow import mine_flow
 from app.discovery.mining.graph_builder import build_graph, target_calendars, unused_ids
 from app.discovery.mining.report import Discovery, general_notes, report_on
-from app.discovery.mining.transitions import described_steps, milestones_of
+from app.discovery.mining.transitions import annotated_steps, milestones_of
 from app.discovery.resources.policy import learn_policy
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
@@ -24,16 +24,20 @@ from app.process.model import Model
 def discover(
     log: Log, *, as_of: datetime, timezone: str = "UTC", open_ids: Collection[str] | None = None
 ) -> Discovery:
-    """Learns from the events up to `as_of`. Without `open_ids`, which orders are open is inferred."""
+    """Learns control flow, durations, agents, arrivals and policy from the events up to `as_of`.
+
+    Returns the uncalibrated model with a report. Calendars are in `timezone`. Without `open_ids`, which
+    orders are open is inferred.
+    """
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids)
-    events, made_up = with_agents(history.weighted_events)
-    workforce = learn_workforce(events, made_up, history.now, timezone)
+    events, stand_ins = with_agents(history.weighted_events)
+    workforce = learn_workforce(events, stand_ins, history.now, timezone)
     events = with_idle_times(events.with_row_index("event"), workforce, history.now)
     new_id = unused_ids(workforce.pools)
     flow = mine_flow(history, events.drop("open", "watched_until"), new_id)
     hours = target_calendars(flow, workforce)
-    steps = described_steps(flow.steps, hours, events, history, workforce)
+    steps = annotated_steps(flow.steps, hours, events, history, workforce)
     worked = worked_events(events, steps, workforce, history.now).group_by("activity", maintain_order=True)
     tasks = {activity: _task(activity, own, workforce) for (activity,), own in worked}
     nodes, edges = build_graph(flow, tasks, steps, milestones_of(events), hours, new_id)
@@ -52,7 +56,7 @@ def discover(
             max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
         ),
     )
-    notes = general_notes(log, history, model, made_up, open_ids)
+    notes = general_notes(log, history, model, stand_ins, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
 
 

@@ -1,4 +1,4 @@
-"""Turns a flow into nodes and edges: each state is a delay if need be, its task or block, and a choice."""
+"""Builds a model's graph from a mined flow: for each state an optional delay, a task or block, a gateway."""
 
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -17,15 +17,15 @@ _WaysOut = dict[str, dict[str, Route]]
 
 
 def unused_ids(taken: Collection[str]) -> Callable[[str], str]:
-    """Tasks are named after their activities, so every other node must steer clear of those names."""
+    """Returns a maker of unique node ids. Tasks are named after activities, so other nodes avoid those."""
     used = set(taken)
 
-    def new_id(wish: str) -> str:
-        name = wish = wish[: LONGEST_NAME - 10]
+    def new_id(preferred: str) -> str:
+        name = preferred = preferred[: LONGEST_NAME - 10]
         number = 1
         while name in used:
             number += 1
-            name = f"{wish} ({number})"
+            name = f"{preferred} ({number})"
         used.add(name)
         return name
 
@@ -33,6 +33,7 @@ def unused_ids(taken: Collection[str]) -> Callable[[str], str]:
 
 
 def target_calendars(flow: Flow, workforce: Workforce) -> Hours:
+    """For each activity and parallel block, the calendar in which waiting for it is counted."""
     blocks = {split: workforce.pool_calendars[block.activities[0]] for split, block in flow.blocks.items()}
     return workforce.pool_calendars | blocks
 
@@ -45,22 +46,23 @@ def build_graph(
     hours: Hours,
     new_id: Callable[[str], str],
 ) -> tuple[tuple[Node, ...], tuple[Edge, ...]]:
+    """Returns the reachable nodes and edges, with delays and routing estimated from `steps`."""
     by_source = steps.group_by("source", maintain_order=True)
     ways_out = _without_dead_ends({source: routes(own, milestones) for (source,), own in by_source}, flow)
-    drawing = _Drawing(flow, tasks, ways_out, new_id)
+    builder = _GraphBuilder(flow, tasks, ways_out, new_id)
     for (target,), own in steps.group_by("target", maintain_order=True):
         first_tasks = flow.blocks[target].activities if target in flow.blocks else [target]
         if target in hours and needs_delay(own, min(tasks[task].duration.mean for task in first_tasks)):
             timing = delay_timing(own, milestones)._asdict()
-            drawing.add_delay(
+            builder.add_delay(
                 Delay(id=new_id(f"wait for {target}"), calendar=hours[target], **timing), target
             )
     for source, ways in ways_out.items():
-        drawing.add_ways(source, ways)
-    return drawing.reachable()
+        builder.add_ways(source, ways)
+    return builder.reachable()
 
 
-class _Drawing:
+class _GraphBuilder:
     def __init__(self, flow: Flow, tasks: dict[str, Task], ways_out: _WaysOut, new_id: Callable[[str], str]):
         self._flow, self._new_id = flow, new_id
         self._nodes: dict[str, Node] = {flow.start: Start(id=flow.start), **tasks, flow.end: End(id=flow.end)}
@@ -70,7 +72,7 @@ class _Drawing:
         self._delays: dict[str, str] = {}
         self._funnels: dict[tuple[str, str], str] = {}
         self._ways_in = Counter(
-            self._door(source, target) for source, ways in ways_out.items() for target in ways
+            self._inlet(source, target) for source, ways in ways_out.items() for target in ways
         )
 
     def add_delay(self, delay: Delay, target: str) -> None:
@@ -98,18 +100,18 @@ class _Drawing:
         self._edges.append(Edge(source=node.id, target=target))
         return node.id
 
-    def _door(self, source: str, target: str) -> tuple[str, str]:
-        """A merge has one edge in for each branch, and any other target one for all."""
+    def _inlet(self, source: str, target: str) -> tuple[str, str]:
+        """Identifies an incoming edge: a merge has one for each branch, and any other target one for all."""
         return "" if target in self._flow.blocks else self._flow.branch_of(source), target
 
     def _entry(self, source: str, target: str) -> str:
         """Several ways into a parallel gateway would all be waited for, so they meet just before it."""
         if target in self._delays or not isinstance(self._nodes[target], Parallel):
             return self._delays.get(target, target)
-        door = self._door(source, target)
-        if door not in self._funnels and (self._ways_in[door] > 1 or source in self._flow.branches):
-            self._funnels[door] = self._add_before(Exclusive(id=self._new_id(f"before {target}")), target)
-        return self._funnels.get(door, target)
+        inlet = self._inlet(source, target)
+        if inlet not in self._funnels and (self._ways_in[inlet] > 1 or source in self._flow.branches):
+            self._funnels[inlet] = self._add_before(Exclusive(id=self._new_id(f"before {target}")), target)
+        return self._funnels.get(inlet, target)
 
 
 def _without_dead_ends(ways_out: _WaysOut, flow: Flow) -> _WaysOut:

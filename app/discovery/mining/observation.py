@@ -1,4 +1,4 @@
-"""Follows a history through a given model, and notes what each task, delay and gateway did."""
+"""Replays a training log on a given model, and collects the samples for each task, delay and gateway."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import polars as pl
 
 from app.core.errors import InvalidInput
 from app.discovery.estimation.parameters import worked_events
-from app.discovery.mining.transitions import described_steps, milestones_of
+from app.discovery.mining.transitions import annotated_steps, milestones_of
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents, workforce_of
 from app.discovery.state.replay import Path, Record, Replayer
@@ -34,12 +34,12 @@ _STEP = pl.Schema(
 
 @dataclass(frozen=True)
 class Observation:
-    """Steps are described as in discovery, and activities are the ids of the model's tasks."""
+    """The samples from a replay. Steps have the columns of `annotated_steps`, and activities are task ids."""
 
     workforce: Workforce
     keeps_agents: bool
-    made_up: set[str]
-    strangers: list[str]
+    stand_ins: set[str]
+    unknown_activities: list[str]
     """Activities that the model lacks."""
     milestones: dict[str, int]
     """The bits of the steps' `passed`."""
@@ -54,15 +54,18 @@ class Observation:
 
 
 def observe(model: Model, history: TrainingLog, timezone: str, keep_agents: bool | None) -> Observation:
-    """By default the model's agents are kept if the events know them, and else learned."""
+    """Replays `history` on `model`, and returns the samples that refresh and drift detection work on.
+
+    With `keep_agents` None, the model's agents are kept if the events name them, and else learned.
+    """
     replayer, everything = Replayer(model), history.weighted_events
     activities = everything["activity"].unique().sort()
-    strangers = [activity for activity in activities if not replayer.knows(activity)]
-    events = everything.filter(~pl.col("activity").is_in(strangers)).with_row_index("event")
+    unknown_activities = [activity for activity in activities if not replayer.knows(activity)]
+    events = everything.filter(~pl.col("activity").is_in(unknown_activities)).with_row_index("event")
     if events.is_empty():
         raise InvalidInput(
-            f"no activity of the events, such as {strangers[0]!r}, is the id or name of a task in the model; "
-            "name the tasks as the events do"
+            f"no activity of the events, such as {unknown_activities[0]!r}, is the id or name of a task in "
+            "the model; name the tasks as the events do"
         )
     paths: dict[Path, str] = {}
     steps = pl.DataFrame(list(_steps(replayer, history, events, paths)), _STEP, orient="row")
@@ -73,23 +76,25 @@ def observe(model: Model, history: TrainingLog, timezone: str, keep_agents: bool
         named = events["agent"].drop_nulls()
         keep_agents = not len(named) or named.is_in(list(model.agent)).sum() >= _KNOWN_AGENTS * len(named)
     if keep_agents:
-        events, made_up = _with_own_agents(events, model), set[str]()
+        events, stand_ins = _with_own_agents(events, model), set[str]()
         workforce = workforce_of(model, events, history.now, timezone)
     else:
-        events, made_up = with_agents(events)
-        workforce = learn_workforce(events, made_up, history.now, timezone, model.calendars)
+        events, stand_ins = with_agents(events)
+        workforce = learn_workforce(events, stand_ins, history.now, timezone, model.calendars)
     events = with_idle_times(events, workforce, history.now)
 
     steps = steps.join(events.select("event", "idle_until"), on="event", how="left", maintain_order="left")
     is_move = pl.col("target").is_not_null()
     steps = steps.with_columns(ready=pl.when(is_move).then(pl.max_horizontal("enabled", "idle_until")))
     hours = {number: _hours(path, model, workforce) for path, number in paths.items()}
-    steps = described_steps(steps, hours, events, history, workforce)
+    steps = annotated_steps(steps, hours, events, history, workforce)
     work = worked_events(events, steps, workforce, history.now)
     facts = [(n, path.task, path.fits, bool(path.delays)) for path, n in paths.items()]
     steps = _joined(steps, facts, task=pl.String(), fits=pl.Boolean(), is_delayed=pl.Boolean())
     parts = _choices(steps, paths), _delays(steps, paths, model)
-    return Observation(workforce, keep_agents, made_up, strangers, milestones_of(events), work, steps, *parts)
+    return Observation(
+        workforce, keep_agents, stand_ins, unknown_activities, milestones_of(events), work, steps, *parts
+    )
 
 
 def _steps(
@@ -150,7 +155,7 @@ def _choices(steps: pl.DataFrame, paths: dict[Path, str]) -> pl.DataFrame:
 
 
 def _delays(steps: pl.DataFrame, paths: dict[Path, str], model: Model) -> pl.DataFrame:
-    """Delays in a row share the wait as their means do now. No event ends one that comes last of all."""
+    """Consecutive delays share a wait in proportion to their means. No event ends a final delay."""
     facts = []
     for path, number in paths.items():
         means = {

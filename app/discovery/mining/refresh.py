@@ -1,4 +1,4 @@
-"""Learns the parameters of a given model from events, and leaves its nodes and edges as they are."""
+"""Re-estimates the parameters of a given model from an event log, and keeps its nodes and edges."""
 
 from collections.abc import Collection, Iterator
 from datetime import datetime
@@ -35,7 +35,10 @@ def refresh(
     timezone: str = "UTC",
     open_ids: Collection[str] | None = None,
 ) -> Discovery:
-    """What the events do not speak of keeps its value."""
+    """Replays `log` up to `as_of` on `model`, and returns the re-estimated model with a report.
+
+    A parameter for which there are no events keeps its value. The calibration is dropped.
+    """
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids)
     seen = observe(model, history, timezone, options.keep_agents)
@@ -60,7 +63,7 @@ def refresh(
         calibration=None,
     )
     notes = [
-        *general_notes(log, history, refreshed, seen.made_up, open_ids),
+        *general_notes(log, history, refreshed, seen.stand_ins, open_ids),
         *_notes(model, seen, () if options.add_delays else missing),
     ]
     return Discovery(refreshed, report_on(refreshed, history, steps, notes), log.newest or as_of)
@@ -82,8 +85,8 @@ def _edges(model: Model, seen: Observation) -> list[Edge]:
     for (gateway,), own in seen.choices.group_by("source", maintain_order=True):
         unseen = [edge.target for edge in model.edges_from[gateway] if edge.target not in own["target"]]
         weight = _UNSEEN_EDGE * own["weight"].to_numpy().mean()
-        imagined = (own.head(1).with_columns(target=pl.lit(target), weight=weight) for target in unseen)
-        ways[gateway] = routes(pl.concat([own, *imagined]), seen.milestones)
+        pseudo_counts = (own.head(1).with_columns(target=pl.lit(target), weight=weight) for target in unseen)
+        ways[gateway] = routes(pl.concat([own, *pseudo_counts]), seen.milestones)
     return [
         edge.model_copy(update=ways[edge.source][edge.target]._asdict()) if edge.source in ways else edge
         for edge in model.edges
@@ -108,7 +111,7 @@ def _missing_delays(model: Model, seen: Observation, nodes: dict[str, Node]) -> 
 
 
 def _agents(model: Model, seen: Observation, nodes: dict[str, Node]) -> tuple[Agent, ...]:
-    """An agent who is learned anew keeps what no event shows."""
+    """A re-estimated agent keeps the fields that events cannot show, such as cost."""
     if seen.keeps_agents:
         return model.agents
     needed = {name for node in nodes.values() if isinstance(node, Task) for name in node.agents}
@@ -131,10 +134,10 @@ def _arrivals(given: Arrivals | None, history: TrainingLog, timezone: str) -> Ar
 def _notes(model: Model, seen: Observation, missing_delays: Collection[str]) -> Iterator[str]:
     if not seen.keeps_agents:
         yield "The agents and their calendars were learned from the events."
-    if seen.strangers:
-        yield f"{len(seen.strangers)} activities are not in the model, such as {seen.strangers[0]!r}."
-    if silent := [task.name or task.id for task in model.tasks if task.id not in seen.work["activity"]]:
-        yield f"{len(silent)} tasks have no events and keep their parameters, such as {silent[0]!r}."
+    if unknown := seen.unknown_activities:
+        yield f"{len(unknown)} activities are not in the model, such as {unknown[0]!r}."
+    if unobserved := [task.name or task.id for task in model.tasks if task.id not in seen.work["activity"]]:
+        yield f"{len(unobserved)} tasks have no events and keep their parameters, such as {unobserved[0]!r}."
     if misfits := seen.steps.filter(~pl.col("fits"))["order"].n_unique():
         yield f"{misfits:,} of {seen.steps['order'].n_unique():,} orders took a path that the model lacks."
     if missing_delays:

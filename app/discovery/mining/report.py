@@ -1,4 +1,4 @@
-"""What a model was learned from, and what had to be estimated."""
+"""The result of discovery: the model, and a report of its data and of what had to be estimated."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ class Report(Document):
 
 @dataclass(frozen=True)
 class Discovery:
+    """A learned model with its report."""
+
     model: Model
     report: Report
     learned_until: datetime
@@ -37,7 +39,7 @@ class Discovery:
 
 
 def report_on(model: Model, history: TrainingLog, steps: pl.DataFrame, notes: Iterable[str]) -> Report:
-    """Each of `steps` says whether it `is_delayed` in the model."""
+    """Counts what the model was learned from. Each of `steps` says whether it `is_delayed` in the model."""
     waiting = float((steps["delay"] + steps["queue"]).sum())
     splits = (n for n in model.nodes if isinstance(n, Parallel) and len(model.edges_from[n.id]) > 1)
     return Report(
@@ -53,8 +55,9 @@ def report_on(model: Model, history: TrainingLog, steps: pl.DataFrame, notes: It
 
 
 def general_notes(
-    log: Log, history: TrainingLog, model: Model, made_up: Collection[str], open_ids: Collection[str] | None
+    log: Log, history: TrainingLog, model: Model, stand_ins: Collection[str], open_ids: Collection[str] | None
 ) -> Iterator[str]:
+    """The report's notes on gaps in the log, and on what was assumed in their place."""
     if len(history.orders) < log.events["order_id"].n_unique():
         yield f"Only the newest {len(history.orders):,} orders were used; older ones would hardly count."
     if open_ids is None:
@@ -64,8 +67,8 @@ def general_notes(
             f"{startless:,} events have no start time. They count as instant, and the time before them as a "
             "delay, so staffing changes will not shorten it."
         )
-    if made_up:
-        yield f"{len(made_up)} activities name no agent. Each got a stand-in agent that is never busy."
+    if stand_ins:
+        yield f"{len(stand_ins)} activities name no agent. Each got a stand-in agent that is never busy."
     for window in history.windows:
         start, end = (datetime.fromtimestamp(time, UTC).date() for time in (window.start, window.end))
         yield (

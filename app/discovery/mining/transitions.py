@@ -1,9 +1,9 @@
-"""Gives each move of the flow its circumstances, its weight, and its waiting split into delay and queue."""
+"""Annotates each move of the flow with its context, its weight, and its wait split into delay and queue."""
 
 import numpy as np
 import polars as pl
 
-from app.discovery.estimation.censoring import completed
+from app.discovery.estimation.censoring import impute_censored
 from app.discovery.estimation.demand import order_values
 from app.discovery.estimation.recency import with_recency
 from app.discovery.resources.workforce import Workforce
@@ -24,10 +24,13 @@ def milestones_of(events: pl.DataFrame) -> dict[str, int]:
     return {name: 1 << bit for bit, name in enumerate(orders["activity"].head(MOST_MILESTONES))}
 
 
-def described_steps(
+def annotated_steps(
     steps: pl.DataFrame, hours: Hours, events: pl.DataFrame, history: TrainingLog, workforce: Workforce
 ) -> pl.DataFrame:
-    """The moves that have happened, and likely outcomes of those still awaited. `steps` are as a flow's."""
+    """Returns the annotated moves, with those that open orders still wait for imputed.
+
+    `steps` has the columns of `Flow.steps`.
+    """
     orders = history.orders.with_columns(order_values(history.orders))
     orders = orders.select("order", "release", "class", "segment", "due_at", "value", "weight")
     steps = (
@@ -49,7 +52,8 @@ def described_steps(
     )
     steps = _with_waits(_with_passed(steps, events), hours, workforce)
     steps = pl.concat(
-        completed(with_recency(own, history)) for own in steps.partition_by("source", maintain_order=True)
+        impute_censored(with_recency(own, history))
+        for own in steps.partition_by("source", maintain_order=True)
     )
     return steps.sort("move").with_columns(target_visit=pl.col("move").rank("dense").over("order", "target"))
 

@@ -1,4 +1,4 @@
-"""Finds how queues are worked: which order goes first, and whose queue it joins."""
+"""Infers the dispatch policy: the priority rule of the queues, and the assignment of work to agents."""
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,10 @@ _CLEAR_AGREEMENT, _NOTABLE_WAITING = 0.7, 0.05
 
 
 def learn_policy(steps: pl.DataFrame, workforce: Workforce) -> Policy:
-    """`steps` are described, and say whether their target `is_delayed` in the model."""
+    """Returns the policy that best explains the order in which work was started.
+
+    `steps` come from `annotated_steps`, and say whether their target `is_delayed` in the model.
+    """
     begun = steps.drop_nulls("event")
     segments = _by_least_waiting(begun)
     priority = _priority(begun.drop_nulls("agent"), segments)

@@ -1,4 +1,4 @@
-"""Weekly calendars, from the quarter-hours in which people are seen at work."""
+"""Estimates weekly shift calendars by penalised maximum likelihood, from the quarter-hours with work."""
 
 from itertools import groupby
 
@@ -17,21 +17,21 @@ _SLOT = HOUR / 4
 SLOTS = int(WEEK / _SLOT)
 _SLOTS_A_DAY = SLOTS // 7
 _STRAY_SHARE = 0.01  # how busy people are off shift, relative to on shift
-_PRICE_OF_A_CHANGE = 4.0  # in log-likelihood, for each start or end of a shift
-_PRICE_OF_DETAIL = 8.0  # the same for a whole calendar; higher, since its changes were picked from many
+_CHANGE_PENALTY = 4.0  # in log-likelihood, for each start or end of a shift
+_CALENDAR_PENALTY = 8.0  # the same for a whole calendar; higher, since its changes were picked from many
 
 
-def sightings(events: pl.DataFrame, timezone: str) -> pl.DataFrame:
+def work_slots(events: pl.DataFrame, timezone: str) -> pl.DataFrame:
     """Each `agent`, `activity` and `slot` of the week with work in it, once for each real `quarter`."""
     brief = pl.col("end") - pl.col("start") < HOUR
-    moments = pl.concat(
+    instants = pl.concat(
         [
             events.select("agent", "activity", time=pl.col("start") + 0.001),
             events.select("agent", "activity", time=pl.max_horizontal("start", pl.col("end") - 0.001)),
             events.filter(brief).select("agent", "activity", time=(pl.col("start") + pl.col("end")) / 2),
         ]
     )
-    quarters = moments.select("agent", "activity", quarter=(pl.col("time") // _SLOT).cast(pl.Int64)).unique()
+    quarters = instants.select("agent", "activity", quarter=(pl.col("time") // _SLOT).cast(pl.Int64)).unique()
     local = (
         (pl.col("quarter") * int(_SLOT * 1e6)).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(timezone)
     )
@@ -42,34 +42,38 @@ def sightings(events: pl.DataFrame, timezone: str) -> pl.DataFrame:
 
 
 def slot_counts(seen: pl.DataFrame) -> Floats:
+    """For each slot of the week, the number of agents' quarter-hours with work in it."""
     return np.bincount(seen.unique(["agent", "quarter"])["slot"].to_numpy(), minlength=SLOTS).astype(float)
 
 
 def working_week(counts: Floats, covered: Floats, usual: Week | None = None) -> Week:
-    """The likeliest shifts, given how often each slot occurs. A simpler week stands unless clearly worse."""
+    """The likeliest shifts, from each slot's work (`counts`) and how often it occurs (`covered`).
+
+    A simpler week, such as the `usual` one, is preferred unless it fits clearly worse.
+    """
     free = _likeliest(counts, covered)
     by_day = np.where(free, counts, 0).reshape(7, -1).sum(axis=1)
     working_days = by_day > 0.2 * by_day.max()
     day = _likeliest(*(slots.reshape(7, -1)[working_days].sum(axis=0) for slots in (counts, covered)))
-    prices = [
+    candidates = [
         *([] if usual is None else [(usual, 0)]),
         (np.ones(SLOTS, bool), 0 if usual is None else 1),
         (np.outer(working_days, day).ravel(), _changes(day) + _changes(working_days) / 2),
         (free, _changes(free)),
     ]
     return max(
-        (entry for entry in prices if entry[0].any()),
-        key=lambda entry: _likelihood(counts, covered, entry[0]) - _PRICE_OF_DETAIL * entry[1],
+        (entry for entry in candidates if entry[0].any()),
+        key=lambda entry: _likelihood(counts, covered, entry[0]) - _CALENDAR_PENALTY * entry[1],
     )[0]
 
 
 def _likeliest(counts: Floats, covered: Floats) -> Week:
-    """Of any cycle: a week, or a day."""
+    """The likeliest working slots of any cycle: a week, or a day."""
     on, size = np.ones(len(counts), bool), len(counts)
     for _ in range(4):
         rate = counts[on].sum() / max(covered[on].sum(), 1)
         evidence = -counts * np.log(_STRAY_SHARE) - rate * covered * (1 - _STRAY_SHARE)
-        found = _best_path(np.tile(evidence, 3), _PRICE_OF_A_CHANGE)[size : 2 * size]
+        found = _best_path(np.tile(evidence, 3), _CHANGE_PENALTY)[size : 2 * size]
         on = found if found.any() else on
     return on
 
@@ -84,23 +88,23 @@ def _likelihood(counts: Floats, covered: Floats, week: Week) -> float:
 
 
 @compiled
-def _best_path(evidence: Floats, price: float) -> Week:
+def _best_path(evidence: Floats, penalty: float) -> Week:
     """Viterbi over two states, where `evidence` is what being on gains over being off."""
     lead = np.empty(len(evidence))
     carried = 0.0
     for slot in range(len(evidence)):
         lead[slot] = carried + evidence[slot]
-        carried = min(max(lead[slot], -price), price)
+        carried = min(max(lead[slot], -penalty), penalty)
     on = np.empty(len(evidence), np.bool_)
     state = lead[-1] > 0
     for slot in range(len(evidence) - 1, -1, -1):
-        state = lead[slot] > (-price if state else price)
+        state = lead[slot] > (-penalty if state else penalty)
         on[slot] = state
     return on
 
 
 def as_calendar(week: Week, timezone: str) -> Calendar | None:
-    """None for a week with no break."""
+    """The week as a calendar of shifts, or None if it has no break."""
     if week.all():
         return None
     days_of: dict[tuple[int, int], list[str]] = {}

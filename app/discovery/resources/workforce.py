@@ -1,4 +1,4 @@
-"""Who does what, when they work, and how many things at once."""
+"""Discovers the resources: each activity's pool of agents, their calendars and their capacity."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ import polars as pl
 
 from app.core.compilation import Floats, Ints, Rows
 from app.core.fields import DAY, WEEK
-from app.discovery.resources.shifts import SLOTS, Week, as_calendar, sightings, slot_counts, working_week
+from app.discovery.resources.shifts import SLOTS, Week, as_calendar, slot_counts, work_slots, working_week
 from app.process.calendars import Calendar
 from app.process.model import Agent, Model
 from app.process.timetable import ALWAYS, Timetable, working_times
@@ -57,27 +57,28 @@ class Workforce:
 
 
 def with_agents(events: pl.DataFrame) -> tuple[pl.DataFrame, set[str]]:
-    """An activity that never names an agent gets one of its own, without a limit; these are returned too."""
+    """Gives each activity that never names an agent a stand-in of unlimited capacity. Also returns those."""
     nameless = pl.col("agent").is_null().all().over("activity")
     stand_in = pl.format("anyone for {}", pl.col("activity").str.slice(0, 400))
-    made_up = set(events.filter(nameless).select(stand_in).to_series())
-    return events.with_columns(agent=pl.when(nameless).then(stand_in).otherwise("agent")), made_up
+    stand_ins = set(events.filter(nameless).select(stand_in).to_series())
+    return events.with_columns(agent=pl.when(nameless).then(stand_in).otherwise("agent")), stand_ins
 
 
 def learn_workforce(
     events: pl.DataFrame,
-    made_up: set[str],
+    stand_ins: set[str],
     now: float,
     timezone: str,
     given: dict[str, Calendar] | None = None,
 ) -> Workforce:
-    """`events` has a `weight`, and an `agent` for at least one event of each activity.
+    """Returns the agents, pools and calendars that the events show.
 
-    The `given` calendars stay, under their names.
+    `events` has a `weight`, and an `agent` for at least one event of each activity. The `given` calendars
+    stay, under their names.
     """
     named = events.drop_nulls("agent")
     pools = _pools(named)
-    seen, covered = sightings(named, timezone), _covered(named, timezone)
+    seen, covered = work_slots(named, timezone), _covered(named, timezone)
     usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
     calendars = dict(given or {})
     names = {calendar: name for name, calendar in calendars.items()}
@@ -98,9 +99,9 @@ def learn_workforce(
         main = work[name,]["activity"].mode().sort()[0]
         week = working_week(slot_counts(seen_of[name,]), covered, usual[main])
         starts, ends = own["start"].to_numpy(), own["end"].to_numpy()
-        if name not in made_up and _interrupts(starts, ends):
+        if name not in stand_ins and _interrupts(starts, ends):
             interrupted.add(name)
-        count = _UNLIMITED if name in made_up else 1 if name in interrupted else _at_once(starts, ends)
+        count = _UNLIMITED if name in stand_ins else 1 if name in interrupted else _at_once(starts, ends)
         agents[name] = Agent(id=name, count=count, calendar=name_of(week))
     found = Workforce(agents, pools, pool_calendars, calendars, interrupted, _period(events, now), timezone)
     if _finish_before_leaving(found, named.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
@@ -109,7 +110,7 @@ def learn_workforce(
 
 
 def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) -> Workforce:
-    """As a model has it. Activities are the ids of its tasks."""
+    """The workforce that a model defines. Activities are the ids of its tasks."""
     pools = {task.id: list(task.agents) for task in model.tasks}
     hours = {task: model.agent[pool[0]].calendar for task, pool in pools.items()}
     interrupted = {agent for task in model.tasks if task.preemptible for agent in task.agents}
@@ -137,7 +138,7 @@ def _covered(events: pl.DataFrame, timezone: str) -> Floats:
     if np.ptp(starts) > 4 * WEEK:
         return np.ones(SLOTS)
     quarters = pl.DataFrame({"start": np.arange(starts.min(), starts.max() + 1, WEEK / SLOTS)})
-    return slot_counts(sightings(quarters.with_columns(end="start", agent=0, activity=0), timezone))
+    return slot_counts(work_slots(quarters.with_columns(end="start", agent=0, activity=0), timezone))
 
 
 def _at_once(starts: Floats, ends: Floats) -> int:
@@ -158,7 +159,7 @@ def _interrupts(starts: Floats, ends: Floats) -> bool:
 
 
 def time_in_hand(starts: Floats, ends: Floats) -> Floats:
-    """For one person's tasks, sorted by start. Each moment goes to the open task that was begun last."""
+    """The net time on each of one person's tasks, sorted by start. The open task begun last gets the time."""
     held, begun, clock = np.zeros(len(starts)), list[int](), -inf
     for task, start in enumerate([*starts, inf]):
         while begun and clock < start:
@@ -173,7 +174,7 @@ def time_in_hand(starts: Floats, ends: Floats) -> Floats:
 
 
 def _finish_before_leaving(workforce: Workforce, events: pl.DataFrame) -> bool:
-    """Whether far fewer tasks rest over a break than would if people dropped them at the end of a shift."""
+    """Detects overtime: far fewer tasks span a break than would if people stopped when their shift ends."""
     expected = rested = 0.0
     for (name,), own in events.group_by("agent"):
         off_from, off_until = workforce.time_off(name)

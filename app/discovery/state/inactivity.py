@@ -1,7 +1,7 @@
-"""What an order's silence says: which step it is waiting for, and when it should count as closed.
+"""Infers from an order's inactivity which step it is waiting for, and when it should count as closed.
 
-After a gateway the events do not tell which way an order went until its next task starts. Each way is
-weighed by its probability times the chance of hearing nothing for this long on it.
+After a gateway the events do not tell which way an order went until its next task starts. By Bayes' rule,
+each way is weighted by its probability times the likelihood of so long a time without events on it.
 """
 
 from collections.abc import Iterator
@@ -27,22 +27,22 @@ class Way(NamedTuple):
 
     node: str
     probability: float
-    law: int
-    """At a delay, its distribution for this order."""
+    distribution: int
+    """At a delay, the index of its distribution for this order."""
 
 
 class InactivityModel:
-    """One for each model: it keeps what it has worked out."""
+    """The likelihood of a time without events at each place of one model. It caches its results."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        laws = DistributionTable()
+        distributions = DistributionTable()
         delays = [node for node in model.nodes if isinstance(node, Delay)]
         durations = [d for node in delays for d in (node.duration, *(o.duration for o in node.overrides))]
-        self._law = {id(duration): laws.add(duration) for duration in durations}
-        self._laws, self._values = laws.arrays()
+        self._distribution_index = {id(duration): distributions.add(duration) for duration in durations}
+        self._distributions, self._values = distributions.arrays()
         self._queue_waits: dict[str, float | None] = {}
-        self._quiet_times: dict[tuple[Way, ...], float] = {}
+        self._closing_inactivities: dict[tuple[Way, ...], float] = {}
         means = sum(node.duration.mean for node in model.nodes if isinstance(node, Timed))
         self.abandoned_after = (
             max(10 * means, 30 * DAY) if model.abandoned_after is None else model.abandoned_after
@@ -51,11 +51,13 @@ class InactivityModel:
     def ways(
         self, node: str, context: Context, visits: dict[str, int], through_merges: bool = False
     ) -> list[Way]:
+        """The nodes that a token at `node` can reach next through gateways, with prior probabilities."""
         found: dict[str, float] = {}
         for name, probability in self._follow(node, 1.0, context, visits, through_merges, depth=0):
             found[name] = found.get(name, 0) + probability
         return [
-            Way(name, p, self._law_at(self._model.node[name], context, visits)) for name, p in found.items()
+            Way(name, p, self._distribution_at(self._model.node[name], context, visits))
+            for name, p in found.items()
         ]
 
     def _follow(
@@ -77,13 +79,15 @@ class InactivityModel:
             if chance := edge.probability_in(here):
                 yield from self._follow(edge.target, probability * chance, context, visits, merges, depth + 1)
 
-    def _law_at(self, node: Node, context: Context, visits: dict[str, int]) -> int:
+    def _distribution_at(self, node: Node, context: Context, visits: dict[str, int]) -> int:
         if not isinstance(node, Delay):
             return -1
-        return self._law[id(node.duration_in(context._replace(visit=visits.get(node.id, 0) + 1)))]
+        return self._distribution_index[
+            id(node.duration_in(context._replace(visit=visits.get(node.id, 0) + 1)))
+        ]
 
     def chances(self, ways: list[Way], since: float, clock: "Clock") -> dict[str, float]:
-        """Where a token of an order that is known to be open stands, given silence since `since`."""
+        """Each node's probability for a token of an order known to be open, with no event since `since`."""
         weights: dict[str, float] = {}
         for way in ways:
             node = self._model.node[way.node]
@@ -99,8 +103,13 @@ class InactivityModel:
         return {name: weight / sum(kept.values()) for name, weight in kept.items()}
 
     def _overdue(self, ways: list[Way]) -> dict[str, float]:
-        """Silent for longer than any way explains: the ways with the longest waits are the least absurd."""
-        waits = [self._laws["mean"][w.law] if w.law >= 0 else self._queue_wait(w.node) or 0 for w in ways]
+        """For an order inactive for longer than any way explains: favours the ways with the longest waits."""
+        waits = [
+            self._distributions["mean"][w.distribution]
+            if w.distribution >= 0
+            else self._queue_wait(w.node) or 0
+            for w in ways
+        ]
         open_ways = [(w, wait) for w, wait in zip(ways, waits, strict=True) if not self._is_end(w.node)]
         return {w.node: w.probability * (1 + wait) for w, wait in open_ways} or {ways[0].node: 1.0}
 
@@ -109,7 +118,11 @@ class InactivityModel:
         if isinstance(node, Delay):
             following = self._model.edges_from[node.id][0].target
             delayed, queued = _delayed_or_queued(
-                self._laws, self._values, way.law, waited, self._queue_wait(following) or 0.0
+                self._distributions,
+                self._values,
+                way.distribution,
+                waited,
+                self._queue_wait(following) or 0.0,
             )
             return [(node.id, delayed), (following, queued)]
         if isinstance(node, End):
@@ -141,13 +154,15 @@ class InactivityModel:
     def _is_end(self, name: str) -> bool:
         return isinstance(self._model.node[name], End)
 
-    def quiet_time(self, ways: list[Way]) -> float:
-        """The silence after which having ended is likelier than not. Infinite if it cannot have ended."""
+    def closing_inactivity(self, ways: list[Way]) -> float:
+        """The inactivity after which the order has more likely ended than not. Infinite if it cannot have."""
         key = tuple(ways)
-        if key not in self._quiet_times:
+        if key not in self._closing_inactivities:
             times = [0.0, *np.geomspace(1, 10 * YEAR, 200)] if any(map(self._leads_to_end, ways)) else []
-            self._quiet_times[key] = next((time for time in times if self._has_ended(ways, time)), inf)
-        return self._quiet_times[key]
+            self._closing_inactivities[key] = next(
+                (time for time in times if self._has_ended(ways, time)), inf
+            )
+        return self._closing_inactivities[key]
 
     def _leads_to_end(self, way: Way) -> bool:
         name = way.node
@@ -155,23 +170,23 @@ class InactivityModel:
             name = self._model.edges_from[name][0].target
         return self._is_end(name)
 
-    def _has_ended(self, ways: list[Way], silence: float) -> bool:
+    def _has_ended(self, ways: list[Way], inactivity: float) -> bool:
         ended = waiting = 0.0
         for way in ways:
             node = self._model.node[way.node]
             waited = self._working_share(
-                node.calendar if isinstance(node, Delay) else self._hours(node), silence
+                node.calendar if isinstance(node, Delay) else self._hours(node), inactivity
             )
             still = sum(chance for _, chance in self._still_waiting(way, waited, _UNKNOWN_WAIT))
             waiting += way.probability * still
             ended += way.probability * (1 - still) * self._leads_to_end(way)
         return ended >= waiting and ended > 0
 
-    def _working_share(self, calendar: str | None, silence: float) -> float:
+    def _working_share(self, calendar: str | None, inactivity: float) -> float:
         if calendar is None:
-            return silence
+            return inactivity
         spans = [(s.span, len(s.days)) for s in self._model.calendars[calendar].shifts]
-        return silence * min(sum((end - start) * days for (start, end), days in spans) / WEEK, 1)
+        return inactivity * min(sum((end - start) * days for (start, end), days in spans) / WEEK, 1)
 
 
 class Clock:
@@ -190,12 +205,12 @@ class Clock:
 
 @compiled
 def _delayed_or_queued(
-    laws: Rows, values: Floats, law: int, waited: float, queue_wait: float
+    distributions: Rows, values: Floats, distribution: int, waited: float, queue_wait: float
 ) -> tuple[float, float]:
     """The chances that a delay is not over, and that it is but an exponential wait after it is not."""
     queued, points = 0.0, 32
     if queue_wait > 0:
         for point in range(points):
-            over_for = waited - draw(laws[law], values, (point + 0.5) / points)
+            over_for = waited - draw(distributions[distribution], values, (point + 0.5) / points)
             queued += exp(-over_for / queue_wait) / points if over_for >= 0 else 0.0
-    return survival(laws[law], values, waited), queued
+    return survival(distributions[distribution], values, waited), queued

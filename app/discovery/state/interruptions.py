@@ -1,4 +1,4 @@
-"""Events do not record an interruption. It shows when an agent has begun more than they can have in hand."""
+"""Infers preemptions, which events do not record, from agents with more tasks begun than seats."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from app.process.state import OpenOrder, Position
 
 
 def with_interruptions(model: Model, orders: Sequence[OpenOrder], clock: Clock) -> Iterator[OpenOrder]:
-    """Preemptible work rests from the start of the task that took its agent's last seat."""
+    """Yields the orders, with preemptible work interrupted since a later task took its agent's last seat."""
     begun: dict[str, list[tuple[datetime, Position]]] = {}
     for position in (position for entry in orders for position in entry.positions):
         if position.started_at and position.agent in model.agent:

@@ -1,4 +1,4 @@
-"""How each order has fared, judged from the events alone."""
+"""The actual outcome of each order, from the events alone: its release, and its end or censoring time."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from app.process.log import Log
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Times are seconds since 1970."""
+    """The actual outcomes of a log's orders. Times are seconds since 1970."""
 
     orders: pl.DataFrame
     """By release: `order_id`, `class`, `segment`, `release`, `end`, `watched_until` and `is_sound`.
@@ -42,6 +42,7 @@ class Outcomes:
 
 
 def outcomes_of(log: Log, *, as_of: datetime, open_ids: Collection[str] | None = None) -> Outcomes:
+    """Returns the outcome of every order as known at `as_of`. Without `open_ids`, open ones are inferred."""
     history = prepare(log, as_of, open_ids, most_events=inf)
     orders = history.orders.select(
         "order_id",

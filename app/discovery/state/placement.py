@@ -1,4 +1,4 @@
-"""From a model, events and an ERP's snapshot to the live state."""
+"""Builds the live state: places each open order in the model, from its events and an ERP's snapshot."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +21,7 @@ from app.process.overrides import Context
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import OpenOrder, Position, State
 
-_replayer, _silence = per_model(Replayer), per_model(InactivityModel)
+_replayer, _inactivity = per_model(Replayer), per_model(InactivityModel)
 _DATES = {"earliest_at", "due_at", "lost_at"}
 _TERMS = {"class": "order_class"} | {name: name for name in ("customer", "segment", "profit", *_DATES)}
 
@@ -29,7 +29,11 @@ _TERMS = {"class": "order_class"} | {name: name for name in ("customer", "segmen
 def live_state(
     model: Model, log: Log, *, as_of: datetime, snapshot: Snapshot | None = None, timezone: str = "UTC"
 ) -> State:
-    """The snapshot says which orders are open; later events move them on, end them, and add new ones."""
+    """Returns the state at `as_of`: the open orders, each placed in `model` by token replay of `log`.
+
+    The snapshot says which orders are open; later events move them on, end them, and add new ones. Without
+    one, which are open is inferred from their inactivity.
+    """
     log, now = log.until(as_of), as_of.timestamp()
     records = _records(log.events)
     terms = {row["order_id"]: row for row in log.orders.iter_rows(named=True)}
@@ -41,10 +45,10 @@ def live_state(
     for order in orders:
         own = records.get(order.id, [])
         replay = _replay(model, order, own, taken_at)
-        vouched_for = order.id in listed and not any(_last_seen(record) > taken_at for record in own)
-        if not vouched_for and order.lost_at and order.lost_at < as_of:
+        confirmed_open = order.id in listed and not any(_last_seen(record) > taken_at for record in own)
+        if not confirmed_open and order.lost_at and order.lost_at < as_of:
             continue
-        if vouched_for or _closing(model, order, replay, own)[0] > now:
+        if confirmed_open or _closing(model, order, replay, own)[0] > now:
             kept.append((order, replay))
 
     earliest = min((token.since for _, replay in kept for token in replay.tokens.values()), default=now)
@@ -61,7 +65,10 @@ def live_state(
 
 
 def closing_times(model: Model, events: pl.DataFrame, timezone: str = "UTC") -> pl.DataFrame:
-    """For each order, from when its events make it count as closed, and whether it then has finished."""
+    """Returns each `order_id` with `closed_at`, from when its events make it count as closed.
+
+    `finished` says whether it then has reached the end, as opposed to being abandoned.
+    """
     rows = []
     for name, records in _records(events).items():
         order = Order.model_construct(id=name, released_at=_instant(_first_seen(records[0])))
@@ -180,15 +187,17 @@ def _context(order: Order, token: Token, model: Model, replay: Replay) -> Contex
 
 def _closing(model: Model, order: Order, replay: Replay, records: Sequence[Record]) -> tuple[float, bool]:
     """From when the order counts as closed, and whether as finished rather than abandoned."""
-    silence = _silence(model)
+    inactivity = _inactivity(model)
     last_seen = max(map(_last_seen, records), default=order.released_at.timestamp())
     ends_at = last_seen
     for place, token in replay.tokens.items():
-        ways = silence.ways(
+        ways = inactivity.ways(
             place[1], _context(order, token, model, replay), replay.visits, through_merges=True
         )
-        ends_at = max(ends_at, token.since + silence.quiet_time(ways) if token.running_since is None else inf)
-    return min(ends_at, last_seen + silence.abandoned_after), ends_at < inf
+        ends_at = max(
+            ends_at, token.since + inactivity.closing_inactivity(ways) if token.running_since is None else inf
+        )
+    return min(ends_at, last_seen + inactivity.abandoned_after), ends_at < inf
 
 
 def _open_order(model: Model, order: Order, replay: Replay, clock: Clock, as_of: datetime) -> OpenOrder:
@@ -205,8 +214,8 @@ def _open_order(model: Model, order: Order, replay: Replay, clock: Clock, as_of:
         elif isinstance(model.node[target], Parallel):
             replay.visits[target] += 1
         else:
-            ways = _silence(model).ways(target, _context(order, token, model, replay), replay.visits)
-            chances = _silence(model).chances(ways, token.since, clock)
+            ways = _inactivity(model).ways(target, _context(order, token, model, replay), replay.visits)
+            chances = _inactivity(model).chances(ways, token.since, clock)
             replay.visits[target] += isinstance(model.node[target], Exclusive)
             may_queue = any(isinstance(model.node[name], Task) for name in chances)
             positions.append(Position(chances, since, token.after, None if may_queue else token.agent))
@@ -244,8 +253,8 @@ def _warnings(
 ) -> Iterator[str]:
     if snapshot is None:
         yield "There is no snapshot, so which orders are open is inferred from their events."
-    elif strangers := sorted(entry.id for entry in snapshot.agents if entry.id not in model.agent):
-        yield f"The snapshot lists agents that the model lacks, such as {strangers[0]!r}; they are left out."
+    elif unmodelled := sorted(entry.id for entry in snapshot.agents if entry.id not in model.agent):
+        yield f"The snapshot lists agents that the model lacks, such as {unmodelled[0]!r}; they are left out."
     if misfits := sum(replay.misfits > 0 for replay in replays):
         yield (
             f"{misfits} of {len(replays)} open orders took a path that the model lacks; "
@@ -259,5 +268,5 @@ def _warnings(
             f"{len(done)} open orders, such as {done[0]!r}, have no step left in the model, "
             "so they are taken to finish at once."
         )
-    if activities := sorted({activity for replay in replays for activity in replay.strangers}):
+    if activities := sorted({activity for replay in replays for activity in replay.unknown_activities}):
         yield f"{len(activities)} activities of open orders are not in the model, such as {activities[0]!r}."

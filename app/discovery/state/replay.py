@@ -1,7 +1,7 @@
-"""Follows an order's events through a model, whether or not they fit it.
+"""Token replay: follows an order's events through a model, whether or not they conform to it.
 
-A token stands on an edge. To begin a task, the nearest token moves there, through gateways for nothing and
-past unrecorded tasks at a price. If no token can get there, the order has jumped back.
+A token stands on an edge. To begin a task, the nearest token moves there, through gateways at no cost and
+past unrecorded tasks at a penalty. If no token can get there, the order has jumped back.
 """
 
 from collections import Counter
@@ -63,7 +63,7 @@ class Replay:
     visits: Counter[str] = field(default_factory=Counter)
     skipped: set[str] = field(default_factory=set)
     misfits: int = 0
-    strangers: set[str] = field(default_factory=set)
+    unknown_activities: set[str] = field(default_factory=set)
     """Activities that the model does not have."""
 
 
@@ -95,6 +95,8 @@ class _Stuck(Exception):
 
 
 class Replayer:
+    """Replays orders on one model, and caches the move for each marking and activity."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._tasks: dict[str, list[str]] = {}
@@ -114,11 +116,11 @@ class Replayer:
         return activity in self._tasks
 
     def replay(self, released_at: float, records: Iterable[Record]) -> Replay:
-        """`records` are in the order in which they began."""
+        """Returns the order's tokens and visits after `records`, which are sorted by start."""
         replay = Replay({self._first: Token(released_at)})
         for record in records:
             if record.activity not in self._tasks:
-                replay.strangers.add(record.activity)
+                replay.unknown_activities.add(record.activity)
                 continue
             move = self._move_to(record.activity, replay)
             replay.misfits += move.jumped or bool(move.skipped)
@@ -129,8 +131,10 @@ class Replayer:
         return replay
 
     def follow(self, released_at: float, records: Iterable[Record]) -> tuple[list[Passage], Passage, bool]:
-        """A passage to each record, all of which the model knows; then one to the end, and whether the
-        order stands at a single place."""
+        """Returns the passage to each record, the passage to the end, and whether a single token is left.
+
+        The model must know the activity of every record.
+        """
         replay, passages = Replay({self._first: Token(released_at)}), []
         for record in records:
             move = self._move_to(record.activity, replay)

@@ -3,6 +3,8 @@ import pytest
 
 from app.analysis import BottleneckRequest, find_bottlenecks, sample_history
 from app.analysis.whatif.observed_load import observe
+from app.discovery.mining import observation
+from app.discovery.training_log import prepare
 from app.process.log import EVENT_SCHEMA, Log, order_table
 from app.process.state import OpenOrder, Position
 from tests.building import (
@@ -114,3 +116,17 @@ def test_a_simulated_history_shows_its_models_use_and_waiting():
     queueing, off_shift, outside = hours_waited(pack)
     assert (queueing + outside, off_shift) == pytest.approx((11, 0), abs=0.2)
     assert 1 < queueing < 3
+
+
+@pytest.mark.parametrize(("pause", "is_queueing"), [(4, True), (30, False)])
+def test_discovery_and_the_observed_load_split_waiting_alike(pause, is_queueing):
+    """Order b waits an hour for Ann. A pause longer than a changeover shows that it was held up elsewhere."""
+    process, second = model([task("pack", fixed(1), "ann")]), 1 + pause / HOUR
+    log = log_of([("a", "pack", "ann", 0, 1), ("b", "pack", "ann", second, 2)], order("a", 0), order("b", 0))
+    queue = HOUR + pause if is_queueing else 0
+    expected = pytest.approx((queue, HOUR + pause - queue))
+
+    (pack,) = observe(process, state(now=3), log, DAY).steps
+    assert (2 * pack.queueing_seconds, 2 * pack.outside_seconds) == expected
+    steps = observation.observe(process, prepare(log, at(3), []), "UTC", keep_agents=True).steps
+    assert (steps["queue"].sum(), steps["delay"].sum()) == expected

@@ -122,7 +122,7 @@ def test_the_answer_is_the_same_however_the_work_is_shared(monkeypatch):
     monkeypatch.setattr(montecarlo, "available_threads", lambda: 1)
     alone = forecast(process, present, request)
     monkeypatch.setattr(montecarlo, "available_threads", lambda: 3)
-    monkeypatch.setattr(runner, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(runner, "_WORTH_DISTRIBUTING", 0)
     assert forecast(process, present, request, spread=elsewhere_and_backwards) == alone
     assert len(shared) > 1
 
@@ -145,3 +145,11 @@ def test_what_cannot_work_is_said():
         ask(example_model("order-to-cash"), state(), points=500, quantiles=[0.5] * 999)
     late = {"type": "agent_out", "agent": "ann", "start": 2 * DAY}
     assert "beyond the horizon" in ask(PACKING, state(), changes=[late], horizon=DAY).warnings[0]
+
+
+def test_one_replication_says_that_it_gives_no_interval():
+    one, two = (ask(PACKING, state(order("a")), replications=count) for count in (1, 2))
+    assert (one.lead_time_seconds.samples, two.lead_time_seconds.samples) == (1, 2)
+    assert "no confidence interval" in one.warnings[0]
+    assert not two.warnings
+    assert line(one, "orders_in_system").low == line(one, "orders_in_system").mean
