@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The service is several processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-browser test-faults test-erp lint constraints
+.PHONY: run test test-browser test-faults test-erp test-upgrade lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
@@ -21,6 +21,9 @@ test-faults: .venv/installed-dev  ## Kill each part of the service once, then fu
 
 test-erp: .venv/installed-dev  ## Against a real Tryton, which the first run installs into .ordertwin
 	$(BIN)/python -m pytest tests/tryton $(ARGS)
+
+test-upgrade: .venv/installed-dev  ## Open what each release stored; the first run installs them into .ordertwin
+	$(BIN)/python -m pytest tests/upgrade $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

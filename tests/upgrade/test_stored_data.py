@@ -1,0 +1,73 @@
+"""Each test with `upgraded` runs on a release's data folder, and again on its restored backup."""
+
+import json
+
+from standardwebhooks import Webhook
+
+from tests.brokers import eventually
+from tests.upgrade.answers import content_of, losses
+from tests.upgrade.filling import DRAWN, LEARNED, QUOTE, Twin
+
+# The first three have rows only while a job runs, and the last once a job is a month old.
+UNFILLED = {"uploads", "splits", "subtasks", "pruned_jobs"}
+
+
+def test_the_release_filled_its_tables(stored):
+    assert {table for table, rows in stored.rows.items() if not rows} <= UNFILLED
+
+
+def test_no_table_lost_rows(stored, upgraded):
+    now = {table: upgraded.rows.get(table, 0) for table in stored.rows.keys() - UNFILLED}
+    assert not {table: (stored.rows[table], rows) for table, rows in now.items() if rows < stored.rows[table]}
+
+
+def test_every_answer_of_the_release_is_contained_in_the_new_one(stored, upgraded):
+    lost = []
+    for url, response in upgraded.answers.items():
+        if response.is_success:
+            lost += losses(stored.answers[url], content_of(response), f"{url} ")
+        else:
+            lost.append(f"{url} answers {response.status_code}: {response.text}")
+    assert not lost, "\n".join(lost)
+
+
+def test_keys_keep_their_rights(stored, upgraded):
+    def status(key, method, twin):
+        headers = {"Authorization": f"Bearer {stored.keys[key]}"}
+        return upgraded.client.request(method, f"/v1/twins/{twin}", headers=headers).status_code
+
+    assert status("admin", "GET", LEARNED) == 200
+    assert status("bound", "GET", DRAWN) == 200
+    assert status("bound", "GET", LEARNED) == 403
+    assert status("bound", "PUT", DRAWN) == 403
+    assert status("revoked", "GET", DRAWN) == 401
+    listed = upgraded.installation.run("keys", "list", "--json")
+    assert not list(losses(json.loads(stored.key_list), json.loads(listed)))
+
+
+def test_the_same_seed_gives_the_same_quote(stored, upgraded):
+    assert stored.quote["lead_time_seconds"]["std"] > 0
+    quote = Twin(upgraded.client, DRAWN).run("/quotes", QUOTE)["result"]
+    assert not list(losses(stored.quote, quote))
+
+
+def test_webhooks_are_signed_with_the_old_secret(stored, upgraded, partner):
+    job = Twin(upgraded.client, DRAWN).run("/quotes", {"replications": 2})
+    body, headers = eventually(lambda: [call for call in partner.webhooks if job["id"].encode() in call[0]])[
+        0
+    ]
+    assert Webhook(stored.webhook_secret).verify(body, headers)["data"]["id"] == job["id"]
+
+
+def test_the_tryton_link_logs_in_with_the_old_password(upgraded):
+    job = Twin(upgraded.client, DRAWN).run("/erp/extractions", {"source": "tryton"})
+    assert job["result"]["source"] == "tryton"
+
+
+def test_a_new_twin_and_model_version_follow_the_old_ones(stored, upgraded):
+    """A restore has to set the sequences that number them."""
+    Twin(upgraded.client, "new").send("PUT", "")
+    twin = Twin(upgraded.client, LEARNED)
+    before = stored.answers[f"{twin.url}/model/versions"]["versions"]
+    twin.send("PUT", "/policy", {"priority": ["shortest_remaining"]})
+    assert len(twin.send("GET", "/model/versions")["versions"]) == len(before) + 1
