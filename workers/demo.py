@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from app.core.warm_up import loading
+from app.core.imports import loading
 from app.services.backend import Backend
 from app.settings import Settings
 from workers import worker

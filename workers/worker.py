@@ -16,8 +16,8 @@ from uuid import UUID
 from celery import signals
 from celery.exceptions import SecurityWarning
 
+from app.core.imports import loading
 from app.core.logs import logging_with, start_logging
-from app.core.warm_up import loading, warm_up_under_lock
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
 from app.services.jobs.attempts import attempt_job
 from app.services.jobs.subtasks import attempt_subtask
@@ -51,7 +51,7 @@ def main(queues: Sequence[str]) -> None:
     warm_ups = {kind.warm_up for kind in JOB_KINDS.values() if kind.warm_up and kind.queue in queues}
     # The quote worker is compiling its part meanwhile, so the others begin with the rest.
     for warm_up in sorted(warm_ups, key=lambda warm_up: warm_up is JOB_KINDS["quote"].warm_up):
-        warm_up_under_lock(warm_up)
+        warm_up()
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
 
     def run_job(job_id: str) -> None:

@@ -9,8 +9,8 @@ import uvicorn
 
 from app.analysis import warm_up
 from app.api.application import create_app
+from app.core.imports import loading
 from app.core.logs import start_logging
-from app.core.warm_up import loading, warm_up_under_lock
 from app.services.backend import Backend
 from app.settings import Settings
 
@@ -41,7 +41,7 @@ def serve_api(settings: Settings, listener: socket.socket) -> None:
     start_logging(settings)
     with loading():
         server = ApiServer(Backend(settings))
-    warm_up_under_lock(warm_up)  # the state is worked out here, not in a worker
+    warm_up()  # the state is worked out here, not in a worker
     gc.freeze()
     # A quote asks for the interpreter dozens of times, and beside a batch would wait 5 ms each time.
     sys.setswitchinterval(0.0005)

@@ -13,7 +13,7 @@ from pathlib import Path
 import typer
 
 from app.cli.errors import plain_errors
-from app.core.warm_up import loading
+from app.core.imports import loading
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -50,5 +50,5 @@ def inline(function: Function) -> Function:
 
 def _cached(function: Function, **options: bool) -> Function:
     dispatcher = numba.njit(error_model="numpy", **options)(function)
-    dispatcher._cache = CompileCache(dispatcher)
+    CompileCache(dispatcher)
     return cast(Function, dispatcher)

@@ -5,12 +5,14 @@ that it calls and every constant that it reads, from any module. Here the key is
 So an entry is never stale, and it outlives a reinstall or an edit to a comment.
 """
 
+import fcntl
 import os
 import pickle
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from enum import EnumMeta
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -20,22 +22,36 @@ from uuid import uuid4
 import numba
 import numpy as np
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 from platformdirs import user_cache_path
 
 
 class CompileCache:
-    """The part of Numba's private cache interface that a dispatcher uses."""
+    """Takes the place of a dispatcher's cache, through Numba's private interface."""
 
     def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
+        self._dispatcher, self._compile = dispatcher, dispatcher.compile
+        dispatcher._cache, dispatcher.compile = self, self._compile_under_lock
         self.cache_path = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("ordertwin"))
+        self._file = cache(self._find_file)
+
+    def _compile_under_lock(self, signature: Any) -> Any:
+        """While one process compiles a function, the others that need it wait and then load it."""
+        with global_compiler_lock, ExitStack() as locks:
+            if signature not in self._dispatcher.overloads and not self._file(signature).exists():
+                with suppress(OSError):  # a folder without writing or locks only costs time
+                    self.cache_path.mkdir(parents=True, exist_ok=True)
+                    lock = self._file(signature).with_suffix(".lock")
+                    fcntl.flock(locks.enter_context(lock.open("wb")), fcntl.LOCK_EX)
+                    locks.callback(lock.unlink, missing_ok=True)
+            return self._compile(signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         try:
-            payload = pickle.loads(self._file(signature, context.codegen()).read_bytes())
+            payload = pickle.loads(self._file(signature).read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
         return CompileResult._rebuild(context, *payload)
@@ -43,15 +59,14 @@ class CompileCache:
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:
             raise TypeError(f"{self._dispatcher} holds an address of this process, so it cannot be cached")
-        file = self._file(signature, result.codegen)
+        file = self._file(signature)
         draft = file.with_suffix(f".{uuid4().hex}")
-        with suppress(OSError):  # a folder that cannot be written only costs time
-            file.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(OSError):
             draft.write_bytes(dumps(result._reduce()))
             draft.replace(file)
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        function = self._dispatcher.py_func
+    def _find_file(self, signature: Any) -> Path:
+        function, codegen = self._dispatcher.py_func, self._dispatcher.targetctx.codegen()
         tools = (sys.version_info[:2], numba.__version__, np.__version__, codegen.magic_tuple())
         code = _contents(self._dispatcher, function.__module__.partition(".")[0], set())
         digest = sha256("\n".join([repr(tools), *_layout(signature), *code]).encode()).hexdigest()

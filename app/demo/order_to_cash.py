@@ -5,7 +5,6 @@ from datetime import UTC, datetime, timedelta
 import polars as pl
 
 from app.analysis import sample_history, warm_up
-from app.core.warm_up import warm_up_under_lock
 from app.demo import DEMO_TWIN
 from app.examples import example_model
 from app.process.log import Log
@@ -28,7 +27,7 @@ def add_order_to_cash(backend: Backend) -> None:
     is_users = current.origin != "sample" if current else twin.newest_data_at is not None
     if is_users or gap < _SHORTEST_GAP:
         return
-    warm_up_under_lock(warm_up)
+    warm_up()
     log, snapshot = sample_history(model, until=now, days=min(gap, _LONGEST_HISTORY) / timedelta(days=1))
     mark = f"-{now:%y%m%d}" if current else ""  # each history numbers its orders from the same start
     marked = pl.col("order_id") + mark

@@ -1,6 +1,5 @@
 """Demo data: an adopted plan, and a recurring job that replans."""
 
-from app.core.warm_up import warm_up_under_lock
 from app.demo import DEMO_TWIN
 from app.scheduling import warm_up
 from app.services.backend import Backend
@@ -28,7 +27,7 @@ def add_plan(backend: Backend) -> None:
         model = newest_version(db, twin.id)
         if model is None or model.origin != "sample" or has_plans(db, twin.id):
             return
-    warm_up_under_lock(warm_up)
+    warm_up()
     request = TwinScheduleRequest(time_limit=1, hedge=True, adopt="always")
     attempt_job(backend, submit_job(backend, DEMO_TWIN, SCHEDULE, request).id, JOB_KINDS)
     put_recurring_job(backend, DEMO_TWIN, "replan", _REPLAN, JOB_KINDS)
