@@ -179,8 +179,12 @@ def _terms(log: Log) -> pl.DataFrame:
     """The orders' columns that hold anything, with profit as numbers."""
     profit = pl.col("profit")
     corners = {f"profit_{corner}": profit.str.json_path_match(f"$.{corner}") for corner in PROFIT_CORNERS}
-    orders = log.orders.unique("order_id", keep="last").with_columns(
-        profit.cast(pl.Float64, strict=False), **{name: v.cast(pl.Float64) for name, v in corners.items()}
+    orders = (
+        log.orders.drop("attributes", "lines", "promised_at")
+        .unique("order_id", keep="last")
+        .with_columns(
+            profit.cast(pl.Float64, strict=False), **{name: v.cast(pl.Float64) for name, v in corners.items()}
+        )
     )
     return orders.select(column for column in orders if column.count() or column.name == "order_id")
 

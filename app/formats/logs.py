@@ -13,14 +13,14 @@ from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.lifecycle import STANDARD_TRANSITIONS, pair_transitions
 from app.formats.options import ReadOptions
 from app.formats.tables.columns import missing
-from app.formats.tables.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS
+from app.formats.tables.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS, ORDER_TERMS
 from app.formats.tables.sheet import BadRow
 from app.formats.tables.terms import clean_order_terms, json_object
 from app.formats.tables.typed import Table
-from app.process.log import EVENT_SCHEMA, FIRST_SEEN, ORDER_SCHEMA, Log
+from app.process.log import EVENT_SCHEMA, FIRST_SEEN, Log
 
 _START, _END = pl.col("started_at"), pl.col("completed_at")
-_TERMS = ORDER_SCHEMA.names()[1:]
+_TERMS = [term.role for term in ORDER_TERMS]
 
 
 @dataclass(frozen=True)

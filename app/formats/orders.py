@@ -18,7 +18,6 @@ from app.formats.tables.columns import Column
 from app.formats.tables.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
 from app.formats.tables.sheet import BadRow
 from app.formats.tables.terms import clean_order_terms
-from app.process.log import ORDER_SCHEMA
 from app.process.snapshot import ActiveTask, SnapshotOrder
 
 _RELEASED = Column(
@@ -38,7 +37,7 @@ _COLUMNS = (
     replace(AGENT, headers=("active_agent", *AGENT.headers)),
     replace(STARTED_AT, headers=("active_started_at", *STARTED_AT.headers), incidental=True),
 )
-_TERMS = [*ORDER_SCHEMA.names()[1:], "done"]
+_TERMS = [*(term.role for term in ORDER_TERMS), "done"]
 
 
 @dataclass(frozen=True)

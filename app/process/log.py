@@ -8,9 +8,10 @@ from typing import Any, Self
 
 import polars as pl
 from pydantic import model_validator
+from pydantic_core import to_json
 
 from app.core.fields import Document, Instant, Name
-from app.process.orders import Order
+from app.process.orders import OrderTerms
 
 INSTANT = pl.Datetime("us", "UTC")
 
@@ -36,8 +37,13 @@ ORDER_SCHEMA = pl.Schema(
         "due_at": INSTANT,
         "lost_at": INSTANT,
         "profit": pl.String(),  # JSON: a number or a curve
+        "attributes": pl.String(),  # JSON: an object of text, numbers and booleans
+        "lines": pl.String(),  # JSON: a list of `OrderLine`
+        "promised_at": INSTANT,
     }
 )
+
+_JSON_TERMS = ("profit", "attributes", "lines")
 
 FIRST_SEEN = pl.coalesce("started_at", "completed_at")
 LAST_SEEN = pl.coalesce("completed_at", "started_at")
@@ -68,11 +74,17 @@ class Event(Document):
 class Log:
     """An event log, with `EVENT_SCHEMA` and `ORDER_SCHEMA` as its columns.
 
-    Rows are in no particular order. `orders` need not list every order, and only its id is never null.
+    Rows are in no particular order. `orders` need not list every order, and only its id is never null;
+    the columns that it lacks are added, empty.
     """
 
     events: pl.DataFrame = field(default_factory=EVENT_SCHEMA.to_frame)
     orders: pl.DataFrame = field(default_factory=ORDER_SCHEMA.to_frame)
+
+    def __post_init__(self) -> None:
+        if missing := [name for name in ORDER_SCHEMA if name not in self.orders.columns]:
+            filled = self.orders.with_columns(pl.lit(None, ORDER_SCHEMA[n]).alias(n) for n in missing)
+            object.__setattr__(self, "orders", filled.select(*ORDER_SCHEMA, pl.exclude(*ORDER_SCHEMA)))
 
     @property
     def newest(self) -> datetime | None:
@@ -88,12 +100,13 @@ class Log:
         return Log(events, self.orders.filter((pl.col("released_at") <= as_of) | has_begun))
 
 
-def order_table(orders: Iterable[Order]) -> pl.DataFrame:
+def order_table(orders: Iterable[OrderTerms]) -> pl.DataFrame:
     """The orders as a table with `ORDER_SCHEMA`."""
     rows = [
         (
             *(order.id, order.released_at, order.order_class, order.customer, order.segment),
             *(order.earliest_at, order.due_at, order.lost_at, _profit_json(order)),
+            *(_json(order.attributes), _json(order.lines), order.promised_at),
         )
         for order in orders
     ]
@@ -103,10 +116,14 @@ def order_table(orders: Iterable[Order]) -> pl.DataFrame:
 def terms_in(row: Mapping[str, Any]) -> dict[str, Any]:
     """A row of the order table as keyword arguments of `OrderTerms`, without its id and its nulls."""
     known = {name: value for name, value in row.items() if value and name != "order_id"}
-    return known | ({"profit": json.loads(known["profit"])} if "profit" in known else {})
+    return known | {name: json.loads(known[name]) for name in _JSON_TERMS if name in known}
 
 
-def _profit_json(order: Order) -> str | None:
+def _json(value: object) -> str | None:
+    return to_json(value, exclude_none=True).decode() if value else None
+
+
+def _profit_json(order: OrderTerms) -> str | None:
     if isinstance(order.profit, Document):
         return order.profit.model_dump_json(exclude_none=True)
     return None if order.profit is None else repr(order.profit)

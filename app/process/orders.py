@@ -1,12 +1,55 @@
-"""An order, its dates and its profit curve."""
+"""An order: its dates, profit curve, attributes and lines."""
 
 from datetime import datetime
 from itertools import combinations
-from typing import Self
+from math import isfinite
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from app.core.fields import Document, Instant, Money, Name
+from app.core.fields import Document, Instant, Money, Name, Weight
+
+MOST_ATTRIBUTES, LONGEST_ATTRIBUTE, MOST_LINES = 1000, 10_000, 10_000
+
+AttributeValue = bool | int | float | str
+
+
+def is_unknown(value: object) -> bool:
+    """Null, blank text, and the NaN that a data frame has for a gap."""
+    if isinstance(value, float):
+        return not isfinite(value)
+    return value is None or (isinstance(value, str) and not value.strip())
+
+
+def _known_values(attributes: Any) -> Any:
+    if not isinstance(attributes, dict):
+        return None if is_unknown(attributes) else attributes
+    known = {name: value for name, value in attributes.items() if not is_unknown(value)}
+    for name, value in known.items():
+        if isinstance(value, dict | list):
+            raise ValueError(f"attribute {name!r} must be text, a number or a boolean; attributes are flat")
+        if isinstance(value, str) and (len(value) > LONGEST_ATTRIBUTE or "\0" in value):
+            raise ValueError(f"attribute {name!r} has over {LONGEST_ATTRIBUTE:,} characters, or a NUL")
+    return known or None
+
+
+Attributes = Annotated[
+    Annotated[dict[Name, AttributeValue], Field(max_length=MOST_ATTRIBUTES)] | None,
+    BeforeValidator(_known_values, json_schema_input_type=dict[str, AttributeValue | None] | None),
+]
+"""A flat map without its unknown values; None if that leaves nothing."""
+
+
+class OrderLine(Document):
+    product: Name
+    quantity: Weight = 1
+    attributes: Attributes = None
+
+
+Lines = Annotated[
+    Annotated[tuple[OrderLine, ...], Field(max_length=MOST_LINES)] | None,
+    AfterValidator(lambda lines: lines or None),
+]
 
 
 class ProfitCurve(Document):
@@ -43,6 +86,11 @@ class OrderTerms(Document):
     lost_at: Instant | None = None
     """The customer gives up if the order is not done by then."""
     profit: Money | ProfitCurve | None = None
+    attributes: Attributes = None
+    """Text, numbers and booleans, by name. A null or empty value is unknown."""
+    lines: Lines = None
+    promised_at: Instant | None = None
+    """The company's own promise, which backtests score. It is no due date, and no prediction uses it."""
 
     @property
     def profit_curve(self) -> ProfitCurve:

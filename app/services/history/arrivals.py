@@ -1,6 +1,5 @@
 """Records order arrivals, which open an order before its first event."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -15,7 +14,7 @@ from app.core.fields import Document, Name
 from app.core.limits import ORDERS
 from app.discovery.state.inactivity import InactivityModel
 from app.process.caching import per_model
-from app.process.log import INSTANT, Log, order_table
+from app.process.log import INSTANT, Log, order_table, terms_in
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.snapshot import Snapshot
@@ -92,6 +91,8 @@ def _not_begun(
     )
     if not (ids := ids - {entry.order.id for entry in state.orders}):
         return []
-    known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of).rename({"order_id": "id"})
-    rows = known.filter((pl.col("lost_at") >= as_of).fill_null(True)).sort("released_at", "id").to_dicts()
-    return [OpenOrder(Order(**row | {"profit": json.loads(row["profit"] or "null")})) for row in rows]
+    known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of)
+    rows = (
+        known.filter((pl.col("lost_at") >= as_of).fill_null(True)).sort("released_at", "order_id").to_dicts()
+    )
+    return [OpenOrder(Order(id=row["order_id"], **terms_in(row))) for row in rows]

@@ -1,11 +1,12 @@
 """Order terms with the time at which each became known, so that a moved due date keeps its past."""
 
+import json
 from collections.abc import Collection
 from datetime import datetime
 
 import polars as pl
-from sqlalchemy import Column, Connection, Integer, Table, Text, func, literal, select, tuple_
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import Column, Connection, Integer, Table, Text, case, cast, func, literal, select, tuple_
+from sqlalchemy.dialects.postgresql import JSONB, insert
 
 from app.process.log import INSTANT, ORDER_SCHEMA
 from app.store.database import Timestamp, metadata
@@ -25,6 +26,9 @@ terms = Table(
     Column("due_at", Timestamp),
     Column("lost_at", Timestamp),
     Column("profit", Text),
+    Column("attributes", Text),
+    Column("lines", Text),
+    Column("promised_at", Timestamp),
 )
 
 _FIELDS = ORDER_SCHEMA.names()[1:]
@@ -47,6 +51,9 @@ def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
     fresh = select(literal(twin_id), new).where(is_repeated.is_not(True))
     added = insert(terms).from_select(["twin_id", *_DATED_SCHEMA], fresh)
     corrected = {name: func.coalesce(added.excluded[name], terms.c[name]) for name in _FIELDS}
+    before, after = terms.c.attributes, added.excluded.attributes
+    merged = cast(cast(before, JSONB).concat(cast(after, JSONB)), Text)
+    corrected["attributes"] = func.coalesce(case((before != after, merged)), after, before)
     upsert = added.on_conflict_do_update(constraint=terms.primary_key, set_=corrected)
     changed = list(db.scalars(upsert.returning(terms.c.order_id)))
     refresh_statistics(db, terms, len(changed))
@@ -62,14 +69,25 @@ def dated_terms(db: Connection, twin_id: int, order_ids: Collection[str] | None 
 
 
 def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
-    """One row an order, with the newest value of each field that was known at `as_of`."""
+    """One row an order, with the newest value of each field and each attribute that was known at `as_of`."""
     known = dated.filter(pl.col("known_at") <= as_of).drop("known_at")
     if known["order_id"].n_unique() == len(known):
         return known
     newest = known.group_by("order_id", maintain_order=True).agg(pl.col(_FIELDS).drop_nulls().last())
+    newest = newest.update(_merged_attributes(known), on="order_id")
     # A date that was left out later may contradict one that was moved.
     earliest, due, lost = pl.col("earliest_at"), pl.col("due_at"), pl.col("lost_at")
     return newest.with_columns(
         earliest_at=pl.when(earliest > due).then(None).otherwise(earliest),
         lost_at=pl.when(lost < pl.max_horizontal("released_at", earliest, due)).then(None).otherwise(lost),
     )
+
+
+def _merged_attributes(known: pl.DataFrame) -> pl.DataFrame:
+    """The attributes of the orders that have several versions of them."""
+    versions = known.select("order_id", "attributes").drop_nulls()
+    merged: dict[str, dict[str, object]] = {}
+    for order, text in versions.filter(pl.col("attributes").n_unique().over("order_id") > 1).iter_rows():
+        merged.setdefault(order, {}).update(json.loads(text))
+    texts = [json.dumps(values, ensure_ascii=False, separators=(",", ":")) for values in merged.values()]
+    return pl.DataFrame([list(merged), texts], versions.schema, orient="col")
