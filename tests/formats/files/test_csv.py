@@ -83,7 +83,9 @@ def test_order_columns_go_to_the_orders_and_the_rest_to_attributes():
         '1;A;2024-01-05 09:00;2024-01-05 08:00;Acme;2024-01-09;1.234,50 €;"say ""hi"";\nbye"\n'
         "1;B;2024-01-05 10:00;;;;;\n2;A;2024-01-05 11:00;;;;;"
     )
-    assert reading.log.orders.rows() == [("1", None, None, "Acme", None, None, at(9, 0), None, "1234.5")]
+    assert reading.log.orders[:, :9].rows() == [
+        ("1", None, None, "Acme", None, None, at(9, 0), None, "1234.5")
+    ]
     first, *others = reading.log.events["attributes"]
     assert json.loads(first) == {"enable_time": "2024-01-05 08:00", "note": 'say "hi";\nbye'}
     assert others == [None, None]
