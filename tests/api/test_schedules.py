@@ -8,7 +8,6 @@ from pathlib import Path
 from uuid import uuid4
 
 import pytest
-from tests.services.test_recurring import eventually
 
 from app.analysis.planning.closed_loop import ClosedLoop
 from app.demo import DEMO_TWIN
@@ -18,6 +17,7 @@ from app.examples import example_snapshot
 from app.store.questions.plans import adoption_in_force, prune_plans
 from app.store.twins.twins import find_twin
 from tests.building import HOUR, MONDAY, at, fixed, model, order, task
+from tests.services.jobs.test_recurring import eventually
 
 ANN = "Ann / dispatch"
 
