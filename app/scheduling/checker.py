@@ -74,12 +74,16 @@ class _Checker:
         yield from self._report(begins & too_late, "is planned, but the order is lost before it is done")
 
     def agents_do_one_thing_at_a_time(self) -> Iterator[str]:
-        agents = np.where(self.ends > self.starts, self.solution.agents, NONE)
+        agents, lasts = self.solution.agents, self.ends > self.starts
         for agent in np.unique(agents[agents != NONE]):
             first, count = self.data.agents[agent]
-            seats, mine = self.data.seats[first : first + count], agents == agent
+            seats, mine = self.data.seats[first : first + count], (agents == agent) & lasts
             times = np.concatenate([self.starts[mine], seats["closes_at"][seats["closes_at"] < inf]])
             busy = _covering(times, self.starts[mine], self.ends[mine])
+            # A task of no length may go ahead of work that starts then, but not of work under way.
+            instants = self.starts[(agents == agent) & ~lasts & ~self.carried_on]
+            held = _covering(instants, self.starts[mine] + 0.5 * ~self.carried_on[mine], self.ends[mine])
+            times, busy = np.append(times, instants), np.append(busy, held + 1)
             short = times[busy > _covering(times, seats["opens_at"], seats["closes_at"])]
             if len(short):
                 when = self.problem.instant(short.min()).isoformat()

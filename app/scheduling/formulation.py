@@ -1,6 +1,7 @@
 """Builds the scheduling problem from a model and the live state."""
 
-from math import ceil, floor, inf
+from dataclasses import replace
+from math import floor, inf
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from app.process.timetable import ALWAYS, Timetable, advance, working_time
 from app.scheduling import problem as p
 from app.scheduling.remainders import remainders
 from app.scheduling.reserves import reserves
+from app.scheduling.rounding import relaxed, restricted
 from app.scheduling.routes import Router, RouteStep, Work, likeliest
 
 _LONGEST_HORIZON = 3 * YEAR
@@ -73,9 +75,11 @@ class _Formulation:
         )
         orders = [entry.order.id for entry in self._state.orders]
         nodes = [self._router.works[stop.work].node.id for _, stop in self._stops]
-        return p.Problem(
-            data, self._state.as_of, self._horizon, orders, nodes, list(self._agent_index), self._reserves
+        agents, relaxation = list(self._agent_index), relaxed(data)
+        problem = p.Problem(
+            restricted(data), self._state.as_of, self._horizon, orders, nodes, agents, self._reserves
         )
+        return replace(problem, relaxation=replace(problem, shop=relaxation)) if relaxation else problem
 
     def _reach(self) -> float:
         """The last date on which an order is lost, or else time enough to do all the work serially."""
@@ -100,11 +104,7 @@ class _Formulation:
             if calendar not in added:
                 added[calendar] = timetable.add(calendar)
             self._calendars[name] = added[calendar]
-        spans, self._bounds = timetable.arrays()
-        spans["start"], spans["end"] = np.ceil(spans["start"]), np.floor(spans["end"])
-        lengths = spans["end"] - spans["start"]
-        spans["before"] = np.cumsum(lengths) - lengths
-        self._spans = spans
+        self._spans, self._bounds = timetable.arrays()
 
     def _add_seats(self, agent: Agent) -> tuple[int, int]:
         """An absence keeps seats closed until it ends; extra staff have seats that close then."""
@@ -115,8 +115,8 @@ class _Formulation:
                 present = 0 if not entry.available else usual if entry.count is None else entry.count
                 until = seconds_after(self._state.as_of, entry.until)
         seats = [(0.0, inf)] * min(usual, present)
-        seats += [(0.0, float(np.floor(until)))] * (present - usual)
-        seats += [(float(ceil(until)), inf)] * (usual - present) if until < inf else []
+        seats += [(0.0, until)] * (present - usual)
+        seats += [(until, inf)] * (usual - present) if until < inf else []
         seats = seats[: len(self._stops)]
         self._seats += seats
         return len(self._seats) - len(seats), len(seats)
@@ -125,8 +125,8 @@ class _Formulation:
         counts = np.array([len(route) for route in self._routes], int)
         orders = np.array([(*terms, 0, 0, 0, 0, 0, 0) for terms in self._terms], p.ORDER)
         orders["first_step"], orders["step_count"] = np.cumsum(counts) - counts, counts
-        orders["ready_at"] = np.ceil(np.maximum(orders["released_at"], 0))
-        orders["deadline"] = np.minimum(np.floor(orders["lost_at"]), self._horizon)
+        orders["ready_at"] = np.maximum(orders["released_at"], 0)
+        orders["deadline"] = np.minimum(orders["lost_at"], self._horizon)
         curves = np.array([orders[f"{corner}_profit"] for corner in ("early", "due", "late", "final")])
         patient = orders["lost_at"] > self._horizon + 1
         flat = (np.ptp(curves, axis=0) == 0) | (orders["due_at"] == inf) | (orders["lost_at"] == inf)
@@ -162,12 +162,11 @@ class _Formulation:
         return len(self._modes) - len(staffed), len(staffed)
 
     def _mode(self, work: Work, name: str | None, seconds: float) -> _Mode:
-        """A task takes at least a second, since even the shortest needs its agent there and free."""
         if name is None:
             assert isinstance(work.node, Delay)
-            return NONE, self._calendars[work.node.calendar], _whole(seconds), False
+            return NONE, self._calendars[work.node.calendar], seconds, False
         agent = self._model.agent[name]
-        seconds = max(_whole(seconds / (agent.speed * (1 - self._reserves.get(name, 0)))), 1)
+        seconds /= agent.speed * (1 - self._reserves.get(name, 0))
         return self._agent_index[name], self._calendars[agent.calendar], seconds, agent.overtime
 
     def _work_calendar(self, agent: Agent) -> int:
@@ -226,7 +225,7 @@ class _Formulation:
         assert isinstance(work.node, Task)
         worker, order = self._worker(work, position), self._orders[step["order"]]
         agent, calendar = self._agent_index[worker], self._work_calendar(self._model.agent[worker])
-        seconds = max(_whole(left / self._model.agent[worker].speed), 1)
+        seconds = left / self._model.agent[worker].speed
         end = advance(self._spans, self._bounds, calendar, 0.0, seconds)
         seat = NONE if position.interrupted else self._free_seat(worker, end)
         if seat != NONE and not work.node.preemptible:
@@ -247,7 +246,3 @@ class _Formulation:
 
 def _has_begun(stop: RouteStep, work: Work) -> bool:
     return isinstance(work.node, Delay) or bool(stop.position and stop.position.started_at)
-
-
-def _whole(seconds: float) -> float:
-    return float(ceil(seconds - 1e-6))

@@ -54,7 +54,8 @@ STEP = record(
 MODE = record(agent=int, calendar=int, work=float, overtime=bool)
 """One way to do a step: seconds of the calendar's working time. A delay has no agent. Quickest first.
 
-With `overtime` the calendar only says when the work may start.
+With `overtime` the calendar only says when the work may start. A task of no length still needs its agent on
+shift and between two pieces of work.
 """
 AGENT = record(first_seat=int, seat_count=int)
 SEAT = record(opens_at=float, closes_at=float)
@@ -97,6 +98,8 @@ class Problem:
     agents: list[str]
     reserves: dict[str, float]
     """By agent, the share of time kept free for work off the likely routes."""
+    relaxation: "Problem | None" = None
+    """Set if times had to be rounded: the same with each rounded in the plan's favour, for bounds."""
 
     def instant(self, seconds: float) -> datetime:
         return self.as_of + timedelta(seconds=seconds)
@@ -139,8 +142,7 @@ class Problem:
     @cached_property
     def sooner_is_better(self) -> bool:
         """No order gains by waiting, so some best plan starts everything as soon as it can."""
-        early, due, late, final = (self.shop.orders[f"{c}_profit"] for c in ("early", "due", "late", "final"))
-        return bool(np.all((early >= due) & (due >= late) & (late >= final)))
+        return profits_fall(self.shop.orders)
 
     @cached_property
     def grain(self) -> int:
@@ -153,14 +155,22 @@ class Problem:
         return int(np.gcd.reduce(every[(every > 0) & (every < inf)].astype(int), initial=0)) or 1
 
 
+def profits_fall(orders: Rows) -> bool:
+    """No order's profit ever rises with time."""
+    early, due, late, final = (orders[f"{corner}_profit"] for corner in ("early", "due", "late", "final"))
+    return bool(np.all((early >= due) & (due >= late) & (late >= final)))
+
+
 @shared
 def begins_at(spans: Rows, bounds: Ints, mode: Row, ready: float) -> float:
-    return ready if mode.work == 0 else max(ready, shift_at(spans, bounds, mode.calendar, ready)[0])
+    if mode.work == 0 and mode.agent == NONE:
+        return ready
+    return max(ready, shift_at(spans, bounds, mode.calendar, ready)[0])
 
 
 @shared
 def ends_at(spans: Rows, bounds: Ints, mode: Row, ready: float) -> float:
-    if mode.calendar == ALWAYS or mode.overtime:
+    if mode.calendar == ALWAYS or mode.overtime or mode.work == 0:
         return float(begins_at(spans, bounds, mode, ready) + mode.work)
     return advance(spans, bounds, mode.calendar, ready, mode.work)
 

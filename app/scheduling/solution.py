@@ -1,13 +1,14 @@
 """A plan for a problem: how and when each step is done, and what that earns."""
 
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from functools import cached_property
 from math import inf
 from typing import Self
 
 import numpy as np
 
-from app.core.compilation import NONE, Floats, Ints, compiled
+from app.core.compilation import NONE, Floats, Ints, compiled, inline
 from app.scheduling.problem import Problem, ProblemData, begins_at, ends_at, price
 from app.simulation import Assignment, Plan
 
@@ -62,6 +63,10 @@ class Solution:
         """What the solvers maximise."""
         return float(self._prices[1].sum()) - self.preemptions * self.problem.shop.preemption_penalty
 
+    def reaches(self, ceiling: float) -> bool:
+        """It is worth that much, but for the error of floating-point sums."""
+        return self.worth >= ceiling - 1e-9 * (1 + abs(self.worth))
+
     @property
     def agents(self) -> Ints:
         """By step; `NONE` for a delay, and for a step that is left out."""
@@ -70,17 +75,24 @@ class Solution:
     def tasks(self) -> list[int]:
         """The steps that somebody works on, by start."""
         steps = np.flatnonzero(self.agents != NONE)
-        return list(map(int, steps[np.argsort(self.starts[steps], kind="stable")]))
+        return list(map(int, steps[np.lexsort((self.ends[steps] > self.starts[steps], self.starts[steps]))]))
 
     def plan(self) -> Plan:
         """The solution as a `Plan` for the simulation. A task visited twice keeps its first assignment."""
         problem, agents, orders = self.problem, self.agents, self.problem.shop.steps["order"]
         return {
-            (problem.orders[orders[step]], problem.nodes[step]): Assignment(
-                problem.agents[agents[step]], problem.instant(self.starts[step])
+            (problem.orders[orders[step]], problem.nodes[step]): assignment(
+                problem.agents[agents[step]],
+                problem.instant(self.starts[step]),
+                instant=self.ends[step] == self.starts[step],
             )
             for step in reversed(self.tasks())
         }
+
+
+def assignment(agent: str, start_at: datetime, *, instant: bool) -> Assignment:
+    """Engines rank planned work by its start, so a task of no length is put just ahead of its equals."""
+    return Assignment(agent, start_at - timedelta(milliseconds=1) if instant else start_at)
 
 
 @dataclass(frozen=True)
@@ -94,9 +106,14 @@ class Outcome:
 
     @property
     def optimal(self) -> bool:
-        worth = self.solution.worth
-        ceiling = min(self.ceiling, float(self.solution.problem.ceilings[1].sum()))
-        return worth >= ceiling - 1e-9 * (1 + abs(worth))
+        """No plan is better, even with the times as they were before they were rounded."""
+        return self.solution.reaches(min(self.ceiling, self._ceilings[1]))
+
+    @property
+    def _ceilings(self) -> tuple[float, float]:
+        problem = self.solution.problem
+        profits, worths = (problem.relaxation or problem).ceilings
+        return float(profits.sum()), float(worths.sum())
 
     @property
     def bound(self) -> float:
@@ -106,7 +123,18 @@ class Outcome:
             return solution.profit
         # Worth falls short of profit by no more than this, which is zero for orders with full terms.
         shortfall = float((orders["lost_profit"] - orders["forfeit"]).sum())
-        return max(min(self.ceiling + shortfall, float(solution.problem.ceilings[0].sum())), solution.profit)
+        return max(min(self.ceiling + shortfall, self._ceilings[0]), solution.profit)
+
+
+@inline
+def _cuts_in(data: ProblemData, modes: Ints, starts: Floats, index: int) -> bool:
+    """A task of no length goes ahead of this step at the very start, so that it is interrupted after all."""
+    found = False
+    for other in range(len(modes)):
+        if other != index and modes[other] != NONE and starts[other] <= 0:
+            mode = data.modes[modes[other]]
+            found |= mode.work == 0 and mode.agent == data.modes[modes[index]].agent
+    return found
 
 
 @compiled
@@ -119,7 +147,11 @@ def _settle(data: ProblemData, modes: Ints, starts: Floats) -> Floats:
         mode, running = data.modes[modes[index]], data.steps[index].running
         if running != NONE and starts[index] == 0:
             same = data.modes[running]
-            if same.agent == mode.agent and same.work == mode.work:
+            if (
+                same.agent == mode.agent
+                and same.work == mode.work
+                and not _cuts_in(data, modes, starts, index)
+            ):
                 modes[index] = running
         if mode.agent != NONE and modes[index] != running:
             starts[index] = begins_at(data.spans, data.bounds, mode, starts[index])

@@ -8,7 +8,7 @@ from app.scheduling.budget import Budget
 from app.scheduling.checker import check
 from app.scheduling.cpsat import improve_neighbourhoods, solve_cpsat
 from app.scheduling.problem import Problem
-from app.scheduling.search import Risk, best_dispatch, search
+from app.scheduling.search import Risk, best_dispatch, search, tightened
 from app.scheduling.solution import Outcome, Solution
 from app.scheduling.stn import solve_stn
 
@@ -30,31 +30,42 @@ def solve(
     """Solves the problem within the budget, and returns a checked solution with its bound.
 
     `auto` runs simulated annealing, then CP-SAT. `time_step` is for `stn`, and `risk` for `search`. If an
-    exact solver finds no plan in time, the result is the best dispatch rule's, with a warning.
+    exact solver ends below the best dispatch rule, the result is that rule's plan, with a warning.
     """
     if not len(problem.shop.steps):
         return Outcome(idle := Solution.idle(problem), idle.worth)
     match solver:
         case "auto":
-            outcome: Outcome | None = _auto(problem, budget, seed)
+            outcome = _auto(problem, budget, seed)
         case "search":
             outcome = Outcome(search(problem, budget, seed, risk))
         case "cpsat":
-            outcome = solve_cpsat(problem, budget, seed)
+            outcome = _at_least(best_dispatch(problem), solve_cpsat(problem, budget, seed), solver)
         case "stn":
-            outcome = solve_stn(problem, budget, time_step)
-    if outcome is None or (solver in ("cpsat", "stn") and _is_empty(outcome)):
-        warning = (
-            f"{solver} found no plan in time, so this is the best dispatch rule's; try the solver 'auto'"
-        )
-        outcome = Outcome(best_dispatch(problem), warnings=(warning,))
+            outcome = _at_least(best_dispatch(problem), solve_stn(problem, budget, time_step), solver)
     check(outcome.solution)
+    if problem.relaxation and solver != "search":
+        return replace(outcome, ceiling=_ceiling_before_rounding(outcome, problem.relaxation, budget, seed))
     return outcome
 
 
-def _is_empty(outcome: Outcome) -> bool:
-    """Giving every order up is always possible, so it is what an exact solver finds first."""
-    return not outcome.optimal and bool((outcome.solution.done_at == inf).all())
+def _at_least(rule: Solution, found: Outcome | None, solver: Solver) -> Outcome:
+    if found and found.solution.reaches(rule.worth):
+        return found
+    failure = "no plan as good as the best dispatch rule's" if found else "no plan in time"
+    warning = f"{solver} found {failure}, so this is the best dispatch rule's plan; try the solver 'auto'"
+    found = found or Outcome(rule)
+    return Outcome(rule, found.ceiling, (*found.warnings, warning))
+
+
+def _ceiling_before_rounding(outcome: Outcome, relaxation: Problem, budget: Budget, seed: int) -> float:
+    """A solver's proof holds only in whole seconds. If it finished, the time left goes to the relaxation."""
+    solution = outcome.solution
+    if relaxation.size > _WHOLE or not solution.reaches(outcome.ceiling) or Outcome(solution).optimal:
+        return inf
+    hint = tightened(Solution.of(relaxation, solution.modes, solution.starts))
+    found = solve_cpsat(relaxation, budget, seed, hint)
+    return found.ceiling if found else inf
 
 
 def _auto(problem: Problem, budget: Budget, seed: int) -> Outcome:
@@ -62,7 +73,7 @@ def _auto(problem: Problem, budget: Budget, seed: int) -> Outcome:
     whole = problem.size <= _WHOLE
     share = 0.5 if whole and budget.seconds >= 4 else 0.9
     best = Outcome(search(problem, budget.part(share), seed))
-    if best.optimal:
+    if best.solution.reaches(problem.ceilings[1].sum()):
         return best
     if not whole:
         return Outcome(improve_neighbourhoods(best.solution, budget, seed))

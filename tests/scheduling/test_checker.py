@@ -9,7 +9,7 @@ from app.core.compilation import NONE
 from app.process.snapshot import Availability
 from app.process.state import OpenOrder, Position
 from app.scheduling import Disruption, Solution, formulate
-from app.scheduling.checker import BrokenPlan, check
+from app.scheduling.checker import BrokenPlan, check, faults
 from tests.building import HOUR, OFFICE, at, fixed, model, order, state, task
 
 A_FIRST, A_SECOND, B_FIRST, B_SECOND = range(4)
@@ -64,6 +64,15 @@ def test_a_sound_plan_passes():
 def test_a_broken_plan_is_rejected(step, change, fault):
     with pytest.raises(BrokenPlan, match=fault):
         check(changed(sound_plan(), step, **change))
+
+
+@pytest.mark.parametrize(("hour", "sound"), [(0, True), (1, False), (2, True)])
+def test_a_task_of_no_length_may_not_fall_inside_other_work(hour, sound):
+    quick = [{"when": {"class": "quick"}, "duration": fixed(0)}]
+    orders = state(order("long"), order("quick", order_class="quick"))
+    problem = formulate(model([task("work", fixed(2), overrides=quick)]), orders)
+    plan = Solution.of(problem, problem.shop.steps["first_mode"], np.array([0, hour]) * HOUR)
+    assert (not list(faults(plan))) == sound
 
 
 def test_an_unqualified_agent_is_rejected():

@@ -89,6 +89,36 @@ def test_begun_work_moves_to_another_agent_only_if_allowed(reassign, expected):
     assert done(planned(process, now, disruption=Disruption(reassign=reassign)))["slow"] == expected
 
 
+@pytest.mark.parametrize("solver", ["auto", "search", "cpsat", "stn"])
+def test_a_task_of_no_length_takes_no_time(solver):
+    process = model([task("open", fixed(0), "ann"), task("work", fixed(2), "ann"), task("close", fixed(0))])
+    orders = [order(str(due), due_at=due, profit={"due": 25 * due, "late": 0}) for due in (4, 2)]
+    solution = planned(process, state(*orders), solver)
+    assert (done(solution), solution.profit) == ({"4": 4, "2": 2}, 150)
+
+
+@every_solver
+@pytest.mark.parametrize(("count", "preemptible", "expected"), [(1, False, 0), (2, False, 9), (1, True, 9)])
+def test_a_task_of_no_length_waits_for_a_free_seat(solver, count, preemptible, expected):
+    """Ann is busy until 3, and the new order is lost unless she signs it at once."""
+    steps = [task("sign", fixed(0), "ann"), task("post", fixed(3), "bob")]
+    steps.append(task("file", fixed(4), "ann", preemptible=preemptible))
+    now = state(begun(order("old", -1, lost_at=20), "file", "ann", 1), order("new", lost_at=7, profit=9))
+    solution = planned(model(steps, agents=[{"id": "ann", "count": count}]), now, solver)
+    assert (solution.profit, solution.preemptions) == (expected, preemptible)
+
+
+@every_solver
+def test_a_task_of_no_length_waits_for_the_shift(solver):
+    """The work ends just as the office closes."""
+    process = model(
+        [task("work", fixed(17)), task("sign", fixed(0), "ann")],
+        agents=[{"id": "ann", "calendar": "office"}],
+        calendars={"office": OFFICE},
+    )
+    assert done(planned(process, state(order("x", lost_at=40, profit=1)), solver)) == {"x": 33}
+
+
 def test_work_under_way_takes_its_expected_remainder():
     """An exponential duration forgets the time spent."""
     now = state(begun(order("x", -9), "work", "ann", 9))

@@ -60,10 +60,10 @@ def brute_force(hours, terms, releases):
     return best
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_solvers_match_brute_force(seed):
+@pytest.mark.parametrize(("seed", "shortest"), [*product(range(5), [1]), *product(range(3), [-2])])
+def test_solvers_match_brute_force(seed, shortest):
     random = Random(seed)
-    hours = {key: random.randint(1, 4) for key in product(range(3), (0, 1), ("ann", "bob"))}
+    hours = {key: max(random.randint(shortest, 4), 0) for key in product(range(3), (0, 1), ("ann", "bob"))}
     terms = [(due := random.randint(3, 8), due + random.randint(1, 3), random.uniform(1, 9)) for _ in "abc"]
     releases = [random.randint(0, 2) for _ in terms]
 
@@ -100,6 +100,30 @@ def test_plans_are_valid_and_within_each_others_bounds_on_any_model(seed):
     exact = solve(problem, Budget(0.4), "stn" if seed % 4 == 0 else "cpsat", time_step=HOUR)
     assert searched.solution.worth <= exact.ceiling + 1e-6
     assert searched.solution.worth >= best_dispatch(problem).worth
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_rounded_durations_prove_nothing_false(solver):
+    """Seven orders of a seventh of an hour fit into an hour, but not once each is rounded up."""
+    orders = state(*(order(str(n), due_at=1, lost_at=1, profit=10) for n in range(7)))
+    problem = formulate(model([task("work", fixed(1), "ann")], agents=[{"id": "ann", "speed": 7}]), orders)
+    outcome = solve(problem, Budget(60, iterations=500), solver)
+    assert (outcome.solution.profit, outcome.optimal, outcome.bound) == (60, False, pytest.approx(70))
+
+
+def test_an_optimum_that_rounding_cannot_change_is_still_proved():
+    curve = {"early": 10, "due": 10, "late": 5}
+    orders = state(*(order(str(n), due_at=0.5, lost_at=0.5, profit=curve) for n in range(5)))
+    problem = formulate(model([task("work", fixed(1), "ann")], agents=[{"id": "ann", "speed": 7}]), orders)
+    outcome = solve(problem, Budget(60, iterations=500))
+    assert (outcome.solution.profit, outcome.optimal, outcome.bound) == (30, True, 30)
+
+
+def test_an_exact_solver_that_ends_below_the_best_rule_gives_way_to_it():
+    """On a grid of four hours, at most one of the five orders is done before it is lost."""
+    outcome = solve(three_stage(), Budget(60), "stn", time_step=4 * HOUR)
+    assert outcome.solution.profit >= 8170
+    assert "best dispatch rule" in outcome.warnings[-1]
 
 
 def test_waiting_is_planned_where_it_pays():

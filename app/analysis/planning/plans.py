@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from app.core.fields import Document, Instant
 from app.process.state import State
-from app.simulation import Assignment, Plan
+from app.scheduling.solution import assignment
+from app.simulation import Plan
 
 
 class PlannedTask(Document):
@@ -32,6 +33,8 @@ def still_to_do(tasks: Iterable[PlannedTask], state: State) -> Iterator[PlannedT
 def plan_of(tasks: Iterable[PlannedTask], state: State) -> Plan:
     """The remaining `tasks`, sorted by start, as an engine's plan. An order's next visit to a task counts."""
     return {
-        (task.order_id, task.task): Assignment(task.agent, task.start_at)
+        (task.order_id, task.task): assignment(
+            task.agent, task.start_at, instant=task.end_at == task.start_at
+        )
         for task in reversed(list(still_to_do(tasks, state)))
     }

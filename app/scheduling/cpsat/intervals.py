@@ -27,6 +27,16 @@ class _Step(NamedTuple):
     ways: list[_Way]
 
 
+class _Use(NamedTuple):
+    """A stretch for which one of an agent's seats is taken."""
+
+    start: Any
+    length: int
+    chosen: Any = True
+    held: bool = False
+    """The seat is not free even at the first instant: the work was under way, or the seat is closed."""
+
+
 class Intervals:
     """Plans the orders that are added, around what `base` has planned for all others.
 
@@ -39,7 +49,7 @@ class Intervals:
         self._problem, self._data, self._grain = base.problem, base.problem.shop, base.problem.grain
         self._timings = cache(partial(timings, base.problem))
         self._steps: dict[int, _Step] = {}
-        self._busy: dict[int, list[Any]] = defaultdict(list)
+        self._busy: dict[int, list[_Use]] = defaultdict(list)
         self._carried_on: list[Any] = []
         self._terms: list[tuple[Any, float]] = []
         self._constant = 0.0
@@ -95,7 +105,8 @@ class Intervals:
             step.ways.append(_Way(mode, chosen))
             self.model.add_linear_expression_in_domain(start, starts).only_enforce_if(chosen)
             self.model.add(end == start + length).only_enforce_if([chosen, served] if carries_on else chosen)
-            self._occupy(mode, self.model.new_optional_fixed_size_interval_var(start, length, chosen, ""))
+            if (agent := int(self._data.modes["agent"][mode])) != NONE:
+                self._busy[agent].append(_Use(start, length, chosen, carries_on))
             (self._carried_on if carries_on else afresh).append(chosen)
         self._step_is_done_once(index, step, afresh, served)
         return step
@@ -110,11 +121,6 @@ class Intervals:
                 in_time = starts.intersection_with(Domain(soonest, deadline - length))
                 if not in_time.is_empty():
                     yield mode, length, in_time
-
-    def _occupy(self, mode: int, interval: Any) -> None:
-        agent, _, work, _ = self._data.modes[mode].item()
-        if agent != NONE and work > 0:
-            self._busy[agent].append(interval)
 
     def _step_is_done_once(self, index: int, step: _Step, afresh: list[Any], served: Any) -> None:
         """Only work under way can go on for an order that is given up."""
@@ -179,24 +185,44 @@ class Intervals:
             yield from ((first, beyond - 1) for first, beyond in pairwise(cuts))
 
     def _agents_do_one_thing_at_a_time(self) -> None:
-        base, beyond = self._base, self._units(inf)
-        fixed = (
-            (base.agents != NONE) & (base.ends > base.starts) & (base.starts <= self._latest * self._grain)
-        )
+        base = self._base
+        fixed = base.starts <= self._latest * self._grain
         fixed[list(self._steps)] = False
         agents = np.where(fixed, base.agents, NONE)
-        for agent, intervals in self._busy.items():
+        carried_on = base.modes == self._data.steps["running"]
+        for agent, planned in self._busy.items():
             first, count = self._data.agents[agent].item()
-            taken = [(base.starts[step], base.ends[step]) for step in np.flatnonzero(agents == agent)]
+            taken = [(base.starts[s], base.ends[s], carried_on[s]) for s in np.flatnonzero(agents == agent)]
             for opens_at, closes_at in self._data.seats[first : first + count].tolist():
-                taken += [(0, opens_at), (closes_at, inf)]
-            for start, end in ((self._units(start), self._units(end)) for start, end in taken):
-                if start < min(end, beyond):
-                    intervals.append(self.model.new_fixed_size_interval_var(start, end - start, ""))
+                taken += [(0, opens_at, True), (closes_at, inf, True)]
+            uses = planned + [
+                _Use(self._units(start), self._units(end) - self._units(start), held=bool(held))
+                for start, end, held in taken
+            ]
+            intervals = [self._interval(use.start, use.length, use) for use in uses if use.length]
             if count == 1:
                 self.model.add_no_overlap(intervals)
             else:
                 self.model.add_cumulative(intervals, [1] * len(intervals), count)
+            self._instant_tasks_find_a_free_seat(uses, count)
+
+    def _instant_tasks_find_a_free_seat(self, uses: list[_Use], seats: int) -> None:
+        """Time is counted in halves. Tasks of no length share a seat in the first half of a unit of time,
+        and other work starts in the second.
+        """
+        instants = [self._interval(2 * use.start, 1, use) for use in uses if not use.length and not use.held]
+        if not instants:
+            return
+        lasting = [
+            self._interval(2 * use.start + 1 - use.held, 2 * use.length - 1 + use.held, use)
+            for use in uses
+            if use.length
+        ]
+        demands = [1] * len(instants) + [len(instants)] * len(lasting)
+        self.model.add_cumulative(instants + lasting, demands, seats * len(instants))
+
+    def _interval(self, start: Any, length: int, use: _Use) -> Any:
+        return self.model.new_optional_fixed_size_interval_var(start, length, use.chosen, "")
 
     def _preemptions_are_limited(self) -> None:
         data, base = self._data, self._base

@@ -9,6 +9,7 @@ from math import inf
 import numpy as np
 from ortools.sat.python.cp_model import Domain
 
+from app.core.compilation import NONE
 from app.process.timetable import ALWAYS
 from app.scheduling.problem import Problem
 
@@ -16,8 +17,8 @@ from app.scheduling.problem import Problem
 def timings(problem: Problem, mode: int) -> dict[int, Domain]:
     """By length, the starts that give it. Both are in units of the problem's grain."""
     data, grain = problem.shop, problem.grain
-    _, calendar, work, _ = data.modes[mode].item()
-    if calendar == ALWAYS or work == 0:
+    agent, calendar, work, _ = data.modes[mode].item()
+    if calendar == ALWAYS or (work == 0 and agent == NONE):
         return {int(work // grain): Domain(0, int(problem.horizon // grain))}
     spans = data.spans[data.bounds[calendar] : data.bounds[calendar + 1]]
     if not len(spans):

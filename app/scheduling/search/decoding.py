@@ -101,9 +101,11 @@ def _carry_on(data: ProblemData, gantt: Gantt, index: int) -> bool:
     """Leaves work under way where it is, unless its place has been taken."""
     step = data.steps[index]
     start, end, later = _first_gap(data, gantt, step.seat, data.modes[step.running], 0.0)
-    if start == 0:
+    earlier = gantt.lanes[step.seat].last if later == NONE else gantt.slots[later].earlier
+    undisturbed = start == 0 and earlier == NONE
+    if undisturbed:
         _occupy(gantt, index, step.running, step.seat, start, end, later)
-    return start == 0
+    return undisturbed
 
 
 @inline
@@ -125,7 +127,7 @@ def _place(data: ProblemData, gantt: Gantt, index: int, wanted: int) -> None:
             return
         agent = data.agents[mode.agent]
         for seat in range(agent.first_seat, agent.first_seat + agent.seat_count):
-            if gantt.lanes[seat].packed_until + mode.work < best_end:
+            if mode.work == 0 or gantt.lanes[seat].packed_until + mode.work < best_end:
                 start, end, later = _first_gap(data, gantt, seat, mode, ready)
                 if end < best_end:
                     best_mode, best_seat, best_start, best_end, best_later = choice, seat, start, end, later
@@ -141,18 +143,17 @@ def _first_gap(
 ) -> tuple[float, float, int]:
     """The start and end of the work on this seat, and the step that would follow it."""
     lane = gantt.lanes[seat]
-    if mode.work == 0:
-        return ready, ready, NONE
-    ready = max(ready, lane.packed_until)
+    ready = max(ready, lane.packed_until if mode.work else data.seats[seat].opens_at)
     best_start, best_end, best_later = inf, inf, NONE
-    later, limit, earlier = NONE, data.seats[seat].closes_at, lane.last
+    # Even a task of no length must start before the seat closes.
+    later, limit, earlier = NONE, data.seats[seat].closes_at - (mode.work == 0), lane.last
     for _ in range(_LOOK_BACK):
         start = ready if earlier == NONE else max(ready, gantt.slots[earlier].end)
         if start + mode.work <= limit:
             end = ends_at(data.spans, data.bounds, mode, start)
             if end <= limit:
                 best_start, best_end, best_later = start, end, later
-        if start == ready:
+        if start == ready or gantt.slots[earlier].mode == data.steps[earlier].running:
             break
         later, limit, earlier = earlier, gantt.slots[earlier].start, gantt.slots[earlier].earlier
     if mode.overtime:  # the hours before the shift stay free for other work that runs late
@@ -163,7 +164,7 @@ def _first_gap(
 @inline
 def _occupy(gantt: Gantt, index: int, mode: int, seat: int, start: float, end: float, later: int) -> None:
     slot = gantt.slots[index]
-    slot.mode, slot.seat, slot.start, slot.end = mode, seat if end > start else NONE, start, end
+    slot.mode, slot.seat, slot.start, slot.end = mode, seat, start, end
     if slot.seat == NONE:
         return
     lane = gantt.lanes[seat]

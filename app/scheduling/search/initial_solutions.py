@@ -18,7 +18,8 @@ def encoding_of(problem: Problem, modes: Ints, starts: Floats) -> Encoding:
     left_out = np.zeros(len(data.orders), int)
     left_out[data.steps["order"][modes == NONE]] = 1
     starts = np.where(left_out[data.steps["order"]], np.inf, starts)
-    return Encoding(np.argsort(starts, kind="stable"), modes.copy(), left_out)
+    takes_time = (np.append(data.modes["work"], 0)[modes] > 0) & (starts < np.inf)
+    return Encoding(np.lexsort((takes_time, starts)), modes.copy(), left_out)
 
 
 def dispatched(problem: Problem) -> Iterator[Encoding]:

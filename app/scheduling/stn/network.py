@@ -130,16 +130,25 @@ class Network:
         )
         for step in data.steps[data.under_way]:  # it ends before its seat shuts, even if the grid cannot tell
             ends[modes == step["running"]] = np.minimum(ends[modes == step["running"]], closes[step["seat"]])
-        agents = data.modes["agent"][modes]
+        agents, under_way = data.modes["agent"][modes], np.isin(modes, data.steps["running"])
         for agent, (first, count) in enumerate(data.agents.tolist()):
             mine, seats = np.flatnonzero(agents == agent), slice(first, first + count)
             # Work can only pile up where some begins, and room only shrinks where a seat shuts.
             points = np.union1d(begins[mine], closes[seats][closes[seats] < inf])
             room = ((opens[seats, None] <= points) & (points < closes[seats, None])).sum(axis=0)
-            rows = matrix.rows(-inf, room)
-            low, high = np.searchsorted(points, begins[mine]), np.searchsorted(points, ends[mine])
-            covered = np.arange((high - low).sum()) + np.repeat(high - np.cumsum(high - low), high - low)
-            matrix.put(rows[covered], np.repeat(columns[mine], high - low), 1)
+            self._cover(matrix.rows(-inf, room), points, columns[mine], begins[mine], ends[mine])
+            instant = mine[(begins[mine] == ends[mine]) & ~under_way[mine]]
+            if len(instant):  # tasks of no length share a seat that no work from an earlier point holds
+                rows, at = matrix.rows(-inf, room), np.searchsorted(points, begins[instant])
+                self._cover(rows, points, columns[mine], begins[mine] + ~under_way[mine], ends[mine])
+                matrix.put(rows[at], columns[instant], 1 / np.bincount(at).max())
+
+    def _cover(self, rows: Ints, points: Ints, columns: Ints, begins: Ints, ends: Ints) -> None:
+        """Counts each column in the rows of the points from its begin until before its end."""
+        high = np.searchsorted(points, ends)
+        counts = np.maximum(high - np.searchsorted(points, begins), 0)
+        covered = np.arange(counts.sum()) + np.repeat(high - np.cumsum(counts), counts)
+        self._matrix.put(rows[covered], np.repeat(columns, counts), 1)
 
 
 class _Matrix:
