@@ -5,7 +5,7 @@ from itertools import combinations
 from math import isfinite
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WithJsonSchema, model_validator
 
 from app.core.fields import Document, Instant, Money, Name, Weight
 
@@ -35,7 +35,9 @@ def _known_values(attributes: Any) -> Any:
 
 Attributes = Annotated[
     Annotated[dict[Name, AttributeValue], Field(max_length=MOST_ATTRIBUTES)] | None,
-    BeforeValidator(_known_values, json_schema_input_type=dict[str, AttributeValue | None] | None),
+    BeforeValidator(_known_values),
+    # One schema for requests and responses, or OpenAPI would rename every order to `-Input` and `-Output`.
+    WithJsonSchema(TypeAdapter(dict[str, AttributeValue | None] | None).json_schema()),
 ]
 """A flat map without its unknown values; None if that leaves nothing."""
 
