@@ -39,6 +39,10 @@ def delay(name, duration, **more):
     return {"id": name, "type": "delay", "duration": duration, **more}
 
 
+def timer(name, duration, *attached_to, **more):
+    return {"id": name, "type": "timer", "duration": duration, "attached_to": attached_to, **more}
+
+
 def gateway(name, kind):
     return {"id": name, "type": kind}
 

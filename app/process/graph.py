@@ -1,4 +1,4 @@
-"""The nodes and edges of a process model: start, end, tasks, delays and gateways."""
+"""The nodes and edges of a process model: start, end, tasks, delays, timers and gateways."""
 
 from typing import Annotated, Literal
 
@@ -62,7 +62,19 @@ class Delay(Timed):
     """The delay counts only this calendar's working time. By default it counts all time."""
 
 
-Node = Annotated[Start | End | Task | Delay | Parallel | Exclusive, Field(discriminator="type")]
+class Timer(Timed):
+    """A boundary timer: runs while an order is at the nodes `attached_to`, and on expiry takes its edge."""
+
+    type: Literal["timer"] = "timer"
+    attached_to: Annotated[tuple[Name, ...], Field(min_length=1)]
+    """One task or delay, or all nodes of a sub-process. Time in a queue counts."""
+    interrupting: bool = True
+    """The work at those nodes is cancelled. Otherwise it goes on, and the timer starts a branch beside it."""
+    calendar: Name | None = None
+    """The timer counts only this calendar's working time. By default it counts all time."""
+
+
+Node = Annotated[Start | End | Task | Delay | Timer | Parallel | Exclusive, Field(discriminator="type")]
 
 
 class Edge(Document):

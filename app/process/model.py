@@ -10,7 +10,7 @@ from app.core.fields import Document, Money, Name, Seconds, Weight
 from app.core.limits import NODES
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution
-from app.process.graph import Edge, Node, Start, Task, Timed
+from app.process.graph import Edge, Node, Start, Task, Timed, Timer
 from app.process.orders import ProfitCurve
 from app.process.overrides import When
 from app.process.validation import validate
@@ -146,6 +146,10 @@ class Model(Document):
     @cached_property
     def tasks(self) -> tuple[Task, ...]:
         return tuple(node for node in self.nodes if isinstance(node, Task))
+
+    @cached_property
+    def timers(self) -> tuple[Timer, ...]:
+        return tuple(node for node in self.nodes if isinstance(node, Timer))
 
     @cached_property
     def edges_from(self) -> dict[str, list[Edge]]:

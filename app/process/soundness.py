@@ -25,10 +25,12 @@ def check_merges(model: Model) -> None:
     """Raises `InvalidInput` if a merge can deadlock, or lets parallel branches through unsynchronised."""
     if not any(isinstance(node, Parallel) for node in model.nodes):
         return
-    first = frozenset((edge.source, edge.target) for edge in model.edges_from[model.start.id])
-    seen, pending = {first}, [first]
+    sources = [model.start.id, *(timer.id for timer in model.timers if not timer.interrupting)]
+    pending = [frozenset([(name, model.edges_from[name][0].target)]) for name in sources]
+    seen = set(pending)
     while pending:
-        for marking in _moves(model, pending.pop()):
+        before = pending.pop()
+        for marking in (*_moves(model, before), *_interruptions(model, before)):
             if marking not in seen:
                 seen.add(marking)
                 pending.append(marking)
@@ -58,6 +60,13 @@ def _moves(model: Model, marking: _Marking) -> Iterator[_Marking]:
             f"parallel merge {merge!r} can deadlock: it waits for {missing!r}, which may never come; "
             "merge alternative paths with an exclusive gateway"
         )
+
+
+def _interruptions(model: Model, marking: _Marking) -> Iterator[_Marking]:
+    """The markings that follow when a timer cancels the work that it is attached to."""
+    for timer in model.timers:
+        if timer.interrupting and (cut := {place for place in marking if place[1] in timer.attached_to}):
+            yield _put(model, marking - cut, [(timer.id, model.edges_from[timer.id][0].target)])
 
 
 def _put(model: Model, marking: _Marking, places: list[_Place]) -> _Marking:

@@ -26,6 +26,8 @@ class Position:
     """Seconds of work done, where interruptions make that less than the time since `started_at`."""
     interrupted: bool = False
     """The work was begun, but is back in the queue."""
+    timers: Mapping[str, datetime | None] = field(default_factory=dict)
+    """When each timer on this node started, or None if it has expired. One not listed started at `since`."""
 
     @property
     def node(self) -> str:

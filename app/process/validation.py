@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 
 from app.core.errors import InvalidInput, unknown
-from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start
+from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start, Timer
 from app.process.overrides import Context, When
 from app.process.soundness import check_merges
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # `Model` calls this module from its validator
 _ROUNDING = 0.0011  # three times 0.333 is one
 _MOST_CONTEXTS = 20_000
 MOST_MILESTONES = 63  # an order carries those that it has passed as the bits of one number
+_MOST_TIMERS = 63  # a branch carries those that it is under likewise
 
 
 def validate(model: Model) -> None:
@@ -29,16 +30,24 @@ def validate(model: Model) -> None:
     _check_references(model)
     _check_degrees(model)
     _check_probabilities(model)
+    _check_timers(model)
     _check_paths(model)
     check_merges(model)
 
 
 def as_digraph(model: Model, edges: Iterable[Edge] | None = None) -> nx.DiGraph:
-    """The model's nodes, with all of its edges or with those given."""
+    """The model's nodes, with all of its edges or with those given. A timer follows its first node."""
     graph = nx.DiGraph()
     graph.add_nodes_from(model.node)
     graph.add_edges_from((edge.source, edge.target) for edge in (model.edges if edges is None else edges))
+    graph.add_edges_from((name, timer.id) for timer in model.timers for name in entries_of(model, timer))
     return graph
+
+
+def entries_of(model: Model, timer: Timer) -> list[str]:
+    """The nodes under a timer that an order can come to from elsewhere. A valid model has one."""
+    inside = set(timer.attached_to)
+    return [name for name in timer.attached_to if any(e.source not in inside for e in model.edges_into[name])]
 
 
 def _check_ids(model: Model) -> None:
@@ -74,8 +83,11 @@ def _check_references(model: Model) -> None:
             require(f"task {task.id!r}", "agent", name, model.agent)
     for agent in model.agents:
         require(f"agent {agent.id!r}", "calendar", agent.calendar, model.calendars)
-    for delay in (node for node in model.nodes if isinstance(node, Delay)):
-        require(f"delay {delay.id!r}", "calendar", delay.calendar, model.calendars)
+    for delay in (node for node in model.nodes if isinstance(node, Delay | Timer)):
+        require(f"{delay.type} {delay.id!r}", "calendar", delay.calendar, model.calendars)
+    for timer in model.timers:
+        for name in timer.attached_to:
+            require(f"timer {timer.id!r}", "node", name, model.node)
     tasks = {task.id: task for task in model.tasks}
     for node, when in model.conditions():
         require(f"an override at {node!r}", "agent", when.agent, model.agent)
@@ -121,6 +133,40 @@ def _check_probabilities(model: Model) -> None:
                 )
 
 
+def _check_timers(model: Model) -> None:
+    if len(model.timers) > _MOST_TIMERS:
+        raise InvalidInput(f"the model has over {_MOST_TIMERS} timers; use fewer")
+    for timer in model.timers:
+        if model.edges_into[timer.id]:
+            raise InvalidInput(f"timer {timer.id!r} has an edge into it; to wait on the way, use a delay")
+        for name in timer.attached_to:
+            if name == timer.id or isinstance(model.node[name], Start | End):
+                raise InvalidInput(f"timer {timer.id!r} cannot be attached to {name!r}, where no order stays")
+        if len(entries := entries_of(model, timer)) != 1:
+            raise InvalidInput(
+                f"the nodes of timer {timer.id!r} must be entered at one of them, not at {entries or 'none'}"
+            )
+        if not timer.interrupting:
+            _check_side_branch(model, timer)
+
+
+def _check_side_branch(model: Model, timer: Timer) -> None:
+    graph = as_digraph(model)
+    beside = nx.descendants(graph, timer.id)
+    graph.remove_node(timer.id)
+    for name in sorted(beside & nx.descendants(graph, model.start.id)):
+        if not isinstance(model.node[name], End | Exclusive):
+            raise InvalidInput(
+                f"timer {timer.id!r} does not interrupt, and its branch runs into {name!r}, "
+                "which would be done twice; lead the branch to an end node"
+            )
+    for outer in model.timers:
+        if timer.attached_to[0] in outer.attached_to and (both := {timer.id, *beside} & {*outer.attached_to}):
+            raise InvalidInput(
+                f"timer {outer.id!r} cannot be attached to {min(both)!r}, which runs beside its other nodes"
+            )
+
+
 def _check_paths(model: Model) -> None:
     reachable = nx.descendants(as_digraph(model), model.start.id) | {model.start.id}
     for node in model.nodes:
@@ -135,6 +181,7 @@ def _check_paths(model: Model) -> None:
     ]
     for kind in _contexts(model.start.id, kinds):
         graph = as_digraph(model, (edge for edge in model.edges if _stays_open(edge, kind)))
+        graph.remove_nodes_from(timer.id for timer in model.timers if not timer.interrupting)
         for group in nx.attracting_components(graph):
             name = next(node for node in model.node if node in group)
             if not isinstance(model.node[name], End):

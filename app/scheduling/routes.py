@@ -7,6 +7,7 @@ from datetime import datetime
 from random import Random
 from typing import NamedTuple
 
+from app.core.errors import InvalidInput
 from app.process.distributions import Distribution
 from app.process.graph import Parallel, Task, Timed
 from app.process.model import Model
@@ -64,6 +65,11 @@ class Router:
     """Walks orders through a model. What it looks up on the way is kept, since most orders are alike."""
 
     def __init__(self, model: Model, as_of: datetime) -> None:
+        if model.timers:
+            raise InvalidInput(
+                f"timer {model.timers[0].id!r} makes an order's route depend on the schedule, which no "
+                "solver models; to schedule, replace it with a branch of an exclusive gateway"
+            )
         self.works: list[Work] = []
         self._model, self._as_of = model, as_of
         self._work_index: dict[Hashable, int] = {}

@@ -12,7 +12,7 @@ from app.core.errors import InvalidInput
 from app.core.random_numbers import key_of
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution
-from app.process.graph import Delay, Edge, Node, Parallel, Task
+from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
 from app.process.model import Agent, AssignmentRule, Model
 from app.process.overrides import When, most_specific_first
 from app.process.sampling import DistributionTable
@@ -24,7 +24,7 @@ from app.simulation.profiles import Profile, affinity, segment_ranks, shares
 _CaseValue = tuple[int, float]  # a distribution and its mean, or `NONE` and a probability
 
 _KINDS = {"start": t.START, "end": t.END, "task": t.TASK, "delay": t.DELAY}
-_KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE}
+_KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE, "timer": t.TIMER}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def flatten(models: Sequence[Model], profiles: Sequence[Profile]) -> FlatModel:
         flattener.agents,
         {profile: index for index, profile in enumerate(profiles)},
         list(flattener.calendars),
-        most_branches=1 + sum(len(edges) - 1 for edges in splits),
+        most_branches=1 + len(models[0].timers) + sum(len(edges) - 1 for edges in splits),
     )
 
 
@@ -64,6 +64,7 @@ class _Flattener:
         if len(milestones) > MOST_MILESTONES:
             raise InvalidInput(f"the models name over {MOST_MILESTONES} tasks under `passed`; use fewer")
         self._bits = {task: 1 << index for index, task in enumerate(milestones)}
+        self._timer_bits = {timer.id: 1 << index for index, timer in enumerate(models[0].timers)}
         self.calendars: dict[Calendar | tuple[float, ...], int] = {}
         self._profiles = profiles
         self._distributions = DistributionTable()
@@ -124,13 +125,16 @@ class _Flattener:
             candidates = [
                 (self.agents[name], self._duration(node, model.agent[name])) for name in node.agents
             ]
-        if isinstance(node, Delay):
+        if isinstance(node, Delay | Timer):
             subject, calendar = self._duration(node), self._calendar(model.calendars.get(node.calendar or ""))
         return (
             *(_KINDS[node.type], key_of(node.id)),
             *(self._append("edges", edges), len(edges), len(model.edges_into[node.id])),
             *(self._append("candidates", candidates), len(candidates), subject, calendar),
             self._bits.get(node.id, 0),
+            sum(self._timer_bits[timer.id] for timer in model.timers if node.id in timer.attached_to),
+            self._timer_bits.get(node.id, 0),
+            isinstance(node, Timer) and node.interrupting,
             isinstance(node, Task) and node.preemptible,
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
         )
@@ -146,7 +150,7 @@ class _Flattener:
     def _calendar(self, calendar: Calendar | tuple[float, ...] | None) -> int:
         return ALWAYS if calendar is None else self.calendars.setdefault(calendar, len(self.calendars))
 
-    def _duration(self, node: Task | Delay, agent: Agent | None = None) -> int:
+    def _duration(self, node: Task | Delay | Timer, agent: Agent | None = None) -> int:
         def outcome(duration: Distribution) -> _CaseValue:
             return self._distributions.add(duration), duration.mean
 

@@ -37,6 +37,7 @@ class Kernel:
     def __init__(self, setup: Setup, *, tracing: bool = False) -> None:
         self._setup = setup
         self._capacity = len(setup.orders) + 64
+        self._width = setup.most_branches
         self._trace_rows = 1024 if tracing else 0
         self._workspace = self._new_workspace()
 
@@ -53,6 +54,8 @@ class Kernel:
                 return
             if self._trace_rows and self._trace_rows in self._workspace.run[["stays", "exits"]].item():
                 self._trace_rows *= 4
+            elif self._workspace.run["too_narrow"].item():  # a timer in a loop can start many branches
+                self._width *= 2
             else:
                 self._capacity *= 2
             self._workspace = self._new_workspace()
@@ -74,7 +77,7 @@ class Kernel:
         workspace = new_workspace(
             known=len(setup.orders),
             capacity=self._capacity,
-            width=setup.most_branches,
+            width=self._width,
             nodes=len(setup.nodes),
             agents=len(setup.agents),
             trace=self._trace_rows,

@@ -73,6 +73,14 @@ def delay_ends_at(tables: Tables, order: Row, visit: Visit, now: float) -> float
 
 
 @shared
+def timer_expires_at(tables: Tables, order: Row, visit: Visit, now: float) -> float:
+    """Unlike a delay, a timer that is overdue expires at once: no event would have told of its expiry."""
+    node = tables.nodes[visit.node]
+    duration = work_left(tables, node.subject, order, visit, 0.0)
+    return max(advance(tables.spans, tables.bounds, node.calendar, visit.joined_at, duration), now)
+
+
+@shared
 def work_ends_at(tables: Tables, agent: int, start: float, work: float) -> float:
     row = tables.agents[agent]
     return advance(tables.spans, tables.bounds, row.work_calendar, start, work / row.speed)

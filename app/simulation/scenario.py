@@ -72,7 +72,9 @@ def _staffed(model: Model, availability: Sequence[Availability]) -> Model:
 
 def _require_same_graph(first: Model, later: Model) -> None:
     def graph(model: Model) -> object:
-        return {(n.id, n.type) for n in model.nodes}, {(edge.source, edge.target) for edge in model.edges}
+        links = {(edge.source, edge.target) for edge in model.edges}
+        links |= {(name, timer.id) for timer in model.timers for name in timer.attached_to}
+        return {(n.id, n.type) for n in model.nodes}, links
 
     if later is not first and graph(later) != graph(first):
         raise InvalidInput(

@@ -1,7 +1,7 @@
 """Converts a scenario into the tables and the initial state that both engines run."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import lru_cache
@@ -203,6 +203,8 @@ def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Ro
 
     branches = [(serial, p) for serial, entry in enumerate(scenario.state.orders) for p in positions(entry)]
     branches.sort(key=lambda b: (b[1].interrupted, -seconds_after(as_of, b[1].started_at, -inf)))
+    if model.timers:  # they come last, as each runs only if a branch is placed under it
+        branches += [(n, p) for n, entry in enumerate(scenario.state.orders) for p in _timers(entry, model)]
     busy = Counter(position.agent for _, position in branches if position.started_at)
     places, options = [], list[tuple[int, float]]()
     for serial, position in branches:
@@ -218,6 +220,15 @@ def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Ro
         cumulative = [*accumulate(position.chances.values())][:-1]
         options += zip(map(flat.nodes.__getitem__, position.chances), [*cumulative, 1], strict=True)
     return np.array(places, t.PLACE), np.array(options, t.OPTION)
+
+
+def _timers(entry: OpenOrder, model: Model) -> Iterator[Position]:
+    """The timers that may be running for an open order, each as a position of its own."""
+    for timer in model.timers:
+        under = [p for p in entry.positions if not p.chances.keys().isdisjoint(timer.attached_to)]
+        starts = [position.timers.get(timer.id, position.since) for position in under]
+        if starts and None not in starts:
+            yield Position({timer.id: 1}, min(filter(None, starts)), under[0].after)
 
 
 def _worker(position: Position, model: Model, busy: Counter[str | None]) -> str | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from app.core.compilation import Floats, Ints, Rows, record
 from app.process.profit import TERM_FIELDS
 
-START, END, TASK, DELAY, PARALLEL, EXCLUSIVE = range(6)
+START, END, TASK, DELAY, PARALLEL, EXCLUSIVE, TIMER = range(7)
 SHORTEST_QUEUE, FASTEST_QUEUE, ANY, DESIGNATED, FIRST_FREE = range(5)
 
 NODE = record(
@@ -22,9 +22,12 @@ NODE = record(
     edges_in=int,
     first_candidate=int,
     candidate_count=int,
-    subject=int,  # a delay's row of `first_case`
+    subject=int,  # a delay's or timer's row of `first_case`
     calendar=int,
     milestone=int,  # the bit that beginning this task sets in an order's `passed`, or zero
+    timers=int,  # the bits of the timers that are attached to it
+    timer_bit=int,  # a timer's own, or zero
+    interrupting=bool,
     preemptible=bool,
     reshuffled=bool,  # its work is handed out afresh when this phase begins
 )
@@ -99,7 +102,7 @@ ORDER = record(
 )
 """A profile of `NONE`, or a due date or profit that is NaN, is drawn like an arrival's."""
 PLACE = record(order=int, first_option=int, since=float, after=int, agent=int, started_at=float, worked=float)
-"""A branch of an open order. `started_at` is infinite while it waits, `worked` negative if unknown."""
+"""An open order's branch or timer. `started_at` is infinite while it waits, `worked` negative if unknown."""
 OPTION = record(node=int, cumulative_chance=float)
 
 
@@ -127,13 +130,16 @@ class Visit(NamedTuple):
     joined_at: float
 
 
-DONE, PREEMPTED, MOVED, LOST, UNFINISHED = range(5)
-"""How a stay or an order ended. `MOVED` is a stay cut in two by the start of a phase."""
+DONE, PREEMPTED, MOVED, LOST, UNFINISHED, CANCELLED = range(6)
+"""How a stay or an order ended. A stay is `MOVED` when a phase cuts it in two, `CANCELLED` by a timer."""
 
 STAY = record(
     order=int, node=int, visit=int, agent=int, since=float, started_at=float, ended_at=float, outcome=int
 )
-"""Waiting in a queue, then work. With no work, `started_at` is infinite. A delay has no agent."""
+"""Waiting in a queue, then work. With no work, `started_at` is infinite. A delay has no agent.
+
+A timer's expiry is a stay of no length.
+"""
 EXIT = record(order=int, profile=int, **TERM_FIELDS, ended_at=float, outcome=int, profit=float)
 TOTALS = record(
     orders=int, fulfilled=int, on_time=int, lost=int, profit=float, tasks=int, preemptions=int, ended_at=float

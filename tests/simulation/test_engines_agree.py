@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from app.process.state import OpenOrder
 from app.simulation import Assignment, Kernel, Run, Scenario, set_up
-from app.simulation.tables import LOST, MOVED, PREEMPTED
+from app.simulation.tables import CANCELLED, LOST, MOVED, PREEMPTED
 from tests.building import HOUR, at, delay, edge, fixed, gateway, model, order, path, state, task
 
 AGENTS = ["ann", "bob", "cy"]
@@ -44,8 +44,28 @@ def random_condition(random, nodes):
 
 def random_graph(random):
     nodes, edges, numbers = [], [], count()
+    beside = set()
+    timer_share = random.choice([0, 0, 0.3])
 
     def block(depth):
+        before = len(nodes)
+        first, last = plain_block(depth)
+        if random.random() > timer_share:
+            return first, last
+        name = f"n{next(numbers)}"
+        inside = [node["id"] for node in nodes[before:] if node["id"] not in beside]
+        nodes.extend(gateway(n, "exclusive") for n in (name, f"{name}-after"))
+        edges.extend([edge(name, first), edge(last, f"{name}-after")])
+        for timer in [f"{name}-timer-{n}" for n in range(random.randint(1, 2))]:
+            interrupting = random.random() < 0.6
+            more = {"type": "timer", "attached_to": inside, "interrupting": interrupting}
+            nodes.append(delay(timer, random_duration(random), calendar=random.choice([None, "day"])) | more)
+            nodes.append(task(f"{timer}-task", random_duration(random), random.choice(AGENTS)))
+            edges.extend(path(timer, f"{timer}-task", f"{name}-after" if interrupting else "end"))
+            beside.update([] if interrupting else [timer, f"{timer}-task"])
+        return name, f"{name}-after"
+
+    def plain_block(depth):
         name = f"n{next(numbers)}"
         kind = random.choice(
             ["task", "task", "task", "delay", *["row", "parallel", "choice", "loop"] * depth]
@@ -175,4 +195,4 @@ def test_traces_are_identical():
         outcomes.update(compiled.stays["outcome"])
 
     check()
-    assert outcomes >= {PREEMPTED, MOVED, LOST}, "the random scenarios miss some rule"
+    assert outcomes >= {PREEMPTED, MOVED, LOST, CANCELLED}, "the random scenarios miss some rule"

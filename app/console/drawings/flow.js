@@ -9,10 +9,15 @@ const MOST_OTHERS = 5;
  * Arrows pass over the steps that are `skipped`.
  */
 export function flowOf({ nodes, edges }, skipped = []) {
-  const leaving = Map.groupBy(edges, (edge) => edge.from);
+  // How often a timer expires is not known beforehand, so the way to it has no share.
+  const expiries = nodes
+    .filter(({ type }) => type === "timer")
+    .map(({ id, attached_to }) => ({ from: attached_to[0], to: id, probability: 0 }));
+  const leaving = Map.groupBy([...edges, ...expiries], (edge) => edge.from);
   const isHidden = (node) =>
     skipped.includes(node.id) ||
     node.type === "exclusive" ||
+    node.type === "timer" ||
     (node.type === "delay" && node.id.startsWith("wait for "));
   const hidden = new Set(nodes.filter(isHidden).map(({ id }) => id));
   const chance = (edge) => edge.probability ?? 1;

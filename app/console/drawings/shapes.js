@@ -37,7 +37,7 @@ export function arrow({ passes, backward, weight, share }) {
     class: backward ? "way back" : "way",
     "stroke-width": 0.8 + 1.4 * Math.sqrt(Math.min(weight, 1)),
   };
-  const title = svg("title", {}, `${percent(share, 1)} go this way`);
+  const title = svg("title", {}, share ? `${percent(share, 1)} go this way` : "By exception");
   return svg("path", { d, ...look, [backward ? "marker-start" : "marker-end"]: "url(#onward)" }, title);
 }
 

@@ -12,9 +12,10 @@ from app.discovery.mining.graph_builder import unused_ids
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.mining.report import Discovery, general_notes, report_on
 from app.discovery.training_log import TrainingLog, prepare
-from app.process.graph import Delay, Edge, Node, Task
+from app.process.graph import Delay, Edge, Node, Task, Timer
 from app.process.log import Log
 from app.process.model import Agent, Arrivals, Model
+from app.process.validation import entries_of
 
 _UNSEEN_EDGE = 0.1  # in steps; an edge that no order has taken yet stays possible
 
@@ -48,12 +49,13 @@ def refresh(
     if options.add_delays:
         steps = steps.with_columns(pl.col("is_delayed") | pl.col("task").is_in(list(missing)))
         nodes |= {delay.id: delay for delay in missing.values()}
+        nodes |= {timer.id: _with_delays(timer, model, missing) for timer in model.timers}
         edges = [
             e.model_copy(update={"target": missing[e.target].id}) if e.target in missing else e for e in edges
         ]
         edges += [Edge(source=delay.id, target=task) for task, delay in missing.items()]
     agents = _agents(model, seen, nodes)
-    used = {part.calendar for part in (*agents, *nodes.values()) if isinstance(part, Agent | Delay)}
+    used = {part.calendar for part in (*agents, *nodes.values()) if isinstance(part, Agent | Delay | Timer)}
     refreshed = model.replace(
         nodes=tuple(nodes.values()),
         edges=tuple(edges),
@@ -110,6 +112,13 @@ def _missing_delays(model: Model, seen: Observation, nodes: dict[str, Node]) -> 
     return missing
 
 
+def _with_delays(timer: Timer, model: Model, delays: dict[str, Delay]) -> Timer:
+    """A wait within a sub-process counts towards its timer; one before it does not."""
+    later = [name for name in timer.attached_to if name not in entries_of(model, timer)]
+    added = tuple(delays[name].id for name in later if name in delays)
+    return timer.model_copy(update={"attached_to": timer.attached_to + added})
+
+
 def _agents(model: Model, seen: Observation, nodes: dict[str, Node]) -> tuple[Agent, ...]:
     """A re-estimated agent keeps the fields that events cannot show, such as cost."""
     if seen.keeps_agents:
@@ -138,6 +147,11 @@ def _notes(model: Model, seen: Observation, missing_delays: Collection[str]) -> 
         yield f"{len(unknown)} activities are not in the model, such as {unknown[0]!r}."
     if unobserved := [task.name or task.id for task in model.tasks if task.id not in seen.work["activity"]]:
         yield f"{len(unobserved)} tasks have no events and keep their parameters, such as {unobserved[0]!r}."
+    if model.timers:
+        yield (
+            f"Timers, such as {model.timers[0].name or model.timers[0].id!r}, keep their durations. Work "
+            "that one cuts short is not seen in full, so the durations learned for it may be too short."
+        )
     if misfits := seen.steps.filter(~pl.col("fits"))["order"].n_unique():
         yield f"{misfits:,} of {seen.steps['order'].n_unique():,} orders took a path that the model lacks."
     if missing_delays:

@@ -207,10 +207,13 @@ def _open_order(model: Model, order: Order, replay: Replay, clock: Clock, as_of:
     positions = []
     for (source, target), token in sorted(_settle(model, replay).items()):
         since = min(_instant(token.since), as_of)
+        timers = _timers(model, replay, source, target if token.running_since is None else source, as_of)
         if token.running_since is not None:
             replay.visits[source] -= 1
             started_at = _instant(token.running_since) if token.running_since < inf else None
-            positions.append(Position({source: 1.0}, since, token.after, token.agent, started_at))
+            positions.append(
+                Position({source: 1.0}, since, token.after, token.agent, started_at, timers=timers)
+            )
         elif isinstance(model.node[target], Parallel):
             replay.visits[target] += 1
         else:
@@ -218,8 +221,25 @@ def _open_order(model: Model, order: Order, replay: Replay, clock: Clock, as_of:
             chances = _inactivity(model).chances(ways, token.since, clock)
             replay.visits[target] += isinstance(model.node[target], Exclusive)
             may_queue = any(isinstance(model.node[name], Task) for name in chances)
-            positions.append(Position(chances, since, token.after, None if may_queue else token.agent))
+            positions.append(
+                Position(chances, since, token.after, None if may_queue else token.agent, timers=timers)
+            )
     return OpenOrder(terms, tuple(positions), +replay.visits)
+
+
+def _timers(
+    model: Model, replay: Replay, source: str, node: str, as_of: datetime
+) -> dict[str, datetime | None]:
+    """The timers of a branch at `node` that did not start on its coming there from `source`."""
+    timers: dict[str, datetime | None] = {}
+    for timer in model.timers:
+        if timer.id in replay.timers and node in timer.attached_to:
+            started_at = replay.timers[timer.id]
+            if started_at is None:
+                timers[timer.id] = None
+            elif source in timer.attached_to:
+                timers[timer.id] = min(_instant(started_at), as_of)
+    return timers
 
 
 def _settle(model: Model, replay: Replay) -> dict[Place, Token]:

@@ -5,7 +5,7 @@ past unrecorded tasks at a penalty. If no token can get there, the order has jum
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from app.process.graph import Delay, End, Exclusive, Parallel, Task
+from app.process.graph import Delay, End, Exclusive, Parallel, Task, Timer
 from app.process.model import Model
+from app.process.validation import entries_of
 
 Place = tuple[str, str]
 Marking = frozenset[Place]
@@ -65,6 +66,8 @@ class Replay:
     misfits: int = 0
     unknown_activities: set[str] = field(default_factory=set)
     """Activities that the model does not have."""
+    timers: dict[str, float | None] = field(default_factory=dict)
+    """When each running timer started; None for one that has expired without interrupting."""
 
 
 @dataclass
@@ -108,6 +111,7 @@ class Replayer:
             price = _SKIP_PRICE if isinstance(model.node[edge.source], Task) else 1
             self._backwards.add_edge(edge.target, edge.source, weight=price)
         self._first = self._leaving(model.start.id)[0]
+        self._timer_entries = {timer.id: entries_of(model, timer)[0] for timer in model.timers}
         self._ways: dict[str, tuple[dict[str, float], dict[str, list[str]]]] = {}
         self._moves: dict[tuple[Marking, str], _Move] = {}
         self._endings: dict[Marking, Path] = {}
@@ -127,6 +131,8 @@ class Replayer:
             if move.jumped and move.out[0] in replay.skipped:
                 replay.skipped.remove(move.out[0])  # merely recorded late
             else:
+                if self._timer_entries:
+                    self._track_timers(move, replay)
                 _apply(move, record, replay)
         return replay
 
@@ -144,12 +150,23 @@ class Replayer:
         ending = self._endings.get(marking) or self._endings.setdefault(marking, self._ending(marking))
         return passages, _passage(ending, marking, replay, released_at), len(marking) == 1
 
+    def _track_timers(self, move: _Move, replay: Replay) -> None:
+        since = max((replay.tokens[place].since for place in move.taken), default=None)
+        for timer in self._model.timers:
+            if timer.id in move.entered and not timer.interrupting:
+                replay.timers[timer.id] = None
+            elif since is not None and self._timer_entries[timer.id] in move.entered:
+                replay.timers[timer.id] = None if replay.timers.get(timer.id, 0) is None else since
+            elif move.out[0] not in timer.attached_to and any(p[0] in timer.attached_to for p in move.taken):
+                replay.timers.pop(timer.id, None)
+
     def _ending(self, marking: Marking) -> Path:
         moves = []
         for end in (node.id for node in self._model.nodes if isinstance(node, End)):
             with suppress(_Stuck):
                 self._bring(move := _Move(set(marking)), end, depth=0)
                 moves.append(move)
+            moves += self._by_timers(marking, end)
         return min(moves, key=lambda move: move.price).path(None) if moves else Path(None, fits=False)
 
     def _move_to(self, activity: str, replay: Replay) -> _Move:
@@ -165,10 +182,32 @@ class Replayer:
             self._bring(move, task, depth=0)
         except _Stuck:
             move = self._jump(marking, task)
+        if move.jumped or move.skipped:
+            move = min((move, *self._by_timers(marking, task)), key=lambda move: move.price)
         move.entered.append(task)
         move.out = self._leaving(task)[0]
         move.taken, move.given = tuple(marking - move.marking), tuple(move.marking - marking)
         return move
+
+    def _by_timers(self, marking: Marking, goal: str) -> Iterator[_Move]:
+        """The ways to `goal` that the expiry of one timer opens."""
+        for timer in self._model.timers:
+            move, edge = _Move(set(marking), delays=[timer.id]), self._leaving(timer.id)[0]
+            with suppress(_Stuck):
+                if timer.interrupting:
+                    self._cancel(move, timer)
+                move.entered.append(timer.id)
+                move.marking.add(edge)
+                self._bring(move, goal, depth=0)
+                if edge not in move.marking:
+                    yield move
+
+    def _cancel(self, move: _Move, timer: Timer) -> None:
+        """Takes the tokens under the timer, or else the nearest that can get there."""
+        if under := {place for place in move.marking if not set(place).isdisjoint(timer.attached_to)}:
+            move.marking -= under
+        else:
+            self._bring(move, self._timer_entries[timer.id], depth=0)
 
     def _jump(self, marking: Marking, task: str) -> _Move:
         """Takes back the token of the task's own branch; failing that, starts the order over."""

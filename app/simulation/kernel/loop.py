@@ -9,6 +9,7 @@ from app.simulation.kernel.dispatch import dispatch
 from app.simulation.kernel.orders import admit, free_order_row, new_branch, withdraw
 from app.simulation.kernel.phases import change_phase, clear, load_initial_state
 from app.simulation.kernel.routing import leave_node, route, send
+from app.simulation.kernel.timers import due_timer, expire
 from app.simulation.kernel.work import notify, stop_work
 from app.simulation.kernel.workspace import WORKED_ON, Workspace, end_stay
 from app.simulation.tables import DONE, LOST, UNFINISHED, InitialState, Tables
@@ -73,7 +74,7 @@ def _replicate(all_tables: Tables, initial: InitialState, workspace: Workspace) 
 
 @inline
 def _run_phase(tables: Tables, workspace: Workspace, initial: InitialState) -> bool:
-    """At one instant: completions, losses, a change of phase, arrivals, dispatch. True if a phase follows."""
+    """At one instant: completions, deadlines, a new phase, arrivals, dispatch. True if a phase follows."""
     run, until = workspace.run[0], tables.phases[0].until
     while run.moves_left > 0 and not run.overflowed:
         if event_heap.next_event_at(workspace) <= run.now:
@@ -83,7 +84,7 @@ def _run_phase(tables: Tables, workspace: Workspace, initial: InitialState) -> b
         if event_heap.next_event_at(workspace) <= run.now:
             continue
         if event_heap.next_deadline_at(workspace) <= run.now:
-            _lose(workspace)
+            _meet_deadline(tables, workspace)
         elif run.watching == 0:
             return False
         elif until <= run.now:
@@ -123,10 +124,19 @@ def _handle_event(tables: Tables, workspace: Workspace) -> None:
 
 
 @inline
-def _lose(workspace: Workspace) -> None:
+def _meet_deadline(tables: Tables, workspace: Workspace) -> None:
     row, serial = event_heap.pop_deadline(workspace)
-    if workspace.orders[row].serial == serial and workspace.orders[row].branches:
+    order, now = workspace.orders[row], workspace.run[0].now
+    if order.serial != serial or not order.branches:
+        return
+    if order.leaves_at <= now:
         withdraw(workspace, row, LOST)
+        return
+    index = due_timer(workspace, row)
+    if index != NONE:
+        expire(tables, workspace, workspace.tokens[index])
+        leave_node(tables, workspace.tokens[index], now)
+        send(workspace, index)
 
 
 @inline

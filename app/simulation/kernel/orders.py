@@ -7,7 +7,16 @@ from app.process.profit import profit_at
 from app.simulation.kernel.event_heap import schedule_deadline
 from app.simulation.kernel.queues import leave_queue
 from app.simulation.kernel.work import notify, stop_work
-from app.simulation.kernel.workspace import DELAYED, MOVING, QUEUED, UNUSED, WORKED_ON, Workspace, end_stay
+from app.simulation.kernel.workspace import (
+    DELAYED,
+    MOVING,
+    QUEUED,
+    READY,
+    UNUSED,
+    WORKED_ON,
+    Workspace,
+    end_stay,
+)
 from app.simulation.tables import DONE, LOST, UNFINISHED
 
 
@@ -46,10 +55,10 @@ def new_branch(workspace: Workspace, row: int, node: int, after: int, last_agent
         if token.state == UNUSED:
             token.state, token.order, token.node = MOVING, row, node
             token.after, token.last_agent, token.joined_at = after, last_agent, since
-            token.agent, token.work, token.worked = NONE, -1.0, 0.0
+            token.agent, token.work, token.worked, token.timers = NONE, -1.0, 0.0, 0
             workspace.orders[row].branches += 1
             return index
-    run.overflowed = True
+    run.overflowed = run.too_narrow = True
     return row * run.width
 
 
@@ -64,20 +73,25 @@ def withdraw(workspace: Workspace, row: int, outcome: int) -> None:
     """Takes an order out of every queue, stops all work on it, and closes it with `outcome`."""
     width = workspace.run[0].width
     for index in range(row * width, (row + 1) * width):
-        token = workspace.tokens[index]
-        if token.state == WORKED_ON:
-            stop_work(workspace, index, outcome)
-            notify(workspace, token.agent)
-        elif token.state == DELAYED:
-            end_stay(workspace, token, outcome)
-        elif token.state != UNUSED and token.state != MOVING:
-            leave_queue(workspace, index)
-            if token.state == QUEUED:
-                end_stay(workspace, token, outcome)
-        token.state = UNUSED
-        token.stamp += 1
-    workspace.orders[row].branches = 0
+        if workspace.tokens[index].state != UNUSED:
+            cancel_branch(workspace, index, outcome)
     close(workspace, row, outcome)
+
+
+@inline
+def cancel_branch(workspace: Workspace, index: int, outcome: int) -> None:
+    token = workspace.tokens[index]
+    if token.state == WORKED_ON:
+        stop_work(workspace, index, outcome)
+        notify(workspace, token.agent)
+    elif token.state == DELAYED:
+        end_stay(workspace, token, outcome)
+    elif token.state == READY or token.state == QUEUED:
+        leave_queue(workspace, index)
+        if token.state == QUEUED:
+            end_stay(workspace, token, outcome)
+    token.stamp += 1
+    end_branch(workspace, token)
 
 
 @inline

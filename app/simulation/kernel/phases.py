@@ -6,10 +6,20 @@ from app.core.compilation import NONE, inline
 from app.simulation import rules
 from app.simulation.kernel.orders import admit, new_branch
 from app.simulation.kernel.queues import join_queue, leave_queue, take_head
-from app.simulation.kernel.routing import count_visit, send
+from app.simulation.kernel.routing import send
+from app.simulation.kernel.timers import start_timer, timers_over
 from app.simulation.kernel.work import carry_on, interrupt, make_ready, notify
-from app.simulation.kernel.workspace import MOVING, QUEUED, UNUSED, WORKED_ON, Workspace, end_stay, visit_of
-from app.simulation.tables import MOVED, TASK, InitialState, Tables
+from app.simulation.kernel.workspace import (
+    MOVING,
+    QUEUED,
+    UNUSED,
+    WORKED_ON,
+    Workspace,
+    count_visit,
+    end_stay,
+    visit_of,
+)
+from app.simulation.tables import MOVED, TASK, TIMER, InitialState, Tables
 
 _MOST_MOVES = 500_000_000  # a loop that takes no time and is all but endless counts as unfinished
 
@@ -46,6 +56,9 @@ def load_initial_state(tables: Tables, workspace: Workspace, initial: InitialSta
         run.watching = NONE
     for index in range(len(initial.places)):
         _place(tables, workspace, initial, index)
+    moving = workspace.moving  # a stack, turned over so that two branches at one node are numbered as listed
+    for index in range(run.moving // 2):
+        moving[index], moving[run.moving - 1 - index] = moving[run.moving - 1 - index], moving[index]
     run.gap, run.gap_from = rules.arrival_gap(tables, run.stream, 0), 0.0
 
 
@@ -56,16 +69,23 @@ def _place(tables: Tables, workspace: Workspace, initial: InitialState, number: 
     if order.branches == 0:
         admit(workspace, place.order)
     node = rules.placed_at(initial, place, order)
+    if tables.nodes[node].kind == TIMER:
+        if tables.nodes[node].timer_bit & timers_over(workspace, place.order):
+            start_timer(tables, workspace, place.order, node, place.after, place.since)
+        return
     at_task = tables.nodes[node].kind == TASK
     index = new_branch(
         workspace, place.order, node, place.after, NONE if at_task else place.agent, place.since
     )
     token = workspace.tokens[index]
-    token.agent = place.agent if at_task else NONE
-    if not (at_task and place.started_at < inf):
+    token.agent, token.timers = place.agent if at_task else NONE, tables.nodes[node].timers
+    if not at_task:
         send(workspace, index)
         return
     count_visit(workspace, token)
+    if place.started_at == inf:
+        make_ready(workspace, index)
+        return
     token.worked = (
         place.worked if place.worked >= 0 else rules.work_done(tables, place.agent, place.started_at, 0.0)
     )

@@ -1,13 +1,12 @@
 """Routes tokens through gateways, in no time, until each is at a task, a delay or an end."""
 
-from math import inf
-
 from app.core.compilation import NONE, Row, inline
 from app.simulation import rules
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.orders import close, end_branch, new_branch
+from app.simulation.kernel.timers import cross_boundary
 from app.simulation.kernel.work import make_ready
-from app.simulation.kernel.workspace import DELAYED, MOVING, Workspace, visit_of
+from app.simulation.kernel.workspace import DELAYED, MOVING, Workspace, count_visit, visit_of
 from app.simulation.tables import DELAY, DONE, END, PARALLEL, TASK, Tables
 
 
@@ -33,22 +32,17 @@ def route(tables: Tables, workspace: Workspace) -> None:
     while run.moving and not run.overflowed:
         run.moving -= 1
         index = workspace.moving[run.moving]
-        while workspace.tokens[index].state == MOVING and run.moves_left > 0:
+        while workspace.tokens[index].state == MOVING and run.moves_left > 0 and not run.overflowed:
             run.moves_left -= 1
             _enter(tables, workspace, index)
-
-
-@inline
-def count_visit(workspace: Workspace, token: Row) -> None:
-    workspace.visits[token.order, token.node] += 1
-    token.number = workspace.visits[token.order, token.node]
-    token.since, token.started_at = token.joined_at, inf
 
 
 @inline
 def _enter(tables: Tables, workspace: Workspace, index: int) -> None:
     token = workspace.tokens[index]
     kind, order = tables.nodes[token.node].kind, workspace.orders[token.order]
+    if tables.nodes[token.node].timers != token.timers:
+        cross_boundary(tables, workspace, token)
     count_visit(workspace, token)
     if kind == TASK:
         make_ready(workspace, index)
@@ -85,8 +79,7 @@ def _merge_and_split(tables: Tables, workspace: Workspace, token: Row) -> None:
         token.after, token.last_agent, token.joined_at = NONE, NONE, workspace.run[0].now
     for edge in range(node.first_edge + 1, node.first_edge + node.edge_count):
         target = tables.edges[edge].target
-        send(
-            workspace,
-            new_branch(workspace, token.order, target, token.after, token.last_agent, token.joined_at),
-        )
+        index = new_branch(workspace, token.order, target, token.after, token.last_agent, token.joined_at)
+        workspace.tokens[index].timers = token.timers
+        send(workspace, index)
     token.node = tables.edges[node.first_edge].target

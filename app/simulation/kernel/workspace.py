@@ -1,5 +1,6 @@
 """The kernel's working memory, allocated once and used for replication after replication."""
 
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from app.core.compilation import Floats, Ints, Row, Rows, inline, record
 from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
 
-UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED = range(6)
+UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING = range(7)
 
 TOKEN = record(
     state=int,
@@ -25,13 +26,15 @@ TOKEN = record(
     work=float,  # left at `started_at`; negative until drawn
     worked=float,  # before `started_at`
     expected=float,  # left at `started_at`, as far as anybody can know
+    timers=int,  # the bits of the timers that it is under
+    expires_at=float,  # for a running timer
     stamp=int,  # an event with another stamp was cancelled
     # Links: a queue is a pairing heap, and an agent's tasks under way are a list.
     child=int,
     sibling=int,
     previous=int,
 )
-"""One branch of an order. Order `o` owns the tokens from `o * width` on."""
+"""One branch of an order, or one of its running timers. Order `o` owns the tokens from `o * width` on."""
 QUEUE = record(head=int, length=int, backlog=int)
 AGENT_STATE = record(busy=int, in_hand=int, shift_start=float, shift_end=float, wake_at=float, notified=bool)
 """What an agent is doing."""
@@ -42,6 +45,7 @@ RUN = record(
     width=int,
     tracing=bool,
     overflowed=bool,
+    too_narrow=bool,  # it overflowed for lack of `width`
     moves_left=int,
     watching=int,
     # Arrivals: how many so far, the next known one, and the next drawn one.
@@ -73,7 +77,7 @@ class Workspace(NamedTuple):
     queues: Rows  # each agent's, then each node's common one, then the tokens that await a queue
     agent_states: Rows
     events: Rows  # a heap: a token's work or delay ends, or, for a negative `who`, a shift begins
-    deadlines: Rows  # a heap: an order is lost
+    deadlines: Rows  # a heap: an order is lost, or one of its timers expires
     moving: Ints  # tokens on their way through gateways
     notified: Ints  # agents that have a reason to look at their queues
     pooled: Ints  # tokens that joined a common queue at this instant
@@ -109,6 +113,13 @@ def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: 
 @inline
 def visit_of(token: Row) -> Visit:
     return Visit(token.node, token.number, token.after, token.last_agent, token.joined_at)
+
+
+@inline
+def count_visit(workspace: Workspace, token: Row) -> None:
+    workspace.visits[token.order, token.node] += 1
+    token.number = workspace.visits[token.order, token.node]
+    token.since, token.started_at = token.joined_at, inf
 
 
 @inline

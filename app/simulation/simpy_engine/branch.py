@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import reduce
 from math import inf
+from operator import or_
+from typing import NamedTuple
 
 import simpy
 
@@ -17,12 +20,26 @@ class LiveOrder:
     row: Row
     visits: Counter[int] = field(default_factory=Counter)
     branches: list[Branch] = field(default_factory=list)
+    timers: dict[int, RunningTimer] = field(default_factory=dict)
+    """By node."""
+
+    @property
+    def timers_over(self) -> int:
+        """The bits of the timers that some branch is under."""
+        return reduce(or_, (branch.timers for branch in self.branches), 0)
+
+
+class RunningTimer(NamedTuple):
+    visit: Visit
+    expires_at: float
 
 
 @dataclass(eq=False)
 class Branch:
     order: LiveOrder
     visit: Visit
+    timers: int
+    """The bits of the timers that it is under."""
     process: simpy.Process = field(init=False)
     job: QueuedTask | None = None
     delayed: bool = False

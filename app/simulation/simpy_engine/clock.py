@@ -12,10 +12,12 @@ class Stage(IntEnum):
 
     COMPLETION = 2
     LOSS = 3
-    CHANGE = 4
-    ARRIVAL = 5
-    DISPATCH = 6
-    CLOSE = 7
+    EXPIRY = 4
+    STOP = 5
+    CHANGE = 6
+    ARRIVAL = 7
+    DISPATCH = 8
+    CLOSE = 9
 
 
 class At(simpy.Event):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime
 from math import inf
 
 import numpy as np
@@ -19,6 +20,9 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
     def name(names: list[str], index: int) -> str | None:
         return None if index == NONE else names[index]
 
+    def started(order: LiveOrder, timer: int) -> datetime | None:
+        return setup.instant(order.timers[timer].visit.joined_at) if timer in order.timers else None
+
     def position(branch: Branch) -> Position:
         visit, job = branch.visit, branch.job
         begun = job if job and job.first_started_at < inf else None
@@ -30,11 +34,16 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
             started_at=setup.instant(begun.first_started_at) if begun else None,
             worked=begun.worked + staff.work_done(begun) if begun else None,
             interrupted=bool(begun and not begun.ending),
+            timers={
+                setup.nodes[node]: started(branch.order, int(node))
+                for node in np.flatnonzero(staff.tables.nodes["timer_bit"] & branch.timers)
+            },
         )
 
     def open_order(order: LiveOrder) -> OpenOrder:
         earlier = order.visits.copy()
         earlier.subtract(branch.visit.node for branch in order.branches)
+        earlier.subtract(order.timers.keys())
         visits = {setup.nodes[node]: times for node, times in earlier.items() if times > 0}
         return OpenOrder(
             order_of(setup, order.row, order.row.serial), tuple(map(position, order.branches)), visits

@@ -22,6 +22,7 @@ from app.simulation.simpy_engine.clock import At, Stage
 from app.simulation.simpy_engine.inspection import state_of, totals_of
 from app.simulation.simpy_engine.plans import plan_tables
 from app.simulation.simpy_engine.staff import Staff
+from app.simulation.simpy_engine.timers import Timers
 from app.simulation.trace import Trace
 
 Steps = Generator[simpy.Event, Any, None]
@@ -42,6 +43,7 @@ class Run:
         self._exits: list[tuple[Any, ...]] = []
         self._plan: dict[str, Any] = {}
         self.staff = Staff(self.env, self._in_phase(0), self._stays)
+        self._timers = Timers(self.staff, self._expire)
         self._stream = rules.stream_of(setup.opening, replication)
         self._serials = count(len(setup.orders))
         self._watched = set(np.flatnonzero(setup.opening.orders["watched"]))
@@ -98,12 +100,17 @@ class Run:
         if not order.branches:
             self._admit(order)
         node = rules.placed_at(self.setup.opening, place, order.row)
+        if self.tables.nodes[node].kind == t.TIMER:
+            if self.tables.nodes[node].timer_bit & order.timers_over:
+                self._timers.start(order, node, int(place.after), float(place.since))
+            return
         at_task = self.tables.nodes[node].kind == t.TASK
         visit = t.Visit(node, 0, int(place.after), NONE if at_task else int(place.agent), float(place.since))
-        branch = self._branch(order, visit)
+        branch = self._branch(order, visit, self.tables.nodes[node].timers)
         if not at_task:
             return
-        visit = visit._replace(number=order.visits[node] + 1)
+        here = sum(other.visit.node == node for other in order.branches)
+        visit = visit._replace(number=order.visits[node] + here)
         job = branch.job = QueuedTask(order.row, visit, self.env.event(), visit.joined_at, int(place.agent))
         if place.started_at == inf:
             self.staff.submit(job)
@@ -161,8 +168,8 @@ class Run:
             lambda _: self._withdraw(order, t.LOST)
         )
 
-    def _branch(self, order: LiveOrder, visit: t.Visit) -> Branch:
-        branch = Branch(order, visit)
+    def _branch(self, order: LiveOrder, visit: t.Visit, timers: int = 0) -> Branch:
+        branch = Branch(order, visit, int(timers))
         order.branches.append(branch)
         branch.process = self.env.process(self._walk(branch))
         return branch
@@ -171,6 +178,8 @@ class Run:
         order = branch.order
         try:
             while branch in order.branches:
+                if self.tables.nodes[branch.visit.node].timers != branch.timers:
+                    self._timers.cross_boundary(branch)
                 order.visits[branch.visit.node] += 1
                 branch.visit = branch.visit._replace(number=order.visits[branch.visit.node])
                 match self.tables.nodes[branch.visit.node].kind:
@@ -223,20 +232,38 @@ class Run:
             visit = visit._replace(after=NONE, last_agent=NONE, joined_at=self.env.now)
         if visit.number % node.edges_in == 0:
             for edge in self.tables.edges[node.first_edge : node.first_edge + node.edge_count]:
-                self._branch(branch.order, visit._replace(node=int(edge.target)))
+                self._branch(branch.order, visit._replace(node=int(edge.target)), branch.timers)
+
+    def _expire(self, order: LiveOrder, visit: t.Visit) -> None:
+        """The timer starts a branch, and if it interrupts, the branches under it end."""
+        nodes, now, timer = self.tables.nodes, self.env.now, self.tables.nodes[visit.node]
+        self._stays.append((order.row.serial, visit.node, visit.number, NONE, now, inf, now, t.DONE))
+        self._move_on(self._branch(order, visit, timer.timers), joined_at=now)
+        if not timer.interrupting:
+            return
+        for branch in [branch for branch in order.branches if branch.timers & timer.timer_bit]:
+            self._cancel(branch, t.CANCELLED)
+        for node in order.visits:  # a merge counts the branches that wait at it as visits
+            if nodes[node].kind == t.PARALLEL and nodes[node].timers & timer.timer_bit:
+                order.visits[node] -= order.visits[node] % int(nodes[node].edges_in)
+        self._timers.stop_idle(order)
 
     def _withdraw(self, order: LiveOrder, outcome: int) -> None:
         """The order leaves every queue and frees its agents at once."""
         if not order.branches:
             return
-        for branch in order.branches:
-            if branch.job:
-                self.staff.withdraw(branch.job, outcome)
-            elif branch.delayed:
-                self._end_delay(branch, outcome)
-            branch.process.interrupt()
-        order.branches.clear()
+        for branch in list(order.branches):
+            self._cancel(branch, outcome)
+        order.timers.clear()
         self._close(order, outcome)
+
+    def _cancel(self, branch: Branch, outcome: int) -> None:
+        if branch.job:
+            self.staff.withdraw(branch.job, outcome)
+        elif branch.delayed:
+            self._end_delay(branch, outcome)
+        branch.process.interrupt()
+        branch.order.branches.remove(branch)
 
     def _close(self, order: LiveOrder, outcome: int) -> None:
         row, ended_at, profit = order.row, self.env.now, 0.0
@@ -249,7 +276,7 @@ class Run:
         )
         del self.open_orders[row.serial]
         if self._watched == {row.serial}:
-            At(self.env, self.env.now, Stage.LOSS).callbacks.append(self._stop)
+            At(self.env, self.env.now, Stage.STOP).callbacks.append(self._stop)
         self._watched.discard(row.serial)
 
     def _stop(self, _: simpy.Event) -> None:
