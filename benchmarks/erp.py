@@ -54,7 +54,7 @@ def run() -> Figures:
         **{
             f"wrong_model_{erp}_{fault}": getattr(played.run, fault)
             for erp, played in zip(("built_in", "tryton"), wrong, strict=True)
-            for fault in ("omissions", "commissions")
+            for fault in ("omissions", "commissions", "knock_ons")
         },
         "wrong_model_refusals_agree": wrong[0].refusals == wrong[1].refusals,
     }

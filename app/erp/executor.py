@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Literal, Protocol
 
 from app.core.fields import Document, Instant
 from app.erp.transactions import TRANSACTIONS, Fault, MasterData, Omission, Refused
@@ -48,22 +48,33 @@ class Rejection(Document):
     activity: str
     transaction: str
     timestamp: Instant
-    kind: Fault
+    kind: Literal["omission", "commission", "knock_on"]
+    """A `knock_on` is no error of the model: the command lacks only what a refused one would have done."""
     message: str
+    caused_by: int | None = None
+    """For a knock-on, the command whose refusal began it."""
 
 
 class ExecutionCounts(Document):
+    """A command maps to any number of transactions. Each count says which of the two it is of."""
+
+    transactions: int | None = None
+    """All that the commands map to: executed, already executed, skipped, and one for each rejection."""
     executed: int
-    """Executions that the ERP accepted in this attempt."""
+    """Transactions that the ERP accepted in this attempt."""
     already_executed: int
-    """Executions that it had accepted in an earlier attempt, and did not get again."""
+    """Transactions that it had accepted in an earlier attempt, and did not get again."""
     already_rejected: int
     """Those of the rejections that stand from an earlier attempt."""
     skipped: int
-    """Executions that were not tried, because an earlier one of their command was refused."""
+    """Transactions that were not tried, because an earlier one of their command was refused."""
+    accepted_commands: int | None = None
+    """Commands whose transactions were all accepted, in this attempt or an earlier one."""
     rejected_commands: int
+    """The sum of `omissions`, `commissions` and `knock_ons`, which count commands too."""
     omissions: int
     commissions: int
+    knock_ons: int = 0
     rejections: list[Rejection]
     ids: dict[str, dict[str, str]]
     """For each type of object, the id that the ERP gave to each stand-in."""
@@ -80,7 +91,7 @@ def run_executions(
     Once an execution is refused, the rest of its command is skipped. `report` is given the share that is
     done.
     """
-    ids = _Ids(executions)
+    ids, undone = _Ids(executions), _Undone()
     rejections: list[Rejection] = []
     counts: Counter[str] = Counter()
     for place, execution in enumerate(executions):
@@ -88,22 +99,30 @@ def run_executions(
             report(place / len(executions))
         if rejections and rejections[-1].command == execution.command:
             counts["skipped"] += 1
+            undone.note(execution, rejections[-1])
             continue
         earlier = journal.entries.get(place)
         outcome = earlier or _attempt(erp, execution, ids, journal, place)
         ids.bind(execution, outcome.created)
         if outcome.fault:
-            rejections.append(_rejection(execution, outcome.fault, outcome.message or ""))
+            cause = undone.cause_of(execution) if outcome.fault == "omission" else None
+            rejections.append(_rejection(execution, outcome, cause))
             counts["refused earlier"] += earlier is not None
-        counts[outcome.fault or ("earlier" if earlier else "executed")] += 1
+        else:
+            counts["earlier" if earlier else "executed"] += 1
+        undone.note(execution, rejections[-1] if outcome.fault else None)
+    kinds = Counter(rejection.kind for rejection in rejections)
     return ExecutionCounts(
+        transactions=len(executions),
         executed=counts["executed"],
         already_executed=counts["earlier"],
         already_rejected=counts["refused earlier"],
         skipped=counts["skipped"],
+        accepted_commands=len({execution.command for execution in executions}) - len(rejections),
         rejected_commands=len(rejections),
-        omissions=counts["omission"],
-        commissions=counts["commission"],
+        omissions=kinds["omission"],
+        commissions=kinds["commission"],
+        knock_ons=kinds["knock_on"],
         rejections=rejections,
         ids=ids.assigned,
     )
@@ -124,9 +143,35 @@ def _attempt(
     return outcome
 
 
-def _rejection(execution: Execution, kind: Fault, message: str) -> Rejection:
+def _rejection(execution: Execution, outcome: ExecutionResult, cause: int | None) -> Rejection:
     fields = {name: getattr(execution, name) for name in ("command", "activity", "transaction", "timestamp")}
-    return Rejection(**fields, kind=kind, message=message)
+    kind = "knock_on" if cause else outcome.fault
+    return Rejection(**fields, kind=kind, message=outcome.message or "", caused_by=cause)
+
+
+class _Undone:
+    """What refused commands have left undone, so that the refusals which follow from it are told apart."""
+
+    def __init__(self) -> None:
+        self._causes: dict[tuple[str, str, str | None], int | None] = {}
+        """By an object's type and name, and a transaction on it or None for its creation. None once done."""
+
+    def note(self, execution: Execution, rejection: Rejection | None) -> None:
+        steps: list[tuple[str, str, str | None]] = [
+            (*used, execution.transaction) for used in _used_by(execution)
+        ]
+        if new := _created_by(execution):
+            steps.append((*new, None))
+        for step in steps:
+            if rejection:
+                self._causes.setdefault(step, rejection.caused_by or rejection.command)
+            else:
+                self._causes[step] = None
+
+    def cause_of(self, execution: Execution) -> int | None:
+        needs = (None, TRANSACTIONS[execution.transaction].after)
+        causes = (self._causes.get((*used, need)) for used in _used_by(execution) for need in needs)
+        return next(filter(None, causes), None)
 
 
 class _Ids:
@@ -151,6 +196,11 @@ class _Ids:
                     raise Omission(f"{kind} {name!r} does not exist: its creation was refused or comes later")
                 parameters[kind] = self.assigned[kind][name]
         return replace(execution, parameters=parameters)
+
+
+def _used_by(execution: Execution) -> list[tuple[str, str]]:
+    kinds = TRANSACTIONS[execution.transaction].uses
+    return [(kind, execution.parameters[kind]) for kind in kinds if kind in execution.parameters]
 
 
 def _created_by(execution: Execution) -> tuple[str, str] | None:

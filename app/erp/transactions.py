@@ -24,8 +24,8 @@ TRANSACTIONS: Catalogue = {
     "cancel_order": Signature(("order",), None, ("reason",)),
     "create_delivery": Signature(("order",), "delivery"),
     "pack_items": Signature(("delivery",)),
-    "ship_goods": Signature(("delivery",)),
-    "create_invoice": Signature(("delivery",), "invoice"),
+    "ship_goods": Signature(("delivery",), after="pack_items"),
+    "create_invoice": Signature(("delivery",), "invoice", after="ship_goods"),
     "clear_invoice": Signature(("invoice",), "payment", ("amount",)),
 }
 

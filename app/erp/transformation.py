@@ -18,6 +18,8 @@ class Signature:
     creates: str | None = None
     """The one that names the new object, until the ERP has given it an id."""
     values: tuple[str, ...] = ()
+    after: str | None = None
+    """The transaction that must have been done to the object it uses, other than its creation."""
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -60,8 +60,30 @@ def test_the_stand_in_of_a_refused_object_never_reaches_one_that_has_that_id():
     erp = built_in()
     theirs = run(erp, commands("order")).ids["order"]["a"]
     given = commands("order", orderId=theirs, customer="7") + commands("cancel", year=2022, orderId=theirs)
-    assert faults(run(erp, given)) == [(1, "omission"), (2, "omission")]
+    assert faults(run(erp, given)) == [(1, "omission"), (2, "knock_on")]
     assert erp.books.find(theirs).get("state") == "open"
+
+
+def test_what_follows_from_a_refused_order_is_no_omission():
+    given = commands("order", quantityList="6,1") + commands("deliver pack invoice pay", year=2022)
+    journal = ExecutionJournal("run")
+    for tally in (run(built_in(), given, journal), run(built_in(), given, journal)):
+        assert (tally.omissions, tally.commissions, tally.knock_ons, tally.accepted_commands) == (0, 1, 4, 0)
+        assert [rejection.caused_by for rejection in tally.rejections] == [None, 1, 1, 1, 1]
+        assert (tally.transactions, tally.executed, tally.skipped) == (6, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("steps", "kinds"),
+    [
+        ("order pack deliver invoice pay", {2: "omission", 4: "knock_on", 5: "knock_on"}),
+        ("order deliver invoice pay", {3: "omission", 4: "knock_on"}),
+        ("order deliver deliver invoice", {3: "commission", 4: "omission"}),
+        ("deliver order pack", {1: "omission", 3: "knock_on"}),
+    ],
+)
+def test_a_refusal_explains_only_what_needed_it(steps, kinds):
+    assert dict(faults(run(built_in(), commands(steps)))) == kinds
 
 
 def test_a_run_that_was_cut_short_goes_on_where_it_stopped():

@@ -11,7 +11,7 @@ from app.erp.commands import Command, Mappings
 from app.erp.examples import example
 from app.erp.files import read_commands
 from app.erp.script import Script, simulate
-from app.erp.transactions import TRANSACTIONS
+from app.erp.transactions import TRANSACTIONS, MasterData
 from app.erp.transformation import transform
 from tests.erp.shop import START, built_in, run, succeeded
 
@@ -39,6 +39,12 @@ def test_the_script_and_the_commands_are_accepted_by_the_built_in_erp():
     tally = run(built_in(shop.master_data), simulated + read_commands(blocks("xml")[0].encode()))
     assert (tally.rejections, tally.executed) == ([], len(simulated) + 1)
     assert tally.ids["delivery"]
+
+
+def test_the_master_data_is_what_the_command_needs():
+    given, master_data = read_commands(blocks("xml")[0].encode()), blocks("json")[2]
+    assert run(built_in(MasterData.model_validate_json(master_data)), given).accepted_commands == 1
+    assert run(built_in(MasterData()), given).omissions == 1
 
 
 def test_the_mappings_split_one_activity_and_hide_another():

@@ -63,7 +63,7 @@ def test_the_wrong_model_is_caught_at_each_of_its_faults():
     assert 0 < unpacked < done["create_delivery"]
     assert refused == {
         ("create_invoice", "omission"): unpacked,
-        ("clear_invoice", "omission"): unpacked,
+        ("clear_invoice", "knock_on"): unpacked,
         ("change_price", "commission"): done["pack_items"],
     }
 

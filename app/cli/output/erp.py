@@ -1,5 +1,7 @@
 """Prints the results of the ERP commands as tables."""
 
+from collections import Counter
+
 from app.cli.output.terminal import duration, print_table, print_warnings
 from app.erp.findings import Conversion, Findings
 from app.services.erp.runs import ErpRun
@@ -9,13 +11,30 @@ _REJECTIONS_SHOWN = 20
 
 def print_run(run: ErpRun) -> None:
     print_warnings(run.warnings)
-    counts = ("commands", "executed", "already_executed", "rejected_commands", "omissions", "commissions")
     title = f"{'Committed to' if run.committed else 'Dry run on'} {run.target}"
-    print_table(title, counts, [[getattr(run, name) for name in counts]])
-    if shown := run.rejections[:_REJECTIONS_SHOWN]:
-        title = "Refused" if shown == run.rejections else f"The first {len(shown)} refusals; --json lists all"
-        rows = [(r.command, r.activity, r.transaction, r.kind, r.message) for r in shown]
-        print_table(title, ["Command", "Activity", "Transaction", "Kind", "The ERP's message"], rows)
+    commands = {
+        "Accepted": run.accepted_commands,
+        "Omissions": run.omissions,
+        "Commissions": run.commissions,
+        "Knock-ons": run.knock_ons,
+        "No transaction": run.commands - (run.accepted_commands or 0) - run.rejected_commands,
+    }
+    print_table(f"{title}: {run.commands:,} commands", list(commands), [list(commands.values())])
+    print_table(
+        f"Their {run.transactions:,} transactions",
+        ["Executed", "Executed earlier", "Refused", "Skipped"],
+        [[run.executed, run.already_executed, run.rejected_commands, run.skipped]],
+    )
+    errors = [rejection for rejection in run.rejections if not rejection.caused_by]
+    if shown := errors[:_REJECTIONS_SHOWN]:
+        title = (
+            "The model's errors" if shown == errors else f"The first {len(shown)} errors; --json lists all"
+        )
+        caused = Counter(rejection.caused_by for rejection in run.rejections)
+        rows = [(r.command, r.activity, r.transaction, r.kind, caused[r.command], r.message) for r in shown]
+        print_table(
+            title, ["Command", "Activity", "Transaction", "Kind", "Knock-ons", "The ERP's message"], rows
+        )
 
 
 def print_findings(findings: Findings) -> None:

@@ -42,6 +42,7 @@ class ErpRun(ExecutionCounts):
     target: Target
     committed: bool
     commands: int
+    """Accepted, rejected, and those that map to no transaction."""
     warnings: list[str]
 
 
@@ -54,8 +55,9 @@ def run_commands(attempt: Attempt, request: ErpRunRequest) -> ErpRun:
     transformed = transform(commands, request.mappings_for(request.target), TRANSACTIONS)
     wait_for_erp_lock(attempt, request.target)
     execute = _on_tryton if request.target == "tryton" else _on_built_in
+    options = request.model_copy(update={"master_data": request.master_data or simulated_data})
     counts = execute(attempt, request, transformed.executions, request.master_data or simulated_data)
-    return _summary(request, len(commands), transformed, counts)
+    return _summary(options, len(commands), transformed, counts)
 
 
 def dry_run_on_empty_books(
@@ -64,7 +66,7 @@ def dry_run_on_empty_books(
     transformed, erp = transform(commands, mappings, TRANSACTIONS), BuiltInErp(Books())
     erp.provide(master_data)
     counts = run_executions(erp, transformed.executions, ExecutionJournal("dry run"))
-    return _summary(RunOptions(), len(commands), transformed, counts)
+    return _summary(RunOptions(master_data=master_data), len(commands), transformed, counts)
 
 
 def _on_built_in(
@@ -129,6 +131,11 @@ def _execute(
 
 def _summary(options: RunOptions, commands: int, transformed: Transformed, counts: ExecutionCounts) -> ErpRun:
     warnings = list(transformed.warnings)
+    if counts.omissions and not counts.accepted_commands and options.master_data == MasterData():
+        warnings.append(
+            "No command was accepted, and the run has no master_data. Unless the ERP knows the customers and "
+            'products, send them as {"customers": ["1032"], "products": {"P-101": {"price": 550}}}.'
+        )
     if counts.already_executed or counts.already_rejected:
         warnings.append(
             "This run was begun before. What the ERP accepted or refused then was not sent again; "
