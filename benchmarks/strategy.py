@@ -7,6 +7,7 @@ as printed, as found here, and with one assumption changed at a time. docs/strat
 
 `profit_*` is the net profit realised in periods 13 to 36, as the mean of the replications. The best single
 rule is picked with hindsight. A lead over it comes with the 95% interval of the paired differences.
+`profit_net_rules` is that of the default settings, which choose among the net rules on past demand.
 
 `large_*` is 1,000 products over 104 periods, from CSV to the decision (targets: 30 s and 1,000 MB). The
 memory is the peak of the whole process. Compilation is left out of all times.
@@ -18,13 +19,15 @@ from time import perf_counter
 
 import numpy as np
 
-from app.strategy.backtest import BacktestRequest, backtest
+from app.strategy.backtest import BacktestRequest, backtest, closed_loop, search_on
 from app.strategy.data import PlanningData
 from app.strategy.decision import DecisionRequest, decide
-from app.strategy.history import history_of
+from app.strategy.history import History, history_of
 from app.strategy.merging import merge
 from app.strategy.rules import PAPER_NAMES
 from app.strategy.semiconductor import PAPER_SETTINGS, WARM_UP, Case, Study, run_study, semiconductor_data
+from app.strategy.settings import StrategySettings
+from app.strategy.simulation import net
 from app.strategy.tables import read_planning_data
 from benchmarks import Figures
 
@@ -59,6 +62,8 @@ def _study() -> Figures:
         "cap_per_order": run_study(settings=PAPER_SETTINGS.model_copy(update={"capacity": "per_order"})),
         "exact_estimates": run_study(case=Case(estimate_error=0)),
         "steady_opening": run_study(case=Case(opening="steady")),
+        "first_period_orders": run_study(case=Case(first_period_orders=True)),
+        "first_period_exact": run_study(case=Case(first_period_orders=True, estimate_error=0)),
     }
     for product, printed in _TABLE_2.items():
         figures[f"table2_{product}_paper"] = printed
@@ -73,16 +78,20 @@ def _shares(study: Study, product: str) -> str:
 
 def _realised_profits() -> Figures:
     """Periods 13 to 36. In a replication, every way starts from the same stock and meets the same demand."""
-    runs = []
+    runs, net_profits = [], []
     for replication in range(_REPLICATIONS):
         request = BacktestRequest(
             **PAPER_SETTINGS.model_dump() | {"seed": replication}, start_period=WARM_UP + 1
         )
-        ways = backtest(history_of(semiconductor_data(replication)), request).ways
-        runs.append({way.way: way.profit.net for way in ways})
+        history = history_of(semiconductor_data(replication))
+        runs.append({way.way: way.profit.net for way in backtest(history, request).ways})
+        net_profits.append(_profit_of_net_rules(history, StrategySettings(seed=replication)))
     profits = {way: np.array([run[way] for run in runs]) for way in runs[0]}
     best = max(PAPER_NAMES, key=lambda rule: profits[rule].mean())
-    figures: Figures = {"best_single_rule": PAPER_NAMES[best]}
+    figures: Figures = {
+        "best_single_rule": PAPER_NAMES[best],
+        "profit_net_rules": float(np.mean(net_profits)),
+    }
     for name, way in (("all_mto", "mto"), ("best_single_rule", best), ("random", "random")):
         figures[f"profit_{name}"] = float(profits[way].mean())  # type: ignore[index]
     for basis in ("past", "future"):
@@ -90,6 +99,12 @@ def _realised_profits() -> Figures:
         figures[f"profit_chosen_on_{basis}"] = float(profits[basis].mean())
         figures[f"lead_of_{basis}_over_best_rule"] = f"{lead.mean():,.0f} ± {_half_interval(lead):,.0f}"
     return figures
+
+
+def _profit_of_net_rules(history: History, settings: StrategySettings) -> float:
+    span = range(WARM_UP, history.periods)
+    steps = closed_loop(history, span, lambda known: search_on(known, "past", settings).choice, settings)
+    return float(sum(net(step.money).sum() for step in steps))
 
 
 def _half_interval(differences: np.ndarray) -> float:

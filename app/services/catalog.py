@@ -21,6 +21,7 @@ from app.services.questions.schedules import SCHEDULE
 from app.services.questions.simulations import SIMULATION
 from app.services.strategy.decisions import STRATEGY_BACKTEST, STRATEGY_DECISION
 from app.services.strategy.planning_data import STRATEGY_IMPORT
+from app.services.strategy.pulls import STRATEGY_PULL
 from app.services.twins.discoveries import DISCOVERY
 
 _KINDS: tuple[JobKind[Any, Any], ...] = (
@@ -44,6 +45,7 @@ _KINDS: tuple[JobKind[Any, Any], ...] = (
     SHOP_SIMULATION,
     FLEET_SIZING,
     STRATEGY_IMPORT,
+    STRATEGY_PULL,
     STRATEGY_DECISION,
     STRATEGY_BACKTEST,
 )

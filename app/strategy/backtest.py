@@ -10,7 +10,7 @@ import numpy as np
 from app.core.compilation import Floats, Ints
 from app.core.errors import InvalidInput
 from app.core.fields import Document
-from app.strategy.decision import ProfitSplit, allowed_strategies, search_rng
+from app.strategy.decision import ProfitSplit, candidates, search_rng
 from app.strategy.history import History
 from app.strategy.periods import Period
 from app.strategy.rules import STRATEGIES, Strategy
@@ -18,7 +18,7 @@ from app.strategy.search.genetic import random_choices
 from app.strategy.search.optimiser import Search, SearchResult, single_rules
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import Stock, simulate
-from app.strategy.windows import evaluation_window, replay_window
+from app.strategy.windows import allowed_strategies, evaluation_window, replay_window
 
 Way = Basis | Literal["random"] | Strategy
 Chooser = Callable[[History], Ints]
@@ -73,7 +73,7 @@ def search_on(
     history: History, basis: Basis, settings: StrategySettings, check: Callable[[], None] = lambda: None
 ) -> SearchResult:
     """The best choice of strategies for the period after `history`."""
-    search = Search(evaluation_window(history, basis, settings), allowed_strategies(history, settings), check)
+    search = Search(evaluation_window(history, basis, settings), candidates(history, settings), check)
     return search.best(settings, search_rng(history, settings))
 
 
@@ -100,7 +100,10 @@ def backtest(
     for strategy, choice in zip(STRATEGIES, single_rules(allowed), strict=True):
         if strategy in request.strategies:
             totals[strategy] = _totals(*simulate(whole, choice))
-    runs = [run(lambda _: random_choices(allowed, 1, random)[0]) for _ in range(_RANDOM_RUNS)]
+    runs = [
+        run(lambda known: random_choices(candidates(known, request), 1, random)[0])
+        for _ in range(_RANDOM_RUNS)
+    ]
     totals["random"] = np.mean(runs, axis=0)
     ways = (
         WayResult(way=way, profit=ProfitSplit.of(t[:-2]), closing_inventory=t[-2], closing_backlog=t[-1])

@@ -68,6 +68,10 @@ class ProductSnapshot(Document):
     """Work in progress: a total, or the lots with the periods in which they are due."""
 
 
+class DemandLine(ProductSnapshot):
+    """A demand from a list of order lines. Those of a period add up, and a period without any had none."""
+
+
 Row: TypeAlias = Product | Plant | DemandEstimate | ProductSnapshot
 Section = Literal["products", "plants", "estimates", "snapshots"]
 SECTIONS: dict[Section, type[Row]] = {

@@ -5,18 +5,20 @@ from typing import Self
 
 import numpy as np
 
-from app.core.compilation import Floats
-from app.core.errors import InvalidInput, unknown
+from app.core.compilation import Floats, Ints
+from app.core.errors import InvalidInput
 from app.core.fields import Document
-from app.strategy.history import History
+from app.strategy.history import History, some_have
 from app.strategy.periods import Period
-from app.strategy.rules import STRATEGIES, Strategy
+from app.strategy.rules import FIRST_NET, NO_ORDERS, STRATEGIES, Strategy
 from app.strategy.search.enumeration import tolerance
 from app.strategy.search.genetic import Allowed
 from app.strategy.search.optimiser import Method, Search, SearchResult
 from app.strategy.settings import Basis, StrategySettings
-from app.strategy.simulation import RATES, first_orders, net, simulate
-from app.strategy.windows import evaluation_periods, evaluation_window, next_period_window
+from app.strategy.simulation import DELIVERY, PRICE, RATES, Window, first_orders, net, simulate
+from app.strategy.windows import allowed_strategies, evaluation_periods, evaluation_window, next_period_window
+
+_RECENT_PERIODS = 12
 
 
 class DecisionRequest(StrategySettings):
@@ -52,6 +54,8 @@ class ProductDecision(Document):
     """Null where the product may take only one strategy."""
     margin: float | None
     """What all products together would lose if this one alone took its runner-up."""
+    inventory_position: float | None = None
+    """Inventory and work in progress, less the backlog, before the orders."""
     order_quantity: float
     orders: tuple[PlantOrder, ...]
     profit: ProfitSplit
@@ -96,13 +100,14 @@ def decide(history: History, request: DecisionRequest, check: Callable[[], None]
     history = history.before(_position(history, request.period))
     span = evaluation_periods(history, request.basis, request)
     window = evaluation_window(history, request.basis, request)
-    search = Search(window, allowed_strategies(history, request), check)
+    search = Search(window, candidates(history, request), check)
     found = search.best(request, search_rng(history, request))
     losses = search.losses(found.choice)
     losses[np.abs(losses) <= tolerance(found.profit)] = 0
     money = simulate(window, found.choice).money
     coming = next_period_window(history, request)
     orders = first_orders(coming, found.choice)
+    positions = coming.opening.position()
     wanted = coming.wanted[0, np.arange(len(orders)), found.choice].sum()
     return Decision(
         period=history.label(history.periods),
@@ -110,14 +115,24 @@ def decide(history: History, request: DecisionRequest, check: Callable[[], None]
         judged_from=history.label(span[0]),
         judged_to=history.label(span[-1]),
         products=tuple(
-            _product_decision(history, place, found.choice[place], losses[place], orders[place], money[place])
+            _product_decision(
+                history,
+                place,
+                found.choice[place],
+                losses[place],
+                orders[place],
+                money[place],
+                positions[place],
+            )
             for place in np.flatnonzero(np.isfinite(history.demand[:, -1])).tolist()
         ),
         profit=ProfitSplit.of(money.sum(axis=0)),
         optimality=Optimality.of(found),
         seed=request.seed,
         warnings=(
+            *_stock_warnings(history, found.choice, orders.sum(axis=1)),
             *history.warnings,
+            *_excess_warnings(history, span, window),
             *history.wip_warnings(span.start - 1),
             *_span_warnings(history, span),
             *_result_warnings(losses, wanted, orders.sum()),
@@ -125,12 +140,17 @@ def decide(history: History, request: DecisionRequest, check: Callable[[], None]
     )
 
 
-def allowed_strategies(history: History, settings: StrategySettings) -> Allowed:
-    """A mask, by product and strategy, of what the settings permit."""
-    for product in sorted(settings.product_strategies.keys() - set(history.products)):
-        raise InvalidInput(f"product_strategies: {unknown('product', product, history.products)}")
-    lists = (settings.product_strategies.get(product, settings.strategies) for product in history.products)
-    return np.array([[strategy in listed for strategy in STRATEGIES] for listed in lists])
+def candidates(history: History, settings: StrategySettings) -> Allowed:
+    """The allowed strategies, without `no_orders` for a profitable product that another of them would order.
+
+    Orders that arrive after the window only cost money in it, so a short one would favour ordering nothing.
+    """
+    allowed = allowed_strategies(history, settings)
+    if allowed[:, NO_ORDERS].any():
+        rates, wanted = history.rates[:, history.periods], next_period_window(history, settings).wanted
+        is_short = ((wanted[0, :, :, 0] > 0) & allowed)[:, FIRST_NET:].any(axis=1)
+        allowed[is_short & (rates[:, PRICE] > rates[:, DELIVERY]), NO_ORDERS] = False
+    return allowed
 
 
 def search_rng(history: History, settings: StrategySettings) -> np.random.Generator:
@@ -152,7 +172,13 @@ def _gap(profit: float, bound: float) -> float:
 
 
 def _product_decision(
-    history: History, place: int, strategy: int, losses: Floats, orders: Floats, money: Floats
+    history: History,
+    place: int,
+    strategy: int,
+    losses: Floats,
+    orders: Floats,
+    money: Floats,
+    position: float,
 ) -> ProductDecision:
     has_rival = np.isfinite(losses).any()
     due = history.periods + history.lead_time[history.periods]
@@ -161,6 +187,7 @@ def _product_decision(
         strategy=STRATEGIES[strategy],
         runner_up=STRATEGIES[losses.argmin()] if has_rival else None,
         margin=losses.min() if has_rival else None,
+        inventory_position=position,
         order_quantity=orders.sum(),
         orders=tuple(
             PlantOrder(plant=plant, quantity=quantity, due_period=history.label(period))
@@ -169,6 +196,35 @@ def _product_decision(
         ),
         profit=ProfitSplit.of(money),
     )
+
+
+def _stock_warnings(history: History, choice: Ints, orders: Floats) -> list[str]:
+    names, position = np.array(history.products), history.stocks[-1].position()
+    recent = np.nan_to_num(history.demand[:, -_RECENT_PERIODS:]).mean(axis=1)
+    needed = recent * (history.lead_time[history.periods].max() + 1)
+    warnings = history.position_warnings() if (choice >= FIRST_NET).any() else []
+    if overstocked := names[(choice < FIRST_NET) & (orders > 0) & (position > 2 * needed)].tolist():
+        warnings.append(
+            f"{some_have(overstocked)} over twice the stock that the lead time calls for, and a rule that "
+            "ignores it and orders more. Leave out `strategies` for rules that net out stock."
+        )
+    if unserved := names[(choice == NO_ORDERS) & (position < needed)].tolist():
+        warnings.append(
+            f"{some_have(unserved)} demand that `no_orders` leaves unmet. Check `price` and `delivery_cost`."
+        )
+    return warnings
+
+
+def _excess_warnings(history: History, span: range, window: Window) -> list[str]:
+    cut = np.array(history.products)[window.opening.inventory < history.stocks[span.start - 1].inventory]
+    if not len(cut):
+        return []
+    warning = (
+        f"{some_have(cut.tolist())} so much inventory in period {history.label(span.start - 1)} that the "
+        "replay would not tell the rules apart. The simulated profit leaves the excess out; the orders count "
+        "all present stock."
+    )
+    return [warning]
 
 
 def _span_warnings(history: History, span: range) -> list[str]:

@@ -36,6 +36,8 @@ class History:
     stocks: tuple[Stock, ...] = ()
     without_wip: frozenset[int] = frozenset()
     """The periods whose work in progress was not given, and is assumed."""
+    without_inventory: tuple[tuple[int, ...], ...] = ()
+    """For each period, the products whose inventory was not given, and counts as none."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -62,6 +64,21 @@ class History:
             "It is assumed that each earlier period ordered that period's demand."
         )
         return (warning,) if period in self.without_wip else ()
+
+    def position_warnings(self) -> list[str]:
+        """For orders that net out the stock of the last period."""
+        last, warnings = self.periods - 1, []
+        if lacking := [self.products[place] for place in self.without_inventory[last]]:
+            warnings.append(
+                f"The orders may be too large. {some_have(lacking)} no inventory given for period "
+                f"{self.label(last)}, so none is netted out."
+            )
+        if last in self.without_wip and self.stocks[last].arrivals.any():
+            warnings.append(
+                f"No work in progress is given for period {self.label(last)}. The orders assume "
+                f"{self.stocks[last].arrivals.sum():,.0f} units under way; send `wip`, with 0 for none."
+            )
+        return warnings
 
 
 def history_of(data: PlanningData) -> History:
@@ -132,7 +149,7 @@ def _with_default_costs(given: Floats, periods_a_year: int) -> Floats:
 def _default_cost_warnings(given: Floats, products: list[str]) -> list[str]:
     lacking = {rate: np.flatnonzero(np.isnan(given[:, 0, entry])) for entry, rate in enumerate(RATES)}
     return [
-        f"{_some([products[place] for place in places])} no {rate}, so the default was used."
+        f"{some_have([products[place] for place in places])} no {rate}, so the default was used."
         for rate, places in lacking.items()
         if len(places)
     ]
@@ -140,10 +157,10 @@ def _default_cost_warnings(given: Floats, products: list[str]) -> list[str]:
 
 def _unsold_warnings(data: PlanningData, products: list[str]) -> list[str]:
     unsold = sorted({row.product for row in data.products} - retired_products(data) - set(products))
-    return [f"{_some(unsold)} no snapshot yet, and so no strategy."] if unsold else []
+    return [f"{some_have(unsold)} no snapshot yet, and so no strategy."] if unsold else []
 
 
-def _some(products: list[str]) -> str:
+def some_have(products: list[str]) -> str:
     others = len(products) - 1
     return f"Product {products[0]!r} " + (f"and {others:,} more have" if others else "has")
 
@@ -157,7 +174,8 @@ def _with_stocks(history: History, snapshots: Sequence[ProductSnapshot]) -> Hist
     span = range(history.periods)
     without_wip = frozenset(p for p in span if all(row.wip is None for row in periods[p].values()))
     stocks = tuple(_stock(history, period, periods[period], period in without_wip) for period in span)
-    return replace(history, stocks=stocks, without_wip=without_wip)
+    unknown = tuple(tuple(place for place, row in periods[p].items() if row.inventory is None) for p in span)
+    return replace(history, stocks=stocks, without_wip=without_wip, without_inventory=unknown)
 
 
 def _stock(history: History, period: int, rows: dict[int, ProductSnapshot], assume_wip: bool) -> Stock:

@@ -3,6 +3,7 @@
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from app.core.errors import InvalidInput, unknown
@@ -10,6 +11,7 @@ from app.strategy.data import (
     LONGEST_LEAD_TIME,
     MOST_PERIODS,
     SECTIONS,
+    DemandLine,
     Lot,
     PlanningData,
     ProductSnapshot,
@@ -17,6 +19,7 @@ from app.strategy.data import (
     Section,
     name_of,
 )
+from app.strategy.order_lines import added_up, partial_period_warnings, periods_of
 from app.strategy.periods import Period, Timeline, Unit, infer_unit
 
 _LISTED = 10
@@ -28,23 +31,33 @@ class Merged(NamedTuple):
     data: PlanningData
     changes: PlanningData
     """The rows that are new or differ, each with all its values."""
+    warnings: Sequence[str] = ()
 
 
 def merge(stored: PlanningData, sent: PlanningData, *, missing_is_zero: bool = False) -> Merged:
     """Returns `stored` updated by `sent`, and the rows that changed. Raises `InvalidInput` for gaps.
 
     With `missing_is_zero`, a product that has no demand row in a period had no demand then.
+    That goes without saying in the periods that order lines cover.
     """
+    lines = [row for row in sent.snapshots if isinstance(row, DemandLine)]
     unit = _resolve_unit(stored, sent)
+    if lines and unit == "day" and not (stored.period_unit or sent.period_unit):
+        raise InvalidInput(
+            "order lines do not show how long a period is; set period_unit to day, week, month or quarter, "
+            "as the plants' capacity and lead_time count"
+        )
     timeline = Timeline(unit or "number")
+    covered = periods_of(lines, timeline)
+    sent = sent.model_copy(update={"snapshots": added_up(sent.snapshots, timeline)})
     before = {section: {_key(row): row for row in stored.rows(section)} for section in SECTIONS}
     after = {s: _overlaid(before[s], _distinct(s, sent.rows(s), timeline)) for s in SECTIONS}
     data = _assembled(unit, {section: rows.values() for section, rows in after.items()})
     _require_master_data(data)
     _require_known_products(data)
-    gaps = _gaps(data, timeline)
-    if gaps and not missing_is_zero:
-        listed = _listed([f"{product!r} in period {period}" for product, period in gaps])
+    gaps = _gaps(data, timeline, covered)
+    if not missing_is_zero and (missing := [gap for gap in gaps if timeline.number(gap[1]) not in covered]):
+        listed = _listed([f"{product!r} in period {period}" for product, period in missing])
         raise InvalidInput(
             f"demand is missing for {listed}; send it, set missing_is_zero, or mark the product as retired"
         )
@@ -53,7 +66,8 @@ def merge(stored: PlanningData, sent: PlanningData, *, missing_is_zero: bool = F
     changed = {
         s: [row for key, row in after[s].items() if _differs(row, before[s].get(key))] for s in SECTIONS
     }
-    return Merged(_assembled(unit, {s: after[s].values() for s in SECTIONS}), _assembled(unit, changed))
+    whole = _assembled(unit, {s: after[s].values() for s in SECTIONS})
+    return Merged(whole, _assembled(unit, changed), partial_period_warnings(lines, timeline))
 
 
 def concatenate(parts: Sequence[PlanningData]) -> PlanningData:
@@ -73,6 +87,10 @@ def retired_products(data: PlanningData) -> set[str]:
     said = (row for row in rows if row.retired is not None and timeline.start_of(row.period) <= coming)
     latest = {row.product: row.retired for row in said}
     return {product for product, retired in latest.items() if retired}
+
+
+def normal_name(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
 
 
 def _key(row: Row) -> tuple[str, Period | None]:
@@ -124,7 +142,7 @@ def _distinct(section: Section, rows: Iterable[Row], timeline: Timeline) -> _Row
 def _normalised(row: Row, timeline: Timeline) -> Row:
     """One spelling for each name and period, whichever file or request it came from."""
     changes: dict[str, Any] = {}
-    if (name := unicodedata.normalize("NFC", name_of(row).strip())) != name_of(row):
+    if (name := normal_name(name_of(row))) != name_of(row):
         if not name:
             raise InvalidInput("a product or plant has only spaces for a name; give it one")
         changes["plant" if hasattr(row, "plant") else "product"] = name
@@ -172,7 +190,7 @@ def _require_known_products(data: PlanningData) -> None:
             )
 
 
-def _gaps(data: PlanningData, timeline: Timeline) -> list[tuple[str, Period]]:
+def _gaps(data: PlanningData, timeline: Timeline, covered: range) -> list[tuple[str, Period]]:
     """A product needs a demand in every period from its first snapshot on."""
     periods: dict[int, set[str]] = defaultdict(set)
     first: dict[str, int] = {}
@@ -183,7 +201,7 @@ def _gaps(data: PlanningData, timeline: Timeline) -> list[tuple[str, Period]]:
     if not periods:
         return []
     span = range(min(periods), max(periods) + 1)
-    _require_every_period(span, periods.keys(), timeline)
+    _require_every_period(span, chain(periods, covered), timeline)
     retired = retired_products(data)
     return [
         (product, timeline.label(number))

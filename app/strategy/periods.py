@@ -29,6 +29,7 @@ _PARTS: dict[Unit, str] = {
     "month": r"m?(?P<part>[0-9]{1,2})",
 }
 _MIDNIGHT = re.compile(r"[t ]0?0:00(:00(\.0+)?)?z?$")
+_TIME_OF_DAY = re.compile(r"(?i)(?<=[0-9])(t|,?\s+)[0-9]{1,2}:[0-9]{2}.*$")
 _EXAMPLES: dict[Unit, str] = {
     "number": "13",
     "day": "2024-01-31",
@@ -69,6 +70,16 @@ class Timeline:
                 return f"{number // 4}-Q{number % 4 + 1}"
         return number
 
+    def first_day(self, number: int) -> date:
+        """Numbered periods have none."""
+        match self.unit:
+            case "day":
+                return date.fromordinal(number)
+            case "week":
+                return date.fromordinal(7 * number + 1)
+        year, month = divmod(number * (3 if self.unit == "quarter" else 1), 12)
+        return date(year, month + 1, 1)
+
 
 def infer_unit(labels: Collection[Period]) -> Unit:
     """The unit that the labels show. Where they leave it open, the user is asked."""
@@ -94,9 +105,26 @@ def is_period(text: str) -> bool:
     return _read(text) is not None
 
 
+@lru_cache(maxsize=2**14)
+def day_of(label: Period) -> date | None:
+    """The date, if the label is one that leaves no doubt about day and month."""
+    unit, day = _read(str(label)) or (None, None)
+    return day if unit == "day" and isinstance(day, date) else None
+
+
+def from_serial(text: str) -> str | None:
+    """The date that a spreadsheet's day number such as 45293.4 stands for, from 1982 to 2091."""
+    found = re.fullmatch(r"([3-6][0-9]{4})([.,][0-9]+)?", text)
+    return str(date(1899, 12, 30) + timedelta(int(found[1]))) if found else None
+
+
+def without_time(text: str) -> str:
+    return _TIME_OF_DAY.sub("", text)
+
+
 def written_date(text: str) -> str | None:
-    """The date in a label, without the midnight that a spreadsheet adds."""
-    day = _MIDNIGHT.sub("", text.strip().lower())
+    """The date in a label, without a time of day."""
+    day = without_time(text).strip().lower()
     return day if read_date(day, "day_first") or read_date(day, "month_first") else None
 
 

@@ -7,14 +7,28 @@ import numpy as np
 from app.core.compilation import Floats, compiled
 
 Strategy = Literal[
-    "mto", "mts_average", "mts_regression", "mts_safety_stock", "mts_two_periods", "mts_smoothing"
+    "mto",
+    "mts_average",
+    "mts_regression",
+    "mts_safety_stock",
+    "mts_two_periods",
+    "mts_smoothing",
+    "net_mto",
+    "net_average",
+    "net_smoothing",
+    "net_regression",
+    "net_safety_stock",
+    "no_orders",
 ]
 STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
+FIRST_NET, NO_ORDERS = STRATEGIES.index("net_mto"), STRATEGIES.index("no_orders")
+GROSS_STRATEGIES, NET_STRATEGIES = STRATEGIES[:FIRST_NET], STRATEGIES[FIRST_NET:]
+"""A gross rule orders a forecast, whatever is in stock. A net rule tops up the inventory position."""
 PAPER_NAMES: dict[Strategy, str] = dict(
     zip(STRATEGIES, ("MTO", "MTS1", "MTS2", "MTS3", "MTS4"), strict=False)
 )
 
-_COUNT = len(STRATEGIES)
+_AVERAGE, _REGRESSION, _SAFETY_STOCK, _SMOOTHING = 1, 2, 3, 5
 
 
 def signal_of(demand: Floats, estimate: Floats) -> Floats:
@@ -24,7 +38,7 @@ def signal_of(demand: Floats, estimate: Floats) -> Floats:
 
 @compiled
 def wanted_orders(signal: Floats, alpha: float, safety: Floats) -> Floats:
-    """The orders before any limit of capacity, by product, strategy and period.
+    """The gross rules' orders before any limit of capacity, by product, strategy and period.
 
     `signal` goes by product and period, and is NaN before a product's launch. The orders are for the last
     `len(safety)` periods, of which the very last is the one after the signal ends. `safety` is the number
@@ -32,7 +46,7 @@ def wanted_orders(signal: Floats, alpha: float, safety: Floats) -> Floats:
     """
     products, periods = signal.shape
     skipped = periods - len(safety)
-    wanted = np.zeros((products, _COUNT, len(safety)))
+    wanted = np.zeros((products, FIRST_NET, len(safety)))
     for product in range(products):
         count, mean, squares, moment, latest, smoothed = 0, 0.0, 0.0, 0.0, 0.0, 0.0
         for period in range(periods):
@@ -58,3 +72,25 @@ def wanted_orders(signal: Floats, alpha: float, safety: Floats) -> Floats:
                 orders[4] = alpha * previous + (1 - alpha) * latest
                 orders[5] = smoothed
     return wanted
+
+
+def smoothed_forecast(gross: Floats) -> Floats:
+    """By product and period, from the result of `wanted_orders`."""
+    return gross[:, _SMOOTHING]
+
+
+def order_up_to_levels(gross: Floats, demand: Floats, cover: Floats, z: float) -> Floats:
+    """The inventory position that each net rule but `no_orders` aims for, by product, rule and period.
+
+    `gross` is the result of `wanted_orders`, and `demand` is the actual demand behind its signal. `cover` is
+    the protection interval: the lead time, and the one period until the next order.
+    """
+    periods = gross.shape[-1]
+    mean, trend, smoothed = gross[:, _AVERAGE], gross[:, _REGRESSION], gross[:, _SMOOTHING]
+    slope = 2 * (trend - mean) / (np.isfinite(demand).cumsum(axis=1)[:, -periods:] + 1)
+    # Stock has to absorb the spread of the demand itself, which averaging with an estimate would hide.
+    actual = wanted_orders(demand, 0.0, np.ones(periods))
+    safety = z * (actual[:, _SAFETY_STOCK] - actual[:, _AVERAGE]) * np.sqrt(cover)
+    midway = np.maximum(trend + slope * (cover - 1) / 2, 0)
+    levels = (np.zeros_like(mean), cover * mean, cover * smoothed, cover * midway, cover * smoothed + safety)
+    return np.stack(levels, axis=1)

@@ -12,12 +12,14 @@ from app.core.compilation import Floats, Ints
 from app.core.fields import Document
 from app.strategy.backtest import PeriodDecision, closed_loop, search_on
 from app.strategy.data import DemandEstimate, Lot, PlanningData, Plant, Product, ProductSnapshot
-from app.strategy.decision import Optimality, allowed_strategies
+from app.strategy.decision import Optimality, search_rng
 from app.strategy.history import History, history_of
-from app.strategy.rules import PAPER_NAMES, STRATEGIES, Strategy
+from app.strategy.rules import PAPER_NAMES, STRATEGIES, Strategy, signal_of
 from app.strategy.search.genetic import random_choices
+from app.strategy.search.optimiser import Search, SearchResult
 from app.strategy.settings import Basis, StrategySettings
 from app.strategy.simulation import Stock, net
+from app.strategy.windows import allowed_strategies, evaluation_window
 
 PERIODS = 36
 WARM_UP = 12
@@ -40,6 +42,8 @@ class Case(Document):
     """The planners know each pattern, and miss it by up to this share either way."""
     opening: Literal["empty", "steady"] = "empty"
     """Whether the chain starts with nothing under way, or with the orders that steady demand would need."""
+    first_period_orders: bool = False
+    """Replay from an empty chain in period 1, where only MTS1 and MTS4 order, as their equations allow."""
 
 
 class StudyRequest(Case):
@@ -130,7 +134,8 @@ def run_study(
 
         def choose(known: History, own: StrategySettings = own) -> Ints:
             report(len(searches) / (replications * (PERIODS - WARM_UP)))
-            found = search_on(known, basis, own)
+            from_the_start = case.first_period_orders and basis == "past"
+            found = _search_from_period_one(known, own) if from_the_start else search_on(known, basis, own)
             searches.append(Optimality.of(found))
             return found.choice
 
@@ -147,6 +152,22 @@ def run_study(
         proven=sum(search.method != "local_search" for search in searches),
         net_profit=sum(net(step.money).sum() for step in steps) / replications,
     )
+
+
+def _search_from_period_one(history: History, settings: StrategySettings) -> SearchResult:
+    """Equations 2 and 5 order the first period's own signal, which no planner knows when it begins."""
+    later, nothing = evaluation_window(history, "past", settings), np.zeros(len(history.products))
+    wanted = np.pad(later.wanted, ((0, 0), (0, 0), (0, 0), (1, 0)))
+    for rule in ("mts_average", "mts_two_periods"):
+        wanted[0, :, STRATEGIES.index(rule), 0] = signal_of(history.demand[:, 0], history.estimate[:, 0])
+    window = later._replace(
+        wanted=wanted,
+        demand=history.demand[None].copy(),
+        rates=history.rates[:, : history.periods].copy(),
+        plants=history.plants_in(0, history.periods),
+        opening=Stock(nothing, nothing, np.zeros((len(nothing), 0))),
+    )
+    return Search(window, allowed_strategies(history, settings)).best(settings, search_rng(history, settings))
 
 
 def _product(name: str, price: float) -> Product:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.core.compilation import Floats, Ints, compiled, inline
+from app.strategy.rules import FIRST_NET
 
 RATES = ("price", "delivery_cost", "holding_cost", "backlog_cost", "wip_cost")
 PRICE, DELIVERY, HOLDING, BACKLOG, WIP = range(len(RATES))
@@ -37,12 +38,19 @@ class Stock(NamedTuple):
     arrivals: Floats
     """Work in progress, by product and period due, from the next one on."""
 
+    def position(self) -> Floats:
+        """The inventory position: on hand and under way, less the backlog."""
+        position: Floats = self.inventory + self.arrivals.sum(axis=1) - self.backlog
+        return position
+
 
 class Window(NamedTuple):
     """Consecutive periods on which strategies are evaluated, with one or more samples of their demand."""
 
     wanted: Floats
-    """By sample, product, strategy and period."""
+    """The orders if capacity never cuts one, by sample, product, strategy and period."""
+    required: Floats
+    """What a net rule must have placed since the window opened, by sample, period, product and net rule."""
     demand: Floats
     """By sample, product and period."""
     rates: Floats
@@ -94,6 +102,33 @@ def _add_up(wanted: Floats, choice: Ints, load: Floats) -> None:
         orders = wanted[product, choice[product]]
         for period in range(len(load)):
             load[period] += orders[period]
+
+
+@inline
+def _net_orders(
+    window: Window, sample: int, choice: Ints, orders: Floats, load: Floats, work: Floats
+) -> None:
+    """Goes period by period, since a net rule asks again for what capacity has cut."""
+    placed, asked = work[0], work[1]
+    for product in range(len(choice)):
+        placed[product] = 0.0
+    for period in range(len(load)):
+        required, total, capacity, largest = window.required[sample, period], 0.0, 0.0, 0.0
+        for product in range(len(choice)):
+            if choice[product] < FIRST_NET:
+                order = window.wanted[sample, product, choice[product], period]
+            else:
+                order = max(required[product, np.uint64(choice[product] - FIRST_NET)] - placed[product], 0.0)
+            orders[product, period] = asked[product] = order
+            total += order
+        load[period] = total
+        for size in window.plants.capacity[period]:
+            capacity, largest = capacity + size, max(largest, size)
+        share = min(capacity / max(total, _NEXT_TO_NOTHING), 1.0)
+        for product in range(len(choice)):
+            placed[product] += (
+                asked[product] * share if window.shares_capacity else min(asked[product], largest)
+            )
 
 
 @inline
@@ -157,20 +192,32 @@ def simulate(window: Window, choice: Ints) -> PeriodResults:
     closing = Stock(np.empty(products), np.empty(products), np.empty((products, beyond)))
     outcome = PeriodResults(np.zeros((products, len(RATES))), closing)
     load, shares, due = np.empty(periods), np.empty(window.plants.capacity.shape), np.empty(periods + beyond)
-    _run_samples(window, choice, load, shares, due, outcome)
+    orders = np.empty((products if choice.max() >= FIRST_NET else 0, periods))
+    _run_samples(window, choice, load, shares, due, orders, np.empty((2, len(orders))), outcome)
     return outcome
 
 
 @inline
 def _run_samples(
-    window: Window, choice: Ints, load: Floats, shares: Floats, due: Floats, outcome: PeriodResults
+    window: Window,
+    choice: Ints,
+    load: Floats,
+    shares: Floats,
+    due: Floats,
+    orders: Floats,
+    work: Floats,
+    outcome: PeriodResults,
 ) -> None:
+    has_net_rule = len(orders) > 0
     for sample in range(len(window.demand)):
-        if window.shares_capacity:
+        if has_net_rule:
+            _net_orders(window, sample, choice, orders, load, work)
+        elif window.shares_capacity:
             _add_up(window.wanted[sample], choice, load)
+        if window.shares_capacity:
             _share_out(window.plants, load, shares)
         for product in range(len(choice)):
-            wanted = window.wanted[sample, product, choice[product]]
+            wanted = orders[product] if has_net_rule else window.wanted[sample, product, choice[product]]
             if not window.shares_capacity:
                 _cap_alone(window.plants, wanted, shares)
             _run_product(window, sample, product, wanted, shares, due, outcome)

@@ -4,53 +4,32 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from app.core.errors import InvalidInput
-from app.core.fields import Name
-from app.formats import MAX_UNPACKED_BYTES, Column, TableOptions, TableReading, read_table
+from app.core.errors import InvalidInput, unknown
+from app.formats import MAX_UNPACKED_BYTES, Column, TableReading, read_table
 from app.formats.cells.dates import infer_day_order, read_date
 from app.formats.files.workbook import sheet_titles
 from app.formats.tables.sheet import header_key
-from app.strategy.data import SECTIONS, PlanningData, Row, Section
-from app.strategy.periods import Unit, is_period, written_date
-
-Measure = Literal["demand", "estimate", "inventory", "backlog", "wip"]
-
-_PRODUCT = Column(
-    "product",
-    headers=("product_id sku item material matnr article artikel part part_number", "product_name"),
-    option="product_column",
+from app.strategy.columns import (
+    COLUMNS,
+    PRODUCT,
+    Measure,
+    PlanningOptions,
+    for_headers,
+    headers_of,
+    lists_sales_orders,
+    named_columns,
 )
-_COLUMNS = (
-    _PRODUCT,
-    Column("plant", headers=("plant_id fab factory werk site", "plant_name")),
-    Column(
-        "period",
-        headers=("periode", "week woche", "month monat", "quarter", "date day datum valid_from"),
-        option="period_column",
-    ),
-    Column("year", headers=("jahr",)),
-    Column("due_period", headers=("due due_date due_week due_month",)),
-    Column("price", "number", ("unit_price selling_price sales_price preis",)),
-    Column("delivery_cost", "number", ("unit_cost processing_cost cost_of_goods cogs",)),
-    Column("holding_cost", "number", ("inventory_cost carrying_cost",)),
-    Column("backlog_cost", "number", ("backorder_cost",)),
-    Column("wip_cost", "number"),
-    Column("retired", "boolean", ("discontinued",)),
-    Column("capacity", "number", ("capacity_per_period kapazitat",)),
-    Column("lead_time", "integer", ("lead_time_periods cycle_time",)),
-    Column("demand", "number", ("actual_demand actual actuals bedarf",), option="demand_column"),
-    Column("estimate", "number", ("forecast estimated_demand demand_forecast",), option="estimate_column"),
-    Column("inventory", "number", ("stock on_hand closing_stock bestand",)),
-    Column("backlog", "number", ("backorders backorder",)),
-    Column("wip", "number", ("work_in_progress work_in_process",)),
-    Column("quantity", "number", ("qty units menge",)),
-)
+from app.strategy.data import SECTIONS, DemandLine, PlanningData, Row, Section
+from app.strategy.merging import concatenate
+from app.strategy.periods import day_of, from_serial, is_period, without_time, written_date
+
 _VALUES: dict[Section, tuple[str, ...]] = {
     "products": ("price", "delivery_cost", "holding_cost", "backlog_cost", "wip_cost", "retired"),
     "plants": ("capacity", "lead_time"),
@@ -60,7 +39,7 @@ _VALUES: dict[Section, tuple[str, ...]] = {
 _SHEET_MEASURES: dict[str, Measure] = {
     header + ending: measure
     for measure in get_args(Measure)
-    for column in _COLUMNS
+    for column in COLUMNS
     if column.role == measure
     for header in set.union(*column.ranks)
     for ending in ("", "s")
@@ -70,23 +49,6 @@ _SECTION_START = re.compile(rf'"({"|".join(SECTIONS)})"\s*:\s*\['.encode())
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "gesamtergebnis"}
 
 _Cells = dict[str, Any]
-
-
-class PlanningOptions(TableOptions):
-    """How to read a planner's table."""
-
-    measure: Measure | None = None
-    """What the cells hold, in a table with a column for each period or with one headed `quantity`."""
-    period_unit: Unit | None = None
-    """Needed only where the first periods sent do not show it, as with a single date or `202405`."""
-    product_column: Name | None = None
-    """The column with the product."""
-    period_column: Name | None = None
-    """The column with the period."""
-    demand_column: Name | None = None
-    """The column with the demand."""
-    estimate_column: Name | None = None
-    """The column with the planners' estimate."""
 
 
 @dataclass(frozen=True)
@@ -106,28 +68,54 @@ def read_planning_data(
 
     One table, or every sheet of a workbook that is named for what it holds, or `PlanningData` as JSON.
     """
-    if document := _planning_document(content, filename):
-        unit = options.period_unit or document.period_unit
-        return PlanningReading(document.model_copy(update={"period_unit": unit}), [])
-    titles = [] if options.sheet else sheet_titles(content, max_unpacked_bytes)
-    sheets = [title for title in titles if header_key(title) in _SHEETS]
-    rows: dict[Section, list[Any]] = {section: [] for section in SECTIONS}
-    warnings = [f"Sheet {title!r} was not read." for title in titles if sheets and title not in sheets]
-    for sheet in sheets if sheets else (options.sheet,):
-        measure = options.measure or _SHEET_MEASURES.get(header_key(sheet or PurePath(filename or "").stem))
-        own = options.model_copy(update={"sheet": sheet, "measure": measure})
-        table = _Table(content, own, max_unpacked_bytes)
-        place = ", ".join(filter(None, (filename, f"sheet {sheet!r}" if sheets else None)))
-        try:
-            data = table.read()
-        except InvalidInput as error:
-            raise InvalidInput(f"{place}: {error}" if place else str(error)) from None
-        warnings += [f"{place}: {warning}" if sheets else warning for warning in table.warnings]
-        for section in SECTIONS:
-            rows[section] += data.rows(section)
-    return PlanningReading(
-        PlanningData.model_validate({"period_unit": options.period_unit, **rows}), warnings
-    )
+    return read_planning_files([(filename, content)], options, max_unpacked_bytes)
+
+
+def read_planning_files(
+    files: Sequence[tuple[str | None, bytes]],
+    options: PlanningOptions,
+    max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
+) -> PlanningReading:
+    """Reads files, each with its name, as one upload. Warnings name the file if there are several."""
+    parts, tables, warnings = [], [], []
+    for filename, content in files:
+        prefix = f"{filename}: " if len(files) > 1 else ""
+        if document := _planning_document(content, filename):
+            parts.append(
+                document.model_copy(update={"period_unit": options.period_unit or document.period_unit})
+            )
+            continue
+        titles = [] if options.sheet else sheet_titles(content, max_unpacked_bytes)
+        sheets = [title for title in titles if header_key(title) in _SHEETS]
+        warnings += [
+            f"{prefix}Sheet {title!r} was not read." for title in titles if sheets and title not in sheets
+        ]
+        for sheet in sheets if sheets else (options.sheet,):
+            measure = options.measure or _SHEET_MEASURES.get(
+                header_key(sheet or PurePath(filename or "").stem)
+            )
+            own = options.model_copy(update={"sheet": sheet, "measure": measure})
+            place = ", ".join(filter(None, (filename, f"sheet {sheet!r}" if sheets else None)))
+            tables.append(_Table(content, own, max_unpacked_bytes, place, f"{place}: " if sheets else prefix))
+    _assign_named_columns(tables, options)
+    for table in tables:
+        with table.named_in_errors():
+            parts.append(table.read().model_copy(update={"period_unit": options.period_unit}))
+        warnings += [table.prefix + warning for warning in table.warnings]
+    return PlanningReading(concatenate(parts), warnings)
+
+
+def _assign_named_columns(tables: Sequence["_Table"], options: PlanningOptions) -> None:
+    """Each table takes the named columns that it has. One that no table has is a mistake."""
+    named, seen = named_columns(options), set[str]()
+    for table in tables if named else ():
+        with table.named_in_errors():
+            headers = headers_of(table.content, table.options, table.limit)
+        table.options = for_headers(table.options, headers)
+        seen.update(headers)
+    for option, names in named.items():
+        if tables and not any(getattr(table.options, option) for table in tables):
+            raise InvalidInput(f"option {option}: {unknown('column', names[0], seen)}")
 
 
 def _planning_document(content: bytes, filename: str | None) -> PlanningData | None:
@@ -152,18 +140,51 @@ class _Table:
     content: bytes
     options: PlanningOptions
     limit: int
+    place: str
+    prefix: str
+    """Of its warnings."""
     warnings: list[str] = field(default_factory=list)
 
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InvalidInput as error:
+            raise InvalidInput(f"{self.place}: {error}" if self.place else str(error)) from None
+
     def read(self) -> PlanningData:
-        reading = self._open(_COLUMNS)
+        reading = self._open(COLUMNS)
         across = [header for header in reading.unused if is_period(header) or written_date(header)]
+        is_sales = lists_sales_orders(reading, self.options.measure)
         if across and "period" not in reading.columns:
             rows = self._periods_across(across)
         else:
-            rows = self._periods_down(reading)
+            rows = self._periods_down(reading, is_sales=is_sales)
         rows = self._without_totals(rows)
+        for row in rows if is_sales else ():
+            row["period"] = from_serial(row["period"] or "") or row["period"]
         self._settle_dates(rows)
-        return _validated(_by_section(rows))
+        if rows and _holds_only_demand(rows[0]) and (is_sales or _repeats_demand(rows)):
+            return _validated(self._added_up(rows, reading), SECTIONS | {"snapshots": DemandLine})
+        return _validated(_by_section(rows), SECTIONS)
+
+    def _added_up(self, rows: list[_Cells], reading: TableReading) -> Iterator[tuple[Section, _Cells]]:
+        """One row for each product and date. Which dates share a period is known only with the other data."""
+        lines = [row for row in rows if row["demand"] is not None]
+        self.warnings.append(f"Its {len(lines):,} rows were added up as order lines, by product and period.")
+        if blank := [str(row["line"]) for row in rows if row["demand"] is None]:
+            self.warnings.append(f"Lines left out for want of a quantity: {', '.join(blank[:30])}.")
+        if passed_over := [repr(reading.columns[role]) for role in _VALUES["products"] if role in rows[0]]:
+            self.warnings.append(f"Columns that are not read from order lines: {', '.join(passed_over)}.")
+        totals: dict[object, _Cells] = {}
+        for row in lines:
+            # A faulty line stays alone, so that it is named.
+            key = (row.get("product"), row.get("period"))
+            empty = {"line": row["line"], "product": key[0], "period": key[1], "demand": 0}
+            totals.setdefault(key if all(key) and row["demand"] >= 0 else row["line"], empty)["demand"] += (
+                row["demand"]
+            )
+        return (("snapshots", total) for total in totals.values())
 
     def _open(self, columns: Sequence[Column]) -> TableReading:
         return read_table(self.content, columns, self.options, max_unpacked_bytes=self.limit)
@@ -186,7 +207,7 @@ class _Table:
         periods = [
             Column(f"across{place}", "number", (header_key(text),)) for place, text in enumerate(headers)
         ]
-        reading = self._open([replace(_PRODUCT, required=True), *periods])
+        reading = self._open([replace(PRODUCT, required=True), *periods])
         self._note(reading)
         return [
             {"line": line, "product": product, "period": header, measure: value}
@@ -194,13 +215,16 @@ class _Table:
             for header, value in zip(headers, values, strict=True)
         ]
 
-    def _periods_down(self, reading: TableReading) -> list[_Cells]:
+    def _periods_down(self, reading: TableReading, *, is_sales: bool) -> list[_Cells]:
         self._note(reading)
         found = reading.columns
         frame = reading.rows.select("line", *found)
-        if "quantity" in found and not found.keys() & {"due_period", *get_args(Measure)}:
-            frame = frame.rename({"quantity": self._measure(f"column {found['quantity']!r}")})
-        if "due_period" in found and "quantity" not in found and "wip" in found:
+        if is_sales:
+            frame = frame.drop("due_period", strict=False)
+        if "quantity" in found and not set(frame.columns) & {"due_period", *get_args(Measure)}:
+            measure = "demand" if is_sales else self._measure(f"column {found['quantity']!r}")
+            frame = frame.rename({"quantity": measure})
+        if "due_period" in frame.columns and "quantity" not in found and "wip" in found:
             frame = frame.rename({"wip": "quantity"})
         if not {"quantity", *(role for roles in _VALUES.values() for role in roles)} & set(frame.columns):
             raise InvalidInput(
@@ -224,6 +248,8 @@ class _Table:
     def _settle_dates(self, rows: list[_Cells]) -> None:
         """Spells every date year first, since one label alone cannot tell day from month."""
         cells = [(row, role) for row in rows for role in ("period", "due_period") if row.get(role)]
+        for row, role in cells:
+            row[role] = without_time(row[role])
         lines = {row[role]: row["line"] for row, role in reversed(cells)}
         days = {label: day for label in reversed(lines) if (day := written_date(label))}
         order = self.options.day_order
@@ -247,6 +273,17 @@ def _with_year(period: str | None, year: str | None, header: str) -> str | None:
     if period.isdigit():
         return period if mark is None else f"{year}-{mark}{period}"
     return f"{period} {year}"
+
+
+def _holds_only_demand(row: _Cells) -> bool:
+    return row.keys() & {"due_period", "capacity", *get_args(Measure)} == {"demand"}
+
+
+def _repeats_demand(rows: list[_Cells]) -> bool:
+    """Beside a price for each period, a repeated period is a mistake; a repeated date is another sale."""
+    keys = [(row.get("product"), row.get("period")) for row in rows if row["demand"] is not None]
+    has_prices = not rows[0].keys().isdisjoint(_VALUES["products"])
+    return len(set(keys)) < len(keys) and (not has_prices or all(day and day_of(day) for _, day in keys))
 
 
 def _by_section(rows: list[_Cells]) -> Iterator[tuple[Section, _Cells]]:
@@ -277,13 +314,13 @@ def _gathered_lots(rows: list[_Cells]) -> Iterator[_Cells]:
         yield {"line": lots[0]["line"], "product": product, "period": period, "wip": wip}
 
 
-def _validated(rows: Iterator[tuple[Section, _Cells]]) -> PlanningData:
+def _validated(rows: Iterator[tuple[Section, _Cells]], kinds: dict[Section, type[Row]]) -> PlanningData:
     sections: dict[Section, list[Row]] = defaultdict(list)
     faults: dict[int, str] = {}
     for section, row in rows:
         line = row.pop("line")
         try:
-            sections[section].append(SECTIONS[section].model_validate(row))
+            sections[section].append(kinds[section].model_validate(row))
         except ValidationError as error:
             fault = error.errors()[0]
             faults.setdefault(line, f"line {line}: {_reason(row, str(fault['loc'][0]), fault['msg'])}")

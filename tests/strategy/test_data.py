@@ -6,12 +6,14 @@ import openpyxl
 import pytest
 
 from app.core.errors import InvalidInput
+from app.strategy.columns import PlanningOptions
 from app.strategy.data import PlanningData
 from app.strategy.decision import DecisionRequest, decide
 from app.strategy.history import history_of
 from app.strategy.merging import merge
 from app.strategy.periods import Timeline, infer_unit
-from app.strategy.tables import PlanningOptions, read_planning_data
+from app.strategy.rules import GROSS_STRATEGIES
+from app.strategy.tables import read_planning_data
 
 MASTER = PlanningData(
     products=[{"product": "007", "price": 10}, {"product": "Bolt", "price": 2}],
@@ -129,7 +131,7 @@ def test_a_fault_is_named(table, message):
 def test_rows_add_to_what_is_stored_and_sending_them_again_changes_nothing():
     stored = imported(CLEAN)
     sent = read_planning_data(b"product,period,inventory\nBolt,2024-01-15,8").data
-    data, changes = merge(stored, sent)
+    data, changes, _ = merge(stored, sent)
     assert [(row.period, row.demand, row.inventory) for row in changes.snapshots] == [("2024-01", 0, 8)]
     assert merge(data, sent).changes == PlanningData(period_unit="month")
 
@@ -142,13 +144,14 @@ def test_gaps_are_filled_on_request_and_a_retired_product_leaves_none():
 
 
 @pytest.mark.parametrize("basis", ["past", "future"])
-def test_a_product_is_decided_from_its_launch_on(basis):
+@pytest.mark.parametrize("strategies", [GROSS_STRATEGIES, ["net_average"]])
+def test_a_product_is_decided_from_its_launch_on(basis, strategies):
     sent = demands(*(("007", t, 10) for t in range(1, 6)), ("Bolt", 5, 3))
     history = history_of(merge(MASTER, sent).data)
     orders = [
         {
             row.product: row.order_quantity
-            for row in decide(history, DecisionRequest(basis=basis, period=t)).products
+            for row in decide(history, DecisionRequest(basis=basis, period=t, strategies=strategies)).products
         }
         for t in (5, 6)
     ]

@@ -6,7 +6,7 @@ from pytest import approx
 
 from app.strategy.backtest import closed_loop, search_on
 from app.strategy.demand_forecast import sample_demand
-from app.strategy.rules import STRATEGIES, signal_of, wanted_orders
+from app.strategy.rules import GROSS_STRATEGIES, STRATEGIES, signal_of, wanted_orders
 from app.strategy.settings import StrategySettings
 from app.strategy.simulation import first_orders, net, simulate
 from app.strategy.windows import evaluation_window, next_period_window, replay_window
@@ -16,7 +16,7 @@ MTO = np.array([0])
 
 def next_orders(signal, alpha=0.25, safety=3.0):
     wanted = wanted_orders(np.array([signal], float), alpha, np.array([safety]))
-    return dict(zip(STRATEGIES, wanted[0, :, 0], strict=True))
+    return dict(zip(GROSS_STRATEGIES, wanted[0, :, 0], strict=True))
 
 
 def test_each_equation_against_values_worked_out_on_paper():
@@ -116,14 +116,15 @@ def test_orders_go_to_the_fastest_plants_that_have_room(make_history, capacity, 
 
 
 @pytest.mark.parametrize("capacity", ["shared", "per_order"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_units_are_conserved_and_steps_add_up_to_the_whole(random_history, seed, capacity):
     history, settings = random_history(seed, utilisation=1.1), StrategySettings(capacity=capacity)
-    choice, span = np.random.default_rng(seed).integers(0, 6, 3), range(1, 10)
+    choice, span = np.random.default_rng(seed).integers(0, len(STRATEGIES), 3), range(1, 10)
     steps = list(closed_loop(history, span, lambda _: choice, settings))
     before = history.stocks[0]
     for period, (_, money, after) in zip(span, steps, strict=True):
-        orders = first_orders(next_period_window(history.before(period), settings), choice)
+        known = replace(history.before(period), stocks=(before,) * period)
+        orders = first_orders(next_period_window(known, settings), choice)
         sold = money[:, 0] / history.rates[:, period, 0]
         held = [stock.inventory + stock.arrivals.sum(axis=1) for stock in (before, after)]
         assert held[0] + orders.sum(axis=1) == approx(held[1] + sold)

@@ -8,7 +8,7 @@ from app.core.errors import InvalidInput
 from app.strategy.backtest import BacktestRequest, backtest
 from app.strategy.decision import DecisionRequest, decide
 from app.strategy.history import history_of
-from app.strategy.rules import STRATEGIES
+from app.strategy.rules import GROSS_STRATEGIES, STRATEGIES
 from app.strategy.search.bounds import load_of, load_range, upper_bounds
 from app.strategy.search.enumeration import branch_and_bound
 from app.strategy.search.genetic import cross, evolve, roulette
@@ -18,7 +18,7 @@ from app.strategy.simulation import net, net_profits, simulate
 from app.strategy.windows import evaluation_window
 
 EVERY_CHOICE = np.array(list(product(range(6), repeat=4)))
-ALL = np.ones((4, 6), bool)
+ALL = np.tile([strategy in GROSS_STRATEGIES for strategy in STRATEGIES], (4, 1))
 WEAK = {"generations": 0, "population": 2}
 
 
@@ -39,7 +39,9 @@ def choice_of(decision):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_decision_is_the_best_of_all_choices(random_history, seed, utilisation, capacity, method, basis):
     history = random_history(seed, products=4, utilisation=utilisation)
-    request = DecisionRequest(basis=basis, capacity=capacity, samples=3, genetic=WEAK)
+    request = DecisionRequest(
+        basis=basis, strategies=GROSS_STRATEGIES, capacity=capacity, samples=3, genetic=WEAK
+    )
     profits = net_profits(evaluation_window(history, basis, request), EVERY_CHOICE)
     decision = decide(history, request)
     assert decision.profit.net == approx(profits.max())
@@ -55,7 +57,9 @@ def test_the_decision_is_the_best_of_all_choices(random_history, seed, utilisati
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_choice_beats_a_ceiling_and_enumeration_finds_the_best(random_history, seed):
-    window = evaluation_window(random_history(seed, products=4), "past", DecisionRequest())
+    window = evaluation_window(
+        random_history(seed, products=4), "past", DecisionRequest(strategies=GROSS_STRATEGIES)
+    )
     limits = upper_bounds(window, *load_range(window, ALL))
     for choice in EVERY_CHOICE[::13]:
         own, load = net(simulate(window, choice).money), load_of(window, choice)
@@ -132,11 +136,12 @@ def test_a_backtest_on_steady_demand_earns_what_is_worked_out_on_paper(make_hist
         plants=[{"plant": "X", "capacity": 50, "lead_time": 2}],
         snapshots=[{"product": "A", "period": t, "demand": 20, "wip": 40} for t in range(1, 10)],
     )
-    result = backtest(history, BacktestRequest(genetic=WEAK))
+    steady = [strategy for strategy in STRATEGIES if strategy not in ("net_mto", "no_orders")]
+    result = backtest(history, BacktestRequest(strategies=steady, genetic=WEAK))
     assert (result.start_period, result.end_period) == (4, 9)
     each = 6 * (20 * 4 - 40 * 0.5)
     assert {way.way: way.profit.net for way in result.ways} == approx(
-        dict.fromkeys(("past", "future", "random", *STRATEGIES), each)
+        dict.fromkeys(("past", "future", "random", *steady), each)
     )
 
 
@@ -157,3 +162,8 @@ def test_the_study_and_a_backtest_on_its_data_close_the_same_loop():
     ways = {way.way: way.profit.net for way in backtest(history_of(semiconductor_data()), request).ways}
     assert ways["past"] == approx(study.net_profit, rel=1e-3)
     assert ways["past"] > max(ways["mto"], ways["random"])
+
+
+def test_orders_in_period_one_tie_the_papers_two_rules_for_constant_demand():
+    study = run_study(1, case=Case(first_period_orders=True, estimate_error=0))
+    assert study.shares["P1"].keys() == study.shares["P2"].keys() == {"mts_average", "mts_two_periods"}

@@ -135,6 +135,33 @@ def test_a_new_snapshot_triggers_a_decision(client, twin, route, run_job):
     assert post(snapshots(80, first=8)) is None
 
 
+def test_demand_comes_from_the_twins_own_order_lines(client, twin, route, run_job):
+    def pull(**options):
+        return run_job(twin, "strategy/pulls", **options)
+
+    client.put(f"/v1/twins/{twin}", json={"timezone": "Asia/Tokyo"}).raise_for_status()
+    client.post(f"{route}/data", json=MASTER).raise_for_status()
+    assert "period_unit" in pull(expect="failed")["detail"]
+    sold = [
+        ("01-02T09", "Bolt", 5),
+        ("01-31T14", "Bolt", 2),
+        ("01-31T16", "Bolt", 4),
+        ("02-03T09", "Nut", 1),
+        ("04-02T09", "Bolt", 9),
+    ]
+    for number, (hour, name, quantity) in enumerate(sold):
+        at = f"2025-{hour}:00:00Z"
+        order = {"id": f"SO-{number}", "released_at": at, "lines": [{"product": name, "quantity": quantity}]}
+        client.post(f"/v1/twins/{twin}/snapshots", json={"as_of": at, "orders": [order]}).raise_for_status()
+    assert "'Nut' has order lines but no price" in pull(json={"period_unit": "month"})["warnings"][0]
+    stock = {"product": "Bolt", "period": "2025-03", "inventory": 300, "wip": 0}
+    client.post(f"{route}/data", json={"snapshots": [stock]}).raise_for_status()
+    assert pull()["snapshots"] == 0
+    assert [row["demand"] for row in client.get(f"{route}/data").json()["snapshots"]] == [7, 4, 0]
+    [bolt] = run_job(twin, "strategy/decisions")["products"]
+    assert (bolt["inventory_position"], bolt["order_quantity"]) == (300, 0)
+
+
 def test_what_is_lacking_is_explained(client, twin, route, run_job):
     assert "no planning data" in run_job(twin, "strategy/decisions", expect="failed")["detail"]
     assert "no decision yet" in client.get(f"{route}/decisions/latest").json()["detail"]

@@ -28,14 +28,16 @@ from app.services.strategy.decisions import (
     list_decisions,
     read_decision,
 )
-from app.services.strategy.planning_data import GapOptions, StoringOptions, StrategyTrigger
+from app.services.strategy.planning_data import GapOptions, PlanningReceipt, StoringOptions, StrategyTrigger
+from app.services.strategy.pulls import STRATEGY_PULL, StrategyPullRequest
 from app.strategy.backtest import Backtest, backtest
+from app.strategy.columns import PlanningOptions
 from app.strategy.data import SECTIONS, PlanningData
 from app.strategy.decision import Decision, decide
 from app.strategy.history import History, history_of
-from app.strategy.merging import concatenate, merge
+from app.strategy.merging import merge
 from app.strategy.semiconductor import StudyRequest, run_study, semiconductor_data
-from app.strategy.tables import PlanningOptions, PlanningReading, read_planning_data
+from app.strategy.tables import PlanningReading, read_planning_files
 
 command = typer.Typer()
 
@@ -105,9 +107,17 @@ def import_(
     reading = _read(files, options)
     with connected_backend(data_dir) as backend:
         receipt = planning_data.post_data(backend, twin, reading.data, storing, reading.warnings)
-    if as_json:
-        print_json(receipt)
-        return
+    (print_json if as_json else _print_receipt)(receipt)
+
+
+@command.command()
+@with_flags
+def pull(twin: Twin, request: StrategyPullRequest, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Store the demand in a twin's own order lines as planning data."""
+    (print_json if as_json else _print_receipt)(result_from_service(data_dir, twin, STRATEGY_PULL, request))
+
+
+def _print_receipt(receipt: PlanningReceipt) -> None:
     print_warnings(receipt.warnings)
     counts = receipt.model_dump(include={"data_version", *SECTIONS})
     print_table(
@@ -201,9 +211,7 @@ def study(request: StudyRequest, as_json: AsJson = False) -> None:
 
 
 def _read(files: Sequence[Path], options: PlanningOptions) -> PlanningReading:
-    readings = {file: read_planning_data(file.read_bytes(), options, filename=file.name) for file in files}
-    warnings = [f"{file.name}: {warning}" for file, read in readings.items() for warning in read.warnings]
-    return PlanningReading(concatenate([read.data for read in readings.values()]), warnings)
+    return read_planning_files([(file.name, file.read_bytes()) for file in dict.fromkeys(files)], options)
 
 
 def _history_from(
@@ -218,8 +226,9 @@ def _history_from(
     if query.data_version:
         raise InvalidInput("--data-version needs a --twin; files have no versions")
     reading = _read(files, options)
-    history = history_of(merge(PlanningData(), reading.data, missing_is_zero=gaps.missing_is_zero).data)
-    return replace(history, warnings=(*reading.warnings, *history.warnings))
+    merged = merge(PlanningData(), reading.data, missing_is_zero=gaps.missing_is_zero)
+    history = history_of(merged.data)
+    return replace(history, warnings=(*merged.warnings, *reading.warnings, *history.warnings))
 
 
 def _show(result: Decision | Backtest, as_json: bool, csv: Path | None) -> None:

@@ -14,18 +14,23 @@ def print_decision(decision: Decision) -> None:
     print_warnings(decision.warnings)
     print_table(
         f"Strategies for period {decision.period}",
-        ["Product", "Strategy", "Runner-up", "Margin", "Net profit"],
-        ([p.product, p.strategy, p.runner_up, p.margin, p.profit.net] for p in decision.products),
+        ["Product", "Strategy", "Runner-up", "Margin", "Position", "Net profit"],
+        (
+            [p.product, p.strategy, p.runner_up, p.margin, p.inventory_position, p.profit.net]
+            for p in decision.products
+        ),
     )
-    print_table(
-        "Orders to place",
-        ["Product", "Plant", "Quantity", "Due"],
-        ([p.product, o.plant, o.quantity, o.due_period] for p in decision.products for o in p.orders),
-    )
+    if orders := [
+        [p.product, o.plant, o.quantity, o.due_period] for p in decision.products for o in p.orders
+    ]:
+        print_table("Orders to place", ["Product", "Plant", "Quantity", "Due"], orders)
+    else:
+        print("Order nothing in this period.")
     span = f"periods {decision.judged_from} to {decision.judged_to}"
     print_table(f"Simulated over {span}", _SPLIT, [_amounts(decision.profit)])
     gap = decision.optimality.gap
-    print(f"At most {100 * gap:.3g}% below the optimum." if gap else "No other choice earns more.")
+    rival = f"earns over {100 * gap:.3g}% more" if gap else "earns more"
+    print(f"No other choice among the strategies compared {rival} in that simulation.")
 
 
 def print_backtest(backtest: Backtest) -> None:

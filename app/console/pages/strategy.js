@@ -25,6 +25,12 @@ const STRATEGIES = {
   mts_safety_stock: "Keep safety stock",
   mts_two_periods: "Stock by the last two periods",
   mts_smoothing: "Stock by smoothed demand",
+  net_mto: "Make only the backlog",
+  net_average: "Top up to average demand",
+  net_smoothing: "Top up to smoothed demand",
+  net_regression: "Top up to the trend",
+  net_safety_stock: "Top up with safety stock",
+  no_orders: "Order nothing",
 };
 const PROFIT = {
   revenue: "Revenue",
@@ -66,7 +72,8 @@ export default async function ({ root, params, api }) {
 }
 
 function decided({ period, basis, judged_from, judged_to, products, profit, optimality, warnings }) {
-  const toOrder = products.filter(({ strategy }) => strategy === "mto").length;
+  const toOrder = products.filter(({ strategy }) => strategy.endsWith("mto")).length;
+  const toStock = products.filter(({ strategy }) => strategy !== "no_orders").length - toOrder;
   const choices = table(
     products,
     {
@@ -74,6 +81,7 @@ function decided({ period, basis, judged_from, judged_to, products, profit, opti
       Choice: (p) => pill(STRATEGIES[p.strategy], "accent"),
       "#Margin": (p) => number(p.margin, 0),
       "Next best": (p) => STRATEGIES[p.runner_up] ?? "–",
+      "#Stock position": (p) => number(p.inventory_position, 0),
       "#Order now": (p) => number(p.order_quantity, 0),
       From: (p) =>
         p.orders
@@ -89,7 +97,7 @@ function decided({ period, basis, judged_from, judged_to, products, profit, opti
       stat(
         "Orders for period",
         period,
-        `${count(toOrder, "product")} to order, ${products.length - toOrder} to stock`,
+        `${count(toOrder, "product")} to order, ${toStock} to stock`,
       ),
       stat(
         "Net profit",
@@ -100,7 +108,7 @@ function decided({ period, basis, judged_from, judged_to, products, profit, opti
         "The choice",
         optimality.optimal ? "Proved best" : "Best found",
         optimality.optimal
-          ? "no other combination earns more"
+          ? "among the strategies compared"
           : `at most ${percent(optimality.gap, 1)} short of the best`,
       ),
     ),

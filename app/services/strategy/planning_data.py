@@ -15,11 +15,12 @@ from app.services.twins.twins import require_twin
 from app.store import strategy
 from app.store.jobs import jobs
 from app.store.twins.twins import Twin
+from app.strategy.columns import PlanningOptions
 from app.strategy.data import SECTIONS, PlanningData
 from app.strategy.merging import merge
 from app.strategy.periods import Unit
 from app.strategy.settings import Basis, StrategySettings
-from app.strategy.tables import PlanningOptions, read_planning_data
+from app.strategy.tables import read_planning_data
 
 
 class GapOptions(Document):
@@ -84,7 +85,7 @@ def record_data(
     version = strategy.find_version(db, twin.id)
     stored = strategy.data_at(db, twin.id, version) if version else PlanningData()
     base = PlanningData() if options.replace else stored
-    data, changes = merge(base, sent, missing_is_zero=options.missing_is_zero)
+    data, changes, doubts = merge(base, sent, missing_is_zero=options.missing_is_zero)
     decision_id = None
     if _is_same(data, stored):
         changes = PlanningData()
@@ -101,7 +102,7 @@ def record_data(
         snapshots=len(changes.snapshots),
         dry_run=options.dry_run,
         decision_id=decision_id,
-        warnings=tuple(warnings),
+        warnings=(*doubts, *warnings),
     )
 
 
@@ -128,7 +129,7 @@ def _trigger_of(db: Connection, twin: Twin) -> StrategyTrigger:
     return StrategyTrigger.model_validate_json(document) if document else StrategyTrigger(enabled=False)
 
 
-def _wake_for(backend: Backend, receipt: PlanningReceipt) -> None:
+def wake_for(backend: Backend, receipt: PlanningReceipt) -> None:
     if receipt.decision_id:
         backend.wake_worker(receipt.decision_id, STRATEGY_DECISION.queue)
 
@@ -142,7 +143,7 @@ def post_data(
 ) -> PlanningReceipt:
     with backend.engine.begin() as db:
         receipt = record_data(db, require_twin(db, twin_name), sent, options, warnings)
-    _wake_for(backend, receipt)
+    wake_for(backend, receipt)
     return receipt
 
 
@@ -160,7 +161,7 @@ def import_data(attempt: Attempt, request: PlanningImportRequest) -> PlanningRec
     )
     attempt.report(0.4, "Storing the rows")
     receipt = record_data(attempt.db, attempt.twin, reading.data, request, reading.warnings)
-    attempt.after_commit.append(lambda: _wake_for(attempt.backend, receipt))
+    attempt.after_commit.append(lambda: wake_for(attempt.backend, receipt))
     return receipt
 
 

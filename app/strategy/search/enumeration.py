@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.core.compilation import Floats, Ints, compiled
-from app.strategy.search.bounds import load_range, upper_bounds
+from app.strategy.search.bounds import bounds_among, orders_may_be_repeated
 from app.strategy.search.genetic import Allowed
 from app.strategy.simulation import Window, net_profits
 
@@ -37,7 +37,9 @@ def branch_and_bound(
     simulations = steps // window.demand.size
     combinations = np.log(np.isfinite(limits).sum(axis=1)).sum()
     is_complete = False
-    if combinations <= np.log1p(simulations * _HOPE_OF_PRUNING):
+    # Where orders may be repeated, the bounds are too loose to prune much.
+    hope = 1 if orders_may_be_repeated(window, np.isfinite(limits)) else _HOPE_OF_PRUNING
+    if combinations <= np.log1p(simulations * hope):
         choice, profit, is_complete = _enumerate(
             window, limits, choice, profit, tolerance(profit), simulations
         )
@@ -49,7 +51,7 @@ def branch_and_bound(
 def _narrowed(window: Window, allowed: Allowed, profit: float) -> Floats:
     """Upper bounds, or minus infinity for what cannot reach `profit`. Pruning narrows the loads."""
     while True:
-        limits = np.where(allowed, upper_bounds(window, *load_range(window, allowed)), -np.inf)
+        limits = np.where(allowed, bounds_among(window, allowed), -np.inf)
         best = limits.max(axis=1, keepdims=True)
         hopeful = best - limits <= max(best.sum() - profit, 0) + tolerance(profit)
         if (hopeful == allowed).all():

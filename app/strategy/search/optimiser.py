@@ -83,8 +83,11 @@ class Search:
         return switches
 
     def _own_profits(self) -> Floats:
-        profits = [net(simulate(self._window, choice).money) for choice in single_rules(self._allowed)]
-        return np.where(self._allowed, np.column_stack(profits), -np.inf)
+        profits = np.zeros(self._allowed.shape)
+        for strategy, choice in enumerate(single_rules(self._allowed)):
+            if self._allowed[:, strategy].any():
+                profits[:, strategy] = net(simulate(self._window, choice).money)
+        return np.where(self._allowed, profits, -np.inf)
 
     def _good_start(self, evolved: Ints) -> Ints:
         """Tries each product's best answer to a fixed load, which is near the optimum where all are small."""
