@@ -14,7 +14,14 @@ from app.formats.options import DayOrder
 from app.process.log import INSTANT
 
 TIME_OF_DAY = r"(?i)^(\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|[+-]\d\d:?\d\d)?)$"
-NO_INSTANT = r"^(0000-?00-?00|00[./]00[./]0000)([ T]00:?00:?00)?$"  # how SAP and MySQL say "none"
+
+# How SAP, MySQL, SQL Server, Excel, Oracle and .NET say "no date".
+_NO_YEAR = "(0000|0001|1753|1899|1900|1901|2999|4712|9999)"
+_PLACEHOLDER = (
+    rf"^({_NO_YEAR}([-/.]\d\d?[-/.]\d\d?|\d{{4}}(\d{{6}})?)|\w{{1,9}}[-/. ]\w{{1,9}}[-/., ]+{_NO_YEAR}|0+)([ T,]|$)"
+)
+_EPOCH = r"^(1970-?01-?01|1969-12-31|0?1[-/.](0?1|Jan|JAN)[-/.](19)?70|12/31/1969)([ T,]|$)"
+_MOST_EPOCH_SPELLINGS = 2
 
 _WALL = pl.Datetime("us")
 _SPELLING = (
@@ -29,12 +36,25 @@ _ZONE_HOURS = {"": 0, "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1,
 }
 
 
+def placeholders(text: pl.Series) -> pl.Series:
+    """Which cells hold a date that stands for none. A simulated log may really begin on 1 January 1970."""
+    found = text.str.contains(_PLACEHOLDER).fill_null(False)
+    epoch = text.str.contains(_EPOCH).fill_null(False)
+    if epoch.any() and text.filter(text.str.contains("1970") | epoch).n_unique() <= _MOST_EPOCH_SPELLINGS:
+        return found | epoch
+    return found
+
+
 class InstantColumn:
     """Read in two steps, because the order of day and month is settled between them, over all columns."""
 
     def __init__(self, text: pl.Series) -> None:
         self._exact = _iso(text, "%#z", INSTANT)
         self._wall = _iso(text.set(self._exact.is_not_null(), None), "", _WALL)
+        days = text.set(~text.str.contains(r"^(19|20|21)\d\d-\d\d-\d\d$").fill_null(True), None)
+        if days.count():
+            self._wall = self._wall.fill_null(days.str.to_date("%Y-%m-%d", strict=False).cast(_WALL))
+        self._text = text
         other = text.is_not_null() & self._exact.is_null() & self._wall.is_null()
         self._rows = other.arg_true()
         self._parts = _spelt_out(text.filter(other)).str.extract_groups(_SPELLING).struct.unnest()
@@ -44,9 +64,9 @@ class InstantColumn:
         days = self._parts.select("day", row=self._rows).drop_nulls()
         return days.unique("day", keep="first", maintain_order=True).iter_rows()
 
-    def read(self, order: DayOrder, timezone: str) -> pl.DataFrame:
+    def read(self, order: DayOrder, timezone: str, day_end: bool = False) -> pl.DataFrame:
         """`instant`, null if unreadable; `later`, its other meaning where a clock change repeats an hour;
-        and `unsure`, true in an hour that is repeated or skipped."""
+        and `unsure`, true in an hour that is repeated or skipped. With `day_end`, a day is its last second."""
         _require_known(timezone)
         exact, wall = self._exact, self._wall
         if len(self._rows):
@@ -54,6 +74,11 @@ class InstantColumn:
             exact = exact.clone().scatter(self._rows, others["exact"])
             wall = wall.clone().scatter(self._rows, others["wall"])
         frame = pl.DataFrame({"exact": exact, "wall": wall}).select(_plausible("exact"), _plausible("wall"))
+        if day_end:
+            # A database prints a date as its midnight, so a column of midnights holds dates.
+            is_midnight = pl.col("wall") == pl.col("wall").dt.truncate("1d")
+            is_day = is_midnight.all() | (is_midnight & ~pl.lit(self._text.str.contains(":", literal=True)))
+            frame = frame.with_columns(pl.col("wall") + pl.duration(seconds=is_day.cast(pl.Int64) * 86399))
 
         def local(clock: pl.Expr, ambiguous: str) -> pl.Expr:
             zoned = clock.dt.replace_time_zone(timezone, ambiguous=pl.lit(ambiguous), non_existent="null")
@@ -109,6 +134,8 @@ def _spelt_out(text: pl.Series) -> pl.Series:
         counted(r"^[2-7]\d{4}([.,]\d+)?$", excel, 86400e6, 1000, ""),
         cell.str.replace(r"^(\d{8}|.{8,10}[T ])(\d\d)\.?(\d\d)\.?(\d\d)([.,Z+-].*)?$", "$1 $2:$3:$4$5")
         .str.replace(r"^(\d{8})T ", "$1 ")
+        .str.replace(r"^(\d+[-/.]\w+[-/.]\d+)[: ](\d\d?)[.:h](\d\d)$", "$1 $2:$3")
+        .str.replace(r"^(\d+[-/.]\w+[-/.]\d+)[: ](\d\d?)[.:](\d\d)[.:](\d\d)\b", "$1 $2:$3:$4")
         .str.replace(r"^(\w{3} \w{3} +\d+) (\d\d:.*) (\d{4})$", "$1 $3 $2"),  # as C and Java print them
     )
     return text.to_frame("text").select(spelt).to_series()

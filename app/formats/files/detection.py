@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from app.core.errors import InvalidInput
@@ -12,8 +13,11 @@ from app.formats.files.delimited import read_delimited
 from app.formats.files.markup import declared_encoding
 from app.formats.files.ocel import ObjectLog, is_ocel, ocel_from_json, ocel_from_sqlite, ocel_from_xml
 from app.formats.files.records import parse_json, read_json, read_json_lines, read_parquet
-from app.formats.files.unpacking import ZIP, unpack
-from app.formats.files.workbook import read_workbook
+from app.formats.files.unpacking import ZIP, SeveralFiles, unpack
+from app.formats.files.workbook import OLE, read_workbook
+from app.formats.files.web_tables import read_web_tables
+from app.formats.files.grids import Grid, choose_grid
+from app.formats.files.ocel_csv import ocel_from_table
 from app.formats.files.xes import read_xes
 from app.formats.options import ReadOptions, TableOptions
 from app.formats.tables.columns import Column, known_headers
@@ -21,7 +25,6 @@ from app.formats.tables.sheet import Sheet
 from app.formats.tables.typed import Table
 
 _UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx with no password",
     b"%PDF-": "a PDF; export the data as CSV or Excel (.xlsx)",
     b"7z\xbc\xaf": "a 7z archive; pack it with zip or gzip",
     b"Rar!\x1a": "a RAR archive; pack it with zip or gzip",
@@ -34,10 +37,37 @@ def open_table(
     source: Path | bytes, columns: Sequence[Column], options: TableOptions, timezone: str, limit: int
 ) -> Table:
     """Unpacks and parses a file of any supported format, and matches its headers to `columns`."""
-    found = _read(unpack(source, limit, options.sheet), options, known_headers(columns, options), limit)
-    if isinstance(found, ObjectLog):
-        found = found.flatten(options.object_type if isinstance(options, ReadOptions) else None)
-    return Table(found, columns, options, timezone)
+    sheet = open_sheet(source, known_headers(columns, options), options, limit)
+    return Table(sheet, columns, options, timezone)
+
+
+def open_sheet(source: Path | bytes, known: Collection[str], options: TableOptions, limit: int) -> Sheet:
+    """The one table of a file that the options name, or whose header has most of the `known` names."""
+    found = _read(unpack(source, limit, options.sheet), options, known, limit)
+    return choose_grid(found, options.sheet, known).sheet(known) if isinstance(found, list) else found
+
+
+def open_sheets(
+    source: Path | bytes, known: Collection[str], options: TableOptions, limit: int
+) -> tuple[list[Sheet], InvalidInput | None]:
+    """Every table of a workbook or an archive. For an archive, also its refusal should none be related."""
+    try:
+        found = _read(unpack(source, limit), options, known, limit)
+    except SeveralFiles as several:
+        sheets = []
+        for name, content in several.files(limit).items():
+            with filename_in_errors(content, name):
+                inner = _sheets(_read(unpack(content, limit), options, known, limit), known)
+            sheets += [replace(s, name=name if len(inner) == 1 else s.name) for s in inner]
+        return sheets, several
+    return _sheets(found, known), None
+
+
+def _sheets(found: Sheet | list[Grid], known: Collection[str]) -> list[Sheet]:
+    if isinstance(found, Sheet):
+        return [found]
+    filled = [grid for grid in found if grid.header(known).width]
+    return [grid.sheet(known) for grid in filled or [choose_grid(found, None, known)]]
 
 
 @contextmanager
@@ -51,9 +81,20 @@ def filename_in_errors(source: Path | bytes, filename: str | None) -> Iterator[N
         raise
 
 
-def _read(content: bytes, options: TableOptions, known: Collection[str], limit: int) -> Sheet | ObjectLog:
-    if content.startswith(ZIP):
-        return read_workbook(content, options.sheet, known)
+def _read(content: bytes, options: TableOptions, known: Collection[str], limit: int) -> Sheet | list[Grid]:
+    found = _parse(content, options, known, limit)
+    if isinstance(found, Sheet):
+        found = ocel_from_table(found) or found
+    if isinstance(found, ObjectLog):
+        return found.flatten(options.object_type if isinstance(options, ReadOptions) else None)
+    return found
+
+
+def _parse(
+    content: bytes, options: TableOptions, known: Collection[str], limit: int
+) -> Sheet | ObjectLog | list[Grid]:
+    if content.startswith((ZIP, OLE)):
+        return read_workbook(content)
     if content.startswith(b"PAR1") and not content[4:5].isalnum():
         return read_parquet(content, limit)
     if content.startswith(b"SQLite format 3\0"):
@@ -62,7 +103,9 @@ def _read(content: bytes, options: TableOptions, known: Collection[str], limit: 
         if content.startswith(mark):
             raise InvalidInput(f"the file is {what}")
     text, warnings = as_utf8(content, options.encoding or declared_encoding(content))
-    if re.match(rb"\s*<(\?xml|!|(\w+:)?(log|html|table|definitions)\b)", text):
+    if (grids := read_web_tables(text)) is not None:
+        return grids
+    if re.match(rb"\s*<(\?xml|!|(\w+:)?(log|definitions)\b)", text):
         found = _from_xml(text)
     elif re.match(rb'\s*((//|#|```)[^\n]*\s+)?(\{\s*["}]|\[\s*[\[{\]])', text):
         found = _from_json(text)

@@ -13,35 +13,36 @@ from app.core.errors import InvalidInput, unknown
 from app.formats.files.markup import Element, local_name, stream
 from app.formats.files.records import Record, as_text, flatten_object, from_records
 from app.formats.tables.roles import STANDARD_HEADERS
-from app.formats.tables.sheet import Sheet, header_key
+from app.formats.tables.sheet import BadRow, Sheet, header_key
 
 _LONGEST_CELL = 2**20
 
 
-class _Event(NamedTuple):
+class ObjectEvent(NamedTuple):
     activity: Any
     time: Any
     attributes: Record
     objects: list[str]
 
 
-class _Object(NamedTuple):
+class TypedObject(NamedTuple):
     type: str
     attributes: Record
 
 
 @dataclass
 class ObjectLog:
-    events: list[_Event] = field(default_factory=list)
-    objects: dict[str, _Object] = field(default_factory=dict)
+    events: list[ObjectEvent] = field(default_factory=list)
+    objects: dict[str, TypedObject] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    rejected: list[BadRow] = field(default_factory=list)
 
     def flatten(self, object_type: str | None) -> Sheet:
         """Each object of the type is an order. An event that concerns several is repeated for each."""
         chosen = self._choose(object_type)
         orders = {name: thing.attributes for name, thing in self.objects.items() if thing.type == chosen}
         sheet = from_records(self._records(orders), "ocel", "event")
-        sheet.roles, sheet.warnings = STANDARD_HEADERS, list(self.warnings)
+        sheet.roles, sheet.warnings, sheet.rejected = STANDARD_HEADERS, list(self.warnings), self.rejected
         if others := sum(not orders.keys() & event.objects for event in self.events):
             sheet.warnings.append(
                 f"Events that concern no object of type {chosen!r} were left out: {others:,}. "
@@ -91,10 +92,10 @@ def ocel_from_json(document: dict[str, Any]) -> ObjectLog:
 def _json_1(document: dict[str, Any]) -> ObjectLog:
     log = ObjectLog()
     for name, thing in document["ocel:objects"].items():
-        log.objects[name] = _Object(str(thing["ocel:type"]), flatten_object(thing.get("ocel:ovmap") or {}))
+        log.objects[name] = TypedObject(str(thing["ocel:type"]), flatten_object(thing.get("ocel:ovmap") or {}))
     for event in document["ocel:events"].values():
         values, related = flatten_object(event.get("ocel:vmap") or {}), list(map(str, event["ocel:omap"]))
-        log.events.append(_Event(event.get("ocel:activity"), event.get("ocel:timestamp"), values, related))
+        log.events.append(ObjectEvent(event.get("ocel:activity"), event.get("ocel:timestamp"), values, related))
     return log
 
 
@@ -105,10 +106,10 @@ def _json_2(document: dict[str, Any]) -> ObjectLog:
 
     log = ObjectLog()
     for thing in document["objects"]:
-        log.objects[str(thing["id"])] = _Object(str(thing["type"]), values(thing))
+        log.objects[str(thing["id"])] = TypedObject(str(thing["type"]), values(thing))
     for event in document["events"]:
         related = [str(relation["objectId"]) for relation in event.get("relationships") or []]
-        log.events.append(_Event(event.get("type"), event.get("time"), values(event), related))
+        log.events.append(ObjectEvent(event.get("type"), event.get("time"), values(event), related))
     return log
 
 
@@ -131,13 +132,13 @@ def ocel_from_xml(text: bytes) -> ObjectLog:
             continue
         values = _xml_values(element)
         if local_name(element) == "object":
-            log.objects[_xml_field(element, "id") or ""] = _Object(_xml_field(element, "type") or "", values)
+            log.objects[_xml_field(element, "id") or ""] = TypedObject(_xml_field(element, "type") or "", values)
             continue
         related, linked = linked + [link.get("object-id") for link in element.iterfind("{*}objects/*")], []
         related += [link.get("value") for link in _xml_list(element, "omap")]
         activity = element.get("type") or _xml_field(element, "activity")
         time = element.get("time") or _xml_field(element, "timestamp")
-        log.events.append(_Event(activity, time, values, list(filter(None, related))))
+        log.events.append(ObjectEvent(activity, time, values, list(filter(None, related))))
     return log
 
 
@@ -207,9 +208,9 @@ def _related(links: Iterator[dict[str, Any]], event: str, thing: str) -> dict[An
 def _sqlite_1(tables: _Tables) -> ObjectLog:
     log, related = ObjectLog(), _related(tables.rows("relations"), "ocel:eid", "ocel:oid")
     for row in tables.rows("objects"):
-        log.objects[str(row["ocel:oid"])] = _Object(str(row["ocel:type"]), _own_values([row]))
+        log.objects[str(row["ocel:oid"])] = TypedObject(str(row["ocel:type"]), _own_values([row]))
     for row in tables.rows("events"):
-        event = _Event(
+        event = ObjectEvent(
             row["ocel:activity"], row["ocel:timestamp"], _own_values([row]), related[row["ocel:eid"]]
         )
         log.events.append(event)
@@ -222,9 +223,9 @@ def _sqlite_2(tables: _Tables) -> ObjectLog:
     for _, row in tables.by_type("object"):
         changes[row["ocel_id"]].append(row)
     for row in tables.rows("object"):
-        log.objects[str(row["ocel_id"])] = _Object(
+        log.objects[str(row["ocel_id"])] = TypedObject(
             str(row["ocel_type"]), _own_values(changes[row["ocel_id"]])
         )
     for activity, row in tables.by_type("event"):
-        log.events.append(_Event(activity, row["ocel_time"], _own_values([row]), related[row["ocel_id"]]))
+        log.events.append(ObjectEvent(activity, row["ocel_time"], _own_values([row]), related[row["ocel_id"]]))
     return log

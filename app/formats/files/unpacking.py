@@ -5,7 +5,7 @@ import lzma
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BufferedIOBase, BytesIO
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -18,6 +18,26 @@ ZIP = b"PK\x03\x04"
 _GZIP = b"\x1f\x8b"
 _MOST_LAYERS = 3
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+class SeveralFiles(InvalidInput):
+    """An archive holds several files, and none was named."""
+
+    def __init__(self, message: str, archive: zipfile.ZipFile | None = None) -> None:
+        super().__init__(message)
+        self._archive = archive
+
+    def files(self, limit: int) -> dict[str, bytes]:
+        """Each file's content, of at most `limit` bytes in all."""
+        assert self._archive is not None
+        files: dict[str, bytes] = {}
+        with _refusing_damage():
+            for name in _names(self._archive):
+                files[name] = _at_most(self._archive.open(name), limit)
+                with suppress(InvalidInput):  # reading the file will say what is wrong with it
+                    files[name] = unpack(files[name], limit)
+                require_within(sum(map(len, files.values())), limit)
+        return files
 
 
 def unpack(source: Path | bytes, limit: int, member: str | None = None) -> bytes:
@@ -75,16 +95,21 @@ def _at_most(stream: IO[bytes] | BufferedIOBase, limit: int) -> bytes:
     return content.getvalue()
 
 
-def _choose(archive: zipfile.ZipFile, member: str | None) -> str:
-    names = [
+def _names(archive: zipfile.ZipFile) -> list[str]:
+    return [
         name
         for name in archive.namelist()
         if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")  # macOS adds `._name`
     ]
+
+
+def _choose(archive: zipfile.ZipFile, member: str | None) -> str:
+    names = _names(archive)
     if len(names) == 1:
         return names[0]
     if member is None:
-        raise InvalidInput(f"the archive holds {len(names)} files, {names[:10]}; name one with option sheet")
+        message = f"the archive holds {len(names)} files, {names[:10]}; name one with option sheet"
+        raise SeveralFiles(message, archive)
     if member not in names:
         raise unknown("file in the archive", member, names)
     return member

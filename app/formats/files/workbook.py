@@ -1,4 +1,4 @@
-"""Reads Excel workbooks (.xlsx) with openpyxl."""
+"""Reads workbooks (.xlsx, .xlsb, .xls, .ods) with calamine."""
 
 import re
 import zipfile
@@ -6,94 +6,130 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from datetime import date, time, timedelta
 from io import BytesIO
-from itertools import islice
-from typing import Any
 
-from app.core.errors import InvalidInput, unknown
-from app.formats.files.markup import refuse_entities
-from app.formats.files.records import from_records
+from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
+
+from app.core.errors import InvalidInput
+from app.formats.files.grids import Grid
+from app.formats.files.markup import parse, refuse_entities
 from app.formats.files.unpacking import ZIP, unpack
-from app.formats.tables.sheet import HEADER_WITHIN, Sheet, find_header, make_sheet
+from app.formats.tables.sheet import check_table_size
 
-_MOST_ROWS = 2**20  # Excel's own limit
+OLE = b"\xd0\xcf\x11\xe0"
+"""How an .xls file begins, and a workbook of any kind that has a password."""
+
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"(?:[^>]*? s="(\d+)")?[^>]*(?<!/)>')
+_Widths = dict[tuple[int, int], int]
 
 
-def read_workbook(content: bytes, name: str | None, known: Collection[str]) -> Sheet:
-    """Reads the sheet called `name`, or else the one whose header has most of the `known` names."""
+def read_workbook(content: bytes) -> list[Grid]:
+    """Each worksheet as text. Formulas give their cached values."""
     with _open(content) as book:
-        return _read(_choose(book.worksheets, name, known), known)
+        format, padded = _inspect(content)
+        grids = []
+        for page in book.sheets_metadata:
+            if page.typ == SheetTypeEnum.WorkSheet:
+                cells = book.get_sheet_by_name(page.name).to_python(skip_empty_area=False)
+                rows = [[_text(value) for value in row] for row in cells]
+                for (row, column), width in padded.get(page.name, {}).items():
+                    with suppress(IndexError):
+                        if rows[row][column].isdigit():
+                            rows[row][column] = rows[row][column].zfill(width)
+                grids.append(Grid(page.name, rows, format, page.visible == SheetVisibleEnum.Visible))
+        return grids
 
 
 def sheet_titles(content: bytes, limit: int) -> list[str]:
     """A workbook's sheet names. Empty for other files, and for a damaged one, which reading then explains."""
     with suppress(InvalidInput):
-        if content.startswith(ZIP) and unpack(content, limit) is content:  # only a workbook stays packed
+        if content.startswith((ZIP, OLE)) and unpack(content, limit) is content:  # a workbook stays packed
             with _open(content) as book:
-                return list(book.sheetnames)
+                return list(book.sheet_names)
     return []
 
 
 @contextmanager
-def _open(content: bytes) -> Iterator[Any]:
-    import openpyxl  # a fifth of a second that no other format should pay
-
+def _open(content: bytes) -> Iterator[CalamineWorkbook]:
     try:
-        with zipfile.ZipFile(BytesIO(content)) as archive:
-            for entry in archive.infolist():
-                with archive.open(entry) as part:
-                    refuse_entities(part.read(2**16))
-        yield openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        if content.startswith(ZIP):
+            with zipfile.ZipFile(BytesIO(content)) as archive:
+                for entry in archive.infolist():
+                    with archive.open(entry) as part:
+                        refuse_entities(part.read(2**16))
+        yield CalamineWorkbook.from_filelike(BytesIO(content))
     except InvalidInput:
         raise
-    except Exception as error:  # openpyxl lets any error of its zip, XML and value parsers through
+    except PasswordError:
+        raise InvalidInput("the workbook has a password; save it without one") from None
+    except BaseException as error:
+        # A panic in Rust is no `Exception`, and its class cannot be imported.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         raise InvalidInput(
-            f"the file is damaged or no Excel workbook ({error}); save it as .xlsx or CSV"
+            f"the file is damaged, has a password or is no workbook ({error}); save it as .xlsx or CSV"
         ) from None
 
 
-def _choose(pages: list[Any], name: str | None, known: Collection[str]) -> Any:
-    by_title = {page.title: page for page in pages}
-    if name in by_title:
-        return by_title[name]
-    if name is not None and len(pages) > 1:
-        raise unknown("sheet", name, by_title)
-    headers = {page: find_header(list(islice(_rows(page), HEADER_WITHIN)), known) for page in pages}
-    best = max(pages, key=lambda page: (headers[page].known_names, page.sheet_state == "visible"))
-    rivals = [page.title for page in pages if headers[page].known_names >= min(3, headers[best].known_names)]
-    if len(rivals) > 1 and headers[best].known_names:
-        raise InvalidInput(f"any of the sheets {rivals} could be meant; name one with option sheet")
-    return best
+def _inspect(content: bytes) -> tuple[str, dict[str, _Widths]]:
+    """The format's name and, by sheet, the cells that show leading zeros: calamine reads no formats."""
+    if content.startswith(OLE):
+        return "xls", {}
+    with zipfile.ZipFile(BytesIO(content)) as archive:
+        names = set(archive.namelist())
+        if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= names:
+            return "ods" if "mimetype" in names else "xlsb", {}
+        styles = _padded_styles(archive.read("xl/styles.xml")) if "xl/styles.xml" in names else {}
+        pages = _sheet_paths(archive)
+        return "xlsx", {t: _padded_cells(archive.read(p), styles) for t, p in pages.items() if p in names}
 
 
-def _read(page: Any, known: Collection[str]) -> Sheet:
-    top = list(islice(_rows(page), HEADER_WITHIN))
-    header = find_header(top, known)
-    if not header.width:
-        raise InvalidInput(f"sheet {page.title!r} holds no table; name another with option sheet")
-    numbered = islice(enumerate(_rows(page), 1), header.row, None)
-    # With the header as its first record, the grid has the header's columns in order, then any beyond.
-    grid = from_records(((line, {f"#{n}": c for n, c in enumerate(row)}) for line, row in numbered), "xlsx")
-    names = top[header.row] + [""] * (grid.cells.width - len(top[header.row]))
-    sheet = make_sheet(names, grid.cells, grid.lines, "xlsx")
-    sheet.unit, sheet.decimal_point = "row", True
-    return sheet
+def _sheet_paths(archive: zipfile.ZipFile) -> dict[str, str]:
+    links = parse(archive.read("xl/_rels/workbook.xml.rels"))
+    paths = {link.get("Id"): "xl/" + re.sub("^/?xl/", "", link.get("Target", "")) for link in links}
+    return {
+        page.get("name", ""): paths.get(str(value), "")
+        for page in parse(archive.read("xl/workbook.xml")).iterfind("{*}sheets/{*}sheet")
+        for key, value in page.items()
+        if str(key).endswith("}id")
+    }
 
 
-def _rows(page: Any) -> Iterator[list[str]]:
-    page.reset_dimensions()  # many writers declare them wrongly
-    for row in islice(page.iter_rows(), _MOST_ROWS):
-        yield [_text(cell) for cell in row]
+def _padded_styles(content: bytes) -> dict[bytes, int]:
+    """The number of digits of each style that has a format such as `00000`."""
+    styles = parse(content)
+    codes = {f.get("numFmtId"): f.get("formatCode", "") for f in styles.iterfind("{*}numFmts/{*}numFmt")}
+    used = (codes.get(style.get("numFmtId"), "") for style in styles.iterfind("{*}cellXfs/{*}xf"))
+    return {b"%d" % number: len(code) for number, code in enumerate(used) if re.fullmatch("0+", code)}
 
 
-def _text(cell: Any) -> str:
-    match value := cell.value:
-        case None:
-            return ""
+def _padded_cells(page: bytes, styles: dict[bytes, int]) -> _Widths:
+    letters: set[bytes] = set()
+    height, widths = 0, {}
+    for cell in _FILLED_CELL.finditer(page):
+        letters.add(cell[1])
+        height = max(height, int(cell[2]))
+        if cell[3] in styles:
+            widths[int(cell[2]) - 1, _column_number(cell[1]) - 1] = styles[cell[3]]
+    # calamine allocates the whole rectangle, so one stray cell far out would exhaust the memory.
+    check_table_size(max(map(_column_number, letters), default=0), height)
+    return widths
+
+
+def _column_number(letters: Collection[int]) -> int:
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number
+
+
+def _text(value: object) -> str:
+    match value:
+        case str():
+            return value
         case bool():
             return str(value).lower()
         case int() | float() if value % 1 == 0:
-            shown_with_zeros = re.fullmatch("0+", cell.number_format or "")
-            return str(int(value)).zfill(len(cell.number_format) if shown_with_zeros else 0)
+            return str(int(value))
         case date() | time():
             return value.isoformat()
         case timedelta():

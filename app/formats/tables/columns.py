@@ -10,7 +10,7 @@ import polars as pl
 from app.core.errors import InvalidInput, UnclearColumns, unknown
 from app.formats.cells.instants import TIME_OF_DAY
 from app.formats.options import TableOptions
-from app.formats.tables.sheet import Sheet, header_key
+from app.formats.tables.sheet import Sheet, find_column, header_key
 
 Kind = Literal["name", "text", "number", "integer", "boolean", "duration", "instant"]
 
@@ -34,10 +34,19 @@ class Column:
     """The field of the options by which a user names the column."""
     incidental: bool = False
     """If the header fits but the values do not, the column means something else and is passed over."""
+    day_end: bool = False
+    """A date with no time means the end of that day, as a deadline does."""
+    may_hold_words: bool = False
+    """A cell with no digit, such as `Not captured`, is empty."""
 
     @property
     def ranks(self) -> list[set[str]]:
         return [set(map(header_key, rank.split())) for rank in (self.role, *self.headers)]
+
+    def headers_in(self, headers: Sequence[str]) -> list[str]:
+        """Those that could have this role, the likeliest first."""
+        keys = {header: header_key(header) for header in headers}
+        return list(dict.fromkeys(h for rank in self.ranks for h in headers if keys[h] in rank))
 
     def named_in(self, options: TableOptions) -> str | None:
         return getattr(options, self.option) if self.option else None
@@ -58,8 +67,10 @@ def match_columns(
     cells = sheet.cells
     named = {c.role: _named(cells, c, name) for c in columns if (name := c.named_in(options))}
     taken = {header for headers in named.values() for header in headers}
-    standard = {role: (h,) for role, h in sheet.roles.items() if h in cells.columns and h not in taken}
-    named = {c.role: standard[c.role] for c in columns if c.role in standard} | named
+    standard = {role: h for role, h in sheet.roles.items() if h in cells.columns and h not in taken}
+    named |= {
+        c.role: _named(cells, c, standard[c.role]) for c in columns if c.role in standard.keys() - named.keys()
+    }
     found: dict[str, tuple[str, ...]] = {}
     for column in columns:
         taken = {header for headers in (named | found).values() for header in headers[-1:]}
@@ -79,16 +90,12 @@ def missing(column: Column, headers: Sequence[str]) -> InvalidInput:
 
 
 def _named(cells: pl.DataFrame, column: Column, name: str) -> tuple[str, ...]:
-    def header(text: str) -> str | None:
-        alike = [header for header in cells.columns if header_key(header) == header_key(text)]
-        return text if text in cells.columns else alike[0] if len(alike) == 1 else None
-
     is_instant = column.kind == "instant"
-    if whole := header(name):
+    if whole := find_column(name, cells.columns):
         return _with_other_half(cells, column, whole) if is_instant else (whole,)
     if name.lower() == "none":
         return ()
-    halves = tuple(header(half) or "" for half in re.split("[,+]", name))
+    halves = tuple(find_column(half, cells.columns) or "" for half in re.split("[,+]", name))
     if is_instant and len(halves) == 2 and all(halves):
         return halves
     raise InvalidInput(f"option {column.option}: {unknown('column', name, cells.columns)}")

@@ -36,6 +36,10 @@ class Sheet:
     """The headers that the format's standard gives to roles. They win over any other."""
     decimal_point: bool = False
     """Whether the format suggests that 1.234 is a little more than one."""
+    name: str = ""
+    """Its title in a workbook, or its file's name in an archive."""
+    looked_up: set[str] = field(default_factory=set)
+    """The headers that a table of customers or products gave it. Their dates are no milestones."""
 
 
 def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, format: str) -> Sheet:
@@ -79,6 +83,18 @@ def header_key(name: str) -> str:
     """Normalises a header for matching: drops case, accents, spaces, punctuation and a copy's number."""
     name = re.sub(r" \((\d+|UTC)\)$", "", name)
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+
+
+def header_words(name: str) -> str:
+    """A header as lower-case words without accents: `ShippedDate` becomes `shipped date`."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))
+
+
+def find_column(name: str, headers: Collection[str]) -> str | None:
+    """The header that a user means by `name`."""
+    alike = [header for header in headers if header_key(header) == header_key(name)]
+    return name if name in headers else alike[0] if len(alike) == 1 else None
 
 
 class Header(NamedTuple):

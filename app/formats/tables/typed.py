@@ -10,14 +10,15 @@ from pydantic import TypeAdapter, ValidationError
 from app.core.errors import InvalidInput
 from app.core.fields import LONGEST_NAME, Seconds
 from app.formats.cells.dates import infer_day_order
-from app.formats.cells.instants import NO_INSTANT, InstantColumn
+from app.formats.cells.instants import InstantColumn, placeholders
 from app.formats.cells.numbers import infer_decimal_mark, parse_numbers
-from app.formats.options import TableOptions
+from app.formats.options import DayOrder, TableOptions
 from app.formats.tables.columns import Column, match_columns
 from app.formats.tables.sheet import BadRow, Sheet
 
 NO_VALUE = ["null", "none", "nan", "nat", "na", "n/a", "#n/a", "\\n", "-"]
 
+_NO_VALUE = f"(?i)^({'|'.join(map(re.escape, NO_VALUE))})$".replace("\\#", "#")
 _LISTED = 10
 _TRUTHS = dict.fromkeys(["true", "yes", "y", "x", "1", "wahr", "ja"], True) | dict.fromkeys(
     ["false", "no", "n", "0", "falsch", "nein"], False
@@ -92,7 +93,11 @@ class Table:
         halves = [self.sheet.cells[header] for header in self.headers[column.role]]
         if column.kind in ("name", "text"):
             return halves[0]
-        text, *clock = (half.set(_means_nothing(half), None) for half in halves)
+        text, *clock = (half.set(means_nothing(half), None) for half in halves)
+        if column.kind == "instant":
+            text = self._emptied(text, placeholders(text), "Placeholder dates")
+        if column.may_hold_words:
+            text = self._emptied(text, ~text.str.contains(r"\d").fill_null(True), "Words in place of dates")
         if not clock:
             return text
         day = text.str.replace(r"[T ]00:00(:00(\.0+)?)?$", "")
@@ -100,18 +105,40 @@ class Table:
         shares_its_date = sum(halves[0].name in headers for headers in self.headers.values()) > 1
         return joined if shares_its_date else joined.fill_null(day)
 
+    def _emptied(self, text: pl.Series, cells: pl.Series, what: str) -> pl.Series:
+        if not cells.any():
+            return text
+        first = cells.arg_true()[0]
+        self.warnings.append(
+            f"{what} in column {text.name!r} count as empty: {cells.sum():,}, such as {text[first][:60]!r} "
+            f"on {self._place(first)}."
+        )
+        return text.set(cells, None)
+
+    def _day_orders(self, parsed: dict[str, InstantColumn]) -> dict[str, DayOrder]:
+        """One order for the file, unless its columns contradict each other and each settles its own."""
+        if self._options.day_order:
+            return dict.fromkeys(parsed, self._options.day_order)
+        days = {role: [(day, self._place(row)) for day, row in c.days()] for role, c in parsed.items()}
+        try:
+            found = dict.fromkeys(parsed, infer_day_order(day for own in days.values() for day in own))
+        except InvalidInput as error:
+            try:
+                found = {role: infer_day_order(own) for role, own in days.items()}
+            except InvalidInput:
+                raise error from None
+        self.warnings += dict.fromkeys(warning for _, warnings in found.values() for warning in warnings)
+        return {role: order for role, (order, _) in found.items()}
+
     def _instants(
         self, columns: Sequence[Column], text: dict[str, pl.Series], timezone: str
     ) -> dict[str, pl.Series]:
         parsed = {c.role: InstantColumn(text[c.role]) for c in columns if c.kind == "instant"}
-        order = self._options.day_order
-        if order is None:
-            days = ((day, self._place(row)) for column in parsed.values() for day, row in column.days())
-            order, warnings = infer_day_order(days)
-            self.warnings += warnings
+        orders, deadlines = self._day_orders(parsed), {c.role for c in columns if c.day_end}
         instants = {}
-        for role, column in parsed.items():
-            instants[role], self.later[role], unsure = column.read(order, timezone)
+        for role in list(parsed):
+            read = parsed.pop(role).read(orders[role], timezone, role in deadlines)
+            instants[role], self.later[role], unsure = read
             if unsure.any():
                 self.warnings.append(
                     f"Times in column {self.columns[role]!r} that a clock change in {timezone} repeats or "
@@ -145,8 +172,8 @@ class Table:
             self.reject(pl.col(column.role).is_null(), f"column {header!r} is empty")
 
 
-def _means_nothing(text: pl.Series) -> pl.Series:
-    return (text.str.to_lowercase().is_in(NO_VALUE) | text.str.contains(NO_INSTANT)).fill_null(False)
+def means_nothing(text: pl.Series) -> pl.Series:
+    return text.str.contains(_NO_VALUE).fill_null(False)
 
 
 def _narrowed(column: Column, text: pl.Series, values: pl.Series) -> pl.Series:
