@@ -4,10 +4,11 @@ from app.formats.bpmn.reader import ModelReading, Placeholders, read_bpmn
 from app.formats.bpmn.writer import write_bpmn
 from app.formats.exports import write_events_csv, write_events_ocel, write_events_xes, write_table
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
-from app.formats.logs import Reading, read_log
+from app.formats.logs import read_log
 from app.formats.options import OrderOptions, ReadOptions, TableOptions
 from app.formats.orders import OrderReading, read_orders
 from app.formats.preview import Preview, preview_log
+from app.formats.shapes.reading import Reading
 from app.formats.tables.columns import Column
 from app.formats.tables.reader import TableReading, read_table
 from app.formats.tables.sheet import BadRow

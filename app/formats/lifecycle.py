@@ -4,10 +4,10 @@ import json
 
 import polars as pl
 
-_STARTS = ["start", "started", "begin"]
+STARTS = ["start", "started", "begin"]
 _ABORTS = ["ate_abort", "pi_abort", "abort_activity", "abort_case", "withdraw"]
 _NO_WORK = ["schedule", "assign", "reassign", "suspend", "resume", "autoskip", "manualskip"]
-STANDARD_TRANSITIONS = [*_STARTS, *_ABORTS, *_NO_WORK, "complete", "completed", "end"]
+STANDARD_TRANSITIONS = [*STARTS, *_ABORTS, *_NO_WORK, "complete", "completed", "end"]
 
 _STEP = pl.col("lifecycle").str.to_lowercase().fill_null("complete")
 
@@ -18,7 +18,7 @@ def pair_transitions(rows: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     The oldest open start gets each completion: first among one agent's rows, then among anybody's.
     """
     rows = rows.with_columns(
-        at=pl.coalesce("completed_at", "started_at"), opens=_STEP.is_in(_STARTS), row=pl.int_range(pl.len())
+        at=pl.coalesce("completed_at", "started_at"), opens=_STEP.is_in(STARTS), row=pl.int_range(pl.len())
     )
     work = rows.filter(~_STEP.is_in(_NO_WORK))
     left_out = rows.height - work.height

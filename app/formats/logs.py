@@ -1,38 +1,37 @@
-"""Reads an event log from CSV, Excel, JSON, Parquet, XES or OCEL."""
+"""Reads the history of orders, as an event log or an order table, with any related tables."""
 
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from app.core.errors import InvalidInput
-from app.formats.files.detection import filename_in_errors, open_table
+from app.formats.files.detection import filename_in_errors, open_sheet, open_sheets
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
-from app.formats.lifecycle import STANDARD_TRANSITIONS, pair_transitions
 from app.formats.options import ReadOptions
-from app.formats.tables.columns import missing
-from app.formats.tables.roles import ATTRIBUTE_PREFIX, COMPLETED_AT, EVENT_COLUMNS, ORDER_TERMS
-from app.formats.tables.sheet import BadRow
-from app.formats.tables.terms import clean_order_terms, json_object
-from app.formats.tables.typed import Table
-from app.process.log import EVENT_SCHEMA, FIRST_SEEN, Log
-
-_START, _END = pl.col("started_at"), pl.col("completed_at")
-_TERMS = [term.role for term in ORDER_TERMS]
-
-
-@dataclass(frozen=True)
-class Reading:
-    log: Log
-    columns: dict[str, str]
-    """The source column of each role that was found."""
-    rejected: list[BadRow]
-    warnings: list[str]
-    format: str
-    attributes: list[str]
-    """The source columns that are kept as attributes."""
+from app.formats.shapes.checks import stray_date_warnings
+from app.formats.shapes.details import ID, Details, too_many_lines
+from app.formats.shapes.event_log import read_event_log
+from app.formats.shapes.leaks import later_columns, leak_warnings, without_kept
+from app.formats.shapes.order_table import event_dates, read_order_table
+from app.formats.shapes.reading import Reading
+from app.formats.shapes.related import Joined, require_readable
+from app.formats.shapes.supplements import read_supplement
+from app.formats.tables import vocabulary
+from app.formats.tables.columns import known_headers, match_columns, missing
+from app.formats.tables.content import status_column
+from app.formats.tables.roles import (
+    ACTIVITY,
+    COMPLETED_AT,
+    EVENT_COLUMNS,
+    ORDER_ID,
+    ROW_ID,
+    STARTED_AT,
+    TABLE_COLUMNS,
+)
+from app.formats.tables.sheet import Sheet, find_column, header_key, split_columns
+from app.process.log import Log
 
 
 def read_log(
@@ -42,112 +41,169 @@ def read_log(
     filename: str | None = None,
     timezone: str = "UTC",
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
+    related: Sequence[Path | bytes] = (),
+    known_orders: Callable[[], pl.DataFrame] | None = None,
 ) -> Reading:
-    """Reads an event log, and returns it with the column mapping, the rejected rows and warnings.
+    """Reads an event log or an order table, and returns it with an account of how it was understood.
 
     The content decides the format; `filename` only heads messages. `timezone` is for times without one.
+    `related` are further tables to join, as are the other sheets of a workbook and files of an archive.
+    A table with no events adds to the orders that `known_orders` returns, in `ORDER_SCHEMA`.
     """
+    known = known_headers((*EVENT_COLUMNS, *TABLE_COLUMNS), options)
+    known |= set(map(header_key, (options.milestone_columns or "").split(","))) - {""}
+    named: list[Sheet] = []
+    for number, path in enumerate(related, 1):
+        with filename_in_errors(path, None):
+            found, _ = open_sheets(path, known, options, max_unpacked_bytes)
+        name = path.name if isinstance(path, Path) else f"table {number}"
+        named += [replace(sheet, name=name) if len(found) == 1 else sheet for sheet in found]
     with filename_in_errors(source, filename):
-        table = open_table(source, EVENT_COLUMNS, options, timezone, max_unpacked_bytes)
-        in_steps = _has_transitions(table)
-        _resolve_times(table, options, in_steps)
-        clean_order_terms(table)
-        attributes = _keep_other_columns(table, in_steps)
-        table.drop_bad_rows()
-        events = table.rows
-        if in_steps:
-            events, warnings = pair_transitions(events)
-            table.warnings += warnings
-        if events.is_empty():
-            raise InvalidInput("the file holds no events; export it again with its rows")
-    table.warnings += _missing_column_warnings(table, attributes)
-    log = Log(events.select(EVENT_SCHEMA.names()), _orders(table.rows))
-    return Reading(log, table.columns, table.rejected, table.warnings, table.sheet.format, attributes)
+        if options.sheet and not options.join_on:
+            sheets, refusal = [open_sheet(source, known, options, max_unpacked_bytes)], None
+        else:
+            sheets, refusal = open_sheets(source, known, options, max_unpacked_bytes)
+        if len(sheets) == 1 and not options.sheet:
+            sheets[0].name = filename or (source.name if isinstance(source, Path) else "the table")
+        main = _main_table([*sheets, *named], options)
+        if known_orders and _has_no_events(main, options):
+            supplement = read_supplement([*sheets, *named], known_orders(), options, timezone)
+            if supplement:
+                return supplement
+        joined = _shaped(main, options)
+        others = [sheet for sheet in (*sheets, *named) if sheet is not main]
+        for sheet in others:
+            require_readable(sheet, options)
+        _account_for(joined.join_all(others, options), joined, named, refusal)
+        reading = _read(joined, options, timezone)
+    warnings = [
+        *reading.warnings,
+        *leak_warnings(reading.later_columns),
+        *stray_date_warnings(reading.log.events),
+    ]
+    return replace(reading, warnings=warnings, joins=joined.joins)
 
 
-def _missing_column_warnings(table: Table, attributes: list[str]) -> Iterator[str]:
-    if "agent" not in table.headers:
-        yield "No column says who did the work. If one does, name it with option agent_column."
-    likely = [header for header in attributes if re.search("(?i)start|begin", header)]
-    if likely and not table.headers.keys() & {"started_at", "lifecycle"}:
-        yield f"Events have no start. If column {likely[0]!r} holds it, name it with option start_column."
+def _main_table(sheets: list[Sheet], options: ReadOptions) -> Sheet:
+    """The event log, or else the table that says when the orders were placed."""
+    if len(sheets) == 1:
+        return sheets[0]
+    if chosen := [sheet for sheet in sheets if sheet.name == options.sheet]:
+        return chosen[0]
+
+    def rank(sheet: Sheet) -> tuple[bool, ...]:
+        headers, dates = sheet.cells.columns, event_dates(sheet)
+        has_order = bool(ORDER_ID.headers_in(headers) or find_column(options.order_column or "\0", headers))
+        is_placed = any(map(vocabulary.is_placement, dates))
+        is_log = has_order and bool(dates) and _has_activity(sheet, options)
+        return (
+            is_log,
+            is_placed and (has_order or len(dates) > 1),
+            len(dates) > 1,
+            has_order and bool(dates),
+            has_order,
+        )
+
+    ranks = [rank(sheet) for sheet in sheets]
+    best = sheets[ranks.index(max(ranks))]
+    rivals = [
+        sheet.name
+        for sheet, own in zip(sheets, ranks, strict=True)
+        if own == max(ranks) and (own[0] or sheet.cells.columns == best.cells.columns)
+    ]
+    if len(rivals) > 1:
+        raise InvalidInput(f"any of the sheets {rivals} could be meant; name one with option sheet")
+    return best
 
 
-def _has_transitions(table: Table) -> bool:
-    """A lifecycle column with values of its own, or beside two times in every row, is just an attribute."""
-    steps = table.rows["lifecycle"].drop_nulls().str.to_lowercase()
-    is_standard = 2 * steps.is_in(STANDARD_TRANSITIONS).sum() > len(steps)
-    if is_standard and not table.rows.select((_START.is_not_null() & _END.is_not_null()).all()).item():
-        return True
-    table.headers.pop("lifecycle", None)
-    return False
+def _has_activity(sheet: Sheet, options: ReadOptions) -> bool:
+    if options.activity_column:
+        return find_column(options.activity_column, sheet.cells.columns) is not None
+    return "activity" in sheet.roles or bool(ACTIVITY.headers_in(sheet.cells.columns))
 
 
-def _resolve_times(table: Table, options: ReadOptions, in_steps: bool) -> None:
-    headers = table.headers
-    if "completed_at" not in headers:
-        if "started_at" not in headers:
-            raise missing(COMPLETED_AT, table.sheet.cells.columns)
-        if not (options.start_column or in_steps):
-            table.warnings.append(
-                f"Column {table.columns['started_at']!r} is the only time found, so each event counts as "
-                "completed then. If another column holds the end, name it with option end_column."
-            )
-            headers["completed_at"] = headers.pop("started_at")
-            table.rows = table.rows.with_columns(completed_at=_START, started_at=_END)
-    # An end before its start lies in the second of two repeated hours, or past midnight of a shared date.
-    ends = [pl.lit(table.later["completed_at"])]
-    start, end = headers.get("started_at", ()), headers.get("completed_at", ())
-    if len(start) == len(end) == 2 and start[0] == end[0]:
-        next_day = _END.dt.convert_time_zone(table.timezone).dt.replace_time_zone(None) + pl.duration(days=1)
-        zoned = next_day.dt.replace_time_zone(table.timezone, ambiguous="earliest", non_existent="null")
-        ends.append(zoned.dt.convert_time_zone("UTC"))
-    table.rows = table.rows.with_columns(
-        completed_at=pl.when(_END < _START).then(pl.coalesce(*ends, _END)).otherwise(_END)
+def _has_no_events(sheet: Sheet, options: ReadOptions) -> bool:
+    if options.milestone_columns or options.activity_column:
+        return False
+    if options.join_on:
+        return not _has_activity(sheet, options) and len(event_dates(sheet)) < 2
+    headers = sheet.cells.columns
+    return not _has_activity(sheet, options) and len(event_dates(sheet)) < (
+        1 if ORDER_ID.headers_in(headers) else 2
     )
-    table.reject(FIRST_SEEN.is_null(), "it has no time")
-    table.reject(_END < _START, "it ends before it starts")
 
 
-def _keep_other_columns(table: Table, in_steps: bool) -> list[str]:
-    """Adds `attributes`, and `instance` for a log that numbers the runs of an activity."""
-    cells = table.sheet.cells
-    changing = _changing_terms(table)
-    used = {header for role, headers in table.headers.items() if role not in changing for header in headers}
-    instances = [header for header in cells.columns if in_steps and header == "concept:instance"]
-    others = [header for header in cells.columns if header not in used and header not in instances]
-    members = {_attribute_name(header, others): pl.col(header) for header in others}
-    instance = pl.col(instances[0]) if instances else pl.lit(None, pl.String)
-    kept = cells.with_columns(json_object(members).alias("\0attributes"), instance.alias("\0instance"))
-    table.rows = table.rows.with_columns(attributes=kept["\0attributes"], instance=kept["\0instance"])
-    return others
+def _shaped(sheet: Sheet, options: ReadOptions) -> Joined:
+    """Finds the order's id, and whether the rows are events or orders."""
+    headers = sheet.cells.columns
+    is_log = not options.milestone_columns and _has_activity(sheet, options)
+    candidates = ORDER_ID.headers_in(headers)
+    if len(candidates) > 1 and not (is_log or options.order_column):
+        # Beside its own number, an order often has the customer's, which some lack.
+        order = max(candidates, key=lambda h: (sheet.cells[h].count(), not vocabulary.is_purchase_order(h)))
+    elif is_log or options.order_column or candidates:
+        (order,) = match_columns(sheet, [ORDER_ID], options)["order_id"]
+    elif ids := [header for header in ROW_ID.headers_in(headers) if sheet.cells[header].count()]:
+        order = ids[0]
+    else:
+        raise missing(ORDER_ID, headers)
+    if options.milestone_columns or (options.activity_column or "").lower() == "none":
+        return Joined(sheet, order, is_log=False)
+    if options.activity_column:
+        return Joined(sheet, order, is_log=True)
+    if is_log:
+        # An order table may have a column such as `Action`, but then no time for it and a row an order.
+        has_time = (
+            options.end_column
+            or options.start_column
+            or COMPLETED_AT.headers_in(headers)
+            or STARTED_AT.headers_in(headers)
+        )
+        is_log = (
+            bool(has_time)
+            or sheet.cells[order].n_unique() < sheet.cells.height
+            or len(event_dates(sheet)) < 2
+        )
+    elif status := status_column(sheet, order):
+        sheet.roles, is_log = sheet.roles | {"activity": status}, True
+    return Joined(sheet, order, is_log)
 
 
-def _attribute_name(header: str, others: list[str]) -> str:
-    name = header.removeprefix(ATTRIBUTE_PREFIX)
-    return header if name in others or not name else name
+def _account_for(
+    unrelated: list[Sheet], joined: Joined, named: list[Sheet], refusal: InvalidInput | None
+) -> None:
+    for sheet in unrelated:
+        fault = f"{sheet.name!r} shares no key with {joined.main.name!r}"
+        mend = "name the columns with option join_on, as OURS=THEIRS"
+        if any(sheet is one for one in named):
+            raise InvalidInput(f"{fault}; {mend}")
+        if refusal and not joined.joins:
+            raise InvalidInput(f"{refusal}; or, if they are related tables, {mend}")
+        if sheet.cells.height and sheet.cells.width > 1:
+            joined.main.warnings.append(f"{fault} and was not read. If it is related, {mend}.")
 
 
-def _changing_terms(table: Table) -> list[str]:
-    changing = []
-    for role in (role for role in _TERMS if role in table.headers):
-        pairs = table.rows.select("order_id", role).drop_nulls().unique(maintain_order=True)["order_id"]
-        if len(several := pairs.filter(pairs.is_duplicated())):
-            changing.append(role)
-            table.warnings.append(
-                f"Column {table.columns[role]!r} changes within an order, such as {several[0]!r}. The order "
-                "takes its first value, and each event keeps its own as an attribute."
-            )
-    return changing
-
-
-def _orders(rows: pl.DataFrame) -> pl.DataFrame:
-    """First values, since a later one would tell a replay of the past what was not yet known."""
-    known = rows.filter(pl.any_horizontal(pl.col(_TERMS).is_not_null())).sort(FIRST_SEEN, "line")
-    orders = known.group_by("order_id", maintain_order=True).agg(pl.col(_TERMS).drop_nulls().first())
-    # Dates taken from different rows may contradict each other, though those of each row do not.
-    earliest, due, lost = pl.col("earliest_at"), pl.col("due_at"), pl.col("lost_at")
-    return orders.with_columns(
-        earliest_at=pl.when(earliest > due).then(None).otherwise(earliest),
-        lost_at=pl.when(lost < pl.max_horizontal("released_at", earliest, due)).then(None).otherwise(lost),
+def _read(joined: Joined, options: ReadOptions, timezone: str) -> Reading:
+    sheets = list(filter(None, (joined.main, joined.lines)))
+    headers = [header for sheet in sheets for header in sheet.cells.columns]
+    excluded = set(split_columns(options.exclude_columns, headers, "exclude_columns")) - {joined.order}
+    split_columns(options.keep_columns, headers, "keep_columns")
+    for sheet in sheets:
+        sheet.cells = sheet.cells.drop(excluded, strict=False)
+    read = read_event_log if joined.is_log else read_order_table
+    reading = read(joined.main, joined.order, options, timezone, joined.lines is not None)
+    if joined.lines is None:
+        return reading
+    cells = joined.lines.cells.rename({joined.order: ID})
+    later = without_kept(later_columns(cells.drop(ID)), options)
+    kept = [header for header in cells.columns if header != ID and header not in later]
+    lines = Details.of(joined.lines, options).lines(cells.with_columns(pl.col(ID).str.normalize("NFC")), kept)
+    orders = reading.log.orders.update(lines, on="order_id", how="full" if joined.is_log else "left")
+    return replace(
+        reading,
+        log=Log(reading.log.events, orders),
+        warnings=reading.warnings + too_many_lines(cells),
+        attributes=reading.attributes + kept,
+        line_attributes=kept,
+        later_columns=reading.later_columns | later,
     )

@@ -1,10 +1,13 @@
 """The options of the file readers. Each resolves one ambiguity, and is needed only if the file has it."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import StringConstraints
 
 from app.core.fields import Document, Name
 
 DayOrder = Literal["day_first", "month_first", "year_first"]
+Headers = Annotated[str, StringConstraints(min_length=1, max_length=10_000, pattern=r"^[^\x00]*$")]
 
 
 class TableOptions(Document):
@@ -44,6 +47,8 @@ class _ColumnOptions(TableOptions):
     """The column with the earliest time of delivery."""
     due_column: Name | None = None
     """The column with the due date."""
+    promise_column: Name | None = None
+    """The column with the date that the company itself promised."""
     lost_column: Name | None = None
     """The column with the time at which the customer gives up."""
     profit_column: Name | None = None
@@ -54,6 +59,8 @@ class _ColumnOptions(TableOptions):
     """The column with who did the activity (the resource)."""
     start_column: Name | None = None
     """The column with the time at which the activity started."""
+    exclude_columns: Headers | None = None
+    """Columns to leave out, separated by commas, such as those that are filled in later."""
 
 
 class OrderOptions(_ColumnOptions):
@@ -64,7 +71,7 @@ class OrderOptions(_ColumnOptions):
 
 
 class ReadOptions(_ColumnOptions):
-    """How to read an event log."""
+    """How to read an event log or an order table."""
 
     end_column: Name | None = None
     """The column with the time at which the activity was completed, or with an event's only time."""
@@ -72,3 +79,9 @@ class ReadOptions(_ColumnOptions):
     """The column that says `start` or `complete`, where an activity takes two rows."""
     object_type: Name | None = None
     """In an OCEL file, the type of the objects that are the orders."""
+    milestone_columns: Headers | None = None
+    """In a table with a row for each order or line, the date columns of its steps: in order, with commas."""
+    keep_columns: Headers | None = None
+    """Columns that are known when an order is placed, though they seem to be filled in later."""
+    join_on: Headers | None = None
+    """The keys of related tables, separated by commas: a header that both have, or `OURS=THEIRS`."""

@@ -18,7 +18,8 @@ TIME_OF_DAY = r"(?i)^(\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|[
 # How SAP, MySQL, SQL Server, Excel, Oracle and .NET say "no date".
 _NO_YEAR = "(0000|0001|1753|1899|1900|1901|2999|4712|9999)"
 _PLACEHOLDER = (
-    rf"^({_NO_YEAR}([-/.]\d\d?[-/.]\d\d?|\d{{4}}(\d{{6}})?)|\w{{1,9}}[-/. ]\w{{1,9}}[-/., ]+{_NO_YEAR}|0+)([ T,]|$)"
+    rf"^({_NO_YEAR}([-/.]\d\d?[-/.]\d\d?|\d{{4}}(\d{{6}})?)"
+    rf"|\w{{1,9}}[-/. ]\w{{1,9}}[-/., ]+{_NO_YEAR}|0+)([ T,]|$)"
 )
 _EPOCH = r"^(1970-?01-?01|1969-12-31|0?1[-/.](0?1|Jan|JAN)[-/.](19)?70|12/31/1969)([ T,]|$)"
 _MOST_EPOCH_SPELLINGS = 2
@@ -66,7 +67,7 @@ class InstantColumn:
 
     def read(self, order: DayOrder, timezone: str, day_end: bool = False) -> pl.DataFrame:
         """`instant`, null if unreadable; `later`, its other meaning where a clock change repeats an hour;
-        and `unsure`, true in an hour that is repeated or skipped. With `day_end`, a day is its last second."""
+        and `unsure`, true in an hour that is repeated or skipped. `day_end` reads a day as its end."""
         _require_known(timezone)
         exact, wall = self._exact, self._wall
         if len(self._rows):

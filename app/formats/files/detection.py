@@ -10,14 +10,14 @@ from pathlib import Path
 from app.core.errors import InvalidInput
 from app.formats.files.decoding import as_utf8
 from app.formats.files.delimited import read_delimited
+from app.formats.files.grids import Grid, choose_grid
 from app.formats.files.markup import declared_encoding
 from app.formats.files.ocel import ObjectLog, is_ocel, ocel_from_json, ocel_from_sqlite, ocel_from_xml
+from app.formats.files.ocel_csv import ocel_from_table
 from app.formats.files.records import parse_json, read_json, read_json_lines, read_parquet
 from app.formats.files.unpacking import ZIP, SeveralFiles, unpack
-from app.formats.files.workbook import OLE, read_workbook
 from app.formats.files.web_tables import read_web_tables
-from app.formats.files.grids import Grid, choose_grid
-from app.formats.files.ocel_csv import ocel_from_table
+from app.formats.files.workbook import OLE, read_workbook
 from app.formats.files.xes import read_xes
 from app.formats.options import ReadOptions, TableOptions
 from app.formats.tables.columns import Column, known_headers

@@ -92,10 +92,14 @@ def ocel_from_json(document: dict[str, Any]) -> ObjectLog:
 def _json_1(document: dict[str, Any]) -> ObjectLog:
     log = ObjectLog()
     for name, thing in document["ocel:objects"].items():
-        log.objects[name] = TypedObject(str(thing["ocel:type"]), flatten_object(thing.get("ocel:ovmap") or {}))
+        log.objects[name] = TypedObject(
+            str(thing["ocel:type"]), flatten_object(thing.get("ocel:ovmap") or {})
+        )
     for event in document["ocel:events"].values():
         values, related = flatten_object(event.get("ocel:vmap") or {}), list(map(str, event["ocel:omap"]))
-        log.events.append(ObjectEvent(event.get("ocel:activity"), event.get("ocel:timestamp"), values, related))
+        log.events.append(
+            ObjectEvent(event.get("ocel:activity"), event.get("ocel:timestamp"), values, related)
+        )
     return log
 
 
@@ -132,7 +136,9 @@ def ocel_from_xml(text: bytes) -> ObjectLog:
             continue
         values = _xml_values(element)
         if local_name(element) == "object":
-            log.objects[_xml_field(element, "id") or ""] = TypedObject(_xml_field(element, "type") or "", values)
+            log.objects[_xml_field(element, "id") or ""] = TypedObject(
+                _xml_field(element, "type") or "", values
+            )
             continue
         related, linked = linked + [link.get("object-id") for link in element.iterfind("{*}objects/*")], []
         related += [link.get("value") for link in _xml_list(element, "omap")]
@@ -227,5 +233,7 @@ def _sqlite_2(tables: _Tables) -> ObjectLog:
             str(row["ocel_type"]), _own_values(changes[row["ocel_id"]])
         )
     for activity, row in tables.by_type("event"):
-        log.events.append(ObjectEvent(activity, row["ocel_time"], _own_values([row]), related[row["ocel_id"]]))
+        log.events.append(
+            ObjectEvent(activity, row["ocel_time"], _own_values([row]), related[row["ocel_id"]])
+        )
     return log

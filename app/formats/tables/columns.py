@@ -14,6 +14,9 @@ from app.formats.tables.sheet import Sheet, find_column, header_key
 
 Kind = Literal["name", "text", "number", "integer", "boolean", "duration", "instant"]
 
+MILESTONE = "milestone:"
+"""How the role of an order table's date column begins."""
+
 _DATE_OR_TIME = re.compile(r"timestamp|datetime|datum|date|day|uhrzeit|zeit|time|heure|hora|fecha|tijd")
 _SAP_DATE_OF = {"erzet": "erdat", "cputm": "cpudt", "isdz": "isdd", "iedz": "iedd", "aezet": "aedat"}
 
@@ -67,9 +70,13 @@ def match_columns(
     cells = sheet.cells
     named = {c.role: _named(cells, c, name) for c in columns if (name := c.named_in(options))}
     taken = {header for headers in named.values() for header in headers}
-    standard = {role: h for role, h in sheet.roles.items() if h in cells.columns and h not in taken}
+    standard = {role: h for role, h in sheet.roles.items() if h in cells.columns}
+    # A milestone may be the release too; other roles give way to an option.
+    standard = {role: h for role, h in standard.items() if h not in taken or role.startswith(MILESTONE)}
     named |= {
-        c.role: _named(cells, c, standard[c.role]) for c in columns if c.role in standard.keys() - named.keys()
+        c.role: _named(cells, c, standard[c.role])
+        for c in columns
+        if c.role in standard.keys() - named.keys()
     }
     found: dict[str, tuple[str, ...]] = {}
     for column in columns:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from app.core.errors import InvalidInput
+from app.core.errors import InvalidInput, unknown
 
 HEADER_WITHIN = 50
 MOST_COLUMNS = 2000
@@ -38,6 +38,8 @@ class Sheet:
     """Whether the format suggests that 1.234 is a little more than one."""
     name: str = ""
     """Its title in a workbook, or its file's name in an archive."""
+    joined: set[str] = field(default_factory=set)
+    """The headers that related tables gave it."""
     looked_up: set[str] = field(default_factory=set)
     """The headers that a table of customers or products gave it. Their dates are no milestones."""
 
@@ -95,6 +97,20 @@ def find_column(name: str, headers: Collection[str]) -> str | None:
     """The header that a user means by `name`."""
     alike = [header for header in headers if header_key(header) == header_key(name)]
     return name if name in headers else alike[0] if len(alike) == 1 else None
+
+
+def split_columns(names: str | None, headers: Collection[str], option: str) -> list[str]:
+    """The headers that an option lists with commas. A header may have commas of its own."""
+    parts, found = (names or "").split(","), []
+    while names and parts:
+        joined = (find_column(",".join(parts[:n]).strip(), headers) for n in range(1, len(parts) + 1))
+        length, header = next(((n, h) for n, h in enumerate(joined, 1) if h), (1, None))
+        if header:
+            found.append(header)
+        elif parts[0].strip():
+            raise InvalidInput(f"option {option}: {unknown('column', parts[0].strip(), headers)}")
+        del parts[:length]
+    return list(dict.fromkeys(found))
 
 
 class Header(NamedTuple):

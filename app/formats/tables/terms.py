@@ -5,8 +5,10 @@ from itertools import combinations
 
 import polars as pl
 
-from app.formats.tables.roles import PROFIT_CORNERS, PROFIT_CURVE
+from app.formats.tables.roles import ORDER_TERMS, PROFIT_CORNERS, PROFIT_CURVE
 from app.formats.tables.typed import Table
+
+TERMS = [term.role for term in ORDER_TERMS]
 
 _MOST_MONEY = 1e15
 _NOBODY = ["NULL", "null", "nan", "NaN", "N/A", "n/a", "#N/A", "\\N"]  # but `NA` and `Nan` may be people
@@ -27,6 +29,15 @@ def clean_order_terms(table: Table) -> None:
     table.rows = table.rows.with_columns(
         _person("agent"), _person("customer"), profit=pl.coalesce(curve, pl.col("profit").cast(pl.String))
     ).drop(corners)
+
+
+def consistent_dates(orders: pl.DataFrame) -> pl.DataFrame:
+    """Dates taken from different rows may contradict each other, though those of each row do not."""
+    earliest, due, lost = pl.col("earliest_at"), pl.col("due_at"), pl.col("lost_at")
+    return orders.with_columns(
+        earliest_at=pl.when(earliest > due).then(None).otherwise(earliest),
+        lost_at=pl.when(lost < pl.max_horizontal("released_at", earliest, due)).then(None).otherwise(lost),
+    )
 
 
 def json_object(members: dict[str, pl.Expr]) -> pl.Expr:

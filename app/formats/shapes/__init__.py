@@ -1,0 +1,1 @@
+"""From typed columns to a `Log`, for each shape in which companies export their orders."""

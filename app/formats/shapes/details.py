@@ -1,0 +1,108 @@
+"""Turns the columns that have no role into each order's attributes and lines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from app.core.fields import LONGEST_NAME
+from app.formats.cells.values import typed_values
+from app.formats.options import TableOptions
+from app.formats.tables.roles import LINE, PRODUCT, QUANTITY, attribute_name
+from app.formats.tables.sheet import Sheet
+from app.formats.tables.terms import json_object
+from app.formats.tables.vocabulary import is_code
+from app.process.orders import MOST_ATTRIBUTES, MOST_LINES
+
+ID = "\0order"
+"""The order's id among a sheet's cells. No header has a NUL."""
+
+_MOST_QUANTITY = 1e12
+
+
+@dataclass(frozen=True)
+class Details:
+    """Builds the JSON of attributes and lines from cells that have the column `ID`."""
+
+    decimal: str
+
+    @classmethod
+    def of(cls, sheet: Sheet, options: TableOptions) -> "Details":
+        return cls(options.decimal or ("point" if sheet.decimal_point else "comma"))
+
+    def typed(self, column: pl.Series) -> pl.Series:
+        return typed_values(column, self.decimal, is_code(column.name))
+
+    def attributes(self, cells: pl.DataFrame, headers: Sequence[str]) -> pl.DataFrame:
+        """`order_id` and `attributes`, from the first value of each column."""
+        cells = cells.select(ID, *headers)
+        if cells[ID].n_unique() < cells.height:
+            cells = cells.group_by(ID, maintain_order=True).agg(pl.all().drop_nulls().first())
+        return pl.DataFrame({"order_id": cells[ID], "attributes": self._objects(cells, headers)})
+
+    def lines(self, cells: pl.DataFrame, headers: Sequence[str]) -> pl.DataFrame:
+        """`order_id` and `lines`, with a line for each row. One with no product is named by its place."""
+        products = [h for h in PRODUCT.headers_in(headers) if cells[h].count()]
+        quantity = next((h for h in QUANTITY.headers_in(headers) if self._is_number(cells[h])), None)
+        cells = cells.filter(pl.any_horizontal(pl.col(headers).is_not_null()))
+        amounts = typed_values(cells[quantity], self.decimal) if quantity else cells[ID].clear(cells.height)
+        # A return has a negative quantity, which a line cannot hold; it stays among the attributes.
+        fits = amounts.cast(pl.Float64).is_between(0, _MOST_QUANTITY).all()
+        own = {*products[:1], quantity if fits else None}
+        place = pl.int_range(1, pl.len() + 1).over(ID)
+        named = cells.select(pl.coalesce(*products, pl.format("line {}", place)).str.head(LONGEST_NAME))
+        parts = pl.DataFrame(
+            {
+                "order_id": cells[ID],
+                "product": named.to_series(),
+                "quantity": amounts.cast(pl.Float64).clip(0, _MOST_QUANTITY).fill_null(1),
+                "attributes": self._objects(cells, [header for header in headers if header not in own]),
+            }
+        )
+        head = pl.struct("product", "quantity").struct.json_encode().str.strip_suffix("}")
+        line = pl.concat_str(head, ',"attributes":' + pl.col("attributes"), pl.lit("}"), ignore_nulls=True)
+        listed = parts.select("order_id", line=line).group_by("order_id", maintain_order=True).agg("line")
+        return listed.select(
+            "order_id", lines="[" + pl.col("line").list.head(MOST_LINES).list.join(",") + "]"
+        )
+
+    def _is_number(self, column: pl.Series) -> bool:
+        return typed_values(column, self.decimal).dtype.is_numeric()
+
+    def _objects(self, cells: pl.DataFrame, headers: Sequence[str]) -> pl.Series:
+        headers = headers[:MOST_ATTRIBUTES]
+        members = {attribute_name(header, headers)[:LONGEST_NAME]: pl.col(header) for header in headers}
+        typed = pl.DataFrame([cells[ID], *(self.typed(cells[header]) for header in headers)])
+        return typed.with_columns(json_object(members).alias(ID))[ID]
+
+
+def varying_columns(cells: pl.DataFrame, headers: Sequence[str]) -> list[str]:
+    """Those of `headers` that have several values within some order."""
+    if not headers or cells[ID].n_unique() == cells.height:
+        return []
+    several = cells.group_by(ID).agg((pl.col(headers).min() != pl.col(headers).max()).fill_null(False))
+    return [header for header in headers if several[header].any()]
+
+
+def line_columns(headers: Sequence[str], varying: Sequence[str]) -> list[str]:
+    """The columns of a table with a row a line that describe the line. Empty if it has no lines."""
+    own = {*PRODUCT.headers_in(headers)[:1], *varying}
+    if own:
+        own |= {*QUANTITY.headers_in(headers)[:1], *LINE.headers_in(headers)[:1]}
+    return [header for header in headers if header in own]
+
+
+def too_many_lines(cells: pl.DataFrame) -> list[str]:
+    if cells.height <= MOST_LINES:
+        return []
+    large = cells.group_by(ID).len().filter(pl.col("len") > MOST_LINES)[ID].sort()
+    return [f"Order {order!r} keeps only its first {MOST_LINES:,} lines." for order in large.head(10)]
+
+
+def with_details(orders: pl.DataFrame, *details: pl.DataFrame) -> pl.DataFrame:
+    for detail in details:
+        if detail["order_id"].equals(orders["order_id"]):
+            orders = orders.hstack(detail.drop("order_id"))
+        else:
+            orders = orders.join(detail, on="order_id", how="left", maintain_order="left")
+    return orders

@@ -1,0 +1,248 @@
+"""Reads an order table: a row for each order or line, and a date column for each milestone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from app.core.errors import InvalidInput
+from app.core.fields import LONGEST_NAME
+from app.formats.options import ReadOptions
+from app.formats.shapes.checks import reject_rounded_ids
+from app.formats.shapes.details import (
+    ID,
+    Details,
+    line_columns,
+    too_many_lines,
+    varying_columns,
+    with_details,
+)
+from app.formats.shapes.leaks import later_columns, without_kept
+from app.formats.shapes.milestones import Milestones, recognise
+from app.formats.shapes.reading import Reading
+from app.formats.shapes.timelines import CANCELLED, Timelines
+from app.formats.tables import vocabulary
+from app.formats.tables.columns import MILESTONE, Column, missing
+from app.formats.tables.content import date_columns, rough_instants
+from app.formats.tables.roles import (
+    ACTIVITY,
+    COMPLETED_AT,
+    LINE,
+    ORDER_ID,
+    ORDER_TERMS,
+    PRODUCT,
+    PROFIT_CURVE,
+    STARTED_AT,
+    is_marked,
+)
+from app.formats.tables.sheet import Sheet, split_columns
+from app.formats.tables.terms import TERMS, clean_order_terms, consistent_dates, json_object
+from app.formats.tables.typed import Table
+from app.process.log import INSTANT, Log
+
+
+def event_dates(sheet: Sheet) -> list[str]:
+    """The date columns that may say when something happened to an order."""
+    return _happened(sheet, date_columns(sheet.cells))
+
+
+def _happened(sheet: Sheet, dates: Sequence[str]) -> list[str]:
+    ruled_out = (vocabulary.is_planned, vocabulary.is_bookkeeping, vocabulary.is_aftermath, is_marked)
+    return [h for h in dates if h not in sheet.looked_up and not any(rule(h) for rule in ruled_out)]
+
+
+def read_order_table(
+    sheet: Sheet, order: str, options: ReadOptions, timezone: str, has_lines: bool
+) -> Reading:
+    """Each date of a milestone becomes an event. With `has_lines`, another table holds the lines."""
+    named = split_columns(options.milestone_columns, sheet.cells.columns, "milestone_columns")
+    dates = date_columns(sheet.cells.drop(order))
+    _continue_orders(sheet, order, dates)
+    table, times = _typed(sheet, order, named, dates, options, timezone)
+    cells = sheet.cells if len(table.rows) == len(sheet.lines) else sheet.cells[table.rows["index"]]
+    cells = cells.with_columns(table.rows["order_id"].alias(ID))
+    if named:
+        cancellation = next(filter(vocabulary.is_cancellation, named[1:]), None)
+        milestones = Milestones([step for step in named if step != cancellation], cancellation)
+    else:
+        milestones = recognise(times, timezone)
+        _require_order_table(sheet, cells, milestones, has_lines)
+    steps = milestones.steps
+    _take_as_promise(table, milestones, options, timezone)
+
+    used = {header for role, headers in table.headers.items() for header in headers if role in _TERM_ROLES}
+    for step in filter(None, (*steps, milestones.cancellation)):
+        used.update(table.headers[_role(step)])
+    others = [header for header in sheet.cells.columns if header not in used]
+    later = later_columns(cells.select(h for h in others if h not in dates), times.select(steps))
+    later |= _later_dates(cells, [h for h in dates if h in others], times[steps[0]]) | milestones.later
+    later = without_kept(later, options)
+    kept = [header for header in others if header not in later]
+
+    timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
+    events = timelines.events(_as_they_ended(cells, list(later)))
+    details, varying = Details.of(sheet, options), varying_columns(cells, kept)
+    parts = [details.attributes(cells, [header for header in kept if header not in varying])]
+    if not has_lines and (of_lines := line_columns(kept, varying)):
+        parts.append(details.lines(cells, of_lines))
+        table.warnings += too_many_lines(cells)
+    orders = with_details(_terms(table, timelines, is_released_first=len(steps) > 1), *parts)
+    columns = {role: header for role, header in table.columns.items() if role in _TERM_ROLES}
+    return Reading(
+        Log(events, orders),
+        {"order_id": order} | ({"released_at": steps[0]} if len(steps) > 1 else {}) | columns,
+        table.rejected,
+        table.warnings,
+        sheet.format,
+        others,
+        milestones=steps,
+        cancellation=timelines.cancellation,
+        order_attributes=[header for header in kept if header not in varying],
+        line_attributes=[] if has_lines else line_columns(kept, varying),
+        later_columns=later,
+    )
+
+
+_TERM_ROLES = {"order_id", *TERMS, *(corner.role for corner in PROFIT_CURVE)}
+
+
+def _role(header: str) -> str:
+    return MILESTONE + header
+
+
+def _continue_orders(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
+    """Odoo and report writers leave the order's own cells empty on its further lines."""
+    products = PRODUCT.headers_in(sheet.cells.columns)
+    if products and dates and sheet.cells[order].has_nulls():
+        continues = pl.col(products[0]).is_not_null() & pl.col(dates[0]).is_null()
+        sheet.cells = sheet.cells.with_columns(
+            pl.when(continues).then(pl.col(order).forward_fill()).otherwise(order)
+        )
+
+
+def _typed(
+    sheet: Sheet, order: str, named: list[str], dates: list[str], options: ReadOptions, timezone: str
+) -> tuple[Table, pl.DataFrame]:
+    """The table without its bad rows, and the instants of each column that may be a milestone."""
+    as_terms = [getattr(options, f"{term}_column") for term in ("due", "promise", "earliest", "lost")]
+    claimed = {h for name in as_terms if name for h in sheet.cells.columns if h.casefold() == name.casefold()}
+    claimed.update(header for term in ORDER_TERMS[1:] for header in term.headers_in(dates))
+    steps = named or [header for header in _happened(sheet, dates) if header not in claimed]
+    if len(steps) < (1 if named else 2):
+        raise _no_shape(sheet)
+    free = [header for header in dates if header not in steps and header not in sheet.looked_up]
+    sheet.roles = {"order_id": order} | planned_roles(free) | {_role(step): step for step in steps}
+    terms = [replace(term, may_hold_words=term.kind == "instant") for term in ORDER_TERMS]
+    if len(steps) > 1 and not options.release_column:
+        del terms[0]  # the first milestone is the release
+    own = [Column(_role(step), "instant", may_hold_words=True) for step in steps]
+    table = Table(sheet, [ORDER_ID, *own, *terms, *PROFIT_CURVE], options, timezone)
+    absent = {"released_at": INSTANT, "agent": pl.String}
+    table.rows = table.rows.with_columns(
+        pl.lit(None, kind).alias(name) for name, kind in absent.items() if name not in table.rows.columns
+    ).with_row_index()
+    _sum_profits(table)
+    clean_order_terms(table)
+    reject_rounded_ids(table)
+    table.drop_bad_rows()
+    return table, table.rows.select(pl.col(_role(step)).alias(step) for step in steps)
+
+
+def planned_roles(dates: Sequence[str]) -> dict[str, str]:
+    """The customer's date and the company's own promise. Of several, the one nearest to delivery counts."""
+    planned = [h for h in dates if vocabulary.is_planned(h) and not vocabulary.is_about_money(h)]
+    planned.sort(key=lambda header: abs(vocabulary.stage_of(header) - vocabulary.DELIVERY_STAGE))
+    due = next(filter(vocabulary.is_requested, planned), None)
+    by_header = {term.role: term.headers_in(dates) for term in ORDER_TERMS}
+    due = next(iter(by_header["due_at"]), due)
+    promised = (
+        h for h in planned if vocabulary.is_promised(h) and not vocabulary.is_requested(h) and h != due
+    )
+    roles = {"due_at": due, "promised_at": next(promised, None)}
+    return {role: header for role, header in roles.items() if header}
+
+
+def _sum_profits(table: Table) -> None:
+    """A profit that differs between an order's rows is each line's own."""
+    profit = pl.col("profit")
+    if table.rows["profit"].count():
+        differs = table.rows.group_by("order_id").agg(profit.min() != profit.max())["profit"].any()
+        total = pl.when(profit.is_not_null()).then(profit.sum().over("order_id").round(9))
+        table.rows = table.rows.with_columns(profit=total if differs else profit)
+
+
+def _no_shape(sheet: Sheet) -> InvalidInput:
+    error = missing(ACTIVITY, sheet.cells.columns)
+    hint = "If it has a row for each order, name its steps' dates with option milestone_columns"
+    error.args = (f"{error}. {hint}",)
+    return error
+
+
+def _require_order_table(sheet: Sheet, cells: pl.DataFrame, milestones: Milestones, has_lines: bool) -> None:
+    """Refuses an event log whose activity has an unknown header, which would pass for an order table."""
+    steps, headers = milestones.steps, sheet.cells.columns
+    if len(steps) < 2:
+        raise _no_shape(sheet)
+    if cells[ID].n_unique() == cells.height:
+        return
+    has_lines = has_lines or bool(sheet.joined or PRODUCT.headers_in(headers) or LINE.headers_in(headers))
+    counts = cells.group_by(ID).agg(pl.len().alias("\0rows"), pl.col(steps).drop_nulls().n_unique())
+    several = counts.filter(pl.col("\0rows") > 1)
+    varying = [step for step in steps if 2 * (several[step] > 1).sum() > several.height]
+    of_events = STARTED_AT.headers_in(varying) or COMPLETED_AT.headers_in(varying)
+    if (of_events or steps[0] in varying) and not (has_lines and not of_events):
+        raise _no_shape(sheet)
+
+
+def _take_as_promise(table: Table, milestones: Milestones, options: ReadOptions, timezone: str) -> None:
+    for header in milestones.planned:
+        table.warnings.append(
+            f"Column {header!r} was taken for a planned date: orders that are still open have it too, and it "
+            "lies ahead of all else. If it is a step, list the steps with option milestone_columns."
+        )
+    if milestones.planned and "promised_at" not in table.headers and not options.promise_column:
+        role = _role(milestones.planned[-1])
+        local = pl.col(role).dt.convert_time_zone(timezone)
+        day_end = (local.dt.offset_by("1d") - pl.duration(seconds=1)).dt.convert_time_zone("UTC")
+        promise = pl.when(local == local.dt.truncate("1d")).then(day_end).otherwise(role)
+        table.rows = table.rows.with_columns(promised_at=promise)
+        table.headers["promised_at"] = table.headers[role]
+
+
+def _later_dates(cells: pl.DataFrame, dates: list[str], placed: pl.Series) -> dict[str, str]:
+    step = cells.height // 2000 + 1
+    later = {}
+    for header in (header for header in dates if not vocabulary.is_planned(header)):
+        ahead = rough_instants(cells[header].gather_every(step)) - placed.gather_every(step)
+        if 10 * (ahead.dt.total_hours() > 24).sum() > ahead.count() or vocabulary.is_aftermath(header):
+            later[header] = "it is a date after the order's own"
+    return later
+
+
+def _says_cancelled(cells: pl.DataFrame, others: Sequence[str]) -> pl.Series:
+    statuses = [header for header in others if vocabulary.is_status(header)]
+    says = pl.any_horizontal(
+        pl.col(ID).is_null(), *(pl.col(h).str.contains(vocabulary.CANCELLED_VALUES) for h in statuses)
+    )
+    return cells.select(says.fill_null(False).alias(CANCELLED)).to_series()
+
+
+def _as_they_ended(cells: pl.DataFrame, later: list[str]) -> pl.Series:
+    """The columns that were filled in later, as each row's event attributes."""
+    members = {header[:LONGEST_NAME]: pl.col(header) for header in later}
+    return cells.with_columns(json_object(members).alias(ID))[ID]
+
+
+def _terms(table: Table, timelines: Timelines, is_released_first: bool) -> pl.DataFrame:
+    rows = table.rows.select("order_id", *TERMS)
+    if timelines.has_lines:
+        # An order is complete with its last line, so the last of its lines' dates is its own.
+        last = ["due_at", "promised_at", "lost_at"]
+        first = [term for term in TERMS if term not in last]
+        rows = rows.group_by("order_id", maintain_order=True).agg(
+            pl.col(first).drop_nulls().first(), pl.col(last).max()
+        )
+    orders = with_details(timelines.orders.select("order_id", "begun_at"), rows)
+    if is_released_first:
+        orders = orders.with_columns(pl.col("released_at").fill_null(pl.col("begun_at")))
+    return consistent_dates(orders.select("order_id", *TERMS))

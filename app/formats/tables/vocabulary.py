@@ -1,0 +1,97 @@
+"""What a header's words say about its column, in English, German, French, Spanish, Italian, Dutch,
+Portuguese and SAP's field names. Each pattern is searched in `header_words`."""
+
+import re
+
+from app.formats.tables.sheet import header_words
+
+
+class Words:
+    """Alternatives, as regular expressions with spaces between. `_` stands for a space in the header."""
+
+    def __init__(self, alternatives: str) -> None:
+        self._pattern = re.compile("|".join(alternatives.split()).replace("_", " "))
+
+    def __call__(self, header: str) -> bool:
+        return self._pattern.search(header_words(header)) is not None
+
+
+is_dated = Words(
+    r"date datum time zeit \b(at|on|am|le|dt|ts|dat|data|day|when|tag)\b fecha dat$ dt$ dat_ ed$ eingang"
+)
+names_a_date = Words(r"date datum timestamp fecha \b(at|on|dt|ts|data)$ dat$")
+is_purchase_order = Words(r"\bpo\b purchas bestell ebeln")
+is_status = Words(r"status statut estado stato situacao ^state$ _state$ ^stage$")
+is_requested = Words(
+    r"\bdue duedate requ(ired|ested) \breq\b deadline need(ed)?_by wanted desired wunsch fallig echeance "
+    r"souhait demandee solicitad requerid vencim richiest scadenza gewenst gevraagd vdatu \bcrd\b \brdd\b"
+)
+is_promised = Words(
+    r"estimat promis(?!e_kept) commit schedul expect \b(eta|etd|est|sched|exp|soll|sla)\b \bplan geplant "
+    r"target forecast confirmed_(ship|deliv|receipt|dlv) "
+    r"(ship|shipping|delivery|receipt)_(date_)?confirmed bestatigte[rs] zugesagt voraussicht ^soll termin$ "
+    r"prevu previst estimad prometid programad verwacht gepland toegezegd edatu eindt lfdat ^wadat$ mbdat "
+    r"lddat"
+)
+_is_limit = Words(
+    r"limit earliest latest \b(ship|deliver|cancel)_(by|after|before) valid expir gultig \blost\b"
+)
+_is_actual = Words(r"actual \bist\b tatsachlich \breel \breal\b effecti effettiv werkelijk")
+is_about_money = Words(r"pay invoice bill zahlung rechnung factur fattur pago paiement discount")
+is_placement = Words(
+    r"^(sales_|purchase_|customer_)?(order|so|po)_?(entry_)?(date|time|dt) date_(of_)?order ordered placed "
+    r"purchase booked order_(received|entered) auftrags(datum|eingang) bestell(datum|t) audat bedat "
+    r"(date|fecha|data)_(de_|del_|do_|da_)?(la_)?(commande|pedido|ordine|compra) besteldatum ^(date|datum)$"
+)
+is_creation = Words(r"creat entered opened submitted erdat angelegt erfass erstell \bcree aangemaakt criad")
+is_cancellation = Words(r"cancel storn annul anulad voided rejected abgesagt")
+is_bookkeeping = Words(
+    r"updated modified last_(change|update|activity|login) changed_(on|at)$ write_date aedat geandert "
+    r"export extract snapshot \bsync \bload(ed)?_(date|ts)$ birth geburt \bsince\b sign_?up registered"
+)
+is_aftermath = Words(r"return refund retour review complaint reklam devoluc survey")
+is_filled_later = Words(
+    r"(?<!marital_)(?<!customer_)(?<!tax_)status \b(statut|estatus|stato|situacao|gbstk|lfstk|stage)\b "
+    r"actual tatsachlich \b(real|ist|late|overdue|otif|pod|returned|refunded|shipped|invoiced|fulfilled)\b "
+    r"delay lateness verspat verzug retard retraso on_?time tracking review rating \bdelivered\b geliefert "
+    r"cancel days_to_(ship|deliver) (cycle|throughput|transit|delivery)_(time|days)$ durchlaufzeit "
+    r"outstanding invoice_(no|number|id)"
+)
+is_code = Words(
+    r"(id|code|key|nr|nummer|prefix)$ "
+    r"\b(id|zip|zipcode|postal|postcode|plz|cep|cap|phone|fax|tel|sku|ean|upc|gtin|ref|reference|codigo|account|plant|werks|lgort|vkorg|vtweg|spart|via)\b "
+    r"(?<!\w)(no|num|number|numero)\b(?!_of) postleitzahl pstlz"
+)
+is_person = Words(r"\b(by|von|par|por|door|user|who|clerk|owner|operator|employee|resource|agent)\b")
+
+_STAGES = (
+    Words(r"quot angebot devis"),
+    lambda header: is_placement(header) or is_creation(header),
+    Words(r"approv confirm releas freig bestatig aprob valid"),
+    Words(r"pick kommission produc fertig start"),
+    Words(r"pack"),
+    Words(r"ship dispatch despatch carrier fulfil versand warenausgang wadat expedi envio spedi verzend"),
+    Words(r"deliver receipt arriv liefer zugestellt livr entreg consegn lever"),
+    Words(r"invoic bill rechnung faktur factur fattur fkdat"),
+    Words(r"paid pay clos complet finish \bend zahl"),
+)
+DELIVERY_STAGE = 6
+
+STATUS_VALUES = (
+    r"(?i)^(open|closed|complete|completed|done|shipped|delivered|invoiced|billed|fulfilled|unfulfilled|pending|processing|in "
+    r"progress|in transit|on hold|cancell?ed|offen|erledigt|geliefert|abgeschlossen|storniert|late|on "
+    r"time)$"
+)
+CANCELLED_VALUES = (
+    r"(?i)^(order |shipping )?(cancel(l?ed)?|void(ed)?|storniert|annul\w+|cancelad[oa]|anulad[oa])$"
+)
+
+
+def is_planned(header: str) -> bool:
+    """Whether a date says when something should happen, so that it is never an event."""
+    return (is_requested(header) or is_promised(header) or _is_limit(header)) and not _is_actual(header)
+
+
+def stage_of(header: str) -> int:
+    """The usual place of a milestone in an order's life. It decides only where the dates do not."""
+    return next((stage for stage, fits in enumerate(_STAGES) if fits(header)), 3)
