@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from io import BytesIO
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -11,15 +12,23 @@ import polars as pl
 from app.formats.files.delimited import FORMULA_START
 from app.formats.files.markup import xml_safe
 from app.formats.options import ReadOptions
+from app.formats.shapes.details import Details
 from app.formats.tables.columns import known_headers
-from app.formats.tables.roles import ATTRIBUTE_PREFIX, EVENT_COLUMNS, PROFIT_CORNERS
+from app.formats.tables.roles import (
+    ATTRIBUTE_PREFIX,
+    CASE_PREFIX,
+    EVENT_COLUMNS,
+    ORDER_DETAILS,
+    PROFIT_CORNERS,
+    is_marked,
+)
 from app.formats.tables.sheet import header_key
-from app.process.log import FIRST_SEEN, INSTANT, Log
+from app.process.log import FIRST_SEEN, INSTANT, ORDER_SCHEMA, Log
 
 _RFC_3339 = "%Y-%m-%dT%H:%M:%S%.6f%:z"
 _RESERVED = known_headers(EVENT_COLUMNS, ReadOptions()) | {"conceptinstance", ""}
 _XES_EXTENSIONS = {"Concept": "concept", "Time": "time", "Organizational": "org", "Lifecycle": "lifecycle"}
-_TEXT_TERMS = ("class", "customer", "segment")
+_PROFITS = {"profit", *(f"profit_{corner}" for corner in PROFIT_CORNERS)}
 
 
 def write_table(rows: pl.DataFrame | Sequence[Mapping[str, Any]]) -> bytes:
@@ -65,7 +74,7 @@ def write_events_csv(log: Log) -> bytes:
     members = [_attributes(text) for text in texts]
     names = dict.fromkeys(name for attributes in members for name in attributes)
     spread = pl.DataFrame({"attributes": texts} | {name: [m.get(name) for m in members] for name in names})
-    table = events.join(_terms(log), on="order_id", how="left", maintain_order="left")
+    table = events.join(_terms(log, CASE_PREFIX), on="order_id", how="left", maintain_order="left")
     return write_table(
         table.join(spread, on="attributes", how="left", maintain_order="left").drop("attributes")
     )
@@ -166,27 +175,65 @@ def _in_order(log: Log) -> pl.DataFrame:
 
 def _attributes(text: str | None) -> dict[str, str]:
     """Under names that a reader cannot take for one of its own columns."""
-
-    def safe(name: str) -> str:
-        is_taken = header_key(name) in _RESERVED or header_key(name).removeprefix("case") in _RESERVED
-        is_odd = name == "attributes" or name.startswith((ATTRIBUTE_PREFIX, "^"))
-        return ATTRIBUTE_PREFIX + name if is_taken or is_odd else name
-
-    return {safe(name): value for name, value in json.loads(text or "{}").items()}
+    return {_safe_name(name): value for name, value in json.loads(text or "{}").items()}
 
 
-def _terms(log: Log) -> pl.DataFrame:
-    """The orders' columns that hold anything, with profit as numbers."""
+@lru_cache(maxsize=10_000)
+def _safe_name(name: str) -> str:
+    is_taken = header_key(name) in _RESERVED or header_key(name).removeprefix("case") in _RESERVED
+    is_odd = (
+        name in ("attributes", ORDER_DETAILS)
+        or is_marked(name)
+        or name.startswith(("^", "ot:", "ocel:type:"))
+    )
+    return ATTRIBUTE_PREFIX + name if is_taken or is_odd else name
+
+
+def _terms(log: Log, prefix: str = "") -> pl.DataFrame:
+    """The orders' columns that hold anything, with profit as numbers. `prefix` heads their attributes."""
     profit = pl.col("profit")
     corners = {f"profit_{corner}": profit.str.json_path_match(f"$.{corner}") for corner in PROFIT_CORNERS}
     orders = (
-        log.orders.drop("attributes", "lines", "promised_at")
+        log.orders.drop("attributes", "lines")
         .unique("order_id", keep="last")
         .with_columns(
             profit.cast(pl.Float64, strict=False), **{name: v.cast(pl.Float64) for name, v in corners.items()}
         )
     )
-    return orders.select(column for column in orders if column.count() or column.name == "order_id")
+    orders = orders.select(column for column in orders if column.count() or column.name == "order_id")
+    has_details = log.orders["attributes"].count() or log.orders["lines"].count()
+    if not has_details and not log.events["attributes"].count():
+        return orders
+    ids = log.events.select(pl.col("order_id").unique(maintain_order=True))
+    details = _details(
+        ids.join(log.orders.unique("order_id", keep="last"), on="order_id", how="left"), prefix
+    )
+    return details.join(orders, on="order_id", how="left").select(*orders.columns, *details.columns[1:])
+
+
+def _details(orders: pl.DataFrame, prefix: str) -> pl.DataFrame:
+    """A column for each attribute that reads back equal from its text, and `ORDER_DETAILS` with the rest.
+
+    That column also tells a reader that the other attributes are the events' own.
+    """
+    rows = [json.loads(text or "{}") for text in orders["attributes"]]
+    spread = {}
+    for name in dict.fromkeys(name for row in rows for name in row):
+        values = [row.get(name) for row in rows]
+        texts = [value if value is None or isinstance(value, str) else json.dumps(value) for value in values]
+        is_plain = _safe_name(name) == name == name.strip() and name.isprintable()
+        is_plain &= all(
+            text == text.strip() and text.isprintable() and text[0] != "=" for text in texts if text
+        )
+        column = pl.Series(CASE_PREFIX + name, texts, pl.String)
+        if is_plain and json.dumps(Details("point").typed(column).to_list()) == json.dumps(values):
+            spread[name] = column.alias(prefix + name)
+    rest = []
+    for row, lines in zip(rows, orders["lines"], strict=True):
+        others = {name: value for name, value in row.items() if name not in spread}
+        members = {"attributes": others, "lines": json.loads(lines or "[]")}
+        rest.append(json.dumps({key: value for key, value in members.items() if value}, ensure_ascii=False))
+    return pl.DataFrame([orders["order_id"], *spread.values(), pl.Series(ORDER_DETAILS, rest, pl.String)])
 
 
 def _terms_by_order(log: Log) -> dict[str, dict[str, Any]]:
@@ -197,4 +244,4 @@ def _terms_by_order(log: Log) -> dict[str, dict[str, Any]]:
 
 
 def _term_type(name: str, instant: str) -> str:
-    return "string" if name in _TEXT_TERMS else "float" if name.startswith("profit") else instant
+    return instant if ORDER_SCHEMA.get(name) == INSTANT else "float" if name in _PROFITS else "string"

@@ -1,6 +1,6 @@
 """Reads the history of orders, as an event log or an order table, with any related tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from app.formats.shapes.details import ID, Details, too_many_lines
 from app.formats.shapes.event_log import read_event_log
 from app.formats.shapes.leaks import later_columns, leak_warnings, without_kept
 from app.formats.shapes.order_table import event_dates, read_order_table
-from app.formats.shapes.reading import Reading
+from app.formats.shapes.reading import EarlierImports, Reading
 from app.formats.shapes.related import Joined, require_readable
 from app.formats.shapes.supplements import read_supplement
 from app.formats.tables import vocabulary
@@ -42,13 +42,13 @@ def read_log(
     timezone: str = "UTC",
     max_unpacked_bytes: int = MAX_UNPACKED_BYTES,
     related: Sequence[Path | bytes] = (),
-    known_orders: Callable[[], pl.DataFrame] | None = None,
+    earlier: EarlierImports | None = None,
 ) -> Reading:
     """Reads an event log or an order table, and returns it with an account of how it was understood.
 
     The content decides the format; `filename` only heads messages. `timezone` is for times without one.
     `related` are further tables to join, as are the other sheets of a workbook and files of an archive.
-    A table with no events adds to the orders that `known_orders` returns, in `ORDER_SCHEMA`.
+    With `earlier`, a table with no events adds to the orders that were imported before.
     """
     known = known_headers((*EVENT_COLUMNS, *TABLE_COLUMNS), options)
     known |= set(map(header_key, (options.milestone_columns or "").split(","))) - {""}
@@ -66,8 +66,8 @@ def read_log(
         if len(sheets) == 1 and not options.sheet:
             sheets[0].name = filename or (source.name if isinstance(source, Path) else "the table")
         main = _main_table([*sheets, *named], options)
-        if known_orders and _has_no_events(main, options):
-            supplement = read_supplement([*sheets, *named], known_orders(), options, timezone)
+        if earlier and _has_no_events(main, options):
+            supplement = read_supplement([*sheets, *named], earlier.orders(), options, timezone)
             if supplement:
                 return supplement
         joined = _shaped(main, options)
@@ -75,7 +75,7 @@ def read_log(
         for sheet in others:
             require_readable(sheet, options)
         _account_for(joined.join_all(others, options), joined, named, refusal)
-        reading = _read(joined, options, timezone)
+        reading = _read(joined, options, timezone, earlier)
     warnings = [
         *reading.warnings,
         *leak_warnings(reading.later_columns),
@@ -183,15 +183,18 @@ def _account_for(
             joined.main.warnings.append(f"{fault} and was not read. If it is related, {mend}.")
 
 
-def _read(joined: Joined, options: ReadOptions, timezone: str) -> Reading:
+def _read(joined: Joined, options: ReadOptions, timezone: str, earlier: EarlierImports | None) -> Reading:
     sheets = list(filter(None, (joined.main, joined.lines)))
     headers = [header for sheet in sheets for header in sheet.cells.columns]
     excluded = set(split_columns(options.exclude_columns, headers, "exclude_columns")) - {joined.order}
     split_columns(options.keep_columns, headers, "keep_columns")
     for sheet in sheets:
         sheet.cells = sheet.cells.drop(excluded, strict=False)
-    read = read_event_log if joined.is_log else read_order_table
-    reading = read(joined.main, joined.order, options, timezone, joined.lines is not None)
+    table = (joined.main, joined.order, options, timezone, joined.lines is not None)
+    if joined.is_log:
+        reading = read_event_log(*table)
+    else:
+        reading = read_order_table(*table, finishing=earlier.finishing_activities() if earlier else ())
     if joined.lines is None:
         return reading
     cells = joined.lines.cells.rename({joined.order: ID})

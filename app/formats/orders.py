@@ -10,14 +10,22 @@ from typing import Any
 import polars as pl
 from pydantic import ValidationError
 
-from app.formats.files.detection import filename_in_errors, open_table
+from app.core.errors import InvalidInput
+from app.formats.files.detection import filename_in_errors, open_sheet
 from app.formats.files.records import parse_json
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.options import OrderOptions
-from app.formats.tables.columns import Column
+from app.formats.shapes.checks import reject_rounded_ids
+from app.formats.shapes.details import ID, Details, line_columns, varying_columns, with_details
+from app.formats.shapes.order_table import planned_roles
+from app.formats.tables.columns import Column, known_headers
+from app.formats.tables.content import date_columns
 from app.formats.tables.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
-from app.formats.tables.sheet import BadRow
+from app.formats.tables.sheet import BadRow, split_columns
 from app.formats.tables.terms import clean_order_terms
+from app.formats.tables.typed import Table
+from app.process.log import terms_in
+from app.process.orders import OrderTerms
 from app.process.snapshot import ActiveTask, SnapshotOrder
 
 _RELEASED = Column(
@@ -58,11 +66,17 @@ def read_orders(
 ) -> OrderReading:
     """Reads open orders, and returns them with the column mapping, the rejected rows and warnings.
 
-    One row an order, or one for each of its tasks under way. A header alone means that none is open.
+    One row an order, or one for each of its lines or tasks under way. A header alone means that none is open.
+    Columns with no role become attributes and lines.
     """
     with filename_in_errors(source, filename):
-        table = open_table(source, _COLUMNS, options, timezone, max_unpacked_bytes)
+        sheet = open_sheet(source, known_headers(_COLUMNS, options), options, max_unpacked_bytes)
+        excluded = split_columns(options.exclude_columns, sheet.cells.columns, "exclude_columns")
+        sheet.cells = sheet.cells.drop(excluded)
+        sheet.roles = planned_roles(date_columns(sheet.cells)) | sheet.roles
+        table = Table(sheet, _COLUMNS, options, timezone)
         clean_order_terms(table)
+        reject_rounded_ids(table)
         first_line = pl.col("line").first().over("order_id").cast(pl.String)
         differs = pl.any_horizontal(pl.col(t).ne_missing(pl.col(t).first().over("order_id")) for t in _TERMS)
         table.reject(differs, f"its order has other terms on {table.sheet.unit} " + first_line)
@@ -71,13 +85,36 @@ def read_orders(
         table.reject(faults.is_not_null(), faults)
         table.rows = table.rows.with_row_index()
         table.drop_bad_rows()
+        details = _details(table, options)
     orders: dict[str, SnapshotOrder] = {}
     for order in (built[index] for index in table.rows["index"]):
         if isinstance(order, SnapshotOrder):
             orders[order.id] = _joined(orders[order.id], order) if order.id in orders else order
-    if table.unused:
-        table.warnings.append(f"These columns were not used: {', '.join(map(repr, table.unused))}.")
-    return OrderReading(tuple(orders.values()), table.columns, table.rejected, table.warnings)
+    listed = tuple(order.model_copy(update=details.get(order.id)) for order in orders.values())
+    return OrderReading(listed, table.columns, table.rejected, table.warnings)
+
+
+def _details(table: Table, options: OrderOptions) -> dict[str, dict[str, Any]]:
+    """Each order's attributes and lines, from the columns that have no role."""
+    cells = table.sheet.cells[table.rows["index"]].with_columns(table.rows["order_id"].alias(ID))
+    free = [header for header in table.unused if cells[header].count()]
+    if not free:
+        return {}
+    details, parts = Details.of(table.sheet, options), []
+    if "lines" in free and cells["lines"].str.starts_with("[").all():  # as JSON has them
+        free.remove("lines")
+        parts.append(cells.select(order_id=ID, lines="lines").drop_nulls().unique("order_id", keep="first"))
+    varying = varying_columns(cells, free)
+    if not parts and (of_lines := line_columns(free, varying)):
+        # A row that is repeated for another task under way is no further line.
+        parts.append(details.lines(cells.unique([ID, *of_lines], maintain_order=True), of_lines))
+    found = with_details(details.attributes(cells, [h for h in free if h not in varying]), *parts)
+    try:
+        terms = {row["order_id"]: OrderTerms(**terms_in(row)) for row in found.iter_rows(named=True)}
+    except ValueError as error:
+        fault = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
+        raise InvalidInput(f"column 'lines' does not hold order lines ({fault}); mend it") from None
+    return {order: {"attributes": own.attributes, "lines": own.lines} for order, own in terms.items()}
 
 
 def _order(row: dict[str, Any]) -> SnapshotOrder | str:

@@ -45,7 +45,8 @@ _STEP = ["order_id", "activity", "agent", "started_at", "completed_at", "lifecyc
 
 def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str, has_lines: bool) -> Reading:
     """The events keep the file's order. With `has_lines`, another table holds the lines."""
-    found = roles_by_content(sheet, order, options) if "completed_at" not in sheet.roles else {}
+    stated = next((h for h in (ORDER_DETAILS, CASE_PREFIX + ORDER_DETAILS) if h in sheet.cells.columns), None)
+    found = {} if stated or "completed_at" in sheet.roles else roles_by_content(sheet, order, options)
     sheet.roles = {"order_id": order} | found | sheet.roles
     table = Table(sheet, EVENT_COLUMNS, options, timezone)
     in_steps = _has_transitions(table)
@@ -61,10 +62,12 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
 
     changing = _changing_terms(table)
     instance = "concept:instance" if in_steps and "concept:instance" in cells.columns else None
-    others = [header for header in table.unused if header not in (instance, ORDER_DETAILS)]
+    others = [header for header in table.unused if header not in (instance, stated)]
     reading = Reading(Log(), table.columns, table.rejected, table.warnings, sheet.format, others)
-    if ORDER_DETAILS in table.unused:
-        reading, of_events = _exported_details(reading, table, cells)
+    if stated:
+        reading, of_events = _exported_details(
+            reading, table, cells.with_columns(pl.col(stated).alias(ORDER_DETAILS))
+        )
     else:
         reading, of_events = _inferred_details(reading, table, cells, options, has_lines)
     of_events += [header for role in changing for header in table.headers[role]]

@@ -21,8 +21,8 @@ class Milestones:
     """Dates that come after the release and are no milestones, each with the reason."""
 
 
-def recognise(times: pl.DataFrame, timezone: str) -> Milestones:
-    """`times` has a column for each date that is not planned by its header."""
+def recognise(times: pl.DataFrame, timezone: str, final: str | None) -> Milestones:
+    """`times` has a column for each date that is not planned. `final` is known to finish."""
     times = times.gather_every(times.height // _MOST_ROWS + 1)
     found = Milestones([])
     found.cancellation = next(filter(vocabulary.is_cancellation, times.columns), None)
@@ -35,11 +35,16 @@ def recognise(times: pl.DataFrame, timezone: str) -> Milestones:
         del steps[0]
     if len(steps) > 2:
         times = times.filter(pl.col(steps[0]).is_not_null()).sort(steps[0])
-        found.planned = [step for step in steps[1:] if _lies_ahead(times.select(steps), step)]
+        found.planned = [
+            step for step in steps[1:] if step != final and _lies_ahead(times.select(steps), step)
+        ]
         steps = [step for step in steps if step not in found.planned]
-    oldest = times.head(max(times.height // 4, 1))
-    while len(steps) > 2 and 2 * oldest[steps[-1]].count() < max(oldest[s].count() for s in steps[1:-1]):
-        found.later[steps.pop()] = "most old orders never get this date"
+    if final and final in steps:
+        while times[final].count() and steps[-1] != final:
+            found.later[steps.pop()] = f"it comes after {final}"
+        steps = [*(step for step in steps if step != final), final]
+    while not final and len(steps) > 2 and _is_optional(times.head(max(times.height // 4, 1)), steps):
+        found.later[steps.pop()] = "many old orders never get this date"
     found.steps = steps
     return found
 
@@ -65,6 +70,16 @@ def _in_order(times: pl.DataFrame, timezone: str) -> list[str]:
         ours, theirs = comparable(times, first, second, timezone)
         preceded[first if (ours > theirs).sum() > (ours < theirs).sum() else second] += 1
     return sorted(usual, key=preceded.__getitem__)
+
+
+def _is_optional(oldest: pl.DataFrame, steps: list[str]) -> bool:
+    """Whether so many of the oldest orders lack the last step that it cannot be what finishes an order."""
+    *between, last = steps[1:]
+    stage, before = vocabulary.stage_of(last), max(map(vocabulary.stage_of, between))
+    if before < stage and stage in (vocabulary.SHIPPING_STAGE, vocabulary.DELIVERY_STAGE):
+        return False  # with long lead times, even the oldest orders may be on their way
+    usual = 0.9 if stage > vocabulary.DELIVERY_STAGE and before >= vocabulary.SHIPPING_STAGE else 0.5
+    return oldest[last].count() < usual * max(oldest[step].count() for step in between)
 
 
 def _lies_ahead(times: pl.DataFrame, step: str) -> bool:

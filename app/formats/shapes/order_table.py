@@ -38,6 +38,7 @@ from app.formats.tables.roles import (
 from app.formats.tables.sheet import Sheet, split_columns
 from app.formats.tables.terms import TERMS, clean_order_terms, consistent_dates, json_object
 from app.formats.tables.typed import Table
+from app.process.endings import CANCELLING_ACTIVITY, declare_ending
 from app.process.log import INSTANT, Log
 
 
@@ -52,20 +53,26 @@ def _happened(sheet: Sheet, dates: Sequence[str]) -> list[str]:
 
 
 def read_order_table(
-    sheet: Sheet, order: str, options: ReadOptions, timezone: str, has_lines: bool
+    sheet: Sheet, order: str, options: ReadOptions, timezone: str, has_lines: bool, finishing: Sequence[str]
 ) -> Reading:
-    """Each date of a milestone becomes an event. With `has_lines`, another table holds the lines."""
+    """Each date of a milestone becomes an event. With `has_lines`, another table holds the lines.
+
+    `finishing` is what finished the orders of earlier tables, which this one's may not have reached yet.
+    """
     named = split_columns(options.milestone_columns, sheet.cells.columns, "milestone_columns")
     dates = date_columns(sheet.cells.drop(order))
     _continue_orders(sheet, order, dates)
-    table, times = _typed(sheet, order, named, dates, options, timezone)
+    final = next((header for header in finishing if header in sheet.cells.columns), None)
+    final = None if named else final or _awaited(sheet, dates)
+    dates += [final] if final and final not in dates else []
+    table, times = _typed(sheet, order, named, dates, options, timezone, final)
     cells = sheet.cells if len(table.rows) == len(sheet.lines) else sheet.cells[table.rows["index"]]
     cells = cells.with_columns(table.rows["order_id"].alias(ID))
     if named:
         cancellation = next(filter(vocabulary.is_cancellation, named[1:]), None)
         milestones = Milestones([step for step in named if step != cancellation], cancellation)
     else:
-        milestones = recognise(times, timezone)
+        milestones = recognise(times, timezone, final)
         _require_order_table(sheet, cells, milestones, has_lines)
     steps = milestones.steps
     _take_as_promise(table, milestones, options, timezone)
@@ -81,6 +88,9 @@ def read_order_table(
 
     timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
     events = timelines.events(_as_they_ended(cells, list(later)))
+    events = declare_ending(events, steps[-1][:LONGEST_NAME])
+    if timelines.cancellation:
+        events = declare_ending(events, timelines.cancellation[:LONGEST_NAME], CANCELLING_ACTIVITY)
     details, varying = Details.of(sheet, options), varying_columns(cells, kept)
     parts = [details.attributes(cells, [header for header in kept if header not in varying])]
     if not has_lines and (of_lines := line_columns(kept, varying)):
@@ -110,6 +120,17 @@ def _role(header: str) -> str:
     return MILESTONE + header
 
 
+def _awaited(sheet: Sheet, dates: Sequence[str]) -> str | None:
+    """The empty column for shipping or delivery in a table whose orders have not got that far."""
+    if any(vocabulary.stage_of(header) >= vocabulary.SHIPPING_STAGE for header in _happened(sheet, dates)):
+        return None
+    empty = [
+        column.name for column in sheet.cells if not column.count() and vocabulary.names_a_date(column.name)
+    ]
+    stages = {vocabulary.stage_of(header): header for header in _happened(sheet, empty)}
+    return stages.get(vocabulary.DELIVERY_STAGE) or stages.get(vocabulary.SHIPPING_STAGE)
+
+
 def _continue_orders(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
     """Odoo and report writers leave the order's own cells empty on its further lines."""
     products = PRODUCT.headers_in(sheet.cells.columns)
@@ -121,13 +142,20 @@ def _continue_orders(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
 
 
 def _typed(
-    sheet: Sheet, order: str, named: list[str], dates: list[str], options: ReadOptions, timezone: str
+    sheet: Sheet,
+    order: str,
+    named: list[str],
+    dates: list[str],
+    options: ReadOptions,
+    timezone: str,
+    final: str | None,
 ) -> tuple[Table, pl.DataFrame]:
     """The table without its bad rows, and the instants of each column that may be a milestone."""
     as_terms = [getattr(options, f"{term}_column") for term in ("due", "promise", "earliest", "lost")]
     claimed = {h for name in as_terms if name for h in sheet.cells.columns if h.casefold() == name.casefold()}
     claimed.update(header for term in ORDER_TERMS[1:] for header in term.headers_in(dates))
     steps = named or [header for header in _happened(sheet, dates) if header not in claimed]
+    steps += [final] if final and final not in steps else []
     if len(steps) < (1 if named else 2):
         raise _no_shape(sheet)
     free = [header for header in dates if header not in steps and header not in sheet.looked_up]

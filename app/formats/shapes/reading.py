@@ -1,9 +1,22 @@
 """`Reading`, a log with an account of how its file was understood."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
+
+import polars as pl
 
 from app.formats.tables.sheet import BadRow
 from app.process.log import Log
+
+
+class EarlierImports(Protocol):
+    """What a twin already has. A reader asks only when the file needs it."""
+
+    def orders(self) -> pl.DataFrame:
+        """In `ORDER_SCHEMA`."""
+
+    def finishing_activities(self) -> tuple[str, ...]:
+        """Those that earlier order tables declared."""
 
 
 @dataclass(frozen=True)

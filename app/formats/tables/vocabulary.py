@@ -59,7 +59,8 @@ is_filled_later = Words(
 )
 is_code = Words(
     r"(id|code|key|nr|nummer|prefix)$ "
-    r"\b(id|zip|zipcode|postal|postcode|plz|cep|cap|phone|fax|tel|sku|ean|upc|gtin|ref|reference|codigo|account|plant|werks|lgort|vkorg|vtweg|spart|via)\b "
+    r"\b(id|zip|zipcode|postal|postcode|plz|cep|cap|phone|fax|tel|sku|ean|upc|gtin)\b "
+    r"\b(ref|reference|codigo|account|plant|werks|lgort|vkorg|vtweg|spart|via)\b "
     r"(?<!\w)(no|num|number|numero)\b(?!_of) postleitzahl pstlz"
 )
 is_person = Words(r"\b(by|von|par|por|door|user|who|clerk|owner|operator|employee|resource|agent)\b")
@@ -75,12 +76,12 @@ _STAGES = (
     Words(r"invoic bill rechnung faktur factur fattur fkdat"),
     Words(r"paid pay clos complet finish \bend zahl"),
 )
-DELIVERY_STAGE = 6
+SHIPPING_STAGE, DELIVERY_STAGE = 5, 6
 
 STATUS_VALUES = (
-    r"(?i)^(open|closed|complete|completed|done|shipped|delivered|invoiced|billed|fulfilled|unfulfilled|pending|processing|in "
-    r"progress|in transit|on hold|cancell?ed|offen|erledigt|geliefert|abgeschlossen|storniert|late|on "
-    r"time)$"
+    r"(?i)^(open|closed|complete|completed|done|shipped|delivered|invoiced|billed|fulfilled|unfulfilled"
+    r"|pending|processing|in progress|in transit|on hold|cancell?ed|late|on time"
+    r"|offen|erledigt|geliefert|abgeschlossen|storniert)$"
 )
 CANCELLED_VALUES = (
     r"(?i)^(order |shipping )?(cancel(l?ed)?|void(ed)?|storniert|annul\w+|cancelad[oa]|anulad[oa])$"
