@@ -1,11 +1,15 @@
 """Receives a file, raw or multipart, onto disk and up to a limit."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
+import re
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable
 from contextlib import asynccontextmanager
+from shutil import copyfileobj
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
+from zipfile import ZipFile, ZipInfo
 
 from fastapi import Request
+from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
@@ -13,6 +17,8 @@ from app.core.errors import InvalidInput
 from app.services.problems import TooLarge
 
 FILE = {"type": "string", "format": "binary"}
+
+_MOST_RELATED = 20
 
 
 def file_body(example: object) -> dict[str, Any]:
@@ -30,12 +36,19 @@ def is_form(request: Request) -> bool:
 
 
 @asynccontextmanager
-async def received_file(request: Request, limit: int) -> AsyncIterator[tuple[IO[bytes], str | None]]:
-    """The file and, if it came in a form, its name."""
+async def received_file(
+    request: Request, limit: int, several: bool = False
+) -> AsyncIterator[tuple[IO[bytes], str | None]]:
+    """The file and, if it came in a form, its name. `several` files of a form come as one zip archive."""
     if is_form(request):
-        async with received_form(request, limit, max_files=1) as files:
-            (upload,) = files.values()
-            yield upload.file, upload.filename
+        async with received_form(request, limit, _MOST_RELATED if several else 1, one_field=several) as files:
+            first, *others = files.values()
+            if not others:
+                yield first.file, first.filename
+                return
+            with SpooledTemporaryFile(max_size=1 << 20) as archive:
+                await run_in_threadpool(_pack, files.values(), archive)
+                yield archive, None
         return
     with SpooledTemporaryFile(max_size=1 << 20) as file:
         async for chunk in _chunks(request, limit):
@@ -43,9 +56,21 @@ async def received_file(request: Request, limit: int) -> AsyncIterator[tuple[IO[
         yield file, None
 
 
+def _pack(uploads: Iterable[UploadFile], file: IO[bytes]) -> None:
+    with ZipFile(file, "w") as archive:
+        for number, upload in enumerate(uploads, 1):
+            name = re.sub(r"[/\\\0]|^\.", "_", upload.filename or f"table {number}")[:200]
+            name = f"{number} {name}" if name in archive.namelist() else name
+            # An entry with no date of its own, so that the same files give the same bytes.
+            with archive.open(ZipInfo(name), "w", force_zip64=True) as entry:
+                copyfileobj(upload.file, entry)
+
+
 @asynccontextmanager
-async def received_form(request: Request, limit: int, max_files: int) -> AsyncIterator[dict[str, UploadFile]]:
-    """The files of a form, at least one, by the names of their fields."""
+async def received_form(
+    request: Request, limit: int, max_files: int, one_field: bool = False
+) -> AsyncIterator[dict[str, UploadFile]]:
+    """The files of a form, at least one, by the names of their fields. With `one_field` these may repeat."""
     try:
         form = await MultiPartParser(request.headers, _chunks(request, limit), max_files=max_files).parse()
     except TooLarge:
@@ -59,6 +84,7 @@ async def received_form(request: Request, limit: int, max_files: int) -> AsyncIt
         for name, part in form.multi_items():
             if not isinstance(part, UploadFile):
                 raise InvalidInput(f"form field {name!r} is no file; send options as query parameters")
+            name = f"{name} {len(files)}" if one_field else name
             if name in files:
                 raise InvalidInput(f"the form has two files as {name!r}; give each field its own name")
             files[name] = part

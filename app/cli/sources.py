@@ -13,16 +13,19 @@ from app.cli.files import read_document
 from app.cli.output.terminal import Report, print_warnings
 from app.core.errors import InvalidInput
 from app.core.fields import TimeZone
-from app.formats import ReadOptions, read_bpmn, read_log, read_orders
+from app.formats import OrderOptions, ReadOptions, read_bpmn, read_log, read_orders
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
+from app.services.history.merging import merge_reports
 from app.services.twins.context import TwinContext, context_in, learn_from
 
 
 class LogFiles(ReadOptions):
     log: Annotated[Path | None, typer.Argument()] = None
-    """An event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
+    """An order table or an event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
+    related: tuple[Path, ...] = ()
+    """Tables to join to it, such as the orders' lines, customers and products."""
     snapshot: Path | None = None
     """The open orders: a snapshot as .json, or a table with a row for each."""
     timezone: TimeZone = "UTC"
@@ -43,16 +46,20 @@ class LogFiles(ReadOptions):
         if self.log is None:
             return Log()
         report(0, "Reading the log")
-        reading = read_log(self.log, self, timezone=self.timezone)
+        reading = read_log(self.log, self, timezone=self.timezone, related=self.related)
+        if reading.milestones:
+            print_warnings([f"Read as an order table: {' > '.join(reading.milestones)}."])
         print_warnings(reading.warnings)
-        return reading.log
+        # The service stores each event once, however often the file reports it.
+        return Log(merge_reports(reading.log.events), reading.log.orders)
 
     def _read_snapshot(self, present: datetime) -> Snapshot | None:
         if self.snapshot is None:
             return None
         if _is_json(self.snapshot):
             return read_document(self.snapshot, Snapshot)
-        reading = read_orders(self.snapshot, timezone=self.timezone)
+        spelling = OrderOptions(day_order=self.day_order, decimal=self.decimal)
+        reading = read_orders(self.snapshot, spelling, timezone=self.timezone)
         print_warnings(reading.warnings)
         latest = max([present, *(order.released_at for order in reading.orders)])
         return Snapshot(as_of=present if self.log is None else latest, orders=reading.orders)

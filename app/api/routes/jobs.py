@@ -119,7 +119,8 @@ def _file_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]
             request = _validated(kind, {"filename": filename or None} | fields)
             return jobs.submit_job(backend, twin, kind, request, key=idempotency_key, file=file)
 
-        async with received_file(http, backend.settings.max_upload_bytes) as (file, filename):
+        limit = backend.settings.max_upload_bytes
+        async with received_file(http, limit, kind.takes_related) as (file, filename):
             job = await run_in_threadpool(submit, file, filename)
         return await _accepted(waiters, job, query.wait)
 

@@ -1,4 +1,4 @@
-"""Import an event log into a twin of the running service, or show how it would be read."""
+"""Import an order table or an event log into a twin of the running service, or show how it would be read."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,13 +11,15 @@ from app.cli.servers import DataDir, connected_backend
 from app.core.errors import InvalidInput
 from app.core.fields import TimeZone
 from app.formats import ReadOptions, read_log
-from app.services.history.imports import Imported, dry_run, store_reading
+from app.services.history.imports import Imported, StoredImports, dry_run, store_reading
 from app.services.twins.twins import require_twin
 
 
 class Options(ReadOptions):
     log: Annotated[Path, typer.Argument()]
-    """An event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
+    """An order table or an event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
+    related: tuple[Path, ...] = ()
+    """Tables to join to it, such as the orders' lines, customers and products."""
     twin: str | None = None
     """The twin that gets the events."""
     dry_run: bool = False
@@ -29,14 +31,22 @@ class Options(ReadOptions):
 @with_flags
 def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     if options.dry_run:
-        result = dry_run(options.log, options, timezone=options.timezone or "UTC")
+        result = dry_run(options.log, options, timezone=options.timezone or "UTC", related=options.related)
     else:
         result = _store(options, data_dir)
     if as_json:
         print_json(result)
         return
     print_warnings([*result.warnings, *(f"line {row.line}: {row.reason}" for row in result.first_rejected)])
-    print_table(f"Read as {result.format}", ["Role", "Column"], result.columns.items())
+    listed = {
+        "milestones": " > ".join(result.milestones),
+        "order attributes": ", ".join(result.order_attributes),
+        "lines": ", ".join(result.line_attributes),
+        "filled in later": ", ".join(result.later_columns),
+        "joined": "; ".join(result.joins),
+    }
+    roles = result.columns | {role: columns for role, columns in listed.items() if columns}
+    print_table(f"Read as {result.format}", ["Role", "Column"], roles.items())
     counts = result.model_dump(include={"events", "orders", "duplicates", "rejected"}, exclude_none=True)
     print_table("Nothing stored" if result.dry_run else "Stored", list(counts), [list(counts.values())])
 
@@ -46,6 +56,6 @@ def _store(options: Options, data_dir: Path | None) -> Imported:
         raise InvalidInput("name the twin with --twin, or ask for a --dry-run")
     with connected_backend(data_dir) as backend, backend.engine.begin() as db:
         twin = require_twin(db, options.twin)
-        return store_reading(
-            db, twin, read_log(options.log, options, timezone=options.timezone or twin.timezone)
-        )
+        timezone, earlier = options.timezone or twin.timezone, StoredImports(db, twin)
+        reading = read_log(options.log, options, timezone=timezone, related=options.related, earlier=earlier)
+        return store_reading(db, twin, reading)

@@ -165,7 +165,7 @@ def _typed(
         del terms[0]  # the first milestone is the release
     own = [Column(_role(step), "instant", may_hold_words=True) for step in steps]
     table = Table(sheet, [ORDER_ID, *own, *terms, *PROFIT_CURVE], options, timezone)
-    absent = {"released_at": INSTANT, "agent": pl.String}
+    absent = pl.Schema({"released_at": INSTANT, "agent": pl.String()})
     table.rows = table.rows.with_columns(
         pl.lit(None, kind).alias(name) for name, kind in absent.items() if name not in table.rows.columns
     ).with_row_index()

@@ -136,7 +136,7 @@ def _times(cells: pl.DataFrame, sample: _Sample, free: Sequence[str], options: R
     if len(found) == 2:
         first, second = (rough_instants(cells[header].head(10 * _SAMPLE)) for header in found)
         before, after = (first < second).sum(), (first > second).sum()
-        if min(before, after) < 0.05 * max(before, after):
+        if 20 * min(before, after) < max(before, after):
             return dict(
                 zip(("started_at", "completed_at"), found[:: 1 if before > after else -1], strict=True)
             )

@@ -2,6 +2,7 @@
 Portuguese and SAP's field names. Each pattern is searched in `header_words`."""
 
 import re
+from collections.abc import Callable
 
 from app.formats.tables.sheet import header_words
 
@@ -65,7 +66,7 @@ is_code = Words(
 )
 is_person = Words(r"\b(by|von|par|por|door|user|who|clerk|owner|operator|employee|resource|agent)\b")
 
-_STAGES = (
+_STAGES: tuple[Callable[[str], bool], ...] = (
     Words(r"quot angebot devis"),
     lambda header: is_placement(header) or is_creation(header),
     Words(r"approv confirm releas freig bestatig aprob valid"),

@@ -16,7 +16,7 @@ from app.services.problems import NotYet
 from app.services.twins.twins import require_twin
 from app.store.database import repeatable_read
 
-_END_OF_TIME = datetime(LATEST_YEAR + 1, 1, 2, tzinfo=UTC)
+END_OF_TIME = datetime(LATEST_YEAR + 1, 1, 2, tzinfo=UTC)
 
 
 class EventFormat(NamedTuple):
@@ -41,7 +41,7 @@ class ExportQuery(Document):
 
 def export_events(backend: Backend, twin_name: str, query: ExportQuery) -> bytes:
     with repeatable_read(backend.engine) as db:
-        log = log_until(db, require_twin(db, twin_name), query.as_of or _END_OF_TIME)
+        log = log_until(db, require_twin(db, twin_name), query.as_of or END_OF_TIME)
     return EVENT_FORMATS[query.format].write(log)
 
 

@@ -1,22 +1,28 @@
-"""The jobs that import event logs and lists of open orders from files."""
+"""The jobs that import order tables, event logs and lists of open orders from files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 from sqlalchemy import Connection
 
 from app.core.fields import Document, Instant, Name
 from app.core.limits import ORDERS
 from app.formats import BadRow, OrderOptions, Reading, ReadOptions, preview_log, read_log, read_orders
-from app.formats.preview import RejectedRow
-from app.process.log import Event
+from app.formats.preview import OrderColumns, RejectedRow, order_columns
+from app.formats.shapes.checks import FAR_APART
+from app.process.endings import FINISHING_ACTIVITY, endings_in
+from app.process.log import Event, Log
 from app.process.snapshot import Snapshot, SnapshotOrder
-from app.services.history.events import record_log, record_snapshot
+from app.services.history.events import log_until, record_log, record_snapshot
+from app.services.history.exports import END_OF_TIME
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import enforce
 from app.services.twins.twins import present_of
+from app.store.history.events import event_with_attribute
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin
 
@@ -49,11 +55,11 @@ class _Receipt(Document):
     warnings: tuple[str, ...]
 
 
-class Imported(_Receipt):
+class Imported(OrderColumns, _Receipt):
     events: int
     """Events that were new or added to. In a dry run, all that the file holds."""
     orders: int
-    """Orders that those events belong to."""
+    """Orders that those events belong to, or that a related table adds to."""
     duplicates: int | None = None
     """Events that were already stored. Null in a dry run."""
     format: str
@@ -69,6 +75,24 @@ class SnapshotImported(_Receipt):
     first_orders: tuple[SnapshotOrder, ...]
 
 
+@dataclass(frozen=True)
+class StoredImports:
+    """The twin's history, as the reader's `EarlierImports`."""
+
+    db: Connection
+    twin: Twin
+
+    def orders(self) -> pl.DataFrame:
+        log = log_until(self.db, self.twin, END_OF_TIME)
+        ids = pl.concat([log.orders.select("order_id"), log.events.select("order_id")])
+        return ids.unique(maintain_order=True).join(
+            log.orders, on="order_id", how="left", maintain_order="left"
+        )
+
+    def finishing_activities(self) -> tuple[str, ...]:
+        return endings_in(event_with_attribute(self.db, self.twin.id, FINISHING_ACTIVITY)).finishing
+
+
 def _first(rejected: Sequence[BadRow]) -> tuple[RejectedRow, ...]:
     return tuple(RejectedRow(**row._asdict()) for row in rejected[:_REJECTIONS_LISTED])
 
@@ -79,14 +103,17 @@ def _how_to_read(attempt: Attempt, request: _Upload) -> dict[str, Any]:
 
 
 def import_log(attempt: Attempt, request: ImportRequest) -> Imported:
-    """Import an event log.
+    """Import an order table or an event log.
 
     The body is a CSV, Excel, Parquet, JSON, XES or OCEL file, plain or packed. All of it is stored or none.
+    Related tables (lines, customers, products) are joined if they come as further files of a form, in a zip
+    or as sheets of a workbook. One that is sent alone adds to the stored orders.
     """
     attempt.report(0, "Reading the file")
+    how = _how_to_read(attempt, request) | {"earlier": StoredImports(attempt.db, attempt.twin)}
     if request.dry_run:
-        return dry_run(attempt.upload(), request, **_how_to_read(attempt, request))
-    reading = read_log(attempt.upload(), request, **_how_to_read(attempt, request))
+        return dry_run(attempt.upload(), request, **how)
+    reading = read_log(attempt.upload(), request, **how)
     attempt.report(0.3, "Storing the events")
     return store_reading(attempt.db, attempt.twin, reading)
 
@@ -96,16 +123,29 @@ def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
 
 
 def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
+    recorded = dict(record_log(db, twin, reading.log))
+    if reading.log.events.is_empty():
+        recorded["orders"] = reading.log.orders.height
     return Imported(
-        **dict(record_log(db, twin, reading.log)),
+        **recorded,
+        **order_columns(reading),
         dry_run=False,
         format=reading.format,
         columns=reading.columns,
         attributes=tuple(reading.attributes),
         rejected=len(reading.rejected),
         first_rejected=_first(reading.rejected),
-        warnings=tuple(reading.warnings),
+        warnings=(*reading.warnings, *_leap_warnings(twin, reading.log)),
     )
+
+
+def _leap_warnings(twin: Twin, log: Log) -> Iterator[str]:
+    before, after = twin.newest_data_at, log.newest
+    if before and after and after - before > FAR_APART:
+        yield (
+            f"The file moves the twin's newest data from {before:%Y-%m-%d} to {after:%Y-%m-%d}, which a "
+            "replay twin takes for the present. If that year is wrong, correct the order's events."
+        )
 
 
 def import_snapshot(attempt: Attempt, request: SnapshotImportRequest) -> SnapshotImported:
@@ -141,6 +181,7 @@ IMPORT = JobKind(
     import_log,
     role="ingest",
     takes_file=True,
+    takes_related=True,
     example="order_id,activity,agent,started_at,completed_at\n7,Ship,Ann,2026-01-05 09:00,2026-01-05 09:30\n",
 )
 SNAPSHOT_IMPORT = JobKind(

@@ -65,6 +65,8 @@ class JobKind(Generic[Request, Result]):
     """How many seconds a post waits for the end by default."""
     takes_file: bool = False
     """The body is a file, and the request's fields, among them `filename`, are query parameters."""
+    takes_related: bool = False
+    """Several files may come in one form. The job gets them as a zip archive."""
     precondition: Callable[[Twin], object] | None = None
     """Raises a `Refusal` at the post, where the job could only fail."""
     warm_up: Callable[[], object] | None = None

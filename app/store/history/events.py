@@ -57,6 +57,13 @@ def events_begun_by(db: Connection, twin_id: int, as_of: datetime) -> pl.DataFra
     return read_frame(db, query, EVENT_SCHEMA)
 
 
+def event_with_attribute(db: Connection, twin_id: int, name: str) -> pl.DataFrame:
+    """The event that was stored last of those with this attribute; no row if there is none."""
+    has_it = events.c.attributes.contains(f'"{name}":', autoescape=True)
+    query = _STORED.where(events.c.twin_id == twin_id, has_it).order_by(events.c.id.desc()).limit(1)
+    return read_frame(db, query, _STORED_SCHEMA)
+
+
 def events_after(db: Connection, twin_id: int, after_id: int, limit: int, order: str | None) -> pl.DataFrame:
     query = _STORED.where(events.c.twin_id == twin_id, events.c.id > after_id)
     if order is not None:

@@ -19,6 +19,10 @@ def at(day, hour, minute=0, month=1):
     return datetime(2024, month, day, hour, minute, tzinfo=UTC)
 
 
+def end_of(day):
+    return at(day, 23, 59).replace(second=59)
+
+
 EVENTS = [
     ("007", "Prüfen", "Zoë", at(5, 9), at(5, 9, 30), None),
     ("NA", "Ship", "10913", at(25, 13), None, None),
@@ -84,7 +88,7 @@ def test_order_columns_go_to_the_orders_and_the_rest_to_attributes():
         "1;B;2024-01-05 10:00;;;;;\n2;A;2024-01-05 11:00;;;;;"
     )
     assert reading.log.orders[:, :9].rows() == [
-        ("1", None, None, "Acme", None, None, at(9, 0), None, "1234.5")
+        ("1", None, None, "Acme", None, None, end_of(9), None, "1234.5")
     ]
     first, *others = reading.log.events["attributes"]
     assert json.loads(first) == {"enable_time": "2024-01-05 08:00", "note": 'say "hi";\nbye'}
@@ -159,7 +163,7 @@ def test_a_column_that_only_sounds_like_an_order_term_stays_an_attribute():
 
 def test_an_order_takes_its_first_due_date_and_no_change_is_lost():
     reading = read("case,activity,end,due\n1,B,2024-01-06,2024-01-20\n1,A,2024-01-05,2024-01-10")
-    assert reading.log.orders["due_at"].to_list() == [at(10, 0)]
+    assert reading.log.orders["due_at"].to_list() == [end_of(10)]
     assert reading.log.events["attributes"][0] == '{"due":"2024-01-20"}'
 
 
