@@ -12,7 +12,7 @@ from app.analysis.planning.plans import PlannedTask
 from app.cli.files import read_document
 from app.cli.output.terminal import Report, print_warnings
 from app.core.errors import InvalidInput
-from app.core.fields import TimeZone
+from app.core.fields import Name, TimeZone
 from app.formats import OrderOptions, ReadOptions, read_bpmn, read_log, read_orders
 from app.process.log import Log
 from app.process.model import Model
@@ -76,6 +76,8 @@ class TwinFiles(LogFiles):
     """A model, as .json or BPMN. Without it, one is learned from the log."""
     parameters: Path | None = None
     """Prosimos parameters for a BPMN model."""
+    process: Name | None = None
+    """In a BPMN model with several pools, the id or name of the one to read."""
     plan: Path | None = None
     """A plan for the agents to follow, as `ordertwin schedule --json` prints it."""
 
@@ -98,10 +100,10 @@ class TwinFiles(LogFiles):
 
     def read_model(self) -> Model | None:
         if self.model is None or _is_json(self.model):
-            if self.parameters:
-                raise InvalidInput("--parameters go with a BPMN file as --model")
+            if self.parameters or self.process:
+                raise InvalidInput("--parameters and --process go with a BPMN file as --model")
             return None if self.model is None else read_document(self.model, Model)
-        reading = read_bpmn(self.model, self.parameters)
+        reading = read_bpmn(self.model, self.parameters, process=self.process)
         print_warnings(reading.warnings)
         return reading.model
 

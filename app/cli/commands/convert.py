@@ -1,4 +1,4 @@
-"""Write an order table or log as events in CSV, XES or OCEL 2.0, or a model as JSON or BPMN. It needs no server."""
+"""Write a history's events as CSV, XES or OCEL 2.0, or a model as JSON or BPMN. It needs no server."""
 
 from pathlib import Path
 from typing import Annotated
