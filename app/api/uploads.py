@@ -80,7 +80,7 @@ async def received_form(
             f"the form cannot be read ({error}); mend it, or send the file as the body"
         ) from None
     try:
-        files = {}
+        files: dict[str, UploadFile] = {}
         for name, part in form.multi_items():
             if not isinstance(part, UploadFile):
                 raise InvalidInput(f"form field {name!r} is no file; send options as query parameters")

@@ -110,7 +110,8 @@ def import_log(attempt: Attempt, request: ImportRequest) -> Imported:
     or as sheets of a workbook. One that is sent alone adds to the stored orders.
     """
     attempt.report(0, "Reading the file")
-    how = _how_to_read(attempt, request) | {"earlier": StoredImports(attempt.db, attempt.twin)}
+    how = _how_to_read(attempt, request)
+    how["earlier"] = StoredImports(attempt.db, attempt.twin)
     if request.dry_run:
         return dry_run(attempt.upload(), request, **how)
     reading = read_log(attempt.upload(), request, **how)
