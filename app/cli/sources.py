@@ -56,7 +56,7 @@ class LogFiles(ReadOptions):
     def _read_snapshot(self, present: datetime) -> Snapshot | None:
         if self.snapshot is None:
             return None
-        if _is_json(self.snapshot):
+        if is_json(self.snapshot):
             return read_document(self.snapshot, Snapshot)
         spelling = OrderOptions(day_order=self.day_order, decimal=self.decimal)
         reading = read_orders(self.snapshot, spelling, timezone=self.timezone)
@@ -99,7 +99,7 @@ class TwinFiles(LogFiles):
         return context, log, snapshot
 
     def read_model(self) -> Model | None:
-        if self.model is None or _is_json(self.model):
+        if self.model is None or is_json(self.model):
             if self.parameters or self.process:
                 raise InvalidInput("--parameters and --process go with a BPMN file as --model")
             return None if self.model is None else read_document(self.model, Model)
@@ -108,5 +108,5 @@ class TwinFiles(LogFiles):
         return reading.model
 
 
-def _is_json(path: Path) -> bool:
+def is_json(path: Path) -> bool:
     return path.suffix.lower() == ".json"

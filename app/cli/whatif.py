@@ -8,7 +8,7 @@ from pathlib import Path
 from app.analysis.runs.performance import Load
 from app.analysis.runs.trace_measures import Measure
 from app.cli.output.terminal import Report, duration, print_table
-from app.cli.sources import TwinFiles
+from app.cli.sources import TwinFiles, is_json
 from app.core.statistics import Estimate
 from app.process.log import Log
 from app.process.model import Model
@@ -24,7 +24,10 @@ class WhatIfFiles(TwinFiles):
 
     def read_all(self, as_of: datetime | None, report: Report) -> tuple[TwinContext, Log, Snapshot | None]:
         context, log, snapshot = super().read_all(as_of, report)
-        others = (TwinFiles(model=path).read_model() for path in self.model_versions)
+        others = (
+            TwinFiles(model=path, process=None if is_json(path) else self.process).read_model()
+            for path in self.model_versions
+        )
 
         def place(other: Model) -> State:
             return context_in(log, other, snapshot, context.state.as_of, self.timezone).state

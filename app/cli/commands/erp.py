@@ -69,6 +69,8 @@ class ModelSource(Document):
     """A model, as .json or BPMN."""
     parameters: Path | None = None
     """Prosimos parameters for a BPMN model."""
+    process: str | None = None
+    """In a BPMN model with several pools, the id or name of the one to read."""
     twin: str | None = None
     """Simulate the model of this twin of the running service."""
     timezone: TimeZone = "UTC"
@@ -87,7 +89,9 @@ def simulate(
     if source.twin:
         simulation = result_from_service(data_dir, source.twin, ERP_SIMULATION, request)
     else:
-        model = TwinFiles(model=source.model, parameters=source.parameters).read_model()
+        model = TwinFiles(
+            model=source.model, parameters=source.parameters, process=source.process
+        ).read_model()
         with progress() as report:
             report(0, SIMULATING)
             simulation = simulation_of(request, model, request.as_of or datetime.now(UTC), source.timezone)

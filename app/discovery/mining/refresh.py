@@ -12,7 +12,7 @@ from app.discovery.mining.graph_builder import unused_ids
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.mining.report import Discovery, general_notes, report_on
 from app.discovery.training_log import TrainingLog, prepare
-from app.process.graph import Delay, Edge, Node, Task, Timer
+from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
 from app.process.log import Log
 from app.process.model import Agent, Arrivals, Model
 from app.process.validation import entries_of
@@ -85,6 +85,8 @@ def _nodes(model: Model, seen: Observation) -> dict[str, Node]:
 def _edges(model: Model, seen: Observation) -> list[Edge]:
     ways = {}
     for (gateway,), own in seen.choices.group_by("source", maintain_order=True):
+        if _opens_a_branch(model, gateway):
+            own = own.with_columns(after=pl.lit(None, pl.String), age=0.0, passed=0)
         unseen = [edge.target for edge in model.edges_from[gateway] if edge.target not in own["target"]]
         weight = _UNSEEN_EDGE * own["weight"].to_numpy().mean()
         pseudo_counts = (own.head(1).with_columns(target=pl.lit(target), weight=weight) for target in unseen)
@@ -93,6 +95,12 @@ def _edges(model: Model, seen: Observation) -> list[Edge]:
         edge.model_copy(update=ways[edge.source][edge.target]._asdict()) if edge.source in ways else edge
         for edge in model.edges
     ]
+
+
+def _opens_a_branch(model: Model, gateway: str) -> bool:
+    """A skipped parallel branch shows only at the merge, when the path so far gives the choice away."""
+    sources = (edge.source for edge in model.edges_into[gateway])
+    return any(isinstance(model.node[name], Parallel) and len(model.edges_from[name]) > 1 for name in sources)
 
 
 def _missing_delays(model: Model, seen: Observation, nodes: dict[str, Node]) -> dict[str, Delay]:

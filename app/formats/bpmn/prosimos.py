@@ -17,6 +17,7 @@ from app.process.model import Agent, Arrivals, Policy
 
 _NOT_SIMULATED = ("batch_processing", "prioritisation_rules", "branch_rules", "multitask")
 _HISTOGRAM_POINTS = 1000
+_UNBOUNDED = 1e20
 
 
 class _Entry(BaseModel):
@@ -24,7 +25,13 @@ class _Entry(BaseModel):
 
 
 class _Value(_Entry):
-    value: Annotated[float, Field(ge=-1e20, le=1e20)]
+    value: float
+
+    @field_validator("value")
+    @classmethod
+    def _within_reach(cls, value: float) -> float:
+        """For no bound, files have the largest float, which arithmetic on it would overflow."""
+        return min(max(value, -_UNBOUNDED), _UNBOUNDED)
 
 
 class _Histogram(_Entry):
@@ -109,12 +116,18 @@ class _Event(_Distribution):
 
 class _Path(_Entry):
     path_id: str
-    value: Annotated[float, Field(ge=0, le=1e15)]
+    value: Annotated[float, Field(ge=0, le=1e15)] | None = None
 
 
 class _Gateway(_Entry):
     gateway_id: str
     probabilities: list[_Path]
+
+    def chances(self) -> dict[str, float]:
+        """By path. As in Prosimos, those with no value share equally what the others leave of one."""
+        given = [path.value for path in self.probabilities if path.value is not None]
+        share = max(1 - sum(given), 0) / max(len(self.probabilities) - len(given), 1)
+        return {path.path_id: share if path.value is None else path.value for path in self.probabilities}
 
 
 class Prosimos(_Entry):
@@ -143,13 +156,21 @@ class Prosimos(_Entry):
             event.event_id: {"duration": event.distribution()} for event in self.event_distribution
         }
 
-    def probabilities(self) -> dict[str, float]:
-        """By sequence flow."""
+    def chances(self) -> dict[str, float]:
+        """By sequence flow, as given: those of an inclusive gateway need not add up to one."""
         return {
-            path.path_id: path.value / total
+            path: chance
             for gateway in self.gateway_branching_probabilities
-            if (total := sum(path.value for path in gateway.probabilities))
-            for path in gateway.probabilities
+            for path, chance in gateway.chances().items()
+        }
+
+    def probabilities(self) -> dict[str, float]:
+        """By sequence flow, scaled to add up to one at each gateway."""
+        return {
+            path: chance / total
+            for gateway in self.gateway_branching_probabilities
+            if (total := sum(gateway.chances().values()))
+            for path, chance in gateway.chances().items()
         }
 
     def setting(self) -> dict[str, Any]:

@@ -9,17 +9,13 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from app.core.errors import InvalidInput, unknown
-from app.core.fields import HOUR, MINUTE, Document
+from app.core.fields import DAY, HOUR, MINUTE, Document
+from app.formats.bpmn.dialects import normalise
+from app.formats.bpmn.elements import described, has_steps, is_interrupting, stored_parameters
+from app.formats.bpmn.flow_graph import Flow, FlowNode, Structure
+from app.formats.bpmn.lanes import Lanes
 from app.formats.bpmn.prosimos import Prosimos, read_prosimos
-from app.formats.bpmn.structure import (
-    Flow,
-    FlowNode,
-    Structure,
-    described,
-    has_steps,
-    read_structure,
-    stored_parameters,
-)
+from app.formats.bpmn.structure import read_structure
 from app.formats.bpmn.vocabulary import label, node_id
 from app.formats.files.detection import filename_in_errors
 from app.formats.files.markup import Element, local_name, parse
@@ -27,7 +23,11 @@ from app.formats.files.unpacking import MAX_UNPACKED_BYTES, unpack
 from app.process.distributions import Exponential, Fixed
 from app.process.model import Agent, Model
 
-_PLACEHOLDER_DURATIONS = {"task": Exponential(mean=30 * MINUTE), "delay": Exponential(mean=HOUR)}
+_PLACEHOLDER_DURATIONS = {
+    "task": Exponential(mean=30 * MINUTE),
+    "delay": Exponential(mean=HOUR),
+    "timer": Exponential(mean=DAY),
+}
 _AGENTS = TypeAdapter(list[Agent])
 _ANYBODY = "staff"
 _ROUNDING = 0.0011
@@ -37,7 +37,7 @@ class Placeholders(Document):
     """Parameters that the file did not give. They only make the model valid, and are to be learned."""
 
     durations: tuple[str, ...] = ()
-    """Ids of tasks and delays."""
+    """Ids of tasks, delays and timers."""
     agents: tuple[str, ...] = ()
     """Ids of tasks whose agent is a lane's name, standing for one person who always works."""
     probabilities: tuple[str, ...] = ()
@@ -70,10 +70,11 @@ def read_bpmn(
     """
     with filename_in_errors(source, filename):
         definitions = parse(unpack(source, max_unpacked_bytes))
-        chosen = _choose(definitions, process)
-        structure = read_structure(chosen)
+        normalise(definitions)
+        chosen, structure = _choose(definitions, process), Structure()
         try:
             prosimos = None if parameters is None else read_prosimos(unpack(parameters, max_unpacked_bytes))
+            structure = read_structure(chosen, prosimos.chances() if prosimos else {})
             model, placeholders = _ModelBuilder(definitions, chosen, structure, prosimos).build()
         except ValidationError as error:
             raise InvalidInput(_explained(error, structure)) from None
@@ -91,7 +92,9 @@ def _choose(definitions: Element, wanted: str | None) -> Element:
     if wanted is not None and not fitting:
         raise unknown("process", wanted, (name for both in names.values() for name in both if name))
     listed = ", ".join(f"{id!r} ({name})" if name else repr(id) for id, name in names.values())
-    raise InvalidInput(f"a twin has one process, and the file holds {listed}; name one with option process")
+    raise InvalidInput(
+        f"a twin has one process, and the file holds {listed}; name one with option process (--process)"
+    )
 
 
 def _pool(definitions: Element, process: Element) -> str | None:
@@ -108,13 +111,8 @@ class _ModelBuilder:
         self._setting = stored_parameters(process) | (prosimos.setting() if prosimos else {})
         self._nodes = {node_id(name): fields for name, fields in prosimos.nodes().items()} if prosimos else {}
         self._probabilities = prosimos.probabilities() if prosimos else {}
-        self._lanes = {  # an inner lane comes later, and so wins
-            (member.text or "").strip(): name
-            for lane in process.iter("{*}lane")
-            if (name := label(lane.get("name")))
-            for member in lane.iterfind("{*}flowNodeRef")
-        }
-        self._missing: dict[str, list[str]] = {"durations": [], "agents": [], "probabilities": []}
+        self._lanes = Lanes(definitions, process)
+        self._missing = {"durations": [], "agents": [], "probabilities": list(structure.guessed)}
         self._stand_ins: dict[str, Agent] = {}
 
     def build(self) -> tuple[Model, Placeholders]:
@@ -140,32 +138,59 @@ class _ModelBuilder:
             if step.element is None or local_name(step.element) == "subProcess"
             else stored_parameters(step.element)
         )
-        if step.type == "delay" and (timer := _timer(step)) and not _is_about(kept.get("duration"), timer):
+        if step.type == "task" and kept.get("type") == "delay":  # drawn as a task, to carry a timer
+            step.type = "delay"
+        if is_timed and (timer := _timer(step)) and not _is_about(kept.get("duration"), timer):
             kept |= {"duration": timer}
-        node = kept | (self._nodes.get(step.id, {}) if is_timed else {}) | {"id": step.id, "type": step.type}
-        if not kept or label(str(kept.get("name", step.id if is_timed else ""))) != step.name:
+        given = self._nodes.get(step.drawn_id, {}) if is_timed else {}
+        node = kept | given | {"id": step.id, "type": step.type}
+        if not kept or label(str(kept.get("name", step.drawn_id if is_timed else ""))) != step.name:
             node["name"] = step.name  # not an export, or renamed since
+        if is_timed and step.id != step.drawn_id:  # events name every instance alike
+            node["name"] = node.get("name") or step.drawn_id
         if is_timed and "duration" not in node:
             node["duration"] = _PLACEHOLDER_DURATIONS[step.type]
             self._missing["durations"].append(step.id)
-        if step.type == "task" and step.element is not None and "agents" not in node:
-            name = self._performer(step.element)
-            self._stand_ins[name] = Agent(id=name)
-            node["agents"] = [name]
-            self._missing["agents"].append(step.id)
+        if step.type == "timer" and step.element is not None:
+            node["attached_to"] = self._attached_to(step, kept.get("attached_to"))
+            node["interrupting"] = is_interrupting(step.element)
+        if step.type == "task" and step.element is not None and "agents" not in given:
+            node["agents"] = self._agents(step, step.element, node.get("agents"))
         return node
+
+    def _attached_to(self, timer: FlowNode, stored: Any) -> Any:
+        """An export draws a timer on one of its nodes, and stores them all."""
+        if isinstance(stored, list) and timer.attached_to[0] in stored:
+            return [name for name in stored if str(name) in self._structure.steps]
+        return timer.attached_to
+
+    def _agents(self, step: FlowNode, task: Element, stored: Any) -> Any:
+        """A task that was moved to another lane of an export, or added to one, gets that lane's agents."""
+        lane = self._lanes.of(task)
+        team = stored_parameters(lane).get("agents")
+        if isinstance(team, list) and not (isinstance(stored, list) and _same_names(stored, team)):
+            return team
+        if stored is not None:
+            return stored
+        name = self._performer(task) if lane is None else label(lane.get("name")) or _ANYBODY
+        if lane is None and self._lanes.all:
+            self._structure.warn(f"The {described(task)} lies in no lane, so its agent is {name!r}.")
+        self._stand_ins[name] = Agent(id=name)
+        self._missing["agents"].append(step.id)
+        return [name]
 
     def _performer(self, task: Element) -> str:
         reference = (task.findtext("*/{*}resourceRef") or "").strip().rpartition(":")[2]
         resources = self._definitions.iterfind("{*}resource")
         names = [
-            *(self._lanes.get(element.get("id") or "") for element in (task, *task.iterancestors())),
             *(label(resource.get("name")) for resource in resources if resource.get("id") == reference),
             _pool(self._definitions, self._process),
         ]
         return next(filter(None, names), _ANYBODY)
 
     def _given(self, flow: Flow) -> dict[str, Any]:
+        if flow.parameters is not None:
+            return flow.parameters
         is_choice = self._structure.steps[flow.source].type == "exclusive"
         if is_choice and flow.id in self._probabilities:
             return {"probability": self._probabilities[flow.id]}
@@ -190,12 +215,20 @@ class _ModelBuilder:
 
 
 def _timer(step: FlowNode) -> Fixed | None:
-    """None unless the timer is a plain duration: a date, a cycle or an expression has to be learned."""
-    text = None if step.element is None else step.element.findtext("{*}timerEventDefinition/{*}timeDuration")
+    """None unless the timer is a plain duration, or a boundary timer's cycle of one."""
+    if step.element is None:
+        return None
+    text = step.element.findtext("{*}timerEventDefinition/{*}timeDuration")
+    if not text and step.type == "timer":
+        text = (step.element.findtext("{*}timerEventDefinition/{*}timeCycle") or "").rpartition("/")[2]
     with suppress(ValidationError):
         if text and text.strip().startswith("P"):
             return Fixed.model_validate({"value": text.strip()})
     return None
+
+
+def _same_names(one: list[Any], other: list[Any]) -> bool:
+    return set(map(str, one)) == set(map(str, other))
 
 
 def _is_about(duration: Any, timer: Fixed) -> bool:

@@ -1,206 +1,127 @@
 """Converts a BPMN process to a flat graph, making implicit gateways and events explicit."""
 
-import json
-from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from functools import partial
 
 from app.core.errors import InvalidInput
-from app.formats.bpmn.vocabulary import PARAMETERS, label, node_id
-from app.formats.files.markup import Element, line_of, local_name
+from app.formats.bpmn import boundaries
+from app.formats.bpmn.elements import TYPES, NodeType, described, has_steps, refusal_reason, refuse, triggers
+from app.formats.bpmn.flow_graph import Flow, FlowNode, Fragment, Structure
+from app.formats.bpmn.inclusive import replace_inclusive_gateways
+from app.formats.bpmn.repetition import add_repeated
+from app.formats.bpmn.vocabulary import node_id
+from app.formats.files.markup import Element, local_name
 
-NodeType = Literal["start", "end", "task", "delay", "parallel", "exclusive"]
-
-_TASKS = {"task", "userTask", "manualTask", "serviceTask", "scriptTask", "sendTask", "receiveTask"}
-_TYPES: dict[str, NodeType] = {
-    **dict.fromkeys([*_TASKS, "businessRuleTask", "callActivity", "subProcess"], "task"),
-    "startEvent": "start",
-    "endEvent": "end",
-    "intermediateCatchEvent": "delay",
-    "intermediateThrowEvent": "exclusive",
-    "exclusiveGateway": "exclusive",
-    "eventBasedGateway": "exclusive",
-    "parallelGateway": "parallel",
-}
-_REFUSED = {
-    "boundaryEvent": "it reacts while an activity runs; draw it as a branch of an exclusive gateway",
-    "inclusiveGateway": "it takes any number of branches; use parallel branches with a choice on each",
-    "complexGateway": "its rule is free text; use exclusive and parallel gateways",
-    "adHocSubProcess": "its tasks have no order; connect them in an ordinary sub-process",
-    "transaction": "it can be rolled back; use an ordinary sub-process",
-    **dict.fromkeys(["choreographyTask", "implicitThrowEvent"], "it is no step of a process; remove it"),
-}
-_CUTS_SHORT = {"terminate", "error", "cancel"}
 _DEEPEST = 20
-_LISTED = 20
 
 
-@dataclass
-class FlowNode:
-    id: str
-    type: NodeType
-    element: Element | None = None
-    """None for a node that the drawing only implies."""
+def read_structure(process: Element, chances: Mapping[str, float]) -> Structure:
+    """Flattens a `process` element. Raises `InvalidInput` listing the elements that cannot be simulated.
 
-    @property
-    def name(self) -> str | None:
-        return None if self.element is None else label(self.element.get("name"))
-
-
-@dataclass
-class Flow:
-    source: str
-    target: str
-    element: Element | None = None
-
-    @property
-    def id(self) -> str | None:
-        return None if self.element is None else self.element.get("id")
-
-
-@dataclass
-class Structure:
-    steps: dict[str, FlowNode] = field(default_factory=dict)
-    flows: list[Flow] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def leaving(self, step: FlowNode) -> list[Flow]:
-        return [flow for flow in self.flows if flow.source == step.id]
-
-    def add(self, name: str, type: NodeType, element: Element | None = None) -> FlowNode:
-        if name in self.steps:
-            raise InvalidInput(f"two elements have the id {name!r}; give each its own")
-        self.steps[name] = FlowNode(name, type, element)
-        return self.steps[name]
-
-
-def read_structure(process: Element) -> Structure:
-    """Flattens a `process` element. Raises `InvalidInput` listing the elements that cannot be simulated."""
-    _refuse_what_cannot_be_simulated(process)
-    structure = Structure()
-    _add_scope(structure, process, depth=0)
-    _separate_duplicate_flows(structure)
+    `chances` holds the probabilities of those sequence flows for which they are known.
+    """
+    refuse((element, refusal_reason(element)) for element in process.iter("{*}*"))
+    structure = Structure(chances)
+    _add_scope(structure, process, depth=0, suffix="")
+    boundaries.refuse_cut_branches(structure)
     return structure
 
 
-def has_steps(scope: Element) -> bool:
-    return any(local_name(child) in _TYPES or local_name(child) in _REFUSED for child in scope)
+def _add_scope(structure: Structure, scope: Element, depth: int, suffix: str) -> Fragment:
+    """Adds a process, or a sub-process with a gateway at its entry and at its exit.
 
-
-def described(element: Element) -> str:
-    name = label(element.get("name"))
-    place = f"id {element.get('id')!r}, line {line_of(element)}"
-    return f"{local_name(element)} {name!r} ({place})" if name else f"{local_name(element)} ({place})"
-
-
-def stored_parameters(element: Element | None) -> dict[str, Any]:
-    """The parameters that an export left in the element."""
-    text = None if element is None else element.findtext(f"{{*}}extensionElements/{PARAMETERS}")
-    if element is None or text is None:
-        return {}
-    with suppress(ValueError, RecursionError):
-        if isinstance(parameters := json.loads(text), dict):
-            return parameters
-    raise InvalidInput(f"the parameters of {described(element)} are not a JSON object; remove them")
-
-
-def _triggers(event: Element) -> set[str]:
-    names = map(local_name, event)
-    return {name.removesuffix("EventDefinition") for name in names if name.endswith("EventDefinition")}
-
-
-def _refuse_what_cannot_be_simulated(process: Element) -> None:
-    refusals = [f"{described(e)}: {why}" for e in process.iter("{*}*") if (why := _refusal_reason(e))]
-    if refusals:
-        more = f"; and {len(refusals) - _LISTED} more" if len(refusals) > _LISTED else ""
-        raise InvalidInput(f"these elements cannot be simulated: {'. '.join(refusals[:_LISTED])}{more}")
-
-
-def _refusal_reason(element: Element) -> str | None:
-    kind, scope = local_name(element), element.getparent()
-    if scope is None or local_name(scope) not in ("process", "subProcess"):
-        return None
-    if kind not in _TYPES:
-        return _REFUSED.get(kind)
-    if any(local_name(child).endswith("LoopCharacteristics") for child in element):
-        return "it repeats by a rule in the order's data; draw the repetition with an exclusive gateway"
-    if element.get("triggeredByEvent") == "true":
-        return "it can start at any moment; draw it as a branch of an exclusive gateway"
-    if element.get("isForCompensation") == "true" or "compensate" in _triggers(element):
-        return "it undoes earlier work; draw the undoing as ordinary tasks"
-    if {element.get("startQuantity", "1"), element.get("completionQuantity", "1")} - {"0", "1"}:
-        return "it takes or gives several tokens; use a parallel gateway"
-    if kind == "endEvent" and (cut := _triggers(element) & _CUTS_SHORT):
-        if local_name(scope) != "process" and cut != {"terminate"}:
-            return "it throws out of its sub-process; end normally, and branch after the sub-process"
-        if _has_parallel_split(scope):
-            return "it cuts parallel branches short; merge them first, and end normally"
-    return None
-
-
-def _has_parallel_split(scope: Element) -> bool:
-    kinds = {child.get("id"): _TYPES.get(local_name(child)) for child in scope}
-    plain = (f for f in scope.iterfind("{*}sequenceFlow") if f.find("{*}conditionExpression") is None)
-    leaving = Counter(flow.get("sourceRef") for flow in plain)
-    return any(count > 1 and kinds.get(source) != "exclusive" for source, count in leaving.items())
-
-
-def _add_scope(structure: Structure, scope: Element, depth: int) -> tuple[FlowNode, FlowNode] | None:
-    """Adds a process, or a sub-process with a gateway at its entry and at its exit, which are returned."""
+    `suffix` follows each id, and tells the instances of a repeated sub-process apart.
+    """
     if depth > _DEEPEST:
         raise InvalidInput(f"{described(scope)} lies {depth} sub-processes deep; flatten the model")
-    entries: dict[str, FlowNode] = {}
-    exits: dict[str, FlowNode] = {}
-    for element in (child for child in scope if local_name(child) in _TYPES):
-        if not (name := element.get("id")):
-            raise InvalidInput(f"{described(element)} needs an id")
-        is_expanded = local_name(element) == "subProcess" and has_steps(element)
-        inner = _add_scope(structure, element, depth + 1) if is_expanded else None
-        entries[name], exits[name] = inner or (_add_step(structure, element, node_id(name)),) * 2
-    flows = [_flow(element, entries, exits) for element in scope.iterfind("{*}sequenceFlow")]
-    flows += _follow_links(entries)
+    steps_before, flows_before = len(structure.steps), len(structure.flows)
+    parts = _add_elements(structure, scope, depth, suffix)
+    by_id = {element.get("id", ""): part for element, part in parts.items()}
+    flows = [_flow(element, by_id) for element in scope.iterfind("{*}sequenceFlow")] + _follow_links(parts)
     structure.flows += flows
-    for step in exits.values():
-        _split_explicitly(structure, step)
-    name = node_id(scope.get("id") or "process")
-    starts = [step for step in entries.values() if step.type == "start"]
-    ends = [step for step in exits.values() if step.type == "end"]
     reached, left = {flow.target for flow in flows}, {flow.source for flow in flows}
-    sources = starts or [step for step in entries.values() if step.id not in reached]
-    sinks = ends or [step for step in exits.values() if not left & {step.id, f"{step.id}/split"}]
+    for element, part in parts.items():
+        _split_explicitly(structure, part.exit, element)
+    name = node_id(scope.get("id") or "process") + suffix
+    starts = [part.entry for part in parts.values() if part.entry.type == "start"]
+    unreached = [p.entry for e, p in parts.items() if p.entry.id not in reached and not _is_boundary(e)]
     if depth == 0 and len(starts) == 1:
         entry = starts[0]
     else:
-        entry = _add_entry(structure, name, sources, "exclusive" if starts else "parallel", depth)
+        entry = _add_entry(structure, name, starts or unreached, "exclusive" if starts else "parallel", depth)
     if depth > 0:
-        return entry, _add_exit(structure, name, sinks, scope)
+        boundaries.set_aside(structure, scope, entry, name)
+    ends = [part.exit for element, part in parts.items() if local_name(element) == "endEvent"]
+    sinks = [step for step in ends if step.type == "end"]
     if not ends:
+        sinks = [part.exit for part in parts.values() if part.exit.id not in left]
+    structure.cuts += [(parts[e].exit, entry) for e in parts if "terminate" in triggers(e)]
+    last = entry
+    if depth > 0:
+        own = structure.added_since(steps_before)
+        last = _add_exit(structure, name, [step for step in sinks if not step.is_aside], scope, own)
+    elif not ends:
         end = structure.add(f"{name}/end", "end")
         structure.flows += [Flow(step.id, end.id) for step in sinks]
-    return None
+    replace_inclusive_gateways(structure, entry, structure.added_since(steps_before))
+    _separate_duplicate_flows(structure, structure.flows[flows_before:], suffix)
+    return Fragment(entry, last)
 
 
-def _add_step(structure: Structure, element: Element, name: str) -> FlowNode:
-    kind = local_name(element)
+def _is_boundary(element: Element) -> bool:
+    return local_name(element) == "boundaryEvent"
+
+
+def _add_elements(structure: Structure, scope: Element, depth: int, suffix: str) -> dict[Element, Fragment]:
+    parts: dict[Element, Fragment] = {}
+    nodes: dict[Element, list[FlowNode]] = {}
+    for element in (child for child in scope if local_name(child) in TYPES):
+        if not (name := element.get("id")):
+            raise InvalidInput(f"{described(element)} needs an id")
+        before, instance = len(structure.steps), partial(_add_instance, structure, element, depth, suffix)
+        parts[element] = add_repeated(structure, element, node_id(name) + suffix, instance)
+        nodes[element] = structure.added_since(before)
+    hosts = {element.get("id"): element for element in parts if not _is_boundary(element)}
+    events: dict[Element, list[FlowNode]] = defaultdict(list)
+    for event in filter(_is_boundary, parts):
+        if event.get("attachedToRef") not in hosts:
+            raise InvalidInput(f"{described(event)} is attached to no activity; attach it or remove it")
+        events[hosts[event.get("attachedToRef")]].append(parts[event].entry)
+    for host, own in events.items():
+        parts[host] = boundaries.attach(structure, own, parts[host], nodes[host])
+    return parts
+
+
+def _add_instance(structure: Structure, element: Element, depth: int, suffix: str, number: int) -> Fragment:
+    """From the second on, ids end in the instance's number, after one `#` for each level of nesting."""
+    kind, suffix = local_name(element), f"{suffix}{'#' * (depth + 1)}{number}" if number > 1 else suffix
+    if kind == "subProcess" and has_steps(element):
+        return _add_scope(structure, element, depth + 1, suffix)
     if kind in ("callActivity", "subProcess"):
-        structure.warnings.append(f"The {described(element)} shows no steps, so it counts as one task.")
+        structure.warn(f"The {described(element)} shows no steps, so it counts as one task.")
     if kind == "eventBasedGateway":
-        structure.warnings.append(f"The {described(element)} chooses by probability, not by the first event.")
-    return structure.add(name, "exclusive" if "link" in _triggers(element) else _TYPES[kind], element)
+        structure.warn(f"The {described(element)} chooses by probability, not by the first event.")
+    name = node_id(element.get("id", "")) + suffix
+    step = structure.add(name, "exclusive" if "link" in triggers(element) else TYPES[kind], element)
+    step.default = element.get("default")
+    if kind in ("endEvent", "intermediateThrowEvent"):
+        return boundaries.add_throw(structure, step, element)
+    return Fragment(step, step)
 
 
-def _flow(element: Element, entries: dict[str, FlowNode], exits: dict[str, FlowNode]) -> Flow:
-    source, target = exits.get(element.get("sourceRef", "")), entries.get(element.get("targetRef", ""))
+def _flow(element: Element, parts: dict[str, Fragment]) -> Flow:
+    source, target = parts.get(element.get("sourceRef", "")), parts.get(element.get("targetRef", ""))
     if source is None or target is None:
         raise InvalidInput(f"{described(element)} is loose at one end; connect it or remove it")
-    return Flow(source.id, target.id, element)
+    return Flow(source.exit.id, target.entry.id, element)
 
 
-def _follow_links(steps: dict[str, FlowNode]) -> list[Flow]:
+def _follow_links(parts: dict[Element, Fragment]) -> list[Flow]:
     def links(kind: str) -> list[tuple[str | None, FlowNode]]:
-        events = ((s, s.element) for s in steps.values() if s.element is not None)
-        found = ((s, e.find("{*}linkEventDefinition")) for s, e in events if local_name(e) == kind)
+        found = (
+            (p.entry, e.find("{*}linkEventDefinition")) for e, p in parts.items() if local_name(e) == kind
+        )
         return [(link.get("name") or step.name, step) for step, link in found if link is not None]
 
     targets = dict(links("intermediateCatchEvent"))
@@ -209,24 +130,37 @@ def _follow_links(steps: dict[str, FlowNode]) -> list[Flow]:
     ]
 
 
-def _split_explicitly(structure: Structure, step: FlowNode) -> None:
-    """Several flows out of an activity run in parallel, unless one of two is the default."""
-    is_gateway = step.element is not None and local_name(step.element).endswith("Gateway")
+def _split_explicitly(structure: Structure, step: FlowNode, element: Element) -> None:
+    """Of several flows out of an activity, the plain ones are all taken, and the others on their terms."""
     leaving = structure.leaving(step)
-    if is_gateway or step.element is None or len(leaving) < 2:
+    if local_name(element).endswith("Gateway") or len(leaving) < 2:
         return
-    drawn = [flow.element for flow in leaving if flow.element is not None]
-    conditions = sum(element.find("{*}conditionExpression") is not None for element in drawn)
-    has_default = step.element.get("default", "") in [flow.id for flow in leaving]
-    if (conditions or has_default) and not (has_default and len(leaving) == 2):
-        raise InvalidInput(
-            f"{described(step.element)} cannot be simulated: any number of its flows may be taken; "
-            "put an exclusive or a parallel gateway after it"
-        )
-    split = structure.add(f"{step.id}/split", "exclusive" if has_default else "parallel")
+    default = [flow for flow in leaving if flow.id == element.get("default", "")]
+    plain = [flow for flow in leaving if flow not in default and not _has_condition(flow)]
+    kind: NodeType = "parallel" if plain == leaving else "inclusive"
+    if default and (len(leaving) == 2 or len(plain) == len(leaving) - 1):
+        kind, plain = "exclusive", []  # the modeller left the conditions out
+    split = structure.add(f"{step.id}/split", kind)
+    structure.connect(step, split)
     for flow in leaving:
         flow.source = split.id
-    structure.flows.append(Flow(step.id, split.id))
+    if kind != "inclusive":
+        return
+    if not default:
+        for flow in plain:
+            flow.parameters = {"probability": 1.0}
+        return
+    choice = split
+    if plain:
+        split.type, choice = "parallel", structure.add(f"{step.id}/choose", "inclusive")
+        structure.connect(split, choice)
+    choice.default = default[0].id
+    for flow in leaving:
+        flow.source = split.id if flow in plain else choice.id
+
+
+def _has_condition(flow: Flow) -> bool:
+    return flow.element is not None and flow.element.find("{*}conditionExpression") is not None
 
 
 def _add_entry(
@@ -241,31 +175,36 @@ def _add_entry(
     return entry
 
 
-def _add_exit(structure: Structure, name: str, sinks: list[FlowNode], scope: Element) -> FlowNode:
-    """A sub-process with no choice in it reaches all of its ends, so its exit waits for them."""
-    has_choice = any(
-        _TYPES.get(local_name(child)) == "exclusive" and len(structure.leaving(step)) > 1
-        for child in scope
-        if (step := structure.steps.get(node_id(child.get("id") or "")))
-    ) or any(child.get("default") for child in scope)
-    joins = not has_choice
+def _add_exit(
+    structure: Structure, name: str, sinks: list[FlowNode], scope: Element, steps: list[FlowNode]
+) -> FlowNode:
+    """A sub-process is left when every branch that was started has ended, as at an inclusive join."""
+    splits = {step.type for step in steps if len(structure.leaving(step)) > 1}
+    has_choice = bool(splits - {"parallel"}) or any(step.type == "timer" for step in steps)
+    is_mixed = has_choice and bool(splits - {"exclusive"})
+    last = structure.add(f"{name}/leave", "exclusive" if has_choice or len(sinks) < 2 else "parallel")
+    last.type = "inclusive" if is_mixed else last.type
     for step in sinks:
+        arriving = structure.arriving(step)
+        if step.type == "end" and is_mixed and "terminate" not in triggers(step.element):
+            del structure.steps[step.id]  # the join needs each branch by itself
+            for flow in arriving:
+                flow.target = last.id
+            continue
         if step.type == "end":
-            arriving = sum(flow.target == step.id for flow in structure.flows)
-            step.type = "parallel" if joins and arriving > 1 else "exclusive"
-    last = structure.add(f"{name}/leave", "parallel" if joins and len(sinks) > 1 else "exclusive")
-    structure.flows += [Flow(step.id, last.id) for step in sinks]
+            step.type = "parallel" if not has_choice and len(arriving) > 1 else "exclusive"
+        structure.connect(step, last)
     after = structure.add(f"{name}/end", "exclusive", scope)
-    structure.flows.append(Flow(last.id, after.id))
+    structure.connect(last, after)
     return after
 
 
-def _separate_duplicate_flows(structure: Structure) -> None:
+def _separate_duplicate_flows(structure: Structure, flows: list[Flow], suffix: str) -> None:
     """The metagraph has one edge between two nodes, so a second flow gets a node to pass through."""
     seen: Counter[tuple[str, str]] = Counter()
-    for flow in list(structure.flows):
+    for flow in flows:
         seen[flow.source, flow.target] += 1
         if seen[flow.source, flow.target] > 1:
-            via = structure.add(f"{flow.id or len(structure.steps)}/via", "exclusive")
+            via = structure.add(f"{flow.id or len(structure.steps)}{suffix}/via", "exclusive")
             structure.flows.append(Flow(via.id, flow.target))
             flow.target = via.id

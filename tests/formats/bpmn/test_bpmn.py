@@ -10,12 +10,14 @@ from lxml import etree
 
 from app.core.errors import InvalidInput
 from app.formats import Placeholders, read_bpmn, write_bpmn
-from app.process.distributions import Fixed, Normal
+from app.process.distributions import Exponential, Fixed, Gamma, Normal
 from app.process.model import Model
+from tests import building
+from tests.building import OFFICE, delay, exponential, fixed, path, task, timer
 
 
 def flows(*paths):
-    links = [link for path in paths for link in pairwise(path.split())]
+    links = [link for names in paths for link in pairwise(names.split())]
     return "".join(f'<sequenceFlow id="{a}-{b}" sourceRef="{a}" targetRef="{b}"/>' for a, b in links)
 
 
@@ -91,11 +93,10 @@ def test_a_default_flow_makes_a_choice_and_links_are_followed():
 @pytest.mark.parametrize(
     "element",
     [
-        '<inclusiveGateway id="odd" name="Odd"/>',
-        '<boundaryEvent id="odd" name="Odd" attachedToRef="a"/>',
-        '<task id="odd" name="Odd"><multiInstanceLoopCharacteristics/></task>',
+        '<complexGateway id="odd" name="Odd"/>',
+        '<boundaryEvent id="odd" name="Odd" attachedToRef="a"><compensateEventDefinition/></boundaryEvent>',
         '<subProcess id="odd" name="Odd" triggeredByEvent="true"/>',
-        '<subProcess id="sub"><endEvent id="odd" name="Odd"><errorEventDefinition/></endEvent></subProcess>',
+        '<endEvent id="odd" name="Odd"><errorEventDefinition/></endEvent>' + flows("a odd"),
         '<endEvent id="odd" name="Odd"><terminateEventDefinition/></endEvent>' + flows("a odd"),
     ],
 )
@@ -161,6 +162,25 @@ def test_prosimos_parameters_leave_no_placeholder():
     assert model.arrivals.weekly_profile[8:18] == (0, *[1] * 8, 0)
 
 
+@pytest.mark.parametrize("bound", [1.797e308, 1.7976931348623157e308])
+def test_the_largest_float_is_no_bound(bound):
+    for given_law, expected in [
+        (law("norm", 600, 60, -bound, bound), Normal(mean=600, std=60)),
+        (law("expon", 600, 0, bound), Exponential(mean=600)),
+        (law("gamma", 600, 3600, 0, bound), Gamma(mean=600, std=60)),
+    ]:
+        tasks = [{"task_id": "a", "resources": [{"resource_id": "A"} | given_law]}]
+        parameters = json.dumps(PROSIMOS | {"task_resource_distribution": tasks}).encode()
+        assert read_bpmn(SALES, parameters).model.node["a"].duration == expected
+
+
+@pytest.mark.parametrize(("first", "expected"), [({"value": 0.75}, [0.75, 0.25]), ({}, [0.5, 0.5])])
+def test_paths_with_no_value_share_what_is_left(first, expected):
+    gateways = [{"gateway_id": "x", "probabilities": [{"path_id": "x-t"} | first, {"path_id": "x-a"}]}]
+    reading = read_bpmn(SALES, json.dumps(PROSIMOS | {"gateway_branching_probabilities": gateways}).encode())
+    assert [edge.probability for edge in reading.model.edges_from["x"]] == expected
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -192,7 +212,20 @@ def models():
         ],
     }
     prosimos = read_bpmn(SALES, json.dumps(PROSIMOS).encode()).model
-    return [Model.model_validate_json(text), Model.model_validate(awkward), prosimos]
+    timed = building.model(
+        [
+            *(timer("t", fixed(1), "wait", calendar="office"), delay("wait", fixed(2))),
+            *(
+                task("a", fixed(1), "bob", "ann"),
+                task("b", fixed(1), "cy"),
+                task("c", fixed(1), "ann", "bob"),
+            ),
+            *(timer("u", fixed(3), "a", "b"), timer("v", exponential(1), "a", interrupting=False)),
+        ],
+        path("start", "wait", "a", "b", "end") + path("t", "end") + path("u", "wait") + path("v", "c", "end"),
+        calendars={"office": OFFICE},
+    )
+    return [Model.model_validate_json(text), Model.model_validate(awkward), prosimos, timed]
 
 
 def test_an_exported_model_reads_back_equal():
@@ -216,11 +249,13 @@ def test_in_the_diagram_nothing_overlaps_and_no_arrow_crosses_a_shape():
 
     for model in models():
         root = etree.fromstring(write_bpmn(model))
-        sizes = [[int(b.get(key)) for key in ("x", "y", "width", "height")] for b in root.iter("{*}Bounds")]
+        shapes = root.xpath("//*[local-name() = 'BPMNShape'][not(@isHorizontal)]")
+        sizes = [[int(shape[0].get(key)) for key in ("x", "y", "width", "height")] for shape in shapes]
         boxes = [(x, y, x + width, y + height) for x, y, width, height in sizes]
         arrows = [[(int(p.get("x")), int(p.get("y"))) for p in edge] for edge in root.iter("{*}BPMNEdge")]
         assert (len(boxes), len(arrows)) == (len(model.nodes), len(model.edges))
-        assert not any(overlap(a, b) for a, b in combinations(boxes, 2))
+        # Each timer sits on the edge of one shape.
+        assert sum(overlap(a, b) for a, b in combinations(boxes, 2)) == len(model.timers)
         lines = [(*min(a, b), *max(a, b)) for arrow in arrows for a, b in pairwise(arrow)]
         assert not any(overlap(line, box) for line in lines for box in boxes)
 
@@ -265,18 +300,11 @@ def test_a_damaged_model_gives_a_result_or_a_refusal(data):
             assert str(error)
 
 
-def test_every_public_model_loads_or_is_refused_by_name(public_data):
-    refused = {
-        "A.3.0": "boundaryEvent",
-        "A.4.0": "option process",
-        "C.7.0": "repeats",
-        "Subprocess1": "boundaryEvent",
-    }
-    for path in public_data.glob("bpmn/*"):
-        if path.stem in refused:
-            with pytest.raises(InvalidInput, match=refused[path.stem]):
-                read_bpmn(path)
-        else:
-            assert read_bpmn(path).model.tasks
-    for path in public_data.glob("prosimos/*.bpmn"):
-        assert not read_bpmn(path, path.with_suffix(".json")).placeholders
+def test_every_public_model_loads_and_reads_back_from_its_export(public_data):
+    for file in public_data.glob("bpmn/*"):
+        for pool in ("WFP-6-1", "WFP-6-2") if file.stem == "A.4.0" else (None,):
+            model = read_bpmn(file, process=pool).model
+            assert model.tasks
+            assert read_bpmn(write_bpmn(model)).model.model_dump() == model.model_dump()
+    for file in public_data.glob("prosimos/*.bpmn"):
+        assert not read_bpmn(file, file.with_suffix(".json")).placeholders
