@@ -1,11 +1,14 @@
-"""Learns a model that is ready to quote from: discovery or refresh, then calibration."""
+"""Learns a model that is ready to quote from: discovery or refresh, validation, then calibration."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 from app.analysis.promises.calibration import learn_calibration
-from app.discovery import Discovery, Refresh, discover, outcomes_of, refresh
+from app.analysis.validation import validated
+from app.discovery import Discovery, Endings, Refresh, discover, outcomes_of, refresh
+from app.discovery.mining.lead_time_model import lead_time_model
 from app.process.log import Log
 from app.process.model import Model
 
@@ -20,18 +23,31 @@ def learn(
     timezone: str = "UTC",
     open_ids: Collection[str] | None = None,
     drawn: Drawn | None = None,
+    endings: Endings | None = None,
 ) -> Discovery:
     """Learns a model from the events up to `as_of`, calibrates it by backtest, and returns it with a report.
 
     With `drawn`, that model keeps its structure and only its parameters are estimated. Without `open_ids`,
-    which orders are open is inferred.
+    which orders are open follows from `endings`, or is inferred. A discovered model that does not reproduce
+    the log's lead times gives way to a simpler one, and its `doubts` say so.
     """
     log = log.until(as_of)
-    if drawn:
-        found = refresh(drawn[0], log, drawn[1], as_of=as_of, timezone=timezone, open_ids=open_ids)
-    else:
-        found = discover(log, as_of=as_of, timezone=timezone, open_ids=open_ids)
-    past = outcomes_of(log, as_of=as_of, open_ids=open_ids)
+    endings = endings or (drawn[0].endings if drawn else None)
+    known: dict[str, Any] = {"as_of": as_of, "timezone": timezone, "open_ids": open_ids, "endings": endings}
+    found = refresh(drawn[0], log, drawn[1], **known) if drawn else discover(log, **known)
+    past = outcomes_of(log, **known)
+
+    def simpler() -> Iterator[tuple[Discovery, str]]:
+        if not drawn:
+            plain = discover(log, **known, delays_only=True)
+            yield plain, "a model of the time from each step to the next"
+            report = plain.report.model_copy(update={"agents": 1})
+            yield (
+                replace(plain, model=lead_time_model(plain.model, past), report=report),
+                "a model of past lead times alone",
+            )
+
+    found = validated(found, simpler(), log, past, timezone)
     if calibration := learn_calibration(found.model, log, past, timezone):
         return replace(found, model=found.model.replace(calibration=calibration))
     return found

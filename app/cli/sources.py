@@ -19,6 +19,7 @@ from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.services.history.merging import merge_reports
 from app.services.twins.context import TwinContext, context_in, learn_from
+from app.services.twins.discoveries import NamedEndings
 
 
 class LogFiles(ReadOptions):
@@ -69,7 +70,7 @@ class _PlanFile(BaseModel):
     tasks: tuple[PlannedTask, ...]
 
 
-class TwinFiles(LogFiles):
+class TwinFiles(NamedEndings, LogFiles):
     """As a parameter of a command `with_flags`, it gives `[LOG] --model --snapshot` and the read options."""
 
     model: Path | None = None
@@ -89,9 +90,12 @@ class TwinFiles(LogFiles):
             raise InvalidInput("name an event log, or a model with --model")
         model = self.read_model()
         log, snapshot, as_of = self.history(as_of, report)
+        endings = self.endings(log, model)
         if model is None:
             report(0, "Learning the model")
-            model = learn_from(log, snapshot, as_of, self.timezone).model
+            model = learn_from(log, snapshot, as_of, self.timezone, endings=endings).model
+        elif endings != model.endings:
+            model = model.replace(endings=endings)
         report(0, "Placing the open orders")
         context = context_in(log, model, snapshot, as_of, self.timezone)
         if self.plan:

@@ -7,10 +7,12 @@ from app.discovery.mining.refresh import Refresh, refresh
 from app.discovery.mining.report import Discovery, Report
 from app.discovery.state.outcomes import Outcomes, outcomes_of
 from app.discovery.state.placement import closing_times, live_state
+from app.process.endings import Endings
 
 __all__ = [
     "Discovery",
     "Drift",
+    "Endings",
     "Outcomes",
     "Refresh",
     "Report",

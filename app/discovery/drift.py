@@ -1,6 +1,7 @@
 """Drift detection: tests recent arrivals, durations and routing against what a model expects."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from datetime import datetime
 from math import sqrt
 
@@ -72,11 +73,11 @@ def drift_of(
     log = log.until(as_of)
     if log.events.is_empty():
         return Drift(since=since)
-    history = prepare(log, as_of, open_ids, _MOST_EVENTS)
+    history = prepare(log, as_of, open_ids, _MOST_EVENTS, timezone=timezone, endings=model.endings)
     is_whole = len(history.orders) == log.events["order_id"].n_unique()
     start = since.timestamp() if is_whole else max(since.timestamp(), history.orders["release"][0])
     arrivals = _arrivals(model, history, start, as_of.timestamp(), timezone)
-    evenly = TrainingLog(history.events, history.orders.with_columns(weight=1.0), history.now, [])
+    evenly = replace(history, orders=history.orders.with_columns(weight=1.0), windows=[])
     seen = observe(model, evenly, timezone, keep_agents=None)
     durations, routing = tuple(_durations(model, seen, start)), tuple(_routing(model, seen, start))
     return Drift(

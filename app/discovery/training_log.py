@@ -5,7 +5,7 @@ for finished, an export that holds only the orders finished inside its period, a
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from math import inf
 from typing import NamedTuple
@@ -16,11 +16,16 @@ from numpy.typing import NDArray
 
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
+from app.core.fields import DAY
+from app.discovery.estimation.open_orders import open_chances
+from app.discovery.sequence import Dated, dated_activities, in_sequence
+from app.process.endings import Endings, endings_in
 from app.process.log import FIRST_SEEN, Log
 
 _MOST_EVENTS = 250_000
 _RECENT_ORDERS = 1000  # an order's weight falls by the factor e over this many newer ones
 _LEAST_WEIGHT = 0.02
+_FEWEST_FINISHED = 20
 
 
 class Window(NamedTuple):
@@ -39,9 +44,23 @@ class TrainingLog:
     events: pl.DataFrame
     """`order`, `activity`, `agent`, `start`, `end` (null while it runs); by order, then as they began."""
     orders: pl.DataFrame
-    """Row `order` has `release`, `last`, `open` (a probability), `watched_until`, `weight`, and its terms."""
+    """Row `order` has `release`, `last`, `open` (a probability), `watched_until`, `weight`, and its terms.
+
+    `left_at` is when it was cancelled, and `is_stale` says that it is open but will hardly ever finish.
+    """
     now: float
     windows: list[Window]
+    endings: Endings = field(default_factory=Endings)
+    final: tuple[str, ...] = ()
+    """The finishing activities, or else those that nothing follows."""
+    dated: Dated = field(default_factory=dict)
+
+    @property
+    def ends_on_dates(self) -> bool:
+        """Whether orders end with an activity that has a date alone."""
+        finished = self.orders.filter(pl.col("open") < 0.5)
+        last = (finished if len(finished) else self.orders)["last_activity"]
+        return bool(last.is_in(list(self.dated)).sum() > len(last) / 2)
 
     @property
     def weighted_events(self) -> pl.DataFrame:
@@ -57,34 +76,51 @@ class TrainingLog:
 
 
 def prepare(
-    log: Log, as_of: datetime, open_ids: Collection[str] | None, most_events: float = _MOST_EVENTS
+    log: Log,
+    as_of: datetime,
+    open_ids: Collection[str] | None,
+    most_events: float = _MOST_EVENTS,
+    *,
+    timezone: str = "UTC",
+    endings: Endings | None = None,
 ) -> TrainingLog:
     """Returns the newest orders up to `as_of`, with their weights and events.
 
-    Without `open_ids`, each order gets its probability of being open.
+    Without `open_ids` or a finishing activity, each order gets its probability of being open.
     """
     log = log.until(as_of)
-    if log.events.is_empty():
+    endings = endings_in(log.events, endings)
+    dated = dated_activities(log.events, timezone, endings.finishing)
+    events = in_sequence(log.events.drop("attributes"), dated, endings, timezone).select(
+        "order_id", "activity", "agent", start=_seconds(FIRST_SEEN), end=_seconds(pl.col("completed_at"))
+    )
+    cancels = pl.col("activity").is_in(list(endings.cancelling))
+    events, cancelled = events.filter(~cancels), events.filter(cancels).select("order_id", left_at="start")
+    if events.is_empty():
         raise InvalidInput(
             f"there are no events up to {as_of.isoformat()}; import a log or post events first"
         )
-    events = log.events.select(
-        "order_id", "activity", "agent", start=_seconds(FIRST_SEEN), end=_seconds(pl.col("completed_at"))
-    )
     orders = _orders(events, log.orders, most_events)
+    orders = orders.join(cancelled, on="order_id", how="left", maintain_order="left")
     events = (
-        events.join(orders.select("order_id", "order"), on="order_id")
+        events.join(orders.select("order_id", "order"), on="order_id", maintain_order="left")
         .drop("order_id")
-        .sort("order", "start", "end", "activity", "agent", nulls_last=True)
+        .sort("order", maintain_order=True)
     )
     now = _present(events, as_of.timestamp())
-    if open_ids is None:
-        chances = _open_chances(events, orders, now)
+    if endings.finishing:
+        final = list(endings.finishing)
+        is_done = pl.col("last_activity").is_in(final) & pl.col("is_at_rest")
+        chances = orders.select(~is_done).to_series().cast(pl.Float64).to_numpy()
     else:
+        chances, final = open_chances(events, orders, now)
+    if open_ids is not None:
         chances = orders["order_id"].is_in(list(open_ids)).cast(pl.Float64).to_numpy()
     orders = _with_losses(orders.with_columns(open=chances), events, now)
+    orders = _with_departures(orders, now, find_stale=bool(endings.finishing))
     windows = _windows(orders)
-    return TrainingLog(events, orders.with_columns(weight=_weights(orders, windows)), now, windows)
+    orders = orders.with_columns(weight=_weights(orders, windows))
+    return TrainingLog(events, orders, now, windows, endings, tuple(final), dated)
 
 
 def _seconds(instant: pl.Expr) -> pl.Expr:
@@ -94,7 +130,11 @@ def _seconds(instant: pl.Expr) -> pl.Expr:
 def _orders(events: pl.DataFrame, terms: pl.DataFrame, most_events: float) -> pl.DataFrame:
     """The newest orders, by release."""
     seen = events.group_by("order_id").agg(
-        first=pl.min("start"), last=pl.coalesce("end", "start").max(), events=pl.len()
+        first=pl.min("start"),
+        last=pl.coalesce("end", "start").max(),
+        events=pl.len(),
+        last_activity=pl.last("activity"),
+        is_at_rest=pl.last("end").is_not_null(),
     )
     dates = _seconds(pl.col("released_at", "due_at", "lost_at"))
     return (
@@ -112,27 +152,6 @@ def _present(events: pl.DataFrame, as_of: float) -> float:
     return as_of if as_of - times[-1] <= np.diff(times).max(initial=0) else float(times[-1])
 
 
-def _open_chances(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> Floats:
-    """Each order's probability of being open, by EM on how often and how soon others left the same place."""
-    done_at = pl.coalesce("end", "start").cum_max().over("order")
-    steps = events.with_columns(wait=pl.col("start").shift(-1).over("order") - done_at, idle=now - done_at)
-    chances = np.zeros(len(orders))
-    for group in steps.partition_by("activity"):
-        waits, last = np.sort(group["wait"].drop_nulls().to_numpy()), group.filter(pl.col("wait").is_null())
-        if len(waits) and len(last):
-            longer = 1 - np.searchsorted(waits, last["idle"].to_numpy()) / len(waits)
-            longer = np.maximum(longer, (last["idle"].to_numpy() < 3 * waits[-1]) / (len(waits) + 1))
-            ending = 0.5
-            for _ in range(100):
-                still_open = (1 - ending) * longer / ((1 - ending) * longer + ending + 1e-12)
-                ending = (1 - still_open).sum() / len(group)
-            chances[last["order"].to_numpy()] = still_open
-    longest = (orders["last"] - orders["release"]).to_numpy().max()
-    running = events.filter(pl.col("end").is_null(), pl.col("start") >= now - longest)
-    chances[running["order"].to_numpy()] = 1
-    return chances
-
-
 def _with_losses(orders: pl.DataFrame, events: pl.DataFrame, now: float) -> pl.DataFrame:
     """An order whose customer gave up would have gone on, so it is open until then, not finished."""
     safe = pl.col("lost_at").is_null() | (pl.col("lost_at") > now)
@@ -146,6 +165,22 @@ def _with_losses(orders: pl.DataFrame, events: pl.DataFrame, now: float) -> pl.D
         open=pl.when(lost).then(1.0).otherwise("open"),
         watched_until=pl.when(lost).then(pl.max_horizontal("lost_at", "last")).otherwise(now),
     ).drop("activity", "cut")
+
+
+def _with_departures(orders: pl.DataFrame, now: float, find_stale: bool) -> pl.DataFrame:
+    """A cancelled order is censored then. So is, at its last event, one that was evidently never closed."""
+    finished = orders.filter(pl.col("open") < 0.5, pl.col("left_at").is_null())
+    patience = inf
+    if find_stale and len(finished) >= _FEWEST_FINISHED:
+        patience = max(3 * float(np.quantile(finished["last"] - finished["release"], 0.99)), 30 * DAY)
+    is_watched = pl.col("left_at").is_null() & (pl.col("watched_until") == now)
+    is_stale = is_watched & (pl.col("open") > 0.5) & (pl.col("last") < now - patience)
+    until = pl.coalesce("left_at", pl.when(is_stale).then("last"))
+    return orders.with_columns(
+        is_stale=is_stale,
+        open=pl.when(until.is_null()).then("open").otherwise(1.0),
+        watched_until=pl.min_horizontal("watched_until", until),
+    )
 
 
 def _windows(orders: pl.DataFrame) -> list[Window]:

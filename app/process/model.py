@@ -10,6 +10,7 @@ from app.core.fields import Document, Money, Name, Seconds, Weight
 from app.core.limits import NODES
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution
+from app.process.endings import Endings
 from app.process.graph import Edge, Node, Start, Task, Timed, Timer
 from app.process.orders import ProfitCurve
 from app.process.overrides import When
@@ -121,6 +122,16 @@ class Model(Document):
 
     By default ten times the sum of all mean durations, and at least 30 days.
     """
+    endings: Endings = Endings()
+    """The activities that finish or cancel an order. Without them, the graph tells where an order can end."""
+    promises_days: bool = False
+    """Deliveries are known by their date alone, so a promise is a day, and is judged by the day."""
+    dated_activities: dict[Name, tuple[Name, ...]] = Field(default_factory=dict)
+    """The activities with dates but no times, each with the timed ones that it follows within a day."""
+    presumed_closed: Annotated[int, Field(ge=0)] = 0
+    """How many of the orders that it was learned from counted as closed only because they were inactive."""
+    doubts: tuple[Annotated[str, Field(max_length=1000)], ...] = ()
+    """Why its dates may be wrong. Every answer's warnings begin with these."""
 
     @model_validator(mode="after")
     def _sound(self) -> Self:

@@ -1,7 +1,5 @@
 """Baseline predictors of remaining time: quantiles of past lead times, conditional on an order's age."""
 
-from math import inf
-
 import numpy as np
 
 from app.core.compilation import Floats
@@ -19,10 +17,7 @@ def from_lead_times(past: Outcomes, ages: Floats, levels: Floats) -> Floats:
 
 def from_kaplan_meier(past: Outcomes, ages: Floats, levels: Floats) -> Floats:
     """Remaining-time quantiles by age and level, from the newest orders, with open ones right-censored."""
-    release, end, watched_until = (
-        past.orders.tail(_NEWEST_ORDERS).select("release", "end", "watched_until").to_numpy().T
-    )
-    return _time_left(np.where(end < inf, end, watched_until) - release, end < inf, ages, levels)
+    return _time_left(*past.lead_time_samples(past.orders.tail(_NEWEST_ORDERS)), ages, levels)
 
 
 def _time_left(times: Floats, seen: np.ndarray, ages: Floats, levels: Floats) -> Floats:

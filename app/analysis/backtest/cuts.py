@@ -10,6 +10,7 @@ import polars as pl
 
 from app.analysis.backtest.baselines import from_kaplan_meier, from_lead_times
 from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.days import as_logged, nearest_midnights
 from app.analysis.promises.quote import Promise, Quote, QuoteRequest, quote
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import Floats
@@ -47,7 +48,9 @@ class BacktestCut:
         self._model, log = data.model_at(cut), data.log_at(cut)
         self._state = self._state_at(cut, log)
         self._open_ids = [entry.order.id for entry in self._state.orders]
-        self._past = outcomes_of(log, as_of=cut, open_ids=self._open_ids)
+        self._past = outcomes_of(
+            log, as_of=cut, open_ids=self._open_ids, timezone=data.timezone, endings=self._model.endings
+        )
 
     def open_orders(self, actuals: Outcomes, replications: int) -> pl.DataFrame:
         """Predicts each order that really was open. One that the twin took for finished has no time left."""
@@ -63,7 +66,8 @@ class BacktestCut:
             times = replicate(set_up(scenario), range(replications)).completions
             times[times == -inf] = inf
             entries = {entry.order.id: entry for entry in state.orders}
-            corrected = calibrated(times, model, self._cut, [entries[name] for name in watch])
+            corrected = calibrated(times, model, state, [entries[name] for name in watch])
+            times = as_logged(times, model, state)
             twin[known], raw[known] = (quantiles_of(each, self._levels).T for each in (corrected, times))
         return self._predictions(orders.with_columns(at=now), twin, raw)
 
@@ -108,12 +112,19 @@ class BacktestCut:
 
     def _predictions(self, orders: pl.DataFrame, twin: Floats, raw: Floats) -> pl.DataFrame:
         ages = (orders["at"] - orders["release"]).to_numpy()
-        return orders.select("order_id", "at").with_columns(
-            twin=twin,
-            raw=raw,
-            history=from_lead_times(self._past, ages, self._levels),
-            kaplan_meier=from_kaplan_meier(self._past, ages, self._levels),
-        )
+        predicted = {
+            "twin": twin,
+            "raw": raw,
+            "history": from_lead_times(self._past, ages, self._levels),
+            "kaplan_meier": from_kaplan_meier(self._past, ages, self._levels),
+        }
+        if self._model.promises_days:
+            at, timezone = orders["at"].to_numpy()[:, None], self._data.timezone
+            predicted = {
+                name: np.maximum(nearest_midnights(at + times, 0, timezone) - at, 0)
+                for name, times in predicted.items()
+            }
+        return orders.select("order_id", "at").with_columns(**predicted)
 
 
 def _quantiles(promise: Promise) -> list[float]:

@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
+from app.analysis.promises.days import as_logged, nearest_midnights
 from app.core.compilation import Floats
 from app.core.statistics import censored_quantiles
 from app.discovery import Outcomes, live_state
@@ -35,12 +36,12 @@ _NEGLIGIBLE_MISS, _NEGLIGIBLE_CHANGE = 0.02, 0.03
 _instant = partial(datetime.fromtimestamp, tz=UTC)
 
 
-def calibrated(completions: Floats, model: Model, as_of: datetime, orders: Sequence[OpenOrder]) -> Floats:
-    """Applies the model's calibration to `completions`: seconds after `as_of`, by replication and order.
+def calibrated(completions: Floats, model: Model, state: State, orders: Sequence[OpenOrder]) -> Floats:
+    """Applies the model's calibration to `completions`: seconds from the state, by replication and order.
 
-    Each order's come back sorted, and `inf` stays so.
+    Each order's come back sorted, and `inf` stays so. If the model promises days, each is the start of one.
     """
-    completions = np.sort(completions, axis=0)
+    completions, as_of = np.sort(as_logged(completions, model, state), axis=0), state.as_of
     if model.calibration is None or not orders:
         return completions
     scores = ndtri((np.arange(len(completions)) + 0.5) / len(completions))
@@ -52,8 +53,10 @@ def calibrated(completions: Floats, model: Model, as_of: datetime, orders: Seque
     begins = np.maximum([seconds_after(as_of, entry.order.released_at) for entry in orders], 0)
     earliest = np.array([seconds_after(as_of, entry.order.earliest_at, -inf) for entry in orders])
     # An order that only waits for its earliest date is delivered then, however the model errs.
-    corrected = np.where(completions > earliest, begins + (completions - begins) * factors, completions)
-    return np.sort(np.maximum(corrected, earliest), axis=0)
+    corrected = np.maximum(begins + (completions - begins) * factors, earliest)
+    if model.promises_days:
+        corrected = nearest_midnights(corrected, as_of.timestamp(), state.timezone)
+    return np.sort(np.where(completions > np.maximum(earliest, begins), corrected, completions), axis=0)
 
 
 def learn_calibration(model: Model, log: Log, past: Outcomes, timezone: str) -> Calibration | None:
@@ -108,6 +111,7 @@ class _Backtest:
             watch=orders["order_id"].to_list(),
         )
         completions = replicate(set_up(scenario), range(_REPLICATIONS)).completions
+        completions = as_logged(completions, self._model, scenario.state)
         times = np.sort(np.where(completions == -inf, inf, completions), axis=0)  # a lost order is never done
         # Where the log holds only orders that finished in its period, no later end could have been seen.
         limit = next((end - time for start, end, _ in self._past.windows if start <= time <= end), inf)

@@ -2,23 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import date, datetime
+from functools import partial
 from math import inf
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import ConfigDict
 
 from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.days import as_logged, delivery_at, start_of_day
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import DAY, Document, Instant
 from app.core.progress import Progress
-from app.core.statistics import instant_after, quantiles_of
+from app.core.statistics import quantiles_of
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
+from app.process.profit import seconds_after
 from app.process.state import OpenOrder, State
 from app.simulation import Plan, replicate, set_up
 
@@ -47,6 +51,8 @@ class LeadTime(Document):
 
 class Promise(Document):
     promise_at: Instant | None
+    promise_on: date | None = None
+    """The promised day, if the twin knows dates alone. `promise_at` is then the end of that day."""
     lead_time_seconds: LeadTime
 
 
@@ -68,6 +74,8 @@ class Quote(Promise, Answer):
     """As simulated, before the model's calibration."""
     history: HistoryPromise | None
     """The same promise from past lead times alone. Null while no order has finished."""
+    doubts: tuple[str, ...] = ()
+    """Why the date may be wrong. The warnings begin with these."""
 
 
 @dataclass(frozen=True)
@@ -101,25 +109,37 @@ def quote(
     scenario = replace(scenario, watch=[order.id], quoted=order.id)
     model, state, horizon = scenario.model, scenario.state, scenario.horizon
     completions = replicate(set_up(scenario), range(request.replications), progress=progress).completions
-    age = (state.as_of - order.released_at).total_seconds()
+    origin = _origin(order, model, state.timezone)
+    age = (state.as_of - origin).total_seconds()
     quoted = [entry for entry in state.orders if entry.order.id == order.id]
-    lead_times = calibrated(completions, model, state.as_of, quoted)[:, 0] + age
-    unfinished = int(np.isinf(lead_times).sum())
-    allowance = (order.due_at - order.released_at).total_seconds() if order.due_at else None
+    times = calibrated(completions, model, state, quoted)[:, 0]
+    unfinished = int(np.isinf(times).sum())
+    promise = partial(_promise, origin=origin, request=request, model=model, timezone=state.timezone)
+    # From the orders that lasted at least as long as this one has.
+    finished = (past or PastOrders()).finished
+    lasted = finished[finished >= age - (DAY - 1 if model.promises_days else 0)]
     return Quote(
         as_of=state.as_of,
         seed=request.seed,
         warnings=(*state.warnings, *_warnings(model, request, unfinished, horizon)),
-        **dict(_promise(lead_times, order.released_at, request, horizon + age)),
+        doubts=model.doubts,
+        **dict(promise(times + age, horizon + age)),
         order_id=request.order.id,
         released_at=order.released_at,
         confidence=request.confidence,
-        on_time_probability=None if allowance is None else float((lead_times <= allowance).mean()),
+        on_time_probability=order.due_at
+        and float((times <= seconds_after(state.as_of, order.due_at)).mean()),
         replications=request.replications,
         unfinished=unfinished,
-        raw=_promise(completions[:, 0] + age, order.released_at, request, horizon + age),
-        history=_from_history(past or PastOrders(), order.released_at, age, request),
+        raw=promise(as_logged(completions, model, state)[:, 0] + age, horizon + age),
+        history=HistoryPromise(**dict(promise(lasted, inf)), orders=len(lasted)) if len(lasted) else None,
     )
+
+
+def _origin(order: Order, model: Model, timezone: str) -> datetime:
+    """From when the lead time counts. A log of dates counts it from the start of the day of release."""
+    on_dates = model.promises_days and not any(model.dated_activities.values())
+    return start_of_day(order.released_at, timezone) if on_dates else order.released_at
 
 
 def _with_order(state: State, terms: OrderTerms) -> tuple[State, Order]:
@@ -138,27 +158,23 @@ def _with_order(state: State, terms: OrderTerms) -> tuple[State, Order]:
     return replace(state, orders=tuple(orders)), order
 
 
-def _promise(lead_times: Floats, released_at: datetime, request: QuoteRequest, longest: float) -> Promise:
+def _promise(
+    lead_times: Floats, longest: float, origin: datetime, request: QuoteRequest, model: Model, timezone: str
+) -> Promise:
     promised, *quantiles = quantiles_of(lead_times, [request.confidence, *request.quantiles]).tolist()
-    capped = np.where(lead_times < inf, lead_times, longest)
+    promise_at = delivery_at(origin, promised, model, timezone)
+    capped = np.where(lead_times < inf, lead_times, longest).clip(min=0)
     return Promise(
-        promise_at=instant_after(released_at, promised),
+        promise_at=promise_at,
+        promise_on=promise_at.astimezone(ZoneInfo(timezone)).date()
+        if promise_at and model.promises_days
+        else None,
         lead_time_seconds=LeadTime(
             mean=float(capped.mean()),
             std=float(capped.std()),
-            quantiles=tuple(value if value < inf else None for value in quantiles),
+            quantiles=tuple(max(value, 0) if value < inf else None for value in quantiles),
         ),
     )
-
-
-def _from_history(
-    past: PastOrders, released_at: datetime, age: float, request: QuoteRequest
-) -> HistoryPromise | None:
-    """From the orders that lasted at least as long as this one has."""
-    lead_times = past.finished[past.finished >= age]
-    if not len(lead_times):
-        return None
-    return HistoryPromise(**dict(_promise(lead_times, released_at, request, inf)), orders=len(lead_times))
 
 
 def _warnings(model: Model, request: QuoteRequest, unfinished: int, horizon: float) -> Iterator[str]:

@@ -10,11 +10,12 @@ import numpy as np
 from pydantic import Field
 
 from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.days import delivery_at
 from app.analysis.question import Answer, Question, ReplicationCount
 from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.fields import Document, Instant, Name
 from app.core.progress import Progress
-from app.core.statistics import instant_after, quantiles_of
+from app.core.statistics import quantiles_of
 from app.process.model import Model
 from app.process.profit import seconds_after
 from app.process.state import State
@@ -40,6 +41,8 @@ class OrderRisk(Document):
 class Risks(Answer):
     orders: tuple[OrderRisk, ...]
     """Every open order that has a date, the least likely first."""
+    by_day: bool = False
+    """The twin knows dates alone: a date is met by a delivery at any time of its day."""
 
 
 def check_risks(
@@ -70,7 +73,7 @@ def check_risks(
         )
         completions = np.where(runs.completions == -inf, inf, runs.completions)
         dated = [entry for entry in state.orders if entry.order.id in dates]
-        completions = calibrated(completions, model, state.as_of, dated)
+        completions = calibrated(completions, model, state, dated)
         chances = (completions <= [seconds_after(state.as_of, date) for date in dates.values()]).mean(axis=0)
         medians = quantiles_of(completions, [0.5])[0]
         risks = [
@@ -79,11 +82,17 @@ def check_risks(
                 date=date,
                 basis="promise" if name in promises else "due_date",
                 chance=chance,
-                expected_at=instant_after(state.as_of, median),
+                expected_at=delivery_at(state.as_of, median, model, state.timezone),
             )
             for (name, date), chance, median in zip(
                 dates.items(), chances.tolist(), medians.tolist(), strict=True
             )
         ]
     risks.sort(key=lambda risk: (risk.chance, risk.date))
-    return Risks(as_of=state.as_of, seed=request.seed, warnings=warnings, orders=tuple(risks))
+    return Risks(
+        as_of=state.as_of,
+        seed=request.seed,
+        warnings=warnings,
+        orders=tuple(risks),
+        by_day=model.promises_days,
+    )

@@ -52,7 +52,11 @@ class InitialState:
         if question.warm_up is None:
             return scenario_of(self.model, self.state, request, plan=self.plan, versions=self.versions)
         as_of = self.state.as_of
-        empty = State(as_of - timedelta(seconds=question.warm_up), timezone=self.state.timezone)
+        empty = State(
+            as_of - timedelta(seconds=question.warm_up),
+            timezone=self.state.timezone,
+            warnings=self.model.doubts,
+        )
         versions = {number: Version(version.model, empty) for number, version in self.versions.items()}
         scenario = scenario_of(self.model, empty, request, versions=versions, as_of=as_of)
         models = scenario.model, *scenario.later_models.values()

@@ -135,7 +135,7 @@ def experiment(
     return StaffingExperiment(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=(*study.doubts(), *_warnings(found, request)),
+        warnings=(*model.doubts, *study.doubts(), *_warnings(found, request)),
         staffing=tuple(found),
         teams=tuple(teams),
         service_level=target,

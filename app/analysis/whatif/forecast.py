@@ -6,6 +6,7 @@ from math import inf
 import numpy as np
 
 from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.days import as_logged, delivery_at
 from app.analysis.question import Levels, ReplicationCount
 from app.analysis.runs.performance import Performance, instants_of, performance_of, require_room_for_series
 from app.analysis.runs.period import (
@@ -24,7 +25,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress
-from app.core.statistics import instant_after, interval_warnings, quantiles_of
+from app.core.statistics import interval_warnings, quantiles_of
 from app.process.model import Model
 from app.process.profit import seconds_after
 from app.process.state import State
@@ -108,7 +109,8 @@ def _orders(setup: Setup, results: RunResults, levels: Sequence[float]) -> Itera
     simulated = np.concatenate(results.completions)
     lost, unfinished = simulated == -inf, simulated == inf
     simulated[lost] = inf
-    completions = calibrated(simulated, model, state.as_of, state.orders)
+    completions = calibrated(simulated, model, state, state.orders)
+    simulated = as_logged(simulated, model, state)
     quantiles, raw = (quantiles_of(times, levels).T.tolist() for times in (completions, simulated))
     due = np.array([seconds_after(state.as_of, entry.order.due_at) for entry in state.orders])
     lost_share, open_share = lost.mean(axis=0), unfinished.mean(axis=0)
@@ -117,8 +119,12 @@ def _orders(setup: Setup, results: RunResults, levels: Sequence[float]) -> Itera
     for serial, (entry, waits) in enumerate(zip(state.orders, results.waits, strict=True)):
         yield OrderForecast(
             id=entry.order.id,
-            completion_at=tuple(instant_after(state.as_of, seconds) for seconds in quantiles[serial]),
-            raw_completion_at=tuple(instant_after(state.as_of, seconds) for seconds in raw[serial]),
+            completion_at=tuple(
+                delivery_at(state.as_of, seconds, model, state.timezone) for seconds in quantiles[serial]
+            ),
+            raw_completion_at=tuple(
+                delivery_at(state.as_of, seconds, model, state.timezone) for seconds in raw[serial]
+            ),
             due_at=entry.order.due_at,
             late_probability=max(late_share[serial], 0) if entry.order.due_at else None,
             lost_probability=lost_share[serial],

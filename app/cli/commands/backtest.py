@@ -41,6 +41,7 @@ def command(files: TwinFiles, request: TwinBacktestRequest, as_json: AsJson = Fa
             as_of,
             files.timezone,
             report,
+            files.endings(log, model),
         )
     if as_json:
         print_json(result)

@@ -31,12 +31,19 @@ def command(
     with progress() as report:
         log, snapshot, as_of = files.history(request.as_of, report)
         report(0, "Learning the model")
-        found = learn_from(log, snapshot, as_of, files.timezone, (model, request) if model else None)
+        drawn = (model, request) if model else None
+        found = learn_from(log, snapshot, as_of, files.timezone, drawn, request.endings(log, model))
     if output:
         write_model(output, found.model)
     if as_json:
         print_json(
-            Discovered(as_of=as_of, seed=request.seed, learned_until=found.learned_until, report=found.report)
+            Discovered(
+                as_of=as_of,
+                seed=request.seed,
+                warnings=found.model.doubts,
+                learned_until=found.learned_until,
+                report=found.report,
+            )
         )
         return
     print_warnings(found.report.notes)

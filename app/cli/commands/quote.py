@@ -36,7 +36,7 @@ def _print_quote(quote: Quote, request: QuoteRequest, timezone: str) -> None:
     columns = {"": labels, "Twin": _cells(quote, timezone)}
     if quote.history:
         columns[f"History alone ({quote.history.orders:,} orders)"] = _cells(quote.history, timezone)
-    title = f"An order released {instant(quote.released_at, timezone)}"
+    title = f"An order released {instant(quote.released_at, timezone, by_day=bool(quote.promise_on))}"
     print_table(title, list(columns), zip(*columns.values(), strict=True))
     if quote.on_time_probability is not None:
         print(f"It meets its due date with a chance of {quote.on_time_probability:.1%}.")
@@ -45,4 +45,4 @@ def _print_quote(quote: Quote, request: QuoteRequest, timezone: str) -> None:
 def _cells(promise: Promise, timezone: str) -> list[str]:
     lead_time = promise.lead_time_seconds
     figures = map(duration, [lead_time.mean, lead_time.std, *lead_time.quantiles])
-    return [instant(promise.promise_at, timezone), *figures]
+    return [instant(promise.promise_at, timezone, by_day=bool(promise.promise_on)), *figures]

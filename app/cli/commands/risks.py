@@ -1,5 +1,7 @@
 """Show each open order's chance of meeting its date, from an event log or a model. It needs no server."""
 
+from functools import partial
+
 from app.analysis.promises.risks import RiskRequest
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
@@ -29,11 +31,9 @@ def command(files: TwinFiles, request: RiskRequest, as_json: AsJson = False, csv
         return
     print_warnings(risks.warnings)
     zone = files.timezone
+    date = partial(instant, timezone=zone, by_day=risks.by_day)
     print_table(
         f"{len(risks.orders):,} open orders with a date on {instant(risks.as_of, zone)}",
         ["Order", "Date", "Chance", "Expected"],
-        (
-            [r.order_id, instant(r.date, zone), f"{r.chance:.0%}", instant(r.expected_at, zone)]
-            for r in risks.orders
-        ),
+        ([r.order_id, date(r.date), f"{r.chance:.0%}", date(r.expected_at)] for r in risks.orders),
     )

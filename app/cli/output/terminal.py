@@ -57,8 +57,9 @@ def duration(seconds: float | None) -> str:
     return f"{seconds:.0f} seconds"
 
 
-def instant(at: datetime | None, timezone: str = "UTC") -> str:
-    return "-" if at is None else f"{at.astimezone(ZoneInfo(timezone)):%a %Y-%m-%d %H:%M %Z}"
+def instant(at: datetime | None, timezone: str = "UTC", *, by_day: bool = False) -> str:
+    layout = "%a %Y-%m-%d" if by_day else "%a %Y-%m-%d %H:%M %Z"
+    return "-" if at is None else at.astimezone(ZoneInfo(timezone)).strftime(layout)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import { answer, remember } from "../parts/jobs.js";
 import { aside, card, empty, heading, noModel, notes, row, stack, stat, stats } from "../parts/layout.js";
 import {
   count,
+  dayOf,
   duration,
   fromWallClock,
   instant,
@@ -85,7 +86,7 @@ function orderFields({ arrivals }) {
 }
 
 function promised(quote) {
-  const { history, on_time_probability: onTime } = quote;
+  const { history, on_time_probability: onTime, promise_on: byDay, doubts = [] } = quote;
   if (!quote.promise_at) {
     const why = "In too many simulations the order was never finished.";
     return [
@@ -94,13 +95,14 @@ function promised(quote) {
     ];
   }
   // Rounded up, because a promise must not be earlier than the one that was worked out.
-  const date = (at, length) => instant(at && Math.ceil(Date.parse(at) / 60_000) * 60_000, length);
+  const minute = (at, length) => instant(at && Math.ceil(Date.parse(at) / 60_000) * 60_000, length);
+  const date = byDay ? dayOf : minute;
   const promise = h(
     "p",
     { class: "promise" },
-    `${quote.order_id ? `Order ${quote.order_id}` : "This order"} will be done by `,
+    `${quote.order_id ? `Order ${quote.order_id}` : "This order"} will be done ${byDay ? "on or before" : "by"} `,
     h("strong", {}, date(quote.promise_at, "long")),
-    ` ${zone()}, with ${percent(quote.confidence)} confidence.`,
+    `${byDay ? "" : ` ${zone()}`}, with ${percent(quote.confidence)} confidence.`,
   );
   const copy = button(
     "Copy this sentence",
@@ -112,13 +114,14 @@ function promised(quote) {
   );
   const hasShape = quote.lead_time_seconds.quantiles.length === LEVELS.length;
   return [
+    doubts.map((doubt) => h("p", { class: "note doubt", role: "alert" }, doubt)),
     promise,
     navigator.clipboard && row(copy),
     stats(
       stat(
         "Expected lead time",
         duration(quote.lead_time_seconds.mean),
-        `from ${instant(quote.released_at)}`,
+        `from ${(byDay ? dayOf : instant)(quote.released_at)}`,
       ),
       onTime != null &&
         stat(
@@ -137,7 +140,7 @@ function promised(quote) {
       distribution(quote),
       aside("History counts only the orders that were finished, and knows nothing of today's queues."),
     ],
-    notes(quote.warnings),
+    notes(quote.warnings.filter((text) => !doubts.includes(text))),
   ];
 }
 

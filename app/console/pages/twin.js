@@ -20,7 +20,17 @@ import {
   stats,
   table,
 } from "../parts/layout.js";
-import { ago, count, duration, instant, namesIn, number, percent, secondsBetween } from "../parts/words.js";
+import {
+  ago,
+  count,
+  dayOf,
+  duration,
+  instant,
+  namesIn,
+  number,
+  percent,
+  secondsBetween,
+} from "../parts/words.js";
 
 const AT_RISK_BELOW = 0.8;
 const FRESH_RISKS = 10 * 60;
@@ -127,7 +137,7 @@ async function ordersAtRisk(context, anew) {
   const isFresh = ({ as_of }) => !anew && Math.abs(secondsBetween(as_of, state.as_of)) < FRESH_RISKS;
   const job = await recent(context, "risk_check", "risk-checks", { as_of: state.as_of }, isFresh);
   if (!job) return notChecked();
-  return answer(api, job, "Checking the open orders", ({ orders, as_of }) => {
+  return answer(api, job, "Checking the open orders", ({ orders, as_of, by_day }) => {
     const shaky = orders.filter(({ chance }) => chance < AT_RISK_BELOW).sort((a, b) => a.chance - b.chance);
     put(
       tiles.risks,
@@ -147,13 +157,14 @@ async function ordersAtRisk(context, anew) {
         "Nothing is at risk",
         `Every order has a chance of ${percent(AT_RISK_BELOW)} or more to meet its date.`,
       );
+    const date = by_day ? dayOf : instant;
     const list = table(
       shaky,
       {
         Order: (risk) => h("strong", {}, risk.order_id),
         "#Chance": ({ chance }) => pill(percent(chance), chance < 0.5 ? "bad" : "warn"),
-        "Date to meet": (risk) => [instant(risk.date), risk.basis === "promise" && [" ", pill("promised")]],
-        Expected: (risk) => (risk.expected_at ? instant(risk.expected_at) : "Likely to be lost"),
+        "Date to meet": (risk) => [date(risk.date), risk.basis === "promise" && [" ", pill("promised")]],
+        Expected: (risk) => (risk.expected_at ? date(risk.expected_at) : "Likely to be lost"),
       },
       8,
     );

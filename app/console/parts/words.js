@@ -63,6 +63,11 @@ export function instant(at, length = "short") {
   return `${weekday} ${day} ${month}${year === partsOf(Date.now()).year ? "" : ` ${year}`}, ${hour}:${minute}`;
 }
 
+/** The day of an instant, for a twin that knows no times of day. */
+export function dayOf(at, length = "short") {
+  return instant(at, length).replace(/, \d+:\d+$/, "");
+}
+
 /** What the twin's clocks show at an instant. Charts take this, as they know no time zones. */
 export function wallClock(at) {
   const { year, month, day, hour, minute, second } = partsOf(at);

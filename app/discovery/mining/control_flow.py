@@ -24,6 +24,8 @@ class Block:
 class Flow:
     start: str
     end: str
+    final: tuple[str, ...] = ()
+    """The activities with which orders are known to end."""
     blocks: dict[str, Block] = field(default_factory=dict)
     """By the id of the split."""
     branches: dict[str, str] = field(default_factory=dict)
@@ -46,12 +48,15 @@ class Flow:
         return self.blocks[split].merge if split else self.end
 
 
-def mine_flow(history: TrainingLog, events: pl.DataFrame, new_id: Callable[[str], str]) -> Flow:
+def mine_flow(
+    history: TrainingLog, events: pl.DataFrame, new_id: Callable[[str], str], *, sequential: bool = False
+) -> Flow:
     """Returns the directly-follows graph with every order's moves through it.
 
     `events` are the training log's, with `event` numbers and with `idle_until` from `with_idle_times`.
+    A `sequential` flow has no parallel branches.
     """
-    flow = Flow(new_id("start"), new_id("end"))
+    flow = Flow(new_id("start"), new_id("end"), history.final)
     last_events = events.group_by("order").agg(through=pl.max("event").cast(pl.Int64))
     traces = history.orders.join(last_events, on="order", maintain_order="left").select(
         "order",
@@ -62,15 +67,20 @@ def mine_flow(history: TrainingLog, events: pl.DataFrame, new_id: Callable[[str]
         enabled="release",
         entry=pl.lit(flow.start),
     )
-    flow.steps = _mine(flow, events.with_columns(trace="order"), traces, flow.end, new_id)
+    flow.steps = _mine(flow, events.with_columns(trace="order"), traces, flow.end, new_id, sequential)
     return flow
 
 
 def _mine(
-    flow: Flow, events: pl.DataFrame, traces: pl.DataFrame, leaves_by: str, new_id: Callable[[str], str]
+    flow: Flow,
+    events: pl.DataFrame,
+    traces: pl.DataFrame,
+    leaves_by: str,
+    new_id: Callable[[str], str],
+    sequential: bool = False,
 ) -> pl.DataFrame:
     blocks = {}
-    for branches in parallel_blocks(events):
+    for branches in () if sequential else parallel_blocks(events):
         number = len(flow.blocks) + 1
         block = Block(new_id(f"split {number}"), new_id(f"merge {number}"), [a for b in branches for a in b])
         flow.blocks[block.split], blocks[block.split] = block, branches

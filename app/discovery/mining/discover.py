@@ -10,32 +10,42 @@ from app.discovery.estimation.demand import learn_arrivals
 from app.discovery.estimation.parameters import task_timing, usual_wait, worked_events
 from app.discovery.mining.control_flow import mine_flow
 from app.discovery.mining.graph_builder import build_graph, target_calendars, unused_ids
-from app.discovery.mining.report import Discovery, general_notes, report_on
+from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
 from app.discovery.mining.transitions import annotated_steps, milestones_of
 from app.discovery.resources.policy import learn_policy
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
 from app.discovery.training_log import prepare
+from app.process.endings import Endings
 from app.process.graph import Delay, Task
 from app.process.log import Log
 from app.process.model import Model
 
 
 def discover(
-    log: Log, *, as_of: datetime, timezone: str = "UTC", open_ids: Collection[str] | None = None
+    log: Log,
+    *,
+    as_of: datetime,
+    timezone: str = "UTC",
+    open_ids: Collection[str] | None = None,
+    endings: Endings | None = None,
+    delays_only: bool = False,
 ) -> Discovery:
     """Learns control flow, durations, agents, arrivals and policy from the events up to `as_of`.
 
     Returns the uncalibrated model with a report. Calendars are in `timezone`. Without `open_ids`, which
-    orders are open is inferred.
+    orders are open follows from `endings`, or is inferred. With `delays_only`, the model is a simpler one: it
+    has no queues, calendars or parallel branches.
     """
     log = log.until(as_of)
-    history = prepare(log, as_of, open_ids)
+    history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings)
     events, stand_ins = with_agents(history.weighted_events)
-    workforce = learn_workforce(events, stand_ins, history.now, timezone)
+    workforce = learn_workforce(
+        events, stand_ins, history.now, timezone, dated=history.dated, delays_only=delays_only
+    )
     events = with_idle_times(events.with_row_index("event"), workforce, history.now)
     new_id = unused_ids(workforce.pools)
-    flow = mine_flow(history, events.drop("open", "watched_until"), new_id)
+    flow = mine_flow(history, events.drop("open", "watched_until"), new_id, sequential=delays_only)
     hours = target_calendars(flow, workforce)
     steps = annotated_steps(flow.steps, hours, events, history, workforce)
     worked = worked_events(events, steps, workforce, history.now).group_by("activity", maintain_order=True)
@@ -55,6 +65,7 @@ def discover(
         abandoned_after=round(
             max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
         ),
+        **facts_of(history, open_ids),
     )
     notes = general_notes(log, history, model, stand_ins, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)

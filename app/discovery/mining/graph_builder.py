@@ -115,12 +115,18 @@ class _GraphBuilder:
 
 
 def _without_dead_ends(ways_out: _WaysOut, flow: Flow) -> _WaysOut:
-    """A state that only open orders have reached has no known way out, and is taken to be the last."""
+    """A state that only open orders have reached has no known way out.
+
+    It leads to the commonest final activity, and is taken to be the last if there is none.
+    """
     graph = nx.DiGraph((source, target) for source, ways in ways_out.items() for target in ways)
     exits = {flow.end, *(block.merge for block in flow.blocks.values())}
+    last_moves = flow.steps.filter(pl.col("source").is_in(list(flow.final)), target=flow.end)
+    final = min(last_moves["source"].mode(), default=flow.end)
     for group in nx.attracting_components(graph):
         if not group & exits:
             state = min(group)
             ways = {target: Route(way.probability / 2) for target, way in ways_out.get(state, {}).items()}
-            ways_out[state] = ways | {flow.exit_of(state): Route(0.5 if ways else 1)}
+            way_out = final if flow.exit_of(state) == flow.end else flow.exit_of(state)
+            ways_out[state] = ways | {way_out: Route(0.5 if ways else 1)}
     return ways_out

@@ -80,7 +80,9 @@ def observe(model: Model, history: TrainingLog, timezone: str, keep_agents: bool
         workforce = workforce_of(model, events, history.now, timezone)
     else:
         events, stand_ins = with_agents(events)
-        workforce = learn_workforce(events, stand_ins, history.now, timezone, model.calendars)
+        workforce = learn_workforce(
+            events, stand_ins, history.now, timezone, model.calendars, dated=history.dated
+        )
     events = with_idle_times(events, workforce, history.now)
 
     steps = steps.join(events.select("event", "idle_until"), on="event", how="left", maintain_order="left")

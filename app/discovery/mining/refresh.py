@@ -10,8 +10,9 @@ from app.discovery.estimation.demand import learn_arrivals
 from app.discovery.estimation.parameters import delay_timing, needs_delay, routes, task_timing, usual_wait
 from app.discovery.mining.graph_builder import unused_ids
 from app.discovery.mining.observation import Observation, observe
-from app.discovery.mining.report import Discovery, general_notes, report_on
+from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
 from app.discovery.training_log import TrainingLog, prepare
+from app.process.endings import Endings
 from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
 from app.process.log import Log
 from app.process.model import Agent, Arrivals, Model
@@ -35,13 +36,14 @@ def refresh(
     as_of: datetime,
     timezone: str = "UTC",
     open_ids: Collection[str] | None = None,
+    endings: Endings | None = None,
 ) -> Discovery:
     """Replays `log` up to `as_of` on `model`, and returns the re-estimated model with a report.
 
     A parameter for which there are no events keeps its value. The calibration is dropped.
     """
     log = log.until(as_of)
-    history = prepare(log, as_of, open_ids)
+    history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings or model.endings)
     seen = observe(model, history, timezone, options.keep_agents)
     nodes, edges = _nodes(model, seen), _edges(model, seen)
     missing = _missing_delays(model, seen, nodes)
@@ -63,6 +65,7 @@ def refresh(
         calendars={n: c for n, c in seen.workforce.calendars.items() if seen.keeps_agents or n in used},
         arrivals=_arrivals(model.arrivals, history, timezone),
         calibration=None,
+        **facts_of(history, open_ids),
     )
     notes = [
         *general_notes(log, history, refreshed, seen.stand_ins, open_ids),

@@ -3,14 +3,19 @@
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
+import numpy as np
 import polars as pl
 
 from app.core.fields import Document
+from app.core.statistics import kaplan_meier_weights
 from app.discovery.training_log import TrainingLog
 from app.process.graph import Parallel
 from app.process.log import Log
 from app.process.model import Model
+
+_FEWEST_FINISHED, _LEAST_REACH, _MOST_STALE = 30, 0.8, 0.05
 
 
 class Report(Document):
@@ -19,6 +24,8 @@ class Report(Document):
     events: int
     orders: int
     open_orders: int
+    presumed_closed: int = 0
+    """Orders that count as closed only because they have been inactive."""
     tasks: int
     agents: int
     parallel_blocks: int
@@ -46,6 +53,7 @@ def report_on(model: Model, history: TrainingLog, steps: pl.DataFrame, notes: It
         events=len(history.events),
         orders=len(history.orders),
         open_orders=round(history.orders["open"].sum()),
+        presumed_closed=model.presumed_closed,
         tasks=len(model.tasks),
         agents=len(model.agents),
         parallel_blocks=sum(1 for _ in splits),
@@ -58,9 +66,11 @@ def general_notes(
     log: Log, history: TrainingLog, model: Model, stand_ins: Collection[str], open_ids: Collection[str] | None
 ) -> Iterator[str]:
     """The report's notes on gaps in the log, and on what was assumed in their place."""
-    if len(history.orders) < log.events["order_id"].n_unique():
+    yield from model.doubts
+    cancels = pl.col("activity").is_in(list(history.endings.cancelling))
+    if len(history.orders) < log.events.filter(~cancels)["order_id"].n_unique():
         yield f"Only the newest {len(history.orders):,} orders were used; older ones would hardly count."
-    if open_ids is None:
+    if open_ids is None and not history.endings.finishing:
         yield "With no snapshot, which orders are still open was estimated from how orders usually go on."
     if startless := log.events["started_at"].null_count():
         yield (
@@ -77,5 +87,56 @@ def general_notes(
         )
     if model.arrivals is None:
         yield "There are too few orders to learn their arrivals, so no future orders are simulated."
-    if (history.orders["open"] < 0.5).sum() < 30:
-        yield "Fewer than 30 orders have finished, so the model is a rough guess."
+    if model.presumed_closed:
+        yield presumption(model)
+    if stale := history.orders["is_stale"].sum():
+        yield f"{stale:,} open orders have been inactive for so long that their waits were not learned from."
+    if model.dated_activities:
+        yield (
+            f"{len(model.dated_activities)} activities have dates without times, so they show no queues."
+            + (" A promise is a day." if model.promises_days else "")
+        )
+
+
+def presumption(model: Model) -> str:
+    return (
+        f"When the model was learned, {model.presumed_closed:,} inactive orders were presumed closed. To be "
+        "sure, name the activities that finish or cancel an order (finishing_activities, "
+        "cancelling_activities)."
+    )
+
+
+def facts_of(history: TrainingLog, open_ids: Collection[str] | None) -> dict[str, Any]:
+    """The fields of a model that tell how to read its log, and how far to trust it."""
+    presumed = history.orders.filter(
+        pl.col("open") < 0.5, ~pl.col("last_activity").is_in(list(history.final))
+    )
+    return {
+        "endings": history.endings,
+        "promises_days": history.ends_on_dates,
+        "dated_activities": history.dated,
+        "presumed_closed": len(presumed) if open_ids is None else 0,
+        "doubts": tuple(_doubts(history)),
+    }
+
+
+def _doubts(history: TrainingLog) -> Iterator[str]:
+    orders = history.orders
+    finished = (orders["open"] < 0.5).to_numpy()
+    times = np.where(finished, orders["last"], orders["watched_until"]) - orders["release"].to_numpy()
+    if not finished.any():
+        yield "No order has finished yet, so the log cannot support a promise. Orders will take longer."
+    elif not times[finished].any():
+        yield "Every finished order ends as it begins, so the log shows no lead time to promise."
+    elif finished.sum() < _FEWEST_FINISHED:
+        yield f"Fewer than {_FEWEST_FINISHED} orders have finished, so any date is a rough guess."
+    elif (reach := kaplan_meier_weights(times, np.ones(len(times)), finished).mean()) < _LEAST_REACH:
+        yield (
+            f"The log is too short to show how long orders take: about {1 - reach:.0%} of them last longer "
+            "than any that has finished, so dates may be too early."
+        )
+    if (stale := orders["is_stale"].sum()) > _MOST_STALE * len(orders):
+        yield (
+            f"{stale:,} of {len(orders):,} orders have been open far longer than finished ones took. Dates "
+            "hold only if these were dropped, and are too early if they are still to be delivered."
+        )

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from app.core.fields import MINUTE
 from app.discovery.estimation.censoring import impute_censored
 from app.discovery.estimation.demand import order_values
 from app.discovery.estimation.recency import with_recency
@@ -36,7 +37,7 @@ def annotated_steps(
     steps = (
         steps.join(orders, on="order", maintain_order="left")
         .join(
-            events.select("event", "agent", "end", "own_idle_until"),
+            events.select("event", "agent", "end", "own_idle_until", "is_stamped"),
             on="event",
             how="left",
             maintain_order="left",
@@ -85,8 +86,14 @@ def _with_waits(steps: pl.DataFrame, hours: Hours, workforce: Workforce) -> pl.D
     calendars = steps["target"].replace_strict(hours, default=None, return_dtype=pl.String)
     enabled, ready, start = steps["enabled"], steps["ready"].fill_null(steps["start"]), steps["start"]
     own_idle = steps["own_idle_until"].fill_null(ready)
+    delay = workforce.working_time(calendars, enabled, ready)
+    unexplained = workforce.working_time(calendars, enabled, pl.Series(np.minimum(own_idle, ready)))
+    stamped, waited = steps["is_stamped"].fill_null(False).to_numpy(), (ready - enabled).to_numpy()
+    # A delay that ends as a shift begins is as long as one that ends with the shift before. A second more
+    # tells them apart.
+    on_the_dot = stamped & (waited > 0) & (calendars.is_not_null() & (ready % MINUTE == 0)).to_numpy()
     return steps.with_columns(
-        delay=workforce.working_time(calendars, enabled, ready),
+        delay=delay + on_the_dot,
         queue=workforce.working_time(calendars, ready, start),
-        unexplained=workforce.working_time(calendars, enabled, pl.Series(np.minimum(own_idle, ready))),
+        unexplained=np.where(stamped, waited, unexplained),
     )

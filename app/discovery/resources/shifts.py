@@ -16,6 +16,7 @@ Week = NDArray[np.bool_]
 _SLOT = HOUR / 4
 SLOTS = int(WEEK / _SLOT)
 _SLOTS_A_DAY = SLOTS // 7
+_FEWEST_DAYS = 15  # with fewer, a weekday can be empty by chance
 _STRAY_SHARE = 0.01  # how busy people are off shift, relative to on shift
 _CHANGE_PENALTY = 4.0  # in log-likelihood, for each start or end of a shift
 _CALENDAR_PENALTY = 8.0  # the same for a whole calendar; higher, since its changes were picked from many
@@ -65,6 +66,18 @@ def working_week(counts: Floats, covered: Floats, usual: Week | None = None) -> 
         (entry for entry in candidates if entry[0].any()),
         key=lambda entry: _likelihood(counts, covered, entry[0]) - _CALENDAR_PENALTY * entry[1],
     )[0]
+
+
+def dated_week(counts: Floats, whole_days: bool) -> Week:
+    """The week of an activity with dates alone: all of each day on which it is done, or else its midnight."""
+    by_day = counts.reshape(7, -1).sum(axis=1)
+    working_days = (by_day > 0.05 * by_day.max()) | (by_day.sum() < _FEWEST_DAYS)
+    return np.outer(working_days, whole_days | (np.arange(_SLOTS_A_DAY) == 0)).ravel()
+
+
+def is_fixed_hour(week: Week) -> bool:
+    """Whether the work is done within an hour each day, as by a nightly job or at a daily pickup."""
+    return bool(week.reshape(7, -1).sum(axis=1).max() * _SLOT <= HOUR)
 
 
 def _likeliest(counts: Floats, covered: Floats) -> Week:

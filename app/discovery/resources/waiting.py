@@ -18,7 +18,10 @@ _SHIFT_SLACK = 15 * MINUTE  # nor does coming a little late or leaving a little 
 
 
 def with_idle_times(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.DataFrame:
-    """Adds the last idle moment before a start, of its pool (`idle_until`) and agent (`own_idle_until`)."""
+    """Adds the last idle moment before a start, of its pool (`idle_until`) and agent (`own_idle_until`).
+
+    An event that `is_stamped` shows no queue.
+    """
     work = events.drop_nulls("agent").partition_by("agent", as_dict=True)
     unavailable = {
         name: _unavailable(work.get((name,), events.clear()), name, workforce, now)
@@ -33,7 +36,9 @@ def with_idle_times(events: pl.DataFrame, workforce: Workforce, now: float) -> p
     for (name,), group in numbered.filter(pl.col("agent").is_in(list(unavailable))).group_by("agent"):
         rows = group["row"].to_numpy()
         own_idle[rows] = last_idle(unavailable[name], starts[rows])
-    return events.with_columns(idle_until=any_idle, own_idle_until=own_idle)
+    stamped = events["activity"].is_in(list(workforce.stamped)).to_numpy()
+    any_idle[stamped] = own_idle[stamped] = starts[stamped]
+    return events.with_columns(idle_until=any_idle, own_idle_until=own_idle, is_stamped=stamped)
 
 
 def _unavailable(work: pl.DataFrame, agent: str, workforce: Workforce, now: float) -> Intervals:

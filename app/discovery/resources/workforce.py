@@ -1,6 +1,6 @@
 """Discovers the resources: each activity's pool of agents, their calendars and their capacity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count as count_from
 from itertools import filterfalse
@@ -11,7 +11,17 @@ import polars as pl
 
 from app.core.compilation import Floats, Ints, Rows
 from app.core.fields import DAY, WEEK
-from app.discovery.resources.shifts import SLOTS, Week, as_calendar, slot_counts, work_slots, working_week
+from app.discovery.resources.shifts import (
+    SLOTS,
+    Week,
+    as_calendar,
+    dated_week,
+    is_fixed_hour,
+    slot_counts,
+    work_slots,
+    working_week,
+)
+from app.discovery.sequence import Dated
 from app.process.calendars import Calendar
 from app.process.model import Agent, Model
 from app.process.timetable import ALWAYS, Timetable, working_times
@@ -32,6 +42,8 @@ class Workforce:
     """Agents whose overlapping tasks interrupt one another instead of going on side by side."""
     period: tuple[float, float]
     timezone: str
+    stamped: set[str] = field(default_factory=set)
+    """Activities whose times show nothing of how busy their agents are, so that all waiting is delay."""
 
     @cached_property
     def timetable(self) -> tuple[Rows, Ints]:
@@ -70,16 +82,28 @@ def learn_workforce(
     now: float,
     timezone: str,
     given: dict[str, Calendar] | None = None,
+    *,
+    dated: Dated,
+    delays_only: bool = False,
 ) -> Workforce:
     """Returns the agents, pools and calendars that the events show.
 
     `events` has a `weight`, and an `agent` for at least one event of each activity. The `given` calendars
-    stay, under their names.
+    stay, under their names. With `delays_only`, there are no calendars and nobody is ever busy.
     """
     named = events.drop_nulls("agent")
     pools = _pools(named)
     seen, covered = work_slots(named, timezone), _covered(named, timezone)
     usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
+    usual |= {
+        name: dated_week(slot_counts(seen.filter(activity=name)), whole_days=not before)
+        for name, before in dated.items()
+        if name in usual
+    }
+    if delays_only:
+        usual = dict.fromkeys(usual, np.ones(SLOTS, bool))
+    instant = named.group_by("activity").agg(pl.col("end").eq_missing(pl.col("start")).all()).filter("end")
+    stamps = {*instant["activity"], *dated, *(a for a in usual if delays_only or is_fixed_hour(usual[a]))}
     calendars = dict(given or {})
     names = {calendar: name for name, calendar in calendars.items()}
     unused = filterfalse(calendars.__contains__, map("calendar {}".format, count_from(1)))
@@ -93,8 +117,14 @@ def learn_workforce(
 
     pool_calendars = {activity: name_of(usual[activity]) for activity in pools}
     work, seen_of = named.partition_by("agent", as_dict=True), seen.partition_by("agent", as_dict=True)
-    agents, interrupted = {}, set()
+    agents, interrupted, never_busy = {}, set(), set()
     for name in sorted({agent for pool in pools.values() for agent in pool}):
+        if stamps.issuperset(activities := work[name,]["activity"].unique()):
+            # The delay before each of their tasks keeps its hours. Shifts would add a second wait.
+            is_one = name not in stand_ins and set(instant["activity"]).issuperset(activities)
+            agents[name] = Agent(id=name, count=1 if is_one else _UNLIMITED)
+            never_busy.add(name)
+            continue
         own = work[name,].drop_nulls("end").sort("start", "end", descending=[False, True])
         main = work[name,]["activity"].mode().sort()[0]
         week = working_week(slot_counts(seen_of[name,]), covered, usual[main])
@@ -103,7 +133,9 @@ def learn_workforce(
             interrupted.add(name)
         count = _UNLIMITED if name in stand_ins else 1 if name in interrupted else _at_once(starts, ends)
         agents[name] = Agent(id=name, count=count, calendar=name_of(week))
-    found = Workforce(agents, pools, pool_calendars, calendars, interrupted, _period(events, now), timezone)
+    stamped = {activity for activity, pool in pools.items() if never_busy.intersection(pool)}
+    period = _period(events, now)
+    found = Workforce(agents, pools, pool_calendars, calendars, interrupted, period, timezone, stamped)
     if _finish_before_leaving(found, named.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
         agents.update({n: a.model_copy(update={"overtime": True}) for n, a in agents.items() if a.calendar})
     return found

@@ -7,9 +7,11 @@ from math import inf
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from app.core.compilation import Floats
 from app.discovery.training_log import Window, prepare
+from app.process.endings import Endings
 from app.process.log import Log
 
 
@@ -18,10 +20,11 @@ class Outcomes:
     """The actual outcomes of a log's orders. Times are seconds since 1970."""
 
     orders: pl.DataFrame
-    """By release: `order_id`, `class`, `segment`, `release`, `end`, `watched_until` and `is_sound`.
+    """By release: `order_id`, `class`, `segment`, `release`, `last_activity`, `end`, `watched_until`
+    and `is_sound`.
 
-    The end is infinite for an order that is still open, or that was lost. `watched_until` is the present or
-    the order's `lost_at`, and does not depend on how the order went.
+    The end is infinite for an order that is still open, lost or cancelled. `watched_until` is the present, or
+    else the order's `lost_at` or its cancellation, and does not depend on how fast the order went.
     """
     now: float
     windows: list[Window]
@@ -34,6 +37,12 @@ class Outcomes:
         release = pl.col("release")
         return self.orders.filter(release > start, release <= end, release < pl.col("watched_until"))
 
+    @staticmethod
+    def lead_time_samples(orders: pl.DataFrame) -> tuple[Floats, NDArray[np.bool_]]:
+        """Each order's lead time, or its age when it was censored; and which of them have finished."""
+        release, end, watched_until = orders.select("release", "end", "watched_until").to_numpy().T
+        return np.where(end < inf, end, watched_until) - release, end < inf
+
     @property
     def lead_times(self) -> Floats:
         """Of the finished orders."""
@@ -41,16 +50,25 @@ class Outcomes:
         return np.asarray(times[times < inf])
 
 
-def outcomes_of(log: Log, *, as_of: datetime, open_ids: Collection[str] | None = None) -> Outcomes:
+def outcomes_of(
+    log: Log,
+    *,
+    as_of: datetime,
+    open_ids: Collection[str] | None = None,
+    timezone: str = "UTC",
+    endings: Endings | None = None,
+) -> Outcomes:
     """Returns the outcome of every order as known at `as_of`. Without `open_ids`, open ones are inferred."""
-    history = prepare(log, as_of, open_ids, most_events=inf)
-    orders = history.orders.select(
+    history = prepare(log, as_of, open_ids, most_events=inf, timezone=timezone, endings=endings)
+    known = history.orders.filter(~pl.col("is_stale"))
+    orders = known.select(
         "order_id",
         "class",
         "segment",
         "release",
+        "last_activity",
         end=pl.when(pl.col("open") > 0.5).then(inf).otherwise("last"),
-        watched_until=pl.min_horizontal("lost_at", pl.lit(history.now)),
-        is_sound=history.is_sound(history.orders["release"].to_numpy()),
+        watched_until=pl.min_horizontal("lost_at", "left_at", pl.lit(history.now)),
+        is_sound=history.is_sound(known["release"].to_numpy()),
     )
     return Outcomes(orders, history.now, history.windows)

@@ -9,12 +9,15 @@ from typing import Any
 import polars as pl
 
 from app.core.errors import InvalidInput, unknown
+from app.core.fields import YEAR
+from app.discovery.mining.report import presumption
+from app.discovery.sequence import in_sequence
 from app.discovery.state.inactivity import Clock, InactivityModel
 from app.discovery.state.interruptions import with_interruptions
 from app.discovery.state.replay import Place, Record, Replay, Replayer, Token
 from app.process.caching import per_model
 from app.process.graph import End, Exclusive, Parallel, Task
-from app.process.log import FIRST_SEEN, INSTANT, Log, terms_in
+from app.process.log import INSTANT, Log, terms_in
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.overrides import Context
@@ -22,6 +25,7 @@ from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import OpenOrder, Position, State
 
 _replayer, _inactivity = per_model(Replayer), per_model(InactivityModel)
+_NEVER = 100 * YEAR
 _DATES = {"earliest_at", "due_at", "lost_at"}
 _TERMS = {"class": "order_class"} | {name: name for name in ("customer", "segment", "profit", *_DATES)}
 
@@ -35,7 +39,7 @@ def live_state(
     one, which are open is inferred from their inactivity.
     """
     log, now = log.until(as_of), as_of.timestamp()
-    records = _records(log.events)
+    records = _records(model, log.events, timezone)
     terms = {row["order_id"]: row for row in log.orders.iter_rows(named=True)}
     listed = {o.id: _filled_in(o, terms.get(o.id, {})) for o in (snapshot.orders if snapshot else ())}
     taken_at = snapshot.as_of.timestamp() if snapshot else -inf
@@ -70,7 +74,7 @@ def closing_times(model: Model, events: pl.DataFrame, timezone: str = "UTC") -> 
     `finished` says whether it then has reached the end, as opposed to being abandoned.
     """
     rows = []
-    for name, records in _records(events).items():
+    for name, records in _records(model, events, timezone).items():
         order = Order.model_construct(id=name, released_at=_instant(_first_seen(records[0])))
         closed_at, finished = _closing(model, order, _replay(model, order, records, -inf), records)
         rows.append((name, round(closed_at * 1e6), finished))
@@ -78,8 +82,8 @@ def closing_times(model: Model, events: pl.DataFrame, timezone: str = "UTC") -> 
     return pl.DataFrame(rows, schema, orient="row").cast({"closed_at": INSTANT})
 
 
-def _records(events: pl.DataFrame) -> dict[str, list[Record]]:
-    table = events.sort(FIRST_SEEN, "completed_at", "activity", "agent", nulls_last=True).select(
+def _records(model: Model, events: pl.DataFrame, timezone: str) -> dict[str, list[Record]]:
+    table = in_sequence(events, model.dated_activities, model.endings, timezone).select(
         "order_id", "activity", "agent", pl.col("started_at", "completed_at").dt.epoch("us") / 1e6
     )
     records: dict[str, list[Record]] = {}
@@ -189,6 +193,11 @@ def _closing(model: Model, order: Order, replay: Replay, records: Sequence[Recor
     """From when the order counts as closed, and whether as finished rather than abandoned."""
     inactivity = _inactivity(model)
     last_seen = max(map(_last_seen, records), default=order.released_at.timestamp())
+    if records and records[-1].activity in model.endings.cancelling:
+        return last_seen, False
+    if model.endings.finishing:
+        is_done = records and records[-1].activity in model.endings.finishing and records[-1].completed_at
+        return (last_seen, True) if is_done else (last_seen + _NEVER, False)
     ends_at = last_seen
     for place, token in replay.tokens.items():
         ways = inactivity.ways(
@@ -271,8 +280,12 @@ def _settle(model: Model, replay: Replay) -> dict[Place, Token]:
 def _warnings(
     model: Model, snapshot: Snapshot | None, replays: list[Replay], placed: list[OpenOrder]
 ) -> Iterator[str]:
+    yield from model.doubts
     if snapshot is None:
-        yield "There is no snapshot, so which orders are open is inferred from their events."
+        if not model.endings.finishing:
+            yield "There is no snapshot, so which orders are open is inferred from their events."
+        if model.presumed_closed:
+            yield presumption(model)
     elif unmodelled := sorted(entry.id for entry in snapshot.agents if entry.id not in model.agent):
         yield f"The snapshot lists agents that the model lacks, such as {unmodelled[0]!r}; they are left out."
     if misfits := sum(replay.misfits > 0 for replay in replays):

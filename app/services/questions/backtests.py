@@ -9,14 +9,14 @@ from app.analysis import warm_up
 from app.analysis.backtest.cuts import PointInTimeData
 from app.analysis.backtest.evaluation import Backtest, BacktestRequest, backtest
 from app.core.progress import Progress
-from app.discovery import Refresh, outcomes_of
+from app.discovery import Endings, Refresh, outcomes_of
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.services.history.events import log_until
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.twins.context import learn_from, open_ids_in
-from app.services.twins.discoveries import require_history
+from app.services.twins.discoveries import current_model, require_history
 from app.services.twins.models import model_known_by
 from app.services.twins.twins import present_of
 from app.store.database import repeatable_read
@@ -41,6 +41,7 @@ def backtest_in(
     as_of: datetime,
     timezone: str,
     progress: Progress,
+    endings: Endings | None = None,
 ) -> Backtest:
     """Backtests on point-in-time data, given as functions of the cut's instant."""
 
@@ -48,10 +49,11 @@ def backtest_in(
         if request.learning == "none":
             return given_at(cut)
         drawn = (given_at(cut), request) if request.learning == "refreshed" else None
-        return learn_from(log_at(cut), snapshot_at(cut), cut, timezone, drawn).model
+        return learn_from(log_at(cut), snapshot_at(cut), cut, timezone, drawn, endings).model
 
     log = log_at(as_of)
-    actuals = outcomes_of(log, as_of=as_of, open_ids=open_ids_in(log, snapshot_at(as_of), as_of, timezone))
+    open_ids = open_ids_in(log, snapshot_at(as_of), as_of, timezone, endings)
+    actuals = outcomes_of(log, as_of=as_of, open_ids=open_ids, timezone=timezone, endings=endings)
     data = PointInTimeData(log_at, snapshot_at, model_at, timezone)
     return backtest(data, actuals, request.model_copy(update={"as_of": as_of}), progress)
 
@@ -82,6 +84,7 @@ def backtest_twin(attempt: Attempt, request: TwinBacktestRequest) -> Backtest:
         as_of,
         twin.timezone,
         attempt.report,
+        model.endings if (model := current_model(engine, twin)) else None,
     )
 
 

@@ -13,7 +13,8 @@ from app.analysis.learning import Drawn
 from app.analysis.planning.plans import PlannedTask, plan_of
 from app.analysis.scenarios.builder import Versions
 from app.analysis.scenarios.conditions import Condition
-from app.discovery import Discovery, closing_times, discover, live_state
+from app.discovery import Discovery, Endings, closing_times, discover, live_state
+from app.discovery.sequence import in_sequence
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
@@ -46,21 +47,24 @@ class TwinContext:
 
     def warning(self, warnings: Iterable[str]) -> Self:
         """Engines copy the state's warnings into their answers."""
-        return replace(self, state=replace(self.state, warnings=(*warnings, *self.state.warnings)))
+        doubts_first = dict.fromkeys((*self.model.doubts, *warnings, *self.state.warnings))
+        return replace(self, state=replace(self.state, warnings=tuple(doubts_first)))
 
     def stamp(self, answer: Answer) -> Answer:
         """The answer with its `model_version`, which engines do not know."""
         return answer.model_copy(update={"model_version": self.model_version})
 
 
-def open_ids_in(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str) -> list[str] | None:
+def open_ids_in(
+    log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str, endings: Endings | None = None
+) -> list[str] | None:
     """The open orders according to the snapshot and later events. None without a snapshot."""
     if snapshot is None:
         return None
     if log.newest is None or log.newest <= snapshot.as_of:
         return [order.id for order in snapshot.orders]
     # It takes a model to tell which orders the later events have ended.
-    draft = discover(log, as_of=as_of, timezone=timezone).model
+    draft = discover(log, as_of=as_of, timezone=timezone, endings=endings).model
     bare = (order.model_copy(update={"done": (), "active": None}) for order in snapshot.orders)
     listed = snapshot.model_copy(update={"orders": tuple(bare)})  # the draft may know other tasks
     state = live_state(draft, log, as_of=as_of, snapshot=listed, timezone=timezone)
@@ -68,12 +72,17 @@ def open_ids_in(log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: 
 
 
 def learn_from(
-    log: Log, snapshot: Snapshot | None, as_of: datetime, timezone: str, drawn: Drawn | None = None
+    log: Log,
+    snapshot: Snapshot | None,
+    as_of: datetime,
+    timezone: str,
+    drawn: Drawn | None = None,
+    endings: Endings | None = None,
 ) -> Discovery:
     """Discovers or refreshes a model, using the snapshot to tell which orders are open."""
     log = log.until(as_of)
-    open_ids = open_ids_in(log, snapshot, as_of, timezone)
-    found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn)
+    open_ids = open_ids_in(log, snapshot, as_of, timezone, endings)
+    found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn, endings=endings)
     return replace(found, learned_until=max(found.learned_until, snapshot.as_of)) if snapshot else found
 
 
@@ -90,6 +99,7 @@ def context_in(
 def closures_of(model: Model, events: pl.DataFrame, dated_terms: pl.DataFrame, timezone: str) -> pl.DataFrame:
     """For each order with events: `closed_at`, and its `lead_time` in seconds if it finishes then."""
     closed = closing_times(model, events, timezone)
+    events = in_sequence(events, model.dated_activities, model.endings, timezone)
     spans = events.group_by("order_id").agg(first=FIRST_SEEN.min(), last=LAST_SEEN.max())
     # Only terms known by `closed_at` count, so that the result holds for any later `as_of`.
     releases = (

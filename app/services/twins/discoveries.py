@@ -4,23 +4,51 @@ from datetime import datetime
 from typing import Self
 
 from pydantic import model_validator
+from sqlalchemy import Engine
 
 from app.analysis import warm_up
 from app.analysis.question import Answer, Question
-from app.discovery import Refresh, Report
+from app.core.errors import InvalidInput, unknown
+from app.core.fields import Document, Name
+from app.discovery import Endings, Refresh, Report
+from app.process.log import Log
+from app.process.model import Model
 from app.services.history.events import log_until
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import require_within
 from app.services.problems import NotYet
 from app.services.twins.context import learn_from
-from app.services.twins.models import model_known_by, save_model
+from app.services.twins.models import load_model, model_known_by, save_model
 from app.services.twins.twins import present_of, staleness_warnings
 from app.store.database import repeatable_read
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin, lock_twin
 
 
-class DiscoveryRequest(Refresh, Question):
+class NamedEndings(Document):
+    finishing_activities: tuple[Name, ...] | None = None
+    """The activities that finish an order; until one of them, it is open. By default those of the current
+    model, or else they are inferred. An empty list forgets them."""
+    cancelling_activities: tuple[Name, ...] | None = None
+    """The activities that close an order without finishing it. They are kept in the same way."""
+
+    def endings(self, log: Log, current: Model | None) -> Endings:
+        """The named activities, which must occur in `log`, and for the rest those of the `current` model."""
+        finishing, cancelling = self.finishing_activities, self.cancelling_activities
+        for name in (*(finishing or ()), *(cancelling or ())):
+            if name not in log.events["activity"]:
+                raise unknown("activity", name, log.events["activity"].unique().sort().to_list())
+        kept = current.endings if current else Endings()
+        endings = Endings(
+            finishing=kept.finishing if finishing is None else finishing,
+            cancelling=kept.cancelling if cancelling is None else cancelling,
+        )
+        if both := set(endings.finishing) & set(endings.cancelling):
+            raise InvalidInput(f"activity {min(both)!r} cannot both finish and cancel an order")
+        return endings
+
+
+class DiscoveryRequest(Refresh, NamedEndings, Question):
     keep_structure: bool = False
     """Learn only the parameters of the current model, and leave its nodes and edges as they are."""
 
@@ -35,6 +63,10 @@ class Discovered(Answer):
     learned_until: datetime
     """The newest data that the model has seen. It answers no question about an earlier instant."""
     report: Report
+
+
+def current_model(engine: Engine, twin: Twin) -> Model | None:
+    return load_model(engine, twin.id, twin.model_version) if twin.model_version else None
 
 
 def require_history(twin: Twin) -> None:
@@ -59,7 +91,8 @@ def discover_model(attempt: Attempt, request: DiscoveryRequest) -> Discovered:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
     attempt.report(0.2, "Learning the model")
     drawn = (model_known_by(attempt.backend.engine, twin, as_of), request) if request.keep_structure else None
-    found = learn_from(log, snapshot, as_of, twin.timezone, drawn)
+    endings = request.endings(log, current_model(attempt.backend.engine, twin))
+    found = learn_from(log, snapshot, as_of, twin.timezone, drawn, endings)
     require_within(
         attempt.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
     )
@@ -75,7 +108,7 @@ def discover_model(attempt: Attempt, request: DiscoveryRequest) -> Discovered:
         as_of=as_of,
         seed=request.seed,
         model_version=saved.version,
-        warnings=tuple(warnings),
+        warnings=(*found.model.doubts, *warnings),
         learned_until=found.learned_until,
         report=found.report,
     )

@@ -83,7 +83,8 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
 def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
     with repeatable_read(backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
-    model = learn_from(log, snapshot, as_of, twin.timezone).model
+    endings = load_model(backend.engine, twin.id, require_model(twin)).endings
+    model = learn_from(log, snapshot, as_of, twin.timezone, endings=endings).model
     with repeatable_read(backend.engine) as db:
         return _with_live_data(db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot)
 

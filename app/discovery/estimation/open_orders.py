@@ -1,0 +1,55 @@
+"""Estimates from a log alone which orders are still open, and which activities end an order."""
+
+import numpy as np
+import polars as pl
+
+from app.core.compilation import Floats
+
+_RARELY = 0.05
+_FEWEST_ENDINGS, _FEWEST_STOPS = 5, 3
+_LEAST_SHARE_OF_ENDINGS = 0.2
+
+
+def open_chances(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> tuple[Floats, list[str]]:
+    """Returns each order's probability of being open, and the final activities: those that nothing follows.
+
+    Where orders end with final activities, any other is open unless orders evidently stop there too.
+    """
+    done_at = pl.coalesce("end", "start").cum_max().over("order")
+    steps = events.with_columns(wait=pl.col("start").shift(-1).over("order") - done_at, idle=now - done_at)
+    chances = np.zeros(len(orders))
+    places = {}
+    for (activity,), group in steps.group_by("activity"):
+        waits, last = np.sort(group["wait"].drop_nulls().to_numpy()), group.filter(pl.col("wait").is_null())
+        places[activity] = waits, last["idle"].to_numpy(), last["order"].to_numpy()
+        if len(waits) and len(last):
+            chances[last["order"].to_numpy()] = _mixture(waits, last["idle"].to_numpy())
+    lead_times = (orders["last"] - orders["release"]).to_numpy()
+    final = sorted(name for name, (waits, idle, _) in places.items() if _is_final(waits, idle))
+    ended = [order for name in final for order in places[name][2]]
+    if final and len(ended) >= _LEAST_SHARE_OF_ENDINGS * (1 - chances).sum():
+        too_long = 1.5 * np.quantile(lead_times[ended], 0.95)
+        for waits, idle, rows in (place for name, place in places.items() if name not in final):
+            unheard_of = 3 * waits.max(initial=0)
+            if (idle > min(unheard_of, too_long)).sum() < max(_FEWEST_STOPS, _RARELY * len(idle)):
+                chances[rows] = idle <= max(unheard_of, too_long)
+    running = events.filter(pl.col("end").is_null(), pl.col("start") >= now - lead_times.max())
+    chances[running["order"].to_numpy()] = 1
+    return chances, final
+
+
+def _mixture(waits: Floats, idle: Floats) -> Floats:
+    """The chances of being open after one activity, by EM on how often and how soon orders went on."""
+    longer = 1 - np.searchsorted(waits, idle) / len(waits)
+    longer = np.maximum(longer, (idle < 3 * waits[-1]) / (len(waits) + 1))
+    ending = 0.5
+    for _ in range(100):
+        still_open = (1 - ending) * longer / ((1 - ending) * longer + ending + 1e-12)
+        ending = (1 - still_open).sum() / (len(waits) + len(idle))
+    return np.asarray(still_open)
+
+
+def _is_final(waits: Floats, idle: Floats) -> bool:
+    """Only the orders that have had time to go on count, or a long wait would look like the end."""
+    stopped = (idle >= np.quantile(waits, 0.9)).sum() if len(waits) else len(idle)
+    return bool(stopped >= _FEWEST_ENDINGS and len(waits) <= _RARELY * stopped)
