@@ -24,6 +24,7 @@ from app.simulation import Scenario, replicate, set_up
 
 _NEWEST_ORDERS, _SAMPLES, _FEWEST_FINISHED = 2000, 2000, 10
 _LEVELS = np.array([0.5, 0.9])
+_LEAST_SHIFT = np.array([0.1, 0.05])  # of each level: between two modes, a few orders move a quantile far
 _GROSS, _GROSS_WITH_QUEUES = 1.3, 2.0  # queues make one history differ much from the next
 
 
@@ -85,7 +86,7 @@ def mismatch(found: Discovery, log: Log, past: Outcomes, timezone: str) -> Misma
         copies = pl.concat([own] * len(ends)).with_columns(end=ends[:, first:].ravel())
         copies = copies.with_columns(end=pl.when(pl.col("end") <= past.now + 1).then("end").otherwise(inf))
         noise = np.maximum(
-            2.5 * np.sqrt(_LEVELS * (1 - _LEVELS) / max(own["end"].is_finite().sum(), 1)), 0.05
+            2.5 * np.sqrt(_LEVELS * (1 - _LEVELS) / max(own["end"].is_finite().sum(), 1)), _LEAST_SHIFT
         )
         low, simulated, high = (
             censored_quantiles(*past.lead_time_samples(copies), np.clip(_LEVELS + side * noise, 0.001, 0.999))
