@@ -6,6 +6,7 @@ import polars as pl
 from app.core.compilation import Floats
 
 _RARELY = 0.05
+_UNHEARD_OF = 3  # times the longest wait after an activity
 _FEWEST_ENDINGS, _FEWEST_STOPS = 5, 3
 _LEAST_SHARE_OF_ENDINGS = 0.2
 
@@ -15,11 +16,9 @@ def open_chances(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> tupl
 
     Where orders end with final activities, any other is open unless orders evidently stop there too.
     """
-    done_at = pl.coalesce("end", "start").cum_max().over("order")
-    steps = events.with_columns(wait=pl.col("start").shift(-1).over("order") - done_at, idle=now - done_at)
     chances = np.zeros(len(orders))
     places = {}
-    for (activity,), group in steps.group_by("activity"):
+    for (activity,), group in _with_waits(events, now).group_by("activity"):
         waits, last = np.sort(group["wait"].drop_nulls().to_numpy()), group.filter(pl.col("wait").is_null())
         places[activity] = waits, last["idle"].to_numpy(), last["order"].to_numpy()
         if len(waits) and len(last):
@@ -27,21 +26,41 @@ def open_chances(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> tupl
     lead_times = (orders["last"] - orders["release"]).to_numpy()
     final = sorted(name for name, (waits, idle, _) in places.items() if _is_final(waits, idle))
     ended = [order for name in final for order in places[name][2]]
-    if final and len(ended) >= _LEAST_SHARE_OF_ENDINGS * (1 - chances).sum():
-        too_long = 1.5 * np.quantile(lead_times[ended], 0.95)
-        for waits, idle, rows in (place for name, place in places.items() if name not in final):
-            unheard_of = 3 * waits.max(initial=0)
-            if (idle > min(unheard_of, too_long)).sum() < max(_FEWEST_STOPS, _RARELY * len(idle)):
-                chances[rows] = idle <= max(unheard_of, too_long)
+    if final:
+        too_long = 1.5 * float(np.quantile(lead_times[ended], 0.95))
+        others = [place for name, place in places.items() if name not in final]
+        stops = [_evident_stops(waits, idle, too_long) for waits, idle, _ in others]
+        if len(ended) >= _LEAST_SHARE_OF_ENDINGS * sum(stops):
+            for (waits, idle, rows), count in zip(others, stops, strict=True):
+                if count < max(_FEWEST_STOPS, _RARELY * len(idle)):
+                    chances[rows] = idle <= max(_UNHEARD_OF * waits.max(initial=0), too_long)
     running = events.filter(pl.col("end").is_null(), pl.col("start") >= now - lead_times.max())
     chances[running["order"].to_numpy()] = 1
     return chances, final
 
 
+def recently_stopped(events: pl.DataFrame, now: float) -> pl.Series:
+    """The orders that have not been inactive for long enough to rule out that they go on."""
+    is_recent = pl.col("idle") < _UNHEARD_OF * pl.max("wait").over("activity")
+    return _with_waits(events, now).filter(pl.col("wait").is_null(), is_recent)["order"]
+
+
+def _with_waits(events: pl.DataFrame, now: float) -> pl.DataFrame:
+    """Adds the `wait` for the order's next event, and how long it is `idle` if there is none."""
+    done_at = pl.coalesce("end", "start").cum_max().over("order")
+    return events.with_columns(wait=pl.col("start").shift(-1).over("order") - done_at, idle=now - done_at)
+
+
+def _evident_stops(waits: Floats, idle: Floats, too_long: float) -> int:
+    """Orders that are idle after one activity for far longer than any was, or than whole orders take."""
+    longest = waits.max(initial=0)
+    return int((idle > np.clip(too_long, longest, _UNHEARD_OF * longest)).sum())
+
+
 def _mixture(waits: Floats, idle: Floats) -> Floats:
     """The chances of being open after one activity, by EM on how often and how soon orders went on."""
     longer = 1 - np.searchsorted(waits, idle) / len(waits)
-    longer = np.maximum(longer, (idle < 3 * waits[-1]) / (len(waits) + 1))
+    longer = np.maximum(longer, (idle < _UNHEARD_OF * waits[-1]) / (len(waits) + 1))
     ending = 0.5
     for _ in range(100):
         still_open = (1 - ending) * longer / ((1 - ending) * longer + ending + 1e-12)

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from app.core.fields import Document
-from app.core.statistics import kaplan_meier_weights
+from app.discovery.mining.doubts import doubts_about
 from app.discovery.training_log import TrainingLog
 from app.process.graph import Parallel
 from app.process.log import Log
 from app.process.model import Model
-
-_FEWEST_FINISHED, _LEAST_REACH, _MOST_STALE = 30, 0.8, 0.05
 
 
 class Report(Document):
@@ -111,32 +108,12 @@ def facts_of(history: TrainingLog, open_ids: Collection[str] | None) -> dict[str
     presumed = history.orders.filter(
         pl.col("open") < 0.5, ~pl.col("last_activity").is_in(list(history.final))
     )
+    if open_ids is not None:
+        presumed = presumed.clear()
     return {
         "endings": history.endings,
         "promises_days": history.ends_on_dates,
         "dated_activities": history.dated,
-        "presumed_closed": len(presumed) if open_ids is None else 0,
-        "doubts": tuple(_doubts(history)),
+        "presumed_closed": len(presumed),
+        "doubts": doubts_about(history, presumed),
     }
-
-
-def _doubts(history: TrainingLog) -> Iterator[str]:
-    orders = history.orders
-    finished = (orders["open"] < 0.5).to_numpy()
-    times = np.where(finished, orders["last"], orders["watched_until"]) - orders["release"].to_numpy()
-    if not finished.any():
-        yield "No order has finished yet, so the log cannot support a promise. Orders will take longer."
-    elif not times[finished].any():
-        yield "Every finished order ends as it begins, so the log shows no lead time to promise."
-    elif finished.sum() < _FEWEST_FINISHED:
-        yield f"Fewer than {_FEWEST_FINISHED} orders have finished, so any date is a rough guess."
-    elif (reach := kaplan_meier_weights(times, np.ones(len(times)), finished).mean()) < _LEAST_REACH:
-        yield (
-            f"The log is too short to show how long orders take: about {1 - reach:.0%} of them last longer "
-            "than any that has finished, so dates may be too early."
-        )
-    if (stale := orders["is_stale"].sum()) > _MOST_STALE * len(orders):
-        yield (
-            f"{stale:,} of {len(orders):,} orders have been open far longer than finished ones took. Dates "
-            "hold only if these were dropped, and are too early if they are still to be delivered."
-        )
