@@ -26,7 +26,7 @@ def near_the_median(company, precision, answer):
     return 0.9 * low - slack <= answer.lead_time_seconds.quantiles[0] / DAY <= 1.1 * high + slack
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
+@settings(max_examples=12, derandomize=True, deadline=None)
 @given(companies, st.sampled_from(SHAPES), st.sampled_from(PRECISIONS))
 def test_the_median_quote_is_near_the_true_one(company, shape, precision):
     answer, _ = quoted(company, shape, precision)

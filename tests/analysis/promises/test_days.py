@@ -18,7 +18,7 @@ FIRST = date(2024, 9, 2)
 
 
 def on(day, hour=0):
-    return datetime(2024, 10, day, hour, tzinfo=ZoneInfo(ZONE))
+    return datetime(2024, 10, day, hour, tzinfo=ZoneInfo(ZONE)).astimezone(UTC)
 
 
 def export(enter="", ship=""):
@@ -74,7 +74,7 @@ def test_a_date_is_met_at_any_time_of_its_day(dated):
 def test_a_backtest_counts_a_delivery_on_the_promised_day_as_kept(dated):
     model, log = dated
     data = PointInTimeData(log.until, lambda _: None, lambda _: model, ZONE)
-    request = BacktestRequest(cuts=[on(10, 12).astimezone(UTC)], quotes=3, replications=5, quantiles=[0.5])
+    request = BacktestRequest(cuts=[on(10, 12)], quotes=3, replications=5, quantiles=[0.5])
     result = backtest(data, outcomes_of(log, as_of=log.newest, timezone=ZONE), request)
     for scores in (result.new_orders, result.open_orders):
         assert scores.twin.coverage == (1,)
@@ -82,7 +82,8 @@ def test_a_backtest_counts_a_delivery_on_the_promised_day_as_kept(dated):
 
 
 def test_a_date_follows_the_timed_steps_of_its_day_that_usually_come_first():
-    early = b"\n99,Enter,2024-09-02 09:00\n99,Check,2024-09-02 09:00\n99,Ship,2024-09-06 14:00\n99,Deliver,2024-09-07"
+    early = b"\n99,Enter,2024-09-02 09:00\n99,Check,2024-09-02 09:00"
+    early += b"\n99,Ship,2024-09-06 14:00\n99,Deliver,2024-09-07"
     log = read_log(export(" 09:00", " 14:00") + early, timezone=ZONE).log
     model = learn(log, as_of=log.newest, timezone=ZONE).model
     assert steps_of(model) == ["Enter", "Check", "Ship", "Deliver"]

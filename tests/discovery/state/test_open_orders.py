@@ -1,7 +1,9 @@
 """Which orders are open, where no snapshot says."""
 
 import json
+import os
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +14,6 @@ from app.formats import read_log
 from app.process.endings import declare_ending
 from app.process.log import Log
 from app.services.twins.discoveries import NamedEndings
-from benchmarks.data import DATA
 from tests.companies import START, Company
 
 
@@ -96,20 +97,19 @@ def test_a_quote_from_a_file_counts_to_the_named_activity(cli, tmp_path):
 
 def test_rediscovery_keeps_the_named_activities(client, twin, run_job):
     content = export([{"Enter": 0, "Ship": 2, "Invoice": 9}] * 60)
-    assert client.post(
-        f"{twin}/imports", files={"file": ("log.csv", content)}, params={"wait": 60}
-    ).is_success
-    run_job(f"{twin}/discoveries", {"finishing_activities": ["Ship"]})
-    run_job(f"{twin}/discoveries", {})
-    assert client.get(f"{twin}/model").json()["endings"]["finishing"] == ["Ship"]
-    state = client.get(
-        f"{twin}/state", params={"as_of": (START + timedelta(days=59, hours=9)).isoformat()}
-    ).json()
+    run_job(twin, "imports", content=content)
+    run_job(twin, "discoveries", json={"finishing_activities": ["Ship"]})
+    run_job(twin, "discoveries", json={})
+    assert client.get(f"/v1/twins/{twin}/model").json()["endings"]["finishing"] == ["Ship"]
+    as_of = (START + timedelta(days=59, hours=9)).isoformat()
+    state = client.get(f"/v1/twins/{twin}/state", params={"as_of": as_of}).json()
     assert [order["id"] for order in state["orders"]] == ["58", "59"]
 
 
 def test_a_machine_shop_has_the_orders_open_that_have_not_reached_their_end():
-    if not (path := DATA / "logs/production.xes.gz").exists():
-        pytest.skip(f"{path} is absent")
+    if not (
+        path := Path(os.environ.get("ORDERTWIN_BENCHMARK_DATA", "../shared/data"), "logs/production.xes.gz")
+    ).exists():
+        pytest.skip("the public data is absent; set ORDERTWIN_BENCHMARK_DATA")
     log, as_of = read_log(path).log, datetime.fromisoformat("2012-02-15T10:00+02:00")
     assert len(open_ids(discover(log, as_of=as_of).model, log, as_of)) == 66
