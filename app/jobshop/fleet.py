@@ -114,13 +114,18 @@ def size_fleet(
     parallel_map: ParallelMap = serial_map,
 ) -> FleetSizing:
     """Simulates a design over fleet sizes and demand levels, and returns the fleet of least expected cost."""
+    if not shift.vehicle_shift_seconds():
+        raise InvalidInput(
+            "the vehicles are off shift for the whole horizon; set as_of to the start of a shift"
+        )
     space = fleet_space(shift.shop, question)
     fleets, gaps = (factor.levels for factor in space.factors)
     replace(shift, shop=shift.shop.varied(int(fleets[-1]), gaps[0])).check_size()
     experiment = Experiment(
         space, RESPONSES, partial(simulate_point, shift, question.replications), parallel_map
     )
-    return cheapest_fleet(experiment, question, shift.seed, progress)
+    sizing = cheapest_fleet(experiment, question, shift.seed, progress)
+    return sizing.model_copy(update={"warnings": (*shift.closed_warnings(), *sizing.warnings)})
 
 
 def cheapest_fleet(

@@ -52,7 +52,7 @@ class ShiftOutcome(Document):
 
     replications: int
     utilisation: MeanInterval
-    """The share of the vehicles' time spent fetching, loading, carrying and unloading."""
+    """The share of the vehicles' time on shift spent fetching, loading, carrying and unloading."""
     waiting: MeanInterval
     """The mean number of jobs that wait for a vehicle."""
     queue: MeanInterval
@@ -176,7 +176,12 @@ def _warnings(runs: Sequence[Replication]) -> Iterable[str]:
             "each waits for room at another of them."
         )
     shift = runs[0].shift
-    arrivals = shift.length / shift.shop.interarrival.mean if shift.shop.interarrival else 0
+    yield from shift.closed_warnings()
+    arrivals = (
+        shift.hours(None).between(0, shift.length) / shift.shop.interarrival.mean
+        if shift.shop.interarrival
+        else 0
+    )
     held = fmean(run.held_jobs for run in runs)
     if arrivals and held > max(_BACKLOG_SHARE * arrivals, 10):
         yield (

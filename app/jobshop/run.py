@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 
 from app.core.errors import InvalidInput
-from app.core.fields import HOUR
+from app.core.fields import HOUR, MINUTE
 from app.core.progress import Progress, ignore_progress
 from app.jobshop.agents.control import Control
+from app.jobshop.agents.hours import Hours
 from app.jobshop.agents.initial_state import initialise_shop
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.random_streams import RandomStreams
@@ -16,12 +18,15 @@ from app.jobshop.agents.vehicle import Vehicle
 from app.jobshop.gridlock import Gridlock, find_gridlock
 from app.jobshop.shop import Shop
 from app.jobshop.snapshot import ShopSnapshot
+from app.process.calendars import Calendar
 
 EMPTY = ShopSnapshot(as_of=datetime(2000, 1, 1, tzinfo=UTC))
 
 _MOST_OCCURRENCES, _MOST_KEPT = 1_000_000, 10_000_000
 _MOST_TRACED = 150_000  # changes of state, which are about 20 MB of JSON
 _EVENTS_PER_REPORT = 5000
+
+_hours = lru_cache(maxsize=256)(Hours)  # every agent of every replication asks
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,33 @@ class Shift:
     seed: int = 0
     start: ShopSnapshot = EMPTY
     """With its defaults filled in, as `snapshot.with_defaults` and `Tracker` give it."""
+    timezone: str = "UTC"
+    """For the calendars that name none."""
 
     @property
     def length(self) -> float:
         return self.warm_up + self.horizon
+
+    def hours(self, calendar: Calendar | None) -> Hours:
+        """Of equipment with this calendar of its own, or with None of the shop."""
+        return _hours(calendar or self.shop.calendar, self.start.as_of, self.length, self.timezone)
+
+    def vehicle_shift_seconds(self) -> float:
+        """How much of the horizon the vehicles are on shift."""
+        return self.hours(self.shop.vehicles.calendar).between(self.warm_up, self.length)
+
+    def closed_warnings(self) -> list[str]:
+        closed = self.horizon - self.vehicle_shift_seconds()
+        warning = (
+            f"The vehicles are off shift for {closed / HOUR:,.1f} of the {self.horizon / HOUR:,.1f} hours "
+            "measured. Throughput, queues and lead times include those hours; `as_of` sets the start."
+        )
+        return [warning] if closed > MINUTE else []
+
+    def control(self, replication: int = 0, trace: float = -1) -> Control:
+        return Control(
+            self.shop, RandomStreams(self.seed, replication), Recorder(self.warm_up, trace), self.hours
+        )
 
     def check_size(self, replications: int = 1) -> None:
         """Bounds the memory of replications that are kept together."""
@@ -81,8 +109,9 @@ class Replication:
         """The paper's three responses (utilisation, waiting, queue), and the throughput."""
         horizon, vehicles = self.shift.horizon, self.vehicle_seconds.values()
         busy = sum(seconds.get(state, 0) for seconds in vehicles for state in UTILISED)
+        off_shift = sum(seconds.get("off_shift", 0) for seconds in vehicles) / len(vehicles)
         return {
-            "utilisation": busy / len(vehicles) / horizon,
+            "utilisation": busy / len(vehicles) / (horizon - off_shift) if busy else 0.0,
             "waiting": self.recorder.job_seconds["awaiting_vehicle"] / horizon,
             "queue": sum(before for before, _ in self.queue_seconds.values()) / horizon,
             "throughput_per_hour": sum(map(len, self.recorder.lead_times.values())) / horizon * HOUR,
@@ -97,7 +126,7 @@ def run_shift(
     `trace` is how many seconds from the start are kept for a replay. `progress` may raise to stop.
     """
     shift.check_size()
-    control = Control(shift.shop, RandomStreams(shift.seed, replication), Recorder(shift.warm_up, trace))
+    control = shift.control(replication, trace)
     warnings = initialise_shop(control, shift.start)
     env, recorder = control.env, control.recorder
     progress(0)

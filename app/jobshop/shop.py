@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from app.core.errors import unknown
 from app.core.fields import Document, Name, Seconds, Weight
+from app.process.calendars import Calendar
 from app.process.distributions import Distribution, Exponential, Fixed, scaled
 
 
@@ -81,6 +82,8 @@ class ShopMachine(Station):
     priority: Literal["fifo", "shortest"] = "fifo"
     upkeep: Upkeep | None = None
     """By default the shop's `machine_upkeep`."""
+    calendar: Calendar | None = None
+    """When it works. By default the shop's."""
 
 
 class TravelDisruptions(Document):
@@ -104,6 +107,8 @@ class Vehicles(Document):
     """Which call a vehicle answers when several jobs wait."""
     disruptions: TravelDisruptions | None = None
     upkeep: Upkeep = Upkeep()
+    calendar: Calendar | None = None
+    """When they take calls. By default the shop's."""
 
     @property
     def ids(self) -> list[str]:
@@ -133,6 +138,8 @@ class Shop(Document):
     job_types: Annotated[tuple[JobType, ...], Field(min_length=1, max_length=500)]
     interarrival: Gap | None = None
     """The time between two new jobs. Without it, a run only works off the jobs that it starts with."""
+    calendar: Calendar | None = None
+    """The shifts in which jobs arrive and equipment works. By default around the clock."""
     gridlock: Literal["avoid", "report"] = "avoid"
     """`avoid` keeps a job in the inventory while it could fill a loop of machines that wait on each other."""
 

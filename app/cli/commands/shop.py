@@ -17,7 +17,7 @@ from app.cli.output.terminal import (
     print_warnings,
     progress,
 )
-from app.core.fields import Document
+from app.core.fields import Document, TimeZone
 from app.core.parallel import serial_map
 from app.jobshop.example import example_text
 from app.jobshop.routing import roadmap_of
@@ -39,6 +39,8 @@ class ShopFiles(Document):
     """Where every open job is and what is down, as JSON."""
     reports: Path | None = None
     """What has been reported since, as JSON."""
+    timezone: TimeZone = "UTC"
+    """For the calendars that name none."""
 
     def context(self, as_of: datetime | None) -> ShopContext:
         """Loads the shop and its state, by default at the newest instant in the files."""
@@ -50,7 +52,7 @@ class ShopFiles(Document):
         if snapshot and snapshot.as_of > as_of:
             print_warnings(["The snapshot was taken after --as-of, so it is left out."])
             snapshot = None
-        return ShopContext(shop, state_from(shop, snapshot, reports, as_of))
+        return ShopContext(shop, state_from(shop, snapshot, reports, as_of), timezone=self.timezone)
 
 
 @command.command()
@@ -129,7 +131,7 @@ def _print_shift(result: ShopSimulation) -> None:
     )
     print_table(
         "Machines, by share of time",
-        ["Machine", "Idle", "Processing", "Blocked", "Maintenance", "Failed", "In-queue"],
+        ["Machine", "Idle", "Processing", "Blocked", "Upkeep", "Failed", "Off", "In-queue"],
         ([m.id, *(f"{share:.0%}" for share in m.states.values()), m.queue_in] for m in result.machines),
     )
     print_table(

@@ -12,6 +12,7 @@ const LEGEND = {
   finishing: "Finished or blocked",
   maintenance: "Maintenance",
   failed: "Failed",
+  off_shift: "Off shift",
 };
 const HEAVIEST = 70;
 

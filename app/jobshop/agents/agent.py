@@ -3,19 +3,18 @@
 from collections import defaultdict
 from collections.abc import Generator
 from math import inf
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import simpy
 
 from app.core.random_numbers import uniform
+from app.jobshop.agents.hours import INSTANT, Hours
 from app.jobshop.agents.random_streams import RandomStreams
 from app.jobshop.agents.recorder import Change, Kind, Recorder
 from app.jobshop.shop import Upkeep
 
 State = TypeVar("State", bound=str)
 ProcessGenerator = Generator[simpy.Event, Any, None]
-
-_INSTANT = 1e-6  # a timeout can fire this much early, by rounding
 
 
 class Agent(Generic[State]):
@@ -57,7 +56,10 @@ class Outage(NamedTuple):
 
 
 class Equipment(Agent[State]):
-    """A machine or vehicle. Its next failure is drawn in advance, so no wait needs a SimPy interrupt."""
+    """A machine or vehicle. Its next failure is drawn in advance, so no wait needs a SimPy interrupt.
+
+    It ages, and is repaired and maintained, in its working hours only.
+    """
 
     def __init__(
         self,
@@ -67,8 +69,10 @@ class Equipment(Agent[State]):
         name: str,
         state: State,
         upkeep: Upkeep,
+        hours: Hours,
     ) -> None:
         super().__init__(env, recorder, name, state)
+        self.hours = hours
         self._streams = {
             purpose: streams.stream(distribution, self.kind, name, purpose)
             for purpose in ("time_to_failure", "response", "repair", "maintenance")
@@ -80,6 +84,38 @@ class Equipment(Agent[State]):
         self._sleeper: simpy.Event | None = None
         # Each starts somewhere in its cycle, or the whole shop would stop for maintenance at once.
         self._renew(uniform(streams.key(self.kind, name, "age"), 0))
+        if hours.has_shifts:
+            env.process(self._follow_shifts())
+
+    @property
+    def is_on_shift(self) -> bool:
+        return not self.hours.until_open(self.env.now)
+
+    def _follow_shifts(self) -> ProcessGenerator:
+        while True:
+            yield self.env.timeout(
+                self.hours.until_open(self.env.now) or self.hours.until_close(self.env.now)
+            )
+            self._change_shift()
+
+    def _change_shift(self) -> None:
+        self.wake()
+
+    def _await_shift(self) -> ProcessGenerator:
+        if wait := self.hours.until_open(self.env.now):
+            state = self.state
+            self.act("end_shift", cast(State, "off_shift"))
+            yield self.env.timeout(wait)
+            self.act("begin_shift", state)
+
+    def _pass_working_time(self, seconds: float) -> ProcessGenerator:
+        """Pauses at the end of each shift, and goes on in the next."""
+        yield from self._await_shift()
+        while (left := self.hours.until_close(self.env.now)) < seconds - INSTANT:
+            yield self.env.timeout(left)
+            seconds -= left
+            yield from self._await_shift()
+        yield self.env.timeout(seconds)
 
     def wake(self, _timeout: object = None) -> None:
         if sleeper := self._sleeper:
@@ -98,7 +134,7 @@ class Equipment(Agent[State]):
             self.env.timeout(delay).callbacks.append(self.wake)
 
     def _has_come(self, instant: float) -> bool:
-        return self.env.now >= instant - _INSTANT
+        return self.env.now >= instant - INSTANT
 
     def _check_health(self) -> None:
         if self._has_come(self._fails_at):
@@ -116,7 +152,8 @@ class Equipment(Agent[State]):
 
     def _renew(self, share_of_cycle: float = 0.0) -> None:
         age = share_of_cycle * self._interval if self._interval < inf else 0.0
-        life, until_service = self._draw("time_to_failure", age), self._interval - age
+        life = self.hours.delay(self.env.now, self._draw("time_to_failure", age))
+        until_service = self.hours.delay(self.env.now, self._interval - age)
         self._fails_at, self._service_at = self.env.now + life, self.env.now + until_service
         self._wake_after(life)
         self._wake_after(until_service)
@@ -135,10 +172,14 @@ class Equipment(Agent[State]):
     def _restore(self, outage: Outage, maintenance: State) -> ProcessGenerator:
         response, work = self._downtime(outage)
         self.is_down_indefinitely = work == inf
+        if outage.left is not None:  # a reported end is a time on the clock, whatever the shifts
+            response, work = (
+                self.hours.between(self.env.now, self.env.now + part) for part in (response, work)
+            )
         if outage.failed:
-            yield self.env.timeout(response)
+            yield from self._pass_working_time(response)
         self.act("begin_repair" if outage.failed else "begin_maintenance", maintenance)
-        yield self.env.timeout(work)
+        yield from self._pass_working_time(work)
         self._renew()
 
 

@@ -4,10 +4,12 @@ A job sets out only once a place in the next in-queue is held for it, so no vehi
 """
 
 from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
 
 import simpy
 
 from app.jobshop.agents.admission import Admission
+from app.jobshop.agents.hours import Hours
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.random_streams import RandomStreams
 from app.jobshop.agents.recorder import Recorder
@@ -15,10 +17,19 @@ from app.jobshop.agents.vehicle import Vehicle
 from app.jobshop.agents.workpiece import Workpiece
 from app.jobshop.routing import Place, roadmap_of
 from app.jobshop.shop import Shop
+from app.process.calendars import Calendar
 
 
 class Control:
-    def __init__(self, shop: Shop, streams: RandomStreams, recorder: Recorder) -> None:
+    def __init__(
+        self,
+        shop: Shop,
+        streams: RandomStreams,
+        recorder: Recorder,
+        hours: Callable[[Calendar | None], Hours],
+    ) -> None:
+        self.hours = hours
+        """Of equipment with this calendar of its own, or with None of the shop."""
         self.shop, self.streams, self.recorder = shop, streams, recorder
         self.env, self.roadmap = simpy.Environment(0.0), roadmap_of(shop)
         self.machines: dict[str, Machine] = {}
@@ -59,7 +70,9 @@ class Control:
     def offer(self, machine_type: str) -> None:
         """Hands out the room at one type of machine: jobs on the floor go before those in the inventory."""
         machines, awaiting = self.machines_of[machine_type], self._awaiting_machine[machine_type]
-        while roomy := [machine for machine in machines if machine.queue_in.room and not machine.is_out]:
+        usable = [machine for machine in machines if not machine.is_out]
+        usable = [machine for machine in usable if machine.is_on_shift] or usable
+        while roomy := [machine for machine in usable if machine.queue_in.room]:
             job = self._stranded(machines) or (
                 awaiting.popleft() if awaiting else self.admission.admit(machine_type)
             )
@@ -101,6 +114,26 @@ class Control:
         job.act("call_vehicle", "awaiting_vehicle")
         self._call(job)
 
+    def resume(self, job: Workpiece, machine: Machine | None, vehicle: Vehicle) -> None:
+        """Takes over a transport that was decided earlier."""
+        self._send(job, machine)
+        self.assign(job, vehicle)
+
+    def assign(self, job: Workpiece, vehicle: Vehicle) -> None:
+        del self._calls[job]
+        vehicle.job, job.vehicle = job, vehicle.id
+
+    def report_together(self, vehicles: Sequence[Vehicle]) -> None:
+        """For vehicles that are all free at once. If there are enough, each call gets the nearest."""
+        if len(self._calls) > len(vehicles):
+            for vehicle in vehicles:
+                self.report(vehicle, is_free=True)
+            return
+        calls, self._calls = self._calls, {}
+        self._free |= dict.fromkeys(vehicles)
+        for job in calls:
+            self._call(job)
+
     def _call(self, job: Workpiece) -> None:
         if not self._free:
             self._calls[job] = None
@@ -118,8 +151,7 @@ class Control:
             job = next(iter(self._calls))
             if self.shop.vehicles.dispatch == "nearest":
                 job = self.roadmap.shortest({job: vehicle.way_to(job.place) for job in self._calls})
-            del self._calls[job]
-            vehicle.job, job.vehicle = job, vehicle.id
+            self.assign(job, vehicle)
         else:
             self._free[vehicle] = None
 

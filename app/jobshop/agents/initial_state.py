@@ -4,10 +4,12 @@ from bisect import bisect
 from collections.abc import Iterator
 from datetime import datetime
 from itertools import accumulate, count
+from typing import NamedTuple
 
 from app.core.random_numbers import key_of, uniform
 from app.jobshop.agents.agent import Outage, ProcessGenerator
 from app.jobshop.agents.control import Control
+from app.jobshop.agents.hours import Hours
 from app.jobshop.agents.machine import Machine
 from app.jobshop.agents.vehicle import Vehicle
 from app.jobshop.agents.workpiece import Workpiece
@@ -15,33 +17,47 @@ from app.jobshop.snapshot import EquipmentStatus, JobLocation, ShopSnapshot
 from app.process.distributions import Distribution
 
 
+class Placed(NamedTuple):
+    seeking: list[Workpiece]
+    """The jobs on the floor that need a next station, the longest waiting first."""
+    unreleased: list[Workpiece]
+    """Those in the inventory."""
+    warnings: list[str]
+
+
 def initialise_shop(control: Control, snapshot: ShopSnapshot) -> list[str]:
     """Places equipment and jobs, and returns warnings. The snapshot must have its defaults filled in."""
-    _place_equipment(control, snapshot)
-    crowded = _place_jobs(control, snapshot)
+    placed = place_agents(control, snapshot)
+    for job in placed.seeking:
+        control.seek(job)
+    for job in placed.unreleased:
+        control.release(job)
     if control.shop.interarrival:
         control.env.process(_arrivals(control, control.shop.interarrival, {job.job for job in snapshot.jobs}))
-    return [
-        f"{machine!r} has fewer places than jobs reported there; the rest stand beside it and choose again."
-        for machine in dict.fromkeys(crowded)
-    ]
+    return placed.warnings
+
+
+def place_agents(control: Control, snapshot: ShopSnapshot) -> Placed:
+    """Puts equipment and jobs where the snapshot has them, and decides nothing."""
+    _place_equipment(control, snapshot)
+    return _place_jobs(control, snapshot)
 
 
 def _ago(as_of: datetime, instant: datetime | None) -> float:
     return max((as_of - (instant or as_of)).total_seconds(), 0.0)
 
 
-def _outage(entry: EquipmentStatus | None, as_of: datetime) -> Outage | None:
+def _outage(entry: EquipmentStatus | None, as_of: datetime, hours: Hours) -> Outage | None:
     if entry is None or entry.status == "up":
         return None
     left = _ago(entry.until, as_of) if entry.until else None
-    return Outage(entry.status == "failed", _ago(as_of, entry.at), left)
+    return Outage(entry.status == "failed", hours.between(-_ago(as_of, entry.at), 0), left)
 
 
 def _place_equipment(control: Control, snapshot: ShopSnapshot) -> None:
     statuses = {status.machine: status for status in snapshot.machines}
     for spec in control.shop.machines:
-        outage = _outage(statuses.get(spec.id), snapshot.as_of)
+        outage = _outage(statuses.get(spec.id), snapshot.as_of, control.hours(spec.calendar))
         machine = control.machines[spec.id] = Machine(control, spec, outage)
         control.machines_of[spec.type].append(machine)
         if outage:
@@ -52,11 +68,12 @@ def _place_equipment(control: Control, snapshot: ShopSnapshot) -> None:
         place = (
             control.roadmap.places[status.location] if status and status.location else control.roadmap.home
         )
-        control.vehicles.append(Vehicle(control, name, place, _outage(status, snapshot.as_of)))
+        outage = _outage(status, snapshot.as_of, control.hours(control.shop.vehicles.calendar))
+        control.vehicles.append(Vehicle(control, name, place, outage))
 
 
-def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
-    """Jobs take their own places before any is handed out. Returns the machines that lacked one."""
+def _place_jobs(control: Control, snapshot: ShopSnapshot) -> Placed:
+    """Jobs take their own places before any is handed out."""
     as_of = snapshot.as_of
     places = {vehicle.id: vehicle.place for vehicle in control.vehicles} | control.roadmap.places
     seeking, unreleased, crowded = [], [], []
@@ -76,11 +93,11 @@ def _place_jobs(control: Control, snapshot: ShopSnapshot) -> list[str]:
         if job.state == "created":
             job.act("appear", "seeking_machine")
             seeking.append(job)
-    for job in seeking:
-        control.seek(job)
-    for job in unreleased:
-        control.release(job)
-    return crowded
+    warnings = [
+        f"{machine!r} has fewer places than jobs reported there; the rest stand beside it and choose again."
+        for machine in dict.fromkeys(crowded)
+    ]
+    return Placed(seeking, unreleased, warnings)
 
 
 def _place_at_machine(
@@ -92,7 +109,8 @@ def _place_at_machine(
             return False
         machine.queue_out.enter(job)
     elif seen.stage == "processing" and machine.job is None:
-        machine.job, job.work_left = job, control.work_of(job, spent * machine.spec.speed)
+        work_done = machine.hours.between(-spent, 0) * machine.spec.speed
+        machine.job, job.work_left = job, control.work_of(job, work_done)
         job.act("appear", "processing")
     elif machine.queue_in.room:
         machine.queue_in.enter(job)
@@ -103,12 +121,12 @@ def _place_at_machine(
 
 
 def _arrivals(control: Control, interarrival: Distribution, taken: set[str]) -> ProcessGenerator:
-    env, shop = control.env, control.shop
+    env, shop, hours = control.env, control.shop, control.hours(None)
     gaps, mix = control.streams.stream(interarrival, "arrivals"), control.streams.key("mix")
     shares = list(accumulate(job_type.share for job_type in shop.job_types))
     inventory = control.roadmap.places[shop.inventory.id]
     for serial, name in enumerate(_new_names(taken)):
-        yield env.timeout(gaps.next())
+        yield env.timeout(hours.delay(env.now, gaps.next()))
         job_type = shop.job_types[bisect(shares, uniform(mix, serial) * shares[-1], hi=len(shares) - 1)]
         control.release(Workpiece(env, control.recorder, name, job_type, serial, inventory))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import inf
 from typing import TYPE_CHECKING
 
 from app.jobshop.agents.agent import BREAKDOWN, MAINTENANCE, Breakdown, Equipment, Outage, ProcessGenerator
@@ -19,7 +20,9 @@ class Machine(Equipment[MachineState]):
 
     def __init__(self, control: Control, spec: ShopMachine, outage: Outage | None) -> None:
         env, recorder, upkeep = control.env, control.recorder, spec.upkeep or control.shop.machine_upkeep
-        super().__init__(env, recorder, control.streams, spec.id, "idle", upkeep)
+        super().__init__(
+            env, recorder, control.streams, spec.id, "idle", upkeep, control.hours(spec.calendar)
+        )
         self._control, self.spec, self.type = control, spec, spec.type
         self.place = control.roadmap.places[spec.id]
         self.queue_in = Queue(env, recorder, spec.id, "in", spec.queue_in)
@@ -48,6 +51,7 @@ class Machine(Equipment[MachineState]):
     def _work(self) -> ProcessGenerator:
         """Until maintenance is due and no job is on the machine."""
         while True:
+            yield from self._await_shift()
             if self.job is None and not self._has_come(self._service_at):
                 self._take_next()
             if self.job:
@@ -56,6 +60,18 @@ class Machine(Equipment[MachineState]):
                 return
             else:
                 yield from self._sleep()
+
+    def _change_shift(self) -> None:
+        super()._change_shift()
+        self._control.offer(self.type)
+
+    def _spend(self, seconds: float) -> ProcessGenerator:
+        """Unlike a vehicle, a machine stops where it is when its shift ends."""
+        never = self._fails_at == inf
+        healthy = inf if never else max(self.hours.between(self.env.now, self._fails_at), 0)
+        yield from self._pass_working_time(min(seconds, healthy))
+        if seconds > healthy:
+            raise Breakdown
 
     def _take_next(self) -> None:
         waiting = (job for job in self.queue_in.jobs if job.state == "queued")
@@ -78,13 +94,16 @@ class Machine(Equipment[MachineState]):
             try:
                 yield from self._spend(work / self.spec.speed)
             except Breakdown:
-                job.work_left = max(work - (self.env.now - began) * self.spec.speed, 0)
+                job.work_left = max(work - self.hours.between(began, self.env.now) * self.spec.speed, 0)
                 raise
             job.steps_done, job.work_left = job.steps_done + 1, None
             job.act("end", "blocked")
         self.act("end", "finishing")
         while not self.queue_out.room:
-            yield from self._sleep()
+            yield from self._await_shift()
+            if not self.queue_out.room:
+                yield from self._sleep()
+                yield from self._await_shift()
         self.act("release", "idle")
         self._release(job)
 

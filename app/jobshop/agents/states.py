@@ -1,4 +1,4 @@
-"""The states of the paper's agents, in the order in which it numbers them."""
+"""The states of the paper's agents, in the order in which it numbers them; and ours, `off_shift`."""
 
 from typing import Literal
 
@@ -15,7 +15,8 @@ VehicleState = Literal[
     "returning",
     "maintenance",
     "failed",
+    "off_shift",
 ]
-MachineState = Literal["idle", "processing", "finishing", "maintenance", "failed"]
+MachineState = Literal["idle", "processing", "finishing", "maintenance", "failed", "off_shift"]
 
 UTILISED: tuple[VehicleState, ...] = ("fetching", "loading", "carrying", "unloading")

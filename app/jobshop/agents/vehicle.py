@@ -23,7 +23,9 @@ class Vehicle(Equipment[VehicleState]):
 
     def __init__(self, control: Control, name: str, place: Place, outage: Outage | None) -> None:
         spec, streams = control.shop.vehicles, control.streams
-        super().__init__(control.env, control.recorder, streams, name, "standby", spec.upkeep)
+        super().__init__(
+            control.env, control.recorder, streams, name, "standby", spec.upkeep, control.hours(spec.calendar)
+        )
         self._control, self._roadmap, self._speed = control, control.roadmap, spec.speed
         times = {"loading": spec.loading, "unloading": spec.unloading}
         if spec.disruptions:
@@ -70,11 +72,13 @@ class Vehicle(Equipment[VehicleState]):
         while True:
             is_due = self._has_come(self._service_at)
             if self.job is None:
-                self._control.report(self, is_free=not is_due)
+                self._control.report(self, is_free=self.is_on_shift and not is_due)
             if self.job:
                 yield from self._transport(self.job)
             elif self.state != "standby":
                 yield from self._return()
+            elif not self.is_on_shift:
+                yield from self._await_shift()
             elif is_due:
                 return
             else:

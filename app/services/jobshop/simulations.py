@@ -90,6 +90,7 @@ class ShopContext:
     shop: Shop
     state: ShopState
     version: int | None = None
+    timezone: str = "UTC"
 
     def simulate(
         self, request: ShiftRequest, progress: Progress, parallel_map: ParallelMap
@@ -104,7 +105,7 @@ class ShopContext:
 
     def _shift(self, shop: Shop, request: ShopQuestion) -> Shift:
         start = self.state if request.start == "live" else ShopSnapshot(as_of=self.state.as_of)
-        return Shift(shop, request.horizon, request.warm_up, request.seed, start)
+        return Shift(shop, request.horizon, request.warm_up, request.seed, start, self.timezone)
 
     def _stamped(self, result: ShiftOutcome | FleetSizing, request: ShopQuestion) -> dict[str, object]:
         warnings = (*(self.state.warnings if request.start == "live" else ()), *result.warnings)
@@ -116,7 +117,7 @@ def _load_context(attempt: Attempt, request: ShopSimulationRequest | FleetSizing
     with repeatable_read(attempt.backend.engine) as db:
         version, shop = require_shop(db, attempt.twin, request.shop_version)
         state = load_shop_state(db, attempt.twin, shop, request.as_of or shop_present(db, attempt.twin))
-    return ShopContext(shop, state, version)
+    return ShopContext(shop, state, version, attempt.twin.timezone)
 
 
 def simulate_shop(attempt: Attempt, request: ShopSimulationRequest) -> ShopSimulation:
