@@ -38,6 +38,21 @@ def workbook():
     return content.getvalue()
 
 
+def open_document():
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(f"<table:table-row>{(cell * 4).format(*row)}</table:table-row>" for row in (HEADER, *ROWS))
+    spaces = (
+        f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text")
+    )
+    content = (
+        f"<office:document-content {' '.join(spaces)}><office:body><office:spreadsheet>"
+        f'<table:table table:name="Events">{rows}</table:table>'
+        "</office:spreadsheet></office:body></office:document-content>"
+    )
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    return zipped({"mimetype": kind, "META-INF/manifest.xml": "<manifest/>", "content.xml": content})
+
+
 def parquet():
     content = BytesIO()
     frame = pl.DataFrame(ROWS, HEADER, orient="row")
@@ -95,6 +110,19 @@ def as_text():
     }
     return {
         "csv": ",".join(HEADER) + each("\n{},{},{},{}"),
+        "html saved as xls": "<html><body><table><tr><td colspan=4>January<tr><th>"
+        + "<th>".join(HEADER)
+        + each("<tr><td>{}<td><b>{}</b><td>{}<td>{}</td></tr>")
+        + "</table></body></html>",
+        "excel 2003 xml": '<?xml version="1.0"?><Workbook xmlns="urn:schemas-microsoft-com:office:spreadsheet">'
+        + "<Worksheet><Table>"
+        + "".join(
+            f"<Row>{''.join(f'<Cell><Data>{c}</Data></Cell>' for c in r)}</Row>" for r in (HEADER, *ROWS)
+        )
+        + "</Table></Worksheet></Workbook>",
+        "ocel 1 csv": "ocel:eid,ocel:type:order,ocel:activity,resource,ocel:timestamp"
+        + each("\ne,['{}'],{},{},{}"),
+        "ocel 2 csv": "id,ot:order,activity,resource,timestamp" + each("\ne,{}#placed,{},{},{}"),
         "json": json.dumps({"events": records}, indent=1),
         "json lines": "\n".join(map(json.dumps, records)),
         "xes": '<?xml version="1.0"?><log xmlns="http://www.xes-standard.org/">'
@@ -136,6 +164,7 @@ def files():
         "xes in gzip": gzip.compress(texts["xes"].encode(), mtime=0),
         "csv in zip": zipped({"log.csv": texts["csv"], "__MACOSX/._log.csv": "x"}),
         "excel": workbook(),
+        "ods": open_document(),
         "parquet": parquet(),
         "ocel 1 sqlite": sqlite(1),
         "ocel 2 sqlite": sqlite(2),

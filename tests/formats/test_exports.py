@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.formats import read_log, write_events_csv, write_events_ocel, write_events_xes, write_table
-from app.process.log import EVENT_SCHEMA, Log, order_table
+from app.process.log import EVENT_SCHEMA, Log, order_table, terms_in
 from app.process.orders import Order
 
 WRITERS = [write_events_csv, write_events_xes, write_events_ocel]
@@ -56,6 +56,32 @@ def test_the_terms_of_orders_travel_with_their_events(write):
     rows = [(order.id, "A", "Ann", NOON, NOON, None) for order in orders]
     log = Log(pl.DataFrame(rows, EVENT_SCHEMA, orient="row"), order_table(orders))
     assert comparable(read_log(write(log)).log) == comparable(log)
+
+
+@pytest.mark.parametrize("write", WRITERS)
+def test_attributes_and_lines_read_back_equal(write):
+    plain = {"Region": "NA", "Weight": 2.5, "Boxes": 3, "Rush": True, "Status": "open"}
+    awkward = {
+        "Floor": "12",
+        "customer": "x",
+        "Zip": 1067,
+        " pad": " a ",
+        "Mixed": 1,
+        "Truth": "yes",
+        "^a$": "=1",
+    }
+    lines = [{"product": "007", "quantity": 1.5, "attributes": {"Size": "10"}}, {"product": "P2"}]
+    orders = [
+        Order(id="1", released_at=NOON, promised_at=NOON, attributes=plain | awkward, lines=lines),
+        Order(id="2", released_at=NOON, attributes={"Mixed": "a", "Weight": 1.0}),
+        Order(id="3", released_at=NOON),
+    ]
+    rows = [(order.id, step, None, None, NOON, '{"Note":"x"}') for order in orders for step in "AB"]
+    log = Log(pl.DataFrame(rows, EVENT_SCHEMA, orient="row"), order_table(orders))
+    again = read_log(write(log)).log
+    assert comparable(again)[0] == comparable(log)[0]
+    assert [Order(id=row["order_id"], **terms_in(row)) for row in again.orders.to_dicts()] == orders
+    assert b"case:Weight" in write_events_csv(log)
 
 
 def test_text_that_starts_like_a_formula_stays_text_and_numbers_stay_numbers():

@@ -5,6 +5,7 @@ import re
 
 from lxml import etree
 
+from app.core.errors import InvalidInput
 from app.formats.files.decoding import as_utf8
 from app.formats.files.grids import Grid
 from app.formats.files.markup import Element, parse, refuse_entities
@@ -29,6 +30,9 @@ def read_web_tables(text: bytes) -> list[Grid] | None:
 
 def _html(text: bytes) -> list[Grid]:
     refuse_entities(text)
+    # The parser forgives everything, so it would pass over the rows that a broken download lost.
+    if len(re.findall(rb"(?i)<table\b", text)) > len(re.findall(rb"(?i)</table\b", text)):
+        raise InvalidInput("the page is cut off inside a table; export it again")
     parser = etree.HTMLParser(encoding="utf-8", no_network=True)
     page = etree.fromstring(re.sub(rb"(?i)<br\b[^>]*>", b" ", text) + b"<p>", parser)
     # A table that holds another only lays the page out.

@@ -31,7 +31,7 @@ def test_what_unpacks_to_more_than_the_limit_is_refused(files, zip_of):
 
 
 def test_a_file_that_is_cut_off_is_refused(files):
-    for name in files.keys() - {"csv"}:
+    for name in files.keys() - {"csv", "ocel 1 csv", "ocel 2 csv"}:
         with pytest.raises(InvalidInput):
             read_log(files[name][: len(files[name]) * 3 // 4])
 
@@ -41,6 +41,14 @@ def test_one_of_several_files_in_an_archive_must_be_named(files, zip_of):
     with pytest.raises(InvalidInput, match=r"a\.csv.*b\.txt.*option sheet"):
         read_log(archive)
     assert read_log(archive, ReadOptions(sheet="a.csv")).log.events.height == 2
+
+
+def test_the_public_workbooks_give_the_same_events(public_data):
+    paths = [public_data.parent / "cases" / name for name in ("log.xls", "log.ods", "html_table.xls")]
+    if not all(path.exists() for path in paths):
+        pytest.skip("the sample workbooks are absent")
+    first, *others = (read_log(path).log.events.rows() for path in paths)
+    assert len(first) == 5 and others == [first, first]
 
 
 def test_xml_entities_are_refused(files):
