@@ -152,21 +152,20 @@ def _shaped(sheet: Sheet, options: ReadOptions) -> Joined:
     if options.activity_column:
         return Joined(sheet, order, is_log=True)
     if is_log:
-        # An order table may have a column such as `Action`, but then no time for it and a row an order.
-        has_time = (
-            options.end_column
-            or options.start_column
-            or COMPLETED_AT.headers_in(headers)
-            or STARTED_AT.headers_in(headers)
-        )
-        is_log = (
-            bool(has_time)
-            or sheet.cells[order].n_unique() < sheet.cells.height
-            or len(event_dates(sheet)) < 2
-        )
+        is_log = not _has_dates_for_steps(sheet, order, options)
     elif status := status_column(sheet, order):
         sheet.roles, is_log = sheet.roles | {"activity": status}, True
     return Joined(sheet, order, is_log)
+
+
+def _has_dates_for_steps(sheet: Sheet, order: str, options: ReadOptions) -> bool:
+    """An order table may have a column such as `Action`, but then no time for it, and a row an order."""
+    headers = sheet.cells.columns
+    if options.end_column or options.start_column or find_column("activity", headers):
+        return False
+    if COMPLETED_AT.headers_in(headers) or STARTED_AT.headers_in(headers):
+        return False
+    return sheet.cells[order].n_unique() == sheet.cells.height and len(event_dates(sheet)) > 1
 
 
 def _account_for(

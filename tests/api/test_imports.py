@@ -2,6 +2,9 @@ import gzip
 
 import pytest
 
+from app.formats import read_log
+from app.process.log import terms_in
+
 LOG = (
     b"Case ID,Activity,Resource,Start Timestamp,Complete Timestamp,Note\n"
     b"007,Check,10913.0,2024-01-05 09:00,2024-01-05 09:30,=1+1\n"
@@ -76,3 +79,41 @@ def test_open_orders_become_a_snapshot(client, twin, run_job):
     assert client.get(f"/v1/twins/{twin}").json()["newest_data_at"] is None
     run_job(twin, "snapshots/imports", content=orders, params=options)
     assert client.get(f"/v1/twins/{twin}").json()["newest_data_at"] == options["as_of"]
+
+
+ORDERS = (
+    b"Order,Customer,Order Date,Ship Date,Status\n1,C1,2024-03-01,2024-03-04,Shipped\n2,C2,2024-03-02,,Open"
+)
+LINES, CUSTOMERS = b"Order,SKU,Qty\n1,P1,2\n1,P2,3\n2,P1,1", b"Customer,Zip\nC1,01067\nC2,80331"
+
+
+def exported_orders(client, twin):
+    log = read_log(client.get(f"/v1/twins/{twin}/events/export").content).log
+    return {row["order_id"]: terms_in(row) for row in log.orders.to_dicts()}
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_related_tables_come_with_their_orders_or_later(client, twin, run_job, together):
+    files = [("file", table) for table in (("o.csv", ORDERS), ("l.csv", LINES), ("c.csv", CUSTOMERS))]
+    results = [
+        run_job(twin, "imports", files=part) for part in ([files] if together else ([f] for f in files))
+    ]
+    assert (results[0]["milestones"], results[-1]["orders"]) == (["Order Date", "Ship Date"], 2)
+    assert list(results[0]["later_columns"]) == ["Status"]
+    first = exported_orders(client, twin)["1"]
+    assert first["attributes"] == {"Zip": "01067"}
+    assert [(line["product"], line["quantity"]) for line in first["lines"]] == [("P1", 2), ("P2", 3)]
+
+
+def test_a_newer_export_of_an_order_table_adds_only_what_has_happened_since(client, twin, run_job):
+    run_job(twin, "imports", content=ORDERS)
+    run_job(twin, "imports", content=ORDERS.replace(b",,Open", b",2024-03-06,Shipped"))
+    assert sorted((e["order_id"], e["activity"]) for e in stored(client, twin)) == [
+        (order, step) for order in "12" for step in ("Order Date", "Ship Date")
+    ]
+
+
+def test_a_file_that_moves_the_present_by_decades_says_so(twin, run_job):
+    run_job(twin, "imports", content=LOG)
+    result = run_job(twin, "imports", content=b"case,activity,user,end\n9,Check,Bo,2042-01-16 09:00")
+    assert "from 2024-01-16 to 2042-01-16" in result["warnings"][0]

@@ -19,7 +19,9 @@ def log(header, steps=3, extra=""):
 
 def choose(page, name, content):
     page.goto("/#/start")
-    page.get_by_label("Event log").set_input_files({"name": name, "mimeType": "text/csv", "buffer": content})
+    page.get_by_label("Order table or event log").set_input_files(
+        {"name": name, "mimeType": "text/csv", "buffer": content}
+    )
     page.get_by_label("Time zone").select_option("Europe/Berlin")
     page.get_by_role("button", name="Read the file").click()
 
@@ -57,6 +59,36 @@ def test_unknown_headers_are_mapped_and_bad_rows_left_out_only_by_consent(page, 
     expect(page.locator(".step")).to_have_count(3)
     first = client.get("/v1/twins/unclear/events", params={"order_id": "0"}).json()["events"][0]
     assert (first["agent"], first["completed_at"]) == ("Clerk 0", "2026-01-04T23:00:00Z")
+
+
+def test_an_order_table_with_its_lines_gives_a_promise_with_no_option(page, client):
+    orders, lines = (
+        ["Order No,Status,Order Date,Shipped On,Delivered On,Estimated Delivery"],
+        ["Order No,SKU,Qty"],
+    )
+    for order in range(120):
+        days = [order, order + 2, order + 8 + order % 5]
+        dates = [f"{MONDAY + timedelta(day):%Y-%m-%d}" if day < 120 else "" for day in days]
+        estimate = f"{MONDAY + timedelta(order + 20):%Y-%m-%d}"
+        orders.append(",".join([str(order), "delivered" if dates[-1] else "open", *dates, estimate]))
+        lines += [f"{order},Desk,1", f"{order},Chair,4"]
+    files = [
+        {"name": name, "mimeType": "text/csv", "buffer": "\n".join(rows).encode()}
+        for name, rows in (("shop.csv", orders), ("lines.csv", lines))
+    ]
+    page.goto("/#/start")
+    page.get_by_label("Order table or event log").set_input_files(files)
+    page.get_by_role("button", name="Read the file").click()
+    expect(page.get_by_label("Milestones")).to_have_value("Order Date, Shipped On, Delivered On")
+    expect(page.get_by_text("Joined: lines.csv: Order No")).to_be_visible()
+    expect(page.get_by_text("filled in after an order is placed")).to_contain_text("Status")
+    page.get_by_role("button", name="Import and learn").click()
+
+    page.wait_for_url("**/#/twin?twin=shop")
+    client.put("/v1/twins/shop", json={"clock": "replay"})
+    quote = client.post("/v1/twins/shop/quotes?wait=60", json={"quantiles": [0.5, 0.9]}).json()["result"]
+    median, ninth_decile = (seconds / 86400 for seconds in quote["lead_time_seconds"]["quantiles"])
+    assert 8.5 <= median <= 11.5 and 11 <= ninth_decile <= 14  # orders take 8 to 12 days, evenly
 
 
 def test_a_file_that_is_no_log_is_refused_in_words(page):

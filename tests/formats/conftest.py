@@ -114,7 +114,7 @@ def as_text():
         + "<th>".join(HEADER)
         + each("<tr><td>{}<td><b>{}</b><td>{}<td>{}</td></tr>")
         + "</table></body></html>",
-        "excel 2003 xml": '<?xml version="1.0"?><Workbook xmlns="urn:schemas-microsoft-com:office:spreadsheet">'
+        "excel 2003 xml": '<Workbook xmlns="urn:schemas-microsoft-com:office:spreadsheet">'
         + "<Worksheet><Table>"
         + "".join(
             f"<Row>{''.join(f'<Cell><Data>{c}</Data></Cell>' for c in r)}</Row>" for r in (HEADER, *ROWS)

@@ -1,4 +1,4 @@
-// From a log to a twin: choose the file, confirm its columns, then import and learn.
+// From an order table or a log to a twin: choose the files, confirm their columns, then import and learn.
 import { address, h, put } from "../parts/dom.js";
 import { field, fields, form, input, select, submit, suggestions, tick, valuesIn } from "../parts/forms.js";
 import { follow } from "../parts/jobs.js";
@@ -18,6 +18,7 @@ const OTHER_ROLES = {
   released_at: ["release_column", "Order placed"],
   earliest_at: ["earliest_column", "Earliest delivery"],
   due_at: ["due_column", "Due date"],
+  promised_at: ["promise_column", "Your own promise"],
   lost_at: ["lost_column", "Customer gives up"],
   profit: ["profit_column", "Profit"],
   class: ["class_column", "Kind of order"],
@@ -27,11 +28,12 @@ const OTHER_ROLES = {
 const OLD_LOG = 7 * DAY;
 
 export default function ({ root, twins, api }) {
-  const [next, chosen] = [stack(), h("strong", {}, "Drop an event log here, or choose a file")];
+  const [next, chosen] = [stack(), h("strong", {}, "Drop an order table or an event log here, or choose files")];
   const picker = h("input", {
     type: "file",
-    "aria-label": "Event log",
-    onchange: () => take(picker.files[0]),
+    multiple: true,
+    "aria-label": "Order table or event log",
+    onchange: () => take([...picker.files]),
   });
   const zone = h(
     "label",
@@ -46,18 +48,20 @@ export default function ({ root, twins, api }) {
       (event) => {
         event.preventDefault();
         zone.classList.toggle("over", event.type === "dragover");
-        if (event.type === "drop") take(event.dataTransfer.files[0]);
+        if (event.type === "drop") take([...event.dataTransfer.files]);
       };
 
-  function take(file) {
-    if (!file) return;
-    put(chosen, file.name);
-    put(next, destination(api, twins, file));
+  function take(files) {
+    if (!files.length) return;
+    put(chosen, files.map(({ name }) => name).join(", "));
+    put(next, destination(api, twins, files));
     next.querySelector("input").focus();
   }
 
   const need = aside(
-    "It needs a row for each step: the order, the activity and when it was done. Who did it, and when they began, help.",
+    "An order table has a row for each order or line, with dates such as ordered, shipped and delivered. " +
+      "An event log has a row for each step: the order, the activity and when it was done. " +
+      "Tables of lines, customers or products can come with it, or later.",
   );
   root.classList.add("medium");
   root.append(
@@ -65,15 +69,15 @@ export default function ({ root, twins, api }) {
       twins.length ? "Add a log" : "Welcome to Ordertwin",
       "Give it the history of your orders, and it learns how they flow.",
     ),
-    card("1. Choose the log", null, zone, need),
+    card("1. Choose the files", null, zone, need),
     next,
   );
 }
 
-function destination(api, twins, file) {
+function destination(api, twins, files) {
   const next = stack();
   const name =
-    file.name
+    files[0].name
       .split(".")[0]
       .replace(/[^A-Za-z0-9_-]+/g, "-")
       .replace(/^[_-]+|-+$/g, "")
@@ -112,7 +116,7 @@ function destination(api, twins, file) {
     put(
       remark,
       known
-        ? `The events will be added to those of ${known.id}.`
+        ? `The data will be added to that of ${known.id}.`
         : "No events are stored until you confirm the columns.",
     );
     put(next);
@@ -125,7 +129,7 @@ function destination(api, twins, file) {
         ? known
         : await api.put(`/twins/${id}`, { timezone });
     useTimeZone(twin.timezone);
-    await preview(api.of(id), twin, file, next, {});
+    await preview(api.of(id), twin, files, next, {});
   }
 
   allowForTwin();
@@ -141,15 +145,24 @@ function destination(api, twins, file) {
   return [card("2. Name the twin", null, entry), next];
 }
 
+function asBody(files) {
+  if (files.length === 1) return files[0];
+  const body = new FormData();
+  files.forEach((file) => body.append("file", file));
+  return body;
+}
+
 /** A dry run with the choices so far. After another choice, the file must be read again before it is imported. */
-async function preview(api, twin, file, slot, choices, headers = []) {
+async function preview(api, twin, files, slot, choices, headers = []) {
   const progress = slot.appendChild(stack(aside("Sending the file…")));
-  const upload = (more) => api.post("imports", file, { ...choices, filename: file.name, ...more });
+  const filename = files.length === 1 ? files[0].name : null;
+  const upload = (more) => api.post("imports", asBody(files), { ...choices, filename, ...more });
   const found = await upload({ dry_run: true })
     .then((job) => follow(api, progress, job, "Reading the file"))
-    .catch((error) => ({ error, columns: {}, attributes: error.columns ?? [] }));
+    .catch((error) => ({ error, columns: {}, attributes: error.columns ?? [], milestones: [] }));
   if (!progress.isConnected) return; // another file or twin was chosen meanwhile
-  headers = [...new Set([...headers, ...Object.values(found.columns), ...found.attributes])];
+  const named = [...Object.values(found.columns), ...found.milestones, ...found.attributes];
+  headers = [...new Set([...headers, ...named])];
 
   const changes = {};
   const readAgain = () => row(submit("Read it with these columns"));
@@ -169,7 +182,7 @@ async function preview(api, twin, file, slot, choices, headers = []) {
 
   function proceed({ skip_bad_rows, learn }) {
     if (found.error || Object.keys(changes).length)
-      return preview(api, twin, file, slot, { ...choices, ...changes }, headers);
+      return preview(api, twin, files, slot, { ...choices, ...changes }, headers);
     return importAndLearn(api, twin, progress, () => upload({ skip_bad_rows }), learn);
   }
 
@@ -191,6 +204,12 @@ function mappingFields(found, headers, choices) {
   const option = (label, name, values) =>
     field(label, select(name, [["", "Find out"], ...values], { value: choices[name] }));
   const text = (label, name) => field(label, input(name, { value: choices[name] }));
+  const isTable = found.milestones.length > 0;
+  const milestones = field(
+    "Milestones",
+    input("milestone_columns", { value: choices.milestone_columns || found.milestones.join(", ") }),
+    "In a table with a row for each order: its date columns from first to last, with commas",
+  );
   const other = fields(
     headers.length > 0 && Object.entries(OTHER_ROLES).map(column),
     option("Dates", "day_order", [
@@ -202,12 +221,16 @@ function mappingFields(found, headers, choices) {
     option("Separator", "separator", ["comma", "semicolon", "tab", "pipe"]),
     text("Encoding", "encoding"),
     text("Sheet", "sheet"),
+    text("Leave out columns", "exclude_columns"),
+    text("Known from the start", "keep_columns"),
+    text("Join tables on", "join_on"),
     text("OCEL object type", "object_type"),
   );
   const isNeeded =
     (found.error && !found.error.columns) || Object.keys(valuesIn(other)).some((name) => name in choices);
   return [
-    headers.length > 0 && fields(Object.entries(MAIN_ROLES).map(column)),
+    headers.length > 0 && fields(Object.entries(MAIN_ROLES).slice(0, isTable ? 1 : undefined).map(column)),
+    (isTable || found.error?.columns) && milestones,
     h("details", { open: isNeeded }, h("summary", {}, "More columns, and how to read the file"), other),
   ];
 }
@@ -220,9 +243,18 @@ function findings(found) {
     Started: (event) => instant(event.started_at),
     Completed: (event) => instant(event.completed_at),
   };
+  const listed = (label, names) => names.length > 0 && aside(`${label}: ${names.join(", ")}`);
   return [
-    lead(`The file holds ${count(found.events, "event")} of ${count(found.orders, "order")}. It begins:`),
-    table(found.first_events.slice(0, 5), events),
+    found.events > 0
+      ? [
+          lead(`The file holds ${count(found.events, "event")} of ${count(found.orders, "order")}. It begins:`),
+          table(found.first_events.slice(0, 5), events),
+        ]
+      : lead(`The file adds to ${count(found.orders, "stored order")}.`),
+    listed("An order is finished at", found.milestones.slice(-1)),
+    listed("Attributes of the orders", found.order_attributes),
+    listed("Lines", found.line_attributes),
+    listed("Joined", found.joins),
     notes(found.warnings),
     found.rejected > 0 && [
       table(

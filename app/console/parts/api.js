@@ -24,15 +24,16 @@ export class Api {
     return new Api(twin, this.signal, this.onLocked);
   }
 
-  /** A path that starts with a slash is under /v1, and any other under the twin. A file is sent as it is. */
+  /** A path that starts with a slash is under /v1, and any other under the twin. A file or form goes as it is. */
   async send(method, path, { query = {}, body } = {}) {
     const given = new URLSearchParams(
       Object.entries(query).filter(([, value]) => value != null && value !== ""),
     );
     const url = `${path.startsWith("/") ? `v1${path}` : `v1/twins/${this.twin}/${path}`}?${given}`;
-    const isFile = body instanceof Blob;
+    const isForm = body instanceof FormData;
+    const isFile = isForm || body instanceof Blob;
     const headers = apiKey.get() ? { Authorization: `Bearer ${apiKey.get()}` } : {};
-    if (body) headers["Content-Type"] = isFile ? "application/octet-stream" : "application/json";
+    if (body && !isForm) headers["Content-Type"] = isFile ? "application/octet-stream" : "application/json";
     const request = { method, headers, body: isFile ? body : JSON.stringify(body), signal: this.signal };
     const response = await fetch(url, request).catch(() => {
       this.signal.throwIfAborted();

@@ -33,7 +33,7 @@ def terms(reading, order):
 
 def company(header, row, orders=60):
     """An order a day. `row` gets its number, and `on(days)`: a date, blank if it is still to come."""
-    start, lines = datetime(2024, 1, 1, 9, 30), [header]
+    start, lines = datetime(2024, 1, 1, 9, 30, tzinfo=UTC), [header]
     for number in range(orders):
 
         def on(days, spelling="%Y-%m-%d", planned=False, number=number):
@@ -74,7 +74,8 @@ SYSTEMS = {
         "Confirmed receipt date,Packing slip date,Invoice date,Modified date and time,Status",
         lambda n, on: (
             f"SO-{n},US-1,{on(0, STAMP)},{on(5, US, True)},{on(8, US, True)},{on(9, US, True)},"
-            f"{on(6, US) or '1/1/1900'},{on(7, US) or '1/1/1900'},{on(0)},{'Invoiced' if on(7) else 'Open order'}"
+            f"{on(6, US) or '1/1/1900'},{on(7, US) or '1/1/1900'},{on(0)},"
+            f"{'Invoiced' if on(7) else 'Open order'}"
         ),
         ["Created date and time", "Packing slip date", "Invoice date"],
         {"due_at": "Requested receipt date", "promised_at": "Confirmed receipt date"},
