@@ -38,7 +38,6 @@ from app.formats.tables.roles import (
 from app.formats.tables.sheet import Sheet, split_columns
 from app.formats.tables.terms import TERMS, clean_order_terms, consistent_dates, json_object
 from app.formats.tables.typed import Table
-from app.process.endings import CANCELLING_ACTIVITY, declare_ending
 from app.process.log import INSTANT, Log
 
 
@@ -87,19 +86,19 @@ def read_order_table(
     kept = [header for header in others if header not in later]
 
     timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
-    events = timelines.events(_as_they_ended(cells, list(later)))
-    events = declare_ending(events, steps[-1][:LONGEST_NAME])
-    if timelines.cancellation:
-        events = declare_ending(events, timelines.cancellation[:LONGEST_NAME], CANCELLING_ACTIVITY)
     details, varying = Details.of(sheet, options), varying_columns(cells, kept)
     parts = [details.attributes(cells, [header for header in kept if header not in varying])]
     if not has_lines and (of_lines := line_columns(kept, varying)):
         parts.append(details.lines(cells, of_lines))
         table.warnings += too_many_lines(cells)
     orders = with_details(_terms(table, timelines, is_released_first=len(steps) > 1), *parts)
+    as_ended = _as_they_ended(cells, list(later))
+    # The events take several times the rows' memory, so the text goes first.
+    del cells, times, parts
+    sheet.cells, table.rows, table.later = sheet.cells.clear(), table.rows.clear(), {}
     columns = {role: header for role, header in table.columns.items() if role in _TERM_ROLES}
     return Reading(
-        Log(events, orders),
+        Log(timelines.events(as_ended), orders),
         {"order_id": order} | ({"released_at": steps[0]} if len(steps) > 1 else {}) | columns,
         table.rejected,
         table.warnings,

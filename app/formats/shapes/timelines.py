@@ -6,11 +6,13 @@ from app.core.errors import InvalidInput
 from app.core.fields import LONGEST_NAME
 from app.formats.shapes.milestones import Milestones, comparable
 from app.formats.tables.typed import Table
+from app.process.endings import CANCELLING_ACTIVITY, declare_ending
 from app.process.log import EVENT_SCHEMA, INSTANT
 
 CANCELLED = "Cancelled"
 """The activity of a cancellation that only a status reports."""
 
+_ORDERS_AT_ONCE = 50_000
 _RARELY = 0.2
 """Two milestones that change places in more of the orders than this have no fixed order."""
 
@@ -51,9 +53,19 @@ class Timelines:
 
     def events(self, attributes: pl.Series) -> pl.DataFrame:
         """Order by order, in the milestones' order. An order's last event gets its row's `attributes`."""
-        names = [*self._headers, self.cancellation or CANCELLED]
+        names = [name[:LONGEST_NAME] for name in (*self._headers, self.cancellation or CANCELLED)]
+        parts = [
+            self._events_of(part, names, attributes) for part in self.orders.iter_slices(_ORDERS_AT_ONCE)
+        ]
+        # A literal column takes no memory.
+        events = pl.concat(parts).with_columns(
+            agent=pl.lit(None, pl.String), started_at=pl.lit(None, INSTANT)
+        )
+        return events.select(*EVENT_SCHEMA)
+
+    def _events_of(self, orders: pl.DataFrame, names: list[str], attributes: pl.Series) -> pl.DataFrame:
         ended = pl.when("cancelled").then(pl.max_horizontal("cancelled_at", *self._steps))
-        instants = self.orders.select(*self._steps, ended=ended)
+        instants = orders.select(*self._steps, ended=ended)
         count, width = instants.shape
         # Indexes into the columns laid end to end: sorting millions of events would take far longer.
         place = pl.int_range(count * width, dtype=pl.UInt32, eager=True)
@@ -61,16 +73,16 @@ class Timelines:
         place = place.filter(at.is_not_null())
         order = place // width
         is_last = order.ne_missing(order.shift(-1))
-        row = self.orders["index"].gather(order).set(~is_last, None)
-        columns = [
-            self.orders["order_id"].gather(order),
-            pl.Series([name[:LONGEST_NAME] for name in names]).gather(place % width),
-            pl.repeat(None, len(place), dtype=pl.String, eager=True),
-            pl.repeat(None, len(place), dtype=INSTANT, eager=True),
-            at.drop_nulls(),
-            attributes.gather(row),
-        ]
-        return pl.DataFrame(dict(zip(EVENT_SCHEMA, columns, strict=True)))
+        events = pl.DataFrame(
+            {
+                "order_id": orders["order_id"].gather(order),
+                "activity": pl.Series(names).gather(place % width),
+                "completed_at": at.drop_nulls(),
+                "attributes": attributes.gather(orders["index"].gather(order).set(~is_last, None)),
+            }
+        )
+        events = declare_ending(events, names[-2])
+        return declare_ending(events, names[-1], CANCELLING_ACTIVITY) if self.cancellation else events
 
     def _gather_lines(self) -> None:
         """An order begins with its first line, and reaches a later milestone with its last."""

@@ -51,17 +51,25 @@ def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, for
         raise InvalidInput("the file holds no table; export it again with a header row and data")
     header = [name.strip() for name in header]
     cells.columns = [str(number) for number in range(len(header))]
-    trimmed = pl.all().cast(pl.String).str.strip_chars()
-    cells = cells.select(trimmed).select(pl.when(pl.col(c) != "").then(c) for c in cells.columns)
+    cells = pl.DataFrame([_trimmed(column.cast(pl.String)) for column in cells])
     blank = pl.all_horizontal(pl.all().str.contains(r"^[-=+]{3,}$").fill_null(True))
     repeat = pl.all_horizontal(pl.nth(n).eq_missing(name or None) for n, name in enumerate(header))
     filled = cells.select(~blank & ~repeat).to_series()
-    cells, lines = cells.filter(filled), lines.filter(filled)
+    if not filled.all():
+        cells, lines = cells.filter(filled), lines.filter(filled)
     columns: dict[str, pl.Series] = {}
     for number, (name, values) in enumerate(zip(header, cells, strict=True), 1):
         if name or values.count():
             columns[_unused(name or f"column {number}", columns)] = values
     return Sheet(pl.DataFrame(columns), lines.cast(pl.Int64), format)
+
+
+def _trimmed(column: pl.Series) -> pl.Series:
+    """With null for an empty cell. Most columns need no change, and so no copy."""
+    if not column.str.contains(r"^\s|\s$|^$").any():
+        return column
+    column = column.str.strip_chars()
+    return column.set((column == "").fill_null(False), None)
 
 
 def check_table_size(width: int, height: int) -> None:

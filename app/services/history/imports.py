@@ -17,7 +17,7 @@ from app.formats.shapes.checks import FAR_APART
 from app.process.endings import FINISHING_ACTIVITY, endings_in
 from app.process.log import Event, Log
 from app.process.snapshot import Snapshot, SnapshotOrder
-from app.services.history.events import log_until, record_log, record_snapshot
+from app.services.history.events import Recorded, log_until, record_log, record_snapshot
 from app.services.history.exports import END_OF_TIME
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import enforce
@@ -27,6 +27,7 @@ from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin
 
 _REJECTIONS_LISTED, _ORDERS_LISTED = 100, 10
+_ORDERS_AT_ONCE = 50_000
 
 
 class _Upload(Document):
@@ -124,7 +125,8 @@ def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
 
 
 def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
-    recorded = dict(record_log(db, twin, reading.log))
+    parts = [record_log(db, twin, part) for part in _parts(reading)]
+    recorded = {name: sum(getattr(part, name) for part in parts) for name in Recorded.model_fields}
     if reading.log.events.is_empty():
         recorded["orders"] = reading.log.orders.height
     return Imported(
@@ -138,6 +140,16 @@ def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
         first_rejected=_first(reading.rejected),
         warnings=(*reading.warnings, *_leap_warnings(twin, reading.log)),
     )
+
+
+def _parts(reading: Reading) -> Iterator[Log]:
+    """A large order table some orders at a time, since merging takes several times their memory."""
+    events, orders = reading.log.events, reading.log.orders
+    if not reading.milestones or orders.height <= _ORDERS_AT_ONCE:
+        yield reading.log
+        return
+    for part in orders.iter_slices(_ORDERS_AT_ONCE):
+        yield Log(events.filter(pl.col("order_id").is_in(part["order_id"].implode())), part)
 
 
 def _leap_warnings(twin: Twin, log: Log) -> Iterator[str]:
