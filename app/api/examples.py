@@ -8,6 +8,7 @@ _SERVER = "http://127.0.0.1:8000"
 _IN_PATH = {
     "twin": "demo",
     "id": "6f1c2d34-58a9-4b7e-9c01-2d3e4f5a6b7c",
+    "order": "SO-7",
     "agent": "credit",
     "name": "nightly",
     "graph": "job_flow",

@@ -14,9 +14,10 @@ from app.cli.output.terminal import Report, print_warnings
 from app.core.errors import InvalidInput
 from app.core.fields import Name, TimeZone
 from app.formats import OrderOptions, ReadOptions, read_bpmn, read_log, read_orders
-from app.process.log import Log
+from app.process.log import Log, stray_warning
 from app.process.model import Model
 from app.process.snapshot import Snapshot
+from app.services.history.events import ordered_until
 from app.services.history.merging import merge_reports
 from app.services.twins.context import TwinContext, context_in, learn_from
 from app.services.twins.discoveries import NamedEndings
@@ -35,13 +36,15 @@ class LogFiles(ReadOptions):
     def history(self, as_of: datetime | None, report: Report) -> tuple[Log, Snapshot | None, datetime]:
         """The log, the snapshot in force and the instant, which by default is that of the newest data."""
         log = self.read_log(report)
-        snapshot = self._read_snapshot(as_of or log.newest or datetime.now(UTC))
-        instants = filter(None, [log.newest, snapshot.as_of if snapshot else None])
+        snapshot = self._read_snapshot(as_of or log.present or datetime.now(UTC))
+        if as_of is None:
+            print_warnings(stray_warning(*stray) for stray in log.strays.head(1).iter_rows())
+        instants = filter(None, [log.present, snapshot.as_of if snapshot else None])
         as_of = as_of or max(instants, default=datetime.now(UTC))
         if snapshot and snapshot.as_of > as_of:
             print_warnings(["The snapshot was taken after --as-of, so it is left out."])
             snapshot = None
-        return log, snapshot, as_of
+        return ordered_until(log, as_of), snapshot, as_of
 
     def read_log(self, report: Report) -> Log:
         if self.log is None:
@@ -58,7 +61,7 @@ class LogFiles(ReadOptions):
         if self.snapshot is None:
             return None
         if is_json(self.snapshot):
-            return read_document(self.snapshot, Snapshot)
+            return read_document(self.snapshot, Snapshot).in_zone(self.timezone)
         spelling = OrderOptions(day_order=self.day_order, decimal=self.decimal)
         reading = read_orders(self.snapshot, spelling, timezone=self.timezone)
         print_warnings(reading.warnings)

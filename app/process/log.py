@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Self
 
 import polars as pl
@@ -43,6 +43,11 @@ ORDER_SCHEMA = pl.Schema(
     }
 )
 
+STOPPED_SCHEMA = pl.Schema({"order_id": pl.String(), "status": pl.String(), "since": INSTANT})
+
+EVENTS_FOR_STRAYS = 60
+"""How many of the newest events tell whether some are strays. Up to a third of them can be."""
+_STRAY_GAP = timedelta(days=5 * 365)
 _JSON_TERMS = ("profit", "attributes", "lines")
 
 FIRST_SEEN = pl.coalesce("started_at", "completed_at")
@@ -74,12 +79,14 @@ class Event(Document):
 class Log:
     """An event log, with `EVENT_SCHEMA` and `ORDER_SCHEMA` as its columns.
 
-    Rows are in no particular order. `orders` need not list every order, and only its id is never null;
-    the columns that it lacks are added, empty.
+    Rows are in no particular order, except that an order's events of one instant are as the source had them.
+    `orders` need not list every order, and only its id is never null; the columns that it lacks are added.
     """
 
     events: pl.DataFrame = field(default_factory=EVENT_SCHEMA.to_frame)
     orders: pl.DataFrame = field(default_factory=ORDER_SCHEMA.to_frame)
+    stopped: pl.DataFrame = field(default_factory=STOPPED_SCHEMA.to_frame)
+    """The orders that are `on_hold` or `cancelled`. They take no capacity, and have not finished."""
 
     def __post_init__(self) -> None:
         if missing := [name for name in ORDER_SCHEMA if name not in self.orders.columns]:
@@ -91,13 +98,38 @@ class Log:
         newest: datetime | None = self.events.select(LAST_SEEN.max()).item()
         return newest
 
+    @property
+    def strays(self) -> pl.DataFrame:
+        """`order_id` and `at` of a few events that lie years after all others, as a mistyped year does."""
+        newest = self.events.select("order_id", at=LAST_SEEN).top_k(EVENTS_FOR_STRAYS, by="at")
+        newest = newest.sort("at", "order_id", descending=True)
+        gaps = (-newest["at"].diff() > _STRAY_GAP).arg_true()
+        return newest.head(max((count for count in gaps if 3 * count <= len(newest)), default=0)).reverse()
+
+    @property
+    def present(self) -> datetime | None:
+        """The newest instant that is not a stray's."""
+        if (strays := self.strays).is_empty():
+            return self.newest
+        instants = pl.concat([self.events["started_at"], self.events["completed_at"]])
+        present: datetime = instants.filter(instants < strays["at"][0] - _STRAY_GAP).sort()[-1]
+        return present
+
     def until(self, as_of: datetime) -> "Log":
         """The log as it stood at `as_of`: what ended later is still running, what began later is absent."""
         events = self.events.filter(FIRST_SEEN.le(as_of)).with_columns(
             pl.when(pl.col("completed_at") <= as_of).then("completed_at").alias("completed_at")
         )
         has_begun = pl.col("order_id").is_in(events["order_id"].implode())
-        return Log(events, self.orders.filter((pl.col("released_at") <= as_of) | has_begun))
+        orders = self.orders.filter((pl.col("released_at") <= as_of) | has_begun)
+        return Log(events, orders, self.stopped.filter(pl.col("since") <= as_of))
+
+
+def stray_warning(order_id: str, at: datetime) -> str:
+    return (
+        f"An event of order {order_id!r} is dated {at:%Y-%m-%d}, years after the others, so it does not "
+        "count as the present. Correct its date, or ask with as_of."
+    )
 
 
 def order_table(orders: Iterable[OrderTerms]) -> pl.DataFrame:

@@ -7,7 +7,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WithJsonSchema, model_validator
 
+from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant, Money, Name, Weight
+from app.process.deadlines import DayEnd, Deadline, end_of_day
 
 MOST_ATTRIBUTES, LONGEST_ATTRIBUTE, MOST_LINES = 1000, 10_000, 10_000
 
@@ -84,31 +86,61 @@ class OrderTerms(Document):
     segment: Name | None = None
     earliest_at: Instant | None = None
     """An order done before this is delivered then."""
-    due_at: Instant | None = None
-    lost_at: Instant | None = None
+    due_at: Deadline | None = None
+    """A date alone means the end of that day in the twin's time zone."""
+    lost_at: Deadline | None = None
     """The customer gives up if the order is not done by then."""
     profit: Money | ProfitCurve | None = None
     attributes: Attributes = None
     """Text, numbers and booleans, by name. A null or empty value is unknown."""
     lines: Lines = None
-    promised_at: Instant | None = None
+    promised_at: Deadline | None = None
     """The company's own promise, which backtests score. It is no due date, and no prediction uses it."""
 
     @property
     def profit_curve(self) -> ProfitCurve:
         return self.profit if isinstance(self.profit, ProfitCurve) else ProfitCurve(due=self.profit or 0)
 
+    def in_zone(self, timezone: str) -> Self:
+        """The order with each deadline that is a date alone at the end of that day in `timezone`."""
+        days = {name: value for name, value in vars(self).items() if isinstance(value, DayEnd)}
+        if not days:
+            return self
+        zoned = self.model_copy(update={name: end_of_day(day.date(), timezone) for name, day in days.items()})
+        zoned.require_dates_in_order()
+        return zoned
+
+    def updated_by(self, later: "OrderTerms") -> Self:
+        """With the terms that `later` gives, unvalidated. Attributes merge by name."""
+        given = {
+            name: value for name in OrderTerms.model_fields if (value := getattr(later, name)) is not None
+        }
+        if self.attributes and later.attributes:
+            given["attributes"] = self.attributes | later.attributes
+        return self.model_copy(update=given)
+
+    def require_dates_in_order(self) -> None:
+        """For an order that was put together without validation."""
+        try:
+            self._check_dates()
+        except ValueError as error:
+            raise InvalidInput(f"order {self.id!r}: {error}" if self.id else str(error)) from None
+
     @model_validator(mode="after")
     def _dates_in_order(self) -> Self:
+        self._check_dates()
+        return self
+
+    def _check_dates(self) -> None:
         dates = {"earliest_at": self.earliest_at, "due_at": self.due_at, "lost_at": self.lost_at}
         for (first, earlier), (second, later) in combinations(dates.items(), 2):
             _require_order(first, earlier, second, later)
         _require_order("released_at", self.released_at, "lost_at", self.lost_at)
-        return self
 
 
 def _require_order(first: str, earlier: datetime | None, second: str, later: datetime | None) -> None:
-    if earlier and later and later < earlier:
+    is_comparable = isinstance(earlier, DayEnd) == isinstance(later, DayEnd)
+    if earlier and later and is_comparable and later < earlier:
         raise ValueError(f"{second} lies before {first}")
 
 

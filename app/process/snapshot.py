@@ -42,6 +42,10 @@ class Snapshot(Document):
     orders: Annotated[tuple[SnapshotOrder, ...], ORDERS] = ()
     agents: tuple[Availability, ...] = ()
 
+    def in_zone(self, timezone: str) -> Self:
+        """See `OrderTerms.in_zone`."""
+        return self.model_copy(update={"orders": tuple(order.in_zone(timezone) for order in self.orders)})
+
     @model_validator(mode="after")
     def _each_once(self) -> Self:
         for kind, entries in (("order", self.orders), ("agent", self.agents)):

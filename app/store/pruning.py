@@ -3,7 +3,19 @@
 from collections import Counter
 from datetime import datetime, timedelta
 
-from sqlalchemy import BigInteger, Column, Connection, Table, Text, delete, exists, func, select, union_all
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    ColumnElement,
+    Connection,
+    Table,
+    Text,
+    delete,
+    exists,
+    func,
+    select,
+    union_all,
+)
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import metadata
@@ -30,7 +42,12 @@ def prune_jobs(db: Connection, age: timedelta, limit: int) -> int:
     ]
     old = select(jobs.c.id).where(jobs.c.ended_at < func.now() - age, *(~use for use in in_use))
     batch = old.limit(limit).with_for_update(skip_locked=True).correlate(None)
-    gone = Counter(db.execute(delete(jobs).where(jobs.c.id.in_(batch)).returning(jobs.c.kind, jobs.c.status)))
+    return delete_jobs(db, jobs.c.id.in_(batch))
+
+
+def delete_jobs(db: Connection, where: ColumnElement[bool]) -> int:
+    """For jobs that have ended. Returns how many."""
+    gone = Counter(db.execute(delete(jobs).where(where).returning(jobs.c.kind, jobs.c.status)))
     for (kind, status), count in sorted(gone.items()):
         added = insert(pruned).values(kind=kind, status=status, jobs=count)
         db.execute(

@@ -33,3 +33,11 @@ def test_a_log_takes_an_order_table_without_the_newer_columns(rows):
     orders = Log(orders=older).orders
     assert (orders.schema, len(orders)) == (ORDER_SCHEMA, rows)
     assert orders.select(pl.col("attributes").count()).item() == 0
+
+
+def test_a_due_date_with_no_time_waits_for_its_time_zone():
+    terms = OrderTerms(earliest_at="2026-01-10T03:00Z", due_at="2026-01-09")
+    stored = OrderTerms.model_validate_json(terms.model_dump_json())
+    assert stored.in_zone("America/Los_Angeles").due_at.isoformat() == "2026-01-10T07:59:59+00:00"
+    with pytest.raises(ValueError, match="due_at lies before earliest_at"):
+        stored.in_zone("Asia/Tokyo")

@@ -144,10 +144,12 @@ def _origin(order: Order, model: Model, timezone: str) -> datetime:
 
 def _with_order(state: State, terms: OrderTerms) -> tuple[State, Order]:
     """The state with the order in it: as a new one, or where it stands if it is open already."""
-    given = {name: value for name, value in terms if value is not None}
+    given = {name: value for name, value in terms.in_zone(state.timezone) if value is not None}
     known = next((entry for entry in state.orders if entry.order.id == terms.id), None)
     usual = dict(known.order) if known else {"id": _NEW_ORDER, "released_at": state.as_of}
     fields: dict[str, Any] = usual | given
+    if known:
+        fields["attributes"] = known.order.updated_by(terms).attributes
     if fields.get("lost_at") and fields["lost_at"] < fields["released_at"]:
         raise InvalidInput("the order's lost_at lies before its release; leave it out, or send a later one")
     order = Order.model_construct(**fields)

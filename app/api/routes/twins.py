@@ -1,4 +1,4 @@
-"""Routes that create, configure and list twins."""
+"""Routes that create, configure, list and delete twins."""
 
 from typing import Annotated
 
@@ -6,6 +6,7 @@ from fastapi import APIRouter, Query
 
 from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TwinName
+from app.services.erasure import erasures
 from app.services.paging import PageRequest
 from app.services.twins import twins
 from app.services.twins.twins import TwinPage, TwinSettings, TwinView
@@ -29,3 +30,9 @@ def put_twin(backend: TheBackend, twin: TwinName, settings: TwinSettings | None 
 def read_twin(backend: TheBackend, twin: TwinName) -> TwinView:
     """Returns the twin's settings, its model version and the time of its newest data."""
     return twins.read_twin(backend, twin)
+
+
+@router.delete("/{twin}")
+def delete_twin(backend: TheBackend, twin: TwinName) -> TwinView:
+    """Erases the twin for good, with its history, models, jobs and settings. Returns what it was."""
+    return erasures.delete_twin(backend, twin)

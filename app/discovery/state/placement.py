@@ -44,6 +44,8 @@ def live_state(
     listed = {o.id: _filled_in(o, terms.get(o.id, {})) for o in (snapshot.orders if snapshot else ())}
     taken_at = snapshot.as_of.timestamp() if snapshot else -inf
     orders: list[Order] = [*listed.values(), *_unlisted(terms, records, listed, taken_at)]
+    if stopped := set(log.stopped["order_id"]):
+        orders = [order for order in orders if order.id not in stopped]
 
     kept: list[tuple[Order, Replay]] = []
     for order in orders:
@@ -112,10 +114,11 @@ def _filled_in(order: SnapshotOrder, terms: Mapping[str, Any]) -> SnapshotOrder:
         or (terms.get("lost_at") or order.released_at) < order.released_at
     ):
         missing -= _DATES
-    if not missing:
+    missing |= {name for name in ("lines", "promised_at") if terms.get(name) and not getattr(order, name)}
+    if not missing and not terms.get("attributes"):
         return order
-    known = OrderTerms(**terms_in({name: terms[name] for name in missing}))
-    return order.model_copy(update={field: getattr(known, field) for field in known.model_fields_set})
+    known = OrderTerms(**terms_in({name: terms.get(name) for name in (*missing, "attributes")}))
+    return order.updated_by(known.updated_by(order))
 
 
 def _unlisted(

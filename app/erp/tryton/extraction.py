@@ -1,9 +1,8 @@
 """The history of Tryton's sales as an object-centric log, and as a twin's events and open orders."""
 
 from collections.abc import Callable, Iterable, Iterator
-from datetime import datetime, time, timedelta
+from datetime import datetime, timedelta
 from itertools import dropwhile
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -11,8 +10,10 @@ from app.core.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.erp.objects import FLOW, RESOURCE, ErpEvent, ErpObject, Ocel
 from app.erp.tryton.history import SaleEvent, SaleHistory, read_sales
 from app.erp.tryton.records import SALE_LINE, reference
-from app.erp.tryton.rpc import Session
+from app.erp.tryton.rpc import Record, Session
+from app.process.deadlines import end_of_day
 from app.process.log import EVENT_SCHEMA, Log, order_table
+from app.process.orders import MOST_LINES, OrderLine
 from app.process.snapshot import Snapshot, SnapshotOrder
 
 _OPEN = ("confirmed", "processing")
@@ -82,7 +83,7 @@ def pull(
     rows, orders, still_open = [], [], []
     for history in read_sales(session, [["OR", ("state", "in", _OPEN), closed]], report):
         events = list(dropwhile(lambda h: h.transaction != "place_order", history.events))
-        order = _order(history, (events or history.events)[0].time, ZoneInfo(timezone))
+        order = _order(history, (events or history.events)[0].time, timezone)
         rows += [(order.id, h.transaction, h.resource, None, h.time, None) for h in events]
         orders.append(order)
         if history.sale["state"] in _OPEN:
@@ -91,13 +92,28 @@ def pull(
     return log, Snapshot(as_of=as_of, orders=tuple(still_open))
 
 
-def _order(history: SaleHistory, released_at: datetime, zone: ZoneInfo) -> SnapshotOrder:
+def _order(history: SaleHistory, released_at: datetime, timezone: str) -> SnapshotOrder:
     sale, day = history.sale, history.sale["shipping_date"]
     is_dated = day and EARLIEST_YEAR < day.year < LATEST_YEAR  # a mistyped year must not stop every pull
     return SnapshotOrder(
         id=sale["number"] or history.events[0].record,
         released_at=released_at,
         customer=sale["party."]["code"],
-        due_at=datetime.combine(day, time(23, 59, 59), zone) if is_dated else None,
+        due_at=end_of_day(day, timezone) if is_dated else None,
         profit=float(sale["untaxed_amount"]),
+        attributes={
+            "warehouse": (sale["warehouse."] or {}).get("code"),
+            "country": ((sale["shipment_address."] or {}).get("country.") or {}).get("code"),
+            **{name: sale[name] for name in ("reference", "shipment_method", "invoice_method")},
+        },
+        lines=tuple(_lines(sale))[:MOST_LINES],
     )
+
+
+def _lines(sale: Record) -> Iterator[OrderLine]:
+    """The goods to deliver: neither a return, nor a line of text with no product."""
+    for line in sale["line_lines."]:
+        if (product := line["product."]) and line["quantity"] > 0:
+            price = None if line["unit_price"] is None else {"unit_price": float(line["unit_price"])}
+            name = product["code"] or reference("product.product", product["id"])
+            yield OrderLine(product=name, quantity=line["quantity"], attributes=price)

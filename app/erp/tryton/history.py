@@ -21,6 +21,7 @@ from app.erp.tryton.rpc import Record, Session
 _SALES_A_PAGE = 200
 _SALE_FIELDS = (
     *("number", "state", "shipment_state", "party.code", "shipping_date", "untaxed_amount", "invoices"),
+    *("reference", "warehouse.code", "shipment_address.country.code", "shipment_method", "invoice_method"),
     *("create_date", "write_date", "create_uid.login", "shipments.state"),
     *("line_lines.product.code", "line_lines.quantity", "line_lines.unit_price", "line_lines.invoice_lines"),
 )

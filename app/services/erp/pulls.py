@@ -35,7 +35,7 @@ def pull_orders(attempt: Attempt, request: ErpPullRequest) -> ErpPull:
         log, snapshot = pull(
             session, as_of, None if request.full else link.pulled_at, twin.timezone, attempt.report
         )
-    recorded = record_log(attempt.db, twin, log)
+    recorded = record_log(attempt.db, twin, log, exported_at=as_of)
     before = snapshot_in_force(attempt.db, twin.id, as_of)  # Tryton does not know who is available
     record_snapshot(attempt.db, twin, snapshot.model_copy(update={"agents": before.agents if before else ()}))
     note_pull(attempt.db, link, as_of)

@@ -73,7 +73,7 @@ def simulate_commands(attempt: Attempt, request: ErpSimulationRequest) -> ErpSim
     """
     twin = attempt.twin
     version = None if request.example else require_model(twin)
-    model = load_model(attempt.backend.engine, twin.id, version) if version else None
+    model = load_model(attempt.backend.engine, twin, version) if version else None
     attempt.report(0, "Simulating")
     simulation = simulation_of(request, model, request.as_of or present_of(twin), twin.timezone)
     return simulation.model_copy(update={"model_version": version})

@@ -60,7 +60,7 @@ def check_condition(backend: Backend, twin: Twin, condition: Condition, now: dat
     if dated.at and dated.is_over(dated.at):
         raise InvalidInput("the condition is over before it begins; send a later `until`, or an earlier `at`")
     if twin.model_version:
-        dated.applied_to(load_model(backend.engine, twin.id, twin.model_version), twin.timezone)
+        dated.applied_to(load_model(backend.engine, twin, twin.model_version), twin.timezone)
 
 
 def post_conditions(backend: Backend, twin_name: str, batch: ConditionBatch) -> Conditions:

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from app.process.log import EVENT_SCHEMA
+from app.process.log import EVENT_SCHEMA, FIRST_SEEN
 
 
 class _Report(NamedTuple):
+    place: int
     order_id: str
     activity: str
     agent: str | None
@@ -32,6 +33,7 @@ class _Report(NamedTuple):
 
     def joined_with(self, other: "_Report") -> "_Report":
         return self._replace(
+            place=min(self.place, other.place),
             agent=self.agent or other.agent,
             started_at=self.started_at or other.started_at,
             completed_at=self.completed_at or other.completed_at,
@@ -40,7 +42,7 @@ class _Report(NamedTuple):
 
 
 def merge_reports(reports: pl.DataFrame) -> pl.DataFrame:
-    """One row an event, whatever the order of the reports and however often each occurs."""
+    """One row an event, in the place of its first report, however often each report occurs."""
     distinct = reports.select(*EVENT_SCHEMA).unique(maintain_order=True)
     shares_a_time = pl.any_horizontal(
         pl.col(time).is_not_null() & (pl.len().over("order_id", "activity", time) > 1)
@@ -49,11 +51,48 @@ def merge_reports(reports: pl.DataFrame) -> pl.DataFrame:
     in_doubt = distinct.select(shares_a_time).to_series()
     if not in_doubt.any():
         return distinct
+    distinct = distinct.with_row_index("place")
     fullest_first = distinct.filter(in_doubt).sort(
         pl.col("completed_at").is_null(), "started_at", "completed_at", "agent", "attributes", nulls_last=True
     )
     events = _fold([_Report(*row) for row in fullest_first.iter_rows()])
-    return pl.concat([distinct.filter(~in_doubt), pl.DataFrame(events, EVENT_SCHEMA, orient="row")])
+    folded = pl.DataFrame(events, distinct.schema, orient="row")
+    return pl.concat([distinct.filter(~in_doubt), folded]).sort("place").drop("place")
+
+
+def changes_to(stored: pl.DataFrame, reports: pl.DataFrame) -> tuple[list[int], pl.DataFrame, pl.DataFrame]:
+    """Returns the ids of the stored events to delete, the events to append, and those among them with news.
+
+    Ids order the events that an order has at one instant. Such events follow the stored ones, unless the
+    reports hold them all and so give their order.
+    """
+    merged = merge_reports(pl.concat([stored.drop("id"), reports.select(*EVENT_SCHEMA)]))
+    if stored.is_empty():
+        return [], merged, merged
+    step, tie = ["order_id", "activity", "at"], ["order_id", "at"]
+    places = (
+        reports.with_columns(at=FIRST_SEEN).with_row_index("reported").group_by(step).agg(pl.min("reported"))
+    )
+    rank = pl.when(pl.col("reported").is_not_null().all().over(tie)).then("reported").otherwise("place")
+    ordered = (
+        merged.join(stored, on=EVENT_SCHEMA.names(), how="left", nulls_equal=True, maintain_order="left")
+        .with_columns(at=FIRST_SEEN)
+        .with_row_index("place")
+        .join(places, on=step, how="left", maintain_order="left")
+        .sort(pl.min("place").over(tie), rank, "place")
+    )
+    is_new = pl.col("id").is_null()
+    is_misplaced = (pl.col("id").fill_null(2**62).diff() < 0).any().over(tie)
+    kept = ordered.filter(~is_new, ~is_misplaced)
+    outdated = stored.join(kept, on="id", how="anti")["id"].to_list()
+    return outdated, ordered.filter(is_new | is_misplaced), ordered.filter(is_new)
+
+
+def in_order(events: pl.DataFrame) -> pl.DataFrame:
+    """By time and order, so that no answer depends on how events arrived. Ties keep their order."""
+    return events.select(*EVENT_SCHEMA).sort(
+        FIRST_SEEN, "completed_at", "order_id", nulls_last=True, maintain_order=True
+    )
 
 
 def _fold(reports: list[_Report]) -> list[_Report]:

@@ -9,7 +9,8 @@ from app.core.fields import DAY, Document, Instant, Seconds
 from app.discovery import Drift, drift_of
 from app.process.log import Log
 from app.services.backend import Backend
-from app.services.history.events import in_order
+from app.services.history.merging import in_order
+from app.services.history.statuses import statuses_at, stopped_among
 from app.services.questions.promises import Record, record_of
 from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
@@ -17,6 +18,7 @@ from app.services.twins.twins import require_twin
 from app.store.database import repeatable_read
 from app.store.history import orders, terms
 from app.store.history.events import stored_events
+from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin
 
 _MOST_ORDERS = 10_000
@@ -57,7 +59,7 @@ def read_accuracy(backend: Backend, twin_name: str, query: AccuracyQuery) -> Acc
         as_of=state.as_of,
         model_version=context.model_version,
         warnings=state.warnings,
-        promises=record_of(backend, twin, state, query.since),
+        promises=record_of(backend, twin, context, query.since),
         drift=drift_in(context, *_recent(backend, twin, context, timedelta(seconds=query.period))),
     )
 
@@ -70,5 +72,6 @@ def _recent(backend: Backend, twin: Twin, context: TwinContext, period: timedelt
         active = orders.active_between(db, twin.id, since, as_of, _MOST_ORDERS)
         ids = {*active, *(entry.order.id for entry in context.state.orders)}
         known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of)
-        log = Log(in_order(stored_events(db, twin.id, ids)), known)
+        stopped = stopped_among(statuses_at(db, twin.id, as_of, snapshot_in_force(db, twin.id, as_of)))
+        log = Log(in_order(stored_events(db, twin.id, ids)), known, stopped)
     return log, max(since, min(active.values())) if len(active) == _MOST_ORDERS else since

@@ -14,6 +14,8 @@ from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.services.history.events import log_until
+from app.services.history.statuses import statuses_at, stopped_among
+from app.services.history.terms import current_snapshot
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.twins.context import learn_from, open_ids_in
 from app.services.twins.discoveries import current_model, require_history
@@ -72,12 +74,19 @@ def backtest_twin(attempt: Attempt, request: TwinBacktestRequest) -> Backtest:
 
     def snapshot_at(instant: datetime) -> Snapshot | None:
         with engine.begin() as db:
-            return snapshot_in_force(db, twin.id, instant)
+            return current_snapshot(db, twin.id, instant)
+
+    def log_at(instant: datetime) -> Log:
+        with engine.begin() as db:
+            stopped = stopped_among(
+                statuses_at(db, twin.id, instant, snapshot_in_force(db, twin.id, instant))
+            )
+        return Log(events, terms.terms_at(dated, instant), stopped).until(instant)
 
     origin = current.origin if current else "discovered"
     learning = request.learning or (origin if origin in ("discovered", "refreshed") else "none")
     return backtest_in(
-        lambda instant: Log(events, terms.terms_at(dated, instant)).until(instant),
+        log_at,
         snapshot_at,
         partial(model_known_by, engine, twin),
         request.model_copy(update={"learning": learning}),

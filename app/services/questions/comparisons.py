@@ -51,7 +51,7 @@ def put_policy(backend: Backend, twin_name: str, policy: Policy) -> ModelReceipt
     """Stores the model with a new policy. It keeps `learned_until`, so it serves the same `as_of`."""
     with backend.engine.begin() as db:
         twin = lock_twin(db, require_twin(db, twin_name).id)
-        model = load_model(backend.engine, twin.id, require_model(twin)).replace(policy=policy)
+        model = load_model(backend.engine, twin, require_model(twin)).replace(policy=policy)
         current = newest_version(db, twin.id)
         return ModelReceipt(
             **vars(save_model(db, twin, model, "put", current.learned_until if current else None))

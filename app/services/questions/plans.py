@@ -40,10 +40,10 @@ def adopt(db: Connection, twin: Twin, schedule: Schedule, job_id: UUID | None) -
     plans.adopt(db, twin.id, schedule.as_of, document, job_id)
 
 
-def adopted_tasks(engine: Engine, twin_id: int, as_of: datetime) -> Sequence[PlannedTask]:
+def adopted_tasks(engine: Engine, twin: Twin, as_of: datetime) -> Sequence[PlannedTask]:
     with engine.begin() as db:
-        adoption = plans.adoption_in_force(db, twin_id, as_of)
-    return _schedule(engine, adoption.id).tasks if adoption else ()
+        adoption = plans.adoption_in_force(db, twin.id, as_of)
+    return _schedule(engine, adoption.id, twin.erasures).tasks if adoption else ()
 
 
 def put_plan(backend: Backend, twin_name: str, choice: PlanChoice) -> AdoptedPlan:
@@ -69,7 +69,7 @@ def read_plan(backend: Backend, twin_name: str, as_of: datetime | None) -> Adopt
             "no plan is adopted, so the agents follow the policy; "
             f'post {{"adopt": "if_better"}} to /v1/twins/{twin.name}/schedules'
         )
-    schedule = _schedule(backend.engine, adoption.id)
+    schedule = _schedule(backend.engine, adoption.id, twin.erasures)
     return AdoptedPlan(job_id=adoption.job_id, adopted_at=adoption.adopted_at, schedule=schedule)
 
 
@@ -82,7 +82,7 @@ def withdraw_plan(backend: Backend, twin_name: str, as_of: datetime | None) -> A
 
 
 @lru_cache(maxsize=8)
-def _schedule(engine: Engine, adoption_id: int) -> Schedule:
+def _schedule(engine: Engine, adoption_id: int, _erasures: int) -> Schedule:
     """Kept, since every quote needs it and a large one takes longer to read than a quote to make."""
     with engine.begin() as db:
         return Schedule.model_validate_json(plans.schedule_document(db, adoption_id))

@@ -1,7 +1,7 @@
 """Records each quote for an identified order, and scores it against the order's outcome."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 from uuid import UUID
 
 import polars as pl
@@ -9,11 +9,14 @@ from sqlalchemy import Connection
 
 from app.analysis import Quote
 from app.core.fields import Document, Instant, Name
+from app.process.log import INSTANT
 from app.process.state import State
 from app.services.backend import Backend
+from app.services.history.statuses import last_drops
 from app.services.jobs.kinds import Attempt
 from app.services.paging import Page, PageRequest
 from app.services.twins.closed_orders import update_closures
+from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
 from app.services.twins.twins import require_twin
 from app.store.history import orders, terms
@@ -37,7 +40,7 @@ class MadePromise(Document):
     """What history alone would have promised."""
     status: Status
     """`unplaced`: no event or snapshot shows the order. `withdrawn`: cancelled or lost before the date.
-    `supposed`: the quote was under changes or another policy, gave no date, or came after the order's end."""
+    `supposed`: the quote was under changes, another policy or a hold, gave no date, or came after the end."""
     completed_at: Instant | None
 
 
@@ -85,27 +88,25 @@ def list_promises(backend: Backend, twin_name: str, query: PromiseQuery) -> Prom
         twin = require_twin(db, twin_name)
     if twin.model_version is None:
         return PromisePage(promises=[], next_cursor=None)
-    state, wanted = load_context(backend, twin, query.as_of).state, query.order_id
+    context, wanted = load_context(backend, twin, query.as_of), query.order_id
     with backend.engine.begin() as db:
         made = promises.promises_made(
             db,
             twin.id,
-            state.as_of,
+            context.state.as_of,
             order_ids=[wanted] if wanted else None,
             after=query.position,
             limit=query.limit + 1,
         )
-    shown, cursor = query.cut(_with_status(backend, twin, made, state).to_dicts(), lambda row: row["id"])
-    fields = MadePromise.model_fields
-    return PromisePage(
-        promises=[MadePromise(**{n: row[n] for n in fields}) for row in shown], next_cursor=cursor
-    )
+    shown, cursor = query.cut(_with_status(backend, twin, made, context).to_dicts(), lambda row: row["id"])
+    return PromisePage(promises=[_view(row) for row in shown], next_cursor=cursor)
 
 
-def record_of(backend: Backend, twin: Twin, state: State, since: datetime | None) -> Record:
+def record_of(backend: Backend, twin: Twin, context: TwinContext, since: datetime | None) -> Record:
+    state = context.state
     with backend.engine.begin() as db:
         made = promises.promises_made(db, twin.id, state.as_of, since=since)
-    scored = _with_status(backend, twin, made, state).filter(pl.col("status") != "supposed")
+    scored = _with_status(backend, twin, made, context).filter(pl.col("status") != "supposed")
     placed = scored.filter(pl.col("status").is_in(["kept", "broken", "pending"]))
     due, by_history = (
         placed.filter(pl.col(date) <= state.as_of) for date in ("promise_at", "history_promise_at")
@@ -122,36 +123,57 @@ def record_of(backend: Backend, twin: Twin, state: State, since: datetime | None
     )
 
 
-def _with_status(backend: Backend, twin: Twin, made: pl.DataFrame, state: State) -> pl.DataFrame:
+def promises_of(backend: Backend, twin: Twin, context: TwinContext, order_id: str) -> list[MadePromise]:
+    with backend.engine.begin() as db:
+        made = promises.promises_made(db, twin.id, context.state.as_of, order_ids=[order_id])
+    return [_view(row) for row in _with_status(backend, twin, made, context).to_dicts()]
+
+
+def _view(row: dict[str, Any]) -> MadePromise:
+    return MadePromise(**{name: row[name] for name in MadePromise.model_fields})
+
+
+def _with_status(backend: Backend, twin: Twin, made: pl.DataFrame, context: TwinContext) -> pl.DataFrame:
     """Adds `status` and `completed_at`. They follow from the events, so a late event corrects them."""
-    ids = made["order_id"].unique().to_list()
+    ids, now = made["order_id"].unique().to_list(), context.state.as_of
     if ids and twin.model_version:
         update_closures(backend.engine, twin.id, twin.model_version)
     with backend.engine.begin() as db:
-        spans = orders.spans_of(db, twin.id, ids)
-        losses = terms.terms_at(terms.dated_terms(db, twin.id, ids), state.as_of).select(
-            "order_id", "lost_at"
-        )
-    last, date = pl.col("last_event_at"), pl.col("promise_at")
-    is_open = pl.col("order_id").is_in([entry.order.id for entry in state.orders]) | (last > state.as_of)
-    is_open, stopped_short = is_open.fill_null(False), pl.col("stopped_short").fill_null(False)
-    gave_up = pl.when(pl.col("lost_at") <= state.as_of).then("lost_at")
-    lasted_until = pl.when(stopped_short).then(pl.max_horizontal(last, gave_up)).otherwise(last)
+        spans, drops = orders.spans_of(db, twin.id, ids), last_drops(db, twin.id, ids, now)
+        losses = terms.terms_at(terms.dated_terms(db, twin.id, ids), now).select("order_id", "lost_at")
+    cancellations = pl.DataFrame(
+        [(name, since) for name, (status, since) in context.stopped.items() if status == "cancelled"],
+        {"order_id": pl.String, "cancelled_at": INSTANT},
+        orient="row",
+    )
+    for facts in (spans, drops, losses, cancellations):
+        made = made.join(facts, on="order_id", how="left", maintain_order="left")
+    last, date, cancelled, dropped = map(
+        pl.col, ("last_event_at", "promise_at", "cancelled_at", "dropped_at")
+    )
+    open_ids = [*(entry.order.id for entry in context.state.orders), *context.held]
+    is_open = (pl.col("order_id").is_in(open_ids) | (last > now)).fill_null(False) & cancelled.is_null()
+    unfinished = (
+        pl.col("stopped_short").fill_null(False)
+        | cancelled.is_not_null()
+        | (last.is_null() & dropped.is_not_null())
+    )
+    # A dropped order left at some time between the snapshot that listed it and the one that did not.
+    gave_up = pl.when(pl.col("lost_at") <= now).then("lost_at")
+    exactly = pl.when(cancelled.ne_missing(dropped)).then(cancelled)
+    lasted_until = pl.when(unfinished).then(
+        pl.coalesce(exactly, pl.max_horizontal(last, gave_up, "listed_at"))
+    )
+    gone_by = pl.when(unfinished).then(pl.coalesce(cancelled, dropped, lasted_until)).otherwise(last)
     cases: list[tuple[pl.Expr, Status]] = [
-        (pl.col("supposes") | date.is_null() | (~is_open & (lasted_until < pl.col("as_of"))), "supposed"),
-        (is_open & (date < state.as_of), "broken"),
+        (pl.col("supposes") | date.is_null() | (~is_open & (gone_by < pl.col("as_of"))), "supposed"),
+        (is_open & (date < now), "broken"),
         (is_open, "pending"),
-        (last.is_null(), "unplaced"),
-        (lasted_until > date, "broken"),
-        (stopped_short, "withdrawn"),
+        (last.is_null() & ~unfinished, "unplaced"),
+        (lasted_until.otherwise(last) > date, "broken"),
+        (unfinished, "withdrawn"),
     ]
-    return (
-        made.join(spans, on="order_id", how="left", maintain_order="left")
-        .join(losses, on="order_id", how="left", maintain_order="left")
-        .with_columns(
-            status=pl.coalesce(
-                *(pl.when(holds).then(pl.lit(status)) for holds, status in cases), pl.lit("kept")
-            ),
-            completed_at=pl.when(~is_open & ~stopped_short).then(last),
-        )
+    return made.with_columns(
+        status=pl.coalesce(*(pl.when(holds).then(pl.lit(status)) for holds, status in cases), pl.lit("kept")),
+        completed_at=pl.when(~is_open & ~unfinished).then(last),
     )

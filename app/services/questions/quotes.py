@@ -1,5 +1,8 @@
 """The job that quotes a delivery date for an order."""
 
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
 from app.analysis import Quote, QuoteRequest, quote, warm_up
 from app.core.progress import Progress
 from app.services.jobs.kinds import Attempt, JobKind
@@ -9,7 +12,24 @@ from app.services.twins.models import require_model
 from app.services.twins.versions import load_with_versions
 
 
+def _as_if_open(context: TwinContext, order_id: str | None) -> TwinContext:
+    """A held or cancelled order has no date. It gets the one that it would have, and a warning."""
+    if order_id is None or order_id not in context.stopped:
+        return context
+    state, (status, since) = context.state, context.stopped[order_id]
+    day = f"{since.astimezone(ZoneInfo(state.timezone)):%Y-%m-%d}"
+    if status == "cancelled":
+        return context.warning(
+            [f"Order {order_id!r} was cancelled on {day}; this is the date for a new one."]
+        )
+    resumed = replace(context, state=replace(state, orders=(*state.orders, context.held[order_id])))
+    return resumed.warning(
+        [f"Order {order_id!r} has been on hold since {day}; this date holds only if it is resumed now."]
+    )
+
+
 def quote_in(context: TwinContext, request: QuoteRequest, progress: Progress) -> Quote:
+    context = _as_if_open(context, request.order.id)
     model, state = context.model, context.state
     return context.stamp(
         quote(
@@ -30,8 +50,10 @@ def quote_order(attempt: Attempt, request: QuoteRequest) -> Quote:
     Simulates the order among those that are open and those still to come. The post waits for the answer.
     A quote for an order with an `id` is kept, and scored when that order finishes.
     """
-    answer = quote_in(load_with_versions(attempt, request.as_of, request.versions), request, attempt.report)
-    record_promise(attempt, answer, hypothetical=bool(request.changes or request.policy))
+    context = load_with_versions(attempt, request.as_of, request.versions)
+    answer = quote_in(context, request, attempt.report)
+    is_stopped = request.order.id in context.stopped
+    record_promise(attempt, answer, hypothetical=bool(request.changes or request.policy or is_stopped))
     return answer
 
 

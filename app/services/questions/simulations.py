@@ -17,6 +17,7 @@ from app.process.snapshot import Snapshot
 from app.process.state import State
 from app.services.backend import Backend
 from app.services.history.events import log_until
+from app.services.history.terms import current_snapshot
 from app.services.jobs.jobs import read_job
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.problems import NotYet
@@ -24,7 +25,6 @@ from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.versions import load_with_versions, versions_for
 from app.store.database import repeatable_read
-from app.store.history.snapshots import snapshot_in_force
 
 
 def simulate_in(
@@ -69,7 +69,7 @@ def simulate_once(attempt: Attempt, request: SimulationRequest) -> Simulation:
     if request.replay_from:
         with repeatable_read(attempt.backend.engine) as db:
             log = log_until(db, attempt.twin, context.state.as_of)
-            snapshot = snapshot_in_force(db, attempt.twin.id, request.replay_from)
+            snapshot = current_snapshot(db, attempt.twin.id, request.replay_from)
         context, past = rewind_context(context, log, snapshot, request.replay_from)
     return simulate_in(context, request, attempt.report, past)
 

@@ -25,7 +25,6 @@ _ORDERS_AT_ONCE, _ORDERS_OF_A_WRITER = 5000, 500
 
 def update_closures(engine: Engine, twin_id: int, version: int) -> None:
     """Classifies orders in batches, so that writers barely wait. Yields to a writer or a newer model."""
-    model = load_model(engine, twin_id, version)
     while True:
         with engine.begin() as db:
             twin = try_lock_twin(db, twin_id)
@@ -33,7 +32,7 @@ def update_closures(engine: Engine, twin_id: int, version: int) -> None:
                 return
             ids = orders.unclassified(db, twin_id, version, limit=_ORDERS_AT_ONCE)
             if ids:
-                _classify(db, twin, model, version, ids)
+                _classify(db, twin, load_model(engine, twin, version), version, ids)
         if len(ids) < _ORDERS_AT_ONCE:
             return
 
@@ -44,7 +43,7 @@ def update_closures_now(db: Connection, twin_id: int, order_ids: Collection[str]
     if twin.model_version and len(order_ids) <= _ORDERS_OF_A_WRITER:
         with _logging_model_errors(twin_id):
             _classify(
-                db, twin, load_model(db.engine, twin_id, twin.model_version), twin.model_version, order_ids
+                db, twin, load_model(db.engine, twin, twin.model_version), twin.model_version, order_ids
             )
 
 

@@ -1,6 +1,6 @@
 """`TwinContext`, the input of every analysis: a model, the state at one instant and past lead times."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Self, TypeVar
@@ -18,7 +18,7 @@ from app.discovery.sequence import in_sequence
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
-from app.process.state import State
+from app.process.state import OpenOrder, State
 from app.simulation import Plan
 
 PAST_ORDERS = 2000
@@ -40,6 +40,10 @@ class TwinContext:
     """The other models that the question names."""
     conditions: Sequence[Condition] = ()
     """The reported operating conditions, already applied to `model`."""
+    stopped: Mapping[str, tuple[str, datetime]] = field(default_factory=dict)
+    """The orders that are `on_hold` or `cancelled`, each with since when. They are not in `state`."""
+    held: Mapping[str, OpenOrder] = field(default_factory=dict)
+    """Where each order on hold stands."""
 
     @property
     def plan(self) -> Plan:
@@ -93,7 +97,8 @@ def context_in(
     log = log.until(as_of)
     state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=timezone)
     terms = log.orders.with_columns(known_at=pl.lit(None, INSTANT))
-    return TwinContext(model, state, past_orders(closures_of(model, log.events, terms, timezone), state))
+    closures = closures_of(model, log.events, terms, timezone).join(log.stopped, on="order_id", how="anti")
+    return TwinContext(model, state, past_orders(closures, state))
 
 
 def closures_of(model: Model, events: pl.DataFrame, dated_terms: pl.DataFrame, timezone: str) -> pl.DataFrame:

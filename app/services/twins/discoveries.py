@@ -66,7 +66,7 @@ class Discovered(Answer):
 
 
 def current_model(engine: Engine, twin: Twin) -> Model | None:
-    return load_model(engine, twin.id, twin.model_version) if twin.model_version else None
+    return load_model(engine, twin, twin.model_version) if twin.model_version else None
 
 
 def require_history(twin: Twin) -> None:

@@ -61,9 +61,13 @@ def save_model(
     return models.add_version(db, twin.id, model.model_dump_json(exclude_none=True), origin, learned_until)
 
 
-@lru_cache(maxsize=16)
-def load_model(engine: Engine, twin_id: int, version: int) -> Model:
+def load_model(engine: Engine, twin: Twin, version: int) -> Model:
     """A committed version. The same object each time, because engines keep their tables on it."""
+    return _load_model(engine, twin.id, version, twin.erasures)
+
+
+@lru_cache(maxsize=16)
+def _load_model(engine: Engine, twin_id: int, version: int, _erasures: int) -> Model:
     with engine.begin() as db:
         document = models.model_document(db, twin_id, version)
     if document is None:
@@ -80,7 +84,7 @@ def model_known_by(engine: Engine, twin: Twin, as_of: datetime) -> Model:
         raise InvalidInput(
             f"every stored model has seen data after {as_of.isoformat()}; discover one as of then instead"
         )
-    return load_model(engine, twin.id, eligible.version)
+    return load_model(engine, twin, eligible.version)
 
 
 def put_model(

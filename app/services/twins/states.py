@@ -16,7 +16,9 @@ from app.process.snapshot import Snapshot
 from app.services.backend import Backend
 from app.services.history.arrivals import with_arrivals
 from app.services.history.conditions import with_conditions
-from app.services.history.events import in_order, log_until
+from app.services.history.events import log_until, ordered_until
+from app.services.history.statuses import statuses_at, stopped_among
+from app.services.history.terms import amended, current_snapshot
 from app.services.limits import require_within
 from app.services.questions.plans import adopted_tasks
 from app.services.twins.closed_orders import update_closures
@@ -28,6 +30,7 @@ from app.services.twins.context import (
     learn_from,
     past_orders,
 )
+from app.services.twins.holds import with_statuses
 from app.services.twins.models import load_model, require_model
 from app.services.twins.twins import present_of, require_twin, staleness_warnings
 from app.store.database import repeatable_read
@@ -50,7 +53,7 @@ def load_context(backend: Backend, twin: Twin, as_of: datetime | None = None) ->
     """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
     instant = as_of or present_of(twin)
     context = _load(backend, twin, instant).warning([] if as_of else staleness_warnings(twin, instant))
-    return replace(context, planned=adopted_tasks(backend.engine, twin.id, instant))
+    return replace(context, planned=adopted_tasks(backend.engine, twin, instant))
 
 
 @lru_cache(maxsize=4)
@@ -72,7 +75,7 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
         )
     elif is_behind:
         update_closures(engine, twin.id, current)
-    model = load_model(engine, twin.id, eligible.version)
+    model = load_model(engine, twin, eligible.version)
     with repeatable_read(engine) as db:
         context = _stored(db, twin, model, eligible.version, instant)
     remedy = "post a snapshot of those that are truly open"
@@ -82,11 +85,14 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
 
 def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
     with repeatable_read(backend.engine) as db:
-        log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
-    endings = load_model(backend.engine, twin.id, require_model(twin)).endings
+        log, snapshot = log_until(db, twin, as_of), current_snapshot(db, twin.id, as_of)
+        statuses = statuses_at(db, twin.id, as_of, snapshot)
+    endings = load_model(backend.engine, twin, require_model(twin)).endings
     model = learn_from(log, snapshot, as_of, twin.timezone, endings=endings).model
     with repeatable_read(backend.engine) as db:
-        return _with_live_data(db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot)
+        return _with_live_data(
+            db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot, statuses
+        )
 
 
 def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datetime) -> TwinContext:
@@ -95,21 +101,29 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
     dated = terms.dated_terms(db, twin.id, ids)
-    log = Log(in_order(stored_events(db, twin.id, ids)), terms.terms_at(dated, as_of)).until(as_of)
+    snapshot, statuses = (
+        snapshot and amended(snapshot, dated, as_of),
+        statuses_at(db, twin.id, as_of, snapshot),
+    )
+    stopped = stopped_among(statuses)
+    log = ordered_until(Log(stored_events(db, twin.id, ids), terms.terms_at(dated, as_of), stopped), as_of)
     state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=twin.timezone)
 
-    closures = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=ids)
-    if closed := ids - {entry.order.id for entry in state.orders}:
+    closures = orders.newest_finished(
+        db, twin.id, version, as_of, PAST_ORDERS, but={*ids, *stopped["order_id"]}
+    )
+    if closed := ids - {entry.order.id for entry in state.orders} - set(stopped["order_id"]):
         events = log.events.filter(pl.col("order_id").is_in(closed))
         closures = pl.concat([closures, closures_of(model, events, dated, twin.timezone)])
     return _with_live_data(
-        db, twin, TwinContext(model, state, past_orders(closures, state), version), snapshot
+        db, twin, TwinContext(model, state, past_orders(closures, state), version), snapshot, statuses
     )
 
 
 def _with_live_data(
-    db: Connection, twin: Twin, context: TwinContext, snapshot: Snapshot | None
+    db: Connection, twin: Twin, context: TwinContext, snapshot: Snapshot | None, statuses: pl.DataFrame
 ) -> TwinContext:
+    context = with_statuses(db, twin.id, context, statuses, snapshot)
     return with_conditions(db, twin, with_arrivals(db, twin, context, snapshot), snapshot)
 
 

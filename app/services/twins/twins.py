@@ -8,6 +8,7 @@ from pydantic import ConfigDict, Field
 from sqlalchemy import Connection
 
 from app.core.fields import Document, TimeZone
+from app.process.log import stray_warning
 from app.services.backend import Backend
 from app.services.paging import Page, PageRequest
 from app.services.problems import NotFound
@@ -87,7 +88,10 @@ def present_of(twin: Twin) -> datetime:
 
 
 def staleness_warnings(twin: Twin, as_of: datetime) -> list[str]:
-    newest = twin.newest_data_at
+    """What is odd about the twin's present, for an answer that was asked with no `as_of`."""
+    newest, stray = twin.newest_data_at, twin.stray_event_at
+    if twin.clock == "replay" and twin.stray_order_id and stray and stray > as_of:
+        return [stray_warning(twin.stray_order_id, stray)]
     if twin.clock == "replay" or newest is None or as_of - newest < _STALE_AFTER:
         return []
     return [

@@ -11,12 +11,12 @@ from app.discovery import live_state
 from app.process.model import Model
 from app.process.state import State
 from app.services.history.events import log_until
+from app.services.history.terms import current_snapshot
 from app.services.jobs.kinds import Attempt
 from app.services.twins.context import TwinContext
 from app.services.twins.models import load_model
 from app.services.twins.states import load_context
 from app.store.database import repeatable_read
-from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import find_version
 
 
@@ -71,11 +71,11 @@ def load_with_versions(attempt: Attempt, as_of: datetime | None, numbers: Collec
                 f"model version {number} was learned from data up to {version.learned_until.isoformat()}, "
                 "which lies after as_of; ask about a later instant, or name an older version"
             )
-        return load_model(engine, twin.id, number)
+        return load_model(engine, twin, number)
 
     def place(model: Model) -> State:
         with repeatable_read(engine) as db:
-            log, snapshot = log_until(db, twin, instant), snapshot_in_force(db, twin.id, instant)
+            log, snapshot = log_until(db, twin, instant), current_snapshot(db, twin.id, instant)
         return live_state(model, log, as_of=instant, snapshot=snapshot, timezone=twin.timezone)
 
     models = [(number, stored(number)) for number in sorted(numbers)]

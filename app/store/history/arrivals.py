@@ -7,7 +7,6 @@ from sqlalchemy import Column, Connection, ForeignKey, Index, Table, Text, selec
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
-from app.store.frames import among
 from app.store.history.orders import orders
 
 arrivals = Table(
@@ -32,11 +31,6 @@ def add_arrivals(db: Connection, twin_id: int, releases: Mapping[str, datetime])
     return len(added)
 
 
-def known_releases(db: Connection, twin_id: int, order_ids: list[str]) -> dict[str, datetime]:
-    query = select(arrivals.c.order_id, arrivals.c.released_at).where(arrivals.c.twin_id == twin_id)
-    return dict(db.execute(query.where(among(arrivals.c.order_id, order_ids))).all())
-
-
 def not_begun(db: Connection, twin_id: int, after: datetime, as_of: datetime) -> list[str]:
     """The orders that arrived between the two instants, and had no event by the second."""
     begun = select(orders).where(_SAME_ORDER, orders.c.first_event_at <= as_of).exists()
@@ -46,3 +40,8 @@ def not_begun(db: Connection, twin_id: int, after: datetime, as_of: datetime) ->
         .where(arrivals.c.released_at > after, arrivals.c.released_at <= as_of, ~begun)
     )
     return list(db.scalars(query))
+
+
+def forget_beginning(db: Connection, twin_id: int, order_id: str) -> None:
+    """For an order whose first event may be gone."""
+    db.execute(update(arrivals).filter_by(twin_id=twin_id, order_id=order_id).values(begun_by=None))

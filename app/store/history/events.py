@@ -1,4 +1,7 @@
-"""The events table. Writers hold the twin's lock, so ids rise in commit order."""
+"""The events table.
+
+Writers hold the twin's lock, so ids rise in commit order. They also order an order's events of one instant.
+"""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -46,15 +49,22 @@ _STORED = select(*events.c[*_STORED_SCHEMA])
 
 
 def stored_events(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
-    """The events of these orders, with their `id`."""
+    """The events of these orders, by their `id`."""
     query = _STORED.where(events.c.twin_id == twin_id, among(events.c.order_id, order_ids))
-    return read_frame(db, query, _STORED_SCHEMA)
+    return read_frame(db, query, _STORED_SCHEMA).sort("id")
 
 
 def events_begun_by(db: Connection, twin_id: int, as_of: datetime) -> pl.DataFrame:
     first_seen = func.coalesce(events.c.started_at, events.c.completed_at)
-    query = select(*events.c[*EVENT_SCHEMA]).where(events.c.twin_id == twin_id, first_seen <= as_of)
-    return read_frame(db, query, EVENT_SCHEMA)
+    query = _STORED.where(events.c.twin_id == twin_id, first_seen <= as_of)
+    return read_frame(db, query, _STORED_SCHEMA).sort("id").drop("id")
+
+
+def newest_events(db: Connection, twin_id: int, limit: int) -> pl.DataFrame:
+    """Scans all of the twin's events."""
+    last_seen = func.coalesce(events.c.completed_at, events.c.started_at)
+    query = _STORED.where(events.c.twin_id == twin_id).order_by(last_seen.desc()).limit(limit)
+    return read_frame(db, query, _STORED_SCHEMA).drop("id")
 
 
 def event_with_attribute(db: Connection, twin_id: int, name: str) -> pl.DataFrame:

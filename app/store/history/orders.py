@@ -17,6 +17,7 @@ from sqlalchemy import (
     Table,
     Text,
     asc,
+    delete,
     desc,
     func,
     literal,
@@ -61,6 +62,10 @@ def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
     }
     db.execute(added.on_conflict_do_update(constraint=orders.primary_key, set_=widened))
     refresh_statistics(db, orders, len(spans))
+
+
+def drop_span(db: Connection, twin_id: int, order_id: str) -> None:
+    db.execute(delete(orders).where(orders.c.twin_id == twin_id, orders.c.order_id == order_id))
 
 
 def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:

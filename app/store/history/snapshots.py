@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from sqlalchemy import Column, Connection, ForeignKey, Table, Text, select
+from sqlalchemy import Column, Connection, ForeignKey, Table, Text, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.process.snapshot import Snapshot
@@ -27,3 +27,11 @@ def snapshot_in_force(db: Connection, twin_id: int, as_of: datetime) -> Snapshot
     query = select(snapshots.c.document).where(snapshots.c.twin_id == twin_id, snapshots.c.as_of <= as_of)
     document = db.scalar(query.order_by(snapshots.c.as_of.desc()).limit(1))
     return Snapshot.model_validate_json(document) if document else None
+
+
+def snapshot_after(db: Connection, twin_id: int, instant: datetime) -> Snapshot | None:
+    later = select(func.min(snapshots.c.as_of)).where(
+        snapshots.c.twin_id == twin_id, snapshots.c.as_of > instant
+    )
+    as_of = db.scalar(later)
+    return snapshot_in_force(db, twin_id, as_of) if as_of else None

@@ -9,6 +9,7 @@ from sqlalchemy import Column, Connection, Integer, Table, Text, case, cast, fun
 from sqlalchemy.dialects.postgresql import JSONB, insert
 
 from app.process.log import INSTANT, ORDER_SCHEMA
+from app.process.orders import MOST_ATTRIBUTES
 from app.store.database import Timestamp, metadata
 from app.store.frames import among, read_frame, refresh_statistics, staged
 
@@ -29,19 +30,23 @@ terms = Table(
     Column("attributes", Text),
     Column("lines", Text),
     Column("promised_at", Timestamp),
+    # A null field keeps its earlier value, unless it is named here. A null attribute is removed.
+    Column("cleared", Text),
 )
 
 _FIELDS = ORDER_SCHEMA.names()[1:]
-_DATED_SCHEMA = pl.Schema({**ORDER_SCHEMA, "known_at": INSTANT})
+_DATED_SCHEMA = pl.Schema({**ORDER_SCHEMA, "known_at": INSTANT, "cleared": pl.String()})
 
 
 def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
     """Stores order rows with their `known_at`, unless they say nothing new. Returns the orders that did."""
     if dated.is_empty():
         return []
-    new = staged(db, terms, dated.select(*_DATED_SCHEMA))
+    if "cleared" not in dated.columns:
+        dated = dated.with_columns(cleared=pl.lit(None, pl.String))
+    new, said = staged(db, terms, dated.select(*_DATED_SCHEMA)), [*_FIELDS, "cleared"]
     is_repeated = (
-        select(tuple_(*terms.c[*_FIELDS]).is_not_distinct_from(tuple_(*new.c[*_FIELDS])))
+        select(tuple_(*terms.c[*said]).is_not_distinct_from(tuple_(*new.c[*said])))
         .where(terms.c.twin_id == twin_id, terms.c.order_id == new.c.order_id)
         .where(terms.c.known_at <= new.c.known_at)
         .order_by(terms.c.known_at.desc())
@@ -50,7 +55,10 @@ def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
     )
     fresh = select(literal(twin_id), new).where(is_repeated.is_not(True))
     added = insert(terms).from_select(["twin_id", *_DATED_SCHEMA], fresh)
-    corrected = {name: func.coalesce(added.excluded[name], terms.c[name]) for name in _FIELDS}
+    cleared = added.excluded.cleared
+    kept = {name: case((func.strpos(cleared, name) > 0, None), else_=terms.c[name]) for name in _FIELDS}
+    corrected = {name: func.coalesce(added.excluded[name], kept[name]) for name in _FIELDS}
+    corrected["cleared"] = func.coalesce(terms.c.cleared + " " + cleared, cleared, terms.c.cleared)
     before, after = terms.c.attributes, added.excluded.attributes
     merged = cast(cast(before, JSONB).concat(cast(after, JSONB)), Text)
     corrected["attributes"] = func.coalesce(case((before != after, merged)), after, before)
@@ -70,11 +78,17 @@ def dated_terms(db: Connection, twin_id: int, order_ids: Collection[str] | None 
 
 def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
     """One row an order, with the newest value of each field and each attribute that was known at `as_of`."""
-    known = dated.filter(pl.col("known_at") <= as_of).drop("known_at")
-    if known["order_id"].n_unique() == len(known):
-        return known
-    newest = known.group_by("order_id", maintain_order=True).agg(pl.col(_FIELDS).drop_nulls().last())
-    newest = newest.update(_merged_attributes(known), on="order_id")
+    known = dated.filter(pl.col("known_at") <= as_of)
+    if known["cleared"].count():
+        values = [
+            pl.col(n).filter(pl.col(n).is_not_null() | pl.col("cleared").str.contains(n)) for n in _FIELDS
+        ]
+    elif known["order_id"].n_unique() < len(known):
+        values = [pl.col(_FIELDS).drop_nulls()]
+    else:
+        return known.select(*ORDER_SCHEMA)
+    newest = known.group_by("order_id", maintain_order=True).agg(value.last() for value in values)
+    newest = newest.update(_merged_attributes(known), on="order_id", include_nulls=True)
     # A date that was left out later may contradict one that was moved.
     earliest, due, lost = pl.col("earliest_at"), pl.col("due_at"), pl.col("lost_at")
     return newest.with_columns(
@@ -84,10 +98,20 @@ def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
 
 
 def _merged_attributes(known: pl.DataFrame) -> pl.DataFrame:
-    """The attributes of the orders that have several versions of them."""
-    versions = known.select("order_id", "attributes").drop_nulls()
+    """The attributes of the orders that have several versions of them, or have had one removed."""
+    versions = known.drop_nulls("attributes").filter(
+        ((pl.col("attributes").n_unique() > 1) | pl.col("cleared").is_not_null().any()).over("order_id")
+    )
     merged: dict[str, dict[str, object]] = {}
-    for order, text in versions.filter(pl.col("attributes").n_unique().over("order_id") > 1).iter_rows():
+    for order, text in versions["order_id", "attributes"].iter_rows():
         merged.setdefault(order, {}).update(json.loads(text))
-    texts = [json.dumps(values, ensure_ascii=False, separators=(",", ":")) for values in merged.values()]
-    return pl.DataFrame([list(merged), texts], versions.schema, orient="col")
+    pairs = ([pair for pair in one.items() if pair[1] is not None] for one in merged.values())
+    left = (dict(one[-MOST_ATTRIBUTES:]) for one in pairs)  # or the order could no longer be read
+    texts = [json.dumps(one, ensure_ascii=False, separators=(",", ":")) if one else None for one in left]
+    return pl.DataFrame([list(merged), texts], {"order_id": pl.String, "attributes": pl.String}, orient="col")
+
+
+def changed_since(db: Connection, twin_id: int, order_ids: Collection[str], since: datetime) -> list[str]:
+    """Those of the orders of which terms became known at or after `since`."""
+    query = select(terms.c.order_id).distinct().where(terms.c.twin_id == twin_id, terms.c.known_at >= since)
+    return list(db.scalars(query.where(among(terms.c.order_id, order_ids))))

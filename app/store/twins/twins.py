@@ -8,6 +8,7 @@ from typing import Literal
 from sqlalchemy import BigInteger, Column, Connection, Identity, Integer, Table, Text, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.core.errors import InvalidInput
 from app.store.database import Timestamp, metadata
 
 Clock = Literal["live", "replay"]
@@ -22,6 +23,9 @@ twins = Table(
     Column("model_version", Integer),
     Column("newest_data_at", Timestamp),
     Column("revision", BigInteger, nullable=False, server_default="0"),
+    Column("erasures", Integer, nullable=False, server_default="0"),
+    Column("stray_order_id", Text),
+    Column("stray_event_at", Timestamp),
 )
 
 _WRITE_LOCKS = 0x7477696E  # "twin": the first key of each twin's advisory lock
@@ -35,9 +39,14 @@ class Twin:
     clock: Clock
     model_version: int | None
     newest_data_at: datetime | None
-    """The latest instant in any event or snapshot."""
+    """The latest instant in any event or snapshot, except in a stray event."""
     revision: int
     """Rises with every write that may change an answer."""
+    erasures: int
+    """Only an erasure rewrites stored models and plans, so their caches are keyed by this count."""
+    stray_order_id: str | None
+    stray_event_at: datetime | None
+    """An event that lies years after the others."""
 
 
 def find_twin(db: Connection, name: str) -> Twin | None:
@@ -64,9 +73,10 @@ def ensure_twin(db: Connection, name: str) -> Twin:
 
 
 def change_twin(db: Connection, twin_id: int, **values: object) -> Twin:
-    return Twin(
-        *db.execute(update(twins).where(twins.c.id == twin_id).values(values).returning(*twins.c)).one()
-    )
+    row = db.execute(update(twins).where(twins.c.id == twin_id).values(values).returning(*twins.c)).first()
+    if row is None:
+        raise InvalidInput("the twin has just been deleted")
+    return Twin(*row)
 
 
 def advance_newest_data(db: Connection, twin_id: int, at: datetime) -> None:

@@ -23,3 +23,9 @@ def test_partial_reports_add_up_in_any_order():
 def test_reports_that_contradict_each_other_are_separate_events():
     reports = {("Ann", NINE, TEN, None), ("Bo", NINE, TEN, None), ("Ann", NINE, NOON, None)}
     assert merged(reports) == reports
+
+
+def test_a_merged_event_keeps_the_place_of_its_first_report():
+    rows = [("7", name, agent, None, TEN, None) for name, agent in [("Z", None), ("A", None), ("Z", "Ann")]]
+    events = merge_reports(pl.DataFrame(rows, EVENT_SCHEMA, orient="row"))
+    assert events["activity", "agent"].rows() == [("Z", "Ann"), ("A", None)]

@@ -1,0 +1,146 @@
+"""Search, read, change, hold, cancel and correct the orders of a twin of the running service."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from app.cli.files import read_document
+from app.cli.flags import with_flags
+from app.cli.output.terminal import AsJson, instant, print_json, print_table, print_warnings
+from app.cli.servers import DataDir, connected_backend
+from app.core.errors import InvalidInput
+from app.core.fields import Document, Instant, Name
+from app.formats import ReadOptions, read_log
+from app.services.backend import Backend
+from app.services.history.events import event_of
+from app.services.orders import corrections, lookup
+from app.services.orders.corrections import OrderChange, OrderEvent, OrderHistory
+from app.services.orders.lookup import OrderDetail, OrderQuery, OrderSummary
+from app.services.twins.states import StateQuery
+from app.services.twins.twins import read_twin
+
+command = typer.Typer()
+
+
+class OfTwin(Document):
+    twin: str
+    """The twin whose order it is."""
+
+
+class Which(OfTwin):
+    order: Annotated[Name, typer.Argument()]
+    """The order's id."""
+
+
+class When(Document):
+    at: Instant | None = None
+    """From when it holds. By default the twin's present."""
+
+
+class EventFile(ReadOptions):
+    events: Path
+    """A .json file such as {"events": [...]}, or a log in any other format, of which its rows are taken."""
+
+
+@command.command("list")
+@with_flags
+def list_(of: OfTwin, query: OrderQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Search the orders by id, customer, attribute or status."""
+    with connected_backend(data_dir) as backend:
+        page, timezone = lookup.search_orders(backend, of.twin, query), read_twin(backend, of.twin).timezone
+    if as_json:
+        print_json(page)
+        return
+    print_warnings(page.warnings)
+    _print_orders(f"Orders on {instant(page.as_of, timezone)}", page.orders, timezone)
+    if page.next_cursor:
+        print(f"There are more: add --cursor {page.next_cursor}")
+
+
+@command.command()
+@with_flags
+def show(which: Which, query: StateQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Show an order's terms, status, timeline, position and promises."""
+    with connected_backend(data_dir) as backend:
+        _print(backend, which, lookup.read_order(backend, which.twin, which.order, query.as_of), as_json)
+
+
+@command.command()
+@with_flags
+def change(which: Which, request: OrderChange, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Change or clear an order's terms, from --at on."""
+    with connected_backend(data_dir) as backend:
+        _print(backend, which, corrections.change_order(backend, which.twin, which.order, request), as_json)
+
+
+def _add_status_command(name: str, status: Literal["open", "on_hold", "cancelled"], summary: str) -> None:
+    @command.command(name, help=summary)
+    @with_flags
+    def set_status(which: Which, when: When, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+        request = OrderChange(status=status, at=when.at)
+        with connected_backend(data_dir) as backend:
+            _print(
+                backend, which, corrections.change_order(backend, which.twin, which.order, request), as_json
+            )
+
+
+_add_status_command("hold", "on_hold", "Put an order on hold, so that it takes no capacity.")
+_add_status_command("resume", "open", "Open an order again after a hold or a cancellation.")
+_add_status_command("cancel", "cancelled", "Cancel an order, and withdraw its promises.")
+
+
+@command.command()
+@with_flags
+def correct(which: Which, file: EventFile, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Replace all of an order's events."""
+    with connected_backend(data_dir) as backend:
+        history = _history_in(file, which.order, read_twin(backend, which.twin).timezone)
+        _print(
+            backend, which, corrections.replace_history(backend, which.twin, which.order, history), as_json
+        )
+
+
+def _history_in(file: EventFile, order_id: str, timezone: str) -> OrderHistory:
+    if file.events.suffix.lower() == ".json":
+        return read_document(file.events, OrderHistory)
+    reading = read_log(file.events, file, timezone=timezone)
+    print_warnings(reading.warnings)
+    if not (rows := reading.log.events.filter(order_id=order_id).to_dicts()):
+        raise InvalidInput(f"{file.events} has no events of order {order_id!r}")
+    return OrderHistory(events=[OrderEvent.model_construct(**dict(event_of(row))) for row in rows])
+
+
+def _print_orders(title: str, orders: Sequence[OrderSummary], timezone: str) -> None:
+    rows = (
+        [o.id, o.status, o.customer, instant(o.released_at, timezone), instant(o.due_at, timezone)]
+        for o in orders
+    )
+    print_table(title, ["Order", "Status", "Customer", "Released", "Due"], rows)
+
+
+def _print(backend: Backend, which: Which, order: OrderDetail, as_json: bool) -> None:
+    if as_json:
+        print_json(order)
+        return
+    zone = read_twin(backend, which.twin).timezone
+    print_warnings(order.warnings)
+    _print_orders(f"On {instant(order.as_of, zone)}", [order], zone)
+    tables: dict[tuple[str, ...], Sequence[Sequence[object]]] = {
+        ("Attributes", "Name", "Value"): list((order.attributes or {}).items()),
+        ("Lines", "Product", "Quantity"): [[line.product, line.quantity] for line in order.lines or ()],
+        ("Timeline", "Activity", "Agent", "Started", "Completed"): [
+            [e.activity, e.agent, instant(e.started_at, zone), instant(e.completed_at, zone)]
+            for e in order.timeline
+        ],
+        ("Position", "At", "Status", "Agent", "Since"): [
+            [p.node, p.status, p.agent, instant(p.since, zone)] for p in order.positions
+        ],
+        ("Promises", "Made", "Date", "Status"): [
+            [instant(p.as_of, zone), instant(p.promise_at, zone), p.status] for p in order.promises
+        ],
+    }
+    for (title, *header), rows in tables.items():
+        if rows:
+            print_table(title, header, rows)

@@ -1,0 +1,1 @@
+"""Single orders: searching and reading them, and correcting their terms, status and history."""
