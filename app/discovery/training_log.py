@@ -46,7 +46,7 @@ class TrainingLog:
     orders: pl.DataFrame
     """Row `order` has `release`, `last`, `open` (a probability), `watched_until`, `weight`, and its terms.
 
-    `left_at` is when it was cancelled, and `is_stale` says that it is open but will hardly ever finish.
+    `left_at` is when it was cancelled or held. `is_stale` says that it is open but will hardly ever finish.
     """
     now: float
     windows: list[Window]
@@ -101,7 +101,11 @@ def prepare(
             f"there are no events up to {as_of.isoformat()}; import a log or post events first"
         )
     orders = _orders(events, log.orders, most_events)
-    orders = orders.join(cancelled, on="order_id", how="left", maintain_order="left")
+    stopped = log.stopped.join(orders, on="order_id").select(
+        "order_id", left_at=pl.max_horizontal(_seconds(pl.col("since")), "last")
+    )
+    departures = pl.concat([cancelled, stopped]).group_by("order_id").min()
+    orders = orders.join(departures, on="order_id", how="left", maintain_order="left")
     events = (
         events.join(orders.select("order_id", "order"), on="order_id", maintain_order="left")
         .drop("order_id")

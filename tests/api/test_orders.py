@@ -146,10 +146,18 @@ def test_cancelled_and_dropped_orders_are_withdrawn_and_never_count_as_finished(
     desk.run_job(desk.twin, "discoveries", json={})
     answer = desk.quote(replications=200, quantiles=[0.01])
     assert answer["history"]["orders"] == 13
+    assert answer["raw"]["lead_time_seconds"]["quantiles"][0] > 2 * HOUR  # no order ends after picking
     assert desk.promises()["dropped"] == "withdrawn"
 
     desk.snapshot(6, {"id": "dropped"})
     assert desk.get("/orders/dropped")["status"] == "open"
+
+
+def test_a_cancelling_activity_cancels_its_order(desk):
+    drawn = desk.get("/model") | {"endings": {"finishing": ["pack"], "cancelling": ["void"]}}
+    desk.send("PUT", "/model", **drawn)
+    desk.events(("7", "pick", 0, 1), ("7", "void", 2, 2), ("8", "pick", 2, 3))
+    assert (desk.ids(status="cancelled"), desk.ids(status="open")) == (["7"], ["8"])
 
 
 @pytest.mark.parametrize("name", ["SO/2026/7", "a b?c#d%2F", "7/events", "Größe\nzwei"])

@@ -101,9 +101,14 @@ class _Standing:
     stopped: dict[str, tuple[Any, datetime]]
     warnings: tuple[str, ...]
 
+    @property
+    def cancelling(self) -> list[str]:
+        """The activities that cancel an order."""
+        return list(self.context.model.endings.cancelling) if self.context else []
+
     def ids_with(self, status: OrderStatus | None) -> Collection[str] | None:
         """None where only the database can list them."""
-        if status in ("on_hold", "cancelled"):
+        if status == "on_hold" or (status == "cancelled" and not self.cancelling):
             return [name for name, (given, _) in self.stopped.items() if given == status]
         return self.open.keys() if status == "open" else None
 
@@ -145,12 +150,16 @@ def _summaries(backend: Backend, standing: _Standing, ids: list[str]) -> tuple[l
     begun = dict(log.events.group_by("order_id").agg(FIRST_SEEN.min()).iter_rows())
     ended = spans.filter(~pl.col("stopped_short"), pl.col("last_event_at") <= as_of)
     finished = dict(ended["order_id", "last_event_at"].iter_rows())
+    cancellations = log.events.filter(pl.col("activity").is_in(standing.cancelling))
+    cancelled = dict(cancellations.select("order_id", FIRST_SEEN).iter_rows())
 
     def status_of(name: str) -> tuple[OrderStatus, datetime | None]:
         if name in standing.stopped:
             return standing.stopped[name]
         if name in standing.open:
             return "open", None
+        if name in cancelled:
+            return "cancelled", cancelled[name]
         if standing.context is None:
             return "unknown", None
         return ("finished", finished[name]) if name in finished else ("closed", None)
