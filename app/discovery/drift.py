@@ -124,10 +124,12 @@ def _durations(model: Model, seen: Observation, start: float) -> Iterator[Durati
             node="target", seconds="delay", visit="target_visit", agent=None
         ),
     ]
+    # Only the short cases end before a timer cuts them, so their mean says nothing about drift.
+    cut_short = {name for timer in model.timers if timer.interrupting for name in timer.attached_to}
     for (name,), own in (
         group for part in samples for group in part.sort("node").group_by("node", maintain_order=True)
     ):
-        if isinstance(node := model.node[name], Timed):
+        if isinstance(node := model.node[name], Timed) and name not in cut_short:
             means = np.array([node.duration_in(context).mean for context in _contexts(own, seen)])
             seconds, weights = own["seconds"].to_numpy(), own["weight"].to_numpy()
             error = np.sqrt(((weights * (seconds - means)) ** 2).sum()) / weights.sum()

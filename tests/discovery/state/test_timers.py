@@ -3,7 +3,7 @@
 import pytest
 
 from app.core.errors import InvalidInput
-from app.discovery import Refresh, live_state, refresh
+from app.discovery import Refresh, drift_of, live_state, refresh
 from app.scheduling import formulate
 from app.simulation import Run, Scenario, set_up
 from tests.building import DAY, HOUR, at, exponential, fixed, model, path, state, task, timer
@@ -53,6 +53,14 @@ def test_a_refresh_replays_expiries_keeps_the_timers_and_says_so():
     notes = learned.report.model_dump_json()
     assert "Timers, such as 'limit'" in notes
     assert "took a path that the model lacks" not in notes
+
+
+def test_work_that_a_timer_cuts_short_is_no_drift():
+    process = review(exponential, arrivals={"interarrival": fixed(24)})
+    log = Run(set_up(Scenario(process, state(), 60 * DAY))).finish().log()
+    drift = drift_of(process, log, since=at(0), as_of=at(60 * 24))
+    assert {duration.node for duration in drift.durations} == {"enter", "escalate", "remind"}
+    assert not drift.drifted
 
 
 def test_the_schedulers_refuse_a_timer_by_name():
