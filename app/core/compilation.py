@@ -50,5 +50,6 @@ def inline(function: Function) -> Function:
 
 def _cached(function: Function, **options: bool) -> Function:
     dispatcher = numba.njit(error_model="numpy", **options)(function)
-    CompileCache(dispatcher)
+    if not numba.config.DISABLE_JIT:
+        CompileCache(dispatcher)
     return cast(Function, dispatcher)
