@@ -72,3 +72,8 @@ def test_a_structure_that_the_user_keeps_is_doubted_but_not_replaced(log):
 def test_a_thin_log_says_that_it_is():
     log = read_log(replace(COMPANY, orders=12).export("event log", "dates")).log
     assert "Fewer than 30 orders" in learn(log, as_of=log.newest).model.doubts[0]
+
+
+def test_a_log_of_ten_days_says_that_the_working_days_are_unknown():
+    log = read_log(Company((1, 1), span=5, rests=False).export("event log", "seconds")).log
+    assert "under two weeks" in learn(log, as_of=log.newest).model.doubts[0]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from app.core.fields import DAY, WEEK
 from app.core.statistics import kaplan_meier_weights
 from app.discovery.estimation.open_orders import recently_stopped
 from app.discovery.training_log import TrainingLog
@@ -37,6 +38,8 @@ def _about_length(history: TrainingLog) -> Iterator[str]:
         )
     elif history.now - orders["release"][0] < _SHORTEST_SPAN * np.quantile(times[finished], 0.9):
         yield "The log is hardly longer than a slow order takes, so any date is a rough guess."
+    elif history.now - orders["release"][0] < 2 * WEEK and np.median(times[finished]) >= DAY:
+        yield "The log covers under two weeks, too few to learn the working days, so dates may be days off."
 
 
 def _about_endings(history: TrainingLog, presumed: pl.DataFrame) -> Iterator[str]:
@@ -45,7 +48,7 @@ def _about_endings(history: TrainingLog, presumed: pl.DataFrame) -> Iterator[str
         unproven = presumed["order"].is_in(recently_stopped(history.events, history.now).implode()).sum()
         if unproven > _MOST_UNPROVEN * len(orders):
             yield (
-                f"{unproven:,} of {len(orders):,} orders were presumed closed before {history.final[0]!r}, "
+                f"{unproven:,} of {len(orders):,} orders were presumed closed before a final step, "
                 "though they may only be waiting. If they are open, dates are too early; name "
                 "the activities that finish an order."
             )

@@ -165,8 +165,13 @@ def _with_status(backend: Backend, twin: Twin, made: pl.DataFrame, context: Twin
         pl.coalesce(exactly, pl.max_horizontal(last, gave_up, "listed_at"))
     )
     gone_by = pl.when(unfinished).then(pl.coalesce(cancelled, dropped, lasted_until)).otherwise(last)
+    asked_at = pl.col("as_of")
+    if context.model.promises_days:
+        # A delivery later on the day of the quote is dated at the midnight before it.
+        asked_at = asked_at.dt.convert_time_zone(twin.timezone).dt.date()
+        gone_by = gone_by.dt.convert_time_zone(twin.timezone).dt.date()
     cases: list[tuple[pl.Expr, Status]] = [
-        (pl.col("supposes") | date.is_null() | (~is_open & (gone_by < pl.col("as_of"))), "supposed"),
+        (pl.col("supposes") | date.is_null() | (~is_open & (gone_by < asked_at)), "supposed"),
         (is_open & (date < now), "broken"),
         (is_open, "pending"),
         (last.is_null() & ~unfinished, "unplaced"),

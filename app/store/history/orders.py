@@ -17,6 +17,7 @@ from sqlalchemy import (
     Table,
     Text,
     asc,
+    case,
     delete,
     desc,
     func,
@@ -69,9 +70,14 @@ def drop_span(db: Connection, twin_id: int, order_id: str) -> None:
 
 
 def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
-    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, if classified."""
+    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, if classified.
+
+    Events after the one that closed it, such as an invoice after the delivery, do not count.
+    """
+    closed_at = case((orders.c.judged_by != _UNCLASSIFIED, orders.c.closed_at))
+    last_event_at = func.least(orders.c.last_event_at, closed_at).label("last_event_at")
     stopped_short = (orders.c.judged_by != _UNCLASSIFIED) & orders.c.lead_time.is_(None)
-    query = select(orders.c.order_id, orders.c.last_event_at, stopped_short.label("stopped_short"))
+    query = select(orders.c.order_id, last_event_at, stopped_short.label("stopped_short"))
     schema = pl.Schema({"order_id": pl.String(), "last_event_at": INSTANT, "stopped_short": pl.Boolean()})
     return read_frame(
         db, query.where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids)), schema

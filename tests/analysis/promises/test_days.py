@@ -96,3 +96,16 @@ def test_the_command_prints_a_day(cli, tmp_path):
     printed = cli("quote", tmp_path / "log.csv", "--replications", "20").out
     assert "Tue 2024-10-29" in printed
     assert "23:59" not in printed
+
+
+def test_a_promise_is_kept_by_a_delivery_on_its_day_whatever_follows(client, twin, run_job):
+    run_job(twin, "imports", content=export())
+    run_job(twin, "discoveries", json={"finishing_activities": ["Deliver"]})
+    for order in ("48", "49", "50"):  # due on the 25th, the 26th and the 27th
+        run_job(twin, "quotes", json={"order": {"id": order}, "as_of": "2024-10-24T12:00Z"})
+    run_job(twin, "quotes", json={"order": {"id": "new"}, "as_of": "2024-10-24T12:00Z"})
+    later = ["new,Deliver,2024-10-24", "48,Deliver,2024-10-25", "49,Deliver,2024-10-27", "48,Bill,2024-10-27"]
+    run_job(twin, "imports", content="\n".join(["Order,Activity,Date", *later]).encode())
+    made = client.get(f"/v1/twins/{twin}/promises", params={"as_of": "2024-10-27T18:00Z"}).json()["promises"]
+    statuses = {promise["order_id"]: promise["status"] for promise in made}
+    assert statuses == {"48": "kept", "49": "broken", "50": "pending", "new": "kept"}
