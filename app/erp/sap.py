@@ -61,6 +61,7 @@ SAP_MAPPINGS = Mappings(
     },
 )
 
+_MATERIAL_LENGTH = 18
 _DOCUMENT_TYPES = {"INQUIRY": "AF", "QUOTATION": "AG", "ORDER": "TA"}
 _CATEGORIES = {"INQUIRY": "A", "QUOTATION": "B", "DELIVERY": "J"}
 _NUMBER_AT: dict[str, list[str | int]] = {"DELIVERY": ["DELIVERY"], "BILL_DOC": ["SUCCESS", 0, "BILL_DOC"]}
@@ -180,9 +181,14 @@ class _CallValues:
         return f"{kind}:{self.own[kind]}"
 
 
-def _padded(number: str) -> str:
+def _padded(number: str, digits: int = 10) -> str:
     """RFC skips the conversion that SAP's screens do."""
-    return number.zfill(10) if number.isdecimal() else number
+    return number.zfill(digits) if number.isascii() and number.isdecimal() else number
+
+
+def _material(name: str) -> dict[str, str]:
+    """S/4HANA takes a number that does not fit the classic field in a second one."""
+    return {"MATERIAL_LONG" if len(name) > _MATERIAL_LENGTH else "MATERIAL": _padded(name, _MATERIAL_LENGTH)}
 
 
 def _item(place: int) -> str:
@@ -199,7 +205,7 @@ def _sales_document(form: _CallValues, kind: str) -> dict[str, Any]:
     if due := form.own.get("REQ_DATE_H"):
         header["REQ_DATE_H"] = due.replace("-", "")[:8]
     items: list[dict[str, Any]] = [
-        {"ITM_NUMBER": _item(n), "MATERIAL": name} for n, name in enumerate(materials)
+        {"ITM_NUMBER": _item(n)} | _material(name) for n, name in enumerate(materials)
     ]
     if form.source:
         source = {"REF_DOC": form.number(form.source), "REF_DOC_CA": _CATEGORIES[form.source]}
@@ -225,7 +231,7 @@ def _change(form: _CallValues, kind: str, document: str) -> dict[str, Any]:
     rows = [
         {"ITM_NUMBER": item} | price
         for item, name in form.items().items()
-        if name == form.own.get("MATERIAL")
+        if _material(name) == _material(form.own.get("MATERIAL", ""))
     ]
     if not rows:
         raise form.refusal("needs the one material of the order whose price changes")

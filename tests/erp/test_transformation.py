@@ -97,3 +97,16 @@ def test_a_cancellation_rejects_every_item_with_the_systems_code():
     assert [item["REASON_REJ"] for item in cancellation.parameters["ORDER_ITEM_IN"]] == ["01", "01"]
     with pytest.raises(InvalidInput, match=r"command 1: .* needs the document's items"):
         sap_export(commands("cancel"))
+
+
+def test_a_material_number_is_sent_as_sap_stores_it():
+    long = "FRAME-CARBON-56CM-MATT"
+    basket = {"materialList": f"4711,P-101,{long}", "quantityList": "1,1,1"}
+    order, price = commands("order", **basket)[0], commands("order reprice", material="004711")[1]
+    created, changed = sap_export([order, price]).calls[::2]
+    assert created.parameters["ORDER_ITEMS_IN"] == [
+        {"ITM_NUMBER": "000010", "MATERIAL": "000000000000004711"},
+        {"ITM_NUMBER": "000020", "MATERIAL": "P-101"},
+        {"ITM_NUMBER": "000030", "MATERIAL_LONG": long},
+    ]
+    assert [row["ITM_NUMBER"] for row in changed.parameters["CONDITIONS_IN"]] == ["000010"]
