@@ -153,7 +153,10 @@ def write_events_ocel(log: Log) -> bytes:
         {
             "id": order,
             "type": "order",
-            "attributes": [{"name": k, "time": always, "value": v} for k, v in terms.get(order, {}).items()],
+            # The schema wants every value as a string, whatever type is declared for it.
+            "attributes": [
+                {"name": k, "time": always, "value": str(v)} for k, v in terms.get(order, {}).items()
+            ],
         }
         for order in rows["order_id"].unique(maintain_order=True)
     ]

@@ -84,6 +84,19 @@ def test_attributes_and_lines_read_back_equal(write):
     assert b"case:Weight" in write_events_csv(log)
 
 
+def test_ocel_values_are_strings_of_their_declared_type():
+    events = pl.DataFrame([("1", "A", "Ann", NOON, NOON, '{"weight": "2.5"}')], EVENT_SCHEMA, orient="row")
+    ocel = json.loads(
+        write_events_ocel(Log(events, order_table([Order(id="1", profit=12.5, released_at=NOON)])))
+    )
+    values = {
+        a["name"]: a["value"] for entry in ocel["objects"] + ocel["events"] for a in entry["attributes"]
+    }
+    assert {type(value) for value in values.values()} == {str}
+    assert values["profit"] == "12.5"
+    assert {"name": "profit", "type": "float"} in ocel["objectTypes"][0]["attributes"]
+
+
 def test_text_that_starts_like_a_formula_stays_text_and_numbers_stay_numbers():
     rows = [{"=name": text, "profit": -1.5, "at": NOON} for text in ("=1+1", "+a", "-a", "@a", "\ta", "a=b")]
     header, *cells = csv.reader(write_table(rows).decode().splitlines())

@@ -72,5 +72,8 @@ def losses(old, new, place=""):
         else:
             for index, (was, now) in enumerate(zip(old, new, strict=True)):
                 yield from losses(was, now, f"{place}[{index}]")
+    elif "format=ocel" in place and isinstance(old, float):
+        # The first release wrote numbers where the standard's schema wants strings.
+        yield from losses(str(old), new, place)
     elif old != new and not (isinstance(old, float) and isinstance(new, float) and math.isclose(old, new)):
         yield f"{place} was {old!r:.200}, and is {new!r:.200}"
