@@ -82,7 +82,9 @@ class Recurrence(Document):
         if self.paused:
             return None
         if self.cron:
-            return next(CronSim(self.cron, now.astimezone(ZoneInfo(timezone))), None)
+            times = (time.astimezone(UTC) for time in CronSim(self.cron, now.astimezone(ZoneInfo(timezone))))
+            # In the second pass of a repeated hour, cronsim offers times of the first, which are over.
+            return next((time for time in times if time > now), None)
         if not self.every:
             return None
         interval = timedelta(seconds=self.every)

@@ -122,6 +122,25 @@ def test_cron_keeps_local_time_across_a_clock_change():
 
 
 @pytest.mark.parametrize(
+    ("cron", "asked", "expected"),
+    [
+        ("45 2 * * *", "2026-10-25T00:05Z", "2026-10-25T00:45Z"),
+        ("45 2 * * *", "2026-10-25T00:45Z", "2026-10-26T01:45Z"),
+        ("45 2 * * *", "2026-10-25T01:05Z", "2026-10-26T01:45Z"),
+        ("45 * * * *", "2026-10-25T00:45Z", "2026-10-25T01:45Z"),
+        ("45 * * * *", "2026-10-25T01:05Z", "2026-10-25T01:45Z"),
+        ("45 2 * * *", "2026-03-29T00:05Z", "2026-03-29T01:00Z"),
+    ],
+)
+def test_cron_runs_a_fixed_time_once_in_an_hour_that_is_repeated_or_skipped(cron, asked, expected):
+    """As Debian's cron does. Berlin's clocks change at 01:00 UTC."""
+    due = Recurrence(kind="forecast", cron=cron).timer_after(
+        datetime.fromisoformat(asked), None, "Europe/Berlin"
+    )
+    assert due == datetime.fromisoformat(expected)
+
+
+@pytest.mark.parametrize(
     ("body", "advice"),
     [
         ({"kind": "forecast"}, "say when"),
