@@ -4,12 +4,12 @@ It runs one job at a time in its own process. The engines bring their own thread
 """
 
 import gc
+import logging
 import os
 import socket
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from threading import Thread
 from uuid import UUID
 
@@ -22,18 +22,25 @@ from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
 from app.services.jobs.attempts import attempt_job
 from app.services.jobs.subtasks import attempt_subtask
 from app.settings import Settings
-from app.store.database import DATABASE_AWAY
+from app.store.database import DATABASE_AWAY, cause_of
 from app.store.jobs.notifications import register_worker
 from workers.heartbeat import start_heartbeat
+
+_log = logging.getLogger(__name__)
 
 
 def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
     leaving = backend.stopping
 
     def announce() -> None:
+        reported = None
         while not leaving.is_set():
-            with suppress(*DATABASE_AWAY):
-                register_worker(backend.engine, queues, leaving)
+            try:
+                register_worker(backend.database_url, queues, leaving)
+            except DATABASE_AWAY as error:
+                if (cause := cause_of(error)) != reported:
+                    _log.warning("This worker does not count as ready until Postgres answers: %s", cause)
+                reported = cause
             leaving.wait(0.5)
 
     signals.worker_ready.connect(lambda **_: Thread(target=announce, daemon=True).start(), weak=False)

@@ -1,6 +1,7 @@
 """Long polling: requests wait for a job to end, sharing one Postgres LISTEN connection."""
 
 import asyncio
+import logging
 from contextlib import suppress
 from typing import Any
 from uuid import UUID
@@ -9,10 +10,13 @@ from starlette.concurrency import run_in_threadpool
 
 from app.services.backend import Backend
 from app.services.jobs.jobs import Job, read_job
-from app.store.database import DATABASE_AWAY
+from app.store.database import DATABASE_AWAY, cause_of
 from app.store.jobs.notifications import job_endings
 
+_log = logging.getLogger(__name__)
 _RECONNECT_AFTER = 0.5
+_POLL_EVERY = 1.0
+"""A notification is lost while the connection that listens is down, which may take a while to show."""
 
 
 class Waiters:
@@ -27,12 +31,18 @@ class Waiters:
             event.set()
 
     async def listen(self) -> None:
+        is_away = False
         while True:
-            with suppress(*DATABASE_AWAY):
-                async for ended in job_endings(self._backend.engine):
+            try:
+                async for ended in job_endings(self._backend.database_url):
+                    is_away = False
                     for event, job_id in self._awaited.items():
                         if ended in (job_id, None):
                             event.set()
+            except DATABASE_AWAY as error:
+                if not is_away:
+                    _log.warning("Requests poll for their jobs until LISTEN works again: %s", cause_of(error))
+                is_away = True
             await asyncio.sleep(_RECONNECT_AFTER)
 
     async def wait_for(self, job_id: UUID, seconds: float) -> Job[Any]:
@@ -47,7 +57,7 @@ class Waiters:
                 if job.ended_at or clock() >= deadline or self._backend.stopping.is_set():
                     return job
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(event.wait(), deadline - clock())
+                    await asyncio.wait_for(event.wait(), min(deadline - clock(), _POLL_EVERY))
                 event.clear()
         finally:
             del self._awaited[event]

@@ -1,6 +1,7 @@
 """`Backend` bundles what every service needs: the settings, the database and the Celery broker."""
 
 import logging
+import os
 import re
 from threading import Event
 from typing import Literal
@@ -30,6 +31,12 @@ def _broker_url(redis_url: str) -> str:
     return redis_url
 
 
+def _drop_celery_variables() -> None:
+    """They are meant for another program, and Celery puts them above anything that it is told in code."""
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        os.environ.pop(name, None)
+
+
 class Backend:
     """Connects on first use, and again after either server has been away."""
 
@@ -39,8 +46,10 @@ class Backend:
         self.settings = settings
         self.stopping = Event()
         """Set when this process is told to stop, so that long work gives way."""
+        self.database_url = settings.database_url
         self.engine = open_engine(settings.database_url)
         self._redis = Redis.from_url(settings.redis_url, retry=None, **_TIMEOUTS)
+        _drop_celery_variables()
         self.celery = Celery("ordertwin", broker=_broker_url(settings.redis_url))
         self.celery.conf.update(
             task_ignore_result=True,
@@ -63,11 +72,15 @@ class Backend:
         except (OperationalError, RedisError, OSError) as error:
             _log.warning("The broker is away (%s); job %s will be sent again.", type(error).__name__, job_id)
 
-    def broker_answers(self) -> bool:
+    def why_broker_unreachable(self) -> str | None:
         try:
-            return bool(self._redis.ping())
-        except RedisError:
-            return False
+            self._redis.ping()
+        except RedisError as error:
+            return str(error) or type(error).__name__
+        return None
+
+    def broker_answers(self) -> bool:
+        return self.why_broker_unreachable() is None
 
     def close(self) -> None:
         self.celery.close()

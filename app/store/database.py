@@ -5,7 +5,9 @@ from contextlib import contextmanager
 from typing import Any, cast
 
 import psycopg
-from sqlalchemy import Connection, DateTime, Engine, MetaData, create_engine, exc, make_url
+from sqlalchemy import URL, Connection, DateTime, Engine, MetaData, create_engine, event, exc
+
+from app.store.connections import connection_parameters, responds
 
 metadata = MetaData(
     naming_convention={
@@ -21,33 +23,47 @@ DATABASE_AWAY = (exc.OperationalError, exc.TimeoutError, psycopg.OperationalErro
 """The errors after which the same call may well succeed."""
 
 # Backups hold instants as text. Compiling a query just in time takes longer than running any of ours.
-_SESSION = "-c timezone=UTC -c datestyle=ISO -c jit=off"
+_SESSION = "SET timezone = 'UTC'; SET datestyle = 'ISO'; SET jit = off"
 
 
 def open_engine(url: str) -> Engine:
-    return create_engine(
-        make_url(url).set(drivername="postgresql+psycopg"),
+    parameters = connection_parameters(url)
+    engine = create_engine(
+        URL.create("postgresql+psycopg", database=parameters.get("dbname")),
         pool_pre_ping=True,
         pool_size=5,
         max_overflow=15,
         hide_parameters=True,
         # A prepared statement keeps the plan that it got while its tables were still empty.
-        connect_args={"options": _SESSION, "connect_timeout": 5, "prepare_threshold": None},
+        connect_args=parameters | {"prepare_threshold": None},
     )
+    engine.dialect.do_ping = responds  # type: ignore[method-assign, assignment]
+    event.listen(engine, "connect", _set_up_session, insert=True)
+    return engine
+
+
+def _set_up_session(connection: psycopg.Connection[Any], _: object) -> None:
+    """Not through the startup parameter `options`, which PgBouncer refuses and the URL may need."""
+    connection.execute(_SESSION)
+    connection.commit()
+
+
+def cause_of(error: Exception) -> str:
+    """One of `DATABASE_AWAY` in the words of libpq or the server, which never quote the password."""
+    return " ".join(str(getattr(error, "orig", error)).split())
+
+
+def why_unreachable(engine: Engine) -> str | None:
+    try:
+        engine.connect().close()
+    except DATABASE_AWAY as error:
+        return cause_of(error)
+    return None
 
 
 def answers(engine: Engine) -> bool:
     """Whether Postgres accepts a connection."""
-    try:
-        engine.connect().close()
-    except DATABASE_AWAY:
-        return False
-    return True
-
-
-def libpq_url(engine: Engine) -> str:
-    """For a connection outside the pool. It holds the password, so it is never logged."""
-    return engine.url.set(drivername="postgresql").render_as_string(hide_password=False)
+    return why_unreachable(engine) is None
 
 
 def driver_of(db: Connection) -> psycopg.Connection[Any]:

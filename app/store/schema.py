@@ -9,7 +9,7 @@ from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, MetaData, Table, func, select
+from sqlalchemy import Connection, Engine, MetaData, Table, func, select, text
 
 from app import store
 from app.core.errors import InvalidInput
@@ -42,7 +42,30 @@ def migrate(engine: Engine) -> None:
     """Upgrades the schema in one transaction. Safe to run from several machines at once."""
     with engine.begin() as db:
         lock_schema(db)
+        _check_search_path(db)
         upgrade(db)
+
+
+def _check_search_path(db: Connection) -> None:
+    """The first release ignored a URL's `search_path`. Empty tables must not hide what it put in `public`."""
+    if revisions_of(db):
+        return
+    path, source = db.execute(
+        text("SELECT setting, source FROM pg_settings WHERE name = 'search_path'")
+    ).one()
+    if source == "client" and _is_first_release_in_public(db):
+        raise InvalidInput(
+            f"the search_path is {path}, but an earlier Ordertwin, which ignored it, has its tables in the "
+            "schema public; take it out of ORDERTWIN_DATABASE_URL or PGOPTIONS to go on with that data"
+        )
+    if db.scalar(select(func.current_schema())) is None:
+        raise InvalidInput(f"no schema of the search_path ({path}) exists for this user; create one")
+
+
+def _is_first_release_in_public(db: Connection) -> bool:
+    if not db.scalar(text("SELECT has_table_privilege(to_regclass('public.alembic_version'), 'SELECT')")):
+        return False
+    return "revisions" in db.scalars(text("SELECT version_num FROM public.alembic_version")).all()
 
 
 def require_migrated(engine: Engine) -> None:
