@@ -1,10 +1,12 @@
 # Every target installs what it needs into .venv first.
-PYTHON ?= python3
+# By default python3, or else another Python on PATH that the dependencies have wheels for.
+PYTHON ?= $$(python3 tools/supported_python.py --search || echo false)
 BIN := .venv/bin
 # The service is several processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --prefer-binary --constraint .venv/pins.txt
 
-.PHONY: run test test-browser test-faults test-erp test-upgrade lint constraints
+.PHONY: run test test-browser test-faults test-erp test-deployment test-upgrade lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
@@ -22,6 +24,9 @@ test-faults: .venv/installed-dev  ## Kill each part of the service once, then fu
 test-erp: .venv/installed-dev  ## Against a real Tryton, which the first run installs into .ordertwin
 	$(BIN)/python -m pytest tests/tryton $(ARGS)
 
+test-deployment: .venv/installed-dev  ## Whole services: behind PgBouncer, and across a restart
+	$(BIN)/python -m pytest tests/deployment $(ARGS)
+
 test-upgrade: .venv/installed-dev  ## Open what each release stored; the first run installs them into .ordertwin
 	$(BIN)/python -m pytest tests/upgrade $(ARGS)
 
@@ -37,15 +42,17 @@ constraints:  ## Pin the newest versions that resolve, in a clean environment
 	build/pins/bin/pip freeze --exclude-editable > constraints.txt
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Ordertwin needs Python 3.11 or newer; name one with PYTHON=...")'
-	$(PYTHON) -m venv .venv
+	@python="$(PYTHON)" && $$python tools/supported_python.py && $$python -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/pins.txt: constraints.txt | $(BIN)/pip
+	@$(BIN)/python tools/supported_python.py --pins constraints.txt > $@.draft && mv $@.draft $@
+
+.venv/installed: pyproject.toml .venv/pins.txt
 	@echo "Installing into .venv; the first time takes a minute or two."
-	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable .
+	$(INSTALL) --editable .
 	@touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed-dev: pyproject.toml .venv/pins.txt
 	@echo "Installing into .venv; the first time takes a minute or two."
-	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed
