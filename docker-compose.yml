@@ -1,4 +1,5 @@
-# docs/operations.md says how to start it: two passwords in .env, then a key, then `docker compose up`.
+# docs/operations.md says how to start it: two passwords in .env, an encryption key in ordertwin.env,
+# then an API key, then `docker compose up`.
 name: ordertwin
 
 x-environment: &environment
@@ -15,7 +16,7 @@ x-ordertwin: &ordertwin
   security_opt: ["no-new-privileges:true"]
   environment: *environment
   env_file:
-    - {path: ordertwin.env, required: false}  # any other ORDERTWIN_ settings
+    - {path: ordertwin.env, required: false}  # ORDERTWIN_SECRET_KEY and any other settings
   depends_on:
     migrate: {condition: service_completed_successfully}
     redis: {condition: service_healthy}

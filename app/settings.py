@@ -1,11 +1,24 @@
 """What an operator can set. Each field is the environment variable `ORDERTWIN_` plus its name in capitals."""
 
+import re
 from pathlib import Path
 from typing import Literal
 
 from platformdirs import user_data_path
 from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+_SHORTEST_KEY = 32
+
+
+def split_keys(text: str) -> list[str]:
+    """Encryption keys, separated by commas or white space."""
+    keys = re.findall(r"[^\s,]+", text)
+    if any(len(key) < _SHORTEST_KEY for key in keys):
+        raise ValueError(
+            f"a key needs {_SHORTEST_KEY} random characters or more, as from `openssl rand -hex 32`"
+        )
+    return keys
 
 
 class Settings(BaseSettings):
@@ -16,6 +29,10 @@ class Settings(BaseSettings):
     database_url: str | None = Field(default=None, repr=False, pattern=r"^postgres(ql)?(\+psycopg)?://")
     redis_url: str | None = Field(default=None, repr=False, pattern=r"^(rediss?|unix)://")
     data_dir: Path = Field(default_factory=lambda: user_data_path("ordertwin"))
+    secret_key: str | None = Field(default=None, repr=False)
+    """Encrypts ERP passwords and webhook secrets. Older keys, which only decrypt, may follow after commas."""
+    secret_key_file: Path | None = None
+    """Such keys, one on each line. They rank after those of `secret_key`."""
     workers: PositiveInt = 2
     """How many workers `serve` runs beside the one for quotes."""
     work_niceness: int = Field(default=10, ge=0, le=19)
@@ -33,6 +50,9 @@ class Settings(BaseSettings):
     keep_jobs_days: float = Field(default=30, gt=0, le=36_500)
     keep_snapshots_days: float | None = Field(default=None, ge=0, le=36_500)
     """By default for ever."""
+    keep_dead_letters_days: float = Field(default=30, gt=0, le=36_500)
+    keep_dead_letters: PositiveInt = 100_000
+    """The most of one twin. The oldest go first."""
 
     max_upload_bytes: PositiveInt = 1 << 30
     max_unpacked_bytes: PositiveInt = 1 << 30
@@ -53,8 +73,8 @@ class Settings(BaseSettings):
     """Of one key to one API process."""
 
     allowed_hosts: str = ""
-    """The only hosts that the service calls, with commas: `name`, `name:port` or `*.domain`."""
-    webhook_attempts: int = Field(default=8, ge=1, le=100)
+    """The only hosts that the service calls, with commas: `name`, `name:port`, `*.domain` or a network."""
+    webhook_attempts: int = Field(default=14, ge=1, le=100)
     webhook_retry_seconds: PositiveFloat = 5
     """The pause after a first failure. Each further one is four times as long, up to twelve hours."""
     webhook_timeout_seconds: float = Field(default=10, gt=0, le=300)
@@ -71,7 +91,17 @@ class Settings(BaseSettings):
     mqtt_client_id: str = "ordertwin"
     """The broker keeps messages under this name while the bridge is away. Each installation needs its own."""
 
-    @field_validator("data_dir")
+    @property
+    def key_file(self) -> Path | None:
+        """The embedded Postgres has one by default."""
+        return self.secret_key_file or (None if self.database_url else self.data_dir / "secret.key")
+
+    @field_validator("data_dir", "secret_key_file")
     @classmethod
-    def _absolute(cls, folder: Path) -> Path:
-        return folder.expanduser().absolute()
+    def _absolute(cls, path: Path | None) -> Path | None:
+        return path and path.expanduser().absolute()
+
+    @field_validator("secret_key")
+    @classmethod
+    def _long_enough(cls, keys: str | None) -> str | None:
+        return ",".join(split_keys(keys or "")) or None

@@ -17,7 +17,7 @@ from app.live.broker import BrokerConnection, BrokerUnavailable
 from app.live.topics import covering, is_covered
 from app.services.backend import Backend
 from app.services.live.messages import store_messages
-from app.services.live.topics import all_rules
+from app.services.live.topics import all_rules, update_feeds
 from app.settings import Settings
 from app.store import live
 from app.store.database import DATABASE_AWAY
@@ -59,9 +59,9 @@ class Bridge:
                     self._relay(db, link)
             except BrokerUnavailable as error:
                 self._set_error(str(error))
-                live.save_bridge_status(db, self._name, connected=False, error=str(error))
+                self._save_status(db, connected=False, error=str(error))
                 self._back_off()
-        live.save_bridge_status(db, self._name, connected=False, error="it was stopped")
+        self._save_status(db, connected=False, error="it was stopped")
 
     def _relay(self, db: Connection, link: BrokerConnection) -> None:
         if link.resumed:
@@ -92,7 +92,11 @@ class Bridge:
         refused = ", ".join(sorted(subscriptions.refused))
         self._set_error(f"the broker refuses to subscribe us to {refused}" if refused else None)
         granted = sorted(subscriptions.granted)
-        live.save_bridge_status(db, self._name, connected=True, subscriptions=granted, error=self._error)
+        self._save_status(db, connected=True, subscriptions=granted, error=self._error)
+
+    def _save_status(self, db: Connection, **status: object) -> None:
+        live.save_bridge_status(db, self._name, **status)
+        update_feeds(db, all_rules(db))
 
     def _set_error(self, error: str | None) -> None:
         if error and error != self._error:

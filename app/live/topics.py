@@ -9,13 +9,17 @@ from itertools import combinations, zip_longest
 from typing import Annotated, Any, Self
 from uuid import uuid4
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, JsonValue, WithJsonSchema, model_validator
 
 from app.core.errors import InvalidInput
-from app.core.fields import Document, Name
+from app.core.fields import Document, Name, Seconds
 
 _CAPTURE = re.compile(r"\{(\w+)\}")
 _MISSING: Any = object()
+# One schema for requests and answers, or OpenAPI would split `TopicRules` into two with other names.
+_Silence = Annotated[
+    Seconds, Field(gt=0), WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string"}]})
+]
 
 
 class TopicRule(Document):
@@ -95,6 +99,8 @@ class TopicRule(Document):
 class TopicRules(Document):
     rules: Annotated[tuple[TopicRule, ...], Field(max_length=1000)]
     """Every rule that matches a message applies to it."""
+    stale_after: _Silence | None = Field(default=None, exclude_if=lambda seconds: seconds is None)
+    """Answers warn once no message has been stored for this long. By default an hour."""
 
 
 def contents_of(payload: bytes) -> list[Any]:

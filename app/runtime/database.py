@@ -9,8 +9,9 @@ from app.core.errors import InvalidInput
 from app.runtime.folders import locate_servers, run_folder, sole_use_of, with_embedded_servers
 from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor
+from app.services.encryption import ensure_key_file
 from app.settings import Settings
-from app.store.database import DATABASE_AWAY, answers, open_engine
+from app.store.database import DATABASE_AWAY, answers, cause_of, open_engine
 
 
 @contextmanager
@@ -21,11 +22,9 @@ def reached_database(settings: Settings) -> Iterator[Engine]:
         cleanup.callback(engine.dispose)
         try:
             yield engine
-        except DATABASE_AWAY:
-            raise InvalidInput(
-                "Postgres does not answer or does not let us in; check that it runs, "
-                "and the address and the password in ORDERTWIN_DATABASE_URL"
-            ) from None
+        except DATABASE_AWAY as error:
+            where = " at ORDERTWIN_DATABASE_URL" if settings.database_url else ""
+            raise InvalidInput(f"Postgres{where} cannot be used: {cause_of(error)}") from None
 
 
 def _running(settings: Settings) -> Engine | None:
@@ -40,6 +39,7 @@ def _running(settings: Settings) -> Engine | None:
 
 def _started(settings: Settings, cleanup: ExitStack) -> Engine:
     cleanup.enter_context(sole_use_of(settings.data_dir))
+    ensure_key_file(settings)
     supervisor = Supervisor(settings.data_dir)
     supervisor.stop()
     run = cleanup.enter_context(run_folder(settings.data_dir))

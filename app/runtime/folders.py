@@ -80,10 +80,11 @@ def _remove_run_folder(data_dir: Path) -> None:
 
 
 def with_embedded_servers(settings: Settings, run: Path) -> Settings:
-    """Fills in each address that the operator did not set."""
+    """Fills in each address that the operator did not set, and the embedded Postgres's key file."""
     database_url = settings.database_url or f"postgresql://ordertwin@/postgres?host={run}/postgres&port=5432"
     redis_url = settings.redis_url or f"unix://{run}/valkey/socket"
-    return settings.model_copy(update={"database_url": database_url, "redis_url": redis_url})
+    found = {"database_url": database_url, "redis_url": redis_url, "secret_key_file": settings.key_file}
+    return settings.model_copy(update=found)
 
 
 def locate_servers(settings: Settings) -> Settings:

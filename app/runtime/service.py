@@ -15,12 +15,15 @@ from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor, python_program
 from app.runtime.valkey import valkey_program
 from app.services.backend import Backend
+from app.services.encryption import encrypt_stored_secrets, ensure_key_file
 from app.services.keys import require_key_beyond_loopback
 from app.settings import Settings
-from app.store.database import answers
+from app.store.database import why_unreachable
 from app.store.schema import migrate
 
 _EXTERNAL_TIMEOUT = 30
+_SERVERS_PATIENCE, _PROCESSES_PATIENCE = 3.0, 30.0
+"""The seconds after which a start says what it is waiting for."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ def running_service(
     data_dir = settings.data_dir
     with ExitStack() as cleanup:
         cleanup.enter_context(sole_use_of(data_dir))
+        ensure_key_file(settings)
         supervisor = Supervisor(data_dir)
         supervisor.stop()
         run = cleanup.enter_context(run_folder(data_dir))
@@ -70,31 +74,61 @@ def running_service(
         timeout = _EXTERNAL_TIMEOUT if settings.database_url or settings.redis_url else float("inf")
         settings = with_embedded_servers(settings, run)
         with closing(Backend(settings)) as backend:
-            _await_servers(supervisor, backend, timeout)
+            _await_servers(supervisor, backend, timeout, say)
             migrate(backend.engine)
+            for warning in encrypt_stored_secrets(settings, backend.engine).warnings:
+                say(f"Warning: {warning}")
             require_key_beyond_loopback(backend.engine, host)
         # Held here, so that requests wait and are not refused while the API restarts.
         listener = cleanup.enter_context(listen(host, port))
 
         say("Warming up. The first start compiles the simulator, which takes a minute or so.")
-        _start_processes(supervisor, settings, listener, demo)
+        _start_processes(supervisor, settings, listener, demo, say)
         yield Service(url_of(listener), settings, supervisor)
 
 
-def _await_servers(supervisor: Supervisor, backend: Backend, timeout: float) -> None:
+def _wait(
+    supervisor: Supervisor, obstacle: Callable[[], str | None], patience: float, say: Callable[[str], object]
+) -> None:
+    """Until there is no obstacle. After `patience` seconds, it names each one once."""
+    quiet_until, named = time.monotonic() + patience, set[str]()
+
+    def is_clear() -> bool:
+        reason = obstacle()
+        if reason and reason not in named and time.monotonic() >= quiet_until:
+            named.add(reason)
+            say(f"Still waiting: {reason}")
+        return not reason
+
+    supervisor.wait_until(is_clear)
+
+
+def _await_servers(
+    supervisor: Supervisor, backend: Backend, timeout: float, say: Callable[[str], object]
+) -> None:
     deadline = time.monotonic() + timeout
 
-    def both_answer() -> bool:
-        silent = "ORDERTWIN_DATABASE_URL" if not answers(backend.engine) else None
-        silent = silent or (None if backend.broker_answers() else "ORDERTWIN_REDIS_URL")
-        if silent and time.monotonic() > deadline:
-            raise InvalidInput(f"no server lets us in at {silent}; check the address and the password")
-        return not silent
+    def obstacle() -> str | None:
+        if cause := why_unreachable(backend.engine):
+            setting, reason = "ORDERTWIN_DATABASE_URL", f"Postgres does not let us in ({cause})"
+        elif cause := backend.why_broker_unreachable():
+            setting, reason = "ORDERTWIN_REDIS_URL", f"the broker does not let us in ({cause})"
+        else:
+            return None
+        if time.monotonic() > deadline:
+            raise InvalidInput(f"{reason}; check the server and {setting}")
+        return reason
 
-    supervisor.wait_until(both_answer)
+    _wait(supervisor, obstacle, _SERVERS_PATIENCE, say)
 
 
-def _start_processes(supervisor: Supervisor, settings: Settings, listener: socket.socket, demo: bool) -> None:
+def _start_processes(
+    supervisor: Supervisor,
+    settings: Settings,
+    listener: socket.socket,
+    demo: bool,
+    say: Callable[[str], object],
+) -> None:
     quote_worker = ["workers.demo"] if demo else ["workers.worker", "quotes"]
     supervisor.start(python_program("The quote worker", settings, *quote_worker))
     descriptor = listener.fileno()
@@ -102,7 +136,7 @@ def _start_processes(supervisor: Supervisor, settings: Settings, listener: socke
         python_program("The API", settings, "app.api.server", str(descriptor), pass_fds=[descriptor])
     )
     with httpx.Client(base_url=url_of(listener), trust_env=False, timeout=1) as client:
-        supervisor.wait_until(lambda: _is_ready(client))
+        _wait(supervisor, lambda: _why_not_ready(client), _PROCESSES_PATIENCE, say)
     # Only now, so that they neither slow the way to the first quote nor compile the simulator again.
     for number in range(1, settings.workers + 1):
         supervisor.start(python_program(f"Worker {number}", settings, "workers.worker", "work"))
@@ -111,8 +145,11 @@ def _start_processes(supervisor: Supervisor, settings: Settings, listener: socke
         supervisor.start(python_program("The MQTT bridge", settings, "workers.bridge"))
 
 
-def _is_ready(client: httpx.Client) -> bool:
+def _why_not_ready(client: httpx.Client) -> str | None:
     try:
-        return client.get("/health/ready").is_success
+        response = client.get("/health/ready")
     except httpx.TransportError:
-        return False
+        return "the API does not answer; it may still be starting"
+    if response.status_code == 503:
+        return str(response.json()["detail"])
+    return None if response.is_success else f"the readiness check answers {response.status_code}"

@@ -61,7 +61,7 @@ tryton_links = Table(
     Column("url", Text, nullable=False),
     Column("database", Text, nullable=False),
     Column("login", Text, nullable=False),
-    Column("password", Text, nullable=False),
+    Column("password", Text, nullable=False, info={"secret": "the Tryton password"}),
     Column("pulled_at", Timestamp),
 )
 
@@ -73,6 +73,7 @@ class StoredLink:
     database: str
     login: str
     password: str = field(repr=False)
+    """As `Keyring.encrypt` gave it."""
     pulled_at: datetime | None = None
 
 

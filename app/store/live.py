@@ -28,7 +28,7 @@ from app.store.database import Timestamp, metadata
 from app.store.frames import among
 
 _BRIDGE_LOCKS = 0x6D717474  # "mqtt": the first key of each bridge's advisory lock
-_SILENT_TOO_LONG = timedelta(seconds=30)
+BRIDGE_LEASE = timedelta(seconds=30)
 
 topic_rules = Table(
     "topic_rules",
@@ -165,6 +165,14 @@ def drop_dead_letters(db: Connection, twin_id: int, ids: Collection[int] | None 
     return db.execute(dropped if ids is None else dropped.where(dead_letters.c.id.in_(ids))).rowcount
 
 
+def prune_dead_letters(db: Connection, twin_id: int, age: timedelta, most: int) -> int:
+    own = dead_letters.c.twin_id == twin_id
+    newest_first = select(dead_letters.c.id).where(own).order_by(dead_letters.c.id.desc())
+    surplus = dead_letters.c.id <= (db.scalar(newest_first.offset(most).limit(1)) or 0)
+    old = dead_letters.c.received_at < func.now() - age
+    return db.execute(delete(dead_letters).where(own, old | surplus)).rowcount
+
+
 def claim_bridge(db: Connection, client_id: str) -> bool:
     """Makes this connection the only bridge of its name, until it closes."""
     return bool(db.scalar(select(func.pg_try_advisory_lock(_BRIDGE_LOCKS, func.hashtext(client_id)))))
@@ -178,6 +186,6 @@ def save_bridge_status(db: Connection, client_id: str, **values: object) -> None
 
 def list_bridges(db: Connection) -> list[StoredBridge]:
     """A bridge that has fallen silent does not count as connected."""
-    connected = bridges.c.connected & (bridges.c.seen_at > func.now() - _SILENT_TOO_LONG)
+    connected = bridges.c.connected & (bridges.c.seen_at > func.now() - BRIDGE_LEASE)
     query = select(bridges.c.client_id, connected, *bridges.c["subscriptions", "error", "seen_at"])
     return [StoredBridge(*row) for row in db.execute(query.order_by(bridges.c.client_id))]

@@ -48,10 +48,12 @@ webhooks = Table(
     Column("twin_id", ForeignKey("twins.id"), nullable=False),
     Column("name", Text, nullable=False),
     Column("url", Text, nullable=False),
-    Column("secret", Text, nullable=False),
+    Column("secret", Text, nullable=False, info={"secret": "the secret of webhook {name!r}"}),
     Column("events", ARRAY(Text), nullable=False),
     Column("job_kinds", ARRAY(Text)),
     Column("risk_below", Double, nullable=False),
+    Column("disabled_at", Timestamp),
+    Column("throttled_until", Timestamp),
     UniqueConstraint("twin_id", "name"),
 )
 
@@ -80,6 +82,8 @@ alerts = Table(
     Column("date", Timestamp, nullable=False),
 )
 
+_ENABLED = {"disabled_at": None, "throttled_until": None}
+
 
 @dataclass(frozen=True)
 class StoredWebhook:
@@ -88,9 +92,12 @@ class StoredWebhook:
     name: str
     url: str
     secret: str
+    """As `Keyring.encrypt` gave it."""
     events: list[EventType]
     job_kinds: list[str] | None
     risk_below: float
+    disabled_at: datetime | None
+    throttled_until: datetime | None
 
 
 @dataclass(frozen=True)
@@ -113,9 +120,11 @@ class DueDelivery:
     twin: str
     url: str
     secret: str
+    disabled_at: datetime | None
 
 
 def save_webhook(db: Connection, twin_id: int, name: str, **values: object) -> StoredWebhook:
+    values |= _ENABLED
     added = insert(webhooks).values(twin_id=twin_id, name=name, **values)
     saved = added.on_conflict_do_update(index_elements=["twin_id", "name"], set_=values)
     return StoredWebhook(*db.execute(saved.returning(*webhooks.c)).one())
@@ -130,6 +139,21 @@ def webhooks_of(db: Connection, twin_id: int, *, lock: bool = False) -> list[Sto
 
 def delete_webhook(db: Connection, webhook_id: int) -> None:
     db.execute(delete(webhooks).where(webhooks.c.id == webhook_id))
+
+
+def enable_webhook(db: Connection, webhook_id: int) -> None:
+    db.execute(update(webhooks).where(webhooks.c.id == webhook_id).values(_ENABLED))
+
+
+def disable_webhook(db: Connection, webhook_id: int, url: str) -> None:
+    """Does nothing if it has been given another URL since the call."""
+    db.execute(update(webhooks).filter_by(id=webhook_id, url=url).values(disabled_at=func.now()))
+
+
+def throttle_webhook(db: Connection, webhook_id: int, url: str, pause: timedelta) -> None:
+    """Holds back all of its deliveries, unless it has been given another URL since the call."""
+    until = func.greatest(webhooks.c.throttled_until, func.now() + pause)
+    db.execute(update(webhooks).filter_by(id=webhook_id, url=url).values(throttled_until=until))
 
 
 def announce_job(db: Connection, twin_id: int, kind: str, data: Mapping[str, object]) -> None:
@@ -167,8 +191,9 @@ def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int])
         .with_for_update(skip_locked=True)
         .lateral()
     )
+    is_free = webhooks.c.throttled_until.is_(None) | (webhooks.c.throttled_until <= func.now())
     ids = db.scalars(
-        select(due.c.id).select_from(webhooks.join(due, true())).where(webhooks.c.id.not_in(busy))
+        select(due.c.id).select_from(webhooks.join(due, true())).where(webhooks.c.id.not_in(busy), is_free)
     ).all()
     if not ids:
         return []
@@ -180,9 +205,9 @@ def take_due(db: Connection, each: int, lease: timedelta, busy: Collection[int])
             webhooks.c.twin_id == twins.c.id,
         )
         .values(attempts=deliveries.c.attempts + 1, next_attempt_at=func.now() + lease)
-        .returning(*deliveries.c, twins.c.name, webhooks.c.url, webhooks.c.secret)
+        .returning(*deliveries.c, twins.c.name, *webhooks.c["url", "secret", "disabled_at"])
     )
-    return [DueDelivery(StoredDelivery(*row[:-3]), *row[-3:]) for row in db.execute(taken)]
+    return [DueDelivery(StoredDelivery(*row[:-4]), *row[-4:]) for row in db.execute(taken)]
 
 
 def record_attempt(

@@ -86,6 +86,7 @@ def test_machines_and_jobs_report_over_mqtt(client, backend, twin, shop):
     state = client.get(f"{shop}/state").json()
     assert [(job["job"], job["location"]) for job in state["jobs"]] == [("007", "saw")]
     assert state["machines"][0]["status"] == "failed"
+    assert "MQTT feed is not connected" in state["warnings"][0]
     (letter,) = client.get(f"/v1/twins/{twin}/dead-letters").json()["dead_letters"]
     assert "unknown location 'roof'" in letter["reason"]
 

@@ -1,12 +1,15 @@
 """The bridge between a real broker and the real database."""
 
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from app.live.broker import BrokerConnection, BrokerUnavailable, Message
 from app.services.backend import Backend
 from app.services.live.messages import store_messages
+from app.store.twins.feeds import feeds
+from app.store.twins.twins import find_twin
 from tests.brokers import eventually, running_bridge
 from tests.building import HOUR, fixed, model, task
 
@@ -70,6 +73,35 @@ def test_a_machine_that_reports_down_over_tls_is_out_of_the_next_quote(
         broker.publish((f"{twin}/machine_3/status", {"status": "Running", "rpm": 900}))
         eventually(lambda: statuses()["machine_3"]["status"] == "up")
         assert quoted_hours() == 1
+
+
+def test_answers_warn_while_the_feed_is_down_or_stale(broker, bridge, client, backend, base, twin, run_job):
+    def warnings(**query):
+        state = client.get(f"{base}/state", params=query).json()
+        return " ".join(warning for warning in state["warnings"] if "MQTT" in warning)
+
+    def rewrite(**values):
+        with backend.engine.begin() as db:
+            db.execute(feeds.update().filter_by(twin_id=find_twin(db, twin).id).values(values))
+
+    now, rules = datetime.now(UTC), client.get(f"{base}/topics").json()
+    assert "is not connected" in warnings()
+    with bridge():
+        eventually(lambda: not warnings())
+        rewrite(heard_at=now - timedelta(hours=2))
+        broker.publish((f"{twin}/nobody/status", "down"))
+        eventually(lambda: client.get(f"{base}/dead-letters").json()["dead_letters"])
+        assert "is stale" in warnings()
+        client.put(f"{base}/topics", json=rules | {"stale_after": "PT3H"}).raise_for_status()
+        assert (warnings(), client.get(f"{base}/topics").json()["stale_after"]) == ("", 3 * HOUR)
+        rewrite(heard_at=now - timedelta(hours=4))
+        assert "is stale" in warnings()
+        broker.publish((f"{twin}/machine_3/status", "up"))
+        eventually(lambda: not warnings())
+    assert "has been down since" in run_job(twin, "quotes", json={"replications": 2})["warnings"][0]
+    assert warnings(as_of=now.isoformat()) == ""
+    client.put(f"{base}/topics", json={"rules": []}).raise_for_status()
+    assert warnings() == ""
 
 
 def test_a_wrong_password_or_an_unknown_authority_is_named(broker, settings):

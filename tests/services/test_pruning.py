@@ -9,6 +9,7 @@ from app.services.backend import Backend
 from app.services.history.events import post_snapshot
 from app.services.pruning import prune
 from app.services.twins.twins import TwinSettings, put_twin
+from app.store import live
 from app.store.history.snapshots import snapshots
 from app.store.jobs import jobs
 from app.store.pruning import count_outcomes
@@ -20,7 +21,9 @@ NOW = datetime.now(UTC)
 
 @pytest.fixture(scope="module")
 def thrifty(spare_settings):
-    with closing(Backend(spare_settings(keep_jobs_days=10, keep_snapshots_days=10))) as backend:
+    with closing(
+        Backend(spare_settings(keep_jobs_days=10, keep_snapshots_days=10, keep_dead_letters=3))
+    ) as backend:
         migrate(backend.engine)
         yield backend
 
@@ -58,3 +61,17 @@ def test_every_snapshot_that_was_in_force_within_the_period_stays(thrifty, clock
     with thrifty.engine.begin() as db:
         left = db.scalars(select(snapshots.c.as_of).where(snapshots.c.twin_id == ensure_twin(db, name).id))
         assert [(NOW - at).days for at in sorted(left)] == kept
+
+
+def test_dead_letters_go_by_age_and_by_number_for_each_twin(thrifty):
+    ages = {"quiet": [31, 29], "flooded": [5, 4, 3, 2, 1]}
+    with thrifty.engine.begin() as db:
+        ids = {name: ensure_twin(db, name).id for name in ages}
+        for name, twin_id in ids.items():
+            for age in ages[name]:
+                letter = {"topic": "t", "payload": b"", "reason": "r", "as_of": NOW}
+                live.add_dead_letter(db, twin_id, **letter, received_at=NOW - timedelta(days=age))
+    prune(thrifty)
+    with thrifty.engine.begin() as db:
+        left = [live.list_dead_letters(db, twin_id, 0, 9) for twin_id in ids.values()]
+    assert [[(NOW - letter.received_at).days for letter in own] for own in left] == [[29], [3, 2, 1]]

@@ -94,7 +94,7 @@ def test_a_twin_quotes_from_what_it_pulled(run_job, client, linked, year):
     assert run_job(linked, "erp/extractions", json={"source": "tryton"})["events"] >= len(sent["commands"])
 
 
-def test_the_password_is_stored_in_the_link_alone(client, backend, run_job, linked, tryton):
+def test_the_password_is_nowhere_in_plain_text(client, backend, run_job, linked, tryton):
     run_job(linked, "erp/runs", json=body(commands("order"), target="tryton"))
     route = f"/v1/twins/{linked}/erp/tryton"
     answers = [client.get(route), client.put(route, json=vars(tryton) | {"user": None}), client.get(route)]
@@ -103,7 +103,7 @@ def test_the_password_is_stored_in_the_link_alone(client, backend, run_job, link
     with backend.engine.begin() as db:
         holding = "SELECT count(*) FROM {} AS entry WHERE strpos(entry::text, :password) > 0"
         tables = [name for name in all_tables().tables if db.scalar(text(holding.format(name)), vars(tryton))]
-    assert tables == ["tryton_links"]
+    assert tables == []
     assert client.delete(route).status_code == 200
     assert client.get(route).status_code == 404
 

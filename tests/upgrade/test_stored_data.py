@@ -71,3 +71,8 @@ def test_a_new_twin_and_model_version_follow_the_old_ones(stored, upgraded):
     before = stored.answers[f"{twin.url}/model/versions"]["versions"]
     twin.send("PUT", "/policy", {"priority": ["shortest_remaining"]})
     assert len(twin.send("GET", "/model/versions")["versions"]) == len(before) + 1
+
+
+def test_the_old_secrets_are_now_encrypted(upgraded):
+    status = json.loads(upgraded.installation.run("secrets", "status", "--json"))
+    assert (len(status["encrypted"]), status["unencrypted"], status["unreadable"]) == (3, [], [])

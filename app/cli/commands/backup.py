@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
+from app.cli.output.terminal import print_warnings
 from app.cli.servers import DataDir, settings_for
 from app.core.errors import InvalidInput
 from app.runtime.database import reached_database
+from app.services.encryption import backup_warnings
 from app.store.backups import write_backup
 
 
@@ -28,6 +30,7 @@ def command(
         try:
             with reached_database(settings) as engine:
                 manifest = write_backup(engine, draft)
+                warnings = backup_warnings(settings, engine)
             draft.flush()
             os.fsync(draft.fileno())
             Path(draft.name).replace(file)
@@ -35,3 +38,4 @@ def command(
             Path(draft.name).unlink(missing_ok=True)
     twins, events = (manifest.tables[name].rows for name in ("twins", "events"))
     print(f"Wrote {twins:,} twins and {events:,} events to {file}.")
+    print_warnings(warnings)

@@ -81,4 +81,5 @@ def retry(which: Named, data_dir: DataDir = None, as_json: AsJson = False) -> No
 
 
 def _print(title: str, found: Sequence[Webhook]) -> None:
-    print_table(title, ["Name", "URL", "Events"], ([w.name, w.url, ", ".join(w.events)] for w in found))
+    rows = ([w.name, w.url, ", ".join(w.events), instant(w.disabled_at)] for w in found)
+    print_table(title, ["Name", "URL", "Events", "Disabled"], rows)

@@ -39,11 +39,13 @@ class Declined(InvalidInput):
 
 
 @contextmanager
-def connect(url: str, database: str, user: str, password: str) -> Iterator["Session"]:
+def connect(
+    url: str, database: str, user: str, password: str, transport: httpx.BaseTransport | None = None
+) -> Iterator["Session"]:
     """Logs in to a Tryton database, and yields the session."""
     # No proxy from the environment and no redirect, so that only the host in `url` is ever called.
-    trusted = ssl.create_default_context()
-    with httpx.Client(timeout=_TIMEOUT, follow_redirects=False, trust_env=False, verify=trusted) as http:
+    transport = transport or httpx.HTTPTransport(verify=ssl.create_default_context())
+    with httpx.Client(timeout=_TIMEOUT, follow_redirects=False, trust_env=False, transport=transport) as http:
         session = Session(http, f"{url.rstrip('/')}/{quote(database, safe='')}/rpc/", user, password)
         session.log_in()
         yield session

@@ -14,7 +14,8 @@ from app.core.fields import Document, Name
 from app.erp.tryton.records import company_of
 from app.erp.tryton.rpc import Session, Unavailable, connect
 from app.services.backend import Backend
-from app.services.outbound import require_allowed
+from app.services.encryption import Keyring
+from app.services.outbound import AllowlistTransport, require_allowed
 from app.services.problems import NotFound, NotYet, Refusal
 from app.services.twins.twins import require_twin
 from app.settings import Settings
@@ -55,10 +56,9 @@ class TrytonLink(TrytonAddress):
 
 def put_link(backend: Backend, twin_name: str, login: TrytonLogin) -> TrytonLink:
     """The whole link is replaced, so that a stored password can never be pointed at another server."""
+    password = Keyring(backend.settings).encrypt(login.password)
     with backend.engine.begin() as db:
-        link = StoredLink(
-            require_twin(db, twin_name).id, login.url, login.database, login.user, login.password
-        )
+        link = StoredLink(require_twin(db, twin_name).id, login.url, login.database, login.user, password)
     try:
         with session_on(backend.settings, link) as session:
             company_of(session)
@@ -97,8 +97,11 @@ def session_on(settings: Settings, link: StoredLink) -> Iterator[Session]:
     address = require_allowed(settings, link.url)
     if address.query or address.fragment:
         raise InvalidInput("the URL must end with the host or a path, and hold no ? or #")
+    password = Keyring(settings).decrypt(link.password, "the Tryton password")
     try:
-        with connect(str(address), link.database, link.login, link.password) as session:
+        with connect(
+            str(address), link.database, link.login, password, AllowlistTransport(settings)
+        ) as session:
             yield session
     except Unavailable as error:
         raise ErpAway(str(error)) from None

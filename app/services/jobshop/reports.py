@@ -19,6 +19,7 @@ from app.jobshop.snapshot import (
 )
 from app.services.backend import Backend
 from app.services.jobshop.shops import require_shop
+from app.services.twins.feeds import feed_warnings
 from app.services.twins.twins import require_twin
 from app.store import jobshop
 from app.store.database import repeatable_read
@@ -93,17 +94,22 @@ def state_from(
     return ShopState.model_construct(**dict(now), warnings=tuple(warnings))
 
 
-def load_shop_state(db: Connection, twin: Twin, shop: Shop, as_of: datetime) -> ShopState:
+def load_shop_state(db: Connection, twin: Twin, shop: Shop, asked: datetime | None) -> ShopState:
+    """At the instant that is asked for, by default the present."""
+    as_of = asked or shop_present(db, twin)
     document = jobshop.snapshot_in_force(db, twin.id, as_of)
     snapshot = ShopSnapshot.model_validate_json(document) if document else None
     since, jobs = (snapshot.as_of, [seen.job for seen in snapshot.jobs]) if snapshot else (None, [])
     rows = jobshop.significant_reports(db, twin.id, since, as_of, jobs)
-    return state_from(shop, snapshot, [_report(row) for row in rows], as_of)
+    state = state_from(shop, snapshot, [_report(row) for row in rows], as_of)
+    return (
+        state if asked else state.model_copy(update={"warnings": (*feed_warnings(db, twin), *state.warnings)})
+    )
 
 
 def read_shop_state(backend: Backend, twin_name: str, as_of: datetime | None) -> ShopState:
     with repeatable_read(backend.engine) as db:
         twin = require_twin(db, twin_name)
         version, shop = require_shop(db, twin)
-        state = load_shop_state(db, twin, shop, as_of or shop_present(db, twin))
+        state = load_shop_state(db, twin, shop, as_of)
     return state.model_copy(update={"shop_version": version})

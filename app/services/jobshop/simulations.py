@@ -23,7 +23,7 @@ from app.services.backend import Backend
 from app.services.history.exports import result_of
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.jobs.subtasks import distributed_map
-from app.services.jobshop.reports import ShopState, load_shop_state, shop_present
+from app.services.jobshop.reports import ShopState, load_shop_state
 from app.services.jobshop.shops import require_shop
 from app.store.database import repeatable_read
 
@@ -116,7 +116,7 @@ class ShopContext:
 def _load_context(attempt: Attempt, request: ShopSimulationRequest | FleetSizingRequest) -> ShopContext:
     with repeatable_read(attempt.backend.engine) as db:
         version, shop = require_shop(db, attempt.twin, request.shop_version)
-        state = load_shop_state(db, attempt.twin, shop, request.as_of or shop_present(db, attempt.twin))
+        state = load_shop_state(db, attempt.twin, shop, request.as_of)
     return ShopContext(shop, state, version, attempt.twin.timezone)
 
 

@@ -24,6 +24,7 @@ from app.services.twins.twins import present_of, require_twin
 from app.store import live
 from app.store.database import DATABASE_AWAY
 from app.store.live import StoredDeadLetter
+from app.store.twins.feeds import note_message
 from app.store.twins.twins import Twin, lock_twin, twin_by_id
 
 _log = logging.getLogger(__name__)
@@ -90,7 +91,10 @@ def store_messages(backend: Backend, messages: Sequence[Message], *, resumed: bo
                     _Received(m.topic, m.payload, now)
                     for m, now in zip(unseen, _instants(twin), strict=False)
                 ]
-                for index, reason in _record(backend, db, twin, rules, letters).items():
+                refused = _record(backend, db, twin, rules, letters)
+                if len(refused) < len(letters):
+                    note_message(db, twin.id)
+                for index, reason in refused.items():
                     live.add_dead_letter(
                         db, twin.id, **letters[index]._asdict(), reason=reason, received_at=datetime.now(UTC)
                     )

@@ -1,8 +1,8 @@
 """Stores a twin's MQTT topic rules, and parses messages with them."""
 
 import time
-from collections.abc import Iterator, Sequence
-from datetime import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,8 +15,10 @@ from app.services.backend import Backend
 from app.services.live.targets import TARGETS, Target
 from app.services.twins.twins import require_twin
 from app.store import live
+from app.store.twins import feeds
 
 _BRIDGE_TIMEOUT = 3
+_STALE_AFTER = 3600
 
 
 class Reading(NamedTuple):
@@ -29,11 +31,28 @@ class Reading(NamedTuple):
 def put_rules(backend: Backend, twin_name: str, rules: TopicRules) -> TopicRules:
     check_rules(rules)
     with backend.engine.begin() as db:
-        live.save_rules(db, require_twin(db, twin_name).id, rules.model_dump_json())
+        twin = require_twin(db, twin_name)
+        live.save_rules(db, twin.id, rules.model_dump_json())
+        if rules.rules:
+            feeds.save_feed(db, twin.id, timedelta(seconds=rules.stale_after or _STALE_AFTER))
+        else:
+            feeds.drop_feed(db, twin.id)
     deadline = time.monotonic() + _BRIDGE_TIMEOUT
     while not _is_followed(backend, rules) and time.monotonic() < deadline:
         time.sleep(0.05)
+    with backend.engine.begin() as db:
+        update_feeds(db, {twin.id: rules.rules})
     return rules
+
+
+def update_feeds(db: Connection, rules: Mapping[int, Sequence[TopicRule]]) -> None:
+    """A twin's feed is up while a connected bridge is subscribed to all that its rules name."""
+    granted = [
+        topic for bridge in live.list_bridges(db) if bridge.connected for topic in bridge.subscriptions
+    ]
+    up = {twin_id for twin_id, own in rules.items() if all(is_covered(rule.filter, granted) for rule in own)}
+    feeds.renew_feeds(db, up, live.BRIDGE_LEASE)
+    feeds.expire_feeds(db, rules.keys() - up)
 
 
 def _is_followed(backend: Backend, rules: TopicRules) -> bool:
@@ -45,7 +64,8 @@ def _is_followed(backend: Backend, rules: TopicRules) -> bool:
 
 def read_rules(backend: Backend, twin_name: str) -> TopicRules:
     with backend.engine.begin() as db:
-        return TopicRules(rules=rules_of(db, require_twin(db, twin_name).id))
+        document = live.rules_of(db, require_twin(db, twin_name).id)
+    return TopicRules.model_validate_json(document) if document else TopicRules(rules=())
 
 
 def rules_of(db: Connection, twin_id: int) -> tuple[TopicRule, ...]:

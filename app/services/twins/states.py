@@ -30,6 +30,7 @@ from app.services.twins.context import (
     learn_from,
     past_orders,
 )
+from app.services.twins.feeds import feed_warnings
 from app.services.twins.holds import with_statuses
 from app.services.twins.models import load_model, require_model
 from app.services.twins.twins import present_of, require_twin, staleness_warnings
@@ -52,7 +53,10 @@ class StateQuery(Document):
 def load_context(backend: Backend, twin: Twin, as_of: datetime | None = None) -> TwinContext:
     """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
     instant = as_of or present_of(twin)
-    context = _load(backend, twin, instant).warning([] if as_of else staleness_warnings(twin, instant))
+    context = _load(backend, twin, instant)
+    if as_of is None:
+        with backend.engine.begin() as db:
+            context = context.warning([*feed_warnings(db, twin), *staleness_warnings(twin, instant)])
     return replace(context, planned=adopted_tasks(backend.engine, twin, instant))
 
 

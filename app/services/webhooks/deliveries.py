@@ -3,20 +3,23 @@
 import asyncio
 import hmac
 import json
-import ssl
+import random
 import time
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Collection
-from datetime import timedelta
-from functools import cache
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
 
 import httpx
+from sqlalchemy import Connection
 
 from app.core.errors import InvalidInput
 from app.services.backend import Backend
-from app.services.outbound import require_allowed
-from app.services.webhooks.webhooks import key_of
+from app.services.encryption import Keyring
+from app.services.outbound import AsyncAllowlistTransport, require_allowed
+from app.services.webhooks.webhooks import SECRET_LABEL, key_of
 from app.settings import Settings
 from app.store import webhooks
 from app.store.webhooks import DueDelivery
@@ -25,8 +28,21 @@ _AT_ONCE = 8
 """Calls to one webhook."""
 _BACKOFF = 4
 _LONGEST_PAUSE = 12 * 3600
+_JITTER = 0.1
+_LONGEST_RETRY_AFTER = 24 * 3600
+_OVERLOADED = (429, 502, 504)
+_DISABLED = "the webhook is disabled, as its receiver answered 410; put it again or retry its deliveries"
 _ROUND_SECONDS = 2.0
 """After this long no new call is begun, so that a scheduler which is told to stop soon can."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    error: str | None = None
+    is_gone: bool = False
+    """The receiver wants no more calls."""
+    throttle_seconds: float = 0
+    """How long the receiver wants to be left alone."""
 
 
 def deliver_webhooks(backend: Backend) -> None:
@@ -51,8 +67,8 @@ async def _deliver(backend: Backend, due: dict[int, list[DueDelivery]]) -> None:
     """Each webhook goes at its own pace. One that hangs delays the others by one timeout at most."""
     calls: dict[int, asyncio.Task[None]] = {}
     deadline = time.monotonic() + _ROUND_SECONDS
-    limits = httpx.Limits(max_connections=None)
-    async with httpx.AsyncClient(verify=_tls(), trust_env=False, timeout=None, limits=limits) as client:
+    transport = AsyncAllowlistTransport(backend.settings)
+    async with httpx.AsyncClient(transport=transport, trust_env=False, timeout=None) as client:
         while calls := calls | {
             h: asyncio.create_task(_attempt(backend, client, own)) for h, own in due.items()
         }:
@@ -66,42 +82,82 @@ async def _deliver(backend: Backend, due: dict[int, list[DueDelivery]]) -> None:
 async def _attempt(backend: Backend, client: httpx.AsyncClient, batch: list[DueDelivery]) -> None:
     settings = backend.settings
     batch.sort(key=lambda pending: pending.delivery.number)
-    errors = await asyncio.gather(*(_call(settings, client, pending) for pending in batch))
+    outcomes = await asyncio.gather(*(_call(settings, client, pending) for pending in batch))
     with backend.engine.begin() as db:
-        for pending, error in zip(batch, errors, strict=True):
-            attempts = pending.delivery.attempts
-            pause = min(settings.webhook_retry_seconds * _BACKOFF ** (attempts - 1), _LONGEST_PAUSE)
-            goes_on = error is not None and attempts < settings.webhook_attempts
-            webhooks.record_attempt(
-                db, pending.delivery, error, timedelta(seconds=pause) if goes_on else None
-            )
+        # The webhook's row before those of its deliveries, as in a deletion, or the two could deadlock.
+        for pending, outcome in zip(batch, outcomes, strict=True):
+            _heed_receiver(db, pending, outcome)
+        for pending, outcome in zip(batch, outcomes, strict=True):
+            pause = _pause_after(settings, pending.delivery.attempts, outcome)
+            webhooks.record_attempt(db, pending.delivery, outcome.error, pause)
 
 
-async def _call(settings: Settings, client: httpx.AsyncClient, pending: DueDelivery) -> str | None:
-    """Why it failed, if it did. The answer's body is never read."""
+def _heed_receiver(db: Connection, pending: DueDelivery, outcome: _Outcome) -> None:
+    webhook_id = pending.delivery.webhook_id
+    if outcome.is_gone and not pending.disabled_at:
+        webhooks.disable_webhook(db, webhook_id, pending.url)
+    if outcome.throttle_seconds:
+        webhooks.throttle_webhook(db, webhook_id, pending.url, timedelta(seconds=outcome.throttle_seconds))
+
+
+def _pause_after(settings: Settings, attempts: int, outcome: _Outcome) -> timedelta | None:
+    """None if there is to be no further attempt."""
+    if outcome.error is None or outcome.is_gone or attempts >= settings.webhook_attempts:
+        return None
+    backoff = min(settings.webhook_retry_seconds * _BACKOFF ** (attempts - 1), _LONGEST_PAUSE)
+    return timedelta(seconds=max(backoff * random.uniform(1, 1 + _JITTER), outcome.throttle_seconds))
+
+
+async def _call(settings: Settings, client: httpx.AsyncClient, pending: DueDelivery) -> _Outcome:
+    """The answer's body is never read."""
     delivery = pending.delivery
+    if pending.disabled_at:
+        return _Outcome(_DISABLED, is_gone=True)
     if delivery.attempts > settings.webhook_attempts:
-        return "the scheduler stopped during the last attempt"
+        return _Outcome("the scheduler stopped during the last attempt")
     envelope = {"type": delivery.type, "timestamp": delivery.created_at.isoformat(), "twin": pending.twin}
     body = json.dumps(envelope | {"data": json.loads(delivery.data)}).encode()
-    headers = {"content-type": "application/json", **_signature(pending.secret, str(delivery.id), body)}
     try:
+        secret = Keyring(settings).decrypt(pending.secret, SECRET_LABEL)
+        headers = {"content-type": "application/json", **_signature(secret, str(delivery.id), body)}
         url = require_allowed(settings, pending.url)
         async with (
             asyncio.timeout(settings.webhook_timeout_seconds),
             client.stream("POST", url, content=body, headers=headers, follow_redirects=False) as response,
         ):
-            status = response.status_code
+            return _outcome_of(settings, response)
     except InvalidInput as error:
-        return str(error)
+        return _Outcome(str(error))
     except TimeoutError:
-        return f"no answer within {settings.webhook_timeout_seconds:g} seconds"
+        return _Outcome(f"no answer within {settings.webhook_timeout_seconds:g} seconds")
     except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
         # Only a failure to connect is quoted: any other may hold what the receiver sent.
-        return f"the call failed: {error if isinstance(error, httpx.ConnectError) else type(error).__name__}"
+        cause = error if isinstance(error, httpx.ConnectError) else type(error).__name__
+        return _Outcome(f"the call failed: {cause}")
+
+
+def _outcome_of(settings: Settings, response: httpx.Response) -> _Outcome:
+    status = response.status_code
+    if response.is_success:
+        return _Outcome()
+    if status == httpx.codes.GONE:
+        return _Outcome(_DISABLED, is_gone=True)
     if httpx.codes.is_redirect(status):
-        return f"it answered {status}, and redirects are not followed; give the final URL"
-    return None if httpx.codes.is_success(status) else f"it answered {status}"
+        return _Outcome(f"it answered {status}, and redirects are not followed; give the final URL")
+    asked = _retry_after(response.headers.get("retry-after", ""))
+    usual = settings.webhook_retry_seconds if status in _OVERLOADED else 0
+    return _Outcome(f"it answered {status}", throttle_seconds=min(asked or usual, _LONGEST_RETRY_AFTER))
+
+
+def _retry_after(header: str) -> float:
+    """Seconds or an HTTP date, as RFC 9110 has it. Anything else counts as no header."""
+    if header.isascii() and header.isdecimal():
+        return float(header)
+    try:
+        date = parsedate_to_datetime(header)
+        return max((date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), 0)
+    except (ValueError, OverflowError):
+        return 0
 
 
 def _signature(secret: str, message_id: str, body: bytes) -> dict[str, str]:
@@ -112,9 +168,3 @@ def _signature(secret: str, message_id: str, body: bytes) -> dict[str, str]:
         "webhook-timestamp": timestamp,
         "webhook-signature": f"v1,{b64encode(digest).decode()}",
     }
-
-
-@cache
-def _tls() -> ssl.SSLContext:
-    """The system's authorities, or those of SSL_CERT_FILE, as a company's own hosts often need."""
-    return ssl.create_default_context()

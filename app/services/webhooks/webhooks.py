@@ -15,6 +15,7 @@ from app.analysis.question import Level
 from app.core.errors import unknown
 from app.core.fields import MINUTE, Document, Name
 from app.services.backend import Backend
+from app.services.encryption import Keyring
 from app.services.jobs.kinds import JobKinds
 from app.services.jobs.recurring import Recurrence, delete_recurring_job, put_recurring_job
 from app.services.outbound import require_allowed
@@ -26,6 +27,7 @@ from app.store import webhooks
 from app.store.jobs.recurring import find_recurrence
 from app.store.webhooks import DeliveryStatus, EventType, StoredDelivery, StoredWebhook
 
+SECRET_LABEL = "the webhook's secret"
 _PREFIX = "whsec_"
 _CHECK_NAME = "promises-at-risk"
 _RECURRING_CHECK = Recurrence(kind="risk_check", every=5 * MINUTE, on=("disturbance",))
@@ -63,6 +65,8 @@ class WebhookRequest(_WebhookFields):
 
 class Webhook(_WebhookFields):
     name: str
+    disabled_at: datetime | None = Field(default=None, exclude_if=lambda at: at is None)
+    """When the receiver answered 410 Gone. Put the webhook again, or retry its deliveries, to enable it."""
 
 
 class SignedWebhook(Webhook):
@@ -102,12 +106,14 @@ def put_webhook(
     for kind in request.job_kinds or ():
         if kind not in kinds:
             raise unknown("kind of job", kind, kinds)
+    keyring = Keyring(backend.settings)
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-        kept = (hook.secret for hook in webhooks.webhooks_of(db, twin.id) if hook.name == name)
+        hooks = webhooks.webhooks_of(db, twin.id)
+        kept = (keyring.decrypt(hook.secret, SECRET_LABEL) for hook in hooks if hook.name == name)
         secret = request.secret or next(kept, _PREFIX + b64encode(secrets.token_bytes(32)).decode())
         stored = webhooks.save_webhook(
-            db, twin.id, name, **request.model_dump(mode="json") | {"secret": secret}
+            db, twin.id, name, **request.model_dump(mode="json") | {"secret": keyring.encrypt(secret)}
         )
     _sync_risk_check(backend, twin_name)
     return SignedWebhook(**dict(_view(stored)), secret=secret)
@@ -149,7 +155,9 @@ def list_deliveries(backend: Backend, twin_name: str, name: str, page: PageReque
 
 def retry_deliveries(backend: Backend, twin_name: str, name: str) -> Requeued:
     with backend.engine.begin() as db:
-        return Requeued(deliveries=webhooks.retry_failed(db, _require(db, twin_name, name).id))
+        stored = _require(db, twin_name, name)
+        webhooks.enable_webhook(db, stored.id)
+        return Requeued(deliveries=webhooks.retry_failed(db, stored.id))
 
 
 def _require(db: Connection, twin_name: str, name: str) -> StoredWebhook:

@@ -1,13 +1,14 @@
 """Every call goes to a receiver that the test has started on loopback."""
 
 import json
-from contextlib import closing, contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
 from math import exp
-from threading import Event, Thread
 from uuid import uuid4
 
 import pytest
+from sqlalchemy import func, update
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from app.analysis.promises.risks import RiskRequest, check_risks
@@ -15,38 +16,11 @@ from app.services.backend import Backend
 from app.services.catalog import JOB_KINDS
 from app.services.jobs.attempts import attempt_job
 from app.services.webhooks.deliveries import deliver_webhooks
+from app.settings import Settings
+from app.store import webhooks
 from tests.brokers import eventually
 from tests.building import at, exponential, fixed, model, order, state, task
-
-
-class Receiver(BaseHTTPRequestHandler):
-    """Gives the server's `answers` in turn, and then 204. None stands for no answer at all."""
-
-    def do_POST(self):
-        server = self.server
-        server.calls.append((self.rfile.read(int(self.headers["content-length"])), dict(self.headers)))
-        status = server.answers.pop(0) if server.answers else 204
-        if status is None:
-            server.closing.wait(10)
-            return
-        self.send_response(status)
-        self.send_header("Location", f"{server.url}/moved")
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
-@contextmanager
-def receiving():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Receiver) as server:
-        server.calls, server.answers, server.closing = [], [], Event()
-        server.host = f"127.0.0.1:{server.server_port}"
-        server.url = f"http://{server.host}"
-        Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server
-        server.closing.set()
-        server.shutdown()
+from tests.receivers import receiving
 
 
 class Shop:
@@ -90,6 +64,8 @@ def servers(spare_api):
 def shop(servers):
     shop = Shop(*servers)
     shop.receiver.calls.clear()
+    with shop.backend.engine.begin() as db:
+        db.execute(webhooks.webhooks.delete())
     shop.send("PUT", "", clock="replay")
     shop.send("PUT", "/model", **model([task("mill", fixed(2), "m")]).model_dump(mode="json"))
     shop.send("POST", "/snapshots", as_of=at(-50).isoformat())
@@ -147,6 +123,64 @@ def test_a_receiver_that_hangs_is_given_up(shop):
     with closing(Backend(shop.backend.settings.model_copy(update=hasty))) as backend:
         assert shop.settle(backend)[0]["error"] == "no answer within 0.3 seconds"
     shop.receiver.answers.clear()
+
+
+def test_a_receiver_that_is_gone_is_left_alone_until_the_webhook_is_enabled(shop):
+    terms = {"url": shop.receiver.url, "events": ["job.ended"]}
+    assert "disabled_at" not in shop.send("PUT", "/webhooks/erp", **terms)
+    for enable in (("PUT", "/webhooks/erp", terms), ("POST", "/webhooks/erp/deliveries/retry", {})):
+        shop.receiver.calls.clear()
+        shop.receiver.answers[:] = [410]
+        for _ in range(2):
+            shop.run("risk-checks")
+            assert "disabled" in shop.settle()[0]["error"]
+        assert len(shop.receiver.calls) == 1
+        assert shop.send("GET", "/webhooks")["webhooks"][0]["disabled_at"]
+        shop.send(*enable[:2], **enable[2])
+        shop.run("risk-checks")
+        assert shop.settle()[0]["status"] == "delivered"
+    assert {delivery["status"] for delivery in shop.deliveries()} == {"delivered"}
+
+
+@pytest.mark.parametrize(
+    ("header", "hours"), [("7200", 2), ("date", 3), ("9" * 400, 24)], ids=["seconds", "date", "huge"]
+)
+def test_retry_after_holds_back_every_delivery_of_the_webhook(shop, header, hours):
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
+    due = datetime.now(UTC) + timedelta(hours=hours)
+    shop.receiver.answers[:] = [
+        (503, {"Retry-After": format_datetime(due, True) if header == "date" else header})
+    ]
+    for _ in range(2):
+        shop.run("risk-checks")
+        deliver_webhooks(shop.backend)
+    second, first = shop.deliveries()
+    assert (first["attempts"], second["attempts"], len(shop.receiver.calls)) == (1, 0, 1)
+    assert abs(datetime.fromisoformat(first["next_attempt_at"]) - due) < timedelta(minutes=5)
+
+
+@pytest.mark.parametrize("header", ["soon", "-5", "Thu, 01 Jan 1970 00:00:00 GMT"])
+def test_a_retry_after_that_asks_for_nothing_leaves_the_usual_pause(shop, header):
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
+    shop.receiver.answers[:] = [(429, {"Retry-After": header})]
+    shop.run("risk-checks")
+    assert [(d["status"], d["attempts"]) for d in shop.settle()] == [("delivered", 2)]
+
+
+def test_by_default_the_attempts_span_more_than_three_days(shop):
+    shop.send("PUT", "/webhooks/erp", url=shop.receiver.url, events=["job.ended"])
+    shop.run("risk-checks")
+    usual = Settings().model_dump(include={"webhook_attempts", "webhook_retry_seconds"})
+    shop.receiver.answers[:] = [500] * usual["webhook_attempts"]
+    span = timedelta()
+    with closing(Backend(shop.backend.settings.model_copy(update=usual))) as backend:
+        deliver_webhooks(backend)
+        while due := shop.deliveries()[0]["next_attempt_at"]:
+            span += datetime.fromisoformat(due) - datetime.now(UTC)
+            with backend.engine.begin() as db:
+                db.execute(update(webhooks.deliveries).values(next_attempt_at=func.now()))
+            deliver_webhooks(backend)
+    assert timedelta(days=3) < span < timedelta(days=4)
 
 
 def test_a_promise_at_risk_is_told_once_until_it_recovers(shop):
