@@ -18,7 +18,7 @@ from app.process.log import Log, stray_warning
 from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.services.history.events import ordered_until
-from app.services.history.merging import merge_reports
+from app.services.history.merging import in_order, merge_reports
 from app.services.twins.context import TwinContext, context_in, learn_from
 from app.services.twins.discoveries import NamedEndings
 
@@ -55,7 +55,7 @@ class LogFiles(ReadOptions):
             print_warnings([f"Read as an order table: {' > '.join(reading.milestones)}."])
         print_warnings(reading.warnings)
         # The service stores each event once, however often the file reports it.
-        return Log(merge_reports(reading.log.events), reading.log.orders)
+        return Log(in_order(merge_reports(reading.log.events)), reading.log.orders)
 
     def _read_snapshot(self, present: datetime) -> Snapshot | None:
         if self.snapshot is None:

@@ -5,8 +5,8 @@ import polars as pl
 from app.formats.cells.numbers import parse_numbers
 from app.process.orders import LONGEST_ATTRIBUTE
 
-_MISSING = ["NULL", "null", "nan", "NaN", "N/A", "n/a", "#N/A", "\\N"]
-_MISSING_NUMBER = ["NA", "None", "-"]  # in text, `NA` may be North America
+_MISSING = ["NULL", "null", "nan", "NaN", "N/A", "n/a", "#N/A", "\\N", "#DIV/0!", "#VALUE!", "#REF!"]
+_MISSING_NUMBER = ["NA", "None", "-", "inf", "-inf"]  # in text, `NA` may be North America
 _TRUTHS = dict.fromkeys(["true", "yes", "y", "wahr", "ja", "oui"], True) | dict.fromkeys(
     ["false", "no", "n", "falsch", "nein", "non"], False
 )

@@ -17,7 +17,7 @@ _LISTED = 5
 
 
 def reject_rounded_ids(table: Table) -> None:
-    rounded = pl.col("order_id").str.contains(r"^\d([.,]\d+)?E\+\d\d$")
+    rounded = pl.col("order_id").str.contains(r"^\d([.,]\d+)?E\+[1-9]\d$")
     reason = (
         "a spreadsheet has rounded the order's id to {}, so that different orders share it "
         "(export it again with the ids as text)"

@@ -76,12 +76,13 @@ class Details:
         return typed.with_columns(json_object(members).alias(ID))[ID]
 
 
-def varying_columns(cells: pl.DataFrame, headers: Sequence[str]) -> list[str]:
-    """Those of `headers` that have several values within some order."""
+def varying_columns(cells: pl.DataFrame, headers: Sequence[str], share: float = 0) -> list[str]:
+    """Those of `headers` that have several values within over `share` of the orders with several rows."""
     if not headers or cells[ID].n_unique() == cells.height:
         return []
-    several = cells.group_by(ID).agg((pl.col(headers).min() != pl.col(headers).max()).fill_null(False))
-    return [header for header in headers if several[header].any()]
+    differs = (pl.col(headers).min() != pl.col(headers).max()).fill_null(False)
+    several = cells.group_by(ID).agg(differs, pl.len().alias("\0rows")).filter(pl.col("\0rows") > 1)
+    return [header for header in headers if several[header].sum() > share * several.height]
 
 
 def line_columns(headers: Sequence[str], varying: Sequence[str]) -> list[str]:

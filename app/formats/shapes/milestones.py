@@ -17,6 +17,8 @@ class Milestones:
     cancellation: str | None = None
     planned: list[str] = field(default_factory=list)
     """Dates that lie ahead of all that has happened, whatever their headers say."""
+    earlier: list[str] = field(default_factory=list)
+    """Dates that precede the release."""
     later: dict[str, str] = field(default_factory=dict)
     """Dates that come after the release and are no milestones, each with the reason."""
 
@@ -29,10 +31,11 @@ def recognise(times: pl.DataFrame, timezone: str, final: str | None) -> Mileston
     steps = _in_order(times.drop(found.cancellation or []), timezone)
     # What precedes the order, such as a quotation, is known at its release and stays an attribute.
     placed = [*filter(vocabulary.is_placement, steps), *filter(vocabulary.is_creation, steps)]
-    if placed and placed[0] != steps[-1]:
-        steps = steps[steps.index(placed[0]) :]
+    placed = [step for step in placed if step != steps[-1] and not vocabulary.names_a_later_step(step)]
+    if placed:
+        found.earlier, steps = steps[: steps.index(placed[0])], steps[steps.index(placed[0]) :]
     while len(steps) > 2 and not placed and 2 * times[steps[0]].count() < times[steps[1]].count():
-        del steps[0]
+        found.earlier.append(steps.pop(0))
     if len(steps) > 2:
         times = times.filter(pl.col(steps[0]).is_not_null()).sort(steps[0])
         found.planned = [

@@ -40,6 +40,9 @@ from app.formats.tables.terms import TERMS, clean_order_terms, consistent_dates,
 from app.formats.tables.typed import Table
 from app.process.log import INSTANT, Log
 
+_TERM_ROLES = {"order_id", *TERMS, *(corner.role for corner in PROFIT_CURVE)}
+_MISTYPED = 0.05
+
 
 def event_dates(sheet: Sheet) -> list[str]:
     """The date columns that may say when something happened to an order."""
@@ -61,6 +64,7 @@ def read_order_table(
     named = split_columns(options.milestone_columns, sheet.cells.columns, "milestone_columns")
     dates = date_columns(sheet.cells.drop(order))
     _continue_orders(sheet, order, dates)
+    _drop_totals(sheet, order, dates)
     final = next((header for header in finishing if header in sheet.cells.columns), None)
     final = None if named else final or _awaited(sheet, dates)
     dates += [final] if final and final not in dates else []
@@ -75,6 +79,11 @@ def read_order_table(
         _require_order_table(sheet, cells, milestones, has_lines)
     steps = milestones.steps
     _take_as_promise(table, milestones, options, timezone)
+    if milestones.earlier:
+        table.warnings.append(
+            f"Lead times count from {steps[0]!r}, not from the earlier {milestones.earlier[-1]!r}. "
+            "If that is wrong, list the steps with option milestone_columns."
+        )
 
     used = {header for role, headers in table.headers.items() for header in headers if role in _TERM_ROLES}
     for step in filter(None, (*steps, milestones.cancellation)):
@@ -87,7 +96,10 @@ def read_order_table(
 
     timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
     details, varying = Details.of(sheet, options), varying_columns(cells, kept)
-    parts = [details.attributes(cells, [header for header in kept if header not in varying])]
+    # A few mistyped cells must not take an attribute from every order. The lines keep the other values.
+    mostly_varying = varying_columns(cells, varying, _MISTYPED)
+    of_orders = [header for header in kept if header not in mostly_varying]
+    parts = [details.attributes(cells, of_orders)]
     if not has_lines and (of_lines := line_columns(kept, varying)):
         parts.append(details.lines(cells, of_lines))
         table.warnings += too_many_lines(cells)
@@ -106,13 +118,10 @@ def read_order_table(
         others,
         milestones=steps,
         cancellation=timelines.cancellation,
-        order_attributes=[header for header in kept if header not in varying],
+        order_attributes=of_orders,
         line_attributes=[] if has_lines else line_columns(kept, varying),
         later_columns=later,
     )
-
-
-_TERM_ROLES = {"order_id", *TERMS, *(corner.role for corner in PROFIT_CURVE)}
 
 
 def _role(header: str) -> str:
@@ -138,6 +147,16 @@ def _continue_orders(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
         sheet.cells = sheet.cells.with_columns(
             pl.when(continues).then(pl.col(order).forward_fill()).otherwise(order)
         )
+
+
+def _drop_totals(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
+    is_total = sheet.cells.select(pl.all_horizontal(pl.col(order, *dates).is_null())).to_series()
+    if dates and is_total.any():
+        sheet.warnings.append(
+            f"Rows with neither an order nor a date, such as totals, were left out: {is_total.sum():,}, "
+            f"the first on {sheet.unit} {sheet.lines.filter(is_total)[0]}."
+        )
+        sheet.cells, sheet.lines = sheet.cells.filter(~is_total), sheet.lines.filter(~is_total)
 
 
 def _typed(

@@ -96,7 +96,7 @@ def require_readable(sheet: Sheet, options: ReadOptions) -> None:
 
 def _plain(header: str) -> pl.Expr:
     """A key as any export of it has it: SAP pads numbers with zeros, and pandas adds `.0`."""
-    return pl.col(header).str.replace(r"^0*(\d+?)(\.0)?$", "$1").alias(_KEY)
+    return pl.col(header).str.normalize("NFC").str.replace(r"^0*(\d+?)(\.0)?$", "$1").alias(_KEY)
 
 
 def _values(sheet: Sheet, header: str) -> pl.Series:

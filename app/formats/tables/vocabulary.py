@@ -28,7 +28,8 @@ is_requested = Words(
     r"souhait demandee solicitad requerid vencim richiest scadenza gewenst gevraagd vdatu \bcrd\b \brdd\b"
 )
 is_promised = Words(
-    r"estimat promis(?!e_kept) commit schedul expect \b(eta|etd|est|sched|exp|soll|sla)\b \bplan geplant "
+    r"estimat promis(?!e_kept) commit schedul expect "
+    r"\b(eta|etd|est|sched|exp|soll|sla)\b \bplan(?!t) geplant "
     r"target forecast confirmed_(ship|deliv|receipt|dlv) "
     r"(ship|shipping|delivery|receipt)_(date_)?confirmed bestatigte[rs] zugesagt voraussicht ^soll termin$ "
     r"prevu previst estimad prometid programad verwacht gepland toegezegd edatu eindt lfdat ^wadat$ mbdat "
@@ -37,24 +38,25 @@ is_promised = Words(
 _is_limit = Words(
     r"limit earliest latest \b(ship|deliver|cancel)_(by|after|before) valid expir gultig \blost\b"
 )
-_is_actual = Words(r"actual \bist\b tatsachlich \breel \breal\b effecti effettiv werkelijk")
+_is_actual = Words(r"\bactual \bist\b tatsachlich \breel \breal\b effecti effettiv werkelijk")
 is_about_money = Words(r"pay invoice bill zahlung rechnung factur fattur pago paiement discount")
 is_placement = Words(
     r"^(sales_|purchase_|customer_)?(order|so|po)_?(entry_)?(date|time|dt) date_(of_)?order ordered placed "
-    r"purchase booked order_(received|entered) auftrags(datum|eingang) bestell(datum|t) audat bedat "
+    r"purchase ^booked order_(received|entered) auftrags(datum|eingang) bestell(datum|t) audat bedat "
     r"(date|fecha|data)_(de_|del_|do_|da_)?(la_)?(commande|pedido|ordine|compra) besteldatum ^(date|datum)$"
 )
 is_creation = Words(r"creat entered opened submitted erdat angelegt erfass erstell \bcree aangemaakt criad")
 is_cancellation = Words(r"cancel storn annul anulad voided rejected abgesagt")
 is_bookkeeping = Words(
     r"updated modified last_(change|update|activity|login) changed_(on|at)$ write_date aedat geandert "
-    r"export extract snapshot \bsync \bload(ed)?_(date|ts)$ birth geburt \bsince\b sign_?up registered"
+    r"export(ed)?_(date|at|on)$ extract snapshot \bsync \bload(ed)?_(date|ts)$ "
+    r"birth geburt \bsince\b sign_?up"
 )
 is_aftermath = Words(r"return refund retour review complaint reklam devoluc survey")
 is_filled_later = Words(
     r"(?<!marital_)(?<!customer_)(?<!tax_)status \b(statut|estatus|stato|situacao|gbstk|lfstk|stage)\b "
-    r"actual tatsachlich \b(real|ist|late|overdue|otif|pod|returned|refunded|shipped|invoiced|fulfilled)\b "
-    r"delay lateness verspat verzug retard retraso on_?time tracking review rating \bdelivered\b geliefert "
+    r"\bactual tatsachlich \b(real|ist|late|overdue|otif|pod|returned|refunded|shipped|invoiced|fulfilled)\b "
+    r"delay lateness verspat verzug retard retraso on_?time tracking review \brating \bdelivered\b geliefert "
     r"cancel days_to_(ship|deliver) (cycle|throughput|transit|delivery)_(time|days)$ durchlaufzeit "
     r"outstanding invoice_(no|number|id)"
 )
@@ -66,6 +68,7 @@ is_code = Words(
 )
 is_person = Words(r"\b(by|von|par|por|door|user|who|clerk|owner|operator|employee|resource|agent)\b")
 
+_is_paperwork = Words(r"label payment freight transport")
 _STAGES: tuple[Callable[[str], bool], ...] = (
     Words(r"quot angebot devis"),
     lambda header: is_placement(header) or is_creation(header),
@@ -92,6 +95,11 @@ CANCELLED_VALUES = (
 def is_planned(header: str) -> bool:
     """Whether a date says when something should happen, so that it is never an event."""
     return (is_requested(header) or is_promised(header) or _is_limit(header)) and not _is_actual(header)
+
+
+def names_a_later_step(header: str) -> bool:
+    """`Shipment created` is no order's creation."""
+    return _is_paperwork(header) or any(fits(header) for fits in _STAGES[3:-1])
 
 
 def stage_of(header: str) -> int:

@@ -200,6 +200,18 @@ def test_an_order_ships_with_its_last_line_and_keeps_all_of_them():
     assert (order.profit, terms(reading, "B").attributes["Postal Code"]) == (6.5, "90036")
 
 
+def test_one_mistyped_cell_or_a_row_of_totals_changes_nothing_for_the_other_orders():
+    text = company(
+        "Order,Received,Shipment created,Delivered,Region,Operating unit,SKU",
+        lambda n, on: f"{n},{on(0)},{on(2)},{on(3)},North,1,A\n{n},{on(0)},{on(2)},{on(3)},North,1,B",
+    )
+    reading = read(text.replace("North", "Nroth", 1) + "\n,,,,,120,")
+    assert reading.milestones == ["Received", "Shipment created", "Delivered"]
+    assert terms(reading, "7").attributes == {"Region": "North", "Operating unit": 1}
+    assert [line.attributes["Region"] for line in terms(reading, "0").lines] == ["Nroth", "North"]
+    assert "such as totals, were left out: 1" in reading.warnings[0]
+
+
 def test_a_cancelled_order_is_closed_without_finishing():
     reading = read(
         "Order,Order Date,Ship Date,Status\n1,2024-03-01,2024-03-04,Shipped\n2,2024-03-02,,Cancelled\n"
