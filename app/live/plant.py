@@ -138,6 +138,7 @@ class Plant:
     def _release(self, terms: OrderTerms) -> None:
         if terms.id in self._taken_ids:
             return
+        terms = terms.in_zone(self._timezone)
         if terms.lost_at and terms.lost_at < self.now:
             raise InvalidInput("its lost_at has passed on the plant's clock")
         name = terms.id or f"{self._prefix}told-{len(self._taken_ids) + 1}"

@@ -51,7 +51,8 @@ def test_a_sales_clerk_can_pull_what_people_entered(erp, session, as_member_of):
     orders = {order.id: order for order in snapshot.orders}
     order = orders[sale["number"]]
     assert (order.customer, order.profit) == ("1032", 805)
-    assert sum(line.quantity * line.attributes["unit_price"] for line in order.lines) == 805
+    [bikes] = order.lines  # neither the comment nor the gift wrap is a product
+    assert (bikes.product, bikes.quantity, bikes.attributes) == ("bike", 2, {"unit_price": 400})
     assert order.attributes["shipment_method"] == "order"
     assert order.due_at == datetime(2031, 5, 4, 14, 59, 59, tzinfo=UTC)
     assert now - timedelta(minutes=10) < order.released_at < now
