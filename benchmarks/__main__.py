@@ -34,10 +34,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("name", choices=_names())
     parser.add_argument("--json", action="store_true", help="print one flat JSON object")
+    parser.add_argument("--data", nargs="+", metavar="NAME", help="for accuracy: only these data sets")
+    parser.add_argument("--cuts", type=int, help="for accuracy: only so many cuts of each")
     arguments = parser.parse_args()
+    chosen = {name: value for name in ("data", "cuts") if (value := getattr(arguments, name))}
+    if chosen and arguments.name != "accuracy":
+        parser.error("--data and --cuts are for accuracy")
     try:
         with redirect_stdout(sys.stderr):
-            figures: Figures = import_module(f"benchmarks.{arguments.name}").run()
+            figures: Figures = import_module(f"benchmarks.{arguments.name}").run(**chosen)
     except NoData as reason:
         figures = {"skipped": str(reason)}
     if arguments.json:

@@ -1,78 +1,115 @@
-"""Prediction accuracy (remaining time and lead time) on four public logs, against three baselines.
+"""Prediction accuracy on public data, for new and for open orders, against three baselines.
 
-Each log is a pair of files. The later one is cut at 20, 30, 40 and 50% of the span of its releases. At a cut,
-every predictor sees the earlier file, the later one so far, and which orders are open. It gives the nine
-deciles of the time that each open order has left, and of the lead times of orders that come before the next
-cut. The twin has its default settings, and 400 replications. The loss is the mean pinball loss in hours, and
-the coverage is the share of orders done by the ninth decile.
+At each cut, every predictor is trained afresh on the data so far, and is told which orders are open. It gives
+quantiles for those, and for the orders that come before the next cut. The twin has its default settings, and
+400 replications. The loss is the mean pinball loss of the nine deciles in hours, `ratio` is the twin's over
+the best baseline's, and `kept` is the share of orders done by a date. `low` and `high` bound a 90% interval
+from resampling the cuts. Neighbouring cuts share open orders, so for those it is too narrow.
 """
 
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 import polars as pl
 
 from app.analysis import ForecastRequest
-from app.analysis.backtest.cuts import PointInTimeData
-from app.analysis.backtest.evaluation import BacktestRequest, predict
+from app.analysis.backtest.cuts import BacktestCut
+from app.analysis.backtest.evaluation import BacktestRequest
+from app.analysis.backtest.own_promise import compare_promises
 from app.analysis.backtest.scores import Actuals
+from app.core.compilation import Floats
 from app.core.fields import HOUR
-from app.discovery import outcomes_of
-from app.process.log import Log
-from app.process.snapshot import Snapshot, SnapshotOrder
-from app.services.twins.context import learn_from
 from benchmarks import Figures
-from benchmarks.data import public_log, renamed
-from benchmarks.peers.boosting import Boosting
+from benchmarks.cuts import BASELINES, LEVELS, PROTOCOLS, DataSet, data_set
 
-_STATED_BEST = {"bpic2012": 60.4, "work-orders": 49.6, "loan-stable": 0.74, "loan-circadian": 3.79}
-"""The best loss for open orders that these baselines have reached elsewhere, with other settings."""
-_SHARES = (0.2, 0.3, 0.4, 0.5)
-_BASELINES = ("history", "kaplan_meier", "boosting")
-_REQUEST = BacktestRequest(replications=ForecastRequest().replications)
-_LEVELS = np.array(_REQUEST.quantiles)
+_REPLICATIONS = ForecastRequest().replications
+_DECILES = 9
+_SHOWN = {percent: LEVELS.tolist().index(percent / 100) for percent in (50, 80, 90, 95)}
+_RESAMPLES = 2000
+_KINDS = {"new": True, "open": False}
 
 
-def run() -> Figures:
+def run(data: Sequence[str] = tuple(PROTOCOLS), cuts: int | None = None) -> Figures:
     figures: Figures = {}
-    for name, stated in _STATED_BEST.items():
-        predictions = _predictions(name)
-        for kind, is_new in (("open", False), ("new", True)):
-            own = _figures(predictions.filter(is_new=is_new), np.inf if is_new else stated)
+    for name in data:
+        known = data_set(name)
+        rows = pl.concat(predictions(known, cut) for cut in known.cuts(cuts))
+        for kind, is_new in _KINDS.items():
+            own = figures_of(rows.filter(is_new=is_new))
             figures |= {f"{name.replace('-', '_')}_{kind}_{figure}": value for figure, value in own.items()}
+    real = [name.replace("-", "_") for name in data if PROTOCOLS[name].is_real]
+    for figure in ("ratio", *(f"kept_{percent}" for percent in _SHOWN)):
+        values = [figures.get(f"{name}_{kind}_{figure}") for name in real for kind in _KINDS]
+        if numbers := [value for value in values if isinstance(value, float)]:
+            figures[f"real_mean_{figure}"] = float(np.mean(numbers))
     return figures
 
 
-def _predictions(name: str) -> pl.DataFrame:
-    earlier, later = (renamed(public_log(f"{name}-{part}"), part) for part in ("earlier", "later"))
-    log = Log(pl.concat([earlier.events, later.events]), pl.concat([earlier.orders, later.orders]))
-    assert log.newest
-    hindsight = outcomes_of(log, as_of=log.newest, open_ids=())
-    releases = hindsight.orders.filter(pl.col("order_id").str.starts_with("later"))["release"].to_numpy()
-    cuts = [datetime.fromtimestamp(releases[0] + share * np.ptp(releases), UTC) for share in _SHARES]
-
-    def snapshot_at(instant: datetime) -> Snapshot:
-        rows = hindsight.open_at(instant.timestamp())["order_id", "release"].rows()
-        orders = (SnapshotOrder(id=id, released_at=datetime.fromtimestamp(at, UTC)) for id, at in rows)
-        return Snapshot(as_of=instant, orders=tuple(orders))
-
-    archive = PointInTimeData(
-        log.until, snapshot_at, lambda cut: learn_from(log, snapshot_at(cut), cut, "UTC").model
-    )
-    predictions, parts = predict(archive, hindsight, cuts, _REQUEST), []
-    for cut in cuts:
-        peer = Boosting(log, hindsight, cut, _LEVELS)
-        for (is_new,), rows in predictions.filter(cut=cut).group_by("is_new"):
-            parts.append(rows.with_columns(boosting=peer.predict(rows, is_new)))
-    return pl.concat(parts)
+def predictions(data: DataSet, cut: datetime, replications: int = _REPLICATIONS) -> pl.DataFrame:
+    """The baselines' rows of one cut, with `cut`, the `twin`'s predictions and the `raw` simulated ones."""
+    twin = BacktestCut(data.known, cut, LEVELS, seed=0)
+    new = twin.new_orders(data.arrivals(cut), BacktestRequest().quotes, replications)
+    parts = [
+        twin.open_orders(data.actuals, replications).with_columns(is_new=False),
+        *(part.with_columns(is_new=True) for part in new),
+    ]
+    own = pl.concat(parts).drop("at", *BASELINES, strict=False)
+    return data.baselines(cut).join(own, on=["order_id", "is_new"]).with_columns(cut=cut)
 
 
-def _figures(rows: pl.DataFrame, stated: float) -> Figures:
-    truth = Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy())
+def figures_of(rows: pl.DataFrame, twin: str = "twin") -> Figures:
+    """Scores the predictions in the column `twin`. The rows are all new orders, or all open ones."""
     figures: Figures = {"orders": len(rows)}
-    losses = {}
-    for name in ("twin", "raw", *_BASELINES):
-        deciles = rows[name].to_numpy()[:, : len(_LEVELS)]
-        losses[name] = float(truth.losses(deciles, _LEVELS).mean() / HOUR)
-        figures |= {f"{name}_loss": losses[name], f"{name}_coverage": truth.coverage(deciles)[-1]}
-    return figures | {"gain": 1 - losses["twin"] / min(stated, *(losses[name] for name in _BASELINES))}
+    if rows.is_empty():
+        return figures
+    cuts = rows["cut"].rank("dense").to_numpy().astype(int) - 1
+    count = cuts.max() + 1
+    resamples = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    truth = Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy())
+
+    def resampled(values: np.ndarray) -> Floats:
+        return np.asarray(resamples @ np.bincount(cuts, values))
+
+    losses = {
+        name: truth.losses(rows[name].to_numpy()[:, :_DECILES], LEVELS[:_DECILES]).mean(axis=1) / HOUR
+        for name in dict.fromkeys((twin, "raw", *BASELINES))
+        if name in rows.columns
+    }
+    figures |= {f"{name}_loss": float(loss.mean()) for name, loss in losses.items()}
+    best = min(BASELINES, key=lambda name: losses[name].mean())
+    ratio = float(losses[twin].mean() / losses[best].mean())
+    figures |= _with_interval("ratio", ratio, resampled(losses[twin]) / resampled(losses[best]))
+
+    dates, ninety = rows[twin].to_numpy(), _SHOWN[90]
+    coverage, has_come = truth.coverage(dates), dates[:, ninety] <= truth.watched
+    kept = resampled(has_come & (truth.took <= dates[:, ninety] + 0.001)) / resampled(has_come).clip(min=1)
+    figures |= {f"kept_{percent}": coverage[level] for percent, level in _SHOWN.items()}
+    figures |= _with_interval("kept_90", coverage[ninety], kept)
+    figures[f"{best}_kept_90"] = truth.coverage(rows[best].to_numpy())[ninety]
+    if rows["is_new"].all() and rows["promised"].count():
+        figures |= _own_promise(rows, twin, [np.flatnonzero(cuts == cut) for cut in range(count)], resamples)
+    return figures
+
+
+def _own_promise(rows: pl.DataFrame, twin: str, cuts: list[np.ndarray], resamples: np.ndarray) -> Figures:
+    """The mean 90% date, scaled until it is kept as often as the company's own, over the company's."""
+    took, watched, promised = rows.select("took", "watched", "promised").to_numpy().T
+
+    def ratio(name: str, weights: np.ndarray) -> float:
+        at = np.concatenate([np.tile(cut, weight) for cut, weight in zip(cuts, weights, strict=True)])
+        dates = rows[name].to_numpy()[at, _SHOWN[90]]
+        own = compare_promises(Actuals(took[at], watched[at]), promised[at], dates)
+        return own.twin_mean_seconds / own.mean_seconds if own and own.twin_mean_seconds else np.nan
+
+    once, spread = np.ones(len(cuts), int), np.array([ratio(twin, weights) for weights in resamples[:400]])
+    return {
+        "own_promise_kept": float(np.mean(took <= promised)),
+        **_with_interval("own_promise_ratio", ratio(twin, once), spread),
+        "boosting_own_promise_ratio": ratio("boosting", once),
+    }
+
+
+def _with_interval(name: str, value: float | None, resampled: Floats) -> Figures:
+    low, high = np.quantile(resampled, [0.05, 0.95]).tolist()
+    return {name: value, f"{name}_low": low, f"{name}_high": high}

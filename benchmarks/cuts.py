@@ -1,0 +1,214 @@
+"""The data sets of the accuracy benchmark: their cuts, what was known at each, and what came after.
+
+Most files hold only the orders that finished inside their period, so the slow ones are missing towards the
+end. The cuts therefore stop early: in a pair of files, they span 20 to 50% of the later file's releases.
+"""
+
+import hashlib
+import inspect
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from app.analysis.backtest import baselines
+from app.analysis.backtest.cuts import PointInTimeData
+from app.core.compilation import Floats
+from app.discovery import Outcomes, outcomes_of
+from app.formats import read_log
+from app.process.log import FIRST_SEEN, Log
+from app.process.snapshot import Snapshot, SnapshotOrder
+from app.services.twins.context import learn_from
+from benchmarks.data import data_folder, public_log, renamed
+from benchmarks.peers import boosting
+
+LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
+BASELINES = ("history", "kaplan_meier", "boosting")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    files: str
+    first_cut: str
+    hours_apart: int
+    cuts: int = 12
+    is_real: bool = True
+    is_table: bool = False
+    """An order table tells which orders are open, and its new orders are predicted from the cut itself."""
+    on_release: tuple[str, ...] = ()
+    """Columns of the events that describe the order as it is placed."""
+
+
+_WORK_ORDER = (
+    "Work_Type_Name",
+    "Work_Type_Estimated_Duration",
+    "Work_Order_Classification_Custom_",
+    "Case_Origin",
+    "Work_Order_Priority",
+)
+PROTOCOLS = {
+    "olist": Protocol("orders", "2017-06-05", 14 * 24, cuts=15, is_table=True),
+    "bpic2012": Protocol("bpic2012", "2012-01-18T06", 35),
+    "work-orders": Protocol("work-orders", "2023-01-02T06", 31, on_release=_WORK_ORDER),
+    # Every incident ended in the first three weeks of May, and few came after the 4th.
+    "incidents": Protocol("logs/incidents.xes.gz", "2012-05-02", 5),
+    "production": Protocol("logs/production.xes.gz", "2012-01-30", 73),
+    "sepsis": Protocol("formats/13_SEPSIS_1t_per_variant.xes.gz", "2014-04-01", 509),
+    "purchasing": Protocol("logs/purchasing.csv.gz", "2011-03-01", 293, is_real=False),
+    "loan-stable": Protocol("loan-stable", "2025-02-02T10", 17, is_real=False),
+    "loan-circadian": Protocol("loan-circadian", "2025-06-02T04", 58, is_real=False),
+}
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """`log` and `actuals` hold the future too. A predictor gets `known`."""
+
+    name: str
+    protocol: Protocol
+    log: Log
+    actuals: Outcomes
+
+    def cuts(self, count: int | None = None) -> list[datetime]:
+        """All of them, or `count` that are spread evenly among them."""
+        first, total = datetime.fromisoformat(self.protocol.first_cut).replace(tzinfo=UTC), self.protocol.cuts
+        count = min(count or total, total)
+        return [first + int((number + 0.5) * total / count) * self.step for number in range(count)]
+
+    @property
+    def step(self) -> timedelta:
+        return timedelta(hours=self.protocol.hours_apart)
+
+    @property
+    def known(self) -> PointInTimeData:
+        return PointInTimeData(
+            self.log.until,
+            self._snapshot_at,
+            lambda cut: learn_from(self.log, self._snapshot_at(cut), cut, "UTC").model,
+        )
+
+    def past(self, cut: datetime) -> Outcomes:
+        """The outcomes as known at the cut."""
+        open_ids = self.actuals.open_at(cut.timestamp())["order_id"].to_list()
+        return outcomes_of(self.log.until(cut), as_of=cut, open_ids=open_ids)
+
+    def arrivals(self, cut: datetime) -> pl.DataFrame:
+        return self.actuals.released_between(cut.timestamp(), (cut + self.step).timestamp())
+
+    def questions(self, cut: datetime) -> pl.DataFrame:
+        """A row for each order that is open at the cut, or comes before the next.
+
+        It has `order_id`, `is_new`, `release`, the time `at` of the prediction, and in seconds from then
+        what it `took`, how long it was `watched`, and what the company `promised`.
+        """
+        at = pl.col("at")
+        open_ones = self.actuals.open_at(cut.timestamp()).with_columns(at=cut.timestamp(), is_new=False)
+        rows = pl.concat([open_ones, self.arrivals(cut).with_columns(at="release", is_new=True)])
+        own = self.log.orders.select("order_id", promised=pl.col("promised_at").dt.epoch("us") / 1e6)
+        return rows.join(own, on="order_id", how="left", maintain_order="left").select(
+            *("order_id", "is_new", "release", "at"),
+            took=pl.col("end") - at,
+            watched=pl.col("watched_until") - at,
+            promised=pl.col("promised") - at,
+        )
+
+    def baselines(self, cut: datetime) -> pl.DataFrame:
+        """The `questions`, with each baseline's seconds left at the `LEVELS`."""
+        rows = self.questions(cut)
+        ages, past = (rows["at"] - rows["release"]).to_numpy(), cache(lambda: self.past(cut))
+        predictors: dict[str, Callable[[], Floats]] = {
+            "history": lambda: baselines.from_lead_times(past(), ages, LEVELS),
+            "kaplan_meier": lambda: baselines.from_kaplan_meier(past(), ages, LEVELS),
+            "boosting": lambda: self._boosting.predict(rows, cut, LEVELS, self.protocol.is_table),
+        }
+        for name, predictor in predictors.items():
+            code = inspect.getsource(boosting if name == "boosting" else baselines)
+            key = (code, self._fingerprint, cut, self.step, self.protocol.is_table, LEVELS.tolist())
+            rows = rows.with_columns(**{name: _cached(f"{self.name}-{name}", key, predictor)})
+        return rows
+
+    @cached_property
+    def _boosting(self) -> boosting.Boosting:
+        return boosting.Boosting(self.log, self.actuals)
+
+    @cached_property
+    def _fingerprint(self) -> list[int]:
+        outcomes = self.actuals.orders.select("order_id", "release", "end", "watched_until")
+        terms = self.log.orders.select("order_id", *boosting.TERMS)
+        return [int(part.hash_rows().sum()) for part in (self.log.events, terms, outcomes)]
+
+    def _snapshot_at(self, instant: datetime) -> Snapshot | None:
+        if self.protocol.is_table:
+            return None
+        rows = self.actuals.open_at(instant.timestamp())["order_id", "release"].rows()
+        orders = (SnapshotOrder(id=id, released_at=datetime.fromtimestamp(at, UTC)) for id, at in rows)
+        return Snapshot(as_of=instant, orders=tuple(orders))
+
+
+def data_set(name: str) -> DataSet:
+    protocol = PROTOCOLS[name]
+    if protocol.is_table:
+        log = _olist(data_folder() / protocol.files)
+    elif "." in protocol.files:
+        log = read_log(data_folder() / protocol.files).log
+    else:
+        earlier, later = (renamed(public_log(f"{name}-{part}"), part) for part in ("earlier", "later"))
+        log = Log(pl.concat([earlier.events, later.events]), pl.concat([earlier.orders, later.orders]))
+    log = _without_variants(_with_attributes(log, protocol.on_release) if protocol.on_release else log)
+    assert log.newest
+    actuals = outcomes_of(log, as_of=log.newest, open_ids=None if protocol.is_table else ())
+    return DataSet(name, protocol, log, actuals)
+
+
+def _olist(folder: Path) -> Log:
+    """A row an order: its dates, region, postal prefix, first seller, items, price and freight."""
+    orders, items, customers = (
+        pl.read_csv(folder / f"olist-{part}.csv.gz", infer_schema=part == "items")
+        for part in ("orders", "items", "customers")
+    )
+    totals = (
+        items.sort("order_item_id")
+        .group_by("order_id")
+        .agg(pl.first("seller_id"), pl.col("price", "freight_value").sum().round(2), item_count=pl.len())
+    )
+    table = orders.join(customers, on="customer_id").join(totals, on="order_id").sort("order_id")
+    return read_log(table.drop("order_status", "customer_id", "customer_city").write_csv().encode()).log
+
+
+def _with_attributes(log: Log, names: tuple[str, ...]) -> Log:
+    """Each order gets these attributes of its first event that has any, a millisecond after its start."""
+    firsts = log.events.drop_nulls("attributes").sort(FIRST_SEEN, maintain_order=True)
+    firsts = firsts.unique("order_id", keep="first").select("order_id", _only(names.__contains__))
+    return replace(log, orders=log.orders.update(firsts, on="order_id", how="full"))
+
+
+def _without_variants(log: Log) -> Log:
+    """Disco adds to an order the number of its whole path, which would tell a predictor the future."""
+    if not log.events["attributes"].str.contains("variant").any():
+        return log
+    known = _only(lambda name: "variant" not in name)
+    return Log(log.events.with_columns(known), log.orders.with_columns(known))
+
+
+def _only(is_kept: Callable[[str], bool]) -> pl.Expr:
+    def kept(text: str) -> str:
+        return json.dumps({name: value for name, value in json.loads(text).items() if is_kept(name)})
+
+    return pl.col("attributes").map_elements(kept, pl.String)
+
+
+def _cached(name: str, key: object, compute: Callable[[], Floats]) -> Floats:
+    if not (folder := os.environ.get("ORDERTWIN_BENCHMARK_CACHE")):
+        return compute()
+    path = Path(folder) / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.npy"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(draft := path.with_suffix(f".{os.getpid()}.npy"), compute())
+        draft.replace(path)
+    return np.asarray(np.load(path))
