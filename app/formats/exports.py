@@ -148,6 +148,8 @@ def write_events_ocel(log: Log) -> bytes:
                 "relationships": [{"objectId": order, "qualifier": "order"}],
             }
         )
+    # No reader takes an event's attributes for its object's, so they call for no `ORDER_DETAILS`.
+    log = Log(log.events.with_columns(attributes=pl.lit(None, pl.String)), log.orders)
     terms, always = _terms_by_order(log), "1970-01-01T00:00:00+00:00"
     objects = [
         {

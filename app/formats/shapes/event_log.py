@@ -95,6 +95,8 @@ def _inferred_details(
 ) -> tuple[Reading, list[str]]:
     """Adds the orders, with their constant columns and lines. Also returns the events' columns."""
     free = [header for header in reading.attributes if not header.startswith(ATTRIBUTE_PREFIX)]
+    if table.sheet.format == "ocel":  # its objects have attributes of their own
+        free = [header for header in free if header.startswith(CASE_PREFIX) or header in table.sheet.joined]
     varying = varying_columns(cells, free)
     constant = [header for header in free if header not in varying]
     of_orders = [h for h in constant if h.startswith(CASE_PREFIX) or h in table.sheet.joined]
