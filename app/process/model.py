@@ -1,5 +1,6 @@
 """The process model (the metagraph): graph, agents, calendars, arrivals and policy. Every engine reads it."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -11,9 +12,10 @@ from app.core.limits import NODES
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution
 from app.process.endings import Endings
-from app.process.graph import Edge, Node, Start, Task, Timed, Timer
-from app.process.orders import ProfitCurve
-from app.process.overrides import When
+from app.process.features import Features, combined, features_of, units_in
+from app.process.graph import Edge, Node, Start, Task, Timed, Timer, Uncertainty
+from app.process.orders import AttributeValue, OrderTerms, ProfitCurve
+from app.process.overrides import Context, When
 from app.process.validation import validate
 
 PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
@@ -56,11 +58,28 @@ class Arrivals(Document):
     classes: dict[Name, Weight] = Field(default_factory=dict)
     segments: dict[Name, Weight] = Field(default_factory=dict)
     customers: dict[Name, Weight] = Field(default_factory=dict)
+    attributes: dict[Name, dict[Name, Weight]] = Field(default_factory=dict)
+    """For each attribute, the weight of each value. Attributes are drawn independently."""
+    examples: Annotated[tuple[dict[Name, AttributeValue], ...], Field(max_length=10_000)] = ()
+    """The attributes of typical orders, each as likely as the next. They keep what occurs together."""
+    swing: Uncertainty = 0
+    """The relative standard deviation of demand from week to week, beyond chance."""
+    uncertainty: Uncertainty = 0
+    """The relative standard error of the rate. Each replication draws one factor."""
     due_after: Distribution | None = None
     lost_after_due: Distribution | None = None
     value: Distribution | None = None
     profit_factors: ProfitCurve = ProfitCurve(due=1)
     """An order's profit curve is its value times these."""
+
+    @cached_property
+    def attribute_mix(self) -> tuple[list[Features], list[float]]:
+        """The features that an arrival can have, and the share of each."""
+        return combined(self.examples, self.attributes)
+
+    @cached_property
+    def attribute_names(self) -> frozenset[str]:
+        return frozenset(self.attributes).union(*self.examples)
 
     @model_validator(mode="after")
     def _can_be_drawn(self) -> Self:
@@ -71,6 +90,9 @@ class Arrivals(Document):
         for name in ("classes", "segments", "customers"):
             if getattr(self, name) and not any(getattr(self, name).values()):
                 raise ValueError(f"at least one weight in {name} must be above zero")
+        for name, mix in self.attributes.items():
+            if not any(mix.values()):
+                raise ValueError(f"at least one weight of attribute {name!r} must be above zero")
         if self.weekly_profile and not any(self.weekly_profile):
             raise ValueError("at least one hour of weekly_profile must be above zero")
         return self
@@ -180,6 +202,53 @@ class Model(Document):
     def milestones(self) -> list[str]:
         """The tasks that some override asks an order to have passed."""
         return sorted({task for _, when in self.conditions() for task in when.passed or ()})
+
+    @cached_property
+    def attributes_at(self) -> dict[str, frozenset[str]]:
+        """The features on which the duration or the choice at a node depends, for the nodes that have any."""
+        asked = [(node, name) for node, when in self.conditions() for name in when.attributes or ()]
+        asked += [(edge.source, effect.attribute) for edge in self.edges for effect in edge.effects]
+        for node in self.nodes:
+            if isinstance(node, Timed):
+                asked += [(node.id, effect.attribute) for effect in node.effects]
+                asked += [(node.id, node.counted_attribute)] if node.counted_attribute else []
+        names = defaultdict(set)
+        for node_id, name in asked:
+            names[node_id].add(name)
+        return {node_id: frozenset(own) for node_id, own in names.items()}
+
+    @cached_property
+    def attribute_names(self) -> frozenset[str]:
+        """The features on which anything depends."""
+        return frozenset[str]().union(*self.attributes_at.values())
+
+    @cached_property
+    def condition_attributes(self) -> frozenset[str]:
+        return frozenset(name for _, when in self.conditions() for name in when.attributes or ())
+
+    @cached_property
+    def usual_features(self) -> Features:
+        """The arrivals' mean number of units, and their commonest value for each condition."""
+        mix = list(zip(*self.arrivals.attribute_mix, strict=True)) if self.arrivals else []
+        usual = Features()
+        for name in self.condition_attributes:
+            shares: dict[Any, float] = defaultdict(float)
+            for example, share in mix:
+                shares[example.get(name)] += share
+            usual.update((name, value) for value, _ in Counter(shares).most_common(1) if value is not None)
+        for unit in {node.counted_attribute for node in self.nodes if isinstance(node, Timed)}:
+            if unit and self.arrivals and unit in self.arrivals.attribute_names:
+                usual[unit] = sum(share * units_in(example.get(unit)) for example, share in mix)
+        return usual
+
+    def features_for(self, order: OrderTerms) -> Features:
+        """The order's features that matter here, with the usual ones for those that it leaves out."""
+        names = self.attribute_names
+        return Features(self.usual_features | features_of(order).only(names)) if names else Features()
+
+    def usual_duration(self, node: Timed) -> float:
+        """The mean duration for an order with the usual features."""
+        return node.duration_for(Context(features=self.usual_features)).mean
 
     def conditions(self) -> Iterator[tuple[str, When]]:
         """Every override's condition, with the node at which it is judged."""

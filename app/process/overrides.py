@@ -1,4 +1,4 @@
-"""Conditional durations and branch probabilities: by agent, order class, segment and the path so far."""
+"""Conditional durations and branch probabilities: by agent, class, segment, attributes and path."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from app.core.fields import Document, Name, Probability, Seconds
 from app.process.distributions import Distribution
+from app.process.features import NO_FEATURES, Accepted, Features, accepts
 
 
 class Context(NamedTuple):
@@ -20,6 +21,7 @@ class Context(NamedTuple):
     visit: int = 1
     age: float = 0
     passed: frozenset[str] = frozenset()
+    features: Features = NO_FEATURES
 
 
 class When(Document):
@@ -37,6 +39,11 @@ class When(Document):
     """At least this long has passed since the order's release."""
     passed: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     """The order has begun all of these tasks before."""
+    attributes: Annotated[dict[Name, Accepted], Field(min_length=1)] | None = None
+    """For each attribute a value, a list of values, or a range. Lines give `quantity` and `product`."""
+
+    def __hash__(self) -> int:
+        return hash((self.agent, self.order_class, self.segment, self.after, self.min_age, self.passed))
 
     def holds(self, context: Context) -> bool:
         return (
@@ -47,20 +54,25 @@ class When(Document):
             and context.visit >= (self.min_visit or 0)
             and context.age >= (self.min_age or 0)
             and context.passed.issuperset(self.passed or ())
+            and (
+                not self.attributes
+                or all(accepts(a, context.features.get(n)) for n, a in self.attributes.items())
+            )
         )
 
     @cached_property
     def specificity(self) -> tuple[int, ...]:
-        """More of agent, class, segment and path win, then the earlier of them, then the first listed."""
+        """More of agent, class, segment, attributes and path win, then the earlier, then the first listed."""
         path = any(field is not None for field in (self.after, self.min_visit, self.min_age, self.passed))
-        given = self.agent is not None, self.order_class is not None, self.segment is not None, path
+        names = self.agent is not None, self.order_class is not None, self.segment is not None
+        given = *names, len(self.attributes or ()), path
         return sum(given), *given
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
         if not self.specificity[0]:
             raise ValueError(
-                "`when` needs one of agent, class, segment, after, min_visit, min_age and passed"
+                "`when` needs one of agent, class, segment, attributes, after, min_visit, min_age and passed"
             )
         return self
 
@@ -68,6 +80,8 @@ class When(Document):
 class DurationOverride(Document):
     when: When
     duration: Distribution
+    per_unit: Seconds | None = None
+    """By default the node's."""
 
 
 class ProbabilityOverride(Document):

@@ -19,7 +19,7 @@ DISTRIBUTION = record(kind=int, mean=float, a=float, b=float, c=float, first=int
 """A distribution for compiled code. `first` and `size` locate its sorted values, if it has any."""
 
 _CURVE_REACH, _CURVE_STEPS = 6.5, 520  # a CURVE holds quantiles at evenly spaced normal scores
-_NEGLIGIBLE_TAIL = 1e-9
+NEGLIGIBLE_TAIL = 1e-9
 
 
 class DistributionTable:
@@ -106,7 +106,7 @@ def normal_score(tail: float) -> float:
 
 
 @shared
-def _normal_tail(score: float) -> float:
+def normal_tail(score: float) -> float:
     return erfc(score / sqrt(2)) / 2
 
 
@@ -146,9 +146,9 @@ def survival(row: Row, values: Floats, spent: float) -> float:
     if kind == EXPONENTIAL:
         return exp(-spent / row.mean)
     if kind == NORMAL:
-        return min(1.0, _normal_tail((spent - row.a) / row.b) / row.c)
+        return min(1.0, normal_tail((spent - row.a) / row.b) / row.c)
     if kind == LOGNORMAL:
-        return _normal_tail((log(spent) - row.a) / row.b) if spent > 0 else 1.0
+        return normal_tail((log(spent) - row.a) / row.b) if spent > 0 else 1.0
     if kind == UNIFORM:
         return min(max((row.b - spent) / (row.b - row.a), 0.0), 1.0)
     if kind == TRIANGULAR:
@@ -162,7 +162,7 @@ def survival(row: Row, values: Floats, spent: float) -> float:
         return 1 - passed / row.size
     left, right = values[row.first + passed - 1], values[row.first + passed]
     place = passed - 1 + (spent - left) / (right - left)
-    return _normal_tail((2 * place / _CURVE_STEPS - 1) * _CURVE_REACH)
+    return normal_tail((2 * place / _CURVE_STEPS - 1) * _CURVE_REACH)
 
 
 @shared
@@ -186,7 +186,7 @@ def draw_remainder(row: Row, values: Floats, spent: float, tail: float) -> float
     """
     if spent > 0 and row.kind != EXPONENTIAL:
         still_going = survival(row, values, spent)
-        if still_going < _NEGLIGIBLE_TAIL:
+        if still_going < NEGLIGIBLE_TAIL:
             return -max(spent - row.mean, 0.0) / 2 * log(tail)
         tail *= still_going
     else:

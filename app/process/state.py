@@ -42,6 +42,8 @@ class OpenOrder:
     """Empty for an order that is still at the start."""
     visits: Mapping[str, int] = field(default_factory=dict)
     """How often it entered each node before its positions. A parallel merge counts each branch."""
+    slowness: tuple[float, float] = (0.0, 1.0)
+    """The mean and variance of its slowness, a standard normal until its steps so far tell more."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import product
+from itertools import chain, product
 from math import inf, prod
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 
 from app.core.errors import InvalidInput, unknown
+from app.process.features import Features, telling_values
 from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start, Timer
 from app.process.overrides import Context, When
 from app.process.soundness import check_merges
@@ -116,7 +117,7 @@ def _check_probabilities(model: Model) -> None:
     for node in model.nodes:
         leaving = model.edges_from[node.id]
         if not isinstance(node, Exclusive):
-            if any(edge.probability not in (None, 1) or edge.overrides for edge in leaving):
+            if any(edge.probability not in (None, 1) or edge.overrides or edge.effects for edge in leaving):
                 raise InvalidInput(f"{node.id!r} is no exclusive gateway, so its edges take no probability")
             continue
         for edge in leaving:
@@ -176,8 +177,14 @@ def _check_paths(model: Model) -> None:
             )
         if not model.edges_from[node.id] and not isinstance(node, End):
             raise InvalidInput(f"node {node.id!r} has no edge out; connect it to an end node")
+    # Conditions on attributes multiply, so only those that can close a way count.
+    closable = [
+        edge for edge in model.edges if 0 in (edge.probability, *(o.probability for o in edge.overrides))
+    ]
     kinds = [
-        When(order_class=c.order_class, segment=c.segment) for c in _conditions(model.edges) if _static(c)
+        When(order_class=c.order_class, segment=c.segment, attributes=c.attributes)
+        for c in _conditions(closable)
+        if _static(c)
     ]
     for kind in _contexts(model.start.id, kinds):
         graph = as_digraph(model, (edge for edge in model.edges if _stays_open(edge, kind)))
@@ -192,7 +199,7 @@ def _check_paths(model: Model) -> None:
 
 
 def _static(when: When) -> bool:
-    return when.order_class is not None or when.segment is not None
+    return any((when.order_class, when.segment, when.attributes))
 
 
 def _stays_open(edge: Edge, kind: Context) -> bool:
@@ -220,10 +227,16 @@ def _contexts(node: str, conditions: list[When]) -> Iterator[Context]:
         paths |= {path.union(passed) for path in paths}
         if len(paths) > _MOST_CONTEXTS:
             break
-    if prod(map(len, values)) * len(paths) > _MOST_CONTEXTS:
+    asked = [item for when in conditions for item in (when.attributes or {}).items()]
+    attributes = [
+        [(), *(((name, value),) for value in telling_values([a for other, a in asked if other == name]))]
+        for name in dict(asked)
+    ]
+    if prod(map(len, values)) * prod(map(len, attributes)) * len(paths) > _MOST_CONTEXTS:
         raise InvalidInput(f"the overrides from {node!r} on combine in over {_MOST_CONTEXTS} ways; use fewer")
     in_order = sorted(paths, key=lambda path: sorted(path))
-    return map(Context._make, product(*values, in_order))
+    features = [Features(chain(*items)) for items in product(*attributes)]
+    return map(Context._make, product(*values, in_order, features))
 
 
 def _described(context: Context) -> str:
@@ -231,6 +244,7 @@ def _described(context: Context) -> str:
     parts = [
         f"{name.removeprefix('order_')} {sorted(value) if name == 'passed' else value!r}"
         for name, value, default in fields
-        if value != default
+        if value != default and name != "features"
     ]
+    parts += [f"{name} {value!r}" for name, value in context.features.items()]
     return f" for {' and '.join(parts)}" if parts else ""

@@ -8,10 +8,10 @@ from random import Random
 from typing import NamedTuple
 
 from app.core.errors import InvalidInput
-from app.process.distributions import Distribution
-from app.process.graph import Parallel, Task, Timed
+from app.process.distributions import Distribution, Fixed, scaled
+from app.process.graph import OrderDuration, Parallel, Task, Timed, branch_probabilities
 from app.process.model import Model
-from app.process.overrides import Context, When, most_specific_match
+from app.process.overrides import Context, When
 from app.process.state import OpenOrder, Position
 
 _MOST_MOVES = 5000
@@ -78,7 +78,7 @@ class Router:
         self._timed = {node.id for node in model.nodes if isinstance(node, Timed)}
         self._tasks = {task.id for task in model.tasks}
         self._merges = {n.id: len(model.edges_into[n.id]) for n in model.nodes if isinstance(n, Parallel)}
-        conditions: dict[str, list[When]] = defaultdict(list)
+        conditions: dict[str, list[When]] = defaultdict(list, {node: [] for node in model.attributes_at})
         for node, when in model.conditions():
             conditions[node].append(when)
         self._asked = {
@@ -101,6 +101,7 @@ class Router:
         ] or [(self._model.start.id, (), None, 0.0, None)]
         passed = {node for node, times in visits.items() if times}
         age_now = (self._as_of - order.released_at).total_seconds()
+        features = self._model.features_for(order)
         for _ in range(_MOST_MOVES):
             if not branches:
                 break
@@ -118,6 +119,7 @@ class Router:
                     visit,
                     age,
                     self._asked[name] & passed,
+                    features.only(self._model.attributes_at.get(name, frozenset())),
                 )
             if name in self._timed:
                 stops.append(RouteStep(self._work(name, context), before, position))
@@ -143,6 +145,7 @@ class Router:
             name,
             context[:4],
             context.passed,
+            context.features,
             bisect_right(visits, context.visit),
             bisect_right(ages, context.age),
         )
@@ -150,7 +153,7 @@ class Router:
     def _chances_at(self, name: str, context: Context) -> list[float]:
         key = self._key(name, context)
         if key not in self._chances:
-            self._chances[key] = [edge.probability_in(context) for edge in self._model.edges_from[name]]
+            self._chances[key] = branch_probabilities(self._model.edges_from[name], context)
         return self._chances[key]
 
     def _work(self, name: str, context: Context) -> int:
@@ -171,13 +174,18 @@ _ANY = Context()
 
 def _durations(node: Timed, context: Context) -> dict[str | None, Distribution]:
     if not isinstance(node, Task):
-        return {None: node.duration_in(context)}
-    by_agent = defaultdict(list)
-    for override in node.overrides:
-        by_agent[override.when.agent].append(override)
+        return {None: _distribution(node.duration_for(context))}
+    usual = _distribution(node.duration_for(context))
+    named = {override.when.agent for override in node.overrides}
     return {
-        agent: (
-            most_specific_match(by_agent[agent] + by_agent[None], context._replace(agent=agent)) or node
-        ).duration
+        agent: _distribution(node.duration_for(context._replace(agent=agent))) if agent in named else usual
         for agent in node.agents
     }
+
+
+def _distribution(duration: OrderDuration) -> Distribution:
+    """With the order's own mean, which is what a plan goes by."""
+    if duration.factor == 1 and not duration.extra:
+        return duration.distribution
+    mean = duration.distribution.mean
+    return scaled(duration.distribution, duration.mean / mean) if mean else Fixed(value=duration.mean)

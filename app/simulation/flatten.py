@@ -11,17 +11,17 @@ from app.core.compilation import NONE, Rows
 from app.core.errors import InvalidInput
 from app.core.random_numbers import key_of
 from app.process.calendars import Calendar
-from app.process.distributions import Distribution
-from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
+from app.process.graph import Delay, Edge, Node, Parallel, Task, Timed, Timer
 from app.process.model import Agent, AssignmentRule, Model
-from app.process.overrides import When, most_specific_first
+from app.process.overrides import DurationOverride, When, most_specific_first
 from app.process.sampling import DistributionTable
 from app.process.timetable import ALWAYS
 from app.process.validation import MOST_MILESTONES
 from app.simulation import tables as t
+from app.simulation.feature_table import Column
 from app.simulation.profiles import Profile, affinity, segment_ranks, shares
 
-_CaseValue = tuple[int, float]  # a distribution and its mean, or `NONE` and a probability
+_CaseValue = tuple[int, float, float, int, int]  # the fields of a case from `distribution` on
 
 _KINDS = {"start": t.START, "end": t.END, "task": t.TASK, "delay": t.DELAY}
 _KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE, "timer": t.TIMER}
@@ -37,6 +37,7 @@ class FlatModel:
     profiles: dict[Profile, int]
     calendars: list[Calendar | tuple[float, ...]]
     most_branches: int
+    columns: list[Column]
 
 
 def flatten(models: Sequence[Model], profiles: Sequence[Profile]) -> FlatModel:
@@ -52,6 +53,7 @@ def flatten(models: Sequence[Model], profiles: Sequence[Profile]) -> FlatModel:
         {profile: index for index, profile in enumerate(profiles)},
         list(flattener.calendars),
         most_branches=1 + len(models[0].timers) + sum(len(edges) - 1 for edges in splits),
+        columns=list(flattener.columns),
     )
 
 
@@ -66,6 +68,8 @@ class _Flattener:
         self._bits = {task: 1 << index for index, task in enumerate(milestones)}
         self._timer_bits = {timer.id: 1 << index for index, timer in enumerate(models[0].timers)}
         self.calendars: dict[Calendar | tuple[float, ...], int] = {}
+        self.columns: dict[Column, int] = {}
+        self._has_slowness = any(n.persistence for m in models for n in m.nodes if isinstance(n, Timed))
         self._profiles = profiles
         self._distributions = DistributionTable()
         self._rows: dict[str, list[Any]] = {name: [] for name in t.Tables._fields}
@@ -100,12 +104,14 @@ class _Flattener:
             bounds=rows("bounds", int),
             planned_agent=np.empty((0, 0), int),
             planned_start=np.empty((0, 0)),
+            features=np.empty((0, 0)),
         )
 
     def _phase(self, model: Model) -> Rows:
         phase = np.zeros((), t.PHASE)
         phase["start_node"] = self.nodes[model.start.id]
         phase["assignment"] = get_args(AssignmentRule).index(model.policy.assignment)
+        phase["has_slowness"] = self._has_slowness
         arrivals = model.arrivals
         for name in ("interarrival", "due_after", "lost_after_due", "value"):
             distribution = getattr(arrivals, name, None)
@@ -113,6 +119,7 @@ class _Flattener:
         phase["demand_calendar"] = self._calendar(arrivals.weekly_profile if arrivals else None)
         if arrivals:
             phase["demand"] = arrivals.demand_factor
+            phase["demand_swing"], phase["demand_uncertainty"] = arrivals.swing, arrivals.uncertainty
             corners = ("early", "due", "late", "final", "lost")
             for corner, factor in zip(corners, arrivals.profit_factors.corners, strict=True):
                 phase[f"{corner}_factor"] = factor
@@ -127,6 +134,9 @@ class _Flattener:
             ]
         if isinstance(node, Delay | Timer):
             subject, calendar = self._duration(node), self._calendar(model.calendars.get(node.calendar or ""))
+        variation = [
+            getattr(node, name, 0) or 0 for name in ("persistence", "swing", "uncertainty", "rounded_to")
+        ]
         return (
             *(_KINDS[node.type], key_of(node.id)),
             *(self._append("edges", edges), len(edges), len(model.edges_into[node.id])),
@@ -137,6 +147,8 @@ class _Flattener:
             isinstance(node, Timer) and node.interrupting,
             isinstance(node, Task) and node.preemptible,
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
+            any(variation) or node.id in model.attributes_at,
+            *variation,
         )
 
     def _agent(self, name: str, model: Model) -> tuple[Any, ...]:
@@ -151,16 +163,27 @@ class _Flattener:
         return ALWAYS if calendar is None else self.calendars.setdefault(calendar, len(self.calendars))
 
     def _duration(self, node: Task | Delay | Timer, agent: Agent | None = None) -> int:
-        def outcome(duration: Distribution) -> _CaseValue:
-            return self._distributions.add(duration), duration.mean
+        columns = self._column(node.counted_attribute), self._column(node.effects)
+
+        def outcome(case: DurationOverride | Timed) -> _CaseValue:
+            return (
+                self._distributions.add(case.duration),
+                case.duration.mean,
+                node.per_unit_of(case),
+                *columns,
+            )
 
         overrides = [o for o in node.overrides if agent is None or o.when.agent in (None, agent.id)]
-        cases = [(o.when, outcome(o.duration)) for o in most_specific_first(overrides)]
-        return self._subject(cases, outcome(node.duration), agent)
+        cases = [(o.when, outcome(o)) for o in most_specific_first(overrides)]
+        return self._subject(cases, outcome(node), agent)
 
     def _probability(self, edge: Edge) -> int:
-        cases = [(o.when, (NONE, o.probability)) for o in most_specific_first(edge.overrides)]
-        return self._subject(cases, (NONE, edge.probability or 0.0), None)
+        rest = 0.0, NONE, self._column(edge.effects)
+        cases = [(o.when, (NONE, o.probability, *rest)) for o in most_specific_first(edge.overrides)]
+        return self._subject(cases, (NONE, edge.probability or 0.0, *rest), None)
+
+    def _column(self, column: Column | None) -> int:
+        return self.columns.setdefault(column, 1 + len(self.columns)) if column else NONE
 
     def _subject(self, cases: list[tuple[When, _CaseValue]], default: _CaseValue, agent: Agent | None) -> int:
         """For each profile, a chain of the cases that can hold for it, the most specific first."""
@@ -169,18 +192,20 @@ class _Flattener:
             chain = tuple(
                 (*self._condition(when, agent), *then) for when, then in cases if profile.fits(when)
             )
-            chain += ((NONE, NONE, 0, -np.inf, 0, *default),)
+            chain += ((NONE, NONE, 0, -np.inf, 0, NONE, 0, *default),)
             if chain not in self._chains:
                 self._chains[chain] = self._append("cases", chain)
             first_cases.append(self._chains[chain])
         self._append("affinity", [[affinity(agent, profile) for profile in self._profiles]])
         return self._append("first_case", [first_cases])
 
-    def _condition(self, when: When, agent: Agent | None) -> tuple[int, int, int, float, int]:
+    def _condition(self, when: When, agent: Agent | None) -> tuple[float, ...]:
         last_agent = self.agents[when.agent] if when.agent and agent is None else NONE
         after = self.nodes[when.after] if when.after else NONE
         passed = sum(self._bits[task] for task in set(when.passed or ()))
-        return last_agent, after, when.min_visit or 0, when.min_age or -np.inf, passed
+        parts = frozenset((when.attributes or {}).items())
+        path = after, when.min_visit or 0, when.min_age or -np.inf, passed
+        return last_agent, *path, self._column(parts), len(parts)
 
     def _append(self, table: str, rows: Sequence[Any]) -> int:
         self._rows[table] += rows

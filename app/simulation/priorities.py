@@ -23,7 +23,7 @@ def priority_weights(model: Model, orders: Sequence[Order]) -> dict[str, float]:
         "oldest": ("per_release", -1 / allowance),
         "due_date": ("per_due", -1 / allowance),
         "profit": ("per_profit", 1 / profit),
-        "shortest_remaining": ("per_remaining", -1 / _typical((t.duration.mean for t in model.tasks), 1)),
+        "shortest_remaining": ("per_remaining", -1 / _typical(map(model.usual_duration, model.tasks), 1)),
         "segment": ("per_segment", 1.0),
     }
     return dict(weights[rule] for rule in rules)

@@ -1,16 +1,25 @@
 """The decisions that both engines make by calling the same code: draws, routes, priorities and arrivals."""
 
-from math import inf, isnan, nan
+from math import exp, floor, inf, isnan, nan
 
 from app.core.compilation import NONE, Row, Rows, portable, shared
 from app.core.random_numbers import subkey, uniform
 from app.process.profit import profit_at
-from app.process.sampling import draw, draw_remainder
-from app.process.timetable import advance, on_tick, working_time
+from app.process.sampling import draw, draw_remainder, normal_score, survival
+from app.process.timetable import ALWAYS, advance, on_tick, working_time
 from app.simulation.tables import ANY, DESIGNATED, SHORTEST_QUEUE, InitialState, Tables, Visit
+from app.simulation.variation import (
+    correlated_tail,
+    drawn_example,
+    feature,
+    fit_error,
+    lognormal_factor,
+    week_score,
+)
 
 _DURATION, _ROUTE, _FIRST_ASKED, _TIE = range(4)
-_GAP, _PROFILE, _DUE, _PATIENCE, _VALUE, _PLACE = range(6)
+_GAP, _PROFILE, _DUE, _PATIENCE, _VALUE, _PLACE, _EXAMPLE, _SLOWNESS = range(8)
+_DEMAND = 0x5DEECE66D  # stands for the arrivals where a node has its key
 
 _NEVER = 1e10  # stands in for infinity where differences must survive a sum
 _PLANNED = 1e12  # puts planned work before all other
@@ -46,20 +55,47 @@ def _case(tables: Tables, subject: int, order: Row, visit: Visit) -> Row:
             and visit.number >= case.min_visit
             and visit.joined_at - order.released_at >= case.min_age
             and order.passed & case.passed == case.passed
+            and (case.condition == NONE or feature(tables.features, order, case.condition) == case.parts)
         ):
             return case
         index += 1
 
 
 @shared
+def _extra(tables: Tables, case: Row, order: Row) -> float:
+    return case.per_unit * (1 + feature(tables.features, order, case.units))
+
+
+@shared
+def _value(tables: Tables, case: Row, order: Row) -> float:
+    """The case's mean duration for this order, or the weight of its edge."""
+    if case.effects == NONE and case.units == NONE:
+        return case.value
+    return (case.value + _extra(tables, case, order)) * exp(feature(tables.features, order, case.effects))
+
+
+@shared
 def expected_work(tables: Tables, subject: int, order: Row, visit: Visit) -> float:
-    return _case(tables, subject, order, visit).value
+    return _value(tables, _case(tables, subject, order, visit), order)
 
 
 @shared
 def work_left(tables: Tables, subject: int, order: Row, visit: Visit, spent: float) -> float:
-    distribution = tables.distributions[_case(tables, subject, order, visit).distribution]
-    return draw_remainder(distribution, tables.values, spent, _random_number(tables, order, visit, _DURATION))
+    case, node = _case(tables, subject, order, visit), tables.nodes[visit.node]
+    distribution, tail = (
+        tables.distributions[case.distribution],
+        _random_number(tables, order, visit, _DURATION),
+    )
+    factor, extra_left = 1.0, 0.0
+    if node.varies:
+        factor = exp(feature(tables.features, order, case.effects))
+        factor *= fit_error(order.stream ^ node.key, node.uncertainty)
+        spent = spent / factor - _extra(tables, case, order)
+        spent, extra_left = max(spent, 0.0), max(-spent, 0.0)
+        if node.persistence or node.swing:
+            still_going = survival(distribution, tables.values, spent) if spent > 0 else 1.0
+            tail = correlated_tail(node, order, visit.joined_at, tail, still_going)
+    return factor * (extra_left + draw_remainder(distribution, tables.values, spent, tail))
 
 
 @shared
@@ -68,7 +104,14 @@ def delay_ends_at(tables: Tables, order: Row, visit: Visit, now: float) -> float
     spent = 0.0
     if visit.joined_at < now:
         spent = working_time(tables.spans, tables.bounds, node.calendar, visit.joined_at, now)
-    left = work_left(tables, node.subject, order, visit, spent)
+    step, at_least = node.rounded_to, spent
+    if step and visit.joined_at < now:  # anything shorter would round to a time that has passed
+        at_least = (floor(spent / step) + 0.5) * step
+    left = work_left(tables, node.subject, order, visit, at_least)
+    if step:
+        whole = floor((at_least + left) / step + 0.5) * step
+        # With a second more, it ends as a shift begins and not with the shift before.
+        left = whole - spent + (whole > 0 and node.calendar != ALWAYS)
     return advance(tables.spans, tables.bounds, node.calendar, now, left)
 
 
@@ -99,8 +142,13 @@ def chosen_route(tables: Tables, order: Row, visit: Visit) -> int:
     target = tables.edges[node.first_edge].target
     if node.edge_count > 1:
         chance = _random_number(tables, order, visit, _ROUTE)
+        if node.varies:
+            total = 0.0
+            for index in range(node.first_edge, node.first_edge + node.edge_count):
+                total += _value(tables, _case(tables, tables.edges[index].subject, order, visit), order)
+            chance *= total
         for index in range(node.first_edge, node.first_edge + node.edge_count):
-            probability = _case(tables, tables.edges[index].subject, order, visit).value
+            probability = _value(tables, _case(tables, tables.edges[index].subject, order, visit), order)
             if probability > 0:
                 target = tables.edges[index].target
                 chance -= probability
@@ -127,7 +175,7 @@ def planned_agent(tables: Tables, order: Row, task: int) -> int:
 @shared
 def milliseconds(work: float) -> int:
     """Backlogs are whole numbers, so that their sums do not depend on the order of adding."""
-    return int(max(work, 0.0) * 1000)
+    return int(min(max(work, 0.0), _NEVER) * 1000)
 
 
 @shared
@@ -193,12 +241,17 @@ def stream_of(initial: InitialState, replication: int) -> int:
 
 
 @shared
-def arrival_gap(tables: Tables, stream: int, arrival: int) -> float:
-    """The time before the n-th arrival, at average demand."""
-    distribution = tables.phases[0].interarrival
-    if distribution == NONE:
+def arrival_gap(tables: Tables, stream: int, arrival: int, now: float) -> float:
+    """The time from `now` to the n-th arrival, before the demand factor and the weekly profile."""
+    phase = tables.phases[0]
+    if phase.interarrival == NONE:
         return inf
-    return draw(tables.distributions[distribution], tables.values, uniform(subkey(stream, arrival), _GAP))
+    gap = draw(
+        tables.distributions[phase.interarrival], tables.values, uniform(subkey(stream, arrival), _GAP)
+    )
+    if phase.demand_swing:
+        gap /= lognormal_factor(phase.demand_swing, week_score(stream ^ _DEMAND, now))
+    return gap / fit_error(stream ^ _DEMAND, phase.demand_uncertainty)
 
 
 @shared
@@ -232,6 +285,11 @@ def draw_missing_terms(tables: Tables, order: Row, profiles: Rows) -> None:
         order.profile = 0
         for index in range(len(profiles) - 1):
             order.profile += profiles[index].cumulative_share < chance
+    if order.example_count:
+        chance = uniform(order.key, _EXAMPLE)
+        order.example = drawn_example(tables.features, order.first_example, order.example_count, chance)
+    if phase.has_slowness:
+        order.slowness += order.slowness_std * normal_score(uniform(order.key, _SLOWNESS))
     if isnan(order.due_at):
         order.due_at = on_tick(order.released_at + _draw_term(tables, phase.due_after, order, _DUE, inf))
         order.lost_at = on_tick(
@@ -250,7 +308,9 @@ def draw_missing_terms(tables: Tables, order: Row, profiles: Rows) -> None:
 def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: int, now: float) -> None:
     order.serial, order.key, order.watched = serial, subkey(stream, arrival), False
     order.released_at = order.earliest_at = now
-    order.passed = 0
+    order.passed = order.given = order.example = 0
+    order.first_example, order.example_count = tables.phases[0].first_example, tables.phases[0].example_count
+    order.slowness, order.slowness_std, order.stream = 0.0, 1.0, stream
     order.profile, order.due_at, order.due_profit = NONE, nan, nan
     draw_missing_terms(tables, order, tables.profiles)
     order.leaves_at = order.lost_at
@@ -259,7 +319,7 @@ def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: 
 @shared
 def prepare_known_order(tables: Tables, order: Row, initial: InitialState, stream: int) -> None:
     """Gives a copy of an order of the initial state its random key and missing terms for a replication."""
-    order.key = subkey(stream, order.key)
+    order.key, order.stream = subkey(stream, order.key), stream
     draw_missing_terms(tables, order, initial.likely_profiles)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import accumulate
-from math import inf, nan
+from math import inf, nan, sqrt
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from app.process.caching import ModelKey
 from app.process.graph import Task
 from app.process.model import Model
 from app.process.orders import Order
-from app.process.profit import seconds_after, terms_of
+from app.process.profit import TERM_FIELDS, seconds_after, terms_of
 from app.process.state import OpenOrder, Position
 from app.process.timetable import Timetable
 from app.simulation import tables as t
+from app.simulation.feature_table import FeatureTable
 from app.simulation.flatten import FlatModel, flatten
 from app.simulation.priorities import priority_weights
 from app.simulation.profiles import Profile, Profiler, shares
@@ -42,6 +43,7 @@ class Setup:
     orders: list[str]
     profiles: list[Profile]
     most_branches: int
+    features: FeatureTable = field(default_factory=FeatureTable)
     joined: dict[int, Order] = field(default_factory=dict)
     """By serial, the orders that a steered run was given along the way."""
 
@@ -68,11 +70,15 @@ def set_up(scenario: Scenario) -> Setup:
     quoted = next((order for order in orders if order.id == scenario.quoted), None)
     likely = _likely_profiles(quoted, models[0], profiler) if quoted else {}
     flat = _flatten(tuple(map(ModelKey, models)), profiler.all([*orders, *likely]))
-    opening = _initial_state(scenario, models[0], flat, profiler, likely)
+    opening, features = _initial_state(scenario, models[0], flat, profiler, likely), FeatureTable()
+    if asked := _asked(models):
+        own = [features.add_order(order, models[0], asked) for order in orders]
+        opening.orders[["given", "first_example", "example_count"]] = own
     spans, bounds = _calendars(scenario, flat, opening)
     planned_agent, planned_start = _plan(scenario, flat)
     tables = flat.tables._replace(
-        phases=_phases(scenario, flat, starts, models, orders),
+        phases=_phases(scenario, flat, starts, models, orders, features),
+        features=features.array(flat.columns),
         spans=spans,
         bounds=bounds,
         planned_agent=planned_agent,
@@ -80,7 +86,7 @@ def set_up(scenario: Scenario) -> Setup:
     )
     branches = max([flat.most_branches, *(len(order.positions) for order in scenario.state.orders)])
     names = list(flat.nodes), list(flat.agents), [order.id for order in orders]
-    return Setup(scenario, tables, opening, *names, list(flat.profiles), branches)
+    return Setup(scenario, tables, opening, *names, list(flat.profiles), branches, features)
 
 
 def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profile]) -> Setup:
@@ -92,7 +98,8 @@ def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profil
     orders = [open_order.order for open_order in scenario.state.orders]
     spans, bounds = _calendars(scenario, flat, setup.opening)
     tables = flat.tables._replace(
-        phases=_phases(scenario, flat, [scenario.state.as_of] * len(models), models, orders),
+        phases=_phases(scenario, flat, [scenario.state.as_of] * len(models), models, orders, setup.features),
+        features=setup.features.array(flat.columns),
         spans=spans,
         bounds=bounds,
         planned_agent=setup.tables.planned_agent,
@@ -101,16 +108,22 @@ def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profil
     return replace(setup, tables=tables, agents=list(flat.agents), profiles=list(profiles))
 
 
+def _asked(models: Sequence[Model]) -> frozenset[str]:
+    return frozenset[str]().union(*(model.attribute_names for model in models))
+
+
 def _phases(
     scenario: Scenario,
     flat: FlatModel,
     starts: Sequence[datetime],
     models: Sequence[Model],
     orders: list[Order],
+    features: FeatureTable,
 ) -> Rows:
     phases = flat.tables.phases.copy()
     phases["until"] = [*(seconds_after(scenario.state.as_of, start) for start in starts[1:]), inf]
     for phase, model in zip(phases, models, strict=True):
+        phase["first_example"], phase["example_count"] = features.add_examples(model, _asked(models))
         weights = priority_weights(model, orders)
         for name, weight in weights.items():
             phase[name] = weight
@@ -156,11 +169,15 @@ def _initial_state(
 ) -> t.InitialState:
     state, watch = scenario.state, set(scenario.watch)
     orders = np.zeros(len(state.orders), t.ORDER)
+    known = orders[
+        [*TERM_FIELDS, "leaves_at", "serial", "key", "profile", "watched", "slowness", "slowness_std"]
+    ]
     visits = np.zeros((len(orders), len(flat.nodes)), int)
     for serial, entry in enumerate(state.orders):
         order, terms = entry.order, terms_of(entry.order, state.as_of)
         profile = flat.profiles[profiler.of(order)]
-        orders[serial] = (*terms, terms[3], serial, key_of(order.id), profile, order.id in watch, 0, 0)
+        slowness = entry.slowness[0], sqrt(entry.slowness[1])
+        known[serial] = (*terms, terms[3], serial, key_of(order.id), profile, order.id in watch, *slowness)
         if order.id == scenario.quoted:
             _leave_open(orders[serial], order)
         for node, times in entry.visits.items():

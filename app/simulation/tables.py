@@ -13,6 +13,8 @@ from app.process.profit import TERM_FIELDS
 
 START, END, TASK, DELAY, PARALLEL, EXCLUSIVE, TIMER = range(7)
 SHORTEST_QUEUE, FASTEST_QUEUE, ANY, DESIGNATED, FIRST_FREE = range(5)
+SHARE_COLUMN = 0
+"""The column of `Tables.features` that holds an example's cumulative share."""
 
 NODE = record(
     kind=int,
@@ -30,6 +32,11 @@ NODE = record(
     interrupting=bool,
     preemptible=bool,
     reshuffled=bool,  # its work is handed out afresh when this phase begins
+    varies=bool,  # its durations or probabilities depend on more than their case: see `variation`
+    persistence=float,
+    swing=float,
+    uncertainty=float,
+    rounded_to=float,
 )
 EDGE = record(target=int, subject=int)
 CANDIDATE = record(agent=int, subject=int)
@@ -37,7 +44,20 @@ CANDIDATE = record(agent=int, subject=int)
 AGENT = record(
     key=int, seats=int, calendar=int, work_calendar=int, speed=float, first_pool=int, pool_count=int
 )
-CASE = record(agent=int, after=int, min_visit=int, min_age=float, passed=int, distribution=int, value=float)
+CASE = record(
+    agent=int,
+    after=int,
+    min_visit=int,
+    min_age=float,
+    passed=int,
+    condition=int,  # the column of `features` that must reach `parts`
+    parts=int,
+    distribution=int,
+    value=float,
+    per_unit=float,
+    units=int,  # a column of `features`, as is the next
+    effects=int,
+)
 """One override, with its mean duration or probability. A subject's last case always holds."""
 PROFILE = record(segment_rank=float, cumulative_share=float)
 """A combination of class, segment and customer that the model tells apart."""
@@ -46,6 +66,7 @@ PHASE = record(
     start_node=int,
     assignment=int,
     interrupts=bool,
+    has_slowness=bool,
     # What a unit of each quantity adds to a priority.
     per_joined=float,
     per_profit=float,
@@ -56,6 +77,10 @@ PHASE = record(
     # Arrivals: their rate, their weekly profile, four distributions and the profit factors.
     demand=float,
     demand_calendar=int,
+    demand_swing=float,
+    demand_uncertainty=float,
+    first_example=int,
+    example_count=int,
     interarrival=int,
     due_after=int,
     lost_after_due=int,
@@ -88,6 +113,7 @@ class Tables(NamedTuple):
     bounds: Ints
     planned_agent: Ints  # by known order and node; no rows without a plan
     planned_start: Floats
+    features: Floats  # see `feature_table`
 
 
 ORDER = record(
@@ -99,6 +125,13 @@ ORDER = record(
     watched=bool,
     branches=int,
     passed=int,
+    given=int,  # its two rows of `features`
+    example=int,
+    first_example=int,  # the rows from which `example` is drawn
+    example_count=int,
+    slowness=float,
+    slowness_std=float,  # of the draw that a replication adds to it
+    stream=int,  # the replication's key, for what all orders share
 )
 """A profile of `NONE`, or a due date or profit that is NaN, is drawn like an arrival's."""
 PLACE = record(order=int, first_option=int, since=float, after=int, agent=int, started_at=float, worked=float)

@@ -37,9 +37,22 @@ def random_duration(random):
 
 def random_condition(random, nodes):
     conditions = [{"class": "big"}, {"segment": "a"}, {"agent": "ann"}, {"min_visit": 2}, {"min_age": HOUR}]
+    conditions += [
+        {"attributes": {"region": ["n", "w"]}},
+        {"attributes": {"quantity": {"min": 2}, "rush": True}},
+    ]
     for node in [node for node in nodes if node["type"] == "task"][-2:]:
         conditions += [{"after": node["id"]}, {"passed": [node["id"]]}]
     return random.choice(conditions)
+
+
+def random_variation(random):
+    effects = [
+        {"attribute": "region", "factors": {"n": 2}},
+        {"attribute": "quantity", "curve": [[1, 0.5], [4, 2]]},
+    ]
+    fields = {"per_unit": HOUR / 4, "effects": effects, "persistence": 0.4, "swing": 0.2, "uncertainty": 0.1}
+    return {name: value for name, value in fields.items() if random.random() < 0.12}
 
 
 def random_graph(random):
@@ -72,8 +85,9 @@ def random_graph(random):
         )
         if kind in ("task", "delay"):
             overrides = [{"when": random_condition(random, nodes), "duration": random_duration(random)}]
-            more = {"overrides": overrides[: random.randint(0, 1)]}
+            more = {"overrides": overrides[: random.randint(0, 1)]} | random_variation(random)
             if kind == "delay":
+                more["rounded_to"] = random.choice([None, None, HOUR])
                 nodes.append(
                     delay(name, random_duration(random), calendar=random.choice([None, "day"]), **more)
                 )
@@ -91,6 +105,7 @@ def random_graph(random):
         nodes.extend(gateway(n, "parallel" if kind == "parallel" else "exclusive") for n in (name, merge))
         when = random_condition(random, nodes)
         likely, rare = ({"overrides": [{"when": when, "probability": p}]} for p in (0.9, 0.1))
+        rare["effects"] = random_variation(random).get("effects", [])
         if kind == "loop":
             edges.extend(
                 [edge(first_end, name), edge(name, merge, 0.6, **likely), edge(name, second, 0.4, **rare)]
@@ -126,6 +141,10 @@ def random_model(random, graph):
         "weekly_profile": random.choice([None, [0, 1, 2] * 56]),
         "classes": {"big": 1, "small": 2},
         "segments": {"a": 1, "b": 1},
+        "attributes": {"region": {"n": 1, "s": 2}},
+        "examples": [{"quantity": 1}, {"quantity": 3, "rush": True}],
+        "swing": random.choice([0, 0, 0.3]),
+        "uncertainty": random.choice([0, 0, 0.1]),
         "due_after": random.choice([fixed(4), {"type": "uniform", "min": 0, "max": 9 * HOUR}]),
         "lost_after_due": random.choice([None, fixed(0), fixed(5)]),
         "value": {"type": "uniform", "min": 1, "max": 9},
@@ -155,6 +174,7 @@ def random_scenario(random):
             due_at=5,
             lost_at=random.randint(5, 20),
             profit=random.randint(1, 3),
+            attributes=random.choice([None, {"region": "w"}, {"quantity": 2, "rush": True}]),
         )
         for n in range(random.randint(0, 4))
     ]

@@ -6,15 +6,16 @@ task with changing the order's route. So each such condition is replaced by its 
 
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from app.analysis.scenarios import edits
-from app.process.distributions import Distribution, scaled
+from app.process.distributions import scaled
 from app.process.graph import Edge, Node, Timed
 from app.process.model import Model
-from app.process.overrides import Context, DurationOverride, ProbabilityOverride, When
+from app.process.overrides import Context, DurationOverride, ProbabilityOverride, When, most_specific_match
 from app.simulation import Trace
 from app.simulation.tables import DONE
 
@@ -55,10 +56,10 @@ def ageless(model: Model, ages: Ages) -> Model:
             return node
         own, conditions = ages[node.id], _without_age([override.when for override in node.overrides])
         overrides = (
-            DurationOverride(when=when, duration=_duration(node, edits.least_context(when), own))
+            DurationOverride(when=when, **_duration(node, edits.least_context(when), own))
             for when in conditions
         )
-        return edits.revised(node, duration=_duration(node, Context(), own), overrides=tuple(overrides))
+        return edits.revised(node, **_duration(node, Context(), own), overrides=tuple(overrides))
 
     def edge_of(edge: Edge) -> Edge:
         if edge.source not in ages or edge.probability is None:
@@ -84,9 +85,15 @@ def _without_age(conditions: Sequence[When]) -> list[When]:
     return list(dict.fromkeys(When.model_validate(rest) for rest in rests if rest))
 
 
-def _duration(node: Timed, context: Context, ages: Sequence[float]) -> Distribution:
+def _duration(node: Timed, context: Context, ages: Sequence[float]) -> dict[str, Any]:
     """The shape of the middle one, with the mean of them all."""
-    durations = [node.duration_in(context._replace(age=age)) for age in ages]
+    cases = [most_specific_match(node.overrides, context._replace(age=age)) or node for age in ages]
+    durations = [case.duration for case in cases]
     lasting = [duration for duration in durations if duration.mean] or durations
     shape = lasting[len(lasting) // 2]
-    return scaled(shape, fmean(each.mean for each in durations) / shape.mean) if shape.mean else shape
+    return {
+        "duration": scaled(shape, fmean(each.mean for each in durations) / shape.mean)
+        if shape.mean
+        else shape,
+        "per_unit": fmean(map(node.per_unit_of, cases)) if node.counted_attribute else None,
+    }

@@ -10,7 +10,7 @@ from app.analysis.scenarios import edits
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Instant, Money, Name, Probability, Seconds
 from app.process.calendars import Calendar
-from app.process.distributions import Distribution, Fixed, scaled
+from app.process.distributions import Distribution, Fixed
 from app.process.graph import Task, Timed
 from app.process.model import Agent, Model, Policy
 from app.process.orders import ProfitCurve
@@ -157,9 +157,9 @@ class DurationChange(_Change):
     type: Literal["duration"] = "duration"
     task: Name
     factor: Factor | None = None
-    """Multiplies every duration of the task, overrides included."""
+    """Multiplies every duration of the task, overrides and the part per unit included."""
     duration: Distribution | None = None
-    """Takes the place of the duration and its overrides."""
+    """Takes the place of the duration, its overrides, its effects and its part per unit."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -170,13 +170,9 @@ class DurationChange(_Change):
     def applied_to(self, model: Model) -> Model:
         node = edits.node_named(model, self.task, Timed)
         if self.factor is None:
-            return edits.with_node(model, node, duration=self.duration, overrides=())
-        overrides = (
-            o.model_copy(update={"duration": scaled(o.duration, self.factor)}) for o in node.overrides
-        )
-        return edits.with_node(
-            model, node, duration=scaled(node.duration, self.factor), overrides=tuple(overrides)
-        )
+            return edits.with_node(model, node, **edits.plain_duration(node, self.duration))
+        overrides = tuple(o.model_copy(update=edits.scaled_duration(o, self.factor)) for o in node.overrides)
+        return edits.with_node(model, node, **edits.scaled_duration(node, self.factor), overrides=overrides)
 
 
 class Automation(_Change):
@@ -190,7 +186,7 @@ class Automation(_Change):
         task = edits.node_named(model, self.task, Task)
         robot = Agent(id=edits.unused(f"automation of {task.id}", model.agent), count=UNLIMITED)
         staffed = model.replace(agents=(*model.agents, robot))
-        return edits.with_node(staffed, task, agents=(robot.id,), duration=self.duration, overrides=())
+        return edits.with_node(staffed, task, agents=(robot.id,), **edits.plain_duration(task, self.duration))
 
 
 class RoutingChange(_Change):

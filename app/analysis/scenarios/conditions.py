@@ -175,9 +175,9 @@ class ProcessingTime(_Condition):
         node = edits.node_named(model, self.task or "", Timed)
         if self.mean is None:
             return DurationChange(task=node.id, factor=self.factor, duration=self.duration)
-        if node.duration.mean == 0:
+        if (usual := model.usual_duration(node)) == 0:
             return DurationChange(task=node.id, duration=Fixed(value=self.mean))
-        return DurationChange(task=node.id, factor=self.mean / node.duration.mean)
+        return DurationChange(task=node.id, factor=self.mean / usual)
 
 
 Condition = Annotated[AgentStatus | Staffing | ArrivalRate | ProcessingTime, Field(discriminator="type")]

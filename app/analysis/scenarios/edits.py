@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import LONGEST_NAME, Document
-from app.process.graph import Edge, Exclusive, Task, Timed
+from app.process.distributions import Distribution, scaled
+from app.process.features import Features, telling_values
+from app.process.graph import Delay, Edge, Exclusive, Task, Timed
 from app.process.model import Agent, Model
-from app.process.overrides import Context, ProbabilityOverride, When
+from app.process.overrides import Context, DurationOverride, ProbabilityOverride, When
 
 Part = TypeVar("Part", bound=Document)
 Kind = TypeVar("Kind", bound=Timed | Exclusive)
@@ -50,6 +52,17 @@ def with_node(model: Model, node: Timed, **fields: Any) -> Model:
     return model.replace(nodes=tuple(revised(n, **fields) if n is node else n for n in model.nodes))
 
 
+def plain_duration(node: Timed, duration: Distribution | None) -> dict[str, Any]:
+    """The fields that give the node this duration for every order."""
+    fields = {"duration": duration, "overrides": (), "per_unit": None, "effects": (), "uncertainty": 0}
+    return fields | {"rounded_to": None} if isinstance(node, Delay) else fields
+
+
+def scaled_duration(part: Timed | DurationOverride, factor: float) -> dict[str, Any]:
+    """The fields that make it take `factor` times as long."""
+    return {"duration": scaled(part.duration, factor), "per_unit": part.per_unit and part.per_unit * factor}
+
+
 def with_colleague(model: Model, newcomer: Agent, like: Agent, tasks: Iterable[Task]) -> Model:
     """The newcomer joins the tasks, and takes as long at each as the agent whom they are like."""
 
@@ -81,11 +94,11 @@ def with_probability(model: Model, source: str, target: str, probability: float)
 
     def rerouted(way: Edge) -> Edge:
         if way.target == target:
-            return revised(way, probability=probability, overrides=())
+            return revised(way, probability=probability, overrides=(), effects=())
         overrides = (
             ProbabilityOverride(when=w, probability=share(way, least_context(w))) for w in conditions
         )
-        return revised(way, probability=share(way, Context()), overrides=tuple(overrides))
+        return revised(way, probability=share(way, Context()), overrides=tuple(overrides), effects=())
 
     return model.replace(edges=tuple(rerouted(e) if e.source == gateway else e for e in model.edges))
 
@@ -93,4 +106,5 @@ def with_probability(model: Model, source: str, target: str, probability: float)
 def least_context(when: When) -> Context:
     """The minimal context that satisfies the condition."""
     path = when.after, when.min_visit or 1, when.min_age or 0, frozenset(when.passed or ())
-    return Context(when.agent, when.order_class, when.segment, *path)
+    features = Features({name: telling_values([one])[0] for name, one in (when.attributes or {}).items()})
+    return Context(when.agent, when.order_class, when.segment, *path, features)

@@ -30,8 +30,8 @@ def _scales(model: Model) -> tuple[float, float, float]:
     def pace(task: Task) -> float:
         return sum(model.agent[name].count * model.agent[name].speed for name in task.agents) or 1
 
-    one_pass = sum(node.duration.mean for node in model.nodes if isinstance(node, Timed))
-    backlog = max((task.duration.mean / pace(task) for task in model.tasks), default=0)
+    one_pass = sum(model.usual_duration(node) for node in model.nodes if isinstance(node, Timed))
+    backlog = max((model.usual_duration(task) / pace(task) for task in model.tasks), default=0)
     arrivals = model.arrivals
     gap = arrivals.interarrival.mean / arrivals.demand_factor if arrivals and arrivals.demand_factor else inf
     return one_pass, backlog, gap

@@ -12,7 +12,7 @@ import numpy as np
 
 from app.core.compilation import Floats, Rows, compiled
 from app.core.fields import DAY, WEEK, YEAR
-from app.process.graph import Delay, End, Exclusive, Node, Parallel, Task, Timed
+from app.process.graph import Delay, End, Exclusive, Node, Parallel, Task, Timed, branch_probabilities
 from app.process.model import Model
 from app.process.overrides import Context
 from app.process.sampling import DistributionTable, draw, survival
@@ -29,6 +29,8 @@ class Way(NamedTuple):
     probability: float
     distribution: int
     """At a delay, the index of its distribution for this order."""
+    factor: float = 1
+    extra: float = 0
 
 
 class InactivityModel:
@@ -43,7 +45,7 @@ class InactivityModel:
         self._distributions, self._values = distributions.arrays()
         self._queue_waits: dict[str, float | None] = {}
         self._closing_inactivities: dict[tuple[Way, ...], float] = {}
-        means = sum(node.duration.mean for node in model.nodes if isinstance(node, Timed))
+        means = sum(model.usual_duration(node) for node in model.nodes if isinstance(node, Timed))
         self.abandoned_after = (
             max(10 * means, 30 * DAY) if model.abandoned_after is None else model.abandoned_after
         )
@@ -56,7 +58,7 @@ class InactivityModel:
         for name, probability in self._follow(node, 1.0, context, visits, through_merges, depth=0):
             found[name] = found.get(name, 0) + probability
         return [
-            Way(name, p, self._distribution_at(self._model.node[name], context, visits))
+            Way(name, p, *self._duration_at(self._model.node[name], context, visits))
             for name, p in found.items()
         ]
 
@@ -75,16 +77,15 @@ class InactivityModel:
             yield name, probability
             return
         here = context._replace(visit=visits.get(name, 0) + 1)
-        for edge in edges:
-            if chance := edge.probability_in(here):
+        for edge, chance in zip(edges, branch_probabilities(edges, here), strict=True):
+            if chance:
                 yield from self._follow(edge.target, probability * chance, context, visits, merges, depth + 1)
 
-    def _distribution_at(self, node: Node, context: Context, visits: dict[str, int]) -> int:
+    def _duration_at(self, node: Node, context: Context, visits: dict[str, int]) -> tuple[int, float, float]:
         if not isinstance(node, Delay):
-            return -1
-        return self._distribution_index[
-            id(node.duration_in(context._replace(visit=visits.get(node.id, 0) + 1)))
-        ]
+            return -1, 1, 0
+        duration = node.duration_for(context._replace(visit=visits.get(node.id, 0) + 1))
+        return self._distribution_index[id(duration.distribution)], duration.factor, duration.extra
 
     def chances(self, ways: list[Way], since: float, clock: "Clock") -> dict[str, float]:
         """Each node's probability for a token of an order known to be open, with no event since `since`."""
@@ -105,7 +106,7 @@ class InactivityModel:
     def _overdue(self, ways: list[Way]) -> dict[str, float]:
         """For an order inactive for longer than any way explains: favours the ways with the longest waits."""
         waits = [
-            self._distributions["mean"][w.distribution]
+            (self._distributions["mean"][w.distribution] + w.extra) * w.factor
             if w.distribution >= 0
             else self._queue_wait(w.node) or 0
             for w in ways
@@ -121,8 +122,8 @@ class InactivityModel:
                 self._distributions,
                 self._values,
                 way.distribution,
-                waited,
-                self._queue_wait(following) or 0.0,
+                waited / way.factor - way.extra,
+                (self._queue_wait(following) or 0.0) / way.factor,
             )
             return [(node.id, delayed), (following, queued)]
         if isinstance(node, End):
@@ -213,4 +214,4 @@ def _delayed_or_queued(
         for point in range(points):
             over_for = waited - draw(distributions[distribution], values, (point + 0.5) / points)
             queued += exp(-over_for / queue_wait) / points if over_for >= 0 else 0.0
-    return survival(distributions[distribution], values, waited), queued
+    return survival(distributions[distribution], values, waited) if waited >= 0 else 1.0, queued

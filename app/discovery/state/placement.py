@@ -189,7 +189,9 @@ def _with_snapshot(
 def _context(order: Order, token: Token, model: Model, replay: Replay) -> Context:
     passed = frozenset(task for task in model.milestones if task in replay.visits)
     age = max(token.since - order.released_at.timestamp(), 0)
-    return Context(token.agent, order.order_class, order.segment, token.after, 1, age, passed)
+    return Context(
+        token.agent, order.order_class, order.segment, token.after, 1, age, passed, model.features_for(order)
+    )
 
 
 def _closing(model: Model, order: Order, replay: Replay, records: Sequence[Record]) -> tuple[float, bool]:
@@ -203,9 +205,10 @@ def _closing(model: Model, order: Order, replay: Replay, records: Sequence[Recor
         return (last_seen, True) if is_done else (last_seen + _NEVER, False)
     ends_at = last_seen
     for place, token in replay.tokens.items():
-        ways = inactivity.ways(
-            place[1], _context(order, token, model, replay), replay.visits, through_merges=True
-        )
+        context = _context(order, token, model, replay)
+        # Effects would make every order a case of its own, and the search for its closing time is costly.
+        context = context._replace(features=context.features.only(model.condition_attributes))
+        ways = inactivity.ways(place[1], context, replay.visits, through_merges=True)
         ends_at = max(
             ends_at, token.since + inactivity.closing_inactivity(ways) if token.running_since is None else inf
         )

@@ -165,7 +165,7 @@ def _arrive(tables: Tables, workspace: Workspace, initial: InitialState) -> None
         serial = len(initial.orders) + run.arrivals
         rules.make_arrival(tables, workspace.orders[row], run.stream, run.arrivals, serial, run.now)
         run.arrivals += 1
-        run.gap, run.gap_from = rules.arrival_gap(tables, run.stream, run.arrivals), run.now
+        run.gap, run.gap_from = rules.arrival_gap(tables, run.stream, run.arrivals, run.now), run.now
         _expect_arrival(tables, workspace, initial)
     admit(workspace, row)
     send(workspace, new_branch(workspace, row, tables.phases[0].start_node, NONE, NONE, run.now))

@@ -59,7 +59,7 @@ def load_initial_state(tables: Tables, workspace: Workspace, initial: InitialSta
     moving = workspace.moving  # a stack, turned over so that two branches at one node are numbered as listed
     for index in range(run.moving // 2):
         moving[index], moving[run.moving - 1 - index] = moving[run.moving - 1 - index], moving[index]
-    run.gap, run.gap_from = rules.arrival_gap(tables, run.stream, 0), 0.0
+    run.gap, run.gap_from = rules.arrival_gap(tables, run.stream, 0, 0.0), 0.0
 
 
 @inline
@@ -120,7 +120,7 @@ def change_phase(before: Tables, tables: Tables, workspace: Workspace) -> None:
         workspace.agent_states[agent].shift_end = -inf
         notify(workspace, agent)
     if run.gap == inf:
-        run.gap = rules.arrival_gap(tables, run.stream, run.arrivals)
+        run.gap = rules.arrival_gap(tables, run.stream, run.arrivals, run.now)
     else:
         run.gap = max(run.gap - rules.gap_used(before, run.gap_from, run.now), 0.0)
     run.gap_from = run.now

@@ -45,9 +45,10 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
         earlier.subtract(branch.visit.node for branch in order.branches)
         earlier.subtract(order.timers.keys())
         visits = {setup.nodes[node]: times for node, times in earlier.items() if times > 0}
-        return OpenOrder(
-            order_of(setup, order.row, order.row.serial), tuple(map(position, order.branches)), visits
-        )
+        terms = order_of(setup, order.row, order.row.serial)
+        if drawn := setup.features.rows[order.row.example]:
+            terms = terms.model_copy(update={"attributes": drawn | (terms.attributes or {})})
+        return OpenOrder(terms, tuple(map(position, order.branches)), visits)
 
     now = setup.instant(staff.env.now)
     return replace(setup.scenario.state, as_of=now, orders=tuple(map(open_order, orders)))

@@ -129,7 +129,7 @@ class Run:
 
     def _draw_arrivals(self) -> Steps:
         opening, arrived = self.setup.opening, 0
-        gap = rules.arrival_gap(self.tables, self._stream, arrived)
+        gap = rules.arrival_gap(self.tables, self._stream, arrived, float(self.env.now))
         while True:
             tables, since = self.tables, self.env.now
             time = rules.arrives_at(tables, since, gap)
@@ -145,7 +145,7 @@ class Run:
                 rules.make_arrival(tables, row, self._stream, arrived, next(self._serials), time)
                 arrived += 1
                 self._arrive(LiveOrder(row))
-            gap = rules.arrival_gap(self.tables, self._stream, arrived)
+            gap = rules.arrival_gap(self.tables, self._stream, arrived, float(self.env.now))
 
     def _change_phases(self) -> Steps:
         for phase in range(1, len(self.setup.tables.phases)):

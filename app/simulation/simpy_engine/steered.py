@@ -45,13 +45,15 @@ class SteeredRun(Run):
     def release(self, order: Order) -> None:
         """The order arrives now."""
         profile = Profiler(self._base_models).of(order)
-        if profile not in self.setup.profiles:
-            self._enter(self.model, [*self.setup.profiles, profile])
+        features = self.setup.features.add_order(order, self.model, self.model.attribute_names)
+        if profile not in self.setup.profiles or any(features):
+            self._enter(self.model, list(dict.fromkeys([*self.setup.profiles, profile])))
         row = np.zeros(1, t.ORDER).view((np.record, t.ORDER))[0]
         for name, value in zip(TERM_FIELDS, terms_of(order, self.setup.scenario.state.as_of), strict=True):
             row[name] = value
         row.serial, row.key, row.leaves_at = next(self._serials), key_of(order.id), row.lost_at
-        row.profile = self.setup.profiles.index(profile)
+        row.profile, row.slowness_std = self.setup.profiles.index(profile), 1
+        row.given, row.first_example, row.example_count = features
         rules.prepare_known_order(self.tables, row, self.setup.opening, self._stream)
         self.setup.joined[int(row.serial)] = order
         self._arrive(LiveOrder(row))

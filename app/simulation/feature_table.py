@@ -1,0 +1,73 @@
+"""Turns orders' features into numbers, so that the engines never see a name or a label.
+
+A column is something that a model asks of an order: how many parts of a condition it meets, the logarithm of
+a node's effects, or its units beyond the first. Each is a sum over attributes. So an order is two rows added
+up: that of the features it gives, and that of an example which is drawn for those it leaves out.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from app.core.compilation import Floats
+from app.process.features import (
+    NO_FEATURES,
+    Accepted,
+    AttributeEffect,
+    Features,
+    accepts,
+    features_of,
+    units_in,
+)
+from app.process.model import Model
+from app.process.orders import Order
+from app.simulation.tables import SHARE_COLUMN
+
+Column = tuple[AttributeEffect, ...] | frozenset[tuple[str, Accepted]] | str
+"""Effects, a condition, or the name of a unit."""
+
+
+class FeatureTable:
+    """The rows of `Tables.features`. Row 0 is an order of which nothing is known."""
+
+    def __init__(self) -> None:
+        self.rows: list[Features] = [NO_FEATURES]
+        self._shares = [1.0]
+        self._examples: dict[tuple[int, frozenset[str]], tuple[int, int]] = {}
+        self._models: list[Model] = []  # kept alive, since the keys above hold their ids
+
+    def add_order(self, order: Order, model: Model, asked: frozenset[str]) -> tuple[int, int, int]:
+        """The row of the order's features, and the first and count of the examples that complete them."""
+        if not asked:
+            return 0, 0, 0
+        features = features_of(order)
+        self.rows.append(features)
+        self._shares.append(1.0)
+        return len(self.rows) - 1, *self.add_examples(model, asked.difference(features))
+
+    def add_examples(self, model: Model, names: frozenset[str]) -> tuple[int, int]:
+        """The first row and the count of the model's arrivals, reduced to these features."""
+        if not model.arrivals or not (names := names & model.arrivals.attribute_names):
+            return 0, 0
+        if (key := (id(model.arrivals), names)) not in self._examples:
+            examples, shares = model.arrivals.attribute_mix
+            self._examples[key] = len(self.rows), len(examples)
+            self._models.append(model)
+            self.rows += [example.only(names) for example in examples]
+            self._shares += accumulate(shares)
+        return self._examples[key]
+
+    def array(self, columns: Sequence[Column]) -> Floats:
+        table = np.zeros((len(self.rows), 1 + len(columns)))
+        table[:, SHARE_COLUMN] = self._shares
+        for index, column in enumerate(columns, 1):
+            if isinstance(column, str):
+                table[:, index] = [units_in(row.get(column)) - 1 for row in self.rows]
+            elif isinstance(column, frozenset):
+                for name, accepted in column:
+                    table[:, index] += [accepts(accepted, row.get(name)) for row in self.rows]
+            else:
+                for effect in column:
+                    table[:, index] += np.log(effect.factors_of([r.get(effect.attribute) for r in self.rows]))
+        return table
