@@ -1,5 +1,7 @@
 """The MQTT bridge: `python -m workers.bridge`. It subscribes to what the twins' rules name.
 
+It also publishes the job shops' dispatch decisions.
+
 A message is acknowledged only once it is committed. On any failure the bridge disconnects and starts afresh,
 and the broker sends again what it has no acknowledgement for.
 """
@@ -16,6 +18,7 @@ from app.core.logs import start_logging
 from app.live.broker import BrokerConnection, BrokerUnavailable
 from app.live.topics import covering, is_covered
 from app.services.backend import Backend
+from app.services.jobshop.dispatches import publish_decisions
 from app.services.live.messages import store_messages
 from app.services.live.topics import all_rules, update_feeds
 from app.settings import Settings
@@ -79,6 +82,7 @@ class Bridge:
             if messages := link.receive(_READ_RULES_EVERY):
                 store_messages(self._backend, messages, resumed=subscriptions.unbroken)
                 link.acknowledge(messages)
+            publish_decisions(db, self._name, link.publish)
             self._pause = _SHORTEST_PAUSE
 
     def _catch_up(self, link: BrokerConnection) -> None:

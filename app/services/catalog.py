@@ -9,6 +9,7 @@ from app.services.erp.sap import SAP_EXPORT
 from app.services.erp.simulations import ERP_SIMULATION
 from app.services.history.imports import IMPORT, SNAPSHOT_IMPORT
 from app.services.jobs.kinds import JobKind, JobKinds
+from app.services.jobshop.dispatches import SHOP_DISPATCH
 from app.services.jobshop.simulations import FLEET_SIZING, SHOP_SIMULATION
 from app.services.questions.backtests import BACKTEST
 from app.services.questions.bottlenecks import BOTTLENECKS
@@ -44,6 +45,7 @@ _KINDS: tuple[JobKind[Any, Any], ...] = (
     SAP_EXPORT,
     SHOP_SIMULATION,
     FLEET_SIZING,
+    SHOP_DISPATCH,
     STRATEGY_IMPORT,
     STRATEGY_PULL,
     STRATEGY_DECISION,

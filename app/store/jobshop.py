@@ -1,7 +1,7 @@
-"""Tables of shop versions, shop snapshots and shop-floor reports."""
+"""Tables of shop versions, snapshots and floor reports, and of the orders sent back to the floor."""
 
 from collections.abc import Collection, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from sqlalchemy import (
     Table,
     Text,
     any_,
+    delete,
     func,
     literal,
     select,
@@ -51,6 +52,23 @@ shop_reports = Table(
     Column("subject", Text, nullable=False),
     Column("is_final", Boolean, nullable=False),
     Column("document", Text, nullable=False),
+)
+
+shop_transports = Table(
+    "shop_transports",
+    metadata,
+    Column("twin_id", ForeignKey("twins.id", ondelete="CASCADE"), primary_key=True),
+    Column("document", Text, nullable=False),  # the transport orders in force
+)
+
+shop_outbox = Table(
+    "shop_outbox",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    Column("twin_id", ForeignKey("twins.id", ondelete="CASCADE"), nullable=False),
+    Column("topic", Text, nullable=False),
+    Column("payload", Text, nullable=False),
+    Column("created_at", Timestamp, nullable=False, server_default=func.now()),
 )
 
 
@@ -153,3 +171,34 @@ def newest_report_at(db: Connection, twin_id: int) -> datetime | None:
     )
     at: datetime | None = db.scalar(select(func.greatest(*newest)))
     return at
+
+
+def lock_transports(db: Connection, twin_id: int) -> str:
+    """The orders in force, as JSON. Waits to be the twin's only dispatcher until the transaction ends."""
+    added = insert(shop_transports).values(twin_id=twin_id, document="[]")
+    locked = added.on_conflict_do_update(index_elements=["twin_id"], set_={"twin_id": twin_id})
+    document: str = db.execute(locked.returning(shop_transports.c.document)).scalar_one()
+    return document
+
+
+def save_transports(db: Connection, twin_id: int, document: str) -> None:
+    db.execute(shop_transports.update().filter_by(twin_id=twin_id).values(document=document))
+
+
+def add_to_outbox(db: Connection, twin_id: int, messages: Sequence[tuple[str, str]], keep: timedelta) -> None:
+    """Queues topics and payloads for MQTT, and drops those that no bridge has taken within `keep`."""
+    db.execute(
+        delete(shop_outbox).filter_by(twin_id=twin_id).where(shop_outbox.c.created_at < func.now() - keep)
+    )
+    rows = [{"twin_id": twin_id, "topic": topic, "payload": payload} for topic, payload in messages]
+    db.execute(insert(shop_outbox), rows)
+
+
+def read_outbox(db: Connection, limit: int) -> dict[int, tuple[str, str]]:
+    """The oldest topics and payloads, by their ids."""
+    query = select(*shop_outbox.c["id", "topic", "payload"]).order_by(shop_outbox.c.id).limit(limit)
+    return {number: (topic, payload) for number, topic, payload in db.execute(query)}
+
+
+def drop_from_outbox(db: Connection, ids: Collection[int]) -> None:
+    db.execute(delete(shop_outbox).where(shop_outbox.c.id.in_(ids)))

@@ -20,21 +20,22 @@ PRODUCT = Column(
     headers=("product_id sku item material matnr article artikel part part_number", "product_name"),
     option="product_column",
 )
+PERIOD = Column(
+    "period",
+    headers=(
+        "periode",
+        "week woche",
+        "month monat",
+        "quarter",
+        "date day datum valid_from",
+        _ORDER_DATES,
+    ),
+    option="period_column",
+)
 COLUMNS = (
     PRODUCT,
     Column("plant", headers=("plant_id fab factory werk site", "plant_name")),
-    Column(
-        "period",
-        headers=(
-            "periode",
-            "week woche",
-            "month monat",
-            "quarter",
-            "date day datum valid_from",
-            _ORDER_DATES,
-        ),
-        option="period_column",
-    ),
+    PERIOD,
     Column("year", headers=("jahr",)),
     Column("due_period", headers=("due due_date due_week due_month",)),
     Column("price", "number", ("unit_price selling_price sales_price preis",)),

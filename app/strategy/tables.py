@@ -15,9 +15,11 @@ from app.core.errors import InvalidInput, unknown
 from app.formats import MAX_UNPACKED_BYTES, Column, TableReading, read_table
 from app.formats.cells.dates import infer_day_order, read_date
 from app.formats.files.workbook import sheet_titles
+from app.formats.tables.columns import missing
 from app.formats.tables.sheet import header_key
 from app.strategy.columns import (
     COLUMNS,
+    PERIOD,
     PRODUCT,
     Measure,
     PlanningOptions,
@@ -222,6 +224,8 @@ class _Table:
         if is_sales:
             frame = frame.drop("due_period", strict=False)
         if "quantity" in found and not set(frame.columns) & {"due_period", *get_args(Measure)}:
+            if "period" not in found:
+                raise missing(PERIOD, [*found.values(), *reading.unused])
             measure = "demand" if is_sales else self._measure(f"column {found['quantity']!r}")
             frame = frame.rename({"quantity": measure})
         if "due_period" in frame.columns and "quantity" not in found and "wip" in found:

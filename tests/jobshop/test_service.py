@@ -27,6 +27,17 @@ def seen(job, location, hour, **more):
     return {"job": job, "location": location, "at": at(hour).isoformat(), **more}
 
 
+def test_the_commands_dispatch_files_and_a_twin_alike(cli, client, service, twin, shop, sawmill, tmp_path):
+    reports = {"jobs": [seen("a", "inventory", 0, type="plank")]}
+    client.post(f"{shop}/reports", json=reports).raise_for_status()
+    for name, document in (("shop.json", sawmill), ("reports.json", reports)):
+        (tmp_path / name).write_text(json.dumps(document))
+    shown = cli("shop", "dispatch", tmp_path / "shop.json", "--reports", tmp_path / "reports.json").out
+    sent = cli("shop", "send", "--twin", twin, "--data-dir", service.settings.data_dir).out
+    for table in (shown, sent):
+        assert "transport vehicle-1 a inventory saw" in " ".join(table.replace("│", "").split())
+
+
 def test_a_shop_is_versioned(client, shop, sawmill):
     larger = sawmill | {"vehicles": {"count": 2}}
     assert [client.put(shop, json=body).json()["version"] for body in (sawmill, larger)] == [1, 2]

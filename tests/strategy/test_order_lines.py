@@ -75,6 +75,7 @@ def test_an_export_that_ends_inside_a_period_is_doubted():
     ("table", "options", "message"),
     [
         (LINES, {}, "set period_unit"),
+        ("Order,Purchased,SKU,Qty\n1,2024-01-02,Bolt,5", {}, "name it with option period_column"),
         (LINES.replace(",5,1.9", ",-1,1.9"), {}, "line 4: demand of 'Bolt' in period 2024-01-02 is negative"),
         (
             LINES,

@@ -162,6 +162,22 @@ def test_demand_comes_from_the_twins_own_order_lines(client, twin, route, run_jo
     assert (bolt["inventory_position"], bolt["order_quantity"]) == (300, 0)
 
 
+def test_an_imported_order_table_gives_demand_without_its_cancelled_orders(client, twin, route, run_job):
+    rows = [
+        f"SO-{n},Bolt,10,2025-{1 + n // 4:02}-{2 + n % 4:02} 09:00,2025-{1 + n // 4:02}-20 09:00,"
+        for n in range(12)
+    ]
+    header = "Order,Product,Quantity,Order date,Shipped at,Cancelled at"
+    table = "\n".join([header, *rows, "SO-x,Bolt,500,2025-01-07 09:00,,2025-01-08 09:00"])
+    run_job(twin, "imports", content=table)
+    client.patch(
+        f"/v1/twins/{twin}/orders/SO-5", json={"status": "cancelled", "at": "2025-02-04T00:00:00Z"}
+    ).raise_for_status()
+    client.post(f"{route}/data", json=MASTER).raise_for_status()
+    run_job(twin, "strategy/pulls", json={"period_unit": "month"})
+    assert [row["demand"] for row in client.get(f"{route}/data").json()["snapshots"]] == [40, 30]
+
+
 def test_what_is_lacking_is_explained(client, twin, route, run_job):
     assert "no planning data" in run_job(twin, "strategy/decisions", expect="failed")["detail"]
     assert "no decision yet" in client.get(f"{route}/decisions/latest").json()["detail"]

@@ -1,4 +1,4 @@
-"""Simulate a job shop with its vehicles, and size its fleet. It needs no server."""
+"""Simulate a job shop with its vehicles, and size its fleet and dispatch it. Only `send` needs a server."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,12 +17,16 @@ from app.cli.output.terminal import (
     print_warnings,
     progress,
 )
+from app.cli.posting import result_from_service
+from app.cli.servers import DataDir
 from app.core.fields import Document, TimeZone
 from app.core.parallel import serial_map
+from app.jobshop.dispatch import Dispatch, dispatch
 from app.jobshop.example import example_text
 from app.jobshop.routing import roadmap_of
 from app.jobshop.shop import Shop
 from app.jobshop.snapshot import FloorReports, ShopSnapshot, with_defaults
+from app.services.jobshop.dispatches import SHOP_DISPATCH, ShopDispatchRequest
 from app.services.jobshop.reports import state_from
 from app.services.jobshop.simulations import FleetRequest, ShiftRequest, ShopContext, ShopSimulation
 from app.services.twins.states import StateQuery
@@ -170,3 +174,38 @@ def fleet(files: ShopFiles, request: FleetRequest, as_json: AsJson = False, csv:
         ),
     )
     print(f"The cheapest fleet has {result.vehicles} vehicles, with a chance of {result.chance_best:.0%}.")
+
+
+@command.command("dispatch")
+@with_flags
+def dispatch_(files: ShopFiles, query: StateQuery, as_json: AsJson = False) -> None:
+    """Show which vehicle should take which job where, if none has an order yet."""
+    context = files.context(query.as_of)
+    print_warnings(context.state.warnings)
+    (print_json if as_json else _print_dispatch)(
+        dispatch(context.shop, context.state, timezone=files.timezone)
+    )
+
+
+@command.command()
+@with_flags
+def send(
+    twin: Annotated[str, typer.Option(help="A twin of the running service.")],
+    request: ShopDispatchRequest,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Dispatch a twin's vehicles, and send the orders over MQTT and webhooks."""
+    (print_json if as_json else _print_dispatch)(result_from_service(data_dir, twin, SHOP_DISPATCH, request))
+
+
+def _print_dispatch(result: Dispatch) -> None:
+    print_warnings(result.warnings)
+    print_table(
+        f"Decided on {instant(result.as_of)}; {len(result.standing):,} orders are in force",
+        ["Action", "Vehicle", "Job", "From", "To"],
+        (
+            [order.action, order.vehicle, order.job, order.origin, order.destination]
+            for order in result.decisions
+        ),
+    )

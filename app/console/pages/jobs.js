@@ -19,6 +19,8 @@ const KINDS = {
   backtest: ["Backtest"],
   shop_simulation: ["Shift in the shop", "shop"],
   fleet_sizing: ["Fleet sizing", "shop"],
+  shop_dispatch: ["Dispatch of vehicles"],
+  strategy_pull: ["Demand from orders"],
   strategy_decision: ["Strategy decision", "strategy"],
 };
 const STATUSES = {

@@ -63,7 +63,8 @@ class Recurrence(Document):
     cron: Annotated[str, Field(max_length=200), AfterValidator(_readable_cron)] | None = None
     """Run at these times, in the twin's time zone."""
     on: tuple[Trigger, ...] = ()
-    """Run after a `new_order`, or a `disturbance`: a change in availability, pace or an order's terms."""
+    """Run after a `new_order`, a `disturbance` (a change in availability, pace or an order's terms), or a
+    `floor_report` from the job shop."""
     debounce: Annotated[Seconds, Field(le=DAY)] = 5
     """A triggered run waits until there has been no trigger for this long, or at most ten times as long."""
     paused: bool = False

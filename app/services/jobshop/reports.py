@@ -23,6 +23,7 @@ from app.services.twins.feeds import feed_warnings
 from app.services.twins.twins import require_twin
 from app.store import jobshop
 from app.store.database import repeatable_read
+from app.store.jobs.recurring import fire_triggers
 from app.store.jobshop import StoredReport
 from app.store.twins.twins import Twin
 
@@ -51,6 +52,7 @@ def post_shop_snapshot(backend: Backend, twin_name: str, snapshot: ShopSnapshot)
         twin = require_twin(db, twin_name)
         jobs = with_defaults(require_shop(db, twin)[1], snapshot).jobs
         jobshop.save_snapshot(db, twin.id, snapshot.as_of, snapshot.model_dump_json(exclude_none=True))
+        fire_triggers(db, twin.id, ["floor_report"])
     return ShopSnapshotReceipt(as_of=snapshot.as_of, jobs=len(jobs))
 
 
@@ -68,6 +70,8 @@ def record_reports(db: Connection, twin: Twin, reports: Sequence[tuple[Report, d
         tracker.check_names(report)
         rows.append(_row(shop, report, arrived_at))
     added = jobshop.add_reports(db, twin.id, rows)
+    if added:
+        fire_triggers(db, twin.id, ["floor_report"])
     return ReportsReceipt(reports=added, duplicates=len(rows) - added)
 
 

@@ -6,10 +6,11 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 import polars as pl
-from sqlalchemy import Connection
 
 from app.core.errors import InvalidInput
 from app.core.fields import Instant
+from app.process.endings import endings_in
+from app.services.history.statuses import statuses_at
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.strategy.decisions import require_version
 from app.services.strategy.planning_data import (
@@ -19,10 +20,12 @@ from app.services.strategy.planning_data import (
     record_data,
     wake_for,
 )
+from app.services.twins.models import load_model
 from app.services.twins.twins import present_of
 from app.store import strategy
+from app.store.history.events import events_begun_by
+from app.store.history.snapshots import snapshot_in_force
 from app.store.history.terms import dated_terms, terms_at
-from app.store.twins.twins import Twin
 from app.strategy.data import PlanningData, ProductSnapshot
 from app.strategy.history import some_have
 from app.strategy.merging import normal_name
@@ -54,9 +57,7 @@ def pull_demand(attempt: Attempt, request: StrategyPullRequest) -> PlanningRecei
     # Where the data stops, demand is unknown and not zero.
     as_of = request.as_of or min(filter(None, (twin.newest_data_at, present_of(twin))))
     attempt.report(0, "Reading the order lines")
-    snapshots, warnings = _snapshots(
-        db, twin, as_of, Timeline(unit), {row.product for row in stored.products}
-    )
+    snapshots, warnings = _snapshots(attempt, as_of, Timeline(unit), {row.product for row in stored.products})
     options = StoringOptions(missing_is_zero=request.missing_is_zero, dry_run=request.dry_run)
     receipt = record_data(db, twin, PlanningData(period_unit=unit, snapshots=snapshots), options, warnings)
     attempt.after_commit.append(lambda: wake_for(attempt.backend, receipt))
@@ -64,14 +65,14 @@ def pull_demand(attempt: Attempt, request: StrategyPullRequest) -> PlanningRecei
 
 
 def _snapshots(
-    db: Connection, twin: Twin, as_of: datetime, timeline: Timeline, priced: set[str]
+    attempt: Attempt, as_of: datetime, timeline: Timeline, priced: set[str]
 ) -> tuple[list[ProductSnapshot], list[str]]:
     """All that the twin knows of each product and period, with warnings.
 
     That is the demand. `inventory`, `backlog` and `wip` stay unset, so those that were sent are kept.
     """
-    lines, warnings = _order_lines(db, twin, as_of)
-    rows = demand_before(as_of.astimezone(ZoneInfo(twin.timezone)).date(), lines, timeline)
+    lines, warnings = _order_lines(attempt, as_of)
+    rows = demand_before(as_of.astimezone(ZoneInfo(attempt.twin.timezone)).date(), lines, timeline)
     if unpriced := sorted({row.product for row in rows} - priced):
         if not any(row.product in priced for row in rows):
             raise InvalidInput(
@@ -81,14 +82,14 @@ def _snapshots(
     return [row for row in rows if row.product in priced], warnings
 
 
-def _order_lines(
-    db: Connection, twin: Twin, as_of: datetime
-) -> tuple[list[tuple[date, str, float]], list[str]]:
+def _order_lines(attempt: Attempt, as_of: datetime) -> tuple[list[tuple[date, str, float]], list[str]]:
     """Each line with the local day of its order's release, as known at `as_of`; and warnings."""
-    dated = dated_terms(db, twin.id)
+    twin = attempt.twin
+    dated = dated_terms(attempt.db, twin.id)
     first_known = dated.group_by("order_id").agg(pl.col("known_at").min())
     day = pl.coalesce("released_at", "known_at").dt.convert_time_zone(twin.timezone).dt.date()
-    orders = terms_at(dated, as_of).join(first_known, on="order_id").select(day, "lines")
+    known = terms_at(dated, as_of).join(first_known, on="order_id")
+    orders = known.filter(~pl.col("order_id").is_in(_cancelled(attempt, as_of))).select(day, "lines")
     lines = [
         (released, normal_name(line["product"]), line.get("quantity", 1))
         for released, text in orders.drop_nulls().iter_rows()
@@ -102,6 +103,17 @@ def _order_lines(
     return lines, [
         f"{bare:,} of {len(orders):,} orders have no lines, and count for nothing."
     ] if bare else []
+
+
+def _cancelled(attempt: Attempt, as_of: datetime) -> list[str]:
+    """By their status, or by an activity that cancels an order."""
+    db, twin = attempt.db, attempt.twin
+    statuses = statuses_at(db, twin.id, as_of, snapshot_in_force(db, twin.id, as_of))
+    events = events_begun_by(db, twin.id, as_of)
+    model = load_model(attempt.backend.engine, twin, twin.model_version) if twin.model_version else None
+    endings = endings_in(events, model.endings if model else None)
+    ended = events.filter(pl.col("activity").is_in(list(endings.cancelling)))
+    return [*statuses.filter(status="cancelled")["order_id"], *ended["order_id"]]
 
 
 STRATEGY_PULL = JobKind(
