@@ -113,6 +113,18 @@ def test_a_newer_export_of_an_order_table_adds_only_what_has_happened_since(clie
     ]
 
 
+def test_a_newer_export_corrects_a_mistyped_date(client, twin, run_job):
+    run_job(twin, "imports", content=ORDERS.replace(b"2024-03-04", b"2024-08-04"))
+    receipt = run_job(twin, "imports", content=ORDERS)
+    assert [e["completed_at"][:10] for e in stored(client, twin) if e["activity"] == "Ship Date"] == [
+        "2024-03-04"
+    ]
+    assert any(
+        "1 stored milestones" in warning and "2024-08-04" in warning for warning in receipt["warnings"]
+    )
+    assert client.get(f"/v1/twins/{twin}").json()["newest_data_at"].startswith("2024-03-04")
+
+
 def test_a_file_that_moves_the_present_by_decades_says_so(twin, run_job):
     run_job(twin, "imports", content=LOG)
     result = run_job(twin, "imports", content=b"case,activity,user,end\n9,Check,Bo,2042-01-16 09:00")

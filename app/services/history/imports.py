@@ -19,6 +19,7 @@ from app.process.log import Event, Log
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.services.history.events import Recorded, log_until, record_log, record_snapshot
 from app.services.history.exports import END_OF_TIME
+from app.services.history.milestones import remove_redated
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import enforce
 from app.services.twins.twins import present_of
@@ -125,7 +126,11 @@ def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
 
 
 def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
-    parts = [record_log(db, twin, part) for part in _parts(reading)]
+    parts, redated = [], []
+    for part in _parts(reading):
+        if reading.milestones:
+            redated.append(remove_redated(db, twin.id, part.events))
+        parts.append(record_log(db, twin, part))
     recorded = {name: sum(getattr(part, name) for part in parts) for name in Recorded.model_fields}
     if reading.log.events.is_empty():
         recorded["orders"] = reading.log.orders.height
@@ -138,7 +143,7 @@ def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
         attributes=tuple(reading.attributes),
         rejected=len(reading.rejected),
         first_rejected=_first(reading.rejected),
-        warnings=(*reading.warnings, *_leap_warnings(twin, reading.log)),
+        warnings=(*reading.warnings, *_redating_warnings(redated), *_leap_warnings(twin, reading.log)),
     )
 
 
@@ -150,6 +155,15 @@ def _parts(reading: Reading) -> Iterator[Log]:
         return
     for part in orders.iter_slices(_ORDERS_AT_ONCE):
         yield Log(events.filter(pl.col("order_id").is_in(part["order_id"].implode())), part)
+
+
+def _redating_warnings(parts: Sequence[pl.DataFrame]) -> Iterator[str]:
+    if count := sum(map(len, parts)):
+        first = next(part for part in parts if len(part)).row(0, named=True)
+        yield (
+            f"The file gives {count:,} stored milestones another date, which replaces the stored one. "
+            f"{first['activity']!r} of order {first['order_id']!r} was {first['completed_at'].isoformat()}."
+        )
 
 
 def _leap_warnings(twin: Twin, log: Log) -> Iterator[str]:

@@ -126,7 +126,7 @@ def replace_history(backend: Backend, twin_name: str, order_id: str, history: Or
                 raise no_such_order(twin, order_id)
             raise InvalidInput("with no events, nothing would be left of the order; DELETE it instead")
         events.replace_events(db, twin.id, old["id"].to_list(), old.clear())
-        orders.drop_span(db, twin.id, order_id)
+        orders.drop_spans(db, twin.id, [order_id])
         arrivals.forget_beginning(db, twin.id, order_id)
         record_events(db, twin, [event.model_copy(update={"order_id": order_id}) for event in history.events])
         review_drops(db, twin.id, [order_id])

@@ -65,8 +65,8 @@ def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
     refresh_statistics(db, orders, len(spans))
 
 
-def drop_span(db: Connection, twin_id: int, order_id: str) -> None:
-    db.execute(delete(orders).where(orders.c.twin_id == twin_id, orders.c.order_id == order_id))
+def drop_spans(db: Connection, twin_id: int, order_ids: Collection[str]) -> None:
+    db.execute(delete(orders).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids)))
 
 
 def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
