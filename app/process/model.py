@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from app.core.fields import Document, Money, Name, Seconds, Weight
 from app.core.limits import NODES
 from app.process.calendars import Calendar
+from app.process.capacity import StatedCapacity, TaskCapacity
 from app.process.distributions import Distribution
 from app.process.endings import Endings
 from app.process.features import Features, combined, features_of, units_in
@@ -21,6 +22,9 @@ from app.process.validation import validate
 PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
 AssignmentRule = Literal["shortest_queue", "fastest_queue", "any", "designated", "first_free"]
 Factor = Annotated[float, Field(ge=0.01, le=100)]
+
+UNLIMITED = 100_000
+"""The `count` of an agent that is never busy."""
 
 
 class Designation(Document):
@@ -154,6 +158,10 @@ class Model(Document):
     """How many of the orders that it was learned from counted as closed only because they were inactive."""
     doubts: tuple[Annotated[str, Field(max_length=1000)], ...] = ()
     """Why its dates may be wrong. Every answer's warnings begin with these."""
+    capacities: dict[Name, TaskCapacity] = Field(default_factory=dict)
+    """By task, what discovery found out about its capacity. A task with no entry has the one it was given."""
+    stated_capacity: StatedCapacity = StatedCapacity()
+    """What discovery was told about capacity, and will be told again."""
 
     @model_validator(mode="after")
     def _sound(self) -> Self:

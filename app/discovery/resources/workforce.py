@@ -23,11 +23,10 @@ from app.discovery.resources.shifts import (
 )
 from app.discovery.sequence import Dated
 from app.process.calendars import Calendar
-from app.process.model import Agent, Model
+from app.process.model import UNLIMITED, Agent, Model
 from app.process.timetable import ALWAYS, Timetable, working_times
 
 _RARE_HELP = 0.02  # agents who together did this share of an activity's recent work are left off it
-_UNLIMITED = 100_000
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ def learn_workforce(
         if stamps.issuperset(activities := work[name,]["activity"].unique()):
             # The delay before each of their tasks keeps its hours. Shifts would add a second wait.
             is_one = name not in stand_ins and set(instant["activity"]).issuperset(activities)
-            agents[name] = Agent(id=name, count=1 if is_one else _UNLIMITED)
+            agents[name] = Agent(id=name, count=1 if is_one else UNLIMITED)
             never_busy.add(name)
             continue
         own = work[name,].drop_nulls("end").sort("start", "end", descending=[False, True])
@@ -131,7 +130,7 @@ def learn_workforce(
         starts, ends = own["start"].to_numpy(), own["end"].to_numpy()
         if name not in stand_ins and _interrupts(starts, ends):
             interrupted.add(name)
-        count = _UNLIMITED if name in stand_ins else 1 if name in interrupted else _at_once(starts, ends)
+        count = UNLIMITED if name in stand_ins else 1 if name in interrupted else _at_once(starts, ends)
         agents[name] = Agent(id=name, count=count, calendar=name_of(week))
     stamped = {activity for activity, pool in pools.items() if never_busy.intersection(pool)}
     period = _period(events, now)
