@@ -54,3 +54,5 @@ class State:
     agents: tuple[Availability, ...] = ()
     timezone: str = "UTC"
     warnings: tuple[str, ...] = ()
+    inferred: bool = False
+    """No snapshot says which orders are open, so those that the log leaves out are missing."""

@@ -54,23 +54,25 @@ class ClosedRun:
 
 
 def run_closed_loop(
-    setup: Setup, loop: ClosedLoop, replication: int = 0, progress: Progress | None = None
+    setup: Setup, loop: ClosedLoop, replication: int = 0, progress: Progress | None = None, until: float = inf
 ) -> ClosedRun:
     """Runs one replication under rescheduling on the SimPy engine, and returns its trace and solve times.
 
     It shares its random numbers with the kernel's replication of that number, so the two can be paired.
+    After `until` seconds it makes no more plans.
     """
     warm_up()
     run = Run(setup, replication)
-    planner = _Planner(run, loop, progress)
+    planner = _Planner(run, loop, progress, min(until, setup.scenario.horizon))
     return ClosedRun(run.finish(), planner.solves)
 
 
 class _Planner:
     """Sees only `Run.state` and the model in force: no future arrival, no drawn duration, no later change."""
 
-    def __init__(self, run: Run, loop: ClosedLoop, progress: Progress | None) -> None:
+    def __init__(self, run: Run, loop: ClosedLoop, progress: Progress | None, until: float) -> None:
         self.solves: list[float] = []
+        self._until = until
         self._run, self._loop, self._progress, self._env = run, loop, progress, run.env
         self._arrival = self._env.event()
         self._change = self._env.event()
@@ -82,7 +84,7 @@ class _Planner:
     def _keep_planning(self) -> Generator[simpy.Event, Any, None]:
         """One plan at a time: orders that arrive while it is made are in the next, which starts at once."""
         env, loop = self._env, self._loop
-        while True:
+        while env.now < self._until:
             yield At(env, env.now, Stage.CLOSE)
             self._arrival, self._change = env.event(), env.event()
             if not self._run.open_orders:
@@ -95,10 +97,10 @@ class _Planner:
             yield stale | self._arrival if loop.on_arrival else stale
 
     def _plan(self) -> Plan:
-        loop, scenario = self._loop, self._run.setup.scenario
+        loop = self._loop
         budget = Budget(loop.time_limit, loop.iterations, self._report)
         state, model = self._run.state(), self._model()
-        horizon = scenario.horizon - self._env.now if loop.horizon == "shrinking" else None
+        horizon = self._until - self._env.now if loop.horizon == "shrinking" else None
         problem = formulate(model, state, loop.disruption, horizon)
         seed = len(self.solves)
         outcome = solve(
@@ -120,7 +122,7 @@ class _Planner:
 
     def _report(self, _: float) -> None:
         if self._progress:
-            self._progress(min(self._env.now / max(self._run.setup.scenario.horizon, 1), 1))
+            self._progress(min(self._env.now / max(self._until, 1), 1))
 
 
 def _signal(news: simpy.Event) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import inf
+from math import inf, nan
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 class Prospects(Document):
     profit: Estimate
     on_time_share: Estimate
-    """Orders that are delivered, and by their due date if they have one."""
+    """Of the orders with a due date. Where no order has one, it is 1 with no `samples`."""
     lead_time_seconds: Estimate
     """The mean time from release until an order is delivered or lost."""
 
@@ -56,8 +56,13 @@ class _Runs(NamedTuple):
     def less(self, other: "_Runs") -> "_Runs":
         return _Runs(*np.subtract(self, other))
 
-    def prospects(self) -> Prospects:
-        return Prospects(**{name: estimate(runs) for name, runs in self._asdict().items()})
+    def prospects(self, undated: float = 1) -> Prospects:
+        dated = self.on_time_share[~np.isnan(self.on_time_share)]
+        return Prospects(
+            profit=estimate(self.profit),
+            on_time_share=estimate(dated) if len(dated) else Estimate.around(undated, 0, 0),
+            lead_time_seconds=estimate(self.lead_time_seconds),
+        )
 
 
 def evaluate_plan(
@@ -81,7 +86,7 @@ def evaluate_plan(
     return Outlook(
         replications=len(scores),
         **{name: own.prospects() for name, own in runs.items()},
-        gain=runs["plan"].less(runs["policy"]).prospects(),
+        gain=runs["plan"].less(runs["policy"]).prospects(undated=0),
         advice=advice,
         reason=reason,
     )
@@ -97,9 +102,10 @@ def _turnover(model: Model, state: State) -> float:
 
 def _score(trace: Trace) -> tuple[float, float, float]:
     exits, count = trace.exits, max(len(trace.exits), 1)
-    on_time = (exits["outcome"] == DONE) & (exits["ended_at"] <= exits["due_at"])
+    dated = exits[exits["due_at"] < inf]
+    on_time = (dated["outcome"] == DONE) & (dated["ended_at"] <= dated["due_at"])
     lead_times = exits["ended_at"] - exits["released_at"]
-    return trace.totals["profit"], on_time.sum() / count, lead_times.sum() / count
+    return trace.totals["profit"], on_time.mean() if len(dated) else nan, lead_times.sum() / count
 
 
 def _advice(plan: _Runs, policy: _Runs, adopted: _Runs | None) -> tuple[Advice, str]:
@@ -108,6 +114,8 @@ def _advice(plan: _Runs, policy: _Runs, adopted: _Runs | None) -> tuple[Advice, 
         return "keep_plan", "Keep the adopted plan: it beats the policy, and this plan does not beat it."
     if advantage:
         return "adopt", f"Adopt the plan: it {advantage} than the policy does."
+    if shortfall := _advantage(policy, plan):
+        return "keep_policy", f"Keep the policy: the plan is worse, as the policy {shortfall}."
     return "keep_policy", "Keep the policy: once chance is allowed for, the plan is not clearly better."
 
 
@@ -119,8 +127,8 @@ def _advantage(runs: _Runs, rival: _Runs) -> str | None:
     if not np.allclose(runs.profit, rival.profit, rtol=_ROUNDING):
         profit = estimate(gain.profit)
         return f"earns about {profit.mean:,.2f} more" if profit.low > 0 else None
-    on_time = estimate(gain.on_time_share)
-    if on_time.low > _ROUNDING:
+    on_time = gain.prospects(undated=0).on_time_share
+    if on_time.has_interval and on_time.low > _ROUNDING:
         return "delivers more orders on time"
     sooner = estimate(gain.lead_time_seconds).high < -1
     return "delivers sooner" if sooner and on_time.high >= 0 else None

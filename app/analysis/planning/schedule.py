@@ -11,6 +11,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from app.analysis.planning.influence import influence_share, influence_warnings
 from app.analysis.planning.plan_evaluation import Outlook, evaluate_plan
 from app.analysis.planning.plans import PlannedTask, plan_of
 from app.analysis.question import Answer, Question
@@ -91,6 +92,8 @@ class Schedule(Answer):
     interruptions: tuple[Interruption, ...]
     reserves: dict[str, float]
     """By agent, the share of time that is kept free for rework and the less likely routes."""
+    influence_share: float | None = None
+    """The share of the orders' remaining time that is queueing. No plan can save more."""
 
 
 def schedule(
@@ -106,6 +109,7 @@ def schedule(
     Its `outlook` simulates the plan against the policy, and against the `adopted` plan if there is one.
     """
     whole = Budget(request.time_limit, progress=progress)
+    influence = influence_share(model, state, request.seed)
     problem = formulate(model, state, request.disruption, request.horizon)
     risk = risk_of(model) if request.hedge else None
     outcome = solve(
@@ -131,6 +135,7 @@ def schedule(
             *state.warnings,
             *outcome.warnings,
             *_unplanned(solution),
+            *influence_warnings(model, influence),
             *(interval_warnings(outlook.replications) if outlook else ()),
         ),
         solver=request.solver,
@@ -144,6 +149,7 @@ def schedule(
         delays=_delays(solution),
         interruptions=_interruptions(solution),
         reserves=problem.reserves,
+        influence_share=influence,
     )
 
 

@@ -15,6 +15,7 @@ from app.analysis.promises.calibration import calibrated
 from app.analysis.promises.days import as_logged, delivery_at, start_of_day
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
+from app.analysis.scenarios.overload import overload_warnings
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import DAY, Document, Instant
@@ -118,11 +119,15 @@ def quote(
     # From the orders that lasted at least as long as this one has.
     finished = (past or PastOrders()).finished
     lasted = finished[finished >= age - (DAY - 1 if model.promises_days else 0)]
+    doubts = (*model.doubts, *overload_warnings(scenario))
     return Quote(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=(*state.warnings, *_warnings(model, request, unfinished, horizon)),
-        doubts=model.doubts,
+        warnings=(
+            *dict.fromkeys((*doubts, *state.warnings)),
+            *_warnings(model, request, unfinished, horizon),
+        ),
+        doubts=doubts,
         **dict(promise(times + age, horizon + age)),
         order_id=request.order.id,
         released_at=order.released_at,

@@ -9,6 +9,7 @@ from pydantic import Field
 from app.analysis.runs.period import PeriodQuestion
 from app.analysis.runs.runner import RunResults, VariantRunner
 from app.analysis.runs.trace_measures import Measure
+from app.core.fields import HOUR
 from app.core.limits import REPLICATIONS
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress, ignore_progress, progress_between
@@ -18,6 +19,13 @@ from app.simulation import Scenario
 Verdict = Literal["better", "worse", "indistinguishable"]
 
 _MORE_IS_BETTER = {"profit", "net_profit", "on_time_share", "fulfilled_share", "fulfilled_orders"}
+_NOTABLE: dict[Measure, tuple[float, float]] = {  # the least share of the baseline's value, and amount
+    **dict.fromkeys(("profit", "labour_cost", "net_profit"), (0.001, 0.005)),
+    **dict.fromkeys(("on_time_share", "fulfilled_share", "lost_share"), (0, 0.002)),
+    **dict.fromkeys(("fulfilled_orders", "lost_orders", "preemptions"), (0.005, 0.1)),
+    "lead_time_seconds": (0.01, 1),
+    "orders_in_system": (0.01, 0.01),
+}
 _USUAL, _FIRST_ROUND, _MOST_FOR_PRECISION = 100, 30, 10_000
 
 
@@ -52,18 +60,26 @@ def gain(difference: Estimate, measure: Measure) -> Estimate:
     )
 
 
-def verdict(difference: Estimate | None, measure: Measure) -> Verdict:
-    """`better` or `worse` if the difference has a confidence interval that excludes zero."""
+def least_notable(measure: Measure, baseline: Estimate | None) -> float:
+    """The smallest difference that matters."""
+    share, amount = _NOTABLE[measure]
+    return max(share * abs(baseline.mean) if baseline else 0, amount)
+
+
+def verdict(difference: Estimate | None, measure: Measure, baseline: Estimate | None = None) -> Verdict:
+    """`better` or `worse` if the difference is large enough to matter, and its interval excludes zero."""
     if difference is None or not difference.has_interval or difference.low <= 0 <= difference.high:
+        return "indistinguishable"
+    if abs(difference.mean) < least_notable(measure, baseline):
         return "indistinguishable"
     return "better" if gain(difference, measure).mean > 0 else "worse"
 
 
-def in_words(difference: Estimate) -> str:
-    digits = ",.0f" if abs(difference.mean) >= 100 else ".3g"
-    return (
-        f"{difference.mean:{digits}} (95% interval {difference.low:{digits}} to {difference.high:{digits}})"
-    )
+def in_words(difference: Estimate, measure: Measure) -> str:
+    size, unit = (HOUR, " hours") if measure == "lead_time_seconds" else (1, "")
+    mean, low, high = (value / size for value in (difference.mean, difference.low, difference.high))
+    digits = ",.0f" if abs(mean) >= 100 else ".3g"
+    return f"{mean:{digits}}{unit} (95% interval {low:{digits}} to {high:{digits}})"
 
 
 def run_paired(

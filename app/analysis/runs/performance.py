@@ -20,7 +20,7 @@ _MOST_VALUES = 10_000_000
 
 
 class Measures(Document, Generic[Figure]):
-    """Shares are of the orders that left in the period or are overdue at its end; null if there are none."""
+    """Shares are of the open orders and those released in the period, each followed to its end."""
 
     profit: Figure
     """Of the orders that were fulfilled or lost in the period."""
@@ -28,12 +28,14 @@ class Measures(Document, Generic[Figure]):
     net_profit: Figure
     """Profit less labour cost."""
     on_time_share: Figure | None
+    """Of those with a due date. Null if there are none."""
     fulfilled_share: Figure | None
     lost_share: Figure | None
     fulfilled_orders: Figure
+    """In the period, as are the lost ones."""
     lost_orders: Figure
     lead_time_seconds: Figure | None
-    """The mean of the fulfilled orders."""
+    """The mean of the orders released in the period and not lost; without arrivals, also of the open ones."""
     orders_in_system: Figure
     """The mean over time."""
     preemptions: Figure

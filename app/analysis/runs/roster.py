@@ -32,6 +32,7 @@ class Roster(NamedTuple):
     agent_capacity: Floats
     """By agent and instant, the seconds on shift since the instant before."""
     labour_cost: float
+    has_arrivals: bool
 
 
 def roster_of(setup: Setup, instants: Floats) -> Roster:
@@ -72,6 +73,7 @@ def roster_of(setup: Setup, instants: Floats) -> Roster:
         np.array([sum(paid(*entry) for entry in row) for row in (*pools, *agents)], float),
         np.array([each.area(before, instants) for each in seats]).reshape(len(agents), len(instants)),
         float(sum(paid(phase, a) * a.cost_per_hour / HOUR for own in agents for phase, a in own)),
+        models[0].arrivals is not None,
     )
 
 

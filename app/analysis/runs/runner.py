@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.runs.roster import Roster
-from app.analysis.runs.trace_measures import LOADS, MEASURES, TOTAL_SERIES, follow, measure_trace
+from app.analysis.runs.trace_measures import LOAD_COLUMNS, MEASURES, TOTAL_SERIES, follow, measure_trace
 from app.core.compilation import Floats, Ints
 from app.core.parallel import ParallelMap, serial_map
 from app.core.progress import Progress, ignore_progress, progress_between
@@ -90,9 +90,9 @@ class VariantRunner:
     """An index of `MEASURES`."""
     series_of_agents: bool = False
     follows_orders: bool = False
-    """The known orders of the first variant."""
+    """The known orders of the first variant, until the period ends."""
     extended: Setup | None = None
-    """The first variant with a later horizon, for replications in which a known order is still open."""
+    """The first variant with no end to its arrivals. With it, the known orders are followed to their end."""
 
     def run(
         self, replications: range, progress: Progress | None, parallel_map: ParallelMap | None
@@ -139,7 +139,7 @@ def _blanks(roster: Roster, *size: int) -> tuple[Floats, Floats, Floats]:
     """Room for the measures, the loads and the series."""
     rows = len(roster.capacity)
     series = len(TOTAL_SERIES) + rows + len(roster.agent_capacity), len(roster.instants)
-    return np.zeros((*size, len(MEASURES))), np.zeros((*size, rows, len(LOADS))), np.zeros((*size, *series))
+    return np.zeros((*size, len(MEASURES))), np.zeros((*size, rows, LOAD_COLUMNS)), np.zeros((*size, *series))
 
 
 def measures_of(trace: Trace, roster: Roster) -> Floats:
@@ -197,7 +197,9 @@ class _BatchSamples:
         return run
 
     def _outlasted(self, trace: Trace, row: int) -> bool:
-        follow(trace.stays[:0], trace.exits, self.completions[row], np.empty((0, 0), int))
+        """Whether a known order is still open when arrivals end, so that later ones could overtake it."""
+        until = float(trace.setup.opening.arrivals_until)
+        follow(trace.stays[:0], trace.exits, until, self.completions[row], np.empty((0, 0), int))
         return bool((self.completions[row] == inf).any())
 
     def _new_waits(self) -> Ints:
@@ -209,4 +211,5 @@ class _BatchSamples:
         figures = self.measures[row], self._loads[row], self._series[row]
         measure_trace(trace.stays, trace.exits, self._variant.roster, *figures)
         if self._runner.follows_orders:
-            follow(whole.stays, whole.exits, self.completions[row], waits)
+            until = inf if self._runner.extended else float(self._variant.roster.instants[-1])
+            follow(whole.stays, whole.exits, until, self.completions[row], waits)

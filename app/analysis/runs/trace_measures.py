@@ -27,7 +27,8 @@ LOADS = (
     *("visits", "preemptions", "utilisation", "queue_length"),
     *("queueing_seconds", "off_shift_seconds", "outside_seconds"),
 )
-_VISITS, _PREEMPTIONS, _WORK, _QUEUED, _QUEUEING, _OFF_SHIFT, _OUTSIDE = range(len(LOADS))
+LOAD_COLUMNS = len(LOADS) + 1
+_VISITS, _PREEMPTIONS, _WORK, _QUEUED, _QUEUEING, _OFF_SHIFT, _OUTSIDE, _ENDED = range(LOAD_COLUMNS)
 
 TOTAL_SERIES = ("orders_in_system", "lost_orders", "lost_value", "profit")
 """The first rows of the series. Each node's queue follows, then each agent's, then their utilisation."""
@@ -38,7 +39,10 @@ _IN_SYSTEM, _LOST_ORDERS, _LOST_VALUE, _PROFIT, _QUEUES = range(len(TOTAL_SERIES
 def measure_trace(
     stays: Rows, exits: Rows, roster: Roster, measures: Floats, loads: Floats, series: Floats
 ) -> None:
-    """Fills `measures`, `loads` and `series`, which come as zeros. A mean of nothing is NaN."""
+    """Fills `measures`, `loads` and `series`, which come as zeros. A mean of nothing is NaN.
+
+    The trace goes on past the roster's period, until the period's orders have left.
+    """
     nodes, agents = len(roster.is_task), len(roster.agent_capacity)
     use = series[_QUEUES + nodes + agents :]
     _count_stays(stays, roster, loads, series, use)
@@ -52,8 +56,10 @@ def measure_trace(
     for row in range(nodes + agents):
         loads[row, _WORK] = _ratio(loads[row, _WORK], roster.capacity[row])
         loads[row, _QUEUED] = _ratio(loads[row, _QUEUED], roster.instants[-1] - roster.instants[0])
+        # Little's law. Counting the visits that the period cuts at either end would make waits too short.
+        visits = loads[row, _ENDED] or loads[row, _VISITS]
         for column in (_QUEUEING, _OFF_SHIFT, _OUTSIDE):
-            loads[row, column] = _ratio(loads[row, column], loads[row, _VISITS])
+            loads[row, column] = _ratio(loads[row, column], visits)
 
 
 @inline
@@ -84,27 +90,29 @@ def _raise(series: Floats, row: int, first: int, past_last: int, height: float) 
 def _count_stays(stays: Rows, roster: Roster, loads: Floats, series: Floats, use: Floats) -> None:
     instants, nodes = roster.instants, len(roster.is_task)
     for stay in stays:
-        if stay.ended_at < instants[0]:
+        if stay.ended_at < instants[0] or stay.since > instants[-1]:
             continue
-        since = max(stay.since, instants[0])
-        started_at = max(min(stay.started_at, stay.ended_at), since)
-        still_waits = stay.outcome == UNFINISHED and stay.started_at == inf
+        since, ended_at = max(stay.since, instants[0]), min(stay.ended_at, instants[-1])
+        started_at = max(min(stay.started_at, ended_at), since)
+        outcome = UNFINISHED if stay.ended_at > ended_at else stay.outcome
+        still_waits = outcome == UNFINISHED and stay.started_at > ended_at
         first, past_last = _point(instants, since), _point(instants, inf if still_waits else started_at)
         waited, queueing, work = started_at - since, 0.0, 0.0
         if roster.is_task[stay.node] and waited > 0:
             queueing = working_time(roster.spans, roster.bounds, stay.node, since, started_at)
-        if stay.started_at < inf:
-            work = _count_work(roster, stay.agent, started_at, stay.ended_at, use)
+        if stay.started_at <= ended_at:
+            work = _count_work(roster, stay.agent, started_at, ended_at, use)
         for row in (stay.node, NONE if stay.agent == NONE else nodes + stay.agent):
             if row == NONE:
                 continue
             _raise(series, _QUEUES + row, first, past_last, 1.0)
-            loads[row, _VISITS] += stay.outcome != PREEMPTED and stay.outcome != MOVED
-            loads[row, _PREEMPTIONS] += stay.outcome == PREEMPTED
+            loads[row, _VISITS] += outcome != PREEMPTED and outcome != MOVED
+            loads[row, _ENDED] += outcome != PREEMPTED and outcome != MOVED and outcome != UNFINISHED
+            loads[row, _PREEMPTIONS] += outcome == PREEMPTED
             loads[row, _WORK] += work
             loads[row, _QUEUED] += waited
             loads[row, _QUEUEING] += queueing
-            rest = max(stay.ended_at - since - queueing - work, 0.0)
+            rest = max(ended_at - since - queueing - work, 0.0)
             loads[row, _OFF_SHIFT if roster.is_task[stay.node] else _OUTSIDE] += rest
 
 
@@ -124,47 +132,70 @@ def _count_work(roster: Roster, agent: int, start: float, end: float, use: Float
 def _count_exits(exits: Rows, roster: Roster, measures: Floats, series: Floats, preemptions: float) -> None:
     instants, points = roster.instants, len(roster.instants)
     begin, end = instants[0], instants[-1]
-    profit = on_time = fulfilled = lost = overdue = lead_time = presence = 0.0
+    profit = fulfilled = lost = presence = 0.0
     for order in exits:
-        if order.ended_at < begin:
+        if order.ended_at < begin or order.released_at > end:
             continue
-        left_at = min(order.ended_at, end)  # one that is done early is delivered later
-        left = points if order.outcome == UNFINISHED else _point(instants, left_at)
+        has_left = order.outcome != UNFINISHED and order.ended_at <= end
+        left = _point(instants, order.ended_at) if has_left else points
         _raise(series, _IN_SYSTEM, _point(instants, order.released_at), left, 1.0)
+        presence += min(order.ended_at, end) - max(order.released_at, begin)
+        if not has_left:
+            continue
         _raise(series, _PROFIT, left, points, order.profit)
-        presence += left_at - max(order.released_at, begin)
         profit += order.profit
-        if order.outcome == DONE:
-            fulfilled += 1
-            on_time += order.ended_at <= order.due_at
-            lead_time += order.ended_at - order.released_at
-        elif order.outcome == LOST:
+        fulfilled += order.outcome == DONE
+        if order.outcome == LOST:
             lost += 1
             _raise(series, _LOST_ORDERS, left, points, 1.0)
             _raise(series, _LOST_VALUE, left, points, order.due_profit)
-        else:
-            overdue += order.due_at <= end
-    judged = fulfilled + lost + overdue
     figures = (
         (profit, roster.labour_cost, profit - roster.labour_cost)  # noqa: RUF005 (Numba cannot unpack here)
-        + (_ratio(on_time, judged), _ratio(fulfilled, judged), _ratio(lost, judged), fulfilled, lost)
-        + (_ratio(lead_time, fulfilled), _ratio(presence, end - begin), preemptions)
+        + _shares(exits, begin, end)
+        + (fulfilled, lost, _lead_time(exits, roster), _ratio(presence, end - begin), preemptions)
     )
     for index, figure in enumerate(figures):
         measures[index] = figure
 
 
+@inline
+def _shares(exits: Rows, begin: float, end: float) -> tuple[float, float, float]:
+    """On time, fulfilled and lost: of the live state's orders, and those released in the period."""
+    orders = dated = on_time = fulfilled = lost = 0.0
+    for order in exits:
+        if order.released_at <= end and (order.released_at >= begin or begin == 0):
+            orders += 1
+            dated += order.due_at < inf
+            on_time += order.outcome == DONE and order.ended_at <= order.due_at < inf
+            fulfilled += order.outcome == DONE
+            lost += order.outcome == LOST
+    return _ratio(on_time, dated), _ratio(fulfilled, orders), _ratio(lost, orders)
+
+
+@inline
+def _lead_time(exits: Rows, roster: Roster) -> float:
+    """Slow orders are likelier to be found open, so the open ones count only where no others come."""
+    first = roster.instants[0] if roster.has_arrivals else -inf
+    orders = seconds = 0.0
+    for order in exits:
+        if first <= order.released_at <= roster.instants[-1] and order.outcome != LOST:
+            orders += 1
+            seconds += order.ended_at - order.released_at
+    return _ratio(seconds, orders)
+
+
 @compiled
-def follow(stays: Rows, exits: Rows, completions: Floats, waits: Ints) -> None:
+def follow(stays: Rows, exits: Rows, until: float, completions: Floats, waits: Ints) -> None:
     """For the known orders, notes the completions as `Replications` has them, and adds to the waits by node.
 
-    The waits are whole milliseconds, so that their sum does not depend on the order of the replications.
+    What happens after `until` is left out. The waits are whole milliseconds, so that their sum does not
+    depend on the order of the replications.
     """
     completions[:] = inf
     for order in exits:
-        if order.order < len(completions) and order.outcome != UNFINISHED:
+        if order.order < len(completions) and order.outcome != UNFINISHED and order.ended_at <= until:
             completions[order.order] = order.ended_at if order.outcome == DONE else -inf
     for stay in stays:
         if stay.order < len(completions):
-            waited = min(stay.started_at, stay.ended_at) - max(stay.since, 0.0)
+            waited = min(stay.started_at, stay.ended_at, until) - max(stay.since, 0.0)
             waits[stay.order, stay.node] += round(1000 * max(waited, 0.0))

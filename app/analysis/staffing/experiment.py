@@ -4,7 +4,7 @@ The surrogate proposes a staffing for each level of demand. Simulation then chec
 a time while that is better, so no recommendation rests on a prediction.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 from statistics import fmean
@@ -15,9 +15,9 @@ from pydantic import Field
 
 from app.analysis.question import Answer, Question
 from app.analysis.scenarios import edits
-from app.analysis.scenarios.changes import UNLIMITED
 from app.analysis.staffing.simulator import DEMAND, RESPONSES, StaffingSimulator, shortest_period
 from app.analysis.staffing.teams import MOST_TEAMS, Team, named_teams, teams_by_step
+from app.analysis.whatif import unknown_capacity as unknown
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Name, Probability, Seconds
 from app.core.limits import REPLICATIONS, SIMULATED_YEARS
@@ -27,7 +27,7 @@ from app.experiments.design import DesignPlan, Experiment, single_threaded_blas
 from app.experiments.estimates import MeanInterval
 from app.experiments.space import DesignSpace, Factor, Levels, Point
 from app.experiments.study import DesignStudy, Surfaces
-from app.process.model import Model
+from app.process.model import UNLIMITED, Model
 from app.process.state import State
 
 _MOST_LEVELS, _MOST_MOVES = 12, 60
@@ -87,6 +87,7 @@ class StaffingExperiment(Answer):
     checks: int
     """The points that were simulated after the design's."""
     study: DesignStudy
+    conclusion: str = ""
 
 
 def experiment(
@@ -114,7 +115,7 @@ def experiment(
         teams, counts = named_teams(model, request.agents), request.agents
     else:
         teams = teams_by_step(model, simulator.usual_work())
-        counts = {team.name: _usual_counts(team.headcount, request.demand) for team in teams}
+        counts = {team.name: _usual_counts(model, team, request.demand) for team in teams}
     simulator = replace(simulator, teams=teams)
     factors = [Factor(name, levels, logarithmic=levels[0] > 0) for name, levels in counts.items()]
     demand = Factor(edits.unused(DEMAND, counts), request.demand, logarithmic=True)
@@ -143,7 +144,18 @@ def experiment(
         horizon_seconds=simulator.period,
         checks=len(design.runs) - len(study.runs),
         study=study,
+        conclusion=" ".join(_conclusion(model, teams, found)),
     )
+
+
+def _conclusion(model: Model, teams: Sequence[Team], found: Sequence[DemandStaffing]) -> Iterator[str]:
+    varied = unknown.unknown_tasks_of(model, {agent for team in teams for agent in team.agents})
+    if tasks := dict.fromkeys([*varied, *unknown.hidden_queues(model)]):
+        yield f"These headcounts may be too low, because {unknown.is_unknown(model, tasks)}."
+        yield unknown.ADVICE
+    best = ", ".join(f"{sum(entry.teams.values()):,} at {entry.demand:.0%}" for entry in found)
+    yield f"These teams have {sum(team.headcount for team in teams):,} agents today."
+    yield f"By demand, the best staffing found has {best}."
 
 
 def _with_service_level(
@@ -162,10 +174,14 @@ def _with_service_level(
     return simulator, target
 
 
-def _usual_counts(today: int, demand: Sequence[float]) -> tuple[int, ...]:
-    """From fewer than the least demand asks for in proportion, to more than the most does."""
-    least, most = min(demand[0], 1), max(demand[-1], 1)
-    spaced = np.linspace(max(int(0.75 * least * today), 1), ceil(1.1 * most * today) + 1, _MOST_LEVELS)
+def _usual_counts(model: Model, team: Team, demand: Sequence[float]) -> tuple[int, ...]:
+    """From fewer than the least demand asks for in proportion, to more than the most does.
+
+    A team of unknown capacity only seems idle, so it is not cut further than demand falls.
+    """
+    today, least, most = team.headcount, min(demand[0], 1), max(demand[-1], 1)
+    least *= 1 if today < UNLIMITED and unknown.unknown_tasks_of(model, team.agents) else 0.75
+    spaced = np.linspace(max(int(least * today), 1), ceil(1.1 * most * today) + 1, _MOST_LEVELS)
     return tuple(sorted({today, *(min(round(level), UNLIMITED) for level in spaced)}))
 
 

@@ -11,23 +11,28 @@ from pydantic import Field
 
 from app.analysis.runs.paired_differences import PairedQuestion, Verdict, gain, in_words, run_paired, verdict
 from app.analysis.runs.performance import Load, loads_of
-from app.analysis.runs.period import InitialState, PeriodAnswer, horizon_of, variant_of, warnings_of
+from app.analysis.runs.period import InitialState, PeriodAnswer, variants_of, warnings_of
 from app.analysis.runs.runner import Variant, VariantRunner, VariantStatistics
 from app.analysis.runs.trace_measures import MEASURES, Measure
 from app.analysis.scenarios.ages import aged_nodes, ageless, ages_in
 from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
-from app.analysis.scenarios.changes import UNLIMITED, AgentAdded, Automation
+from app.analysis.scenarios.changes import AgentAdded, Automation
+from app.analysis.scenarios.overload import overload_warnings
+from app.analysis.whatif import unknown_capacity as unknown
 from app.analysis.whatif.observed_load import Observed, observe
+from app.analysis.whatif.waiting import CAUSES, Wait, waits_in
 from app.core.fields import DAY, Document, Seconds
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress, ignore_progress, progress_between
 from app.core.statistics import Estimate
+from app.process.graph import Task
 from app.process.log import Log
-from app.process.model import Model
+from app.process.model import UNLIMITED, Model
 from app.process.state import State
 from app.simulation import Kernel, Plan
 
 _SCREENING = range(10)
+_NOTABLE_WAIT = 0.02  # of all waiting
 
 
 class BottleneckRequest(ScenarioChanges, PairedQuestion):
@@ -45,13 +50,14 @@ class Remedy(Document):
     verdict: Verdict
     lead_time_saved_seconds: Estimate | None
     added_labour_cost: float
+    name: str | None = None
+    """What the model calls the agent or the task."""
 
     @property
     def in_words(self) -> str:
-        change = self.change
-        return (
-            f"One more {change.agent!r}" if isinstance(change, AgentAdded) else f"Automating {change.task!r}"
-        )
+        if isinstance(self.change, AgentAdded):
+            return f"One more {self.name or self.change.agent!r}"
+        return f"Automating {self.name or self.change.task!r}"
 
 
 class Bottlenecks(PeriodAnswer):
@@ -69,6 +75,8 @@ class Bottlenecks(PeriodAnswer):
     agents: tuple[Load[Estimate], ...]
     history: Observed | None
     """The same figures from the events. Null if there are none in the `lookback`."""
+    waits: tuple[Wait, ...] = ()
+    """Where orders wait and why, the longest first."""
 
 
 def find_bottlenecks(
@@ -87,43 +95,44 @@ def find_bottlenecks(
     With `log`, the observed loads are added. `spread` maps chunks of replications over workers.
     """
     initial, progress, log = (
-        InitialState(model, state, plan, versions or {}),
+        InitialState(model, state, plan, versions or {}).refilled(request),
         progress or ignore_progress,
         log or Log(),
     )
     scenario = initial.scenario(request, request)
-    horizon, objective = horizon_of(request, [scenario]), request.objective_for([scenario], "profit")
-    baseline = variant_of(scenario, request, horizon)
+    period, objective = initial.period(request, [scenario]), request.objective_for([scenario], "profit")
+    (baseline,) = variants_of([scenario], period)
     screening = (
         VariantRunner([baseline]).run(_SCREENING, progress_between(progress, 0, 0.02), None).variants[0]
     )
     changes = list(_candidates(scenario.model, *loads_of(baseline.setup, screening), request.candidates))
-    steady, variants = _with_steady_routes(initial, baseline), []
+    steady, remedied = _with_steady_routes(initial, baseline), []
     for added in ((), *zip(changes)):
         progress(0.02)
-        remedied = steady.scenario(
-            request, request.model_copy(update={"changes": (*request.changes, *added)})
-        )
-        variants.append(variant_of(remedied, request, horizon))
-    runner = VariantRunner(variants, MEASURES.index(objective))
+        what_if = request.model_copy(update={"changes": (*request.changes, *added)})
+        remedied.append(steady.scenario(request, what_if))
+    runner = VariantRunner(variants_of(remedied, period), MEASURES.index(objective))
     results, notes = run_paired(runner, request, progress_between(progress, 0.02, 0.95), spread)
     as_it_is = results
     if steady is not initial:
         as_it_is = VariantRunner([baseline]).run(
             range(results.replications), progress_between(progress, 0.95, 1), spread
         )
-    found = (_remedy(*pair, objective) for pair in zip(changes, results.variants[1:], strict=True))
+    usual, pairs = results.variants[0], zip(changes, results.variants[1:], strict=True)
+    found = (_remedy(scenario.model, change, statistics, usual, objective) for change, statistics in pairs)
     remedies = sorted(found, key=lambda remedy: -remedy.gain.mean if remedy.gain else 0)
     helpful = [remedy.change for remedy in remedies if remedy.verdict == "better"]
     steps, agents = loads_of(baseline.setup, as_it_is.variants[0])
+    waits = waits_in(scenario.model, steps)
     if len(log.events) and log.events["started_at"].is_null().all():
         notes.append("The events have no start times, so the history shows all time as outside delay.")
     return Bottlenecks(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=(*warnings_of(baseline, scenario), *notes),
-        horizon_seconds=horizon,
-        conclusion=_conclusion(remedies, objective),
+        warnings=(*warnings_of(baseline, overload_warnings(scenario)), *notes),
+        horizon_seconds=period.horizon,
+        warm_up_seconds=period.warm_up,
+        conclusion=" ".join([*_where(scenario.model, waits), _what_helps(remedies, objective)]),
         agent=next((change.agent for change in helpful if isinstance(change, AgentAdded)), None),
         task=next((change.task for change in helpful if isinstance(change, Automation)), None),
         objective=objective,
@@ -132,6 +141,7 @@ def find_bottlenecks(
         steps=steps,
         agents=agents,
         history=observe(model, state, log, request.lookback),
+        waits=waits,
     )
 
 
@@ -159,27 +169,52 @@ def _candidates(
             people[name] += tasks.get(task.id, 0) / len(task.agents)
     scarce = [name for name in people if people[name] and model.agent[name].count < UNLIMITED]
     yield from (AgentAdded(agent=name) for name in sorted(scarce, key=lambda name: -people[name])[:most])
-    yield from (Automation(task=name) for name in sorted(tasks, key=lambda name: -tasks[name])[:most])
+    laborious = [task.id for task in model.tasks if task.id in tasks and _takes_work(model, task)]
+    yield from (Automation(task=name) for name in sorted(laborious, key=lambda name: -tasks[name])[:most])
 
 
-def _remedy(change: AgentAdded | Automation, statistics: VariantStatistics, objective: Measure) -> Remedy:
+def _takes_work(model: Model, task: Task) -> bool:
+    """A mere time stamp, such as a log's `End`, has no work to automate."""
+    return max([model.usual_duration(task), *(override.duration.mean for override in task.overrides)]) > 1
+
+
+def _remedy(
+    model: Model,
+    change: AgentAdded | Automation,
+    statistics: VariantStatistics,
+    usual: VariantStatistics,
+    objective: Measure,
+) -> Remedy:
     difference = statistics.differences.estimate(MEASURES.index(objective))
     lead_time = statistics.differences.estimate(MEASURES.index("lead_time_seconds"))
     return Remedy(
         change=change,
         gain=gain(difference, objective) if difference else None,
-        verdict=verdict(difference, objective),
+        verdict=verdict(difference, objective, usual.measures.estimate(MEASURES.index(objective))),
         lead_time_saved_seconds=gain(lead_time, "lead_time_seconds") if lead_time else None,
         added_labour_cost=statistics.differences.mean[MEASURES.index("labour_cost")],
+        name=(model.agent[change.agent] if isinstance(change, AgentAdded) else model.node[change.task]).name,
     )
 
 
-def _conclusion(remedies: Sequence[Remedy], objective: Measure) -> str:
-    measure = objective.replace("_", " ")
+def _where(model: Model, waits: Sequence[Wait]) -> Iterator[str]:
+    if not waits:
+        yield "No order waits."
+        return
+    first, hidden = waits[0], unknown.hidden_queues(model)
+    where = f"Orders wait most at {first.name!r} ({first.share:.0%} of all waiting), {CAUSES[first.cause]}"
+    if doubtful := [wait.step for wait in waits if wait.step in hidden and wait.share >= _NOTABLE_WAIT]:
+        yield f"{where}; but {unknown.is_unknown(model, doubtful)}, so more people may help more than shown."
+        yield unknown.ADVICE
+    else:
+        yield f"{where}."
+
+
+def _what_helps(remedies: Sequence[Remedy], objective: Measure) -> str:
+    measure = objective.removesuffix("_seconds").replace("_", " ")
     best: dict[str, str] = {}
     for remedy in remedies:
         if remedy.gain and remedy.verdict == "better":
-            best.setdefault(
-                remedy.change.type, f"{remedy.in_words} improves {measure} by {in_words(remedy.gain)}."
-            )
-    return " ".join(best.values()) or f"No remedy that was tried improves {measure} by more than chance."
+            amount = in_words(remedy.gain, objective)
+            best.setdefault(remedy.change.type, f"{remedy.in_words} improves {measure} by {amount}.")
+    return " ".join(best.values()) or f"No remedy that was tried clearly improves {measure}."

@@ -1,39 +1,44 @@
 """Compares scenarios and dispatch policies by paired simulation, on common random numbers."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from math import inf
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from app.analysis.planning.closed_loop import ClosedLoop, run_closed_loop
 from app.analysis.question import Levels
-from app.analysis.runs.paired_differences import (
-    PairedQuestion,
-    Verdict,
-    direction,
-    gain,
-    in_words,
-    run_paired,
-    verdict,
-)
+from app.analysis.runs.paired_differences import PairedQuestion, run_paired
 from app.analysis.runs.performance import Performance, instants_of, performance_of, require_room_for_series
-from app.analysis.runs.period import InitialState, PeriodAnswer, Points, horizon_of, variant_of, warnings_of
-from app.analysis.runs.runner import RunResults, VariantRunner
+from app.analysis.runs.period import (
+    InitialState,
+    Period,
+    PeriodAnswer,
+    Points,
+    unfinished_warnings,
+    variants_of,
+    warnings_of,
+)
+from app.analysis.runs.runner import RunResults, Variant, VariantRunner
 from app.analysis.runs.trace_measures import MEASURES, Measure
 from app.analysis.scenarios.ages import aged_nodes
-from app.analysis.scenarios.builder import ScenarioChanges, Versions
+from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
+from app.analysis.scenarios.overload import overload_warnings
+from app.analysis.whatif.ranking import Difference, Ranking, Standing
+from app.analysis.whatif.unknown_capacity import hidden_queues
 from app.core.errors import InvalidInput
-from app.core.fields import Document, Instant, Name
+from app.core.fields import Instant, Name
 from app.core.parallel import ParallelMap
-from app.core.progress import Progress
-from app.core.statistics import Estimate
+from app.core.progress import Progress, ignore_progress, progress_between
+from app.process.capacity_range import at_capacity
+from app.process.labels import label_of, step_behind
 from app.process.model import Model, Policy
 from app.process.state import State
 from app.simulation import Plan, Scenario, Setup, Trace
+
+_RANGE_REPLICATIONS = 30
 
 Heuristic = Literal["P", "D", "S", "F1", "F2", "F3", "PD", "PS", "PDS", "segment"]
 
@@ -91,25 +96,6 @@ class ComparisonRequest(PairedQuestion):
         return self
 
 
-class Standing(Document):
-    scenario: str
-    objective: Estimate | None
-    gain: Estimate | None
-    """Over the baseline, replication by replication. Above zero is better, whatever the objective."""
-    verdict: Verdict
-    """Against the baseline."""
-    tied_with_best: bool
-    """It ranks first, or is not significantly different from the first."""
-
-
-class Difference(Estimate):
-    """The scenario less the baseline, replication by replication."""
-
-    scenario: str
-    measure: Measure
-    verdict: Verdict
-
-
 class ScenarioOutcome(Performance):
     name: str
 
@@ -117,7 +103,7 @@ class ScenarioOutcome(Performance):
 class Comparison(PeriodAnswer):
     conclusion: str
     winner: str
-    """The best on average. Of exact equals, the first."""
+    """The best on average, unless the log cannot vouch for its lead. Of exact equals, the first."""
     winning_policy: Policy | None
     """Set if the winner differs from the baseline by its policy alone. `PUT .../policy` adopts it."""
     objective: Measure
@@ -145,41 +131,40 @@ def compare(
     chunks of replications over workers.
     """
     initial, designs = InitialState(model, state, plan, versions or {}), _designs(model, request)
+    is_open_loop = not any(design.closed_loop for design in designs)  # a loop is too slow for a warm-up
+    initial, progress = initial.refilled(request) if is_open_loop else initial, progress or ignore_progress
     scenarios = [_scenario(initial, request, design) for design in designs]
-    horizon, objective = horizon_of(request, scenarios), request.objective_for(scenarios, "net_profit")
-    variants = [
-        replace(
-            variant_of(scenario, request, horizon, request.points),
-            run_replication=partial(closed_loop_trace, design.closed_loop) if design.closed_loop else None,
-        )
-        for design, scenario in zip(designs, scenarios, strict=True)
-    ]
+    period, objective = initial.period(request, scenarios), request.objective_for(scenarios, "net_profit")
+    variants = _variants(designs, scenarios, period, request.points)
     require_room_for_series(variants, request.quantiles)
-    results, notes = run_paired(VariantRunner(variants, MEASURES.index(objective)), request, progress, spread)
-    names = [design.name for design in designs]
-    ranking = _ranking(names, results, objective)
-    if aged := aged_nodes(scenarios[0].model):
-        notes.append(
-            f"At {len(aged)} nodes, such as {aged[0]!r}, an order's age decides what happens. "
-            "A scenario that speeds orders up or slows them changes that too, which a learned model cannot "
-            "know to be true. Compare the `visits` of the steps."
+    runner, share = VariantRunner(variants, MEASURES.index(objective)), 0.75 if hidden_queues(model) else 1
+    results, notes = run_paired(runner, request, progress_between(progress, 0, share), spread)
+    scarce = None
+    if hidden_queues(model):
+        least = _at_least_capacity(initial)
+        others = _variants(designs, [_scenario(least, request, design) for design in designs], period, 2)
+        replications = range(min(results.replications, _RANGE_REPLICATIONS))
+        scarce = replace(runner, variants=others).run(
+            replications, progress_between(progress, share, 1), spread
         )
-    winner = designs[names.index(ranking[0].scenario)]
-    warnings = (text for pair in zip(variants, scenarios, strict=True) for text in warnings_of(*pair))
+    names = [design.name for design in designs]
+    ranking = Ranking(model, names, designs, objective, results, scarce)
+    winner = designs[names.index(ranking.standings[0].scenario)]
     return Comparison(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=(*dict.fromkeys(warnings), *notes),
-        horizon_seconds=horizon,
-        conclusion=_conclusion(ranking, names[0], objective, results.replications),
+        warnings=(*_warnings(names, variants, results), *notes, *_age_warnings(scenarios[0].model)),
+        horizon_seconds=period.horizon,
+        warm_up_seconds=period.warm_up,
+        conclusion=ranking.conclusion(),
         winner=winner.name,
         winning_policy=winner.policy
         if winner.changes == designs[0].changes and not winner.closed_loop
         else None,
         objective=objective,
         replications=results.replications,
-        ranking=ranking,
-        differences=tuple(_differences(names, results)),
+        ranking=ranking.standings,
+        differences=tuple(ranking.differences()),
         instants=instants_of(variants[0]),
         scenarios=tuple(
             ScenarioOutcome(name=name, **performance_of(variant.setup, statistics, request.quantiles))
@@ -205,51 +190,51 @@ def _scenario(initial: InitialState, request: ComparisonRequest, design: NamedDe
     return scenario
 
 
-def closed_loop_trace(loop: ClosedLoop, setup: Setup, replication: int, progress: Progress | None) -> Trace:
-    return run_closed_loop(setup, loop, replication, progress).trace
+def _variants(
+    designs: Sequence[Design], scenarios: Sequence[Scenario], period: Period, points: int
+) -> list[Variant]:
+    variants = variants_of(scenarios, period, points)
+    return [with_loop(variant, design.closed_loop) for variant, design in zip(variants, designs, strict=True)]
 
 
-def _ranking(names: list[str], results: RunResults, objective: Measure) -> tuple[Standing, ...]:
-    values = [statistics.measures.estimate(MEASURES.index(objective)) for statistics in results.variants]
-    merits = [direction(objective) * value.mean if value else -inf for value in values]
-    order = sorted(range(len(names)), key=lambda index: -merits[index])
+def with_loop(variant: Variant, loop: ClosedLoop | None) -> Variant:
+    """The variant with new plans until its period ends."""
+    until = float(variant.roster.instants[-1])
+    return replace(variant, run_replication=partial(_closed_loop_trace, loop, until)) if loop else variant
 
-    def standing(index: int) -> Standing:
-        difference, behind = (
-            results.pairwise_differences.estimate(index, 0),
-            results.pairwise_differences.estimate(index, order[0]),
+
+def _closed_loop_trace(
+    loop: ClosedLoop, until: float, setup: Setup, replication: int, progress: Progress | None
+) -> Trace:
+    return run_closed_loop(setup, loop, replication, progress, until).trace
+
+
+def _at_least_capacity(initial: InitialState) -> InitialState:
+    def least(model: Model) -> Model:
+        return at_capacity(model, "low", hidden_queues(model))
+
+    versions = {number: Version(least(v.model), v.state) for number, v in initial.versions.items()}
+    return replace(initial, model=least(initial.model), versions=versions)
+
+
+def _warnings(names: Sequence[str], variants: Sequence[Variant], results: RunResults) -> Iterator[str]:
+    """The baseline's, and then under each scenario's name those that it alone has."""
+    usual = warnings_of(variants[0], overload_warnings(variants[0].setup.scenario))
+    said = set(usual)
+    yield from usual
+    for name, variant, statistics in zip(names, variants, results.variants, strict=True):
+        own = (*overload_warnings(variant.setup.scenario), *unfinished_warnings(statistics))
+        for text in (text for text in warnings_of(variant, own) if text not in said):
+            said.add(text)
+            yield f"In {name!r}: {text}" if text in own else text
+
+
+def _age_warnings(model: Model) -> Iterator[str]:
+    if aged := aged_nodes(model):
+        near = [label_of(step_behind(model, name)) for name in aged]
+        example = next((f", such as before {name!r}" for name in near if name not in aged), "")
+        yield (
+            f"At {len(aged)} nodes{example}, an order's age decides what happens. "
+            "A scenario that speeds orders up or slows them changes that too, which a learned model cannot "
+            "know to be true. Compare the `visits` of the steps."
         )
-        return Standing(
-            scenario=names[index],
-            objective=values[index],
-            gain=gain(difference, objective) if difference else None,
-            verdict=verdict(difference, objective),
-            tied_with_best=behind is not None and verdict(behind, objective) != "worse",
-        )
-
-    return tuple(map(standing, order))
-
-
-def _differences(names: list[str], results: RunResults) -> Iterator[Difference]:
-    for name, statistics in zip(names[1:], results.variants[1:], strict=True):
-        for index, measure in enumerate(MEASURES):
-            if found := statistics.differences.estimate(index):
-                yield Difference(
-                    scenario=name, measure=measure, verdict=verdict(found, measure), **dict(found)
-                )
-
-
-def _conclusion(ranking: tuple[Standing, ...], baseline: str, objective: Measure, replications: int) -> str:
-    (best, *others), measure = ranking, objective.replace("_", " ")
-    if best.objective is None:
-        return f"No scenario has a figure for {measure}. Lengthen the horizon, or choose another objective."
-    tied = ", ".join(repr(other.scenario) for other in others if other.tied_with_best)
-    alike = f"cannot be told apart from {tied} in {replications:,} replications"
-    if all(other.tied_with_best for other in others):
-        return f"On {measure}, {best.scenario!r} {alike}."
-    sentences = [f"On {measure}, {best.scenario!r} does best."]
-    if best.gain and best.verdict == "better":
-        sentences.append(f"It is better than {baseline!r} by {in_words(best.gain)}.")
-    if tied:
-        sentences.append(f"It {alike}.")
-    return " ".join(sentences)

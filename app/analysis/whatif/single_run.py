@@ -11,28 +11,22 @@ import polars as pl
 from pydantic import Field, model_validator
 
 from app.analysis.runs.performance import Measures
-from app.analysis.runs.period import (
-    InitialState,
-    PeriodAnswer,
-    PeriodQuestion,
-    horizon_of,
-    variant_of,
-    warnings_of,
-)
+from app.analysis.runs.period import InitialState, PeriodAnswer, PeriodQuestion, variants_of, warnings_of
 from app.analysis.runs.runner import measures_of
 from app.analysis.runs.trace_measures import MEASURES
 from app.analysis.scenarios.builder import Version, Versions
 from app.analysis.scenarios.changes import DemandChange
-from app.analysis.whatif.comparison import Design, closed_loop_trace
+from app.analysis.whatif.comparison import Design, with_loop
+from app.core.compilation import NONE
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
-from app.core.progress import Progress
+from app.core.progress import Progress, ignore_progress
 from app.process.log import EVENT_SCHEMA, FIRST_SEEN, Event, Log, order_table
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import OpenOrder, State
 from app.simulation import Kernel, Plan, Setup, Trace
-from app.simulation.tables import DONE, LOST
+from app.simulation.tables import DONE, LOST, UNFINISHED
 
 _MOST_EVENTS = 250_000
 
@@ -109,30 +103,41 @@ def simulate(
         initial, span = _replaying(initial, past), (past.until - state.as_of).total_seconds()
         request = request.model_copy(update={"horizon": request.horizon or span})
     scenario = replace(initial.scenario(request, request), arrivals_until=-1 if past else None)
-    horizon = horizon_of(request, [scenario])
-    variant = variant_of(scenario, request, horizon)
-    if request.closed_loop:
-        trace = closed_loop_trace(request.closed_loop, variant.setup, request.replication, progress)
+    period = initial.period(request, [scenario])
+    variant = with_loop(variants_of([scenario], period)[0], request.closed_loop)
+    if variant.run_replication:
+        trace = variant.run_replication(variant.setup, request.replication, progress or ignore_progress)
     else:
         trace = Kernel(variant.setup, tracing=True).trace(request.replication)
-    if trace.totals["tasks"] > _MOST_EVENTS:
-        raise InvalidInput(
-            f"the run has {trace.totals['tasks']:,} events, and a result holds {_MOST_EVENTS:,}; "
-            "shorten the horizon"
-        )
-    trace = replace(trace, setup=_Renumbered.of(trace.setup))
     figures = zip(MEASURES, measures_of(trace, variant.roster).tolist(), strict=True)
+    trace = _cut(replace(trace, setup=_Renumbered.of(trace.setup)), variant.roster.instants[-1])
+    if (tasks := ((trace.stays["outcome"] == DONE) & (trace.stays["agent"] != NONE)).sum()) > _MOST_EVENTS:
+        raise InvalidInput(
+            f"the run has {tasks:,} events, and a result holds {_MOST_EVENTS:,}; shorten the horizon"
+        )
     orders = _orders(trace, past.finished_at if past else {})
     return Simulation(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=warnings_of(variant, scenario),
-        horizon_seconds=horizon,
+        warnings=warnings_of(variant),
+        horizon_seconds=period.horizon,
+        warm_up_seconds=period.warm_up,
         events=tuple(Event.model_construct(**row) for row in trace.log().events.iter_rows(named=True)),
         orders=orders,
         hindsight=_hindsight(orders),
         **{name: None if np.isnan(figure) else figure for name, figure in figures},
     )
+
+
+def _cut(trace: Trace, end: float) -> Trace:
+    """The stays and exits as they stood at `end`."""
+    stays, exits = trace.stays[trace.stays["since"] <= end], trace.exits[trace.exits["released_at"] <= end]
+    stays["started_at"][stays["started_at"] > end] = np.inf
+    exits["profit"][exits["ended_at"] > end] = 0
+    for rows in (stays, exits):
+        rows["outcome"][rows["ended_at"] > end] = UNFINISHED
+        rows["ended_at"] = np.minimum(rows["ended_at"], end)
+    return replace(trace, stays=stays, exits=exits)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Show where orders wait, and rank what would help most. It needs no server."""
 
 from app.analysis import BottleneckRequest, Bottlenecks
+from app.analysis.whatif.waiting import CAUSES
 from app.cli.files import CsvFile, write_csv
 from app.cli.flags import with_flags
 from app.cli.output.terminal import (
@@ -31,6 +32,11 @@ def command(
         print_json(found)
         return
     print_warnings(found.warnings)
+    print_table(
+        "Where orders wait",
+        ["Step", "Orders waiting", "Share", "Mostly"],
+        ([wait.name, wait.orders_waiting, f"{wait.share:.0%}", CAUSES[wait.cause]] for wait in found.waits),
+    )
     if found.history:
         since = instant(found.history.since, files.timezone)
         print_loads(f"Tasks since {since}; waits are means a visit", found.history.steps)

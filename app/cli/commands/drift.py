@@ -6,6 +6,7 @@ from app.cli.flags import with_flags
 from app.cli.output.terminal import AsJson, duration, instant, print_json, print_table, progress
 from app.cli.sources import TwinFiles
 from app.core.errors import InvalidInput
+from app.process.labels import label_of, route_label
 from app.process.log import FIRST_SEEN
 from app.services.questions.accuracy import Lookback, drift_in
 from app.services.twins.context import context_in
@@ -29,8 +30,8 @@ def command(files: TwinFiles, query: DriftQuery, as_json: AsJson = False) -> Non
         return
     parts = [
         *([("Orders a day", drift.arrivals, "{:,.1f}".format)] if drift.arrivals else []),
-        *((entry.node, entry, duration) for entry in drift.durations),
-        *((f"{entry.gateway} to {entry.to}", entry, "{:.0%}".format) for entry in drift.routing),
+        *((label_of(model.node[entry.node]), entry, duration) for entry in drift.durations),
+        *((route_label(model, entry.gateway, entry.to), entry, "{:.0%}".format) for entry in drift.routing),
     ]
     print_table(
         f"Since {instant(drift.since, files.timezone)}",

@@ -44,6 +44,7 @@ def command(
             *([label, "", *(outcome[label] for outcome in outcomes)] for label in outcomes[0]),
         ],
     )
+    print(result.conclusion)
 
 
 def _outcome(staffing: DemandStaffing) -> dict[str, str]:

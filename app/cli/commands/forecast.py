@@ -60,7 +60,7 @@ def _print_orders(forecast: Forecast, request: ForecastRequest, timezone: str) -
                 *(instant(at, timezone) for at in order.completion_at),
                 shown(order.late_probability, "late_probability"),
                 shown(order.lost_probability, "lost_probability"),
-                order.longest_wait_step,
+                order.longest_wait_name,
             ]
             for order in forecast.orders
         ),

@@ -33,14 +33,16 @@ def print_schedule(schedule: Schedule, timezone: str = "UTC") -> None:
     )
     proof = "proved to be the best" if schedule.optimal else f"no plan earns over {schedule.bound:,.2f}"
     print(f"Planned profit: {schedule.profit:,.2f} ({proof})")
+    if schedule.influence_share is not None:
+        print(f"A schedule can influence {schedule.influence_share:.0%} of these orders' remaining time.")
     if schedule.outlook:
         _print_outlook(schedule.outlook)
 
 
 def _print_outlook(outlook: Outlook) -> None:
     def row(name: str, prospects: Prospects) -> list[object]:
-        on_time, lead_time = prospects.on_time_share.mean, prospects.lead_time_seconds.mean
-        return [name, prospects.profit.mean, f"{on_time:.1%}", duration(lead_time)]
+        on_time = f"{prospects.on_time_share.mean:.1%}" if prospects.on_time_share.samples else None
+        return [name, prospects.profit.mean, on_time, duration(prospects.lead_time_seconds.mean)]
 
     courses = {
         "This plan": outlook.plan,

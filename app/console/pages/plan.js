@@ -29,6 +29,9 @@ const ADVICE = {
   keep_policy: "This plan does not clearly beat today's policy.",
 };
 
+const adviceIn = ({ advice, reason }) =>
+  reason.includes("the plan is worse") ? "This plan does worse than today's policy." : ADVICE[advice];
+
 export default async function ({ root, twin, params, api }) {
   const make =
     twin.model_version &&
@@ -90,7 +93,7 @@ function planned(context, plan, id) {
     card(
       `The plan of ${instant(plan.as_of)}`,
       adoption(context, id, outlook?.advice === "adopt"),
-      lead(outlook ? ADVICE[outlook.advice] : "This plan has not been tried against today's policy."),
+      lead(outlook ? adviceIn(outlook) : "This plan has not been tried against today's policy."),
       outlook &&
         stats(
           outlook.plan.profit.mean !== 0 && gain("Profit", "profit", number),
@@ -99,6 +102,8 @@ function planned(context, plan, id) {
         ),
       aside(
         `It has ${count(tasks.length, "task")} of ${count(orders.length - givenUp.length, "order")}.`,
+        plan.influence_share != null &&
+          ` A schedule can influence ${percent(plan.influence_share)} of their remaining time.`,
         outlook &&
           ` The figures set it against today's policy in ${count(outlook.replications, "simulation")}`,
         outlook &&

@@ -29,6 +29,7 @@ import {
   namesIn,
   number,
   percent,
+  routeIn,
   secondsBetween,
 } from "../parts/words.js";
 
@@ -172,6 +173,13 @@ async function ordersAtRisk(context, anew) {
   });
 }
 
+const CAUSES = {
+  queue: "A queue for busy agents",
+  off_shift: "The next shift",
+  outside: "Something outside",
+  unknown: "A delay or a hidden queue",
+};
+
 async function bottleneck(context, anew) {
   const { api, model, graph } = context;
   const job = await recent(
@@ -187,19 +195,25 @@ async function bottleneck(context, anew) {
     api,
     job,
     "Trying what would help most",
-    ({ task, agent, remedies, objective, horizon_seconds, as_of, warnings }) => {
+    ({ task, agent, waits = [], remedies, objective, horizon_seconds, as_of, warnings }) => {
       const ofAgent = model.nodes.filter(({ agents }) => agents?.includes(agent)).map(({ id }) => id);
       graph.show({ bottlenecks: task ? [task] : ofAgent });
-      if (!task && !agent) return [lead("No single step or agent holds the orders up."), notes(warnings)];
-      const helpful = table(remedies.filter(({ verdict }) => verdict === "better").slice(0, 3), {
+      const better = remedies.filter(({ verdict }) => verdict === "better").slice(0, 3);
+      const helpful = table(better, {
         "What would help": ({ change }) =>
           change.task ? `Automate ${step(change.task)}` : `One more like ${person(change.agent)}`,
         [objective === "profit" ? "#More profit" : "#Fewer open orders"]: ({ gain }) => number(gain.mean),
       });
-      const culprit = h("strong", {}, task ? step(task) : person(agent));
+      const where = table(waits.slice(0, 3), {
+        "Waiting at": ({ name }) => name,
+        Mostly: ({ cause }) => CAUSES[cause],
+        "#Share": ({ share }) => percent(share),
+      });
+      const hidden = waits.find(({ cause, share }) => cause === "unknown" && share >= 0.02);
+      const doubt = hidden ? `; the capacity of ${hidden.name} is unknown, so more people may help.` : ".";
       return [
-        lead("Orders are held up most by ", culprit, "."),
-        helpful,
+        waits.length > 0 && [lead("Orders wait most at ", h("strong", {}, waits[0].name), doubt), where],
+        better.length ? helpful : lead("No extra agent or automation that was tried clearly helps."),
         aside(`Simulated for ${duration(horizon_seconds)} from ${instant(as_of)}.`),
         notes(warnings),
       ];
@@ -259,7 +273,7 @@ function drifted({ drifted: any, arrivals, durations, routing, unknown_activitie
     ...durations.filter((d) => d.drifted).map((d) => `${name(d.node)}: ${against(d, duration)}`),
     ...routing
       .filter((r) => r.drifted)
-      .map((r) => `From ${name(r.gateway)} to ${name(r.to)}: ${against(r, percent)}`),
+      .map((r) => `From ${routeIn(model, r.gateway, r.to)}: ${against(r, percent)}`),
     ...strangers.map((activity) => `The model does not know the activity ${activity}.`),
   ];
   return [row(pill("Drift", "warn"), aside("Recent events differ from the model.")), notes(found)];

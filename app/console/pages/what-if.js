@@ -57,6 +57,7 @@ const VERDICTS = {
   worse: ["Worse", "bad"],
   indistinguishable: ["No clear difference"],
 };
+const UNKNOWN = ["The log cannot tell", "warn"];
 const called = (name) => (name === "baseline" ? "As it stands" : name);
 
 export default async function ({ root, twin, params, api }) {
@@ -110,7 +111,9 @@ function compared(comparison, model, download) {
     ranking,
     {
       Scenario: ({ scenario }) => h("strong", {}, called(scenario)),
-      Verdict: ({ scenario, verdict }) => scenario !== scenarios[0].name && pill(...VERDICTS[verdict]),
+      Verdict: ({ scenario, verdict, unknown_capacity }) =>
+        scenario !== scenarios[0].name &&
+        pill(...(verdict === "indistinguishable" && unknown_capacity?.length ? UNKNOWN : VERDICTS[verdict])),
       ...Object.fromEntries(figures),
     },
     12,
@@ -124,7 +127,9 @@ function compared(comparison, model, download) {
   ];
 }
 
-function conclusion({ ranking: [best, ...others], objective, scenarios: [baseline] }) {
+function conclusion({ ranking, objective, scenarios: [baseline], conclusion: inFull }) {
+  if (ranking.some(({ unknown_capacity }) => unknown_capacity?.length)) return lead(inFull);
+  const [best, ...others] = ranking;
   const [name, say, sayGap = say] = MEASURES[objective];
   const tied = others
     .filter((standing) => standing.tied_with_best)

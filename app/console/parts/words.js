@@ -81,6 +81,21 @@ export function fromWallClock(shown) {
   return new Date(closer(closer(wanted))).toISOString();
 }
 
+/** An edge out of a gateway in the user's activities, past the gateways and waits that discovery put between. */
+export function routeIn({ nodes, edges }, gateway, target) {
+  const node = new Map(nodes.map((each) => [each.id, each]));
+  const isOwn = ({ type, id, name }) =>
+    ["task", "start", "end"].includes(type) || (type === "delay" && (name || !id.startsWith("wait for ")));
+  const reached = (id, near, far, seen = new Set()) => {
+    if (seen.has(id)) return [];
+    if (isOwn(node.get(id))) return [node.get(id).name ?? id];
+    seen.add(id);
+    return edges.filter((edge) => edge[near] === id).flatMap((edge) => reached(edge[far], near, far, seen));
+  };
+  const said = (names) => [...new Set(names)].join(" or ");
+  return `${node.get(gateway).name ?? said(reached(gateway, "to", "from"))} to ${said(reached(target, "from", "to"))}`;
+}
+
 /** Looks up what the model calls a node or an agent. */
 export function namesIn(things) {
   const names = new Map(things.map(({ id, name }) => [id, name ?? id]));

@@ -67,6 +67,7 @@ def live_state(
         agents,
         timezone,
         tuple(_warnings(model, snapshot, [replay for _, replay in kept], placed)),
+        inferred=snapshot is None,
     )
 
 

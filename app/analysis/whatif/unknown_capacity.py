@@ -1,0 +1,48 @@
+"""Finds the answers that rest on a capacity which the log does not show, and words the doubt."""
+
+from collections.abc import Collection, Iterable
+
+from app.analysis.scenarios import edits
+from app.analysis.scenarios.changes import AgentAdded, AgentOut, AgentSpeed, Change, ShiftChange
+from app.process.labels import label_of, listed
+from app.process.model import Model
+
+
+def unknown_tasks(model: Model) -> list[str]:
+    """The tasks of unknown capacity, those that can hide the longest work first."""
+    unknown = {name: own.most_work for name, own in model.capacities.items() if own.basis == "unknown"}
+    return sorted((name for name in unknown if name in model.node), key=lambda name: -unknown[name])
+
+
+def hidden_queues(model: Model) -> list[str]:
+    """Those of them before which orders wait, so that the wait may be a queue."""
+    return [name for name in unknown_tasks(model) if model.capacities[name].most_work]
+
+
+def unknown_tasks_of(model: Model, agents: Collection[str]) -> list[str]:
+    staffed = {task.id for task in model.tasks if not set(task.agents).isdisjoint(agents)}
+    return [name for name in unknown_tasks(model) if name in staffed]
+
+
+def restaffed(model: Model, changes: Iterable[Change]) -> set[str]:
+    """The model's agents whose number, speed or hours the changes alter."""
+    names = set[str]()
+    for change in changes:
+        if isinstance(change, AgentOut | AgentAdded | AgentSpeed):
+            names.add(change.agent)
+        elif isinstance(change, ShiftChange):
+            names.update(change.agents)
+    known = {name for agent in model.agents for name in (agent.id, agent.name)}
+    return {edits.agent_named(model, name).id for name in names & known}
+
+
+def takes_capacity(change: Change) -> bool:
+    return isinstance(change, AgentOut) or (isinstance(change, AgentSpeed) and change.factor < 1)
+
+
+def is_unknown(model: Model, tasks: Iterable[str]) -> str:
+    """The clause that names them."""
+    return f"the capacity of {listed([label_of(model.node[name]) for name in tasks])} is unknown"
+
+
+ADVICE = "State the capacity at discovery, or log when work starts."
