@@ -49,7 +49,10 @@ def run(data: Sequence[str] = tuple(PROTOCOLS), cuts: int | None = None) -> Figu
 def predictions(data: DataSet, cut: datetime, replications: int = _REPLICATIONS) -> pl.DataFrame:
     """The baselines' rows of one cut, with `cut`, the `twin`'s predictions and the `raw` simulated ones."""
     twin = BacktestCut(data.known, cut, LEVELS, seed=0)
-    new = twin.new_orders(data.arrivals(cut), BacktestRequest().quotes, replications)
+    arrivals = data.arrivals(cut)
+    new = twin.new_orders(arrivals, BacktestRequest().quotes, replications)
+    if data.protocol.is_table:
+        new = iter([twin.batch(arrivals, replications)])
     parts = [
         twin.open_orders(data.actuals, replications).with_columns(is_new=False),
         *(part.with_columns(is_new=True) for part in new),

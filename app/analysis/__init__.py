@@ -1,6 +1,7 @@
 """Analyses such as quotes, forecasts and comparisons: a model and a state in, a document out."""
 
 from app.analysis.learning import learn
+from app.analysis.promises.batch import BatchQuoteRequest, BatchQuotes, quote_batch
 from app.analysis.promises.quote import PastOrders, Quote, QuoteRequest, quote
 from app.analysis.sample import sample_history, warm_up
 from app.analysis.state_view import StateView, describe_state
@@ -10,6 +11,8 @@ from app.analysis.whatif.forecast import Forecast, ForecastRequest, forecast
 from app.analysis.whatif.single_run import Simulation, SimulationRequest, simulate
 
 __all__ = [
+    "BatchQuoteRequest",
+    "BatchQuotes",
     "BottleneckRequest",
     "Bottlenecks",
     "Comparison",
@@ -28,6 +31,7 @@ __all__ = [
     "forecast",
     "learn",
     "quote",
+    "quote_batch",
     "sample_history",
     "simulate",
     "warm_up",

@@ -7,6 +7,7 @@ import { useTimeZone } from "./parts/words.js";
 const PAGES = {
   twin: "Twin",
   quote: "Quote",
+  backtest: "Backtest",
   "what-if": "What-if",
   plan: "Plan",
   shop: "Shop",

@@ -2,10 +2,11 @@
 
 import json
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 from pydantic import ValidationError
@@ -46,6 +47,9 @@ _COLUMNS = (
     replace(STARTED_AT, headers=("active_started_at", *STARTED_AT.headers), incidental=True),
 )
 _TERMS = [*(term.role for term in ORDER_TERMS), "done"]
+_UNNAMED = "unnamed order no. "
+
+Terms = TypeVar("Terms", bound=OrderTerms)
 
 
 @dataclass(frozen=True)
@@ -70,28 +74,62 @@ def read_orders(
     Columns with no role become attributes and lines.
     """
     with filename_in_errors(source, filename):
-        sheet = open_sheet(source, known_headers(_COLUMNS, options), options, max_unpacked_bytes)
-        excluded = split_columns(options.exclude_columns, sheet.cells.columns, "exclude_columns")
-        sheet.cells = sheet.cells.drop(excluded)
-        sheet.roles = planned_roles(date_columns(sheet.cells)) | sheet.roles
-        table = Table(sheet, _COLUMNS, options, timezone)
-        clean_order_terms(table)
-        reject_rounded_ids(table)
-        first_line = pl.col("line").first().over("order_id").cast(pl.String)
-        differs = pl.any_horizontal(pl.col(t).ne_missing(pl.col(t).first().over("order_id")) for t in _TERMS)
-        table.reject(differs, f"its order has other terms on {table.sheet.unit} " + first_line)
-        built = [_order(row) for row in table.rows.iter_rows(named=True)]
-        faults = pl.lit(pl.Series([o if isinstance(o, str) else None for o in built], dtype=pl.String))
-        table.reject(faults.is_not_null(), faults)
-        table.rows = table.rows.with_row_index()
-        table.drop_bad_rows()
+        table = _table(source, _COLUMNS, options, timezone, max_unpacked_bytes)
+        built = _built(table, SnapshotOrder)
         details = _details(table, options)
     orders: dict[str, SnapshotOrder] = {}
-    for order in (built[index] for index in table.rows["index"]):
-        if isinstance(order, SnapshotOrder):
-            orders[order.id] = _joined(orders[order.id], order) if order.id in orders else order
+    for order in built:
+        orders[order.id] = _joined(orders[order.id], order) if order.id in orders else order
     listed = tuple(order.model_copy(update=details.get(order.id)) for order in orders.values())
     return OrderReading(listed, table.columns, table.rejected, table.warnings)
+
+
+def read_order_terms(path: Path, options: OrderOptions, timezone: str) -> tuple[list[OrderTerms], list[str]]:
+    """Reads orders to be quoted, and returns them with warnings. They need no id and no release."""
+    columns = [
+        replace(c, required=False) for c in _COLUMNS if c.role not in ("done", *ActiveTask.model_fields)
+    ]
+    with filename_in_errors(path, None):
+        table = _table(path, columns, options, timezone, MAX_UNPACKED_BYTES)
+        built = _built(table, OrderTerms)
+        details = _details(table, options)
+    orders = {order.id or "": order for order in built}
+    return [
+        order.model_copy(update=details.get(name, {}) | {"id": None if name.startswith(_UNNAMED) else name})
+        for name, order in orders.items()
+    ], table.warnings
+
+
+def _table(
+    source: Path | bytes, columns: Sequence[Column], options: OrderOptions, timezone: str, limit: int
+) -> Table:
+    sheet = open_sheet(source, known_headers(columns, options), options, limit)
+    excluded = split_columns(options.exclude_columns, sheet.cells.columns, "exclude_columns")
+    sheet.cells = sheet.cells.drop(excluded)
+    sheet.roles = planned_roles(date_columns(sheet.cells)) | sheet.roles
+    table = Table(sheet, columns, options, timezone)
+    if "agent" not in table.rows.columns:
+        table.rows = table.rows.with_columns(agent=pl.lit(None, pl.String))
+    clean_order_terms(table)
+    reject_rounded_ids(table)
+    if not columns[0].required:
+        own_name = _UNNAMED + pl.int_range(pl.len()).cast(pl.String)
+        table.rows = table.rows.with_columns(pl.col("order_id").fill_null(own_name))
+    first_line = pl.col("line").first().over("order_id").cast(pl.String)
+    terms = (pl.col(term) for term in _TERMS if term in table.rows.columns)
+    differs = pl.any_horizontal(term.ne_missing(term.first().over("order_id")) for term in terms)
+    table.reject(differs, f"its order has other terms on {table.sheet.unit} " + first_line)
+    return table
+
+
+def _built(table: Table, kind: type[Terms]) -> list[Terms]:
+    """An order for each good row. The bad rows leave the table."""
+    built = [_order(row, kind) for row in table.rows.iter_rows(named=True)]
+    faults = pl.lit(pl.Series([o if isinstance(o, str) else None for o in built], dtype=pl.String))
+    table.reject(faults.is_not_null(), faults)
+    table.rows = table.rows.with_row_index()
+    table.drop_bad_rows()
+    return [order for index in table.rows["index"] if not isinstance(order := built[index], str)]
 
 
 def _details(table: Table, options: OrderOptions) -> dict[str, dict[str, Any]]:
@@ -117,14 +155,16 @@ def _details(table: Table, options: OrderOptions) -> dict[str, dict[str, Any]]:
     return {order: {"attributes": own.attributes, "lines": own.lines} for order, own in terms.items()}
 
 
-def _order(row: dict[str, Any]) -> SnapshotOrder | str:
+def _order(row: dict[str, Any], kind: type[Terms]) -> Terms | str:
     """The order, or why there is none."""
-    fields = {name: row[name] for name in _TERMS} | {"id": row["order_id"], "done": _tasks(row["done"] or "")}
+    fields = {name: row[name] for name in _TERMS if name in row} | {"id": row["order_id"]}
+    if "done" in row:
+        fields["done"] = _tasks(row["done"] or "")
     fields["profit"] = row["profit"] and json.loads(row["profit"])
-    if row["task"]:
+    if row.get("task"):
         fields["active"] = {name: row[name] for name in ActiveTask.model_fields}
     try:
-        return SnapshotOrder.model_validate(fields)
+        return kind.model_validate(fields)
     except ValidationError as error:
         fault = error.errors()[0]
         return f"{fault['loc'][0] if fault['loc'] else 'the order'}: {fault['msg']}"

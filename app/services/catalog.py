@@ -12,6 +12,7 @@ from app.services.jobs.kinds import JobKind, JobKinds
 from app.services.jobshop.dispatches import SHOP_DISPATCH
 from app.services.jobshop.simulations import FLEET_SIZING, SHOP_SIMULATION
 from app.services.questions.backtests import BACKTEST
+from app.services.questions.batch_quotes import BATCH_QUOTE
 from app.services.questions.bottlenecks import BOTTLENECKS
 from app.services.questions.comparisons import COMPARISON
 from app.services.questions.experiments import EXPERIMENT
@@ -30,6 +31,7 @@ _KINDS: tuple[JobKind[Any, Any], ...] = (
     SNAPSHOT_IMPORT,
     DISCOVERY,
     QUOTE,
+    BATCH_QUOTE,
     RISK_CHECK,
     BACKTEST,
     FORECAST,

@@ -22,6 +22,10 @@ class Profile(NamedTuple):
         return when.order_class in (None, self.order_class) and when.segment in (None, self.segment)
 
 
+Given = tuple[tuple[bool, str | None], ...]
+"""For each part of a profile: whether an order states it, and what the models make of that."""
+
+
 class Profiler:
     """Drops what the models never mention, so that a thousand customers need not be a thousand profiles."""
 
@@ -39,6 +43,10 @@ class Profiler:
             order.segment,
             order.customer if order.customer in self._customers else None,
         )
+
+    def given(self, order: OrderTerms) -> Given:
+        stated = map(bool, (order.order_class, order.segment, order.customer))
+        return tuple(zip(stated, self.of(order), strict=True))
 
     def all(self, orders: Iterable[OrderTerms | Profile]) -> tuple[Profile, ...]:
         """The profiles of these orders and of every possible arrival, in a fixed order."""

@@ -320,7 +320,7 @@ def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: 
 def prepare_known_order(tables: Tables, order: Row, initial: InitialState, stream: int) -> None:
     """Gives a copy of an order of the initial state its random key and missing terms for a replication."""
     order.key, order.stream = subkey(stream, order.key), stream
-    draw_missing_terms(tables, order, initial.likely_profiles)
+    draw_missing_terms(tables, order, initial.likely_profiles[order.mix])
 
 
 @shared

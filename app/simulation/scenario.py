@@ -36,10 +36,12 @@ class Scenario:
     plan: Plan = field(default_factory=dict)
     watch: Collection[str] = ()
     """A replication stops early once all of these orders have left."""
-    quoted: str | None = None
-    """An order whose customer never gives up, and whose missing terms are drawn like an arrival's."""
+    quoted: str | Collection[str] | None = None
+    """The order or orders whose customers never give up, and whose missing terms are drawn like arrivals'."""
     arrivals_until: float | None = None
     """Seconds after which no more arrivals are drawn. By default the horizon."""
+    probes: Collection[str] = ()
+    """New orders that wait their turn but hold up no other. Only the kernel runs them."""
 
     def phases(self) -> list[tuple[datetime, Model]]:
         """Each model in force and its start, with the state's absences applied."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, chain
 from math import inf, nan, sqrt
 from typing import Any
 
@@ -24,7 +24,7 @@ from app.simulation import tables as t
 from app.simulation.feature_table import FeatureTable
 from app.simulation.flatten import FlatModel, flatten
 from app.simulation.priorities import priority_weights
-from app.simulation.profiles import Profile, Profiler, shares
+from app.simulation.profiles import Given, Profile, Profiler, shares
 from app.simulation.scenario import Scenario
 
 
@@ -67,9 +67,9 @@ def set_up(scenario: Scenario) -> Setup:
     starts, models = zip(*scenario.phases(), strict=True)
     profiler = Profiler(models)
     orders = [open_order.order for open_order in scenario.state.orders]
-    quoted = next((order for order in orders if order.id == scenario.quoted), None)
-    likely = _likely_profiles(quoted, models[0], profiler) if quoted else {}
-    flat = _flatten(tuple(map(ModelKey, models)), profiler.all([*orders, *likely]))
+    given = dict.fromkeys(profiler.given(order) for order in _quoted(scenario).values())
+    likely = {own: _likely_profiles(own, models[0], profiler) for own in given}
+    flat = _flatten(tuple(map(ModelKey, models)), profiler.all(chain(orders, *likely.values())))
     opening, features = _initial_state(scenario, models[0], flat, profiler, likely), FeatureTable()
     if asked := _asked(models):
         own = [features.add_order(order, models[0], asked) for order in orders]
@@ -153,19 +153,30 @@ def _plan(scenario: Scenario, flat: FlatModel) -> tuple[Ints, Floats]:
     return agents, starts
 
 
-def _likely_profiles(order: Order, model: Model, profiler: Profiler) -> dict[Profile, float]:
-    """The profiles of arrivals, overwritten with what the order says of itself."""
-    given = order.order_class, order.segment, order.customer
+def _quoted(scenario: Scenario) -> dict[int, Order]:
+    """By serial."""
+    names = {scenario.quoted} if isinstance(scenario.quoted, str) else set(scenario.quoted or ())
+    return {n: entry.order for n, entry in enumerate(scenario.state.orders) if entry.order.id in names}
+
+
+def _likely_profiles(given: Given, model: Model, profiler: Profiler) -> dict[Profile, float]:
+    """The profiles of arrivals, overwritten with what an order says of itself."""
     arriving = profiler.all([])
     likely: dict[Profile, float] = {}
     for profile, share in zip(arriving, shares(model, arriving), strict=True):
-        own = profiler.of(Profile(*(mine or drawn for mine, drawn in zip(given, profile, strict=True))))
+        own = Profile(
+            *(mine if is_said else drawn for (is_said, mine), drawn in zip(given, profile, strict=True))
+        )
         likely[own] = likely.get(own, 0) + share
     return likely
 
 
 def _initial_state(
-    scenario: Scenario, model: Model, flat: FlatModel, profiler: Profiler, likely: dict[Profile, float]
+    scenario: Scenario,
+    model: Model,
+    flat: FlatModel,
+    profiler: Profiler,
+    likely: dict[Given, dict[Profile, float]],
 ) -> t.InitialState:
     state, watch = scenario.state, set(scenario.watch)
     orders = np.zeros(len(state.orders), t.ORDER)
@@ -178,21 +189,25 @@ def _initial_state(
         profile = flat.profiles[profiler.of(order)]
         slowness = entry.slowness[0], sqrt(entry.slowness[1])
         known[serial] = (*terms, terms[3], serial, key_of(order.id), profile, order.id in watch, *slowness)
-        if order.id == scenario.quoted:
-            _leave_open(orders[serial], order)
         for node, times in entry.visits.items():
             visits[serial, flat.nodes[node]] = times
+    mixes, probes = {given: mix for mix, given in enumerate(likely)}, set(scenario.probes)
+    for serial, order in _quoted(scenario).items():
+        _leave_open(orders[serial], order, mixes[profiler.given(order)])
+    orders["is_probe"] = [entry.order.id in probes for entry in state.orders]
     milestones = flat.tables.nodes["milestone"][: len(flat.nodes)]
     orders["passed"] = (visits > 0) @ milestones
     unplaced = np.array([not entry.positions for entry in state.orders], bool)
     upcoming = np.flatnonzero(unplaced & (orders["released_at"] > 0))
-    shares_so_far = accumulate(likely.get(profile, 0) for profile in flat.profiles)
+    likely_profiles = np.zeros((max(len(likely), 1), len(flat.profiles)), t.PROFILE)
+    for row, mix in zip(likely_profiles, likely.values(), strict=False):
+        row["cumulative_share"] = list(accumulate(mix.get(profile, 0) for profile in flat.profiles))
     return t.InitialState(
         orders,
         visits,
         *_places(scenario, model, flat),
         upcoming=upcoming[np.argsort(orders["released_at"][upcoming], kind="stable")],
-        likely_profiles=np.array([(0, share) for share in shares_so_far], t.PROFILE),
+        likely_profiles=likely_profiles,
         seed=scenario.seed,
         horizon=float(scenario.horizon),
         arrivals_until=float(
@@ -201,8 +216,8 @@ def _initial_state(
     )
 
 
-def _leave_open(row: Any, order: Order) -> None:
-    row["leaves_at"], row["profile"] = inf, NONE
+def _leave_open(row: Any, order: Order, mix: int) -> None:
+    row["leaves_at"], row["profile"], row["mix"] = inf, NONE, mix
     if order.due_at is None and order.lost_at is None:
         row["due_at"] = nan
     if order.profit is None:

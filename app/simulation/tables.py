@@ -123,6 +123,8 @@ ORDER = record(
     key=int,
     profile=int,
     watched=bool,
+    is_probe=bool,
+    mix=int,  # the row of `likely_profiles` from which its profile is drawn
     branches=int,
     passed=int,
     given=int,  # its two rows of `features`
@@ -147,7 +149,7 @@ class InitialState(NamedTuple):
     places: Rows
     options: Rows
     upcoming: Ints  # the known orders not yet released, by release
-    likely_profiles: Rows  # of the known order whose profile is drawn
+    likely_profiles: Rows  # by mix and profile
     seed: int
     horizon: float
     arrivals_until: float

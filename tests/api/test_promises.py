@@ -78,3 +78,15 @@ def test_a_wrong_model_drifts_and_loses_to_history_until_it_is_refreshed(client,
     after = run_job(twin, "backtests", json=request)
     assert after["new_orders"]["beats_history"]
     assert after["new_orders"]["twin"]["median_error_seconds"] < 15 * HOUR
+
+
+def test_a_batch_is_quoted_in_order_and_recorded_unless_told_not_to(client, twin, run_job):
+    put(client, twin, model([task("pack", fixed(2))]))
+    request = {"as_of": at(0).isoformat(), "orders": [{"id": "b"}, {}, {"id": "a"}], "replications": 2}
+    for together, hours in ((False, [2, 2, 2]), (True, [2, 4, 6])):
+        quotes = run_job(twin, "batch-quotes", json=request | {"together": together, "record": together})[
+            "quotes"
+        ]
+        assert [quote["lead_time_seconds"]["mean"] / HOUR for quote in quotes] == hours
+    made = client.get(f"/v1/twins/{twin}/promises", params={"as_of": at(0).isoformat()}).json()["promises"]
+    assert [promise["order_id"] for promise in made] == ["b", "a"]

@@ -97,7 +97,7 @@ def test_a_file_that_is_no_log_is_refused_in_words(page):
 
 
 def test_every_page_of_an_empty_twin_says_what_to_do(page, twin):
-    for name in ("twin", "quote", "what-if", "plan", "shop", "strategy", "jobs"):
+    for name in ("twin", "quote", "backtest", "what-if", "plan", "shop", "strategy", "jobs"):
         page.goto(f"/#/{name}?twin={twin}")
         expect(page.locator(f"nav [aria-current][href^='#/{name}']")).to_be_visible()
         expect(page.locator(".empty")).to_be_visible()

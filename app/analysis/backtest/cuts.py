@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from math import inf
+from math import ceil, inf
 
 import numpy as np
 import polars as pl
 
 from app.analysis.backtest.baselines import from_kaplan_meier, from_lead_times
+from app.analysis.promises.batch import BatchQuoteRequest, quote_batch
 from app.analysis.promises.calibration import calibrated
 from app.analysis.promises.days import as_logged, nearest_midnights
-from app.analysis.promises.quote import Promise, Quote, QuoteRequest, quote
+from app.analysis.promises.quote import Promise
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import Floats
 from app.core.statistics import quantiles_of
@@ -23,7 +24,7 @@ from app.process.snapshot import Snapshot
 from app.process.state import State
 from app.simulation import Scenario, replicate, set_up
 
-_AT_ONCE = 0.02  # orders released within this share of the median lead time get the same quote
+_LARGEST_BATCH = 2000
 
 
 @dataclass(frozen=True)
@@ -71,40 +72,45 @@ class BacktestCut:
             twin[known], raw[known] = (quantiles_of(each, self._levels).T for each in (corrected, times))
         return self._predictions(orders.with_columns(at=now), twin, raw)
 
-    def new_orders(self, orders: pl.DataFrame, quotes: int, replications: int) -> Iterator[pl.DataFrame]:
-        """Quotes evenly among `orders`, which came after the cut, each on the state just before it came.
+    def new_orders(self, orders: pl.DataFrame, batches: int, replications: int) -> Iterator[pl.DataFrame]:
+        """Quotes all `orders`, which came after the cut, in batches: each on the state just before it began.
 
-        The model stays that of the cut. A quote also stands for the orders of its kind that follow at once.
+        The model stays that of the cut.
         """
-        lead_times, scored = self._past.lead_times, set[str]()
-        at_once = _AT_ONCE * float(np.median(lead_times)) if len(lead_times) else 0
-        for row in np.unique(((np.arange(quotes) + 0.5) * len(orders) / quotes).astype(int))[: len(orders)]:
-            first = orders.row(int(row), named=True)
-            if first["order_id"] in scored:
-                continue
-            alike = orders.filter(
-                pl.col("release").is_between(first["release"], first["release"] + at_once),
-                *(pl.col(kind).eq_missing(pl.lit(first[kind], pl.String)) for kind in ("class", "segment")),
-                ~pl.col("order_id").is_in(list(scored)),
-            )
-            scored.update(alike["order_id"])
-            answer = self._quote(
-                first["order_id"], datetime.fromtimestamp(first["release"], UTC), replications
-            )
-            twin, raw = (np.tile(_quantiles(promise), (len(alike), 1)) for promise in (answer, answer.raw))
-            yield self._predictions(alike.with_columns(at="release"), twin, raw)
+        count = len(orders) and batches and max(min(batches, len(orders)), ceil(len(orders) / _LARGEST_BATCH))
+        for number in range(count):
+            batch = orders[number * len(orders) // count : (number + 1) * len(orders) // count]
+            instant = datetime.fromtimestamp(batch["release"][0], UTC) - timedelta(microseconds=1)
+            yield self.batch(batch, replications, instant)
 
-    def _quote(self, order_id: str, released_at: datetime, replications: int) -> Quote:
-        log = self._data.log_at(released_at)
-        rows = log.orders.filter(pl.col("order_id") == order_id).to_dicts()
-        terms = OrderTerms(**terms_in(rows[0] if rows else {}) | {"released_at": released_at})
+    def batch(self, orders: pl.DataFrame, replications: int, as_of: datetime | None = None) -> pl.DataFrame:
+        """Quotes each of `orders` as if alone, on the state at `as_of`. By default that is the cut."""
+        log = self._data.log_at(datetime.fromtimestamp(orders["release"][-1], UTC))
+        rows = orders.select("order_id", "release").join(
+            log.orders.drop("released_at", "promised_at"), on="order_id", how="left", maintain_order="left"
+        )
+        terms = tuple(
+            OrderTerms(
+                id=row["order_id"],
+                released_at=datetime.fromtimestamp(row.pop("release"), UTC),
+                **terms_in(row),
+            )
+            for row in rows.iter_rows(named=True)
+        )
+        request = BatchQuoteRequest.model_construct(
+            orders=terms, quantiles=tuple(self._levels), replications=replications, seed=self._seed
+        )
+        state = self._later_state(as_of) if as_of else self._state
+        quotes = quote_batch(self._model, state, request, most_own_runs=1).quotes
+        twin, raw = (np.array(list(map(_quantiles, each))) for each in (quotes, [q.raw for q in quotes]))
+        return self._predictions(orders.with_columns(at="release"), twin, raw)
+
+    def _later_state(self, instant: datetime) -> State:
         # Orders that had closed by the cut are left out only to save time.
+        log = self._data.log_at(instant)
         moved = log.events.filter(FIRST_SEEN.gt(self._cut))["order_id"].unique()
         events = log.events.filter(pl.col("order_id").is_in([*self._open_ids, *moved]))
-        state = self._state_at(released_at - timedelta(microseconds=1), replace(log, events=events))
-        levels = tuple(self._levels)
-        request = QuoteRequest(order=terms, quantiles=levels, replications=replications, seed=self._seed)
-        return quote(self._model, state, request)
+        return self._state_at(instant, replace(log, events=events))
 
     def _state_at(self, instant: datetime, log: Log) -> State:
         snapshot, timezone = self._data.snapshot_at(instant), self._data.timezone
@@ -124,7 +130,7 @@ class BacktestCut:
                 name: np.maximum(nearest_midnights(at + times, 0, timezone) - at, 0)
                 for name, times in predicted.items()
             }
-        return orders.select("order_id", "at").with_columns(**predicted)
+        return orders.select("order_id", "at").with_columns(**predicted, by_day=self._model.promises_days)
 
 
 def _quantiles(promise: Promise) -> list[float]:

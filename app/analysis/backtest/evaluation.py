@@ -10,13 +10,16 @@ import polars as pl
 from pydantic import Field
 
 from app.analysis.backtest.cuts import BacktestCut, PointInTimeData
+from app.analysis.backtest.own_promise import OwnPromise, compare_promises, promise_verdict
 from app.analysis.backtest.scores import Actuals, Score
+from app.analysis.promises.days import day_starts
 from app.analysis.question import Answer, Levels, Question, ReplicationCount
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
 from app.core.progress import Progress
 from app.discovery import Outcomes
+from app.process.log import Log
 
 _MOST_CUTS = 50
 _FEWEST_ORDERS = 20
@@ -33,7 +36,7 @@ class BacktestRequest(Question):
     quantiles: Levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
     replications: ReplicationCount = 200
     quotes: Annotated[int, Field(ge=0, le=1000)] = 25
-    """How many of the orders that came after each cut are quoted."""
+    """In how many batches the orders that came after each cut are quoted. Each has a state of its own."""
 
 
 class CutLoss(Document):
@@ -68,6 +71,8 @@ class Backtest(Answer):
     """Lead times, quoted on release. Null if no order came after a cut."""
     open_orders: Scores | None
     """The time left, of the orders open at each cut."""
+    own_promise: OwnPromise | None = None
+    """The company's own promises beside the twin's. Null unless 20 new orders have one that has passed."""
 
 
 def backtest(
@@ -80,17 +85,19 @@ def backtest(
     cuts = _cuts(actuals, request.cuts)
     predictions = predict(data, actuals, cuts, request, progress)
     new, old = (scores_of(predictions.filter(is_new=is_new), request.quantiles) for is_new in (True, False))
+    as_of = request.as_of or datetime.fromtimestamp(actuals.now, UTC)
+    own = _own_promise(predictions.filter("is_new"), data.log_at(as_of), request.quantiles, data.timezone)
+    verdicts = [_verdict(kind, scores, request.quantiles) for kind, scores in [("new", new), ("open", old)]]
     return Backtest(
-        as_of=request.as_of or datetime.fromtimestamp(actuals.now, UTC),
+        as_of=as_of,
         seed=request.seed,
         warnings=tuple(_warnings(actuals, cuts, predictions)),
-        verdict=" ".join(
-            _verdict(kind, scores, request.quantiles) for kind, scores in [("new", new), ("open", old)]
-        ),
+        verdict=" ".join([*verdicts, promise_verdict(own)] if own else verdicts),
         cuts=tuple(cuts),
         quantiles=request.quantiles,
         new_orders=new,
         open_orders=old,
+        own_promise=own,
     )
 
 
@@ -118,7 +125,7 @@ def predict(
         ):
             parts.append(part.with_columns(cut=cut, is_new=True))
             if progress:
-                progress((number + quoted / (request.quotes + 1)) / len(cuts))
+                progress((number + min(quoted / (request.quotes + 1), 1)) / len(cuts))
         if progress:
             progress((number + 1) / len(cuts))
     actual = actuals.orders.select("order_id", "end", "watched_until")
@@ -159,6 +166,22 @@ def scores_of(predictions: pl.DataFrame, quantiles: Sequence[float]) -> Scores |
     ahead = sum(loss.twin_seconds < loss.baseline_seconds for loss in by_cut)
     beats_history = (gain or 0) >= _CLEAR_GAIN and ahead > len(by_cut) / 2
     return Scores(orders=len(predictions), **scores, gain=gain, beats_history=beats_history, by_cut=by_cut)
+
+
+def _own_promise(
+    quoted: pl.DataFrame, log: Log, quantiles: Sequence[float], timezone: str
+) -> OwnPromise | None:
+    """Against the twin's dates at the level that is nearest to 90%."""
+    promised = log.orders.select("order_id", promised=pl.col("promised_at").dt.epoch("us") / 1e6)
+    rows = quoted.join(promised, on="order_id", maintain_order="left")
+    if rows.is_empty():
+        return None
+    level = int(np.argmin(np.abs(np.array(quantiles) - 0.9)))
+    at, own = rows["at"].to_numpy(), rows["promised"].to_numpy()
+    if rows["by_day"].all():  # deliveries and the twin's dates stand at the start of their day
+        own = day_starts(own, 0, timezone).clip(min=at)
+    actual = Actuals(rows["took"].to_numpy(), rows["watched"].to_numpy())
+    return compare_promises(actual, own - at, rows["twin"].to_numpy()[:, level])
 
 
 def _cuts(actuals: Outcomes, wanted: int | Sequence[datetime]) -> list[datetime]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from app.analysis.backtest.scores import Actuals
 from app.core.compilation import Floats
-from app.core.fields import Document
+from app.core.fields import DAY, HOUR, Document
 
 _FEWEST_PROMISES = 20
 
@@ -38,4 +38,16 @@ def compare_promises(actual: Actuals, own: Floats, twin: Floats) -> OwnPromise |
         kept=kept / len(own),
         mean_seconds=float(own.mean()),
         twin_mean_seconds=scaled if scaled < np.inf else None,
+    )
+
+
+def promise_verdict(own: OwnPromise) -> str:
+    text = f"The company's own promises were kept {own.kept:.0%} of the time."
+    if own.twin_mean_seconds is None:
+        return f"{text} The twin's dates cannot be compared with them."
+    saved = own.mean_seconds - own.twin_mean_seconds
+    unit, size = ("days", DAY) if own.mean_seconds >= 2 * DAY else ("hours", HOUR)
+    gap = f"{abs(saved) / size:.1f} {unit} {'sooner' if saved > 0 else 'later'}"
+    return (
+        f"{text} Kept as often, the twin's are {'no sooner' if gap.startswith('0.0 ') else gap} on average."
     )

@@ -1,9 +1,9 @@
 """Lead-time quotation: the date by which an order will be done with a given confidence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import partial
+from functools import cache, partial
 from math import inf
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -25,21 +25,24 @@ from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.profit import seconds_after
 from app.process.state import OpenOrder, State
-from app.simulation import Plan, replicate, set_up
+from app.simulation import Plan, Scenario, replicate, set_up
 
-_NEW_ORDER = "quoted order"
+NEW_ORDER = "quoted order"
 
 
-class QuoteRequest(WhatIf):
+class QuoteSettings(WhatIf):
+    confidence: Level = 0.9
+    replications: ReplicationCount = 1000
+    quantiles: Levels = (0.1, 0.5, 0.9)
+
+
+class QuoteRequest(QuoteSettings):
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"order": {"id": "SO-2001", "profit": 1200}, "confidence": 0.9}]}
     )
 
     order: OrderTerms = OrderTerms()
     """What it leaves out is drawn like any arrival's. The id of an open order asks about that order."""
-    confidence: Level = 0.9
-    replications: ReplicationCount = 1000
-    quantiles: Levels = (0.1, 0.5, 0.9)
 
 
 class LeadTime(Document):
@@ -102,43 +105,73 @@ def quote(
     `past` adds a baseline from history, `plan` is the adopted plan, and `versions` holds the model versions
     that the request's changes name.
     """
-    state, order = _with_order(state, request.order)
-    versions = {
-        n: Version(v.model, _with_order(v.state, request.order)[0]) for n, v in (versions or {}).items()
-    }
-    scenario = scenario_of(model, state, request, plan=plan, versions=versions)
-    scenario = replace(scenario, watch=[order.id], quoted=order.id)
-    model, state, horizon = scenario.model, scenario.state, scenario.horizon
+    asked = {request.order.id or NEW_ORDER: request.order}
+    scenario = scenario_with(asked, model, state, request, plan, versions)
     completions = replicate(set_up(scenario), range(request.replications), progress=progress).completions
-    origin = _origin(order, model, state.timezone)
-    age = (state.as_of - origin).total_seconds()
-    quoted = [entry for entry in state.orders if entry.order.id == order.id]
-    times = calibrated(completions, model, state, quoted)[:, 0]
-    unfinished = int(np.isinf(times).sum())
-    promise = partial(_promise, origin=origin, request=request, model=model, timezone=state.timezone)
-    # From the orders that lasted at least as long as this one has.
-    finished = (past or PastOrders()).finished
-    lasted = finished[finished >= age - (DAY - 1 if model.promises_days else 0)]
+    return quotes_from(completions, scenario, asked, request, past)[0]
+
+
+def scenario_with(
+    asked: Mapping[str, OrderTerms],
+    model: Model,
+    state: State,
+    request: WhatIf,
+    plan: Plan | None,
+    versions: Versions | None,
+) -> Scenario:
+    """The request's scenario with all of these orders in it, each under the name that it has in `asked`."""
+    versions = {n: Version(v.model, _with_orders(v.state, asked)) for n, v in (versions or {}).items()}
+    scenario = scenario_of(model, _with_orders(state, asked), request, plan=plan, versions=versions)
+    return replace(scenario, watch=list(asked), quoted=list(asked))
+
+
+def quotes_from(
+    completions: Floats,
+    scenario: Scenario,
+    asked: Mapping[str, OrderTerms],
+    request: QuoteSettings,
+    past: PastOrders | None,
+) -> list[Quote]:
+    """The last step of every quote, single or in a batch. `completions` has a column for each of `asked`."""
+    model, state, horizon = scenario.model, scenario.state, scenario.horizon
+    entries = {entry.order.id: entry for entry in state.orders}
+    quoted = [entries[name] for name in asked]
+    corrected = calibrated(completions, model, state, quoted).T.copy()
+    simulated = as_logged(completions, model, state).T.copy()
+    promise = partial(_promise, request=request, model=model, timezone=state.timezone)
     doubts = (*model.doubts, *overload_warnings(scenario))
-    return Quote(
-        as_of=state.as_of,
-        seed=request.seed,
-        warnings=(
-            *dict.fromkeys((*doubts, *state.warnings)),
-            *_warnings(model, request, unfinished, horizon),
-        ),
-        doubts=doubts,
-        **dict(promise(times + age, horizon + age)),
-        order_id=request.order.id,
-        released_at=order.released_at,
-        confidence=request.confidence,
-        on_time_probability=order.due_at
-        and float((times <= seconds_after(state.as_of, order.due_at)).mean()),
-        replications=request.replications,
-        unfinished=unfinished,
-        raw=promise(as_logged(completions, model, state)[:, 0] + age, horizon + age),
-        history=HistoryPromise(**dict(promise(lasted, inf)), orders=len(lasted)) if len(lasted) else None,
-    )
+    shared = dict.fromkeys((*doubts, *state.warnings))
+
+    @cache
+    def history(origin: datetime) -> HistoryPromise | None:
+        """From the orders that lasted at least as long as this one has."""
+        finished, age = (past or PastOrders()).finished, (state.as_of - origin).total_seconds()
+        lasted = finished[finished >= age - (DAY - 1 if model.promises_days else 0)]
+        return (
+            HistoryPromise(**vars(promise(lasted, inf, origin)), orders=len(lasted)) if len(lasted) else None
+        )
+
+    def answer(terms: OrderTerms, order: Order, times: Floats, raw: Floats) -> Quote:
+        origin = _origin(order, model, state.timezone)
+        age, unfinished = (state.as_of - origin).total_seconds(), int(np.isinf(times).sum())
+        return Quote(
+            as_of=state.as_of,
+            seed=request.seed,
+            warnings=(*shared, *_warnings(model, terms, unfinished, len(times), horizon)),
+            doubts=doubts,
+            **vars(promise(times + age, horizon + age, origin)),
+            order_id=terms.id,
+            released_at=order.released_at,
+            confidence=request.confidence,
+            on_time_probability=order.due_at
+            and float((times <= seconds_after(state.as_of, order.due_at)).mean()),
+            replications=len(times),
+            unfinished=unfinished,
+            raw=promise(raw + age, horizon + age, origin),
+            history=history(origin),
+        )
+
+    return list(map(answer, asked.values(), (entry.order for entry in quoted), corrected, simulated))
 
 
 def _origin(order: Order, model: Model, timezone: str) -> datetime:
@@ -147,26 +180,29 @@ def _origin(order: Order, model: Model, timezone: str) -> datetime:
     return start_of_day(order.released_at, timezone) if on_dates else order.released_at
 
 
-def _with_order(state: State, terms: OrderTerms) -> tuple[State, Order]:
-    """The state with the order in it: as a new one, or where it stands if it is open already."""
-    given = {name: value for name, value in terms.in_zone(state.timezone) if value is not None}
-    known = next((entry for entry in state.orders if entry.order.id == terms.id), None)
-    usual = dict(known.order) if known else {"id": _NEW_ORDER, "released_at": state.as_of}
+def _with_orders(state: State, asked: Mapping[str, OrderTerms]) -> State:
+    entries = {entry.order.id: entry for entry in state.orders}
+    for name, terms in asked.items():
+        entries[name] = _entry_for(name, terms, entries.get(name), state)
+    return replace(state, orders=tuple(entries.values()))
+
+
+def _entry_for(name: str, terms: OrderTerms, known: OpenOrder | None, state: State) -> OpenOrder:
+    """The order as a new one, or where it stands if it is open already."""
+    given = {term: value for term, value in vars(terms.in_zone(state.timezone)).items() if value is not None}
+    usual = vars(known.order) if known else {"id": name, "released_at": state.as_of}
     fields: dict[str, Any] = usual | given
     if known:
         fields["attributes"] = known.order.updated_by(terms).attributes
     if fields.get("lost_at") and fields["lost_at"] < fields["released_at"]:
-        raise InvalidInput("the order's lost_at lies before its release; leave it out, or send a later one")
+        whose = f"the lost_at of order {terms.id!r}" if terms.id else "the order's lost_at"
+        raise InvalidInput(f"{whose} lies before its release; leave it out, or send a later one")
     order = Order.model_construct(**fields)
-    if known:
-        orders = [replace(entry, order=order) if entry is known else entry for entry in state.orders]
-    else:
-        orders = [*state.orders, OpenOrder(order)]
-    return replace(state, orders=tuple(orders)), order
+    return replace(known, order=order) if known else OpenOrder(order)
 
 
 def _promise(
-    lead_times: Floats, longest: float, origin: datetime, request: QuoteRequest, model: Model, timezone: str
+    lead_times: Floats, longest: float, origin: datetime, request: QuoteSettings, model: Model, timezone: str
 ) -> Promise:
     promised, *quantiles = quantiles_of(lead_times, [request.confidence, *request.quantiles]).tolist()
     promise_at = delivery_at(origin, promised, model, timezone)
@@ -184,15 +220,16 @@ def _promise(
     )
 
 
-def _warnings(model: Model, request: QuoteRequest, unfinished: int, horizon: float) -> Iterator[str]:
+def _warnings(
+    model: Model, order: OrderTerms, unfinished: int, replications: int, horizon: float
+) -> Iterator[str]:
     if unfinished:
         yield (
-            f"In {unfinished:,} of {request.replications:,} replications the order was not done within "
+            f"In {unfinished:,} of {replications:,} replications the order was not done within "
             f"{horizon / DAY:,.0f} days, so the mean is a lower bound. An agent that it needs may be away "
             "for good, or other orders keep overtaking it."
         )
-    classes = {when.order_class for _, when in model.conditions()} - {None}
-    if classes and request.order.order_class:
+    if order.order_class and (classes := {when.order_class for _, when in model.conditions()} - {None}):
         classes.update(model.arrivals.classes if model.arrivals else ())
-        if request.order.order_class not in classes:
-            yield f"The model has no class {request.order.order_class!r}, so its default durations apply."
+        if order.order_class not in classes:
+            yield f"The model has no class {order.order_class!r}, so its default durations apply."

@@ -50,6 +50,10 @@ def command(files: TwinFiles, request: TwinBacktestRequest, as_json: AsJson = Fa
     for kind, scores in (("new", result.new_orders), ("open", result.open_orders)):
         if scores:
             _print_scores(f"{scores.orders:,} {kind} orders", scores, result.quantiles)
+    if own := result.own_promise:
+        rows = {"The company": own.mean_seconds, "The twin, scaled": own.twin_mean_seconds}
+        cells = ([who, f"{own.kept:.1%}", duration(seconds)] for who, seconds in rows.items())
+        print_table(f"{own.orders:,} promises", ["", "Kept", "Mean lead time promised"], cells)
     print(result.verdict)
 
 

@@ -7,6 +7,7 @@ import { duration, instant, secondsBetween, sentence, spoken } from "../parts/wo
 // For each kind: its name, and the page that shows its result.
 const KINDS = {
   quote: ["Quote", "quote"],
+  batch_quote: ["Batch of quotes"],
   risk_check: ["Check of orders at risk"],
   forecast: ["Forecast"],
   comparison: ["What-if comparison", "what-if"],
@@ -16,7 +17,7 @@ const KINDS = {
   discovery: ["Learning the process"],
   simulation: ["Single simulation"],
   experiment: ["Staffing experiment"],
-  backtest: ["Backtest"],
+  backtest: ["Backtest", "backtest"],
   shop_simulation: ["Shift in the shop", "shop"],
   fleet_sizing: ["Fleet sizing", "shop"],
   shop_dispatch: ["Dispatch of vehicles"],

@@ -1,5 +1,6 @@
 """Records each quote for an identified order, and scores it against the order's outcome."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, Literal
 from uuid import UUID
@@ -66,15 +67,22 @@ class Record(Document):
 
 
 def record_promise(attempt: Attempt, quote: Quote, *, hypothetical: bool) -> None:
-    if quote.order_id is not None:
-        promises.add_promise(
-            attempt.db,
-            attempt.twin.id,
-            job_id=attempt.job_id,
-            history_promise_at=quote.history.promise_at if quote.history else None,
-            supposes=hypothetical,
+    record_promises(attempt, [(quote, hypothetical)])
+
+
+def record_promises(attempt: Attempt, quotes: Iterable[tuple[Quote, bool]]) -> None:
+    """Records those that have an order id. Each comes with whether it is hypothetical."""
+    rows = [
+        {
+            "job_id": attempt.job_id,
+            "history_promise_at": quote.history.promise_at if quote.history else None,
+            "supposes": hypothetical,
             **quote.model_dump(include={"order_id", "as_of", "promise_at", "confidence"}),
-        )
+        }
+        for quote, hypothetical in quotes
+        if quote.order_id is not None
+    ]
+    promises.add_promises(attempt.db, attempt.twin.id, rows)
 
 
 def promised_dates(db: Connection, twin: Twin, state: State) -> dict[str, datetime]:

@@ -12,7 +12,7 @@ from app.services.twins.models import require_model
 from app.services.twins.versions import load_with_versions
 
 
-def _as_if_open(context: TwinContext, order_id: str | None) -> TwinContext:
+def as_if_open(context: TwinContext, order_id: str | None) -> TwinContext:
     """A held or cancelled order has no date. It gets the one that it would have, and a warning."""
     if order_id is None or order_id not in context.stopped:
         return context
@@ -29,7 +29,7 @@ def _as_if_open(context: TwinContext, order_id: str | None) -> TwinContext:
 
 
 def quote_in(context: TwinContext, request: QuoteRequest, progress: Progress) -> Quote:
-    context = _as_if_open(context, request.order.id)
+    context = as_if_open(context, request.order.id)
     model, state = context.model, context.state
     return context.stamp(
         quote(

@@ -6,6 +6,7 @@ from app.core.compilation import NONE, inline
 from app.process.timetable import shift_at
 from app.simulation import rules
 from app.simulation.kernel.event_heap import schedule_event
+from app.simulation.kernel.probes import first_probe_queue, has_turn, own_load, preempt_probes, start_probe
 from app.simulation.kernel.queues import came_first, goes_before, join_queue, take_head
 from app.simulation.kernel.work import interrupt, notify, rank, start_work
 from app.simulation.kernel.workspace import QUEUED, Workspace, visit_of
@@ -42,6 +43,8 @@ def _enqueue(tables: Tables, workspace: Workspace, index: int) -> None:
     else:
         token.agent = queue = tables.candidates[candidate].agent
         notify(workspace, queue)
+    if workspace.orders[token.order].is_probe:
+        queue += first_probe_queue(workspace)
     token.state = QUEUED
     join_queue(workspace, queue, index)
 
@@ -70,6 +73,9 @@ def _choose_candidate(tables: Tables, workspace: Workspace, index: int) -> int:
             workspace.agent_states[agent].busy + workspace.queues[agent].length,
             _backlog(tables, workspace, agent),
         )
+        if order.is_probe and order.branches > 1:
+            own_tasks, own_backlog = own_load(tables, workspace, index, agent)
+            load, backlog = load + own_tasks, backlog + own_backlog
         cost = rules.queue_cost(
             tables, tables.candidates[candidate], order, visit, workspace.run[0].now, load, backlog
         )
@@ -110,10 +116,10 @@ def _wake_for_shift(workspace: Workspace, agent: int) -> None:
 
 
 @inline
-def _next_in_line(tables: Tables, workspace: Workspace, agent: int) -> int:
-    best, row = workspace.queues[agent].head, tables.agents[agent]
+def _next_in_line(tables: Tables, workspace: Workspace, agent: int, first_queue: int) -> int:
+    best, row = workspace.queues[first_queue + agent].head, tables.agents[agent]
     for pool in range(row.first_pool, row.first_pool + row.pool_count):
-        head = workspace.queues[len(workspace.agent_states) + tables.pools[pool]].head
+        head = workspace.queues[first_queue + len(workspace.agent_states) + tables.pools[pool]].head
         if head != NONE and (
             best == NONE or goes_before(workspace.orders, workspace.tokens[head], workspace.tokens[best])
         ):
@@ -124,24 +130,41 @@ def _next_in_line(tables: Tables, workspace: Workspace, agent: int) -> int:
 @inline
 def _serve(tables: Tables, workspace: Workspace, agent: int) -> None:
     while True:
-        index = _next_in_line(tables, workspace, agent)
+        index = _next_in_line(tables, workspace, agent, 0)
+        if workspace.run[0].has_probes:
+            _serve_probes(tables, workspace, agent, index)
         if index == NONE:
             return
         if not _on_shift(tables, workspace, agent):
             _wake_for_shift(workspace, agent)
             return
+        may_preempt = tables.phases[0].interrupts and workspace.queues[agent].head != NONE
         if workspace.agent_states[agent].busy < tables.agents[agent].seats:
             start_work(tables, workspace, agent, take_head(workspace, workspace.tokens[index].queue))
-        elif not (tables.phases[0].interrupts and _preempt(tables, workspace, agent)):
+        elif not (may_preempt and _preempt(tables, workspace, agent)):
             return
+        if may_preempt and workspace.agent_states[agent].probes_in_hand != NONE:
+            preempt_probes(tables, workspace, agent)
+
+
+@inline
+def _serve_probes(tables: Tables, workspace: Workspace, agent: int, rival: int) -> None:
+    while True:
+        index = _next_in_line(tables, workspace, agent, first_probe_queue(workspace))
+        if index == NONE:
+            return
+        if not _on_shift(tables, workspace, agent):
+            _wake_for_shift(workspace, agent)
+            return
+        if not has_turn(tables, workspace, agent, workspace.tokens[index], rival):
+            return
+        start_probe(tables, workspace, agent, take_head(workspace, workspace.tokens[index].queue))
 
 
 @inline
 def _preempt(tables: Tables, workspace: Workspace, agent: int) -> bool:
     """Preempts the agent's lowest-priority task for the head of its own queue, if that ranks higher."""
     tokens, head = workspace.tokens, workspace.queues[agent].head
-    if head == NONE:
-        return False
     victim, lowest, index = NONE, tokens[head].priority, workspace.agent_states[agent].in_hand
     while index != NONE:
         token = tokens[index]

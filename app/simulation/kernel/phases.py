@@ -33,6 +33,7 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
         queue.head, queue.length, queue.backlog = NONE, 0, 0
     for agent_state in workspace.agent_states:
         agent_state.busy, agent_state.in_hand, agent_state.notified = 0, NONE, False
+        agent_state.probes_in_hand = NONE
         agent_state.shift_end = agent_state.wake_at = -inf
     run.now, run.stream, run.moves_left = 0.0, rules.stream_of(initial, replication), _MOST_MOVES
     run.watching = run.arrivals = run.next_upcoming = run.vacancies = run.stays = run.exits = 0
@@ -52,6 +53,7 @@ def load_initial_state(tables: Tables, workspace: Workspace, initial: InitialSta
             workspace.visits[row, node] = initial.visits[row, node]
         workspace.completions[row] = inf
         run.watching += workspace.orders[row].watched
+        run.has_probes |= workspace.orders[row].is_probe
     if run.watching == 0:
         run.watching = NONE
     for index in range(len(initial.places)):

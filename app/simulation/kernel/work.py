@@ -34,31 +34,41 @@ def make_ready(workspace: Workspace, index: int) -> None:
 
 @inline
 def start_work(tables: Tables, workspace: Workspace, agent: int, index: int) -> None:
-    token, agent_state, now = workspace.tokens[index], workspace.agent_states[agent], workspace.run[0].now
+    start_work_at(tables, workspace, agent, index, workspace.run[0].now)
+
+
+@inline
+def start_work_at(tables: Tables, workspace: Workspace, agent: int, index: int, start: float) -> None:
+    token, agent_state = workspace.tokens[index], workspace.agent_states[agent]
     if token.work < 0:
         subject = rules.subject_for(tables, token.node, agent)
         token.work = rules.work_left(tables, subject, workspace.orders[token.order], visit_of(token), 0.0)
     workspace.orders[token.order].passed |= tables.nodes[token.node].milestone
-    token.state, token.agent, token.started_at = WORKED_ON, agent, now
-    token.previous, token.sibling = NONE, agent_state.in_hand
-    if agent_state.in_hand != NONE:
-        workspace.tokens[agent_state.in_hand].previous = index
-    agent_state.in_hand = index
-    agent_state.busy += 1
-    schedule_event(workspace, rules.work_ends_at(tables, agent, now, token.work), index, token.stamp)
+    token.state, token.agent, token.started_at = WORKED_ON, agent, start
+    if workspace.orders[token.order].is_probe:
+        token.sibling, agent_state.probes_in_hand = agent_state.probes_in_hand, index
+    else:
+        token.sibling, agent_state.in_hand = agent_state.in_hand, index
+        agent_state.busy += 1
+    token.previous = NONE
+    if token.sibling != NONE:
+        workspace.tokens[token.sibling].previous = index
+    schedule_event(workspace, rules.work_ends_at(tables, agent, start, token.work), index, token.stamp)
 
 
 @inline
 def stop_work(workspace: Workspace, index: int, outcome: int) -> None:
     token = workspace.tokens[index]
-    agent_state = workspace.agent_states[token.agent]
-    if token.previous == NONE:
-        agent_state.in_hand = token.sibling
-    else:
+    agent_state, is_probe = workspace.agent_states[token.agent], workspace.orders[token.order].is_probe
+    if token.previous != NONE:
         workspace.tokens[token.previous].sibling = token.sibling
+    elif is_probe:
+        agent_state.probes_in_hand = token.sibling
+    else:
+        agent_state.in_hand = token.sibling
     if token.sibling != NONE:
         workspace.tokens[token.sibling].previous = token.previous
-    agent_state.busy -= 1
+    agent_state.busy -= not is_probe
     end_stay(workspace, token, outcome)
 
 
@@ -67,7 +77,7 @@ def interrupt(tables: Tables, workspace: Workspace, index: int, outcome: int) ->
     """Stops work and keeps what was done."""
     token, now = workspace.tokens[index], workspace.run[0].now
     stop_work(workspace, index, outcome)
-    done = rules.work_done(tables, token.agent, token.started_at, now)
+    done = rules.work_done(tables, token.agent, min(token.started_at, now), now)
     token.work, token.worked = max(token.work - done, 0.0), token.worked + done
     token.since, token.started_at = now, inf
     token.stamp += 1
@@ -86,7 +96,8 @@ def carry_on(tables: Tables, workspace: Workspace, index: int) -> None:
     """Work under way goes on if its agent still does the task and has a seat; else it queues."""
     token = workspace.tokens[index]
     subject = rules.subject_for(tables, token.node, token.agent)
-    if subject != NONE and workspace.agent_states[token.agent].busy < tables.agents[token.agent].seats:
+    busy = 0 if workspace.orders[token.order].is_probe else workspace.agent_states[token.agent].busy
+    if subject != NONE and busy < tables.agents[token.agent].seats:
         rank(tables, workspace, index, subject)
         start_work(tables, workspace, token.agent, index)
     else:

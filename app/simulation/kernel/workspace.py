@@ -36,7 +36,15 @@ TOKEN = record(
 )
 """One branch of an order, or one of its running timers. Order `o` owns the tokens from `o * width` on."""
 QUEUE = record(head=int, length=int, backlog=int)
-AGENT_STATE = record(busy=int, in_hand=int, shift_start=float, shift_end=float, wake_at=float, notified=bool)
+AGENT_STATE = record(
+    busy=int,
+    in_hand=int,
+    probes_in_hand=int,
+    shift_start=float,
+    shift_end=float,
+    wake_at=float,
+    notified=bool,
+)
 """What an agent is doing."""
 EVENT = record(time=float, who=np.int32, stamp=np.int32)
 RUN = record(
@@ -48,6 +56,7 @@ RUN = record(
     too_narrow=bool,  # it overflowed for lack of `width`
     moves_left=int,
     watching=int,
+    has_probes=bool,
     # Arrivals: how many so far, the next known one, and the next drawn one.
     arrivals=int,
     next_upcoming=int,
@@ -74,7 +83,7 @@ class Workspace(NamedTuple):
     vacancies: Ints  # rows of `orders` that are free again
     visits: Ints
     tokens: Rows
-    queues: Rows  # each agent's, then each node's common one, then the tokens that await a queue
+    queues: Rows  # each agent's, each node's common one, the same for probes, and the tokens that await one
     agent_states: Rows
     events: Rows  # a heap: a token's work or delay ends, or, for a negative `who`, a shift begins
     deadlines: Rows  # a heap: an order is lost, or one of its timers expires
@@ -97,7 +106,7 @@ def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: 
         vacancies=np.zeros(capacity, int),
         visits=np.zeros((capacity, nodes), int),
         tokens=np.zeros(tokens, TOKEN),
-        queues=np.zeros(agents + nodes + 1, QUEUE),
+        queues=np.zeros(2 * (agents + nodes) + 1, QUEUE),
         agent_states=np.zeros(agents, AGENT_STATE),
         events=np.zeros(2 * (tokens + agents), EVENT),
         deadlines=np.zeros(4 * capacity, EVENT),

@@ -10,6 +10,7 @@ import numpy as np
 import simpy
 
 from app.core.compilation import NONE, Row
+from app.core.errors import InvalidInput
 from app.process.profit import TERM_FIELDS, profit_at
 from app.process.state import State
 from app.process.timetable import on_tick
@@ -35,6 +36,8 @@ class Run:
     """
 
     def __init__(self, setup: Setup, replication: int = 0, env: simpy.Environment | None = None) -> None:
+        if setup.scenario.probes:
+            raise InvalidInput("probe orders are for Monte Carlo estimates; run them with `replicate`")
         self.setup = setup
         self.env = env or simpy.Environment(0.0)
         self.open_orders: dict[int, LiveOrder] = {}

@@ -55,8 +55,9 @@ _SCHEMA = pl.Schema(
 )
 
 
-def add_promise(db: Connection, twin_id: int, **values: Any) -> None:
-    db.execute(insert(promises).values(twin_id=twin_id, **values))
+def add_promises(db: Connection, twin_id: int, rows: list[dict[str, Any]]) -> None:
+    if rows:
+        db.execute(insert(promises), [row | {"twin_id": twin_id} for row in rows])
 
 
 def promises_made(

@@ -92,6 +92,9 @@ def test_the_true_model_keeps_its_promises_and_beats_history(hindsight):
         archive_of(history()[0], process()), hindsight, BacktestRequest(quotes=40, replications=100)
     )
     scores = result.new_orders
+    first, *_, before_last, last = (cut.timestamp() for cut in result.cuts)
+    assert scores.orders == len(hindsight.released_between(first, 2 * last - before_last))
+    assert result.own_promise is None
     assert scores.twin.coverage == pytest.approx(result.quantiles, abs=3 * 0.5 / np.sqrt(160))
     assert scores.beats_history
     assert "For new orders the twin beats history alone" in result.verdict

@@ -1,0 +1,173 @@
+"""Quotes for many orders at once: each as if it were the only new one, or all as if they were placed."""
+
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from app.analysis.promises.quote import (
+    NEW_ORDER,
+    PastOrders,
+    Quote,
+    QuoteSettings,
+    quotes_from,
+    scenario_with,
+)
+from app.analysis.question import Answer
+from app.analysis.scenarios.builder import Versions
+from app.core.compilation import Floats
+from app.core.progress import Progress
+from app.process.features import features_of
+from app.process.model import Model
+from app.process.orders import Order, OrderTerms
+from app.process.state import OpenOrder, State
+from app.simulation import Plan, Scenario, replicate, set_up
+from app.simulation.profiles import Profiler
+
+MOST_ORDERS = 10_000
+_MOST_SAMPLES = 20_000_000
+_MOST_OWN_RUNS = 10
+
+
+class BatchQuoteSettings(QuoteSettings):
+    together: bool = False
+    """Quote the orders as if all were placed, so that they wait for each other. By default each is alone."""
+
+
+class BatchQuoteRequest(BatchQuoteSettings):
+    orders: Annotated[tuple[OrderTerms, ...], Field(min_length=1, max_length=MOST_ORDERS)]
+    """Each like the `order` of a quote. `released_at` may lie after `as_of`."""
+
+    @model_validator(mode="after")
+    def _can_be_quoted(self) -> Self:
+        for name, count in Counter(order.id for order in self.orders if order.id).most_common(1):
+            if count > 1:
+                raise ValueError(f"order {name!r} is listed {count} times; give variants of one order no id")
+        if len(self.orders) * self.replications > _MOST_SAMPLES:
+            raise ValueError(f"orders times replications must not exceed {_MOST_SAMPLES:,}; cut one")
+        return self
+
+
+class BatchQuotes(Answer):
+    quotes: tuple[Quote, ...]
+    """In the order of the request."""
+    together: bool
+    approximate: bool
+    """The new orders were simulated as probes, which wait their turn but hold up no other order."""
+
+
+def quote_batch(
+    model: Model,
+    state: State,
+    request: BatchQuoteRequest,
+    past: PastOrders | None = None,
+    *,
+    plan: Plan | None = None,
+    progress: Progress | None = None,
+    versions: Versions | None = None,
+    most_own_runs: int = _MOST_OWN_RUNS,
+) -> BatchQuotes:
+    """Returns a quote for each order. The other arguments are those of `quote`.
+
+    New orders that the model cannot tell apart share their replications. Up to `most_own_runs` kinds of them
+    are each simulated as a single quote is; more are simulated in one run, as probes.
+    """
+    asked = _named(request.orders, state)
+    scenario = scenario_with(asked, model, state, request, plan, versions)
+    stand_ins, runs = {name: name for name in asked}, [scenario]
+    if not request.together:
+        without = scenario_with({}, model, state, request, plan, versions).state
+        known = {entry.order.id: entry for entry in without.orders}
+        stand_ins |= _stand_ins(scenario, asked.keys() - known.keys())
+        runs = list(_separate_runs(scenario, dict.fromkeys(stand_ins.values()), known, most_own_runs))
+    columns = dict(_simulate(runs, request.replications, progress))
+    completions = np.column_stack([columns[name] for name in stand_ins.values()])
+    quotes = quotes_from(completions, scenario, asked, request, past)
+    return BatchQuotes(
+        as_of=scenario.state.as_of,
+        seed=request.seed,
+        warnings=batch_warnings(quotes),
+        quotes=tuple(quotes),
+        together=request.together,
+        approximate=any(run.probes for run in runs),
+    )
+
+
+def batch_warnings(quotes: Sequence[Quote], most: int = 10) -> tuple[str, ...]:
+    """The warnings that all quotes have, then the commonest of the others, each with whom it is about."""
+    whose: dict[str, list[str]] = {}
+    for number, quote in enumerate(quotes, 1):
+        for warning in dict.fromkeys(quote.warnings):
+            whose.setdefault(warning, []).append(repr(quote.order_id) if quote.order_id else f"no. {number}")
+    common = [warning for warning, orders in whose.items() if len(orders) == len(quotes)]
+    others = sorted((w for w in whose if len(whose[w]) < len(quotes)), key=lambda w: -len(whose[w]))
+    named = [
+        f"Order {first}{f' and {len(more):,} more' if more else ''}: {warning}"
+        for warning in others[:most]
+        for first, *more in [whose[warning]]
+    ]
+    rest = [f"The quotes have {len(others) - most:,} further warnings."] if len(others) > most else []
+    return (*common, *named, *rest)
+
+
+def _named(orders: Sequence[OrderTerms], state: State) -> dict[str, OrderTerms]:
+    taken = {order.id for order in orders} | {entry.order.id for entry in state.orders}
+    names = (f"{NEW_ORDER} {n}" if n else NEW_ORDER for n in range(len(orders) + len(taken)))
+    unused = (name for name in names if name not in taken)
+    return {order.id or next(unused): order for order in orders}
+
+
+def _stand_ins(scenario: Scenario, new: set[str]) -> dict[str, str]:
+    """For each new order, the first one that is the same in all that the simulation reads."""
+    models = [model for _, model in scenario.phases()]
+    profiler, rules = Profiler(models), {rule for model in models for rule in model.policy.priority}
+    features = frozenset[str]().union(*(model.attribute_names for model in models))
+    planned = {order for order, _ in scenario.plan}
+
+    def kind(order: Order) -> Hashable:
+        return (
+            *(order.released_at, order.earliest_at, profiler.given(order), features_of(order).only(features)),
+            order.id in planned and order.id,
+            (order.due_at, order.lost_at) if rules & {"due_date", "profit"} else None,
+            order.profit if "profit" in rules else None,
+        )
+
+    firsts: dict[Hashable, str] = {}
+    orders = (entry.order for entry in scenario.state.orders if entry.order.id in new)
+    return {order.id: firsts.setdefault(kind(order), order.id) for order in orders}
+
+
+def _separate_runs(
+    scenario: Scenario, asked: Collection[str], known: Mapping[str, OpenOrder], most_own_runs: int
+) -> Iterator[Scenario]:
+    """Scenarios in which no order of `asked` affects another's date. `known` is the state without them."""
+    entries = {entry.order.id: entry for entry in scenario.state.orders}
+    new = [name for name in asked if name not in known]
+    probes = new if len(new) > most_own_runs else []
+    # An open order that gets other terms, or is taken never to be lost, would change the others' future.
+    as_they_are = [n for n in asked if entries[n] == known.get(n) and entries[n].order.lost_at is None]
+
+    def run(names: list[str], probes: Sequence[str] = ()) -> Scenario:
+        present = {**known, **{name: entries[name] for name in names}}
+        state = replace(scenario.state, orders=tuple(present[name] for name in entries if name in present))
+        return replace(scenario, state=state, watch=names, quoted=names, probes=probes)
+
+    if shared := dict.fromkeys([*as_they_are, *probes]):
+        yield run(list(shared), probes)
+    yield from (run([name]) for name in asked if name not in shared)
+
+
+def _simulate(
+    runs: Sequence[Scenario], replications: int, progress: Progress | None
+) -> Iterator[tuple[str, Floats]]:
+    for done, run in enumerate(runs):
+
+        def report(share: float, done: int = done) -> None:
+            if progress:
+                progress((done + share) / len(runs))
+
+        completions = replicate(set_up(run), range(replications), progress=report).completions
+        yield from zip(run.watch, completions.T, strict=True)
