@@ -48,6 +48,8 @@ def command(
         print_json(batch)
         return
     print_warnings(batch.warnings)
+    if batch.approximate:
+        print_warnings(["So many kinds of orders share one simulation, so waits in queues are approximate."])
     how = "as if all were placed" if batch.together else "each as if alone"
     title = f"{len(batch.quotes):,} orders, {how}"
     if csv:
