@@ -1,18 +1,21 @@
 """Drift detection: tests recent arrivals, durations and routing against what a model expects."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 import polars as pl
 
 from app.core.compilation import Floats
-from app.core.fields import DAY, Document, Instant, Name
+from app.core.fields import DAY, WEEK, Document, Instant, Name
+from app.discovery.estimation.predictors import order_features
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.training_log import TrainingLog, prepare
-from app.process.graph import Timed
+from app.process.distributions import Distribution, Empirical
+from app.process.features import NO_FEATURES, Features
+from app.process.graph import Timed, branch_probabilities
 from app.process.log import Log
 from app.process.model import Model
 from app.process.overrides import Context
@@ -68,7 +71,7 @@ def drift_of(
     """Compares the events from `since` to `as_of` with the model, and returns which parameters have drifted.
 
     Each gets a z-test and a minimum effect size. `log` needs to hold only the orders that were open at some
-    time after `since`.
+    time after `since`. What the model was learned from is no drift: learning it again would change nothing.
     """
     log = log.until(as_of)
     if log.events.is_empty():
@@ -76,13 +79,24 @@ def drift_of(
     history = prepare(log, as_of, open_ids, _MOST_EVENTS, timezone=timezone, endings=model.endings)
     is_whole = len(history.orders) == log.events["order_id"].n_unique()
     start = since.timestamp() if is_whole else max(since.timestamp(), history.orders["release"][0])
+    learned_until = model.learned_until.timestamp() if model.learned_until else -inf
+    if has_news := history.now > learned_until + 1:
+        start = max(start, learned_until)
     arrivals = _arrivals(model, history, start, as_of.timestamp(), timezone)
     evenly = replace(history, orders=history.orders.with_columns(weight=1.0), windows=[])
     seen = observe(model, evenly, timezone, keep_agents=None)
-    durations, routing = tuple(_durations(model, seen, start)), tuple(_routing(model, seen, start))
+    features = order_features(history.orders) if model.attribute_names else []
+    weeks = max((as_of.timestamp() - start) / WEEK, 1)
+    durations = tuple(_durations(model, seen, features, start, weeks))
+    routing = tuple(_routing(model, seen, features, start))
+    if not has_news:
+        calm = {"drifted": False}
+        arrivals = arrivals and arrivals.model_copy(update=calm)
+        durations = tuple(entry.model_copy(update=calm) for entry in durations)
+        routing = tuple(entry.model_copy(update=calm) for entry in routing)
     return Drift(
         since=datetime.fromtimestamp(start, since.tzinfo),
-        drifted=bool(seen.unknown_activities)
+        drifted=(has_news and bool(seen.unknown_activities))
         or any(part and part.drifted for part in (arrivals, *durations, *routing)),
         arrivals=arrivals,
         durations=durations,
@@ -106,20 +120,34 @@ def _arrivals(
         (end - start) / DAY,
     )
     miss = abs(len(releases) - expected)
+    relative_variance = model.arrivals.swing**2 / max(days / 7, 1) + model.arrivals.uncertainty**2
+    # Orders that come in lumps vary more than Poisson's do.
+    error = sqrt(
+        expected * _dispersion(model.arrivals.interarrival)
+        + min(expected, len(releases)) ** 2 * relative_variance
+    )
     return Comparison(
         expected=expected / days,
         observed=len(releases) / days,
         samples=len(releases),
-        drifted=miss > max(_CRITICAL_Z * sqrt(expected), _NOTABLE_RATIO * expected),
+        drifted=miss > max(_CRITICAL_Z * error, _NOTABLE_RATIO * expected),
     )
 
 
-def _durations(model: Model, seen: Observation, start: float) -> Iterator[DurationDrift]:
+def _dispersion(gaps: Distribution) -> float:
+    """The variance of a long period's count over its mean, and at least one."""
+    std = float(np.std(gaps.values)) if isinstance(gaps, Empirical) else getattr(gaps, "std", 0.0)
+    return max((std / gaps.mean) ** 2, 1)
+
+
+def _durations(
+    model: Model, seen: Observation, features: Sequence[Features], start: float, weeks: float
+) -> Iterator[DurationDrift]:
     circumstances = seen.steps.drop_nulls("event").select("event", "after", "age", "passed")
     work = seen.work.filter(pl.col("start") >= start).drop_nulls("end").join(circumstances, on="event")
     visit = pl.col("event").rank().over("order", "activity")
     samples = [
-        work.with_columns(node="activity", seconds="work", visit=visit, weight=1.0),
+        work.with_columns(node="activity", seconds="work", visit=visit, weight=1.0, enabled="start"),
         seen.delays.filter(pl.col("enabled") >= start).with_columns(
             node="target", seconds="delay", visit="target_visit", agent=None
         ),
@@ -130,32 +158,58 @@ def _durations(model: Model, seen: Observation, start: float) -> Iterator[Durati
         group for part in samples for group in part.sort("node").group_by("node", maintain_order=True)
     ):
         if isinstance(node := model.node[name], Timed) and name not in cut_short:
-            means = np.array([node.duration_in(context).mean for context in _contexts(own, seen)])
+            means = np.array([node.duration_for(c).mean for c in _contexts(own, seen, model, name, features)])
             seconds, weights = own["seconds"].to_numpy(), own["weight"].to_numpy()
-            error = np.sqrt(((weights * (seconds - means)) ** 2).sum()) / weights.sum()
-            notable = max(_NOTABLE_RATIO * float(np.average(means, weights=weights)), 1)
+            mean, variance = (float(np.average(v, weights=weights)) for v in (means, (seconds - means) ** 2))
+            usual = node.swing * variance / weeks + (node.uncertainty * mean) ** 2
+            error, notable = (
+                sqrt(_clustered_error(own, seconds - means) ** 2 + usual),
+                max(_NOTABLE_RATIO * mean, 1),
+            )
             yield DurationDrift(node=name, **dict(_compared(means, seconds, weights, error, notable)))
 
 
-def _routing(model: Model, seen: Observation, start: float) -> Iterator[RouteDrift]:
+def _routing(
+    model: Model, seen: Observation, features: Sequence[Features], start: float
+) -> Iterator[RouteDrift]:
     choices = seen.choices.filter(pl.col("enabled") >= start).with_columns(visit="source_visit", agent=None)
     for (gateway,), own in choices.sort("source").group_by("source", maintain_order=True):
-        contexts, weights = _contexts(own, seen), own["weight"].to_numpy()
-        for edge in model.edges_from[gateway]:
-            known = {context: edge.probability_in(context) for context in set(contexts)}
-            chances, taken = np.array([known[context] for context in contexts]), own["target"] == edge.target
+        contexts, weights = _contexts(own, seen, model, gateway, features), own["weight"].to_numpy()
+        edges = model.edges_from[gateway]
+        known = {context: branch_probabilities(edges, context) for context in set(contexts)}
+        for edge, chances in zip(edges, np.array([known[context] for context in contexts]).T, strict=True):
+            taken = (own["target"] == edge.target).to_numpy().astype(float)
             error = sqrt(max(weights @ (chances * (1 - chances)), 1)) / weights.sum()
-            compared = _compared(chances, taken.to_numpy().astype(float), weights, error, _NOTABLE_SHARE)
+            error = max(error, _clustered_error(own, taken - chances))
+            compared = _compared(chances, taken, weights, error, _NOTABLE_SHARE)
             yield RouteDrift(gateway=gateway, to=edge.target, **dict(compared))
 
 
-def _contexts(steps: pl.DataFrame, seen: Observation) -> list[Context]:
+def _clustered_error(samples: pl.DataFrame, misses: Floats) -> float:
+    """The standard error of the mean miss. The samples of one order move together, as do those of one day."""
+    weights = samples["weight"].to_numpy()
+    parts = weights * (misses - np.average(misses, weights=weights)) / weights.sum()
+    clusters = (
+        np.unique(key, return_inverse=True)[1] for key in (samples["order"], samples["enabled"] // DAY)
+    )
+    plain = float(np.linalg.norm(weights * misses) / weights.sum())
+    return max(plain, *(float(np.linalg.norm(np.bincount(codes, parts))) for codes in clusters))
+
+
+def _contexts(
+    steps: pl.DataFrame, seen: Observation, model: Model, node: str, features: Sequence[Features]
+) -> list[Context]:
     bits = seen.milestones
     names = {
         mask: frozenset(task for task, bit in bits.items() if mask & bit) for mask in steps["passed"].unique()
     }
-    rows = steps.select("agent", "class", "segment", "after", "visit", "age", "passed").rows()
-    return [Context._make((*row[:-1], names[row[-1]])) for row in rows]
+    rows = steps.select("agent", "class", "segment", "after", "visit", "age", "passed", "order").rows()
+    asked = model.attributes_at.get(node)
+
+    def known(order: int) -> Features:
+        return Features(model.usual_features | features[order]).only(asked) if asked else NO_FEATURES
+
+    return [Context._make((*row[:-2], names[row[-2]], known(row[-1]))) for row in rows]
 
 
 def _compared(

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from app.core.fields import Document, Money, Name, Seconds, Weight
+from app.core.fields import Document, Instant, Money, Name, Seconds, Weight
 from app.core.limits import NODES
 from app.process.calendars import Calendar
 from app.process.capacity import StatedCapacity, TaskCapacity
@@ -75,6 +75,10 @@ class Arrivals(Document):
     value: Distribution | None = None
     profit_factors: ProfitCurve = ProfitCurve(due=1)
     """An order's profit curve is its value times these."""
+
+    def replace(self, **parts: Any) -> "Arrivals":
+        """A validated copy with other parts, and without what is cached."""
+        return Arrivals(**{name: getattr(self, name) for name in Arrivals.model_fields} | parts)
 
     @cached_property
     def attribute_mix(self) -> tuple[list[Features], list[float]]:
@@ -154,6 +158,8 @@ class Model(Document):
     """Deliveries are known by their date alone, so a promise is a day, and is judged by the day."""
     dated_activities: dict[Name, tuple[Name, ...]] = Field(default_factory=dict)
     """The activities with dates but no times, each with the timed ones that it follows within a day."""
+    learned_until: Instant | None = None
+    """The end of the log that it was learned from. Only later events can show drift."""
     presumed_closed: Annotated[int, Field(ge=0)] = 0
     """How many of the orders that it was learned from counted as closed only because they were inactive."""
     doubts: tuple[Annotated[str, Field(max_length=1000)], ...] = ()

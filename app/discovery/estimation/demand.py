@@ -1,4 +1,4 @@
-"""Estimates the arrival process and the terms of new orders: mix, due dates and value."""
+"""Estimates the arrival process and the terms of new orders: mix, attributes, due dates and value."""
 
 import json
 
@@ -8,15 +8,21 @@ from scipy.special import chdtri
 
 from app.core.compilation import Floats
 from app.core.fields import HOUR, WEEK
+from app.core.statistics import effective_size
 from app.discovery.estimation.fitting import fit
 from app.discovery.training_log import TrainingLog
 from app.process.distributions import Distribution
-from app.process.model import Arrivals
+from app.process.features import Features, label_of
+from app.process.graph import Timed
+from app.process.model import Arrivals, Model
 from app.process.orders import ProfitCurve
 from app.process.timetable import Timetable, working_times
 
 _RECENT_GAPS = 3000
 _MOST_KINDS = 50
+_MOST_EXAMPLES = 300
+_MEMORIES, _TESTED_WEEKS = (8, 4, 2), 16  # in weeks
+_MOST_SWING = 0.5
 
 
 def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
@@ -31,10 +37,13 @@ def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
         timetable = Timetable(0, starts[0], ends[-1], timezone)
         calendars = np.full(len(gaps), timetable.add(profile))
         gaps = working_times(*timetable.arrays(), calendars, starts, ends)
-    recent = history.orders.tail(_RECENT_GAPS)
+    gaps, recent = gaps[-_RECENT_GAPS:], history.orders.tail(_RECENT_GAPS)
+    gaps, swing, uncertainty = _weekly_demand(gaps, ends[-_RECENT_GAPS:])
     due_after = _fitted(recent["due_at"] - recent["release"])
     return Arrivals(
-        interarrival=fit(gaps[-_RECENT_GAPS:], np.ones(len(gaps[-_RECENT_GAPS:]))),
+        interarrival=fit(gaps, np.ones(len(gaps))),
+        swing=round(swing, 3),
+        uncertainty=round(uncertainty, 3),
         weekly_profile=profile,
         classes=_mix(recent["class"]),
         segments=_mix(recent["segment"]),
@@ -43,6 +52,54 @@ def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
         value=_fitted(order_values(recent)),
         profit_factors=_profit_factors(recent),
     )
+
+
+def _weekly_demand(gaps: Floats, ends: Floats) -> tuple[Floats, float, float]:
+    """Gaps at the present rate, the swing around that rate, and its relative standard error.
+
+    The rate is smoothed exponentially, where that would have forecast the weekly counts clearly better.
+    """
+    weeks = np.unique((ends - ends[-1] - 1) // WEEK, return_inverse=True)[1]
+    counts, expected = np.bincount(weeks), np.bincount(weeks, gaps) / gaps.mean()
+    steady = gaps, 0.0, min(float(gaps.std() / gaps.mean() / np.sqrt(len(gaps))), _MOST_SWING)
+    if len(counts) < 6 or counts.mean() < 5 or not expected.all():
+        return steady
+    levelled = gaps * (counts / expected)[weeks]  # as if every week had had the mean rate
+    ages = np.arange(2, len(counts) + 1)[:, None] - np.arange(len(counts))
+    weights = [(ages > 0) * np.exp(-np.abs(ages) / memory) for memory in (np.inf, *_MEMORIES)]
+    levels = [own @ counts / (own @ expected) for own in weights]
+    errors = [np.mean(((counts[2:] - own[:-1] * expected[2:]) ** 2)[-_TESTED_WEEKS:]) for own in levels]
+    best, tested = int(np.argmin(errors)), counts[2:][-_TESTED_WEEKS:]
+    noise = max(levelled.var() / levelled.mean() ** 2, 1) * tested.mean()
+    if errors[0] * len(tested) < noise * chdtri(len(tested), 0.001):
+        return steady
+    best = best if errors[best] < 0.85 * errors[0] else 0
+    swing = np.sqrt(max(errors[best] - noise, 0)) / tested.mean()
+    uncertainty = np.sqrt(errors[best] / effective_size(weights[best][-1])) / tested.mean()
+    return levelled / levels[best][-1], min(float(swing), _MOST_SWING), min(float(uncertainty), _MOST_SWING)
+
+
+def with_examples(model: Model, features: list[Features]) -> Model:
+    """Gives the arrivals a sample of recent orders' features, of those on which the model depends.
+
+    The sample is stratified by work, so that the few large orders load the simulation as they do the company.
+    """
+    recent = [known.only(model.attribute_names) for known in features[-_RECENT_GAPS // 2 :]]
+    if not model.arrivals or not any(recent):
+        return model
+    work = np.zeros(len(recent))
+    for node in model.tasks if any(task.effects for task in model.tasks) else model.nodes:
+        if isinstance(node, Timed):
+            factors = [e.factors_of([known.get(e.attribute) for known in recent]) for e in node.effects]
+            work += node.duration.mean * np.prod(factors, axis=0)
+    count = min(len(recent), _MOST_EXAMPLES)
+    rows = np.argsort(work, kind="stable")[((np.arange(count) + 0.5) * len(recent) / count).astype(int)]
+    examples = tuple(
+        {n: label_of(v) if isinstance(v, tuple) else v for n, v in recent[r].items()} for r in rows
+    )
+    shown = frozenset[str]().union(*examples)
+    mixes = {name: mix for name, mix in model.arrivals.attributes.items() if name not in shown}
+    return model.replace(arrivals=model.arrivals.replace(examples=examples, attributes=mixes))
 
 
 def _undistorted_gaps(releases: Floats, history: TrainingLog) -> tuple[Floats, Floats]:

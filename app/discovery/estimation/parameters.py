@@ -1,30 +1,33 @@
-"""Estimates durations, delays and routing probabilities, each with the overrides that the data support."""
+"""Estimates durations, delays and routing probabilities, with their overrides and effects."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from app.core.compilation import Floats, Ints
+from app.core.fields import DAY, HOUR, WEEK
 from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
-from app.discovery.estimation.decision_tree import Sample, distinct_kinds, leaves
+from app.discovery.estimation.decision_tree import Leaf, Sample, distinct_kinds, leaves
+from app.discovery.estimation.effects import Effects, duration_effects, route_effects
 from app.discovery.estimation.fitting import fit
+from app.discovery.estimation.predictors import order_features, predictors_of
+from app.discovery.estimation.variation import normal_scores, persistence_of, swing_of, uncertainty_of
 from app.discovery.resources.workforce import Workforce, time_in_hand
-from app.process.distributions import Distribution, Fixed
+from app.discovery.training_log import TrainingLog
+from app.process.calendars import Calendar
+from app.process.distributions import Fixed
+from app.process.graph import Node
 from app.process.overrides import DurationOverride, ProbabilityOverride, When
 
 _PRIOR_STEPS = 1.0  # a leaf's routing is shrunk towards its gateway's by this many pseudo-counts
 
 
-class Timing(NamedTuple):
-    duration: Distribution
-    overrides: tuple[DurationOverride, ...] = ()
-
-
 class Route(NamedTuple):
     probability: float
     overrides: tuple[ProbabilityOverride, ...] = ()
+    effects: Effects = ()
 
 
 def _with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.DataFrame:
@@ -60,33 +63,6 @@ def usual_wait(events: pl.DataFrame) -> float:
     return round(float((waits**2).sum() / (2 * waits.sum())), 3) if waits.any() else 0.0
 
 
-def task_timing(events: pl.DataFrame, pool: list[str]) -> Timing:
-    """Fits one activity's duration, with overrides by class or segment and, within those, by agent."""
-    seen = events["end"].is_not_null().to_numpy()
-    if not seen.any():
-        return Timing(Fixed(value=float(events["work"].to_numpy().max())))
-    weights = kaplan_meier_weights(events["work"].to_numpy(), events["weight"].to_numpy(), seen)[seen]
-    events = events.filter(seen).with_columns(agent=pl.when(pl.col("agent").is_in(pool)).then("agent"))
-    work, everything = events["work"].to_numpy(), np.arange(len(events))
-
-    def sample_within(rows: Ints) -> Sample:
-        quartiles = quantiles_of(work[rows], [0.25, 0.5, 0.75], weights[rows])
-        return Sample(events, np.searchsorted(quartiles, work), weights, {})
-
-    groups: list[tuple[dict[str, str], Ints]] = []
-    for field in ("class", "segment"):
-        kinds = distinct_kinds(sample_within(everything), field, everything)
-        groups = groups or [({field: kind}, rows) for kind, rows in kinds.items()]
-    for given, rows in list(groups) or [({}, everything)]:
-        by_agent = distinct_kinds(sample_within(rows), "agent", rows)
-        groups += [(given | {"agent": agent}, own) for agent, own in by_agent.items()]
-    overrides = (
-        DurationOverride(when=When.model_validate(given), duration=fit(work[rows], weights[rows]))
-        for given, rows in groups
-    )
-    return Timing(fit(work, weights), tuple(overrides))
-
-
 def needs_delay(steps: pl.DataFrame, work: float) -> bool:
     """Whether the moves to one target need a delay: not if it is slight, or queues and shifts explain it."""
     weights = (steps["weight"] * steps["recency"]).to_numpy()
@@ -96,12 +72,136 @@ def needs_delay(steps: pl.DataFrame, work: float) -> bool:
     return bool(unexplained > max(0.1 * (delay + queue), 0.03 * work, 1.0))
 
 
-def delay_timing(steps: pl.DataFrame, milestones: Mapping[str, int]) -> Timing:
-    """Fits the delay of the moves to one target, with overrides from a decision tree."""
-    weights, delays = (steps["weight"] * steps["recency"]).to_numpy(), steps["delay"].to_numpy()
-    sample = Sample(steps.with_columns(visit="target_visit"), _lengths(delays, weights), weights, milestones)
-    *special, default = [(when, fit(delays[rows], weights[rows])) for when, rows in leaves(sample)]
-    return Timing(default[1], tuple(DurationOverride(when=when, duration=d) for when, d in special if when))
+class Estimator:
+    """Estimates the parameters of one log's nodes. A duration comes as the fields of its node."""
+
+    def __init__(self, history: TrainingLog, milestones: Mapping[str, int]) -> None:
+        self.features = order_features(history.orders)
+        self._predictors, self._milestones, self._now = predictors_of(self.features), milestones, history.now
+        # Effects last longer than a level does, and rare labels need all the history that there is.
+        self._memory = 1 / np.sqrt(history.orders["weight"].to_numpy())
+        self._scores: dict[str, pl.DataFrame] = {}
+
+    def task(self, node: str, events: pl.DataFrame, pool: list[str]) -> dict[str, Any]:
+        """Fits one activity's duration, with overrides by class or segment and, within those, by agent."""
+        seen = events["end"].is_not_null().to_numpy()
+        if not seen.any():
+            return {"duration": Fixed(value=float(events["work"].to_numpy().max())), "overrides": ()}
+        weights = kaplan_meier_weights(events["work"].to_numpy(), events["weight"].to_numpy(), seen)[seen]
+        samples = events.filter(seen).select(
+            *("order", "event", "class", "segment"),
+            agent=pl.when(pl.col("agent").is_in(pool)).then("agent"),
+            seconds="work",
+            time="start",
+            weight=weights,
+            recency=1.0,
+        )
+        return self._duration(node, samples, _task_leaves)
+
+    def delay(self, node: str, steps: pl.DataFrame, calendar: Calendar | None) -> dict[str, Any]:
+        """Fits the delay of the moves to one target, with overrides from a decision tree."""
+
+        def tree(samples: pl.DataFrame, delays: Floats, weights: Floats) -> list[Leaf]:
+            return leaves(Sample(samples, _lengths(delays, weights), weights, self._milestones))
+
+        samples = steps.with_columns(seconds="delay", time="enabled", visit="target_visit")
+        fields, day = self._duration(node, samples, tree), _whole_day(steps["delay"].to_numpy(), calendar)
+        if day and not fields["effects"]:
+            return fields | {"uncertainty": 0.0, "rounded_to": None}  # the values are whole days as they are
+        return fields | {"rounded_to": day}
+
+    def routes(self, steps: pl.DataFrame) -> dict[str, Route]:
+        """The branching probabilities out of one source, by target, with overrides from a decision tree."""
+        targets, outcomes = np.unique(steps["target"].to_numpy(), return_inverse=True)
+        weights, orders = steps["weight"].to_numpy(), steps["order"].to_numpy().astype(int)
+        overall = np.bincount(outcomes, weights) / weights.sum()
+
+        def shares(rows: Ints) -> list[float]:
+            size = effective_size(weights[rows])
+            own = np.bincount(outcomes[rows], weights[rows], len(targets)) / weights[rows].sum()
+            return [float(f"{p:.6g}") for p in (own * size + overall * _PRIOR_STEPS) / (size + _PRIOR_STEPS)]
+
+        sample = Sample(steps.with_columns(visit="source_visit"), outcomes, weights, self._milestones)
+        found = [(when, rows, shares(rows)) for when, rows in leaves(sample)]
+        chances = np.empty((len(steps), len(targets)))
+        for _, rows, own in reversed(found):
+            chances[rows] = own
+        effects = route_effects(self._predictors, orders, outcomes, chances, weights * self._memory[orders])
+        return {
+            target: Route(
+                found[-1][2][index],
+                tuple(
+                    ProbabilityOverride(when=when, probability=own[index]) for when, _, own in found if when
+                ),
+                effects[index],
+            )
+            for index, target in enumerate(targets)
+        }
+
+    def with_persistence(self, nodes: Iterable[Node]) -> tuple[Node, ...]:
+        """Call it last: it takes the durations of all nodes together."""
+        shares = persistence_of(self._scores)
+        return tuple(
+            n.model_copy(update={"persistence": shares[n.id]}) if n.id in shares else n for n in nodes
+        )
+
+    def _duration(
+        self, node: str, samples: pl.DataFrame, split: Callable[[pl.DataFrame, Floats, Floats], list[Leaf]]
+    ) -> dict[str, Any]:
+        """Distributions are fitted to what the effects leave unexplained out of sample."""
+        samples = samples.with_columns(
+            pl.col("order").cast(int), week=((self._now - pl.col("time")) // WEEK).cast(int)
+        )
+        orders, weeks, seconds, weights = (
+            samples[n].to_numpy() for n in ("order", "week", "seconds", "weight")
+        )
+        effects, factors = duration_effects(
+            self._predictors, orders, weeks, seconds, weights * self._memory[orders]
+        )
+        # A small factor magnifies noise, and says little about the orders that take the time.
+        samples = samples.with_columns(
+            seconds=np.minimum(seconds / factors, seconds.max()), weight=weights * np.minimum(factors, 1)
+        ).filter(np.isfinite(factors))
+        weeks, seconds = samples["week"].to_numpy(), samples["seconds"].to_numpy()
+        weights = (samples["weight"] * samples["recency"]).to_numpy()
+        found, scores = split(samples, seconds, weights), np.zeros(len(samples))
+        for _, rows in reversed(found):
+            scores[rows] = normal_scores(seconds[rows], weights[rows])
+        *special, (_, duration) = [(when, fit(seconds[rows], weights[rows])) for when, rows in found]
+        if varies := not isinstance(duration, Fixed):
+            scored = samples.with_columns(score=scores).drop_nulls("event")
+            self._scores[node] = scored.select("order", "week", "score", "weight")
+        return {
+            "duration": duration,
+            "overrides": tuple(DurationOverride(when=when, duration=d) for when, d in special if when),
+            "per_unit": None,
+            "effects": effects,
+            "persistence": 0.0,
+            "swing": swing_of(scores, weeks, weights) if varies else 0.0,
+            "uncertainty": uncertainty_of(seconds, weeks, weights) if varies else 0.0,
+        }
+
+
+def _task_leaves(events: pl.DataFrame, work: Floats, weights: Floats) -> list[Leaf]:
+    everything = np.arange(len(events))
+
+    def sample_within(rows: Ints) -> Sample:
+        quartiles = quantiles_of(work[rows], [0.25, 0.5, 0.75], weights[rows])
+        return Sample(events, np.searchsorted(quartiles, work), weights, {})
+
+    groups: list[tuple[dict[str, str], Ints]] = []
+    for field in ("class", "segment"):
+        kinds = distinct_kinds(sample_within(everything), field, everything)
+        groups = groups or [({field: kind}, rows) for kind, rows in kinds.items()]
+    by_agent = [
+        (given | {"agent": agent}, own)
+        for given, rows in groups or [({}, everything)]
+        for agent, own in distinct_kinds(sample_within(rows), "agent", rows).items()
+    ]
+    return [
+        *(Leaf(When.model_validate(given), rows) for given, rows in by_agent + groups),
+        Leaf(None, everything),
+    ]
 
 
 def _lengths(delays: Floats, weights: Floats) -> Ints:
@@ -113,25 +213,15 @@ def _lengths(delays: Floats, weights: Floats) -> Ints:
     return np.searchsorted(np.unique(cuts), delays)
 
 
-def routes(steps: pl.DataFrame, milestones: Mapping[str, int]) -> dict[str, Route]:
-    """The branching probabilities out of one source, by target, with overrides from a decision tree."""
-    targets, outcomes = np.unique(steps["target"].to_numpy(), return_inverse=True)
-    weights = steps["weight"].to_numpy()
-    overall = np.bincount(outcomes, weights) / weights.sum()
-
-    def shares(rows: Ints) -> list[float]:
-        size = effective_size(weights[rows])
-        own = np.bincount(outcomes[rows], weights[rows], len(targets)) / weights[rows].sum()
-        return [
-            float(f"{share:.6g}") for share in (own * size + overall * _PRIOR_STEPS) / (size + _PRIOR_STEPS)
-        ]
-
-    sample = Sample(steps.with_columns(visit="source_visit"), outcomes, weights, milestones)
-    *special, default = [(when, shares(rows)) for when, rows in leaves(sample)]
-    return {
-        target: Route(
-            default[1][index],
-            tuple(ProbabilityOverride(when=when, probability=own[index]) for when, own in special if when),
-        )
-        for index, target in enumerate(targets)
-    }
+def _whole_day(delays: Floats, calendar: Calendar | None) -> float | None:
+    """The length of a working day, if most delays are whole ones. Those of open orders need not be."""
+    spans = (
+        [s.span for s in calendar.shifts if calendar.shifts[0].days[0] in s.days] if calendar else [(0, DAY)]
+    )
+    day, lasting = float(sum(end - start for start, end in spans)), delays[delays > 2]
+    slack = 2 + HOUR * (day == DAY)  # the clocks change
+    return (
+        day
+        if len(lasting) and (np.abs(lasting - np.round(lasting / day) * day) <= slack).mean() > 0.8
+        else None
+    )

@@ -6,8 +6,8 @@ from datetime import datetime
 import polars as pl
 
 from app.core.fields import DAY
-from app.discovery.estimation.demand import learn_arrivals
-from app.discovery.estimation.parameters import task_timing, usual_wait, worked_events
+from app.discovery.estimation.demand import learn_arrivals, with_examples
+from app.discovery.estimation.parameters import Estimator, usual_wait, worked_events
 from app.discovery.mining.control_flow import mine_flow
 from app.discovery.mining.graph_builder import build_graph, target_calendars, unused_ids
 from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
@@ -49,14 +49,15 @@ def discover(
     hours = target_calendars(flow, workforce)
     steps = annotated_steps(flow.steps, hours, events, history, workforce)
     worked = worked_events(events, steps, workforce, history.now).group_by("activity", maintain_order=True)
-    tasks = {activity: _task(activity, own, workforce) for (activity,), own in worked}
-    nodes, edges = build_graph(flow, tasks, steps, milestones_of(events), hours, new_id)
+    estimator = Estimator(history, milestones_of(events))
+    tasks = {activity: _task(activity, own, workforce, estimator) for (activity,), own in worked}
+    nodes, edges = build_graph(flow, tasks, steps, estimator, workforce, new_id)
     delays = {node.id for node in nodes if isinstance(node, Delay)}
     steps = steps.with_columns(
         is_delayed=pl.col("target").is_in([e.target for e in edges if e.source in delays])
     )
     model = Model(
-        nodes=nodes,
+        nodes=estimator.with_persistence(nodes),
         edges=edges,
         agents=tuple(workforce.agents.values()),
         calendars=workforce.calendars,
@@ -67,6 +68,7 @@ def discover(
         ),
         **facts_of(history, open_ids),
     )
+    model = with_examples(model, estimator.features)
     notes = general_notes(log, history, model, stand_ins, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
 
@@ -75,12 +77,12 @@ def _longest(events: pl.DataFrame) -> float:
     return float((events["end"] - events["start"]).fill_null(0).to_numpy().max())
 
 
-def _task(activity: str, events: pl.DataFrame, workforce: Workforce) -> Task:
+def _task(activity: str, events: pl.DataFrame, workforce: Workforce, estimator: Estimator) -> Task:
     pool = workforce.pools[activity]
     return Task(
         id=activity,
         agents=tuple(pool),
-        **task_timing(events, pool)._asdict(),
+        **estimator.task(activity, events, pool),
         preemptible=workforce.interrupted.issuperset(pool),
         usual_wait=usual_wait(events),
     )

@@ -7,7 +7,7 @@ import networkx as nx
 import polars as pl
 
 from app.core.fields import LONGEST_NAME
-from app.discovery.estimation.parameters import Route, delay_timing, needs_delay, routes
+from app.discovery.estimation.parameters import Estimator, Route, needs_delay
 from app.discovery.mining.control_flow import Flow
 from app.discovery.mining.transitions import Hours
 from app.discovery.resources.workforce import Workforce
@@ -42,21 +42,21 @@ def build_graph(
     flow: Flow,
     tasks: dict[str, Task],
     steps: pl.DataFrame,
-    milestones: dict[str, int],
-    hours: Hours,
+    estimator: Estimator,
+    workforce: Workforce,
     new_id: Callable[[str], str],
 ) -> tuple[tuple[Node, ...], tuple[Edge, ...]]:
     """Returns the reachable nodes and edges, with delays and routing estimated from `steps`."""
+    hours = target_calendars(flow, workforce)
     by_source = steps.group_by("source", maintain_order=True)
-    ways_out = _without_dead_ends({source: routes(own, milestones) for (source,), own in by_source}, flow)
+    ways_out = _without_dead_ends({source: estimator.routes(own) for (source,), own in by_source}, flow)
     builder = _GraphBuilder(flow, tasks, ways_out, new_id)
     for (target,), own in steps.group_by("target", maintain_order=True):
         first_tasks = flow.blocks[target].activities if target in flow.blocks else [target]
         if target in hours and needs_delay(own, min(tasks[task].duration.mean for task in first_tasks)):
-            timing = delay_timing(own, milestones)._asdict()
-            builder.add_delay(
-                Delay(id=new_id(f"wait for {target}"), calendar=hours[target], **timing), target
-            )
+            name = new_id(f"wait for {target}")
+            timing = estimator.delay(name, own, workforce.calendars.get(hours[target] or ""))
+            builder.add_delay(Delay(id=name, calendar=hours[target], **timing), target)
     for source, ways in ways_out.items():
         builder.add_ways(source, ways)
     return builder.reachable()

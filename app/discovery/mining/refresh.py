@@ -6,8 +6,8 @@ from datetime import datetime
 import polars as pl
 
 from app.core.fields import Document
-from app.discovery.estimation.demand import learn_arrivals
-from app.discovery.estimation.parameters import delay_timing, needs_delay, routes, task_timing, usual_wait
+from app.discovery.estimation.demand import learn_arrivals, with_examples
+from app.discovery.estimation.parameters import Estimator, needs_delay, usual_wait
 from app.discovery.mining.graph_builder import unused_ids
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
@@ -45,8 +45,9 @@ def refresh(
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings or model.endings)
     seen = observe(model, history, timezone, options.keep_agents)
-    nodes, edges = _nodes(model, seen), _edges(model, seen)
-    missing = _missing_delays(model, seen, nodes)
+    estimator = Estimator(history, seen.milestones)
+    nodes, edges = _nodes(model, seen, estimator), _edges(model, seen, estimator)
+    missing = _missing_delays(model, seen, nodes, estimator)
     steps = seen.steps
     if options.add_delays:
         steps = steps.with_columns(pl.col("is_delayed") | pl.col("task").is_in(list(missing)))
@@ -59,7 +60,7 @@ def refresh(
     agents = _agents(model, seen, nodes)
     used = {part.calendar for part in (*agents, *nodes.values()) if isinstance(part, Agent | Delay | Timer)}
     refreshed = model.replace(
-        nodes=tuple(nodes.values()),
+        nodes=estimator.with_persistence(nodes.values()),
         edges=tuple(edges),
         agents=agents,
         calendars={n: c for n, c in seen.workforce.calendars.items() if seen.keeps_agents or n in used},
@@ -67,6 +68,7 @@ def refresh(
         calibration=None,
         **facts_of(history, open_ids),
     )
+    refreshed = with_examples(refreshed, estimator.features)
     notes = [
         *general_notes(log, history, refreshed, seen.stand_ins, open_ids),
         *_notes(model, seen, () if options.add_delays else missing),
@@ -74,18 +76,20 @@ def refresh(
     return Discovery(refreshed, report_on(refreshed, history, steps, notes), log.newest or as_of)
 
 
-def _nodes(model: Model, seen: Observation) -> dict[str, Node]:
+def _nodes(model: Model, seen: Observation, estimator: Estimator) -> dict[str, Node]:
     nodes = dict(model.node)
     for (name,), own in seen.work.group_by("activity", maintain_order=True):
         pool = seen.workforce.pools[name]
-        learned = {**task_timing(own, pool)._asdict(), "agents": tuple(pool), "usual_wait": usual_wait(own)}
+        learned = {**estimator.task(name, own, pool), "agents": tuple(pool), "usual_wait": usual_wait(own)}
         nodes[name] = nodes[name].model_copy(update=learned)
     for (name,), own in seen.delays.group_by("target", maintain_order=True):
-        nodes[name] = nodes[name].model_copy(update=delay_timing(own, seen.milestones)._asdict())
+        if isinstance(delay := nodes[name], Delay):
+            learned = estimator.delay(name, own, model.calendars.get(delay.calendar or ""))
+            nodes[name] = delay.model_copy(update=learned)
     return nodes
 
 
-def _edges(model: Model, seen: Observation) -> list[Edge]:
+def _edges(model: Model, seen: Observation, estimator: Estimator) -> list[Edge]:
     ways = {}
     for (gateway,), own in seen.choices.group_by("source", maintain_order=True):
         if _opens_a_branch(model, gateway):
@@ -93,7 +97,7 @@ def _edges(model: Model, seen: Observation) -> list[Edge]:
         unseen = [edge.target for edge in model.edges_from[gateway] if edge.target not in own["target"]]
         weight = _UNSEEN_EDGE * own["weight"].to_numpy().mean()
         pseudo_counts = (own.head(1).with_columns(target=pl.lit(target), weight=weight) for target in unseen)
-        ways[gateway] = routes(pl.concat([own, *pseudo_counts]), seen.milestones)
+        ways[gateway] = estimator.routes(pl.concat([own, *pseudo_counts]))
     return [
         edge.model_copy(update=ways[edge.source][edge.target]._asdict()) if edge.source in ways else edge
         for edge in model.edges
@@ -106,7 +110,9 @@ def _opens_a_branch(model: Model, gateway: str) -> bool:
     return any(isinstance(model.node[name], Parallel) and len(model.edges_from[name]) > 1 for name in sources)
 
 
-def _missing_delays(model: Model, seen: Observation, nodes: dict[str, Node]) -> dict[str, Delay]:
+def _missing_delays(
+    model: Model, seen: Observation, nodes: dict[str, Node], estimator: Estimator
+) -> dict[str, Delay]:
     """By the task that each would stand before."""
     new_id, missing = unused_ids(model.node), {}
     uncovered = pl.when("is_delayed").then(0.0).otherwise(pl.col("delay", "unexplained")).name.keep()
@@ -115,11 +121,9 @@ def _missing_delays(model: Model, seen: Observation, nodes: dict[str, Node]) -> 
     ):
         if isinstance(task := nodes[name], Task) and needs_delay(own, task.duration.mean):
             visits = own.with_columns(target_visit=pl.col("move").rank("dense").over("order"))
-            hours, timing = (
-                seen.workforce.pool_calendars[name],
-                delay_timing(visits, seen.milestones)._asdict(),
-            )
-            missing[name] = Delay(id=new_id(f"wait for {task.name or name}"), calendar=hours, **timing)
+            hours, delay = seen.workforce.pool_calendars[name], new_id(f"wait for {task.name or name}")
+            timing = estimator.delay(delay, visits, seen.workforce.calendars.get(hours or ""))
+            missing[name] = Delay(id=delay, calendar=hours, **timing)
     return missing
 
 
@@ -148,7 +152,9 @@ def _arrivals(given: Arrivals | None, history: TrainingLog, timezone: str) -> Ar
     if not given or not learned:
         return learned or given
     shown = {name: value for name, value in learned if value and (name != "profit_factors" or learned.value)}
-    return given.model_copy(update=shown | {"weekly_profile": learned.weekly_profile})
+    return given.replace(
+        **shown | {n: getattr(learned, n) for n in ("weekly_profile", "swing", "uncertainty")}
+    )
 
 
 def _notes(model: Model, seen: Observation, missing_delays: Collection[str]) -> Iterator[str]:

@@ -84,6 +84,8 @@ def general_notes(
         )
     if model.arrivals is None:
         yield "There are too few orders to learn their arrivals, so no future orders are simulated."
+    if names := sorted(model.attribute_names):
+        yield f"Durations or routes depend on these attributes: {', '.join(names)}."
     if model.presumed_closed:
         yield presumption(model)
     if stale := history.orders["is_stale"].sum():
@@ -114,6 +116,7 @@ def facts_of(history: TrainingLog, open_ids: Collection[str] | None) -> dict[str
         "endings": history.endings,
         "promises_days": history.ends_on_dates,
         "dated_activities": history.dated,
+        "learned_until": datetime.fromtimestamp(history.now, UTC),
         "presumed_closed": len(presumed),
         "doubts": doubts_about(history, presumed),
     }

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from math import inf
 from typing import Any
@@ -15,8 +16,9 @@ from app.discovery.sequence import in_sequence
 from app.discovery.state.inactivity import Clock, InactivityModel
 from app.discovery.state.interruptions import with_interruptions
 from app.discovery.state.replay import Place, Record, Replay, Replayer, Token
+from app.discovery.state.slowness import SlownessModel
 from app.process.caching import per_model
-from app.process.graph import End, Exclusive, Parallel, Task
+from app.process.graph import End, Exclusive, Parallel, Task, Timed
 from app.process.log import INSTANT, Log, terms_in
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
@@ -24,7 +26,7 @@ from app.process.overrides import Context
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import OpenOrder, Position, State
 
-_replayer, _inactivity = per_model(Replayer), per_model(InactivityModel)
+_replayer, _inactivity, _slowness = per_model(Replayer), per_model(InactivityModel), per_model(SlownessModel)
 _NEVER = 100 * YEAR
 _DATES = {"earliest_at", "due_at", "lost_at"}
 _TERMS = {"class": "order_class"} | {name: name for name in ("customer", "segment", "profit", *_DATES)}
@@ -58,9 +60,15 @@ def live_state(
             kept.append((order, replay))
 
     earliest = min((token.since for _, replay in kept for token in replay.tokens.values()), default=now)
+    if persists := any(node.persistence for node in model.nodes if isinstance(node, Timed)):
+        earliest = min([earliest, *(order.released_at.timestamp() for order, _ in kept)])
     clock = Clock(model, now, earliest, timezone)
     agents = tuple(entry for entry in snapshot.agents if entry.id in model.agent) if snapshot else ()
     placed = [_open_order(model, order, replay, clock, as_of) for order, replay in kept]
+    if persists:
+        placed = [
+            replace(e, slowness=_slowness(model).of(e, records.get(e.order.id, []), clock)) for e in placed
+        ]
     return State(
         as_of,
         tuple(with_interruptions(model, placed, clock)),

@@ -1,5 +1,6 @@
 """Monitors accuracy: promise outcomes, and drift between the model and recent events."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Annotated
 
@@ -19,6 +20,7 @@ from app.store.database import repeatable_read
 from app.store.history import orders, terms
 from app.store.history.events import stored_events
 from app.store.history.snapshots import snapshot_in_force
+from app.store.twins import models
 from app.store.twins.twins import Twin
 
 _MOST_ORDERS = 10_000
@@ -55,6 +57,10 @@ def read_accuracy(backend: Backend, twin_name: str, query: AccuracyQuery) -> Acc
         twin = require_twin(db, twin_name)
     context = load_context(backend, twin, query.as_of)
     state = context.state
+    with backend.engine.begin() as db:
+        version = models.find_version(db, twin.id, context.model_version or 0)
+    if version and not version.learned_until:  # it was put, so it may have been edited
+        context = replace(context, model=context.model.replace(learned_until=None))
     return Accuracy(
         as_of=state.as_of,
         model_version=context.model_version,
