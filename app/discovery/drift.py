@@ -15,7 +15,7 @@ from app.discovery.mining.observation import Observation, observe
 from app.discovery.training_log import TrainingLog, prepare
 from app.process.distributions import Distribution, Empirical
 from app.process.features import NO_FEATURES, Features
-from app.process.graph import Timed, branch_probabilities
+from app.process.graph import Delay, Timed, branch_probabilities
 from app.process.log import Log
 from app.process.model import Model
 from app.process.overrides import Context
@@ -154,10 +154,11 @@ def _durations(
     ]
     # Only the short cases end before a timer cuts them, so their mean says nothing about drift.
     cut_short = {name for timer in model.timers if timer.interrupting for name in timer.attached_to}
+    held = {node.id for node in model.nodes if isinstance(node, Delay) and node.batch}
     for (name,), own in (
         group for part in samples for group in part.sort("node").group_by("node", maintain_order=True)
     ):
-        if isinstance(node := model.node[name], Timed) and name not in cut_short:
+        if isinstance(node := model.node[name], Timed) and name not in cut_short | held:
             means = np.array([node.duration_for(c).mean for c in _contexts(own, seen, model, name, features)])
             seconds, weights = own["seconds"].to_numpy(), own["weight"].to_numpy()
             mean, variance = (float(np.average(v, weights=weights)) for v in (means, (seconds - means) ** 2))

@@ -1,12 +1,13 @@
 """The nodes and edges of a process model: start, end, tasks, delays, timers and gateways."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from app.core.fields import Document, Name, Probability, Seconds
-from app.process.distributions import Distribution
+from app.process.batches import BatchRule
+from app.process.distributions import Distribution, Fixed
 from app.process.features import QUANTITY, AttributeEffect, factor_of, units_in
 from app.process.overrides import Context, DurationOverride, ProbabilityOverride, most_specific_match
 
@@ -113,6 +114,17 @@ class Delay(Timed):
     """The delay counts only this calendar's working time. By default it counts all time."""
     rounded_to: Annotated[Seconds, Field(ge=1)] | None = None
     """The delay is rounded to a multiple of this, such as a working day."""
+    batch: BatchRule | None = None
+    """After its duration, the order is held until the batch leaves. The duration is then zero by default."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_batch_needs_no_duration(cls, fields: Any) -> Any:
+        return (
+            {"duration": Fixed(value=0)} | fields
+            if isinstance(fields, dict) and fields.get("batch")
+            else fields
+        )
 
 
 class Timer(Timed):

@@ -137,6 +137,15 @@ def shift_at(spans: Rows, bounds: Ints, calendar: int, time: float) -> tuple[flo
 
 
 @shared
+def shift_before(spans: Rows, bounds: Ints, calendar: int, time: float) -> float:
+    """The start of the last shift that has begun by `time`."""
+    index = _span_after(spans, bounds, calendar, time)
+    if index == bounds[calendar + 1] or spans[index].start > time:
+        index -= 1
+    return spans[index].start if index >= bounds[calendar] else -inf
+
+
+@shared
 def _work_by(spans: Rows, bounds: Ints, calendar: int, time: float) -> float:
     if bounds[calendar] == bounds[calendar + 1]:
         return 0.0

@@ -15,6 +15,7 @@ from app.process.profit import seconds_after, terms_of
 from app.process.state import Position, State
 from app.process.timetable import ALWAYS, Timetable, advance, working_time
 from app.scheduling import problem as p
+from app.scheduling.batches import without_batches
 from app.scheduling.remainders import remainders
 from app.scheduling.reserves import reserves
 from app.scheduling.rounding import relaxed, restricted
@@ -34,7 +35,8 @@ def formulate(
 
     Durations are their means. Without a `horizon` the plan reaches as far as the orders need.
     """
-    return _Formulation(model, state, disruption or p.Disruption(), horizon).problem()
+    model, state, holds = without_batches(model, state)
+    return _Formulation(model, state, disruption or p.Disruption(), horizon).problem(holds)
 
 
 class _Formulation:
@@ -57,7 +59,8 @@ class _Formulation:
         self._modes: list[_Mode] = []
         self._orders = self._order_rows()
 
-    def problem(self) -> p.Problem:
+    def problem(self, names: dict[str, str]) -> p.Problem:
+        """`names` gives the ids to show for nodes that were added to the model."""
         steps, predecessors = self._step_rows()
         cap = self._disruption.max_preemptions
         data = p.ProblemData(
@@ -75,6 +78,7 @@ class _Formulation:
         )
         orders = [entry.order.id for entry in self._state.orders]
         nodes = [self._router.works[stop.work].node.id for _, stop in self._stops]
+        nodes = [names.get(node, node) for node in nodes]
         agents, relaxation = list(self._agent_index), relaxed(data)
         problem = p.Problem(
             restricted(data), self._state.as_of, self._horizon, orders, nodes, agents, self._reserves

@@ -149,7 +149,15 @@ class _Flattener:
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
             any(variation) or node.id in model.attributes_at,
             *variation,
+            *self._batch(node, model),
         )
+
+    def _batch(self, node: Node, model: Model) -> tuple[Any, ...]:
+        if not isinstance(node, Delay) or (batch := node.batch) is None:
+            return False, NONE, 0, 0, np.inf, np.inf
+        runs = self._calendar(batch.runs(model.calendars.get(node.calendar or "")))
+        waits = (np.inf if wait is None else wait for wait in (batch.max_wait, batch.max_gap))
+        return True, runs, batch.limit or 0, batch.size or 0, *waits
 
     def _agent(self, name: str, model: Model) -> tuple[Any, ...]:
         agent = model.agent.get(name) or Agent(id=name, count=0)

@@ -37,6 +37,12 @@ NODE = record(
     swing=float,
     uncertainty=float,
     rounded_to=float,
+    batched=bool,
+    runs=int,  # a calendar whose shifts begin at the batch's set times, or `NONE`
+    batch_limit=int,  # zero for none, as is the next
+    batch_size=int,
+    max_wait=float,  # infinite for none, as is the next
+    max_gap=float,
 )
 EDGE = record(target=int, subject=int)
 CANDIDATE = record(agent=int, subject=int)

@@ -124,7 +124,16 @@ def random_graph(random):
     return nodes, edges + path("start", first) + path(last, "end")
 
 
+def random_batch(random):
+    times = {"times": ["03:00", "04:00", "09:30", "17:00"], "limit": random.choice([None, 1, 2])}
+    rules = [times, {"size": random.randint(1, 3)}, {"max_wait": 2 * HOUR}, {"max_gap": HOUR}]
+    return {
+        name: value for rule in random.sample(rules, random.randint(0, 2)) for name, value in rule.items()
+    } or None
+
+
 def random_model(random, graph):
+    graph = [n | {"batch": random_batch(random)} if n["type"] == "delay" else n for n in graph[0]], graph[1]
     agents = [
         {
             "id": name,

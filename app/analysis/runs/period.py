@@ -23,6 +23,7 @@ from app.analysis.scenarios.changes import Change, ModelChange
 from app.core.errors import InvalidInput
 from app.core.fields import DAY, WEEK, YEAR, Seconds
 from app.core.limits import SIMULATED_YEARS
+from app.process.graph import Delay
 from app.process.model import Model
 from app.process.state import State
 from app.simulation import Kernel, Plan, Scenario, replicate, set_up
@@ -158,21 +159,27 @@ def variants_of(scenarios: Iterable[Scenario], period: Period, points: int = 2) 
         for each in scenarios
     ]
     variants = [Variant(setup, roster_of(setup, instants)) for setup in setups]
-    first, *others = map(_cool_down, variants)
-    # Later orders matter only where they overtake, which does not warrant following a pile-up to its end.
-    cool_down = max(first, min(max(others, default=0), period.horizon))
+    cool_down = max(map(_cool_down, variants))
     return [_with_arrivals_for(variant, cool_down) for variant in variants]
 
 
 def _cool_down(variant: Variant) -> float:
-    """How long after the period half of the orders that are then open have left."""
+    """How long after the period half of the orders that are then open have left.
+
+    A batch waits for later orders to fill it, so with one, they come until the last order has left.
+    """
     setup, end = variant.setup, variant.roster.instants[-1]
-    if setup.opening.arrivals_until < end or not any(model.arrivals for _, model in setup.scenario.phases()):
+    phases = setup.scenario.phases()
+    if setup.opening.arrivals_until < end or not any(model.arrivals for _, model in phases):
         return 0.0
     kernel = Kernel(setup, tracing=True)
     exits = np.concatenate([kernel.trace(replication).exits for replication in _PILOT[:2]])
-    later = exits["ended_at"][(exits["ended_at"] > end) & (exits["outcome"] != UNFINISHED)]
-    return float(min(np.median(later) - end, max(end, 4 * WEEK))) if len(later) else 0.0
+    nodes = (node for _, model in phases for node in model.nodes)
+    needs_others = any(isinstance(node, Delay) and node.batch and node.batch.size for node in nodes)
+    later = exits["ended_at"][(exits["ended_at"] > end) & ((exits["outcome"] != UNFINISHED) | needs_others)]
+    seconds = np.quantile(later, 1 if needs_others else 0.5) - end if len(later) else 0
+    # Later orders matter only where they overtake, which does not warrant following a pile-up to its end.
+    return float(min(seconds, max(end - variant.roster.instants[0], 4 * WEEK)))
 
 
 def _with_arrivals_for(variant: Variant, seconds: float) -> Variant:

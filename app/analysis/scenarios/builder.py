@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from app.analysis.question import Question
 from app.analysis.scenarios import edits
 from app.analysis.scenarios.bursts import burst_orders
-from app.analysis.scenarios.changes import AgentAdded, Burst, Change, Changes, ModelChange
+from app.analysis.scenarios.changes import AgentAdded, BatchChange, Burst, Change, Changes, ModelChange
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.errors import InvalidInput
 from app.core.fields import Document
@@ -116,6 +116,10 @@ def _models(
         if held:
             return _changed(model_with(version, absences, *held[:-1]), timed[held[-1]])
         base = _staffed(versions[version].model if version else model, absences)
+        for entry in timed:
+            if isinstance(entry.change, BatchChange):
+                with _errors_attributed_to(entry.number, entry.change):
+                    base = entry.change.prepared(base)
         return base.replace(policy=policy) if policy else base
 
     return {

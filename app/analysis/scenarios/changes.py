@@ -9,6 +9,8 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from app.analysis.scenarios import edits
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Instant, Money, Name, Probability, Seconds
+from app.process.batches import BatchRule
+from app.process.batching import with_batch, with_delay_before
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution, Fixed
 from app.process.graph import Task, Timed
@@ -189,6 +191,23 @@ class Automation(_Change):
         return edits.with_node(staffed, task, agents=(robot.id,), **edits.plain_duration(task, self.duration))
 
 
+class BatchChange(_Change):
+    """A step runs at set times or in batches, by another rule, or no longer."""
+
+    type: Literal["batch"] = "batch"
+    task: Name
+    """A task, or a delay."""
+    batch: BatchRule | None
+    """Null lets each order go on at once, also those that are held."""
+
+    def prepared(self, model: Model) -> Model:
+        """With the delay that will hold the batch, since no node can be added in the middle of a run."""
+        return with_delay_before(model, edits.node_named(model, self.task, Timed).id)[0]
+
+    def applied_to(self, model: Model) -> Model:
+        return with_batch(model, edits.node_named(model, self.task, Timed).id, self.batch)
+
+
 class RoutingChange(_Change):
     """One way out of an exclusive gateway has another probability. The other ways keep their proportions."""
 
@@ -227,6 +246,7 @@ Change = Annotated[
     | Burst
     | DurationChange
     | Automation
+    | BatchChange
     | RoutingChange
     | PolicyChange
     | ModelChange,

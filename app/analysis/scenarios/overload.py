@@ -9,8 +9,10 @@ import numpy as np
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import NONE, Floats
 from app.core.fields import WEEK
+from app.process.batches import BatchRule
 from app.process.caching import per_model
-from app.process.labels import label_of, listed
+from app.process.graph import Delay, Node
+from app.process.labels import label_of, listed, step_behind
 from app.process.model import UNLIMITED, Agent, Arrivals, Model, Policy
 from app.process.state import State
 from app.process.timetable import Timetable
@@ -34,25 +36,41 @@ def overload_warnings(scenario: Scenario) -> tuple[str, ...]:
     load, tasks = peak_load(model)
     if load <= 1:
         return ()
-    names = listed([label_of(model.node[name]) for name in tasks])
+    names = listed([label_of(step_behind(model, name)) for name in tasks])
     if load == inf:
         return (f"Nobody is there for {names}, so orders pile up without end.",)
     return (
-        f"The model has more load than capacity: the work at {names} needs {load:.0%} of its agents' time. "
-        "The backlog grows until customers give up, so waits depend on how far ahead one looks.",
+        f"The model has more load than capacity: the work at {names} needs {load:.0%} of what there is. "
+        "The backlog keeps growing, so waits depend on how far ahead one looks.",
     )
 
 
 @per_model
 def peak_load(model: Model) -> PeakLoad:
     """Routes and durations depend on conditions, so the work is sampled, in a run where nobody queues."""
-    arrivals = model.arrivals
-    if not arrivals or not arrivals.demand_factor or all(agent.count >= UNLIMITED for agent in model.agents):
+    arrivals, is_unlimited = model.arrivals, all(agent.count >= UNLIMITED for agent in model.agents)
+    if not arrivals or not arrivals.demand_factor or (is_unlimited and not _trucks(model)):
         return PeakLoad(0, [])
     sample = _WorkSample(model, arrivals)
     peak = sample.peak_after(range(1))
     is_close = _CLOSE_CALL[0] < peak.load < _CLOSE_CALL[1]
     return sample.peak_after(range(1, 1 + _MORE_REPLICATIONS)) if is_close else peak
+
+
+def _trucks(model: Model) -> dict[str, float]:
+    """The batches that leave only at set times and with a limit, each with its most orders a second."""
+    batches = {node.id: node.batch for node in model.nodes if isinstance(node, Delay) and node.batch}
+    return {
+        name: batch.limit * len({(time.at, day) for time in batch.times for day in time.days}) / WEEK
+        for name, batch in batches.items()
+        if batch.limit and not batch.size and batch.max_wait is None and batch.max_gap is None
+    }
+
+
+def _without_limits(node: Node) -> Node:
+    """A batch that holds nobody up, but still leaves a stay to count."""
+    is_batch = isinstance(node, Delay) and node.batch
+    return node.model_copy(update={"batch": BatchRule(size=1)}) if is_batch else node
 
 
 class _WorkSample:
@@ -61,12 +79,14 @@ class _WorkSample:
     def __init__(self, model: Model, arrivals: Arrivals) -> None:
         self._model, self._rate = model, arrivals.demand_factor / arrivals.interarrival.mean
         always = (agent.model_copy(update={"count": UNLIMITED, "calendar": None}) for agent in model.agents)
-        free = model.replace(agents=tuple(always), policy=Policy(assignment="any"))
+        nodes = (_without_limits(node) for node in model.nodes)
+        free = model.replace(nodes=tuple(nodes), agents=tuple(always), policy=Policy(assignment="any"))
         state = State(_ANY_MONDAY)
         patience = patient_horizon(free, state)
         until = min(_ORDERS / self._rate, patience)
         self._setup = set_up(Scenario(free, state, until + patience, arrivals_until=until))
         self._kernel, self._orders = Kernel(self._setup, tracing=True), 0
+        self._passes = np.zeros(len(self._setup.nodes))
         self._visits, self._seconds = np.zeros((2, len(self._setup.nodes), len(self._setup.agents)))
 
     def peak_after(self, replications: range) -> PeakLoad:
@@ -74,7 +94,13 @@ class _WorkSample:
             stays = trace.stays[(trace.stays["agent"] != NONE) & (trace.stays["started_at"] < inf)]
             np.add.at(self._visits, (stays["node"], stays["agent"]), 1)
             np.add.at(self._seconds, (stays["node"], stays["agent"]), stays["ended_at"] - stays["started_at"])
+            self._passes += np.bincount(trace.stays["node"], minlength=len(self._passes))
             self._orders += len(trace.exits)
+        rates = dict(zip(self._setup.nodes, self._passes * self._rate / max(self._orders, 1), strict=True))
+        trucks = (PeakLoad(rates[name] / most, [name]) for name, most in _trucks(self._model).items())
+        return max([self._peak_of_agents(), *trucks])
+
+    def _peak_of_agents(self) -> PeakLoad:
         model, nodes, agents = self._model, self._setup.nodes, self._setup.agents
         tasks = [task for task in model.tasks if self._visits[nodes.index(task.id)].any()]
         rows = [nodes.index(task.id) for task in tasks]

@@ -8,16 +8,17 @@ from app.analysis.runs.performance import Load
 from app.analysis.whatif.unknown_capacity import hidden_queues
 from app.core.fields import Document
 from app.core.statistics import Estimate
-from app.process.graph import Task
+from app.process.graph import Delay, Task
 from app.process.labels import label_of, step_behind
 from app.process.model import Model
 
-Cause = Literal["queue", "off_shift", "outside", "unknown"]
+Cause = Literal["queue", "off_shift", "outside", "batch", "unknown"]
 
 CAUSES: dict[Cause, str] = {
     "queue": "in a queue for busy agents",
     "off_shift": "for the next shift",
     "outside": "for something other than its agents",
+    "batch": "for a batch to leave",
     "unknown": "in a delay that may hide a queue",
 }
 
@@ -57,7 +58,9 @@ def waits_in(model: Model, steps: Sequence[Load[Estimate]]) -> tuple[Wait, ...]:
 
 
 def _cause(model: Model, load: Load[Estimate]) -> Cause:
-    if not isinstance(model.node[load.id], Task):
+    if isinstance(node := model.node[load.id], Delay) and node.batch and not model.usual_duration(node):
+        return "batch"
+    if not isinstance(node, Task):
         return "outside"
     waits = load.queueing_seconds, load.off_shift_seconds
     queueing, off_shift = (wait.mean if wait else 0.0 for wait in waits)

@@ -177,6 +177,7 @@ const CAUSES = {
   queue: "A queue for busy agents",
   off_shift: "The next shift",
   outside: "Something outside",
+  batch: "A batch to leave",
   unknown: "A delay or a hidden queue",
 };
 

@@ -83,7 +83,7 @@ def _nodes(model: Model, seen: Observation, estimator: Estimator) -> dict[str, N
         learned = {**estimator.task(name, own, pool), "agents": tuple(pool), "usual_wait": usual_wait(own)}
         nodes[name] = nodes[name].model_copy(update=learned)
     for (name,), own in seen.delays.group_by("target", maintain_order=True):
-        if isinstance(delay := nodes[name], Delay):
+        if isinstance(delay := nodes[name], Delay) and not delay.batch:  # its hold is part of the wait
             learned = estimator.delay(name, own, model.calendars.get(delay.calendar or ""))
             nodes[name] = delay.model_copy(update=learned)
     return nodes

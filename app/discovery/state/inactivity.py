@@ -16,7 +16,7 @@ from app.process.graph import Delay, End, Exclusive, Node, Parallel, Task, Timed
 from app.process.model import Model
 from app.process.overrides import Context
 from app.process.sampling import DistributionTable, draw, survival
-from app.process.timetable import ALWAYS, Timetable, working_time
+from app.process.timetable import ALWAYS, Timetable, shift_before, working_time
 
 _UNLIKELY = 1e-4
 _UNKNOWN_WAIT = WEEK
@@ -95,13 +95,34 @@ class InactivityModel:
             waited = clock.working_time_since(
                 since, node.calendar if isinstance(node, Delay) else self._hours(node)
             )
-            for name, chance in self._still_waiting(way, waited, default_wait=inf):
+            is_batch = isinstance(node, Delay) and node.batch
+            for name, chance in (
+                self._held(way, since, clock) if is_batch else self._still_waiting(way, waited, inf)
+            ):
                 weights[name] = weights.get(name, 0) + way.probability * chance
         if sum(weights.values()) < 1e-12:
             weights = self._overdue(ways)
         total = sum(weights.values())
         kept = {name: weight for name, weight in weights.items() if weight > _UNLIKELY * total}
         return {name: weight / sum(kept.values()) for name, weight in kept.items()}
+
+    def _held(self, way: Way, since: float, clock: "Clock") -> list[tuple[str, float]]:
+        """An order is still at a batch if it was not ready when all were last released."""
+        node, following = self._model.node[way.node], self._model.edges_from[way.node][0].target
+        assert isinstance(node, Delay)
+        released_at = clock.last_release(node)
+        if released_at <= since:
+            return [(node.id, 1.0)]
+        waited = clock.working_time_since(since, node.calendar) - clock.working_time_since(
+            released_at, node.calendar
+        )
+        delayed = self._still_waiting(way, waited, inf)[0][1] if self._model.usual_duration(node) else 0.0
+        queued = clock.working_time_since(released_at, self._hours(node))
+        after = self._still_waiting(Way(following, 1, -1), queued, inf) if self._is_task(following) else []
+        return [(node.id, delayed), *((name, (1 - delayed) * chance) for name, chance in after)]
+
+    def _is_task(self, name: str) -> bool:
+        return isinstance(self._model.node[name], Task)
 
     def _overdue(self, ways: list[Way]) -> dict[str, float]:
         """For an order inactive for longer than any way explains: favours the ways with the longest waits."""
@@ -178,6 +199,9 @@ class InactivityModel:
             waited = self._working_share(
                 node.calendar if isinstance(node, Delay) else self._hours(node), inactivity
             )
+            if isinstance(node, Delay) and node.batch:
+                hold = _UNKNOWN_WAIT if node.batch.longest_hold is None else node.batch.longest_hold
+                waited -= self._working_share(node.calendar, hold)
             still = sum(chance for _, chance in self._still_waiting(way, waited, _UNKNOWN_WAIT))
             waiting += way.probability * still
             ended += way.probability * (1 - still) * self._leads_to_end(way)
@@ -197,7 +221,20 @@ class Clock:
         self._now = now
         timetable = Timetable(now, min(earliest - now, 0), 0, timezone)
         self._index = {name: timetable.add(calendar) for name, calendar in model.calendars.items()}
+        self._runs = {
+            node.id: timetable.add(runs)
+            for node in model.nodes
+            if isinstance(node, Delay) and node.batch and not node.batch.limit
+            if (runs := node.batch.runs(model.calendars.get(node.calendar or "")))
+        }
         self._spans, self._bounds = timetable.arrays()
+
+    def last_release(self, delay: Delay) -> float:
+        """The last time by which an order that was ready must have left the delay's batch."""
+        ago = inf if delay.batch is None or delay.batch.max_wait is None else delay.batch.max_wait
+        if delay.id in self._runs:
+            ago = min(ago, -shift_before(self._spans, self._bounds, self._runs[delay.id], 0.0))
+        return self._now - ago
 
     def working_time_since(self, since: float, calendar: str | None) -> float:
         index = ALWAYS if calendar is None else self._index[calendar]

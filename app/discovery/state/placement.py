@@ -13,6 +13,7 @@ from app.core.errors import InvalidInput, unknown
 from app.core.fields import YEAR
 from app.discovery.mining.report import presumption
 from app.discovery.sequence import in_sequence
+from app.discovery.state.batches import with_releases
 from app.discovery.state.inactivity import Clock, InactivityModel
 from app.discovery.state.interruptions import with_interruptions
 from app.discovery.state.replay import Place, Record, Replay, Replayer, Token
@@ -71,7 +72,7 @@ def live_state(
         ]
     return State(
         as_of,
-        tuple(with_interruptions(model, placed, clock)),
+        tuple(with_interruptions(model, [*with_releases(model, placed)], clock)),
         agents,
         timezone,
         tuple(_warnings(model, snapshot, [replay for _, replay in kept], placed)),

@@ -1,30 +1,29 @@
 """The simulation parameters of a Prosimos JSON file, in the model's terms."""
 
 import json
+from collections import Counter
 from datetime import time
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from app.core.errors import InvalidInput
 from app.core.fields import HOUR, WEEK
+from app.formats.bpmn.prosimos_rules import Batching, Entry, Priority, priority_shares
 from app.formats.bpmn.truncated import ARITY, truncated_distribution
 from app.formats.files.decoding import as_utf8
 from app.process.calendars import WEEKDAYS, Calendar, Shift
 from app.process.distributions import Distribution, Empirical, scaled
 from app.process.model import Agent, Arrivals, Policy
+from app.process.sampling import DistributionTable, draw
 
-_NOT_SIMULATED = ("batch_processing", "prioritisation_rules", "branch_rules", "multitask")
+_NOT_SIMULATED = ("branch_rules", "multitask")
 _HISTOGRAM_POINTS = 1000
 _UNBOUNDED = 1e20
 
 
-class _Entry(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
-class _Value(_Entry):
+class _Value(Entry):
     value: float
 
     @field_validator("value")
@@ -34,14 +33,14 @@ class _Value(_Entry):
         return min(max(value, -_UNBOUNDED), _UNBOUNDED)
 
 
-class _Histogram(_Entry):
+class _Histogram(Entry):
     cdf: Annotated[list[float], Field(min_length=1)]
     bin_midpoints: Annotated[list[float], Field(min_length=1)]
 
 
-class _Distribution(_Entry):
+class _Distribution(Entry):
     distribution_name: str
-    distribution_params: list[_Value] = []
+    distribution_params: tuple[_Value, ...] = ()
     histogram_data: _Histogram | None = None
 
     @model_validator(mode="after")
@@ -65,7 +64,7 @@ class _Distribution(_Entry):
         return Empirical(values=tuple(np.take(histogram.bin_midpoints, bins, mode="clip").tolist()))
 
 
-class _Period(_Entry):
+class _Period(Entry):
     first: int = Field(alias="from")
     last: int = Field(alias="to")
     begin: time = Field(alias="beginTime")
@@ -84,12 +83,12 @@ class _Period(_Entry):
         return Shift(days=days, start=f"{self.begin:%H:%M:%S}", end="24:00" if end == "23:59:59" else end)
 
 
-class _Calendar(_Entry):
+class _Calendar(Entry):
     id: str
     time_periods: list[_Period]
 
 
-class _Resource(_Entry):
+class _Resource(Entry):
     id: str
     name: str | None = None
     amount: int = 1
@@ -97,7 +96,7 @@ class _Resource(_Entry):
     calendar: str | None = None
 
 
-class _Profile(_Entry):
+class _Profile(Entry):
     resource_list: list[_Resource]
 
 
@@ -105,7 +104,7 @@ class _Performer(_Distribution):
     resource_id: str
 
 
-class _Task(_Entry):
+class _Task(Entry):
     task_id: str
     resources: Annotated[list[_Performer], Field(min_length=1)]
 
@@ -114,12 +113,12 @@ class _Event(_Distribution):
     event_id: str
 
 
-class _Path(_Entry):
+class _Path(Entry):
     path_id: str
     value: Annotated[float, Field(ge=0, le=1e15)] | None = None
 
 
-class _Gateway(_Entry):
+class _Gateway(Entry):
     gateway_id: str
     probabilities: list[_Path]
 
@@ -130,16 +129,44 @@ class _Gateway(_Entry):
         return {path.path_id: share if path.value is None else path.value for path in self.probabilities}
 
 
-class Prosimos(_Entry):
+class _Choice(Entry):
+    key: str
+    value: Annotated[float, Field(ge=0, le=1e15)]
+
+
+class _CaseAttribute(Entry):
+    name: str
+    values: Annotated[list[_Choice], Field(min_length=1)] | _Distribution
+
+    def mix(self) -> dict[str, float]:
+        """Weights by value. Evenly spaced quantiles stand for a distribution."""
+        if isinstance(self.values, list):
+            if not any(choice.value for choice in self.values):
+                raise InvalidInput(f"the values of case attribute {self.name!r} all have probability zero")
+            return {choice.key: choice.value for choice in self.values}
+        table = DistributionTable()
+        table.add(self.values.distribution())
+        (row,), values = table.arrays()
+        tails = (np.arange(_HISTOGRAM_POINTS) + 0.5) / _HISTOGRAM_POINTS
+        return dict(Counter(str(draw(row, values, tail)) for tail in tails))
+
+
+class Prosimos(Entry):
     resource_profiles: list[_Profile]
     resource_calendars: list[_Calendar]
     task_resource_distribution: list[_Task]
     arrival_time_distribution: _Distribution
-    arrival_time_calendar: list[_Period] = []
-    gateway_branching_probabilities: list[_Gateway] = []
-    event_distribution: list[_Event] = []
+    arrival_time_calendar: tuple[_Period, ...] = ()
+    gateway_branching_probabilities: tuple[_Gateway, ...] = ()
+    event_distribution: tuple[_Event, ...] = ()
+    batch_processing: tuple[Batching, ...] = ()
+    prioritisation_rules: tuple[Priority, ...] = ()
+    case_attributes: tuple[dict[str, Any], ...] = ()
+    """Only those that a priority depends on are read."""
 
-    @field_validator("event_distribution", mode="before")
+    @field_validator(
+        "event_distribution", "batch_processing", "prioritisation_rules", "case_attributes", mode="before"
+    )
     @classmethod
     def _empty_in_any_form(cls, events: Any) -> Any:
         return events or []
@@ -147,8 +174,11 @@ class Prosimos(_Entry):
     def nodes(self) -> dict[str, dict[str, Any]]:
         """The fields of each task and delay. A task's own duration is that of its first resource."""
         nodes: dict[str, dict[str, Any]] = {}
+        factors = {entry.task_id: entry.batch().factor for entry in self.batch_processing}
         for task in self.task_resource_distribution:
             durations = {performer.resource_id: performer.distribution() for performer in task.resources}
+            if task.task_id in factors:
+                durations = {agent: scaled(own, factors[task.task_id]) for agent, own in durations.items()}
             usual = next(iter(durations.values()))
             overrides = [{"when": {"agent": a}, "duration": d} for a, d in durations.items() if d != usual]
             nodes[task.task_id] = {"agents": list(durations), "duration": usual, "overrides": overrides}
@@ -191,8 +221,19 @@ class Prosimos(_Entry):
             for calendar in self.resource_calendars
             if any(agent.calendar == calendar.id for agent in agents)
         }
-        policy = Policy(assignment="first_free")
-        return {"agents": agents, "calendars": calendars, "arrivals": self._arrivals(), "policy": policy}
+        policy, arrivals = Policy(assignment="first_free"), self._arrivals()
+        if shares := self._priority_shares():
+            policy = Policy(assignment="first_free", priority=("segment",), segments=tuple(shares))
+            arrivals = Arrivals(**dict(arrivals) | {"segments": shares})
+        return {"agents": agents, "calendars": calendars, "arrivals": arrivals, "policy": policy}
+
+    def _priority_shares(self) -> dict[str, float]:
+        levels = self.prioritisation_rules
+        asked = {test.attribute for level in levels for rule in level.rules for test in rule}
+        attributes = (
+            _CaseAttribute.model_validate(a) for a in self.case_attributes if str(a.get("name")) in asked
+        )
+        return priority_shares(levels, {own.name: own.mix() for own in attributes}) if levels else {}
 
     def _arrivals(self) -> Arrivals:
         """Prosimos counts the time between arrivals in open hours; the model, over the whole week."""

@@ -20,6 +20,7 @@ from app.formats.bpmn.vocabulary import label, node_id
 from app.formats.files.detection import filename_in_errors
 from app.formats.files.markup import Element, local_name, parse
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES, unpack
+from app.process.batching import with_batch
 from app.process.distributions import Exponential, Fixed
 from app.process.model import Agent, Model
 
@@ -76,9 +77,31 @@ def read_bpmn(
             prosimos = None if parameters is None else read_prosimos(unpack(parameters, max_unpacked_bytes))
             structure = read_structure(chosen, prosimos.chances() if prosimos else {})
             model, placeholders = _ModelBuilder(definitions, chosen, structure, prosimos).build()
+            model, notes = _with_rules(model, prosimos) if prosimos else (model, [])
         except ValidationError as error:
             raise InvalidInput(_explained(error, structure)) from None
-    return ModelReading(model, placeholders, structure.warnings + _left_out(definitions, placeholders))
+    return ModelReading(
+        model, placeholders, structure.warnings + notes + _left_out(definitions, placeholders)
+    )
+
+
+def _with_rules(model: Model, prosimos: Prosimos) -> tuple[Model, list[str]]:
+    """Adds the batches, and says where they and the priorities differ from Prosimos's."""
+    notes = []
+    for entry in prosimos.batch_processing:
+        if (name := node_id(entry.task_id)) not in model.node:
+            raise InvalidInput(
+                f"batch_processing: {unknown('task', name, (task.id for task in model.tasks))}"
+            )
+        batch = entry.batch()
+        model = with_batch(model, name, batch.rule) if batch.rule else model
+        notes += [f"In the batch of {model.node[name].name or name!r}, {note}." for note in batch.notes]
+    if prosimos.prioritisation_rules:
+        notes.append(
+            f"The priority levels are segments, such as {model.policy.segments[0]!r}. "
+            "A real order needs that `segment` to be served first."
+        )
+    return model, notes
 
 
 def _choose(definitions: Element, wanted: str | None) -> Element:

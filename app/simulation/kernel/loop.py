@@ -5,6 +5,7 @@ from math import inf
 from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline
 from app.simulation import rules
 from app.simulation.kernel import event_heap
+from app.simulation.kernel.batches import hold, next_to_leave
 from app.simulation.kernel.dispatch import dispatch
 from app.simulation.kernel.orders import admit, free_order_row, new_branch, withdraw
 from app.simulation.kernel.phases import change_phase, clear, load_initial_state
@@ -74,7 +75,10 @@ def _replicate(all_tables: Tables, initial: InitialState, workspace: Workspace) 
 
 @inline
 def _run_phase(tables: Tables, workspace: Workspace, initial: InitialState) -> bool:
-    """At one instant: completions, deadlines, a new phase, arrivals, dispatch. True if a phase follows."""
+    """At one instant: completions, deadlines, a new phase, arrivals, batches, dispatch.
+
+    Returns whether a phase follows.
+    """
     run, until = workspace.run[0], tables.phases[0].until
     while run.moves_left > 0 and not run.overflowed:
         if event_heap.next_event_at(workspace) <= run.now:
@@ -91,12 +95,15 @@ def _run_phase(tables: Tables, workspace: Workspace, initial: InitialState) -> b
             return True
         elif min(run.next_arrival_at, _next_known_at(workspace, initial)) <= run.now:
             _arrive(tables, workspace, initial)
+        elif run.batch_due_at <= run.now:
+            _release_from_batch(tables, workspace)
         else:
             dispatch(tables, workspace)
             arrival_at = min(run.next_arrival_at, _next_known_at(workspace, initial))
             run.now = min(
                 event_heap.next_event_at(workspace), event_heap.next_deadline_at(workspace), until, arrival_at
             )
+            run.now = min(run.now, run.batch_due_at)
             if run.now > initial.horizon:
                 run.now = initial.horizon
                 return False
@@ -117,10 +124,22 @@ def _handle_event(tables: Tables, workspace: Workspace) -> None:
         notify(workspace, token.agent)
         workspace.totals[0].tasks += 1
         token.after, token.last_agent = token.node, token.agent
+    elif tables.nodes[token.node].batched:
+        hold(workspace, index, workspace.run[0].now)
+        return
     else:
         end_stay(workspace, token, DONE)
     leave_node(tables, token, workspace.run[0].now)
     send(workspace, index)
+
+
+@inline
+def _release_from_batch(tables: Tables, workspace: Workspace) -> None:
+    index = next_to_leave(tables, workspace)
+    if index != NONE:
+        end_stay(workspace, workspace.tokens[index], DONE)
+        leave_node(tables, workspace.tokens[index], workspace.run[0].now)
+        send(workspace, index)
 
 
 @inline

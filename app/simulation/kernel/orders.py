@@ -9,6 +9,7 @@ from app.simulation.kernel.queues import leave_queue
 from app.simulation.kernel.work import notify, stop_work
 from app.simulation.kernel.workspace import (
     DELAYED,
+    HELD,
     MOVING,
     QUEUED,
     READY,
@@ -86,9 +87,11 @@ def cancel_branch(workspace: Workspace, index: int, outcome: int) -> None:
         notify(workspace, token.agent)
     elif token.state == DELAYED:
         end_stay(workspace, token, outcome)
-    elif token.state == READY or token.state == QUEUED:
+    elif token.state == READY or token.state == QUEUED or token.state == HELD:
         leave_queue(workspace, index)
-        if token.state == QUEUED:
+        queue = workspace.queues[token.queue]
+        queue.leaving = min(queue.leaving, queue.length)
+        if token.state != READY:
             end_stay(workspace, token, outcome)
     token.stamp += 1
     end_branch(workspace, token)

@@ -31,6 +31,7 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
         workspace.tokens[index].state, workspace.tokens[index].stamp = UNUSED, 0
     for queue in workspace.queues:
         queue.head, queue.length, queue.backlog = NONE, 0, 0
+        queue.last_joined_at, queue.leaving, queue.released_at = -inf, 0, -inf
     for agent_state in workspace.agent_states:
         agent_state.busy, agent_state.in_hand, agent_state.notified = 0, NONE, False
         agent_state.probes_in_hand = NONE
@@ -38,7 +39,7 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
     run.now, run.stream, run.moves_left = 0.0, rules.stream_of(initial, replication), _MOST_MOVES
     run.watching = run.arrivals = run.next_upcoming = run.vacancies = run.stays = run.exits = 0
     run.events = run.deadlines = run.moving = run.notified = run.pooled = 0
-    run.orders = len(initial.orders)
+    run.orders, run.batch_due_at = len(initial.orders), inf
     totals.orders = totals.fulfilled = totals.on_time = totals.lost = totals.tasks = totals.preemptions = 0
     totals.profit = 0.0
 
@@ -125,4 +126,4 @@ def change_phase(before: Tables, tables: Tables, workspace: Workspace) -> None:
         run.gap = rules.arrival_gap(tables, run.stream, run.arrivals, run.now)
     else:
         run.gap = max(run.gap - rules.gap_used(before, run.gap_from, run.now), 0.0)
-    run.gap_from = run.now
+    run.gap_from = run.batch_due_at = run.now

@@ -1,7 +1,8 @@
 """Routes tokens through gateways, in no time, until each is at a task, a delay or an end."""
 
 from app.core.compilation import NONE, Row, inline
-from app.simulation import rules
+from app.simulation import batch_rules, rules
+from app.simulation.kernel.batches import hold
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.orders import close, end_branch, new_branch
 from app.simulation.kernel.timers import cross_boundary
@@ -61,10 +62,12 @@ def _enter(tables: Tables, workspace: Workspace, index: int) -> None:
 @inline
 def _wait(tables: Tables, workspace: Workspace, index: int) -> None:
     token, now = workspace.tokens[index], workspace.run[0].now
-    ends_at = rules.delay_ends_at(tables, workspace.orders[token.order], visit_of(token), now)
+    ends_at = batch_rules.ready_at(tables, workspace.orders[token.order], visit_of(token), now)
     if ends_at > now:
         token.state, token.agent = DELAYED, NONE
         schedule_event(workspace, ends_at, index, token.stamp)
+    elif tables.nodes[token.node].batched:
+        hold(workspace, index, ends_at)
     else:
         leave_node(tables, token, now)
 

@@ -8,7 +8,7 @@ import numpy as np
 from app.core.compilation import Floats, Ints, Row, Rows, inline, record
 from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
 
-UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING = range(7)
+UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING, HELD = range(8)
 
 TOKEN = record(
     state=int,
@@ -35,7 +35,16 @@ TOKEN = record(
     previous=int,
 )
 """One branch of an order, or one of its running timers. Order `o` owns the tokens from `o * width` on."""
-QUEUE = record(head=int, length=int, backlog=int)
+QUEUE = record(
+    head=int,
+    length=int,
+    backlog=int,
+    # Of a batch: how many of a release are still to go, and how many were `taken` at `released_at`.
+    last_joined_at=float,
+    leaving=int,
+    released_at=float,
+    taken=int,
+)
 AGENT_STATE = record(
     busy=int,
     in_hand=int,
@@ -56,6 +65,7 @@ RUN = record(
     too_narrow=bool,  # it overflowed for lack of `width`
     moves_left=int,
     watching=int,
+    batch_due_at=float,  # no batch leaves before this
     has_probes=bool,
     # Arrivals: how many so far, the next known one, and the next drawn one.
     arrivals=int,

@@ -16,8 +16,9 @@ class Stage(IntEnum):
     STOP = 5
     CHANGE = 6
     ARRIVAL = 7
-    DISPATCH = 8
-    CLOSE = 9
+    BATCH = 8
+    DISPATCH = 9
+    CLOSE = 10
 
 
 class At(simpy.Event):

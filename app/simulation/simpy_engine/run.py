@@ -14,10 +14,11 @@ from app.core.errors import InvalidInput
 from app.process.profit import TERM_FIELDS, profit_at
 from app.process.state import State
 from app.process.timetable import on_tick
-from app.simulation import rules
+from app.simulation import batch_rules, rules
 from app.simulation import tables as t
 from app.simulation.scenario import Plan
 from app.simulation.setup import Setup
+from app.simulation.simpy_engine.batches import Batches
 from app.simulation.simpy_engine.branch import Branch, LiveOrder, QueuedTask
 from app.simulation.simpy_engine.clock import At, Stage
 from app.simulation.simpy_engine.inspection import state_of, totals_of
@@ -47,6 +48,7 @@ class Run:
         self._plan: dict[str, Any] = {}
         self.staff = Staff(self.env, self._in_phase(0), self._stays)
         self._timers = Timers(self.staff, self._expire)
+        self._batches = Batches(self.staff)
         self._stream = rules.stream_of(setup.opening, replication)
         self._serials = count(len(setup.orders))
         self._watched = set(np.flatnonzero(setup.opening.orders["watched"]))
@@ -158,6 +160,7 @@ class Run:
     def _enter_phase(self, tables: t.Tables) -> None:
         self.staff.change(tables, lambda job: tables.nodes[job.visit.node].reshuffled)
         self._arrivals.interrupt()
+        self._batches.check_at(self.env.now)
 
     def _arrive(self, order: LiveOrder) -> None:
         self._admit(order)
@@ -211,10 +214,14 @@ class Run:
         self._move_on(branch, after=job.visit.node, last_agent=job.agent, joined_at=self.env.now)
 
     def _wait(self, branch: Branch) -> Steps:
-        ends_at = rules.delay_ends_at(self.tables, branch.order.row, branch.visit, self.env.now)
+        ends_at = batch_rules.ready_at(self.tables, branch.order.row, branch.visit, self.env.now)
         if ends_at > self.env.now:
             branch.delayed = True
             yield At(self.env, ends_at, Stage.COMPLETION)
+        if self.tables.nodes[branch.visit.node].batched:
+            branch.delayed = True
+            yield self._batches.hold(branch, ends_at)
+        if branch.delayed:
             self._end_delay(branch, t.DONE)
         self._move_on(branch, joined_at=self.env.now)
 
@@ -264,6 +271,7 @@ class Run:
         if branch.job:
             self.staff.withdraw(branch.job, outcome)
         elif branch.delayed:
+            self._batches.withdraw(branch)
             self._end_delay(branch, outcome)
         branch.process.interrupt()
         branch.order.branches.remove(branch)

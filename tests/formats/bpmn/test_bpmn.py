@@ -162,6 +162,53 @@ def test_prosimos_parameters_leave_no_placeholder():
     assert model.arrivals.weekly_profile[8:18] == (0, *[1] * 8, 0)
 
 
+def rule(attribute, comparison, value):
+    return {"attribute": attribute, "comparison": comparison, "value": value}
+
+
+@pytest.mark.parametrize(
+    ("rules", "expected"),
+    [
+        ([[rule("size", ">", 3)], [rule("large_wt", ">=", 3600)]], {"size": 4, "max_wait": 3600}),
+        ([[rule("ready_wt", ">", "60"), rule("ready_wt", "<", 900)]], {"max_gap": 60}),
+        (
+            [[rule("week_day", "=", "Friday"), rule("daily_hour", ">=", 15), rule("daily_hour", "<", 17)]],
+            {"times": [{"at": at, "days": ["fri"]} for at in ("15:00", "16:00")]},
+        ),
+    ],
+)
+def test_firing_rules_become_a_batch_before_the_task(rules, expected):
+    batching = [{"task_id": "a", "type": "Sequential", "firing_rules": rules}]
+    model = read_bpmn(SALES, json.dumps(PROSIMOS | {"batch_processing": batching}).encode()).model
+    (way_in,) = model.edges_into["a"]
+    assert model.node[way_in.source].batch.model_dump(mode="json", exclude_defaults=True) == expected
+
+
+def test_a_parallel_batch_takes_its_agent_as_long_as_in_prosimos_and_says_how_it_differs():
+    factors = [{"key": "2", "value": 0.9}, {"key": "3", "value": 0.8}, {"key": "9", "value": 0.1}]
+    batching = {"task_id": "a", "type": "Parallel", "firing_rules": [[rule("size", "=", 4)]]}
+    parameters = PROSIMOS | {"batch_processing": [batching | {"duration_distrib": factors}]}
+    reading = read_bpmn(SALES, json.dumps(parameters).encode())
+    assert 4 * reading.model.node["a"].duration.mean == pytest.approx(0.8 * 600)
+    assert any("parallel batch" in warning for warning in reading.warnings)
+
+
+def test_priority_levels_become_segments_with_their_shares():
+    kinds = [{"key": "BUSINESS", "value": 0.2}, {"key": "REGULAR", "value": 0.8}]
+    attributes = [
+        {"name": "client", "type": "discrete", "values": kinds},
+        {"name": "amount", "type": "continuous", "values": law("uniform", 0, 1000)},
+    ]
+    levels = [
+        {"priority_level": 2, "rules": [[rule("amount", "in", [750, "inf"])]]},
+        {"priority_level": 1, "rules": [[rule("client", "=", "BUSINESS")]]},
+    ]
+    parameters = PROSIMOS | {"case_attributes": attributes, "prioritisation_rules": levels}
+    model = read_bpmn(SALES, json.dumps(parameters).encode()).model
+    assert model.policy.priority == ("segment",)
+    assert [model.arrivals.segments[name] for name in model.policy.segments] == pytest.approx([0.2, 0.2, 0.6])
+
+
 @pytest.mark.parametrize("bound", [1.797e308, 1.7976931348623157e308])
 def test_the_largest_float_is_no_bound(bound):
     for given_law, expected in [

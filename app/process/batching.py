@@ -1,0 +1,34 @@
+"""Gives a model's task a batch rule, which lives on the delay before it."""
+
+from app.core.fields import LONGEST_NAME
+from app.process.batches import BatchRule
+from app.process.distributions import Fixed
+from app.process.graph import Delay, Edge, Timer
+from app.process.model import Model
+
+
+def with_delay_before(model: Model, step: str) -> tuple[Model, Delay]:
+    """The delay that all orders pass last before the step; one of no length is added if there is none."""
+    node, sources = model.node[step], [model.node[edge.source] for edge in model.edges_into[step]]
+    for own in (node, *sources[: len(sources) == 1]):
+        if isinstance(own, Delay):
+            return model, own
+    name = f"wait for {node.name or step}"[: LONGEST_NAME - 20]
+    while name in model.node:
+        name += "'"
+    delay = Delay(id=name, duration=Fixed(value=0))
+
+    def covering(timer: Timer) -> Timer:
+        """A wait within a sub-process counts towards its timer."""
+        is_inside = step in timer.attached_to and any(source.id in timer.attached_to for source in sources)
+        return timer.model_copy(update={"attached_to": (*timer.attached_to, name)}) if is_inside else timer
+
+    nodes = (covering(node) if isinstance(node, Timer) else node for node in model.nodes)
+    edges = (e.model_copy(update={"target": name}) if e.target == step else e for e in model.edges)
+    return model.replace(nodes=(*nodes, delay), edges=(*edges, Edge(source=name, target=step))), delay
+
+
+def with_batch(model: Model, step: str, batch: BatchRule | None) -> Model:
+    model, delay = with_delay_before(model, step)
+    held = delay.model_copy(update={"batch": batch})
+    return model.replace(nodes=tuple(held if node.id == held.id else node for node in model.nodes))
