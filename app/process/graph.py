@@ -102,6 +102,8 @@ class Task(Timed):
     type: Literal["task"] = "task"
     agents: tuple[Name, ...] = ()
     preemptible: bool = False
+    resumption_time: Seconds = 0
+    """The work that each preemption adds, for putting the task down and taking it up again."""
     usual_wait: Seconds | None = None
     """The mean time in its queue. It helps to place an idle order; the simulation does not use it."""
 

@@ -240,7 +240,9 @@ class _Formulation:
         else:
             anyone = self._disruption.reassign or not self._agents[agent][1]
             takers = work.node.agents if anyone else (worker,)
-            resumed: dict[str | None, float] = dict.fromkeys(takers, left + self._disruption.resumption_time)
+            # Work that is already put down has had the task's own resumption time taken off `worked`.
+            added = self._disruption.resumption_time + work.node.resumption_time * (seat != NONE)
+            resumed: dict[str | None, float] = dict.fromkeys(takers, left + added)
             step["first_mode"], step["mode_count"] = self._add_modes(work, resumed)
         if seat != NONE:
             self._taken.add(seat)

@@ -146,6 +146,7 @@ class _Flattener:
             self._timer_bits.get(node.id, 0),
             isinstance(node, Timer) and node.interrupting,
             isinstance(node, Task) and node.preemptible,
+            node.resumption_time if isinstance(node, Task) else 0.0,
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
             any(variation) or node.id in model.attributes_at,
             *variation,

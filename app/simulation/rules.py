@@ -7,7 +7,7 @@ from app.core.random_numbers import subkey, uniform
 from app.process.profit import profit_at
 from app.process.sampling import draw, draw_remainder, normal_score, survival
 from app.process.timetable import ALWAYS, advance, on_tick, working_time
-from app.simulation.tables import ANY, DESIGNATED, SHORTEST_QUEUE, InitialState, Tables, Visit
+from app.simulation.tables import ANY, DESIGNATED, PREEMPTED, SHORTEST_QUEUE, InitialState, Tables, Visit
 from app.simulation.variation import (
     correlated_tail,
     drawn_example,
@@ -133,6 +133,12 @@ def work_ends_at(tables: Tables, agent: int, start: float, work: float) -> float
 def work_done(tables: Tables, agent: int, start: float, end: float) -> float:
     row = tables.agents[agent]
     return working_time(tables.spans, tables.bounds, row.work_calendar, start, end) * row.speed
+
+
+@shared
+def setback(tables: Tables, task: int, outcome: int) -> float:
+    """The work that is lost when a task is put down for this reason."""
+    return tables.nodes[task].resumption_time if outcome == PREEMPTED else 0.0
 
 
 @shared

@@ -31,6 +31,7 @@ NODE = record(
     timer_bit=int,  # a timer's own, or zero
     interrupting=bool,
     preemptible=bool,
+    resumption_time=float,
     reshuffled=bool,  # its work is handed out afresh when this phase begins
     varies=bool,  # its durations or probabilities depend on more than their case: see `variation`
     persistence=float,

@@ -80,6 +80,12 @@ def test_limits_on_disruption(solver, preemptible, limits, expected):
     assert done(planned(process, now, solver, Disruption(**limits))) == expected
 
 
+def test_a_plan_allows_for_a_tasks_own_resumption_time():
+    process = model([task("work", fixed(4), "ann", preemptible=True, resumption_time=HOUR)])
+    slow = begun(order("slow", -1, lost_at=20, profit=5), "work", "ann", 1)
+    assert done(planned(process, state(slow, order("rush", lost_at=4, profit=10)))) == {"slow": 8, "rush": 4}
+
+
 @pytest.mark.parametrize(("reassign", "expected"), [(True, 3), (False, 7)])
 def test_begun_work_moves_to_another_agent_only_if_allowed(reassign, expected):
     only_ann = [{"when": {"agent": "bob", "class": "rush"}, "duration": fixed(50)}]

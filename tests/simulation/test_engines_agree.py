@@ -93,6 +93,7 @@ def random_graph(random):
                 )
             else:
                 agents = random.sample(AGENTS, random.randint(1, 3))
+                more["resumption_time"] = 600 * (len(nodes) % 2)
                 nodes.append(
                     task(name, random_duration(random), *agents, preemptible=random.random() < 0.7, **more)
                 )

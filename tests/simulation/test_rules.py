@@ -71,6 +71,13 @@ def test_only_a_strictly_higher_priority_interrupts_and_the_work_is_kept(
     assert ends(trace(known, state(order("1", profit=1), order("2", 1, profit=second_profit)))) == expected
 
 
+def test_each_preemption_adds_the_resumption_time(trace):
+    """The first order is put down twice, once before it has made up for the first time."""
+    work = task("a", fixed(4), preemptible=True, resumption_time="PT2H")
+    orders = state(order("1", profit=1), order("2", 1, profit=2), order("3", 5.5, profit=2))
+    assert ends(trace(model([work], policy={"priority": "profit"}), orders)) == [16, 5, 9.5]
+
+
 def test_an_order_done_exactly_at_its_last_moment_is_fulfilled(trace):
     assert ends(trace(model([task("a", fixed(4))]), state(order("1", lost_at=4)))) == [4]
 

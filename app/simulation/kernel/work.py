@@ -74,10 +74,11 @@ def stop_work(workspace: Workspace, index: int, outcome: int) -> None:
 
 @inline
 def interrupt(tables: Tables, workspace: Workspace, index: int, outcome: int) -> None:
-    """Stops work and keeps what was done."""
+    """Stops work and keeps what was done, less any resumption time."""
     token, now = workspace.tokens[index], workspace.run[0].now
     stop_work(workspace, index, outcome)
     done = rules.work_done(tables, token.agent, min(token.started_at, now), now)
+    done -= rules.setback(tables, token.node, outcome)
     token.work, token.worked = max(token.work - done, 0.0), token.worked + done
     token.since, token.started_at = now, inf
     token.stamp += 1

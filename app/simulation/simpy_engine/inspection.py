@@ -32,7 +32,7 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
             after=name(setup.nodes, visit.after),
             agent=name(setup.agents, job.agent if job else visit.last_agent),
             started_at=setup.instant(begun.first_started_at) if begun else None,
-            worked=begun.worked + staff.work_done(begun) if begun else None,
+            worked=max(begun.worked + staff.work_done(begun), 0.0) if begun else None,
             interrupted=bool(begun and not begun.ending),
             timers={
                 setup.nodes[node]: started(branch.order, int(node))

@@ -217,8 +217,8 @@ class Staff:
         self._end_stay(job, outcome)
 
     def _interrupt(self, job: QueuedTask, outcome: int) -> None:
-        """The work done is kept."""
-        done = self.work_done(job)
+        """The work done is kept, less any resumption time."""
+        done = self.work_done(job) - rules.setback(self.tables, job.visit.node, outcome)
         self._stop(job, outcome)
         job.work, job.worked = max((job.work or 0.0) - done, 0.0), job.worked + done
         job.since, job.started_at = self.env.now, inf
