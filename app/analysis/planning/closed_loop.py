@@ -1,7 +1,7 @@
 """Rolling-horizon rescheduling inside a simulation. Solving takes simulated time, while the work goes on."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from time import monotonic
 from typing import Annotated, Any, Literal, Self
@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal, Self
 import simpy
 from pydantic import Field, model_validator
 
+from app.analysis.planning.rollouts import choose_plan
 from app.core.fields import HOUR, Document, Seconds
-from app.core.limits import SOLVER_SECONDS
+from app.core.limits import REPLICATIONS, SOLVER_SECONDS
 from app.core.progress import Progress
 from app.process.model import Model
 from app.process.timetable import on_tick
@@ -38,6 +39,8 @@ class ClosedLoop(Document):
     horizon: Literal["rolling", "shrinking"] = "rolling"
     """A plan reaches to the last date on which an order is lost, or only to the end of the run."""
     disruption: Disruption = Disruption()
+    rollouts: Annotated[int, Field(ge=0, le=10_000), REPLICATIONS] = 0
+    """Simulate several candidate plans this often each, with sampled arrivals, and follow the best."""
 
     @model_validator(mode="after")
     def _has_a_trigger(self) -> Self:
@@ -102,12 +105,23 @@ class _Planner:
         state, model = self._run.state(), self._model()
         horizon = self._until - self._env.now if loop.horizon == "shrinking" else None
         problem = formulate(model, state, loop.disruption, horizon)
-        seed = len(self.solves)
-        outcome = solve(
-            problem, budget, loop.solver, seed=seed, time_step=loop.time_step, risk=risk_of(model)
-        )
+        seed, risk = len(self.solves), risk_of(model)
+        share = budget.part(1 / 3) if loop.rollouts else budget
+        solution = solve(problem, share, loop.solver, seed=seed, time_step=loop.time_step, risk=risk).solution
+        if loop.rollouts:
+            cautious = solve(problem, budget.part(1 / 2), "search", seed=seed + 1, risk=risk.with_arrivals())
+            plan = choose_plan(
+                [solution, cautious.solution],
+                model,
+                state,
+                replace(budget, iterations=loop.rollouts),
+                seed=seed,
+                reorder=loop.disruption == Disruption(),  # another ranking would not keep to the limits
+            )
+        else:
+            plan = solution.plan()
         self.solves.append(monotonic() - budget.began)
-        return outcome.solution.plan()
+        return plan
 
     def _model(self) -> Model:
         scenario, now = self._run.setup.scenario, self._run.setup.instant(self._env.now)

@@ -29,6 +29,10 @@ class Risk(NamedTuple):
     variance: float = 0.0
     drift: float = 0.0
 
+    def with_arrivals(self) -> "Risk":
+        """A rough allowance for orders to come, which make a completion later and less certain."""
+        return Risk(2 * self.variance, self.drift + 0.15)
+
 
 class _Found(NamedTuple):
     worth: float

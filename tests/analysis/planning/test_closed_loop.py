@@ -48,21 +48,23 @@ def test_a_change_to_the_process_calls_for_a_plan():
     assert (len(closed.solves), closed.trace.totals["profit"]) == (2, 50)
 
 
-def test_it_meets_the_kernels_orders_and_is_repeatable():
-    setup, loop = set_up(BUSY), ClosedLoop(iterations=100, time_limit=60)
+@pytest.mark.parametrize("rollouts", [0, 4])
+def test_it_meets_the_kernels_orders_and_is_repeatable(rollouts):
+    setup, loop = set_up(BUSY), ClosedLoop(iterations=100, time_limit=60, rollouts=rollouts)
     first, second = (run_closed_loop(setup, loop, 3).trace for _ in "ab")
     assert np.array_equal(first.stays, second.stays)
     assert first.orders() == Kernel(setup, tracing=True).trace(3).orders()
 
 
-def test_the_optimiser_sees_nothing_of_the_future(monkeypatch):
+@pytest.mark.parametrize("rollouts", [0, 4])
+def test_the_optimiser_sees_nothing_of_the_future(monkeypatch, rollouts):
     """Two runs that differ only after some time show it the same states until then."""
     formulate = closed_loop.formulate
 
     def states_seen(scenario):
         seen = []
         monkeypatch.setattr(closed_loop, "formulate", lambda m, s, *r: seen.append(s) or formulate(m, s, *r))
-        run_closed_loop(set_up(scenario), ClosedLoop(iterations=100, time_limit=60))
+        run_closed_loop(set_up(scenario), ClosedLoop(iterations=100, time_limit=60, rollouts=rollouts))
         return seen
 
     short, long = states_seen(BUSY), states_seen(replace(BUSY, arrivals_until=9 * HOUR))
