@@ -1,9 +1,12 @@
 """Example 3 of Perez, Wassick and Grossmann (2022): re-optimisation in closed loop against nine heuristics.
 
-Orders arrive for 24 hours. Every policy meets the same orders and the same draws in each run.
+Orders arrive for 24 hours. Every policy meets the same orders and the same draws in each run. The comparison
+is made twice: with free preemptions, and with five minutes of work added by each. A heuristic is also tried
+without preemption, and the best of all counts. The ceiling is the gain if no order waited for an agent.
 """
 
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
@@ -21,7 +24,9 @@ from benchmarks import Figures
 from benchmarks.snapshots import HEURISTICS, NOW
 
 RUNS = 30
-LOOP = ClosedLoop(every=20 * MINUTE)
+LOOP = ClosedLoop(every=20 * MINUTE, iterations=1500, rollouts=48, time_limit=MINUTE, solve_time=1)
+"""The iterations end each search long before the time limit, so the figures do not depend on the machine."""
+RESUMPTION_TIMES = {"": 0.0, "_costly": 5 * MINUTE}
 
 
 class Score(NamedTuple):
@@ -32,12 +37,14 @@ class Score(NamedTuple):
     longest_solve: float
 
 
-def varied(variation: float) -> Model:
-    """The example, with this coefficient of variation on every task."""
+def varied(variation: float, **task_fields: Any) -> Model:
+    """The example, with this coefficient of variation and these fields on every task."""
     document = example_model("order-to-cash").model_dump()
     tasks = [node for node in document["nodes"] if node["type"] == "task"]
     for part in (part for task in tasks for part in (task, *task["overrides"])):
         part["duration"]["std"] = variation * part["duration"]["mean"]
+    for task in tasks:
+        task |= task_fields
     return Model.model_validate(document)
 
 
@@ -53,8 +60,8 @@ def score(trace: Trace, longest_solve: float = 0) -> Score:
     return Score(totals["profit"], by_midnight, on_time, totals["preemptions"], longest_solve)
 
 
-def _optimised(variation: float, replication: int) -> Score:
-    closed = run_closed_loop(one_day(varied(variation)), LOOP, replication)
+def _optimised(variation: float, resumption_time: float, replication: int) -> Score:
+    closed = run_closed_loop(one_day(varied(variation, resumption_time=resumption_time)), LOOP, replication)
     return score(closed.trace, max(closed.solves))
 
 
@@ -62,18 +69,28 @@ def _by_field(scores: Any) -> Any:
     return Score(*np.array(list(scores)).T)
 
 
-def _compare(variation: float, pool: ProcessPoolExecutor) -> Figures:
-    model, rules = varied(variation), {}
-    for name, policy in HEURISTICS.items():
-        kernel = Kernel(one_day(model.replace(policy=policy)), tracing=True)
-        rules[name] = _by_field(score(kernel.trace(replication)) for replication in range(RUNS))
-    ours = _by_field(pool.map(_optimised, [variation] * RUNS, range(RUNS)))
+def _dispatched(model: Model) -> Any:
+    kernel = Kernel(one_day(model), tracing=True)
+    return _by_field(score(kernel.trace(replication)) for replication in range(RUNS))
+
+
+def _compare(variation: float, resumption_time: float, pool: Executor) -> Figures:
+    model = varied(variation, resumption_time=resumption_time)
+    variants = {"": model, " without preemption": varied(variation, preemptible=False)}
+    rules = {
+        name + suffix: _dispatched(variant.replace(policy=policy))
+        for suffix, variant in variants.items()
+        for name, policy in HEURISTICS.items()
+    }
+    unqueued = _dispatched(model.replace(agents=[{"id": agent.id, "count": 100} for agent in model.agents]))
+    ours = _by_field(pool.map(partial(_optimised, variation, resumption_time), range(RUNS)))
     name = max(rules, key=lambda name: rules[name].profit.mean())
     best, best_by_midnight = rules[name], max(rule.profit_24h.mean() for rule in rules.values())
     margin = stats.sem(ours.profit - best.profit) * stats.t.ppf(0.975, RUNS - 1)
     return {
         "gain": float(ours.profit.mean() / best.profit.mean() - 1),
         "gain_margin": float(margin / best.profit.mean()),
+        "gain_ceiling": float(unqueued.profit.mean() / best.profit.mean() - 1),
         "gain_24h": float(ours.profit_24h.mean() / best_by_midnight - 1),
         "profit": float(ours.profit.mean()),
         "profit_24h": float(ours.profit_24h.mean()),
@@ -90,7 +107,8 @@ def _compare(variation: float, pool: ProcessPoolExecutor) -> Figures:
 def run() -> Figures:
     with ProcessPoolExecutor(available_threads(), get_context("spawn")) as pool:
         return {
-            f"{figure}_cv{percent}": value
+            f"{figure}_cv{percent}{suffix}": value
+            for suffix, resumption_time in RESUMPTION_TIMES.items()
             for percent in (10, 30, 90)
-            for figure, value in _compare(percent / 100, pool).items()
+            for figure, value in _compare(percent / 100, resumption_time, pool).items()
         }

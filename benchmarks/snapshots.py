@@ -20,9 +20,9 @@ HEURISTICS = {name: policy for name, policy in comparison.HEURISTICS.items() if 
 """The nine of Perez, Wassick and Grossmann (2022)."""
 
 
-def congested(orders: int) -> tuple[Model, State]:
-    """The paper's Example 2. Each size adds orders to those of the size before."""
-    random, drawn = Random(0), []
+def congested(orders: int, draw: int = 0) -> tuple[Model, State]:
+    """The paper's Example 2. Within a draw, each size adds orders to those of the size before."""
+    random, drawn = Random(draw), []
     for number in range(orders):
         due, value = random.uniform(6, 20) * HOUR, random.uniform(0, 1000)
         drawn.append(_order(number, due, random.uniform(due, 20 * HOUR), value, (1, 1, 0.9, 0.81)))
