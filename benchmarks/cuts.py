@@ -130,7 +130,7 @@ class DataSet:
         for name, predictor in predictors.items():
             code = inspect.getsource(boosting if name == "boosting" else baselines)
             key = (code, self._fingerprint, cut, self.step, self.protocol.is_table, LEVELS.tolist())
-            rows = rows.with_columns(**{name: _cached(f"{self.name}-{name}", key, predictor)})
+            rows = rows.with_columns(**{name: cached(f"{self.name}-{name}", key, predictor)})
         return rows
 
     @cached_property
@@ -203,7 +203,7 @@ def _only(is_kept: Callable[[str], bool]) -> pl.Expr:
     return pl.col("attributes").map_elements(kept, pl.String)
 
 
-def _cached(name: str, key: object, compute: Callable[[], Floats]) -> Floats:
+def cached(name: str, key: object, compute: Callable[[], Floats]) -> Floats:
     if not (folder := os.environ.get("ORDERTWIN_BENCHMARK_CACHE")):
         return compute()
     path = Path(folder) / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.npy"

@@ -36,7 +36,7 @@ class Comparison(Document):
 
 
 class DurationDrift(Comparison):
-    """Mean seconds of work, or of a delay."""
+    """Mean seconds of work or of a delay; at a task with a hidden queue, of the whole time there."""
 
     node: Name
 
@@ -87,7 +87,7 @@ def drift_of(
     seen = observe(model, evenly, timezone, keep_agents=None)
     features = order_features(history.orders) if model.attribute_names else []
     weeks = max((as_of.timestamp() - start) / WEEK, 1)
-    durations = tuple(_durations(model, seen, features, start, weeks))
+    durations = (*_durations(model, seen, features, start, weeks), *_sojourns(model, seen, start))
     routing = tuple(_routing(model, seen, features, start))
     if not has_news:
         calm = {"drifted": False}
@@ -146,9 +146,13 @@ def _durations(
     circumstances = seen.steps.drop_nulls("event").select("event", "after", "age", "passed")
     work = seen.work.filter(pl.col("start") >= start).drop_nulls("end").join(circumstances, on="event")
     visit = pl.col("event").rank().over("order", "activity")
+    # The events do not show how a fitted queue's time divides into delay, waiting and work.
+    fitted = [task for task, capacity in model.capacities.items() if capacity.sojourn is not None]
+    hidden = [task for task in fitted if model.capacities[task].basis != "observed"]
+    work = work.filter(~pl.col("activity").is_in(hidden))
     samples = [
         work.with_columns(node="activity", seconds="work", visit=visit, weight=1.0, enabled="start"),
-        seen.delays.filter(pl.col("enabled") >= start).with_columns(
+        seen.delays.filter(pl.col("enabled") >= start, ~pl.col("task").is_in(fitted)).with_columns(
             node="target", seconds="delay", visit="target_visit", agent=None
         ),
     ]
@@ -168,6 +172,18 @@ def _durations(
                 max(_NOTABLE_RATIO * mean, 1),
             )
             yield DurationDrift(node=name, **dict(_compared(means, seconds, weights, error, notable)))
+
+
+def _sojourns(model: Model, seen: Observation, start: float) -> Iterator[DurationDrift]:
+    """The whole time at each task with a hidden queue. The fuller the queue, the more that varies by chance."""
+    visits = seen.steps.filter(pl.col("enabled") >= start).drop_nulls(["event", "end"])
+    for task, capacity in model.capacities.items():
+        own = visits.filter(task=task)
+        if capacity.sojourn and capacity.basis != "observed" and len(own):
+            seconds, means = (own["end"] - own["enabled"]).to_numpy(), np.full(len(own), capacity.sojourn)
+            notable = capacity.sojourn * max((capacity.load or 0) ** 2, 2 * _NOTABLE_RATIO) * 1.5
+            compared = _compared(means, seconds, own["weight"].to_numpy(), _clustered_error(own, seconds - means), notable)
+            yield DurationDrift(node=task, **dict(compared))
 
 
 def _routing(

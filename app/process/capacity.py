@@ -26,6 +26,8 @@ class TaskCapacity(Document):
     """The share of `per_week` that the log's orders used."""
     most_work: Seconds = 0
     """Of an unknown capacity: the mean effective processing time at `low`. Zero if no queue can be hidden."""
+    sojourn: Seconds | None = None
+    """Where a queue was fitted: the mean time from the step before to this one's end. Drift is judged by it."""
 
 
 class StatedCapacity(Document):

@@ -10,6 +10,7 @@ from app.cli.flags import with_flags
 from app.cli.output.terminal import AsJson, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
 from app.core.errors import InvalidInput
+from app.process.capacity import TaskCapacity
 from app.services.twins.context import learn_from
 from app.services.twins.discoveries import Discovered, DiscoveryRequest
 
@@ -32,7 +33,15 @@ def command(
         log, snapshot, as_of = files.history(request.as_of, report)
         report(0, "Learning the model")
         drawn = (model, request) if model else None
-        found = learn_from(log, snapshot, as_of, files.timezone, drawn, request.endings(log, model))
+        found = learn_from(
+            log,
+            snapshot,
+            as_of,
+            files.timezone,
+            drawn,
+            request.endings(log, model),
+            request.stated(log, model),
+        )
     if output:
         write_model(output, found.model)
     if as_json:
@@ -47,8 +56,20 @@ def command(
         )
         return
     print_warnings(found.report.notes)
-    figures = found.report.model_dump(exclude={"notes"})
+    figures = found.report.model_dump(exclude={"notes", "capacities"})
     print_table(
         "The model", ["Figure", "Value"], ([name.replace("_", " "), value] for name, value in figures.items())
     )
+    print_table(
+        "Capacity, in times a week",
+        ["Task", "Basis", "Estimate", "Range", "Load"],
+        ([task, *_cells(capacity)] for task, capacity in found.report.capacities.items()),
+    )
     print(f"It is in {output}." if output else "Keep it with --output model.json.")
+
+
+def _cells(capacity: TaskCapacity) -> list[str]:
+    if capacity.per_week is None:
+        return [capacity.basis, "", f"at least {capacity.low:,.0f}", ""]
+    span = f"{capacity.low:,.0f} to {capacity.high:,.0f}"
+    return [capacity.basis, f"{capacity.per_week:,.0f}", span, f"{capacity.load:.0%}"]

@@ -6,6 +6,8 @@ from datetime import datetime
 import polars as pl
 
 from app.core.fields import DAY
+from app.discovery.capacity.inference import learn_capacity
+from app.discovery.capacity.samples import Samples
 from app.discovery.estimation.demand import learn_arrivals, with_examples
 from app.discovery.estimation.parameters import Estimator, usual_wait, worked_events
 from app.discovery.mining.control_flow import mine_flow
@@ -16,6 +18,7 @@ from app.discovery.resources.policy import learn_policy
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
 from app.discovery.training_log import prepare
+from app.process.capacity import StatedCapacity
 from app.process.endings import Endings
 from app.process.graph import Delay, Task
 from app.process.log import Log
@@ -30,12 +33,15 @@ def discover(
     open_ids: Collection[str] | None = None,
     endings: Endings | None = None,
     delays_only: bool = False,
+    hidden_queues: bool = True,
+    stated: StatedCapacity = StatedCapacity(),  # noqa: B008
 ) -> Discovery:
     """Learns control flow, durations, agents, arrivals and policy from the events up to `as_of`.
 
     Returns the uncalibrated model with a report. Calendars are in `timezone`. Without `open_ids`, which
     orders are open follows from `endings`, or is inferred. With `delays_only`, the model is a simpler one: it
-    has no queues, calendars or parallel branches.
+    has no queues, calendars or parallel branches. Without `hidden_queues`, it has only the queues that logged
+    work or a `stated` capacity makes.
     """
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings)
@@ -48,7 +54,16 @@ def discover(
     flow = mine_flow(history, events.drop("open", "watched_until"), new_id, sequential=delays_only)
     hours = target_calendars(flow, workforce)
     steps = annotated_steps(flow.steps, hours, events, history, workforce)
-    worked = worked_events(events, steps, workforce, history.now).group_by("activity", maintain_order=True)
+    steps = steps.with_columns(task=pl.when(pl.col("target").is_in(list(workforce.pools))).then("target"))
+    samples, capacities = learn_capacity(
+        Samples(steps, worked_events(events, steps, workforce, history.now), workforce),
+        history,
+        StatedCapacity() if delays_only else stated,
+        flow.branches,
+        infer=hidden_queues and not delays_only,
+    )
+    steps, workforce = samples.steps, samples.workforce
+    worked = samples.work.group_by("activity", maintain_order=True)
     estimator = Estimator(history, milestones_of(events))
     tasks = {activity: _task(activity, own, workforce, estimator) for (activity,), own in worked}
     nodes, edges = build_graph(flow, tasks, steps, estimator, workforce, new_id)
@@ -66,6 +81,8 @@ def discover(
         abandoned_after=round(
             max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
         ),
+        capacities=capacities,
+        stated_capacity=stated,
         **facts_of(history, open_ids),
     )
     model = with_examples(model, estimator.features)

@@ -8,12 +8,15 @@ from operator import itemgetter
 import polars as pl
 
 from app.core.errors import InvalidInput
+from app.discovery.capacity.inference import learn_capacity
+from app.discovery.capacity.samples import Samples
 from app.discovery.estimation.parameters import worked_events
 from app.discovery.mining.transitions import annotated_steps, milestones_of
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents, workforce_of
 from app.discovery.state.replay import Path, Record, Replayer
 from app.discovery.training_log import TrainingLog
+from app.process.capacity import StatedCapacity, TaskCapacity
 from app.process.graph import Delay
 from app.process.model import Model
 
@@ -51,12 +54,20 @@ class Observation:
     """A step for each choice made; its source is the gateway, and its target that of the edge."""
     delays: pl.DataFrame
     """A step for each delay passed, which is its target."""
+    capacities: dict[str, TaskCapacity]
 
 
-def observe(model: Model, history: TrainingLog, timezone: str, keep_agents: bool | None) -> Observation:
+def observe(
+    model: Model,
+    history: TrainingLog,
+    timezone: str,
+    keep_agents: bool | None,
+    stated: StatedCapacity | None = None,
+) -> Observation:
     """Replays `history` on `model`, and returns the samples that refresh and drift detection work on.
 
     With `keep_agents` None, the model's agents are kept if the events name them, and else learned.
+    With `stated`, even if it is empty, capacity is learned too.
     """
     replayer, everything = Replayer(model), history.weighted_events
     activities = everything["activity"].unique().sort()
@@ -93,7 +104,14 @@ def observe(model: Model, history: TrainingLog, timezone: str, keep_agents: bool
     work = worked_events(events, steps, workforce, history.now)
     facts = [(n, path.task, path.fits, bool(path.delays)) for path, n in paths.items()]
     steps = _joined(steps, facts, task=pl.String(), fits=pl.Boolean(), is_delayed=pl.Boolean())
-    parts = _choices(steps, paths), _delays(steps, paths, model)
+    capacities: dict[str, TaskCapacity] = {}
+    if stated:
+        # Work that a timer cuts short would make any queue look faster than it is.
+        found, capacities = learn_capacity(
+            Samples(steps, work, workforce), history, stated, {}, infer=not model.timers
+        )
+        steps, work, workforce = found.steps, found.work, found.workforce
+    parts = _choices(steps, paths), _delays(steps, paths, model), capacities
     return Observation(
         workforce, keep_agents, stand_ins, unknown_activities, milestones_of(events), work, steps, *parts
     )

@@ -1,6 +1,7 @@
 """Re-estimates the parameters of a given model from an event log, and keeps its nodes and edges."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from datetime import datetime
 
 import polars as pl
@@ -12,6 +13,7 @@ from app.discovery.mining.graph_builder import unused_ids
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
 from app.discovery.training_log import TrainingLog, prepare
+from app.process.capacity import StatedCapacity
 from app.process.endings import Endings
 from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
 from app.process.log import Log
@@ -37,6 +39,7 @@ def refresh(
     timezone: str = "UTC",
     open_ids: Collection[str] | None = None,
     endings: Endings | None = None,
+    stated: StatedCapacity | None = None,
 ) -> Discovery:
     """Replays `log` up to `as_of` on `model`, and returns the re-estimated model with a report.
 
@@ -44,7 +47,8 @@ def refresh(
     """
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings or model.endings)
-    seen = observe(model, history, timezone, options.keep_agents)
+    stated = stated or model.stated_capacity
+    seen = _without_lost_queues(observe(model, history, timezone, options.keep_agents, stated), model)
     estimator = Estimator(history, seen.milestones)
     nodes, edges = _nodes(model, seen, estimator), _edges(model, seen, estimator)
     missing = _missing_delays(model, seen, nodes, estimator)
@@ -66,6 +70,8 @@ def refresh(
         calendars={n: c for n, c in seen.workforce.calendars.items() if seen.keeps_agents or n in used},
         arrivals=_arrivals(model.arrivals, history, timezone),
         calibration=None,
+        capacities=model.capacities | seen.capacities,
+        stated_capacity=stated,
         **facts_of(history, open_ids),
     )
     refreshed = with_examples(refreshed, estimator.features)
@@ -76,6 +82,27 @@ def refresh(
     return Discovery(refreshed, report_on(refreshed, history, steps, notes), log.newest or as_of)
 
 
+def _without_lost_queues(seen: Observation, model: Model) -> Observation:
+    """A queue that was inferred stays as it is where this log cannot tell, or its waits would be lost."""
+    lost = [
+        task
+        for task, capacity in model.capacities.items()
+        if capacity.basis == "inferred"
+        and task in seen.capacities
+        and seen.capacities[task].basis == "unknown"
+    ]
+    is_lost = pl.col("task").is_in(lost).fill_null(False)
+    return replace(
+        seen,
+        work=seen.work.filter(~pl.col("activity").is_in(lost)),
+        delays=seen.delays.filter(~is_lost),
+        steps=seen.steps.with_columns(
+            pl.when(is_lost).then(0.0).otherwise(pl.col("delay", "unexplained")).name.keep()
+        ),
+        capacities={task: capacity for task, capacity in seen.capacities.items() if task not in lost},
+    )
+
+
 def _nodes(model: Model, seen: Observation, estimator: Estimator) -> dict[str, Node]:
     nodes = dict(model.node)
     for (name,), own in seen.work.group_by("activity", maintain_order=True):
@@ -84,8 +111,11 @@ def _nodes(model: Model, seen: Observation, estimator: Estimator) -> dict[str, N
         nodes[name] = nodes[name].model_copy(update=learned)
     for (name,), own in seen.delays.group_by("target", maintain_order=True):
         if isinstance(delay := nodes[name], Delay) and not delay.batch:  # its hold is part of the wait
-            learned = estimator.delay(name, own, model.calendars.get(delay.calendar or ""))
-            nodes[name] = delay.model_copy(update=learned)
+            task, hours = own["task"][0], delay.calendar
+            if task in seen.capacities and seen.capacities[task].sojourn:
+                hours = seen.workforce.pool_calendars[task]  # it was fitted with the queue, on that clock
+            learned = estimator.delay(name, own, seen.workforce.calendars.get(hours or ""))
+            nodes[name] = delay.model_copy(update=learned | {"calendar": hours})
     return nodes
 
 
@@ -137,7 +167,7 @@ def _with_delays(timer: Timer, model: Model, delays: dict[str, Delay]) -> Timer:
 def _agents(model: Model, seen: Observation, nodes: dict[str, Node]) -> tuple[Agent, ...]:
     """A re-estimated agent keeps the fields that events cannot show, such as cost."""
     if seen.keeps_agents:
-        return model.agents
+        return tuple((model.agent | seen.workforce.agents).values())
     needed = {name for node in nodes.values() if isinstance(node, Task) for name in node.agents}
     needed.update(when.agent for _, when in model.conditions() if when.agent)
     agents = dict(model.agent)

@@ -6,13 +6,16 @@ from datetime import UTC, datetime
 from typing import Any
 
 import polars as pl
+from pydantic import Field
 
 from app.core.fields import Document
+from app.discovery.capacity.notes import capacity_notes
 from app.discovery.mining.doubts import doubts_about
 from app.discovery.training_log import TrainingLog
+from app.process.capacity import TaskCapacity
 from app.process.graph import Parallel
 from app.process.log import Log
-from app.process.model import Model
+from app.process.model import UNLIMITED, Model
 
 
 class Report(Document):
@@ -28,6 +31,8 @@ class Report(Document):
     parallel_blocks: int
     delay_share: float
     """The share of all waiting that no queue or shift explains. Staffing cannot shorten that part."""
+    capacities: dict[str, TaskCapacity] = Field(default_factory=dict)
+    """By task, whether its capacity was observed, inferred or stated, or is unknown, with a range."""
     notes: tuple[str, ...]
     """What had to be estimated or corrected."""
 
@@ -55,6 +60,7 @@ def report_on(model: Model, history: TrainingLog, steps: pl.DataFrame, notes: It
         agents=len(model.agents),
         parallel_blocks=sum(1 for _ in splits),
         delay_share=round(float(steps.filter("is_delayed")["delay"].sum()) / waiting, 3) if waiting else 0,
+        capacities=model.capacities,
         notes=tuple(notes),
     )
 
@@ -69,13 +75,15 @@ def general_notes(
         yield f"Only the newest {len(history.orders):,} orders were used; older ones would hardly count."
     if open_ids is None and not history.endings.finishing:
         yield "With no snapshot, which orders are still open was estimated from how orders usually go on."
-    if startless := log.events["started_at"].null_count():
+    queued = [task for task, own in model.capacities.items() if own.basis != "unknown"]
+    if startless := log.events.filter(~pl.col("activity").is_in(queued))["started_at"].null_count():
         yield (
             f"{startless:,} events have no start time. They count as instant, and the time before them as a "
             "delay, so staffing changes will not shorten it."
         )
-    if stand_ins:
-        yield f"{len(stand_ins)} activities name no agent. Each got a stand-in agent that is never busy."
+    if idle := [agent for agent in model.agents if agent.id in stand_ins and agent.count == UNLIMITED]:
+        yield f"{len(idle)} activities name no agent. Each got a stand-in agent that is never busy."
+    yield from capacity_notes(model)
     for window in history.windows:
         start, end = (datetime.fromtimestamp(time, UTC).date() for time in (window.start, window.end))
         yield (
@@ -92,7 +100,7 @@ def general_notes(
         yield f"{stale:,} open orders have been inactive for so long that their waits were not learned from."
     if model.dated_activities:
         yield (
-            f"{len(model.dated_activities)} activities have dates without times, so they show no queues."
+            f"{len(model.dated_activities)} activities have dates without times."
             + (" A promise is a day." if model.promises_days else "")
         )
 

@@ -43,6 +43,10 @@ class Workforce:
     timezone: str
     stamped: set[str] = field(default_factory=set)
     """Activities whose times show nothing of how busy their agents are, so that all waiting is delay."""
+    never_busy: set[str] = field(default_factory=set)
+    """Agents who do only such activities. They have no shifts."""
+    stand_ins: set[str] = field(default_factory=set)
+    """Agents who stand for whoever does an activity that names nobody."""
 
     @cached_property
     def timetable(self) -> tuple[Rows, Ints]:
@@ -67,10 +71,14 @@ class Workforce:
         return np.append(self.period[0] - WEEK, own["end"]), np.append(own["start"], self.period[1] + WEEK)
 
 
+def stand_in_for(activity: str) -> str:
+    return f"anyone for {activity[:400]}"
+
+
 def with_agents(events: pl.DataFrame) -> tuple[pl.DataFrame, set[str]]:
     """Gives each activity that never names an agent a stand-in of unlimited capacity. Also returns those."""
     nameless = pl.col("agent").is_null().all().over("activity")
-    stand_in = pl.format("anyone for {}", pl.col("activity").str.slice(0, 400))
+    stand_in = pl.col("activity").replace({name: stand_in_for(name) for name in events["activity"].unique()})
     stand_ins = set(events.filter(nameless).select(stand_in).to_series())
     return events.with_columns(agent=pl.when(nameless).then(stand_in).otherwise("agent")), stand_ins
 
@@ -92,7 +100,7 @@ def learn_workforce(
     """
     named = events.drop_nulls("agent")
     pools = _pools(named)
-    seen, covered = work_slots(named, timezone), _covered(named, timezone)
+    seen, covered = work_slots(named, timezone), covered_slots(named, timezone)
     usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
     usual |= {
         name: dated_week(slot_counts(seen.filter(activity=name)), whole_days=not before)
@@ -130,11 +138,22 @@ def learn_workforce(
         starts, ends = own["start"].to_numpy(), own["end"].to_numpy()
         if name not in stand_ins and _interrupts(starts, ends):
             interrupted.add(name)
-        count = UNLIMITED if name in stand_ins else 1 if name in interrupted else _at_once(starts, ends)
+        count = UNLIMITED if name in stand_ins else 1 if name in interrupted else at_once(starts, ends)
         agents[name] = Agent(id=name, count=count, calendar=name_of(week))
     stamped = {activity for activity, pool in pools.items() if never_busy.intersection(pool)}
     period = _period(events, now)
-    found = Workforce(agents, pools, pool_calendars, calendars, interrupted, period, timezone, stamped)
+    found = Workforce(
+        agents,
+        pools,
+        pool_calendars,
+        calendars,
+        interrupted,
+        period,
+        timezone,
+        stamped,
+        never_busy,
+        stand_ins,
+    )
     if _finish_before_leaving(found, named.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
         agents.update({n: a.model_copy(update={"overtime": True}) for n, a in agents.items() if a.calendar})
     return found
@@ -146,7 +165,22 @@ def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) 
     hours = {task: model.agent[pool[0]].calendar for task, pool in pools.items()}
     interrupted = {agent for task in model.tasks if task.preemptible for agent in task.agents}
     interrupted -= {agent.id for agent in model.agents if agent.count > 1}  # their tasks overlap anyway
-    return Workforce(model.agent, pools, hours, model.calendars, interrupted, _period(events, now), timezone)
+    at_work = {agent for task in model.tasks if task.duration.mean for agent in task.agents}
+    never_busy = {agent.id for agent in model.agents if not agent.calendar} - at_work
+    stand_ins = {stand_in_for(task) for task in pools} & model.agent.keys()
+    period = _period(events, now)
+    return Workforce(
+        model.agent,
+        pools,
+        hours,
+        model.calendars,
+        interrupted,
+        period,
+        timezone,
+        set(),
+        never_busy,
+        stand_ins,
+    )
 
 
 def _period(events: pl.DataFrame, now: float) -> tuple[float, float]:
@@ -163,7 +197,7 @@ def _pools(events: pl.DataFrame) -> dict[str, list[str]]:
     return dict(shares.group_by("activity", maintain_order=True).agg("agent").iter_rows())
 
 
-def _covered(events: pl.DataFrame, timezone: str) -> Floats:
+def covered_slots(events: pl.DataFrame, timezone: str) -> Floats:
     """How often each slot of the week occurs in the log's period."""
     starts = events["start"].to_numpy()
     if np.ptp(starts) > 4 * WEEK:
@@ -172,7 +206,7 @@ def _covered(events: pl.DataFrame, timezone: str) -> Floats:
     return slot_counts(work_slots(quarters.with_columns(end="start", agent=0, activity=0), timezone))
 
 
-def _at_once(starts: Floats, ends: Floats) -> int:
+def at_once(starts: Floats, ends: Floats) -> int:
     """How many tasks the agent has in hand, rare peaks aside. An overlap of a second is rounding."""
     lasting = ends - starts > 1
     starts, ends = starts[lasting], np.sort(ends[lasting]) - 1
@@ -206,7 +240,7 @@ def time_in_hand(starts: Floats, ends: Floats) -> Floats:
 
 def _finish_before_leaving(workforce: Workforce, events: pl.DataFrame) -> bool:
     """Detects overtime: far fewer tasks span a break than would if people stopped when their shift ends."""
-    expected = rested = 0.0
+    expected = rested = overnight = by_day = 0.0
     for (name,), own in events.group_by("agent"):
         off_from, off_until = workforce.time_off(name)
         if len(off_from) > 1:
@@ -215,4 +249,9 @@ def _finish_before_leaving(workforce: Workforce, events: pl.DataFrame) -> bool:
             shift_length = (off_from[1:] - off_until[:-1]).mean()
             expected += np.minimum((ends - starts)[~rests] / shift_length, 1).sum()
             rested += rests.sum()
-    return rested < 0.5 * expected
+            overnight, by_day = (
+                overnight + (ends - starts)[rests].sum(),
+                by_day + (ends - starts)[~rests].sum(),
+            )
+    # With overtime, the nights of those few tasks would count as work.
+    return rested < 0.5 * expected and overnight < 0.25 * by_day

@@ -10,6 +10,7 @@ from app.analysis.backtest.cuts import PointInTimeData
 from app.analysis.backtest.evaluation import Backtest, BacktestRequest, backtest
 from app.core.progress import Progress
 from app.discovery import Endings, Refresh, outcomes_of
+from app.process.capacity import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
@@ -44,6 +45,7 @@ def backtest_in(
     timezone: str,
     progress: Progress,
     endings: Endings | None = None,
+    stated: StatedCapacity | None = None,
 ) -> Backtest:
     """Backtests on point-in-time data, given as functions of the cut's instant."""
 
@@ -51,7 +53,7 @@ def backtest_in(
         if request.learning == "none":
             return given_at(cut)
         drawn = (given_at(cut), request) if request.learning == "refreshed" else None
-        return learn_from(log_at(cut), snapshot_at(cut), cut, timezone, drawn, endings).model
+        return learn_from(log_at(cut), snapshot_at(cut), cut, timezone, drawn, endings, stated).model
 
     log = log_at(as_of)
     open_ids = open_ids_in(log, snapshot_at(as_of), as_of, timezone, endings)
@@ -94,6 +96,7 @@ def backtest_twin(attempt: Attempt, request: TwinBacktestRequest) -> Backtest:
         twin.timezone,
         attempt.report,
         model.endings if (model := current_model(engine, twin)) else None,
+        model.stated_capacity if model else None,
     )
 
 

@@ -15,6 +15,7 @@ from app.analysis.scenarios.builder import Versions
 from app.analysis.scenarios.conditions import Condition
 from app.discovery import Discovery, Endings, closing_times, discover, live_state
 from app.discovery.sequence import in_sequence
+from app.process.capacity import StatedCapacity
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
@@ -82,11 +83,14 @@ def learn_from(
     timezone: str,
     drawn: Drawn | None = None,
     endings: Endings | None = None,
+    stated: StatedCapacity | None = None,
 ) -> Discovery:
     """Discovers or refreshes a model, using the snapshot to tell which orders are open."""
     log = log.until(as_of)
     open_ids = open_ids_in(log, snapshot, as_of, timezone, endings)
-    found = learn(log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn, endings=endings)
+    found = learn(
+        log, as_of=as_of, timezone=timezone, open_ids=open_ids, drawn=drawn, endings=endings, stated=stated
+    )
     return replace(found, learned_until=max(found.learned_until, snapshot.as_of)) if snapshot else found
 
 

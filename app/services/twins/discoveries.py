@@ -11,6 +11,7 @@ from app.analysis.question import Answer, Question
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Name
 from app.discovery import Endings, Refresh, Report
+from app.process.capacity import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
 from app.services.history.events import log_until
@@ -51,6 +52,25 @@ class NamedEndings(Document):
 class DiscoveryRequest(Refresh, NamedEndings, Question):
     keep_structure: bool = False
     """Learn only the parameters of the current model, and leave its nodes and edges as they are."""
+    capacity: StatedCapacity | None = None
+    """What you know of capacity and the log does not show. By default what the current model was told. An
+    empty object forgets that."""
+
+    def stated(self, log: Log, current: Model | None) -> StatedCapacity | None:
+        """The `capacity`, whose tasks and agents must be known, or else that of the `current` model."""
+        if self.capacity is None:
+            return current.stated_capacity if current else None
+        kept = current if self.keep_structure else None
+        tasks = {task.id for task in kept.tasks} if kept else set(log.events["activity"].unique())
+        agents = {*log.events["agent"].drop_nulls().unique(), *(current.agent if current else ())}
+        named = (
+            ("task", {*self.capacity.per_day, *self.capacity.people}, tasks),
+            ("agent", set(self.capacity.availability), agents),
+        )
+        for kind, names, known in named:
+            if strange := names - known:
+                raise unknown(kind, min(strange), sorted(known))
+        return self.capacity
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
@@ -91,8 +111,9 @@ def discover_model(attempt: Attempt, request: DiscoveryRequest) -> Discovered:
         log, snapshot = log_until(db, twin, as_of), snapshot_in_force(db, twin.id, as_of)
     attempt.report(0.2, "Learning the model")
     drawn = (model_known_by(attempt.backend.engine, twin, as_of), request) if request.keep_structure else None
-    endings = request.endings(log, current_model(attempt.backend.engine, twin))
-    found = learn_from(log, snapshot, as_of, twin.timezone, drawn, endings)
+    model = current_model(attempt.backend.engine, twin)
+    told = request.endings(log, model), request.stated(log, model)
+    found = learn_from(log, snapshot, as_of, twin.timezone, drawn, *told)
     require_within(
         attempt.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
     )

@@ -91,8 +91,10 @@ def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
     with repeatable_read(backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), current_snapshot(db, twin.id, as_of)
         statuses = statuses_at(db, twin.id, as_of, snapshot)
-    endings = load_model(backend.engine, twin, require_model(twin)).endings
-    model = learn_from(log, snapshot, as_of, twin.timezone, endings=endings).model
+    current = load_model(backend.engine, twin, require_model(twin))
+    model = learn_from(
+        log, snapshot, as_of, twin.timezone, None, current.endings, current.stated_capacity
+    ).model
     with repeatable_read(backend.engine) as db:
         return _with_live_data(
             db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot, statuses

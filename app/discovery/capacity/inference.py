@@ -1,0 +1,118 @@
+"""Decides for each task whether its capacity is observed, can be inferred, was stated, or is unknown."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from app.discovery.capacity import bounds
+from app.discovery.capacity.branches import closed_again, from_the_split
+from app.discovery.capacity.indirect import queue_in_aggregate, responds_to_load
+from app.discovery.capacity.process_times import availability, queue_without_delay
+from app.discovery.capacity.queue import Queue, no_delays, with_delays
+from app.discovery.capacity.samples import Samples, with_queue, with_times_of_day
+from app.discovery.capacity.stated import as_stated, concerns
+from app.discovery.capacity.station import Station
+from app.discovery.capacity.teams import FEWEST_VISITS, station_of, teams
+from app.discovery.estimation.parameters import needs_delay
+from app.discovery.training_log import TrainingLog
+from app.process.capacity import StatedCapacity, TaskCapacity
+from app.process.model import UNLIMITED
+
+_MOST_SEATS, _MOST_SEATS_IN_AGGREGATE = 200, 25
+_FULLY_AVAILABLE, _NOTABLE_LOAD = 0.92, 0.2
+
+
+def learn_capacity(
+    samples: Samples,
+    history: TrainingLog,
+    stated: StatedCapacity,
+    branches: Mapping[str, str],
+    *,
+    infer: bool,
+) -> tuple[Samples, dict[str, TaskCapacity]]:
+    """Returns the samples with each hidden queue made explicit, and what is known of each task's capacity.
+
+    `branches` gives the split of each entry to a parallel branch. Without `infer`, only stated queues are made.
+    """
+    original, workforce = samples.steps, samples.workforce
+    samples = replace(samples, steps=from_the_split(original, branches))
+    arrivals = samples.steps.drop_nulls("event").select("event", arrival="enabled")
+    done = samples.work.drop_nulls("end").join(arrivals, on="event", maintain_order="left")
+    done = done.select("event", "activity", "agent", "arrival", "start", "end", "work")
+    visits = {task: own for (task,), own in done.group_by("activity", maintain_order=True)}
+    evident = _evident(samples, visits)
+    can_queue = {
+        task: own for task, own in visits.items() if task in stated.per_day or _can_queue(task, own, history)
+    }
+    capacities: dict[str, TaskCapacity] = {}
+    for tasks in teams(can_queue, workforce, history.dated):
+        own, is_stated = pl.concat(visits[task] for task in tasks), concerns(stated, tasks, workforce)
+        is_open = infer and len(own) >= FEWEST_VISITS and not evident.issuperset(tasks)
+        if not (is_stated or is_open):
+            continue
+        station, hours = station_of(tasks, own, workforce, history.dated, stated, history.now)
+        queue = _inferred(station) if is_open else None
+        queue = as_stated(station, queue, stated) if is_stated else queue
+        if queue and queue.basis == "observed" and queue.load < _NOTABLE_LOAD:
+            # So short a queue hardly hides the delay before it, which is then best left as it was seen.
+            evident.update(task for task in tasks if workforce.pools[task][0] not in workforce.stand_ins)
+        elif queue:
+            samples = with_queue(samples, queue, hours)
+            capacities |= bounds.of_queue(queue)
+    steps = closed_again(samples.steps, original, branches, capacities)
+    steps = with_times_of_day(steps, [task for task in capacities if task in history.dated])
+    by_agent = {agent: own for (agent,), own in done.group_by("agent")}
+    for task in visits.keys() - capacities.keys():
+        pool = workforce.pools[task]
+        capacities[task] = (
+            bounds.observed(visits[task], by_agent, pool, workforce)
+            if task in evident
+            else bounds.unknown(visits[task], pool, workforce, can_queue=task in can_queue)
+        )
+    return replace(samples, steps=steps), {task: capacities[task] for task in visits}
+
+
+def _evident(samples: Samples, visits: dict[str, pl.DataFrame]) -> set[str]:
+    """The tasks whose waiting the logged work of their agents explains."""
+    workforce, evident = samples.workforce, set()
+    for (task,), steps in samples.steps.drop_nulls("task").group_by("task"):
+        work = float(visits[task]["work"].to_numpy().mean()) if task in visits else 0
+        is_limited = all(workforce.agents[name].count < UNLIMITED for name in workforce.pools[task])
+        if work and is_limited and task not in workforce.stamped and not needs_delay(steps, work):
+            evident.add(task)
+    return evident
+
+
+def _can_queue(task: str, visits: pl.DataFrame, history: TrainingLog) -> bool:
+    """Not a step that takes no time, that is done for many orders at once, or that has a date among times."""
+    if task in history.dated:
+        return not history.dated[task] and bool((visits["end"] > visits["arrival"]).any())
+    takes_time = (visits["end"] > visits["arrival"] + 1).to_numpy().mean() > 0.2
+    return bool(takes_time and visits["end"].n_unique() > len(visits) / 2)
+
+
+def _inferred(station: Station) -> Queue | None:
+    """Takes the most direct evidence that there is."""
+    if (
+        station.seats > _MOST_SEATS
+        or station.weeks < 1
+        or not np.bincount(station.task, minlength=len(station.tasks)).all()
+    ):
+        return None
+    share = availability(station) if station.has_starts else None
+    if share and share >= _FULLY_AVAILABLE:
+        error = station.logged_work.std() / station.logged_work.mean() / np.sqrt(len(station))
+        queue = Queue(station, station.logged_work, no_delays(station), "observed", float(error))
+        unexplained = station.by_task(station.sojourn - queue.sojourns().mean(axis=0))
+        return with_delays(
+            queue, (unexplained > 0.2 * station.by_task(station.sojourn)) & (queue.load >= _NOTABLE_LOAD)
+        )
+    if station.midnights is None and station.has_headcount and (found := queue_without_delay(station)):
+        return found
+    if station.seats > _MOST_SEATS_IN_AGGREGATE and station.has_headcount:
+        return None
+    if station.weeks < 4 or not responds_to_load(station):
+        return None
+    return queue_in_aggregate(station, share and station.load(station.logged_work.mean()) / share)

@@ -1,0 +1,100 @@
+"""What-ifs against the truth: the twin learns from a simulated company's log, and predicts changes to it.
+
+The companies share no code with the product. A change *matters* if it moves the true mean lead time by an
+hour or more, and is *nil* below six minutes. A miss is *flagged* if the checkers' capacity is called unknown.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from app.analysis import ComparisonRequest, compare, learn
+from app.core.fields import HOUR, WEEK
+from app.discovery import Discovery
+from app.process.log import EVENT_SCHEMA, ORDER_SCHEMA, Log
+from app.process.state import State
+from benchmarks import Figures, companies
+from benchmarks.companies import truth
+from benchmarks.companies.design import Company, company
+from benchmarks.cuts import cached
+
+_SEEDS = range(16)
+_REPLICATIONS = 200
+_MATTERS, _NIL, _NONE_PREDICTED = 1.0, 0.1, 0.5  # hours
+
+
+class Case(NamedTuple):
+    seed: int
+    change: str
+    true: float
+    predicted: float
+    basis: str
+
+    def is_within(self, least: float, most: float) -> bool:
+        return least <= self.predicted / self.true <= most
+
+
+def run(seeds: Iterable[int] = _SEEDS) -> Figures:
+    cases, figures = list[Case](), Figures()
+    for firm in map(company, seeds):
+        own = cases_of(firm)
+        effects = "; ".join(f"{case.predicted:+.1f} ({case.true:+.1f})" for case in own)
+        figures[f"{firm.seed}: {firm.record}, {firm.traits}"] = f"{own[0].basis}: {effects}"
+        cases += own
+    matter = [case for case in cases if abs(case.true) >= _MATTERS]
+    missed = [case for case in matter if not case.is_within(0.6, 1.5)]
+    nil = [case for case in cases if abs(case.true) < _NIL]
+    return figures | {
+        "cases_that_matter": len(matter),
+        "share_within_0.6_to_1.5": 1 - len(missed) / len(matter),
+        "share_within_0.8_to_1.25": sum(case.is_within(0.8, 1.25) for case in matter) / len(matter),
+        "missed_and_flagged": sum(case.basis == "unknown" for case in missed),
+        "missed_and_not_flagged": sum(case.basis != "unknown" for case in missed),
+        "nil_cases": len(nil),
+        "nil_cases_with_an_effect_predicted": sum(abs(case.predicted) >= _NONE_PREDICTED for case in nil),
+    }
+
+
+def cases_of(firm: Company) -> list[Case]:
+    """The true and the predicted effect of each change, in hours."""
+    events, exported_at = truth.event_log(firm)
+    events = events.with_columns(attributes=None).cast(EVENT_SCHEMA)
+    found = learn(Log(events, pl.DataFrame(schema=ORDER_SCHEMA)), as_of=exported_at)
+    comparison = compare(found.model, State(exported_at), _request(found))
+    predicted = {
+        d.scenario: d.mean / HOUR for d in comparison.differences if d.measure == "lead_time_seconds"
+    }
+    source = [
+        path.read_text(encoding="utf-8") for path in sorted(Path(companies.__file__).parent.glob("*.py"))
+    ]
+    _, *effects = cached("company", (firm.seed, source), lambda: truth.true_effects(firm))
+    basis = found.model.capacities["Check"].basis
+    return [
+        Case(firm.seed, change, float(effect), predicted[change], basis)
+        for change, effect in zip(truth.CHANGES, effects, strict=True)
+    ]
+
+
+def _request(found: Discovery) -> ComparisonRequest:
+    pools = {task.id: task.agents for task in found.model.tasks}
+    checker, clerk = min(pools["Check"]), min(pools["Confirm delivery"])
+    changes = (
+        {"type": "demand", "factor": truth.MORE_DEMAND},
+        {"type": "agent_added", "agent": checker},
+        {"type": "agent_out", "agent": checker, "count": 1},
+        {"type": "agent_added", "agent": clerk},
+    )
+    return ComparisonRequest.model_validate(
+        {
+            "scenarios": [
+                {"name": name, "changes": [change | {"start": 0}]}
+                for name, change in zip(truth.CHANGES, changes, strict=True)
+            ],
+            "warm_up": truth.WARM_UP_WEEKS * WEEK,
+            "horizon": truth.MEASURED_WEEKS * WEEK,
+            "replications": _REPLICATIONS,
+            "points": 2,
+        }
+    )
