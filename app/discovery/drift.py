@@ -175,14 +175,16 @@ def _durations(
 
 
 def _sojourns(model: Model, seen: Observation, start: float) -> Iterator[DurationDrift]:
-    """The whole time at each task with a hidden queue. The fuller the queue, the more that varies by chance."""
+    """The whole time at each task with a hidden queue. The fuller it is, the more that varies by chance."""
     visits = seen.steps.filter(pl.col("enabled") >= start).drop_nulls(["event", "end"])
     for task, capacity in model.capacities.items():
         own = visits.filter(task=task)
         if capacity.sojourn and capacity.basis != "observed" and len(own):
             seconds, means = (own["end"] - own["enabled"]).to_numpy(), np.full(len(own), capacity.sojourn)
             notable = capacity.sojourn * max((capacity.load or 0) ** 2, 2 * _NOTABLE_RATIO) * 1.5
-            compared = _compared(means, seconds, own["weight"].to_numpy(), _clustered_error(own, seconds - means), notable)
+            compared = _compared(
+                means, seconds, own["weight"].to_numpy(), _clustered_error(own, seconds - means), notable
+            )
             yield DurationDrift(node=task, **dict(compared))
 
 

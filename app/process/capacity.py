@@ -27,7 +27,7 @@ class TaskCapacity(Document):
     most_work: Seconds = 0
     """Of an unknown capacity: the mean effective processing time at `low`. Zero if no queue can be hidden."""
     sojourn: Seconds | None = None
-    """Where a queue was fitted: the mean time from the step before to this one's end. Drift is judged by it."""
+    """Where a queue was fitted: the mean time from the step before to its end, for drift to watch."""
 
 
 class StatedCapacity(Document):

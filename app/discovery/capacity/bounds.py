@@ -20,7 +20,9 @@ _NEWEST_VISITS = 5000
 def of_queue(queue: Queue) -> Iterator[tuple[str, TaskCapacity]]:
     station = queue.station
     rates = np.bincount(station.task, minlength=len(station.tasks)) / station.weeks
-    for task, rate, sojourn in zip(station.tasks, rates, station.by_task(station.end - station.arrival), strict=True):
+    for task, rate, sojourn in zip(
+        station.tasks, rates, station.by_task(station.end - station.arrival), strict=True
+    ):
         known = _known(queue.basis, rate, queue.load, queue.error)
         yield task, known.model_copy(update={"sojourn": round(float(sojourn), 3)})
 
@@ -34,7 +36,7 @@ def _known(basis: Basis, rate: float, load: float, error: float) -> TaskCapacity
 def observed(
     visits: pl.DataFrame, by_agent: dict[str, pl.DataFrame], pool: list[str], workforce: Workforce
 ) -> TaskCapacity:
-    """From the logged work of the task's agents, on all of their tasks, in the period of its newest visits."""
+    """From the logged work of the task's agents, on all their tasks, during its newest visits."""
     visits = visits.sort("arrival").tail(_NEWEST_VISITS)
     first, last = visits["arrival"][0], max(visits["end"].to_numpy().max(), visits["arrival"][0] + 1)
     agents = [workforce.agents[name] for name in pool]

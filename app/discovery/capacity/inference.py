@@ -34,7 +34,7 @@ def learn_capacity(
 ) -> tuple[Samples, dict[str, TaskCapacity]]:
     """Returns the samples with each hidden queue made explicit, and what is known of each task's capacity.
 
-    `branches` gives the split of each entry to a parallel branch. Without `infer`, only stated queues are made.
+    `branches` gives the split of each entry to a parallel branch. Without `infer`, none is inferred.
     """
     original, workforce = samples.steps, samples.workforce
     samples = replace(samples, steps=from_the_split(original, branches))

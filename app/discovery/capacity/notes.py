@@ -17,8 +17,8 @@ def capacity_notes(model: Model) -> Iterator[str]:
         )
     if hidden := [name for name, capacity in own.items() if capacity.most_work]:
         yield (
-            f"The capacity of {listed(hidden)} is unknown: the log cannot tell a queue there from a delay. The "
-            "model has a delay, which does not respond to load or staffing. If you know better, state the "
+            f"The capacity of {listed(hidden)} is unknown: the log cannot tell a queue there from a delay. "
+            "The model has a delay, which does not respond to load or staffing. If you know better, state the "
             "capacity."
         )
     if short := [name for name, c in own.items() if c.basis == "stated" and (c.load or 0) > _FULL]:
@@ -31,6 +31,6 @@ def capacity_notes(model: Model) -> Iterator[str]:
         *sorted(stated.availability.keys() - working),
     ]:
         yield (
-            f"What was stated about {listed(unused)} has no effect, since the log does not show how long that "
-            "work takes. State `per_day` for a task that orders wait for."
+            f"What was stated about {listed(unused)} has no effect, since the log does not show how long "
+            "that work takes. State `per_day` for a task that orders wait for."
         )

@@ -33,7 +33,7 @@ class Service(NamedTuple):
 
 
 def queue_without_delay(station: Station) -> Queue | None:
-    """The station's queue, if at least one of its tasks has no delay before it and the backlog clears flatly."""
+    """The station's queue, if some task has no delay before it and the clearing function is flat."""
     service = _service(station, station.end)
     fresh = station.by_task((service.idle > 0).astype(float))
     prompt = fresh >= max(0.02, 0.4 * fresh.max())
@@ -120,7 +120,7 @@ def _long_break(station: Station, service: Service) -> float:
 
 
 def _colleagues(station: Station, service: Service, prompt: np.ndarray) -> tuple[float, Floats]:
-    """While orders wait: how often a colleague on shift is idle, and how often each agent is away for days."""
+    """While orders wait: how often a colleague on shift is idle, and each agent is away for days."""
     waited = (service.idle == 0) & prompt[station.task]
     long_break = _long_break(station, service)
     idle, away = np.zeros((2, len(station.agents)))

@@ -81,7 +81,7 @@ def _as_gamma(waits: Floats, weights: Floats, mean: float, cv: float) -> Floats:
 
 
 def _reshaped(waits: Floats, weights: Floats, mean: float, cv: float) -> Floats:
-    """A power of the waits with this mean and, if a moderate power gives it, this coefficient of variation."""
+    """A power of the waits, with this mean and as nearly as may be this coefficient of variation."""
 
     def powered(power: float) -> Floats:
         values = (waits / waits.mean()) ** power

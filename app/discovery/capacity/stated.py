@@ -20,7 +20,7 @@ def concerns(stated: StatedCapacity, tasks: Iterable[str], workforce: Workforce)
 def as_stated(station: Station, inferred: Queue | None, stated: StatedCapacity) -> Queue | None:
     """The queue at the stated pace, with delays for the waiting that it leaves unexplained.
 
-    None if nothing says how long the work takes, as when only an availability is stated and no start is logged.
+    None if nothing says how long the work takes, as with an availability alone and no start times.
     """
     if inferred:
         station = inferred.station
