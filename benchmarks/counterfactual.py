@@ -80,7 +80,7 @@ def cases_of(firm: Company) -> list[Case]:
 def _request(found: Discovery) -> ComparisonRequest:
     pools = {task.id: task.agents for task in found.model.tasks}
     checker, clerk = min(pools["Check"]), min(pools["Confirm delivery"])
-    changes = (
+    changes: tuple[dict[str, object], ...] = (
         {"type": "demand", "factor": truth.MORE_DEMAND},
         {"type": "agent_added", "agent": checker},
         {"type": "agent_out", "agent": checker, "count": 1},

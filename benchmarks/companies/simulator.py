@@ -3,8 +3,9 @@
 Each team serves first come, first served, and work that a shift cuts short goes on in the next.
 """
 
+from collections.abc import Callable
 from heapq import heappop, heappush
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numba import njit
@@ -15,6 +16,13 @@ from benchmarks.companies.design import NOBODY, OFFICE, Company, Person, Step
 Array = NDArray[Any]
 WEEK = 168.0
 _MOST_REPEATS = 5
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compiled(function: Function) -> Function:
+    return cast(Function, njit(cache=True)(function))
 
 
 class History(NamedTuple):
@@ -76,26 +84,26 @@ def _chores(person: Person, seed: tuple[int, ...], weeks: int) -> Array:
     return chores
 
 
-@njit(cache=True)
+@_compiled
 def _worked_by(person: Person, time: float) -> float:
     length, day = person.shift_end - person.shift_start, time % WEEK // 24
     today = min(max(time % 24 - person.shift_start, 0.0), length) if day < 5 else 0.0
     return (time // WEEK * 5 + min(day, 5.0)) * length + today
 
 
-@njit(cache=True)
+@_compiled
 def _time_at(person: Person, worked: float) -> float:
     days, hours = divmod(worked, person.shift_end - person.shift_start)
     return days // 5 * WEEK + days % 5 * 24 + person.shift_start + hours
 
 
-@njit(cache=True)
+@_compiled
 def _next_truck(hour: float, time: float) -> float:
     leaves = np.ceil((time - hour) / 24) * 24 + hour
     return float(leaves if leaves % WEEK < 120 else (leaves // WEEK + 1) * WEEK + hour)
 
 
-@njit(cache=True)
+@_compiled
 def _run(
     releases: Array, steps: list[Step], people: list[Person], draws: Array, chores: Array
 ) -> tuple[Array, Array]:

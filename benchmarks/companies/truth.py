@@ -22,7 +22,7 @@ def event_log(company: Company, weeks: int = LOGGED_WEEKS) -> tuple[pl.DataFrame
 
     def instants(hours: Array) -> pl.Expr:
         seconds = np.round(hours // 24 * 24 * 3600 if "dates" in company.record else hours * 3600)
-        return pl.lit(_MONDAY) + pl.duration(seconds=pl.Series(seconds.astype(int)))
+        return pl.lit(_MONDAY) + pl.duration(seconds=pl.lit(pl.Series(seconds.astype(int))))
 
     is_named = pl.Series((person >= 0) & ("no names" not in company.record))
     events = pl.select(

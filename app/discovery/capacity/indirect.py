@@ -141,7 +141,7 @@ class _Statistics:
         left = self._station.clock(ends)
         found = [*self._of_sojourns((left - self._came) / self._scale), *self._of_output(np.sort(left))]
         if self._station.midnights is None:
-            found.append(by_time_of_week(self._station, ends) @ self._mornings)
+            found.append(float(by_time_of_week(self._station, ends) @ self._mornings))
             found += _of_gaps(left, agents if len(self._station.agents) > 1 else np.zeros(len(left), int))
         return np.array(found)
 

@@ -18,8 +18,8 @@ def capacity_notes(model: Model) -> Iterator[str]:
     if hidden := [name for name, capacity in own.items() if capacity.most_work]:
         yield (
             f"The capacity of {listed(hidden)} is unknown: the log cannot tell a queue there from a delay. "
-            "The model has a delay, which does not respond to load or staffing. If you know better, state the "
-            "capacity."
+            "The model has a delay, which does not respond to load or staffing. If you know better, "
+            "state the capacity."
         )
     if short := [name for name, c in own.items() if c.basis == "stated" and (c.load or 0) > _FULL]:
         yield f"The stated capacity of {listed(short)} is less than what the log shows was done."

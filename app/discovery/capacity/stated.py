@@ -1,6 +1,7 @@
 """Applies what a user has stated about capacity to a station."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,6 +45,7 @@ def as_stated(station: Station, inferred: Queue | None, stated: StatedCapacity) 
     if not work.any():
         return None
     is_pace_stated = station.has_starts or not stated.per_day.keys().isdisjoint(station.tasks)
-    basis, error = ("stated", 0.0) if is_pace_stated or not inferred else (inferred.basis, inferred.error)
-    queue = Queue(station, work, no_delays(station), basis, error)
+    queue = Queue(station, work, no_delays(station), "stated")
+    if inferred and not is_pace_stated:
+        queue = replace(inferred, station=station, work=work)
     return with_delays(queue, np.ones(len(station.tasks), bool))

@@ -40,7 +40,7 @@ def _with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.Dat
         rows, first = own["row"].to_numpy(), own["begin"].gather([0] * len(own))
         begins = workforce.working_time(calendars.gather(rows), first, own["begin"])
         work[rows] = time_in_hand(begins, begins + work[rows])
-    speeds = {name: agent.speed for name, agent in workforce.agents.items()}
+    speeds = {name: float(agent.speed) for name, agent in workforce.agents.items()}
     speed = pl.col("agent").replace_strict(speeds, default=1.0, return_dtype=pl.Float64).fill_null(1)
     return events.with_columns(work=speed * np.maximum(work, 0))
 
