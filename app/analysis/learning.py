@@ -1,17 +1,22 @@
-"""Learns a model that is ready to quote from: discovery or refresh, validation, then calibration."""
+"""Learns a model that is ready to quote from: discovery or refresh, validation, then the predictor."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from app.analysis.promises.calibration import learn_calibration
+import polars as pl
+
+from app.analysis.prediction.training import learn_predictor
 from app.analysis.validation import validated
-from app.discovery import Discovery, Endings, Refresh, discover, outcomes_of, refresh
+from app.core.errors import InvalidInput
+from app.discovery import Discovery, Endings, Outcomes, Refresh, discover, outcomes_of, refresh
 from app.discovery.mining.lead_time_model import lead_time_model
 from app.process.capacity import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
+
+_BACKTEST_EVENTS, _BACKTEST_ORDERS = 15_000, 2000
 
 Drawn = tuple[Model, Refresh]
 """A model whose structure is to stay, and how to learn the rest."""
@@ -27,7 +32,7 @@ def learn(
     endings: Endings | None = None,
     stated: StatedCapacity | None = None,
 ) -> Discovery:
-    """Learns a model from the events up to `as_of`, calibrates it by backtest, and returns it with a report.
+    """Learns a model from the events up to `as_of`, with its predictor, and returns it with a report.
 
     With `drawn`, that model keeps its structure and only its parameters are estimated. Without `open_ids`,
     which orders are open follows from `endings`, or is inferred. A discovered model that does not reproduce
@@ -38,9 +43,13 @@ def learn(
     endings = endings or (drawn[0].endings if drawn else None)
     known: dict[str, Any] = {"as_of": as_of, "timezone": timezone, "open_ids": open_ids, "endings": endings}
     past = outcomes_of(log, **known)
-    known["stated"] = stated = stated or (drawn[0].stated_capacity if drawn else StatedCapacity())
-    found = refresh(drawn[0], log, drawn[1], **known) if drawn else discover(log, **known)
-    bases = {capacity.basis for capacity in found.model.capacities.values()}
+    known["stated"] = stated or (drawn[0].stated_capacity if drawn else StatedCapacity())
+
+    def learned(log: Log, known: dict[str, Any]) -> Discovery:
+        return refresh(drawn[0], log, drawn[1], **known) if drawn else discover(log, **known)
+
+    first = learned(log, known)
+    bases = {capacity.basis for capacity in first.model.capacities.values()}
 
     def simpler() -> Iterator[tuple[Discovery, str]]:
         if not drawn and "inferred" in bases:
@@ -54,7 +63,30 @@ def learn(
                 "a model of past lead times alone",
             )
 
-    found = validated(found, simpler(), log, past, timezone)
-    if calibration := learn_calibration(found.model, log, past, timezone):
-        return replace(found, model=found.model.replace(calibration=calibration))
-    return found
+    found = validated(first, simpler(), log, past, timezone)
+
+    def model_at(instant: datetime) -> Model:
+        """The model as it would have been learned then. A fallback has too few parameters to overfit."""
+        if found.model.nodes != first.model.nodes:
+            return found.model
+        open_then = past.open_at(instant.timestamp())["order_id"].to_list()
+        try:
+            return learned(
+                _newest(log, past, instant), known | {"as_of": instant, "open_ids": open_then}
+            ).model
+        except InvalidInput:  # what the user stated may name a task or an agent that came later
+            return found.model
+
+    if not (predictor := learn_predictor(found.model, log, past, timezone, model_at)):
+        return found
+    weights = {"new_orders": predictor.new_orders.weights, "open_orders": predictor.open_orders.weights}
+    report = found.report.model_copy(update={"weights": weights})
+    return replace(found, model=found.model.replace(predictor=predictor), report=report)
+
+
+def _newest(log: Log, past: Outcomes, instant: datetime) -> Log:
+    """The orders before `instant` that count most in discovery, which is enough for a backtest."""
+    count = max(_BACKTEST_EVENTS * len(past.orders) // len(log.events), _BACKTEST_ORDERS)
+    ids = past.orders.filter(pl.col("release") <= instant.timestamp())["order_id"].tail(count)
+    is_kept = pl.col("order_id").is_in(ids.implode())
+    return Log(log.events.filter(is_kept), log.orders.filter(is_kept), log.stopped)

@@ -17,6 +17,7 @@ from app.process.features import Features, combined, features_of, units_in
 from app.process.graph import Edge, Node, Start, Task, Timed, Timer, Uncertainty
 from app.process.orders import AttributeValue, OrderTerms, ProfitCurve
 from app.process.overrides import Context, When
+from app.process.predictor import Predictor
 from app.process.validation import validate
 
 PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
@@ -147,6 +148,8 @@ class Model(Document):
     arrivals: Arrivals | None = None
     policy: Policy = Policy()
     calibration: Calibration | None = None
+    predictor: Predictor | None = None
+    """What was learned beside the simulation to predict dates. It takes the place of `calibration`."""
     abandoned_after: Seconds | None = None
     """With no snapshot to say otherwise, an unfinished order with no event for this long counts as closed.
 

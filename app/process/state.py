@@ -1,11 +1,20 @@
 """The live state: where each open order stands in a model at one instant."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import Self
 
+import polars as pl
+
+from app.process.log import Log
+from app.process.model import Model
 from app.process.orders import Order
 from app.process.snapshot import Availability
+
+NEWEST_FINISHED = 300
+"""How many of the orders that finished last tell the present pace."""
+SPAN_SCHEMA = pl.Schema({"release": pl.Float64(), "end": pl.Float64()})
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +55,27 @@ class OpenOrder:
     """The mean and variance of its slowness, a standard normal until its steps so far tell more."""
 
 
+@dataclass(frozen=True)
+class StateHistory:
+    """What a state was built from, as far as the model's predictor reads it."""
+
+    model: Model
+    """The one that the orders were placed in, with no changes or conditions applied."""
+    events: Log = field(default_factory=Log)
+    """Those of the open orders."""
+    finished: pl.DataFrame = field(default_factory=SPAN_SCHEMA.to_frame)
+    """The newest orders to finish since the predictor was learned, in seconds since 1970."""
+    unlogged: frozenset[str] = frozenset()
+    """The orders that a snapshot shows further on than their events do."""
+    supposed: frozenset[str] = frozenset()
+    """The orders that a what-if added to the state."""
+
+    def with_finished(self, more: pl.DataFrame) -> Self:
+        since = self.model.predictor.learned_at.timestamp() if self.model.predictor else 0
+        finished = pl.concat([self.finished, more]).filter(pl.col("end") > since)
+        return replace(self, finished=finished.sort("end", "release").tail(NEWEST_FINISHED))
+
+
 @dataclass(frozen=True, slots=True)
 class State:
     as_of: datetime
@@ -56,3 +86,4 @@ class State:
     warnings: tuple[str, ...] = ()
     inferred: bool = False
     """No snapshot says which orders are open, so those that the log leaves out are missing."""
+    history: StateHistory | None = field(default=None, compare=False, repr=False)

@@ -10,7 +10,7 @@ import polars as pl
 
 from app.analysis.backtest.baselines import from_kaplan_meier, from_lead_times
 from app.analysis.promises.batch import BatchQuoteRequest, quote_batch
-from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.completions import predicted
 from app.analysis.promises.days import as_logged, nearest_midnights
 from app.analysis.promises.quote import Promise
 from app.analysis.scenarios.horizon import patient_horizon
@@ -66,8 +66,7 @@ class BacktestCut:
             scenario = Scenario(model, state, patient_horizon(model, state), self._seed, watch=watch)
             times = replicate(set_up(scenario), range(replications)).completions
             times[times == -inf] = inf
-            entries = {entry.order.id: entry for entry in state.orders}
-            corrected = calibrated(times, model, state, [entries[name] for name in watch])
+            corrected = predicted(scenario, times)
             times = as_logged(times, model, state)
             twin[known], raw[known] = (quantiles_of(each, self._levels).T for each in (corrected, times))
         return self._predictions(orders.with_columns(at=now), twin, raw)
@@ -118,7 +117,7 @@ class BacktestCut:
 
     def _predictions(self, orders: pl.DataFrame, twin: Floats, raw: Floats) -> pl.DataFrame:
         ages = (orders["at"] - orders["release"]).to_numpy()
-        predicted = {
+        quantiles = {
             "twin": twin,
             "raw": raw,
             "history": from_lead_times(self._past, ages, self._levels),
@@ -126,11 +125,11 @@ class BacktestCut:
         }
         if self._model.promises_days:
             at, timezone = orders["at"].to_numpy()[:, None], self._data.timezone
-            predicted = {
+            quantiles = {
                 name: np.maximum(nearest_midnights(at + times, 0, timezone) - at, 0)
-                for name, times in predicted.items()
+                for name, times in quantiles.items()
             }
-        return orders.select("order_id", "at").with_columns(**predicted, by_day=self._model.promises_days)
+        return orders.select("order_id", "at").with_columns(**quantiles, by_day=self._model.promises_days)
 
 
 def _quantiles(promise: Promise) -> list[float]:

@@ -51,7 +51,7 @@ class Scores(Document):
     orders: int
     twin: Score
     raw: Score
-    """The twin without its calibration."""
+    """The simulation alone."""
     history: Score
     """From the lead times of all finished orders, given the order's age."""
     kaplan_meier: Score

@@ -8,6 +8,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from app.analysis.prediction.outlook import outlook_of
+from app.analysis.promises.completions import usual_scenario
 from app.analysis.promises.quote import (
     NEW_ORDER,
     PastOrders,
@@ -77,15 +79,22 @@ def quote_batch(
     """
     asked = _named(request.orders, state)
     scenario = scenario_with(asked, model, state, request, plan, versions)
-    stand_ins, runs = {name: name for name in asked}, [scenario]
-    if not request.together:
-        without = scenario_with({}, model, state, request, plan, versions).state
-        known = {entry.order.id: entry for entry in without.orders}
-        stand_ins |= _stand_ins(scenario, asked.keys() - known.keys())
-        runs = list(_separate_runs(scenario, dict.fromkeys(stand_ins.values()), known, most_own_runs))
-    columns = dict(_simulate(runs, request.replications, progress))
-    completions = np.column_stack([columns[name] for name in stand_ins.values()])
-    quotes = quotes_from(completions, scenario, asked, request, past)
+    without = scenario_with({}, model, state, request, plan, versions).state
+    known = {entry.order.id: entry for entry in without.orders}
+    themselves = {name: name for name in asked}
+    stand_ins = themselves | _stand_ins(scenario, asked.keys() - known.keys())
+    alone = list(_separate_runs(scenario, dict.fromkeys(stand_ins.values()), known, most_own_runs))
+
+    def simulated(runs: Sequence[Scenario], names: Mapping[str, str], progress: Progress | None) -> Floats:
+        columns = dict(_simulate(runs, request.replications, progress))
+        return np.column_stack([columns[name] for name in names.values()])
+
+    runs = [scenario] if request.together else alone
+    completions = usual = simulated(runs, themselves if request.together else stand_ins, progress)
+    # To the predictor, the other orders of the batch are a change like any other.
+    if usual_scenario(scenario) or (request.together and outlook_of(scenario.state)):
+        usual = simulated([usual_scenario(run) or run for run in alone], stand_ins, None)
+    quotes = quotes_from(completions, scenario, asked, request, past, usual)
     return BatchQuotes(
         as_of=scenario.state.as_of,
         seed=request.seed,

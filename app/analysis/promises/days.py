@@ -42,6 +42,12 @@ def start_of_day(instant: datetime, timezone: str) -> datetime:
     return datetime.combine(instant.astimezone(zone).date(), time(), zone).astimezone(UTC)
 
 
+def release_as_logged(released_at: datetime, model: Model, timezone: str) -> datetime:
+    """From when a lead time counts. A log of dates counts it from the start of the day of release."""
+    on_dates = model.promises_days and not any(model.dated_activities.values())
+    return start_of_day(released_at, timezone) if on_dates else released_at
+
+
 def delivery_at(origin: datetime, seconds: float, model: Model, timezone: str) -> datetime | None:
     """The instant to name for a delivery so long after `origin`: by the day, the last second of its day."""
     instant = instant_after(origin, seconds)

@@ -11,8 +11,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from pydantic import ConfigDict
 
-from app.analysis.promises.calibration import calibrated
-from app.analysis.promises.days import as_logged, delivery_at, start_of_day
+from app.analysis.prediction.unknowns import unknown_terms
+from app.analysis.promises.completions import predicted, predictor_warnings
+from app.analysis.promises.days import as_logged, delivery_at, release_as_logged
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.overload import overload_warnings
@@ -75,7 +76,7 @@ class Quote(Promise, Answer):
     unfinished: int
     """Replications that reached the horizon first. They count as later than any other."""
     raw: Promise
-    """As simulated, before the model's calibration."""
+    """As simulated, before the model's predictor or calibration."""
     history: HistoryPromise | None
     """The same promise from past lead times alone. Null while no order has finished."""
     doubts: tuple[str, ...] = ()
@@ -100,7 +101,7 @@ def quote(
     progress: Progress | None = None,
     versions: Versions | None = None,
 ) -> Quote:
-    """Simulates the order among the open ones, and returns a calibrated promise date and lead-time quantiles.
+    """Simulates the order among the open ones, and returns a promise date and lead-time quantiles.
 
     `past` adds a baseline from history, `plan` is the adopted plan, and `versions` holds the model versions
     that the request's changes name.
@@ -131,16 +132,20 @@ def quotes_from(
     asked: Mapping[str, OrderTerms],
     request: QuoteSettings,
     past: PastOrders | None,
+    usual: Floats | None = None,
 ) -> list[Quote]:
-    """The last step of every quote, single or in a batch. `completions` has a column for each of `asked`."""
+    """The last step of every quote, single or in a batch. `completions` has a column for each of `asked`.
+
+    `usual` has the same without the scenario's changes, if the caller has simulated that.
+    """
     model, state, horizon = scenario.model, scenario.state, scenario.horizon
     entries = {entry.order.id: entry for entry in state.orders}
     quoted = [entries[name] for name in asked]
-    corrected = calibrated(completions, model, state, quoted).T.copy()
+    corrected = predicted(scenario, completions, usual).T.copy()
     simulated = as_logged(completions, model, state).T.copy()
     promise = partial(_promise, request=request, model=model, timezone=state.timezone)
     doubts = (*model.doubts, *overload_warnings(scenario))
-    shared = dict.fromkeys((*doubts, *state.warnings))
+    shared = dict.fromkeys((*doubts, *state.warnings, *predictor_warnings(state)))
 
     @cache
     def history(origin: datetime) -> HistoryPromise | None:
@@ -152,12 +157,16 @@ def quotes_from(
         )
 
     def answer(terms: OrderTerms, order: Order, times: Floats, raw: Floats) -> Quote:
-        origin = _origin(order, model, state.timezone)
+        origin = release_as_logged(order.released_at, model, state.timezone)
         age, unfinished = (state.as_of - origin).total_seconds(), int(np.isinf(times).sum())
         return Quote(
             as_of=state.as_of,
             seed=request.seed,
-            warnings=(*shared, *_warnings(model, terms, unfinished, len(times), horizon)),
+            warnings=(
+                *shared,
+                *_warnings(model, terms, unfinished, len(times), horizon),
+                *unknown_terms(state.history.model if state.history else model, terms),
+            ),
             doubts=doubts,
             **vars(promise(times + age, horizon + age, origin)),
             order_id=terms.id,
@@ -172,12 +181,6 @@ def quotes_from(
         )
 
     return list(map(answer, asked.values(), (entry.order for entry in quoted), corrected, simulated))
-
-
-def _origin(order: Order, model: Model, timezone: str) -> datetime:
-    """From when the lead time counts. A log of dates counts it from the start of the day of release."""
-    on_dates = model.promises_days and not any(model.dated_activities.values())
-    return start_of_day(order.released_at, timezone) if on_dates else order.released_at
 
 
 def _with_orders(state: State, asked: Mapping[str, OrderTerms]) -> State:

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import delivery_at
 from app.analysis.question import Answer, Question, ReplicationCount
 from app.analysis.scenarios.builder import WhatIf, scenario_of
@@ -54,7 +54,7 @@ def check_risks(
     plan: Plan | None = None,
     progress: Progress | None = None,
 ) -> Risks:
-    """Simulates the open orders, and returns each one's calibrated probability of meeting its date.
+    """Simulates the open orders, and returns each one's probability of meeting its date.
 
     The date is the request's, or else the one in `quoted`, or else the due date.
     """
@@ -63,17 +63,14 @@ def check_risks(
     not_open = sorted(request.promises.keys() - dates.keys())
     warnings = (
         *state.warnings,
+        *predictor_warnings(state),
         *(f"Order {name!r} is not open, so it is left out." for name in not_open[:5]),
     )
     risks = []
     if dates:
-        scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=plan)
-        runs = replicate(
-            set_up(replace(scenario, watch=list(dates))), range(request.replications), progress=progress
-        )
-        completions = np.where(runs.completions == -inf, inf, runs.completions)
-        dated = [entry for entry in state.orders if entry.order.id in dates]
-        completions = calibrated(completions, model, state, dated)
+        scenario = replace(scenario_of(model, state, WhatIf(seed=request.seed), plan=plan), watch=list(dates))
+        runs = replicate(set_up(scenario), range(request.replications), progress=progress)
+        completions = predicted(scenario, np.where(runs.completions == -inf, inf, runs.completions))
         chances = (completions <= [seconds_after(state.as_of, date) for date in dates.values()]).mean(axis=0)
         medians = quantiles_of(completions, [0.5])[0]
         risks = [

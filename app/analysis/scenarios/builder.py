@@ -18,7 +18,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Document
 from app.process.model import Model, Policy
 from app.process.snapshot import Availability
-from app.process.state import OpenOrder, State
+from app.process.state import OpenOrder, State, StateHistory
 from app.simulation import Plan, Scenario
 
 
@@ -77,6 +77,7 @@ def scenario_of(
 
     The horizon lies far beyond the last change. Durations count from `as_of`, by default the state's.
     """
+    state = _with_history(state, model)
     plan = {} if request.policy else plan or {}
     if not request.changes:
         model = model.replace(policy=request.policy) if request.policy else model
@@ -96,9 +97,21 @@ def scenario_of(
     bursts = _bursts([entry for entry in timed if entry not in past], models[begin], state, request.seed)
     # The absences are in the models now; left in the state, they would undo the changes.
     state = replace(state, orders=(*state.orders, *bursts), agents=(), warnings=(*state.warnings, *notes))
+    if bursts and state.history:
+        supposed = frozenset(entry.order.id for entry in bursts)
+        state = replace(state, history=replace(state.history, supposed=supposed))
     last = (max(models) - begin).total_seconds()
     horizon = last + max(patient_horizon(each, state) for each in (model, *models.values()))
     return Scenario(models.pop(begin), state, horizon, request.seed, later_models=models, plan=plan)
+
+
+def _with_history(state: State, model: Model) -> State:
+    """A state that was made by hand, or placed in an earlier version, takes this model's predictor."""
+    if state.history and model.predictor is state.history.model.predictor:
+        return state
+    return replace(
+        state, history=replace(state.history, model=model) if state.history else StateHistory(model)
+    )
 
 
 def _models(

@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import as_logged, delivery_at
 from app.analysis.question import Levels, ReplicationCount
 from app.analysis.runs.performance import Performance, instants_of, performance_of, require_room_for_series
@@ -49,7 +49,7 @@ class OrderForecast(Document):
     completion_at: tuple[Instant | None, ...]
     """For each quantile. Null where the order is lost, or not done within a `horizon` that was asked for."""
     raw_completion_at: tuple[Instant | None, ...]
-    """As simulated, before the model's calibration."""
+    """As simulated, before the model's predictor or calibration."""
     due_at: Instant | None
     late_probability: float | None
     """That it is not delivered by its due date, lost orders included. Null without a due date."""
@@ -110,6 +110,7 @@ def forecast(
         seed=request.seed,
         warnings=(
             *warnings_of(variant, overload_warnings(scenario)),
+            *predictor_warnings(scenario.state),
             *unfinished_warnings(results.variants[0]),
             *interval_warnings(request.replications),
         ),
@@ -133,7 +134,7 @@ def _orders(scenario: Scenario, results: RunResults, request: ForecastRequest) -
     simulated = np.concatenate(results.completions)
     lost, unfinished = simulated == -inf, simulated == inf
     simulated[lost] = inf
-    completions = calibrated(simulated, model, state, state.orders)
+    completions = predicted(watching_all(scenario), simulated)
     simulated = as_logged(simulated, model, state)
     quantiles, raw = (quantiles_of(times, levels).T.tolist() for times in (completions, simulated))
     due = np.array([seconds_after(state.as_of, entry.order.due_at) for entry in state.orders])

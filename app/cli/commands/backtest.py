@@ -12,7 +12,7 @@ from app.services.questions.backtests import TwinBacktestRequest, backtest_in
 
 _PREDICTORS = {
     "twin": "Twin",
-    "raw": "Uncalibrated",
+    "raw": "Simulation alone",
     "history": "Past lead times",
     "kaplan_meier": "Kaplan-Meier",
 }

@@ -56,7 +56,7 @@ def command(
         )
         return
     print_warnings(found.report.notes)
-    figures = found.report.model_dump(exclude={"notes", "capacities"})
+    figures = found.report.model_dump(exclude={"notes", "capacities", "weights"})
     print_table(
         "The model", ["Figure", "Value"], ([name.replace("_", " "), value] for name, value in figures.items())
     )
@@ -65,6 +65,11 @@ def command(
         ["Task", "Basis", "Estimate", "Range", "Load"],
         ([task, *_cells(capacity)] for task, capacity in found.report.capacities.items()),
     )
+    if weights := found.report.weights:
+        rows = (
+            [kind.replace("_", " "), *(f"{share:.0%}" for _, share in own)] for kind, own in weights.items()
+        )
+        print_table("Weights in its dates", ["For", "Simulation", "Direct model", "Recent history"], rows)
     print(f"It is in {output}." if output else "Keep it with --output model.json.")
 
 

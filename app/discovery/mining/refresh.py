@@ -43,7 +43,7 @@ def refresh(
 ) -> Discovery:
     """Replays `log` up to `as_of` on `model`, and returns the re-estimated model with a report.
 
-    A parameter for which there are no events keeps its value. The calibration is dropped.
+    A parameter for which there are no events keeps its value. The calibration and the predictor go.
     """
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings or model.endings)
@@ -72,6 +72,7 @@ def refresh(
         calibration=None,
         capacities=model.capacities | seen.capacities,
         stated_capacity=stated,
+        predictor=None,
         **facts_of(history, open_ids),
     )
     refreshed = with_examples(refreshed, estimator.features)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 from pydantic import Field
@@ -16,6 +16,7 @@ from app.process.capacity import TaskCapacity
 from app.process.graph import Parallel
 from app.process.log import Log
 from app.process.model import UNLIMITED, Model
+from app.process.predictor import StackWeights
 
 
 class Report(Document):
@@ -35,6 +36,8 @@ class Report(Document):
     """By task, whether its capacity was observed, inferred or stated, or is unknown, with a range."""
     notes: tuple[str, ...]
     """What had to be estimated or corrected."""
+    weights: dict[Literal["new_orders", "open_orders"], StackWeights] | None = None
+    """How much the simulation, the direct model and recent history count in dates. Null with no predictor."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
@@ -14,6 +14,7 @@ from app.core.fields import YEAR
 from app.discovery.mining.report import presumption
 from app.discovery.sequence import in_sequence
 from app.discovery.state.batches import with_releases
+from app.discovery.state.history import history_of
 from app.discovery.state.inactivity import Clock, InactivityModel
 from app.discovery.state.interruptions import with_interruptions
 from app.discovery.state.replay import Place, Record, Replay, Replayer, Token
@@ -70,6 +71,11 @@ def live_state(
         placed = [
             replace(e, slowness=_slowness(model).of(e, records.get(e.order.id, []), clock)) for e in placed
         ]
+    unlogged = [
+        order.id
+        for order, _ in kept
+        if _is_ahead_of_events(model, order, records.get(order.id, []), taken_at)
+    ]
     return State(
         as_of,
         tuple(with_interruptions(model, [*with_releases(model, placed)], clock)),
@@ -77,6 +83,7 @@ def live_state(
         timezone,
         tuple(_warnings(model, snapshot, [replay for _, replay in kept], placed)),
         inferred=snapshot is None,
+        history=history_of(model, log, [order.id for order, _ in kept], unlogged, closing_times, timezone),
     )
 
 
@@ -162,6 +169,11 @@ def _replay(model: Model, order: Order, records: list[Record], taken_at: float) 
             ):
                 replay.tokens[place] = token._replace(running_since=inf)
     return replay
+
+
+def _is_ahead_of_events(model: Model, order: Order, records: list[Record], taken_at: float) -> bool:
+    is_placed = model.predictor and isinstance(order, SnapshotOrder) and (order.done or order.active_tasks)
+    return bool(is_placed) and _with_snapshot(model, cast(SnapshotOrder, order), records, taken_at) != records
 
 
 def _with_snapshot(

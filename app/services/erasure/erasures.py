@@ -9,6 +9,7 @@ from pydantic import ConfigDict, ValidationError, model_validator
 from sqlalchemy import Connection
 
 import app.services.catalog  # noqa: F401  (`schema_words` needs every kind of job's documents)
+from app.analysis.prediction.digest import with_digest_renewed
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Name
 from app.process.model import Model
@@ -99,7 +100,7 @@ def erase_name(backend: Backend, twin_name: str, request: ErasureRequest) -> Era
         def rewritten(table: str, column: str, text: str) -> str:
             redacted = redaction.text(column, text)
             if (table, column) == ("models", "document") and redacted != text:
-                _require_sound(redacted)
+                return _renamed_model(text, redacted)
             return redacted
 
         rows = erasure.rename(db, twin.id, role, name, alias) + erasure.rewrite_texts(
@@ -117,13 +118,16 @@ def erase_name(backend: Backend, twin_name: str, request: ErasureRequest) -> Era
     return Erased(rows=rows, alias=alias, warnings=tuple(warnings))
 
 
-def _require_sound(document: str) -> None:
+def _renamed_model(before: str, document: str) -> str:
+    """The alias is no edit, so the model's predictor stays in use."""
     try:
-        Model.model_validate_json(document)
+        model = Model.model_validate_json(document)
     except ValidationError as error:
         raise InvalidInput(
             f"nothing was erased, since a model would break without the name ({error.errors()[0]['msg']})"
         ) from None
+    renewed = with_digest_renewed(Model.model_validate_json(before), model)
+    return document if renewed is model else renewed.model_dump_json(exclude_none=True)
 
 
 def delete_order(backend: Backend, twin_name: str, order_id: str) -> Erased:

@@ -13,6 +13,7 @@ from app.discovery import live_state
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
+from app.process.state import NEWEST_FINISHED
 from app.services.backend import Backend
 from app.services.history.arrivals import with_arrivals
 from app.services.history.conditions import with_conditions
@@ -115,9 +116,11 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     log = ordered_until(Log(stored_events(db, twin.id, ids), terms.terms_at(dated, as_of), stopped), as_of)
     state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=twin.timezone)
 
-    closures = orders.newest_finished(
-        db, twin.id, version, as_of, PAST_ORDERS, but={*ids, *stopped["order_id"]}
-    )
+    left_out = {*ids, *stopped["order_id"]}
+    if model.predictor and state.history and (since := model.predictor.learned_at) < as_of:
+        finished = orders.finished_between(db, twin.id, version, since, as_of, NEWEST_FINISHED, left_out)
+        state = replace(state, history=state.history.with_finished(finished))
+    closures = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=left_out)
     if closed := ids - {entry.order.id for entry in state.orders} - set(stopped["order_id"]):
         events = log.events.filter(pl.col("order_id").is_in(closed))
         closures = pl.concat([closures, closures_of(model, events, dated, twin.timezone)])

@@ -35,13 +35,15 @@ def versions_for(
         if graph(model) == graph(context.model):
             return context.state
         at_start = (entry for entry in context.state.orders if not entry.positions)
-        placed = {entry.order.id: entry for entry in (*at_start, *place(model).orders)}
+        own = place(model)
+        placed = {entry.order.id: entry for entry in (*at_start, *own.orders)}
         ids = [entry.order.id for entry in context.state.orders]
         note = f"Model version {number} takes {len({*ids} - {*placed}):,} of the open orders for finished."
         return replace(
             context.state,
             orders=tuple(placed[name] for name in ids if name in placed),
             warnings=(*context.state.warnings, *([] if {*ids} <= {*placed} else [note])),
+            history=own.history,
         )
 
     return {

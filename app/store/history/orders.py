@@ -174,3 +174,27 @@ def newest_finished(
         .fetch(limit, with_ties=True)
     )
     return read_frame(db, query, _CLOSURE_SCHEMA)
+
+
+def finished_between(
+    db: Connection,
+    twin_id: int,
+    version: int,
+    since: datetime,
+    until: datetime,
+    limit: int,
+    but: Collection[str],
+) -> pl.DataFrame:
+    """`release` and `end`, in seconds since 1970, of the `limit` orders that finished last in the period."""
+    ended_at = func.least(orders.c.last_event_at, orders.c.closed_at)
+    query = (
+        select(ended_at.label("end"), orders.c.lead_time)
+        .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at > since)
+        .where(ended_at > since, ended_at <= until)
+        .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
+        .order_by(ended_at.desc())
+        .fetch(limit, with_ties=True)
+    )
+    end = pl.col("end").dt.epoch("us") / 1e6
+    found = read_frame(db, query, pl.Schema({"end": INSTANT, "lead_time": pl.Float64()}))
+    return found.select(release=end - pl.col("lead_time"), end=end)

@@ -11,7 +11,7 @@ from app.analysis.backtest.baselines import from_kaplan_meier, from_lead_times
 from app.analysis.backtest.cuts import PointInTimeData
 from app.analysis.backtest.evaluation import BacktestRequest, backtest, predict
 from app.analysis.backtest.scores import Actuals
-from app.analysis.promises.calibration import learn_calibration
+from app.analysis.prediction.training import learn_predictor
 from app.core.errors import InvalidInput
 from app.discovery import censored_quantiles, live_state, outcomes_of
 from app.examples import example_model
@@ -105,21 +105,31 @@ def test_a_cut_outside_the_history_is_refused(hindsight):
         backtest(archive_of(history()[0]), hindsight, BacktestRequest(cuts=(at(-5),)))
 
 
-def test_the_true_model_gets_no_calibration_and_a_quick_one_is_slowed(hindsight):
-    events, _ = history()
-    assert learn_calibration(process(), events, hindsight, "UTC") is None
-    quick = process(carrier_hours=10)
-    corrected = quick.replace(calibration=learn_calibration(quick, events, hindsight, "UTC"))
+def with_predictor(known, events, past):
+    return known.replace(predictor=learn_predictor(known, events, past, "UTC", lambda _: known))
+
+
+def test_the_true_model_keeps_its_dates_and_a_quick_one_is_slowed(hindsight):
+    events, snapshot = history()
+    true = with_predictor(process(), events, hindsight)
+    answer = quote(true, live_state(true, events, as_of=NOW, snapshot=snapshot), QuoteRequest())
+    assert answer.lead_time_seconds.mean == pytest.approx(answer.raw.lead_time_seconds.mean, rel=0.1)
+    corrected = with_predictor(process(carrier_hours=10), events, hindsight)
     scores = backtest(archive_of(events, corrected), hindsight, BacktestRequest(replications=50)).new_orders
     assert scores.raw.coverage[-1] < 0.3
     assert scores.twin.coverage[-1] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / scores.orders))
 
 
-def test_the_true_model_gets_no_calibration_where_profit_decides_and_orders_are_lost():
+def test_the_true_model_keeps_its_dates_where_profit_decides_and_orders_are_lost():
     known = example_model("order-to-cash")
     events, snapshot = sample_history(known, until=NOW, days=40)
     past = outcomes_of(events, as_of=NOW, open_ids=[entry.id for entry in snapshot.orders])
-    assert learn_calibration(known, events, past, "UTC") is None
+    known = with_predictor(known, events, past)
+    state = live_state(known, events, as_of=NOW, snapshot=snapshot)
+    answer = quote(known, state, QuoteRequest(quantiles=(0.5, 0.9)))
+    assert answer.lead_time_seconds.quantiles == pytest.approx(
+        answer.raw.lead_time_seconds.quantiles, rel=0.15
+    )
 
 
 def test_a_calibrated_quote_shows_both_figures_and_still_responds_to_load():

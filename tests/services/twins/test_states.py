@@ -53,6 +53,9 @@ def assert_same_as_from_the_whole_log(backend, twin, as_of):
     assert loaded.state.orders and len(loaded.past.finished)
     assert loaded.state == whole.state
     assert loaded.past.finished.tolist() == whole.past.finished.tolist()
+    mine, theirs = loaded.state.history, whole.state.history
+    assert mine.finished.to_numpy() == pytest.approx(theirs.finished.to_numpy(), abs=0.001, rel=0)
+    assert len(mine.events.events) == len(theirs.events.events)
 
 
 @pytest.mark.parametrize("with_snapshot", [False, True])
@@ -64,6 +67,14 @@ def test_classified_orders_give_the_same_context(backend, twin, history, discove
     settle(backend, twin)
     for hours in (-100, -31, 0):
         assert_same_as_from_the_whole_log(backend, twin, NOW + timedelta(hours=hours))
+
+
+def test_the_orders_finished_since_learning_reach_the_predictor(backend, twin, history):
+    log, snapshot = history
+    twin = stocked(backend, twin, log, learn(log, as_of=NOW - timedelta(days=3)).model, snapshot)
+    settle(backend, twin)
+    assert_same_as_from_the_whole_log(backend, twin, NOW)
+    assert len(states.load_context(backend, twin, NOW).state.history.finished) > 20
 
 
 def test_a_question_does_not_wait_for_a_writer(backend, twin, history):

@@ -1,0 +1,1 @@
+"""The learned predictor: a direct model and recent history, stacked with the simulation."""

@@ -1,0 +1,75 @@
+"""Operational time: a clock that runs quickly in the hours of the week in which orders finish."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from app.core.compilation import Floats
+from app.core.fields import DAY, HOUR, WEEK
+
+_HOURS = np.arange(169) * HOUR
+_PRIOR_ORDERS, _SLOWEST = 5, 0.03
+
+
+def since_monday(times: Floats, timezone: str) -> Floats:
+    """For seconds since 1970, the seconds since Monday 00:00 in the zone."""
+    instants = pl.Series((times * 1e6).astype(np.int64)).cast(pl.Datetime("us", "UTC"))
+    local = instants.dt.convert_time_zone(timezone).dt.replace_time_zone(None).dt.epoch("us").to_numpy()
+    return np.asarray((local / 1e6 + 3 * DAY) % WEEK)
+
+
+def mid_hour(ends: Floats, timezone: str) -> Floats:
+    """Ends that are mostly on the hour, like dates, move to its middle. At its edge, an error costs a day."""
+    finite = np.isfinite(ends)
+    is_on_the_hour = since_monday(np.where(finite, ends, 0), timezone) % HOUR == 0
+    is_usual = (is_on_the_hour & finite).sum() > finite.sum() / 2
+    return np.asarray(ends + HOUR / 2 * (is_on_the_hour & is_usual))
+
+
+class WeeklyClock:
+    """Converts spans that begin at `starts`, in seconds since Monday. A week lasts a week on both clocks."""
+
+    def __init__(self, pace: Sequence[float] | Floats) -> None:
+        self._elapsed = np.concatenate([[0], np.cumsum(pace)]) * (WEEK / np.sum(pace))
+
+    def operational(self, starts: Floats, seconds: Floats) -> Floats:
+        return _spans(starts, seconds, _HOURS, self._elapsed)
+
+    def real(self, starts: Floats, seconds: Floats) -> Floats:
+        return _spans(np.interp(starts, _HOURS, self._elapsed), seconds, self._elapsed, _HOURS)
+
+
+def _spans(starts: Floats, seconds: Floats, source: Floats, target: Floats) -> Floats:
+    weeks, rest = np.divmod(starts + seconds, WEEK)
+    return np.maximum(weeks * WEEK + np.interp(rest, source, target) - np.interp(starts, source, target), 0)
+
+
+def weekly_pace(releases: Floats, untils: Floats, finished: np.ndarray, timezone: str) -> Floats:
+    """Completions for each hour of the week, relative to the time for which orders were open in it.
+
+    An hour with little evidence follows its weekday and its hour of the day.
+    """
+    starts, ends = (since_monday(times, timezone) for times in (releases, untils))
+
+    def covered(times: Floats) -> Floats:
+        hours = (times // HOUR).astype(int)
+        whole = len(times) - np.cumsum(np.bincount(hours, minlength=168))
+        return np.asarray(whole * HOUR + np.bincount(hours, times % HOUR, 168))
+
+    weeks = np.rint((untils - releases - (ends - starts)) / WEEK).sum()
+    exposure = np.maximum(weeks * HOUR + covered(ends) - covered(starts), 0)
+    seen = np.bincount((ends[finished] // HOUR).astype(int), minlength=168).reshape(7, 24)
+    expected = (exposure * seen.sum() / max(exposure.sum(), 1)).reshape(7, 24)
+
+    def ratio(pace: Floats, axis: int | tuple[()]) -> Floats:
+        """Empirical Bayes: differences that chance explains are shrunk away."""
+        counts, means = (each.sum(axis, keepdims=True) for each in (seen, expected * pace))
+        variance = max((((counts - means) ** 2).sum() - 1.5 * means.sum()) / max((means**2).sum(), 1), 1e-6)
+        prior = max(1 / variance, 1 if axis != () else _PRIOR_ORDERS)
+        return np.asarray((counts + prior) / (means + prior))
+
+    pace = np.ones((7, 24))
+    for axis in (0, 1, ()):
+        pace = pace * ratio(pace, axis)
+    return np.asarray(np.clip(pace.ravel() / pace.mean(), _SLOWEST, 168).round(3))

@@ -1,0 +1,36 @@
+"""Ties a predictor to the model that it was learned for, so that it never overrides a user's edit."""
+
+import hashlib
+import json
+
+from app.process.caching import per_model
+from app.process.model import Model
+from app.process.predictor import Predictor
+
+_NOT_SIMULATED = {
+    "predictor",
+    "doubts",
+    "presumed_closed",
+    "abandoned_after",
+    "capacities",
+    "stated_capacity",
+}
+
+
+@per_model
+def digest_of(model: Model) -> str:
+    """Defaults are left out, so that a field added in a later release changes no stored model's digest."""
+    parts = model.model_dump(mode="json", exclude=_NOT_SIMULATED, exclude_defaults=True)
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def current_predictor(model: Model) -> Predictor | None:
+    """None also if the model has been edited since."""
+    return model.predictor if model.predictor and model.predictor.learned_for == digest_of(model) else None
+
+
+def with_digest_renewed(before: Model, after: Model) -> Model:
+    """For a change of names alone: `after`, with a predictor that is current if that of `before` was."""
+    if not (current_predictor(before) and after.predictor):
+        return after
+    return after.replace(predictor=after.predictor.model_copy(update={"learned_for": digest_of(after)}))

@@ -1,0 +1,130 @@
+"""The last step of every date: from simulated completion times to predicted ones.
+
+The predictor knows the process as it usually runs. So it is stacked with a simulation of that, and whatever
+a scenario changes then moves the result by as much as it moves the simulation.
+"""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from app.analysis.prediction.levels import ANCHORS, at_levels, between_anchors, mixture
+from app.analysis.prediction.outlook import Influence, Prediction, outlook_of
+from app.analysis.promises.calibration import calibrated
+from app.analysis.promises.days import as_logged, nearest_midnights
+from app.core.compilation import Floats
+from app.process.profit import seconds_after
+from app.process.state import OpenOrder, State
+from app.simulation import Scenario, replicate, set_up
+
+_SAMPLES_AT_ONCE = 500_000
+_MEMBER_LEVELS = (np.arange(200) + 0.5) / 200
+
+
+def usual_scenario(scenario: Scenario) -> Scenario | None:
+    """The scenario without changes, conditions, absences or a plan. None if no predictor needs it."""
+    state = scenario.state
+    if not (outlook := outlook_of(state)):
+        return None
+    model, supposed = outlook.history.model, outlook.history.supposed
+    if not (scenario.plan or supposed) and all(each is model for _, each in scenario.phases()):
+        return None
+    state = replace(state, orders=tuple(e for e in state.orders if e.order.id not in supposed), agents=())
+    watch = [name for name in scenario.watch if name not in supposed]
+    return replace(scenario, model=model, state=state, later_models={}, plan={}, watch=watch)
+
+
+def _usual_completions(scenario: Scenario, completions: Floats) -> Floats:
+    usual = usual_scenario(scenario)
+    if usual is None or not usual.watch:
+        return completions
+    times = replicate(set_up(usual), range(len(completions))).completions
+    result, watched = completions.copy(), set(usual.watch)
+    result[:, [name in watched for name in scenario.watch]] = np.where(times == -inf, inf, times)
+    return result
+
+
+def predicted(scenario: Scenario, completions: Floats, usual: Floats | None = None) -> Floats:
+    """Returns samples of the watched orders' completion times, sorted, in seconds from the state.
+
+    `completions` are the scenario's, by replication and order, with `inf` for an order that is never done.
+    That stays so. `usual` are those of the `usual_scenario`, which by default is simulated here.
+    If the model promises days, each time is the start of one.
+    """
+    model, state = scenario.model, scenario.state
+    entries = {entry.order.id: entry for entry in state.orders}
+    orders = [entries[name] for name in scenario.watch]
+    if not orders or not (outlook := outlook_of(state)):
+        return calibrated(completions, model, state, orders)
+    usual = _usual_completions(scenario, completions) if usual is None else usual
+    times = np.sort(as_logged(completions, model, state), axis=0)
+    usual = times if usual is completions else np.sort(as_logged(usual, model, state), axis=0)
+    begins = np.maximum([seconds_after(state.as_of, entry.order.released_at) for entry in orders], 0)
+    earliest = np.array([seconds_after(state.as_of, entry.order.earliest_at, -inf) for entry in orders])
+    result, step = times.copy(), max(_SAMPLES_AT_ONCE // (len(times) + 2 * len(_MEMBER_LEVELS)), 1)
+    for whole in outlook.predictions(orders):
+        for first in range(0, len(whole.columns), step):
+            rows = slice(first, first + step)
+            part = whole._replace(
+                columns=whole.columns[rows], direct=whole.direct[rows], history=whole.history[rows]
+            )
+            own, start = part.columns, begins[part.columns]
+            changed, unchanged = (each[:, own].T - start[:, None] for each in (times, usual))
+            left = _stacked(part, unchanged, earliest[own] - start, outlook.pace)
+            result[:, own] = start + _moved(left, unchanged, changed).T
+    result = np.maximum(result, np.minimum(earliest, times))
+    if model.promises_days:
+        result = nearest_midnights(result, state.as_of.timestamp(), state.timezone)
+    return np.sort(result, axis=0)
+
+
+def predictor_warnings(state: State) -> tuple[str, ...]:
+    if not (state.history and state.history.model.predictor) or outlook_of(state):
+        return ()
+    return (
+        "The model was edited after its predictor was learned, so its dates come from the simulation alone. "
+        "A discovery with keep_structure learns a new one.",
+    )
+
+
+def influences_on(state: State, order: OpenOrder) -> list[Influence]:
+    """Which of the order's terms move its date most, and by how much. Empty without a predictor."""
+    outlook = outlook_of(state)
+    return outlook.influences(order) if outlook else []
+
+
+def _stacked(prediction: Prediction, simulated: Floats, earliest: Floats, pace: Floats) -> Floats:
+    """By order and rank, the time left in the mixture of all members, with its corrections."""
+    stack, count = prediction.stack, simulated.shape[1]
+    # Only the simulation knows that an order may have ended unseen, or may be lost. The others follow it.
+    is_done, is_over = simulated < inf, (simulated <= 0) & prediction.is_under_way
+    done, ended = (each.mean(axis=1, keepdims=True) for each in (is_done, is_over))
+    own = _MEMBER_LEVELS
+    if is_over.any() or not is_done.all():
+        own = ((np.minimum(own, done) - ended) / np.maximum(1 - ended, 1e-9)).clip(1e-6, 1)
+    finite = np.where(is_done, simulated, np.where(is_done, simulated, 0).max(axis=1, keepdims=True))
+    # Nor can they know what a backlog larger than any so far will do.
+    longest = np.maximum(inf if stack.longest_simulated is None else stack.longest_simulated, earliest)
+    excess = np.maximum(finite[:, count // 2] - longest, 0)[:, None]
+    others = [
+        np.where(ended > _MEMBER_LEVELS, 0, at_levels(quantiles, own) + excess)
+        for quantiles in (prediction.direct, prediction.history)
+    ]
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    stretch = np.where(scores > 0, ndtri(stack.high_level) / ndtri(ANCHORS[-1]), 1)
+    mixed = mixture([finite, *others], [share for _, share in stack.weights], ndtr(scores * stretch))
+    factors = between_anchors(np.array(stack.factors) * pace, ndtr(scores))
+    corrected = mixed + np.maximum(mixed - excess, 0) * (factors - 1)
+    # An order that only waits for its earliest date is delivered then, however the model errs.
+    left = np.maximum(np.where(mixed <= earliest[:, None] + 0.001, 0, corrected), earliest[:, None])
+    return np.sort(np.where(is_done & ~is_over, left, simulated), axis=1)
+
+
+def _moved(stacked: Floats, usual: Floats, changed: Floats) -> Floats:
+    """A delay is added. A gain is taken in proportion, so that no time becomes negative."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        moved = np.where(changed >= usual, stacked + (changed - usual), stacked * (changed / usual))
+    is_comparable = (usual < inf) & (changed < inf) & ((changed >= usual) | (changed > 0))
+    return np.where(is_comparable, moved, changed)
