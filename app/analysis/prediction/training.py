@@ -26,6 +26,7 @@ from app.process.model import Model
 from app.process.predictor import DirectModel, Predictor, Stack, StackWeights
 
 _FEWEST_FINISHED = 30
+_REGULAR = 1.05
 
 
 def learn_predictor(
@@ -37,8 +38,12 @@ def learn_predictor(
     """
     if len(past.lead_times) < _FEWEST_FINISHED:
         return None
+    instants, (quick, slow) = held_out_instants(past), np.quantile(past.lead_times, [0.1, 0.9])
+    # The simulation has a regular process right, and without a backtest the others would only blur it.
+    if not instants and slow <= _REGULAR * quick:
+        return None
     examples, trials = Examples(log, past, timezone), dict[bool, Trial]()
-    if instants := held_out_instants(past):
+    if instants:
         earlier = model_at(datetime.fromtimestamp(instants[0], UTC))
         replayed = replays(earlier, log, past, instants, timezone)
         trials = dict(trials_of(replayed, examples.fit(instants[0]), examples, past))

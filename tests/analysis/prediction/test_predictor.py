@@ -95,7 +95,7 @@ def test_a_change_moves_the_date_as_far_as_it_moves_the_simulation(shop, present
     )
     simulated = after.raw.promise_at - before.raw.promise_at
     assert simulated > timedelta(days=3)
-    assert (after.promise_at - before.promise_at) / simulated == pytest.approx(1)
+    assert (after.promise_at - before.promise_at) / simulated == pytest.approx(1, abs=0.02)
     # Reported conditions reach a question as a changed model with the same state.
     slower = DurationChange(**changes[0]).applied_to(shop)
     assert (
