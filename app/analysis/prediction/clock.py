@@ -8,7 +8,7 @@ import polars as pl
 from app.core.compilation import Floats
 from app.core.fields import DAY, HOUR, WEEK
 
-_HOURS = np.arange(169) * HOUR
+_HOURS: Floats = np.arange(169, dtype=float) * HOUR
 _PRIOR_ORDERS, _SLOWEST = 5, 0.03
 
 

@@ -94,7 +94,7 @@ def _update(term: _Term, residuals: Floats, weights: Floats, blocks: Ints, dry: 
     size, folds = len(term.effects), blocks % FOLDS
     cells = folds * size + term.codes
     sums, counts = (
-        np.bincount(cells, values, FOLDS * size).reshape(FOLDS, size)
+        np.bincount(cells, values, FOLDS * size).astype(float).reshape(FOLDS, size)
         for values in (weights * residuals, weights)
     )
     if term.knots is not None and size > 4:

@@ -62,7 +62,7 @@ class Examples:
             weights = np.exp(-newer / _MEMORY) + _LEAST_WEIGHT
             left = clock.operational(features.since_monday, untils[rows[own]] - times)
             # Where a few slow orders give most of the examples, there is less evidence than there are orders.
-            orders = max(int(effective_size(np.bincount(own, weights))), 1)
+            orders = max(int(effective_size(np.bincount(own, weights).astype(float))), 1)
             blocks = own * _BLOCKS // len(rows)
             return fit_direct(features, left, seen[rows[own]], weights / weights.mean(), blocks, orders)
 
