@@ -8,6 +8,7 @@ import polars as pl
 from app.core.fields import DAY
 from app.discovery.capacity.inference import learn_capacity
 from app.discovery.capacity.samples import Samples
+from app.discovery.estimation.batches import learn_batches, with_batches
 from app.discovery.estimation.demand import learn_arrivals, with_examples
 from app.discovery.estimation.parameters import Estimator, usual_wait, worked_events
 from app.discovery.mining.control_flow import mine_flow
@@ -54,6 +55,7 @@ def discover(
     flow = mine_flow(history, events.drop("open", "watched_until"), new_id, sequential=delays_only)
     hours = target_calendars(flow, workforce)
     steps = annotated_steps(flow.steps, hours, events, history, workforce)
+    steps, batches = (steps, {}) if delays_only else learn_batches(steps, workforce, history.dated)
     steps = steps.with_columns(task=pl.when(pl.col("target").is_in(list(workforce.pools))).then("target"))
     samples, capacities = learn_capacity(
         Samples(steps, worked_events(events, steps, workforce, history.now), workforce),
@@ -85,7 +87,7 @@ def discover(
         stated_capacity=stated,
         **facts_of(history, open_ids),
     )
-    model = with_examples(model, estimator.features)
+    model = with_examples(with_batches(model, batches), estimator.features)
     notes = general_notes(log, history, model, stand_ins, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
 
