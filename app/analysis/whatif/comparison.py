@@ -153,7 +153,7 @@ def compare(
     return Comparison(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=(*_warnings(names, variants, results), *notes, *_age_warnings(scenarios[0].model)),
+        warnings=(*_warnings(designs, variants, results), *notes, *_age_warnings(scenarios[0].model)),
         horizon_seconds=period.horizon,
         warm_up_seconds=period.warm_up,
         conclusion=ranking.conclusion(),
@@ -217,16 +217,19 @@ def _at_least_capacity(initial: InitialState) -> InitialState:
     return replace(initial, model=least(initial.model), versions=versions)
 
 
-def _warnings(names: Sequence[str], variants: Sequence[Variant], results: RunResults) -> Iterator[str]:
+def _warnings(
+    designs: Sequence[NamedDesign], variants: Sequence[Variant], results: RunResults
+) -> Iterator[str]:
     """The baseline's, and then under each scenario's name those that it alone has."""
     usual = warnings_of(variants[0], overload_warnings(variants[0].setup.scenario))
     said = set(usual)
     yield from usual
-    for name, variant, statistics in zip(names, variants, results.variants, strict=True):
-        own = (*overload_warnings(variant.setup.scenario), *unfinished_warnings(statistics))
+    for design, variant, statistics in zip(designs, variants, results.variants, strict=True):
+        overload = overload_warnings(variant.setup.scenario) if design.changes != designs[0].changes else ()
+        own = (*overload, *unfinished_warnings(statistics))
         for text in (text for text in warnings_of(variant, own) if text not in said):
             said.add(text)
-            yield f"In {name!r}: {text}" if text in own else text
+            yield f"In {design.name!r}: {text}" if text in own else text
 
 
 def _age_warnings(model: Model) -> Iterator[str]:
