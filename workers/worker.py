@@ -55,10 +55,11 @@ def main(queues: Sequence[str]) -> None:
     start_logging(backend.settings)
     warnings.simplefilter("ignore", SecurityWarning)  # about root and pickles, and messages hold only ids
     signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery sets up its own
-    warm_ups = {kind.warm_up for kind in JOB_KINDS.values() if kind.warm_up and kind.queue in queues}
-    # The quote worker is compiling its part meanwhile, so the others begin with the rest.
-    for warm_up in sorted(warm_ups, key=lambda warm_up: warm_up is JOB_KINDS["quote"].warm_up):
-        warm_up()
+    if "quotes" in queues:  # other jobs can wait a moment for their engines, which spares an idle worker them
+        for warm_up in {
+            kind.warm_up for kind in JOB_KINDS.values() if kind.warm_up and kind.queue == "quotes"
+        }:
+            warm_up()
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
 
     def run_job(job_id: str) -> None:

@@ -1,13 +1,11 @@
 """Serves the API on a socket that already listens. `python -m app.api.server FD` takes an inherited one."""
 
 import asyncio
-import gc
 import socket
 import sys
 
 import uvicorn
 
-from app.analysis import warm_up
 from app.api.application import create_app
 from app.core.imports import loading
 from app.core.logs import start_logging
@@ -41,8 +39,6 @@ def serve_api(settings: Settings, listener: socket.socket) -> None:
     start_logging(settings)
     with loading():
         server = ApiServer(Backend(settings))
-    warm_up()  # the state is worked out here, not in a worker
-    gc.freeze()
     # A quote asks for the interpreter dozens of times, and beside a batch would wait 5 ms each time.
     sys.setswitchinterval(0.0005)
     server.run([listener])

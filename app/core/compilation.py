@@ -1,14 +1,20 @@
-"""Decorators that compile functions with Numba, and the array types that compiled code reads."""
+"""Decorators that compile functions with Numba, and the array types that compiled code reads.
 
-from collections.abc import Callable
+Numba is imported at the first call of such a function, so a process that calls none never loads the compiler.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, update_wrapper
+from operator import attrgetter
+from pathlib import Path
+from threading import Lock
 from typing import Any, TypeAlias, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
-
-from app.core.compile_cache import CompileCache
+from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +27,26 @@ Row: TypeAlias = Any
 NONE = -1
 """An index that points at nothing."""
 
+_unregistered: list[Callable[..., Any]] = []
+"""The portable functions of which Numba has not heard yet."""
+_loading = Lock()
+compile_listeners: list[Callable[[], object]] = []
+
+
+def cache_folder() -> Path:
+    """Where the machine code is kept."""
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("ordertwin"))
+
+
+@contextmanager
+def when_compiling(listener: Callable[[], object]) -> Iterator[None]:
+    """Calls `listener` whenever this process needs a function that the cache lacks."""
+    compile_listeners.append(listener)
+    try:
+        yield
+    finally:
+        compile_listeners.remove(listener)
+
 
 def record(**fields: type) -> np.dtype[Any]:
     """A NumPy record type with these fields."""
@@ -29,27 +55,50 @@ def record(**fields: type) -> np.dtype[Any]:
 
 def compiled(function: Function) -> Function:
     """Compiles a function that Python calls. It may allocate, and it releases the GIL."""
-    return _cached(function, nogil=True)
+    return cast(Function, Deferred(function, is_cached=True, nogil=True))
 
 
 def shared(function: Function) -> Function:
     """A small function that both Python and compiled code call. It may not allocate."""
-    return _cached(function, forceinline=True, _nrt=False)
+    return cast(Function, Deferred(function, is_cached=True, forceinline=True, _nrt=False))
 
 
 def portable(function: Function) -> Function:
     """Like `shared`, for a function that returns slices of arrays: from Python it runs as plain Python."""
-    return cast(Function, register_jitable(forceinline=True, _nrt=False)(function))
+    _unregistered.append(function)
+    return function
 
 
 def inline(function: Function) -> Function:
     """A part of a compiled loop. It may not allocate, which spares counting references to its arrays."""
     options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    return cast(Function, Deferred(function, is_cached=False, **options))
 
 
-def _cached(function: Function, **options: bool) -> Function:
-    dispatcher = numba.njit(error_model="numpy", **options)(function)
-    if not numba.config.DISABLE_JIT:
-        CompileCache(dispatcher)
-    return cast(Function, dispatcher)
+class Deferred:
+    """Stands in for Numba's dispatcher of a function, which it makes on first use."""
+
+    def __init__(self, function: Callable[..., Any], *, is_cached: bool, **options: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self._is_cached, self._options = function, is_cached, options
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        with _loading:
+            import numba.extending
+
+            from app.core.compile_cache import CompileCache
+
+            while _unregistered:
+                numba.extending.register_jitable(forceinline=True, _nrt=False)(_unregistered.pop())
+            dispatcher = numba.njit(error_model="numpy", **self._options)(self._function)
+            if self._is_cached and not numba.config.DISABLE_JIT:
+                CompileCache(dispatcher)
+            return dispatcher
+
+    # Properties, so that a call passes through no Python frame, and compiled callers see the dispatcher.
+    __call__ = property(attrgetter("dispatcher"))
+    _numba_type_ = property(attrgetter("dispatcher._numba_type_"))
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__

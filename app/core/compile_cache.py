@@ -6,7 +6,6 @@ So an entry is never stale, and it outlives a reinstall or an edit to a comment.
 """
 
 import fcntl
-import os
 import pickle
 import sys
 from collections.abc import Iterator
@@ -25,7 +24,8 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
-from platformdirs import user_cache_path
+
+from app.core.compilation import Deferred, cache_folder, compile_listeners
 
 
 class CompileCache:
@@ -34,13 +34,15 @@ class CompileCache:
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher, self._compile = dispatcher, dispatcher.compile
         dispatcher._cache, dispatcher.compile = self, self._compile_under_lock
-        self.cache_path = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("ordertwin"))
+        self.cache_path = cache_folder()
         self._file = cache(self._find_file)
 
     def _compile_under_lock(self, signature: Any) -> Any:
         """While one process compiles a function, the others that need it wait and then load it."""
         with global_compiler_lock, ExitStack() as locks:
             if signature not in self._dispatcher.overloads and not self._file(signature).exists():
+                for listener in compile_listeners:
+                    listener()
                 with suppress(OSError):  # a folder without writing or locks only costs time
                     self.cache_path.mkdir(parents=True, exist_ok=True)
                     lock = self._file(signature).with_suffix(".lock")
@@ -85,6 +87,8 @@ def _layout(signature: Any) -> Iterator[str]:
 
 def _contents(value: Any, package: str, seen: set[int]) -> Iterator[str]:
     """All that compiled code can take from `value`. Other packages' functions count by name."""
+    if isinstance(value, Deferred):
+        value = value.dispatcher
     if isinstance(value, Dispatcher):
         yield repr(sorted(value.targetoptions.items()))
         value = value.py_func

@@ -1,5 +1,7 @@
 """The pydantic base class `Document`, and the validated field types that documents share."""
 
+import inspect
+import sys
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -37,6 +39,12 @@ class Document(BaseModel):
         serialize_by_alias=True,
         use_attribute_docstrings=True,
     )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # To read the docstrings, pydantic asks `inspect` for the module, which would search all of them.
+        if file := getattr(sys.modules.get(cls.__module__), "__file__", None):
+            inspect.modulesbyfile[file] = cls.__module__
+        super().__init_subclass__(**options)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **_: Any) -> None:

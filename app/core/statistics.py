@@ -6,8 +6,8 @@ from math import inf
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import stdtrit
 
 from app.core.compilation import Floats
 from app.core.fields import Document
@@ -43,7 +43,7 @@ def confidence_margin(count: ArrayLike, std: ArrayLike) -> Floats:
     """
     sizes = np.maximum(count, 2)
     distinct, index = np.unique(sizes, return_inverse=True)  # the t quantile is slow, and sizes repeat
-    critical = stdtrit(distinct - 1, 0.975)[index].reshape(sizes.shape)
+    critical = scipy.special.stdtrit(distinct - 1, 0.975)[index].reshape(sizes.shape)
     return np.where(np.less(count, 2), inf, critical * std / np.sqrt(sizes))
 
 

@@ -5,7 +5,6 @@ from datetime import datetime
 
 import numpy as np
 import scipy  # loads scipy.stats on first use, which spares every start half a second
-from scipy.special import entr
 
 from app.core.fields import Document
 from app.erp.objects import Ocel
@@ -116,7 +115,7 @@ def _cutoff(answers: list[tuple[float, bool]]) -> Cutoff | None:
     wins = np.cumsum([won for _, won in answers])
     faster_won, slower, slower_won = wins[faster - 1], len(answers) - faster, wins[-1] - wins[faster - 1]
     surprise = sum(
-        size * (entr(won / size) + entr(1 - won / size))
+        size * (scipy.special.entr(won / size) + scipy.special.entr(1 - won / size))
         for size, won in ((faster, faster_won), (slower, slower_won))
     )
     best = int(np.argmin(surprise))

@@ -12,7 +12,6 @@ from math import inf
 
 import numpy as np
 import scipy  # loads scipy.stats on first use, which spares every start half a second
-from scipy.special import ndtri, softmax
 
 from app.core.compilation import Floats
 from app.experiments.warps import Warp, warps_for
@@ -37,7 +36,7 @@ class Response:
 @lru_cache(maxsize=8)
 def _prior(factors: int) -> tuple[Floats, Floats]:
     """For each kernel, the matrix that stretches the unit cube, and the noise relative to the surface."""
-    scores = ndtri(scipy.stats.qmc.Sobol(2 * factors + 3, seed=0).random(_KERNELS))
+    scores = scipy.special.ndtri(scipy.stats.qmc.Sobol(2 * factors + 3, seed=0).random(_KERNELS))
     overall, noise, ridge = scores[:, :3].T
     own, direction = scores[:, 3 : 3 + factors], scores[:, 3 + factors :]
     scales = 1.0 * np.sqrt(factors) * np.exp(0.6 * overall[:, None] + 0.6 * own)
@@ -109,7 +108,7 @@ class Surrogate:
         warps = list(warps_for(values, response.low, response.high))
         evidence = np.array([_evidence(warp, values, precisions, volumes) for warp in warps])
         best = np.argsort(-evidence, axis=None, kind="stable")[:_KEPT]
-        self._weights: Floats = softmax(evidence.flat[best])
+        self._weights: Floats = scipy.special.softmax(evidence.flat[best])
         self._processes = [
             _Process(
                 stretches[k], noises[k], warps[w], points, warps[w].forward(values), precisions[k].copy()

@@ -8,7 +8,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+import scipy
 
 from app.core.compilation import Floats
 
@@ -37,8 +37,8 @@ def _logarithm(floor: float) -> Warp:
 def _saturation(floor: float, ceiling: float) -> Warp:
     span = ceiling - floor
     return Warp(
-        lambda y: logit((y - floor) / span),
-        lambda z: floor + span * expit(z),
+        lambda y: scipy.special.logit((y - floor) / span),
+        lambda z: floor + span * scipy.special.expit(z),
         lambda y: span / (y - floor) / (ceiling - y),
     )
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 from math import erfc, exp, log, log1p, pi, sqrt
 
 import numpy as np
-from scipy.special import gammainccinv, ndtr
+import scipy
 
 from app.core.compilation import Floats, Row, Rows, record, shared
 from app.process import distributions as dist
@@ -67,7 +67,7 @@ def _parameters(distribution: dist.Distribution) -> tuple[int, tuple[float, ...]
 # A normal cut off at zero cannot vary by more than its mean. Near that limit a gamma takes its place.
 _WIDEST_NORMAL = 0.95
 _CUTS = np.linspace(-8, 4, 4801)
-_MEANS = np.exp(-(_CUTS**2) / 2) / sqrt(2 * pi) / ndtr(-_CUTS) - _CUTS
+_MEANS = np.exp(-(_CUTS**2) / 2) / sqrt(2 * pi) / np.array([erfc(cut / sqrt(2)) / 2 for cut in _CUTS]) - _CUTS
 _VARIATIONS = np.sqrt(1 - (_MEANS + _CUTS) * _MEANS) / _MEANS
 
 
@@ -77,13 +77,13 @@ def _truncated_normal(mean: float, std: float) -> tuple[float, float, float]:
         return mean, std, 1.0
     cut = float(np.interp(std / mean, _VARIATIONS, _CUTS))
     spread = mean / float(np.interp(cut, _CUTS, _MEANS))
-    return -cut * spread, spread, float(ndtr(-cut))
+    return -cut * spread, spread, float(scipy.special.ndtr(-cut))
 
 
 @lru_cache(maxsize=1024)
 def _gamma_curve(shape: float) -> Floats:
     scores = np.linspace(-_CURVE_REACH, _CURVE_REACH, _CURVE_STEPS + 1)
-    return np.maximum.accumulate(gammainccinv(shape, ndtr(-scores)), dtype=float)
+    return np.maximum.accumulate(scipy.special.gammainccinv(shape, scipy.special.ndtr(-scores)), dtype=float)
 
 
 @shared

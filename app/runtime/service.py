@@ -3,11 +3,14 @@
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import httpx
+import psutil
 
+from app.core.compilation import cache_folder
 from app.core.errors import InvalidInput
 from app.live.broker import check_settings
 from app.runtime.folders import run_folder, sole_use_of, with_embedded_servers
@@ -21,6 +24,7 @@ from app.settings import Settings
 from app.store.database import why_unreachable
 from app.store.schema import migrate
 
+_DEMO = "The demo"
 _EXTERNAL_TIMEOUT = 30
 _SERVERS_PATIENCE, _PROCESSES_PATIENCE = 3.0, 30.0
 """The seconds after which a start says what it is waiting for."""
@@ -82,7 +86,7 @@ def running_service(
         # Held here, so that requests wait and are not refused while the API restarts.
         listener = cleanup.enter_context(listen(host, port))
 
-        say("Warming up. The first start compiles the simulator, which takes a minute or so.")
+        say("Warming up.")
         _start_processes(supervisor, settings, listener, demo, say)
         yield Service(url_of(listener), settings, supervisor)
 
@@ -129,20 +133,42 @@ def _start_processes(
     demo: bool,
     say: Callable[[str], object],
 ) -> None:
-    quote_worker = ["workers.demo"] if demo else ["workers.worker", "quotes"]
-    supervisor.start(python_program("The quote worker", settings, *quote_worker))
+    supervisor.start(python_program("The quote worker", settings, "workers.worker", "quotes"))
+    if demo:
+        supervisor.start(replace(python_program(_DEMO, settings, "workers.demo"), runs_once=True))
     descriptor = listener.fileno()
     supervisor.start(
         python_program("The API", settings, "app.api.server", str(descriptor), pass_fds=[descriptor])
     )
+    has_compiled = False
+
+    def obstacle() -> str | None:
+        nonlocal has_compiled
+        if not has_compiled and any(map(_is_compiling, supervisor.processes.values())):
+            has_compiled = True
+            say("This start compiles the simulator, which takes a minute or so. Later ones will not.")
+        return "the samples are being added" if _DEMO in supervisor.processes else _why_not_ready(client)
+
     with httpx.Client(base_url=url_of(listener), trust_env=False, timeout=1) as client:
-        _wait(supervisor, lambda: _why_not_ready(client), _PROCESSES_PATIENCE, say)
+        _wait(supervisor, obstacle, _PROCESSES_PATIENCE, say)
     # Only now, so that they neither slow the way to the first quote nor compile the simulator again.
     for number in range(1, settings.workers + 1):
         supervisor.start(python_program(f"Worker {number}", settings, "workers.worker", "work"))
     supervisor.start(python_program("The scheduler", settings, "workers.scheduler"))
     if settings.mqtt_url:
         supervisor.start(python_program("The MQTT bridge", settings, "workers.bridge"))
+    if has_compiled:
+        supervisor.start(
+            replace(python_program("The compiler", settings, "workers.precompile"), runs_once=True)
+        )
+
+
+def _is_compiling(process: psutil.Process) -> bool:
+    """Whoever compiles a function, or waits for another to do so, has its lock in the cache open."""
+    with suppress(psutil.Error):
+        locks = (Path(file.path) for file in process.open_files() if file.path.endswith(".lock"))
+        return any(lock.parent == cache_folder().resolve() for lock in locks)
+    return False
 
 
 def _why_not_ready(client: httpx.Client) -> str | None:

@@ -35,6 +35,8 @@ class Program:
     stop_signal: int = signal.SIGTERM
     is_server: bool = False
     """Others depend on it, so it is stopped last and given time to finish."""
+    runs_once: bool = False
+    """It ends when its work is done, and is not started again."""
 
 
 def python_program(name: str, settings: Settings, *arguments: str, pass_fds: Sequence[int] = ()) -> Program:
@@ -87,8 +89,10 @@ class Supervisor:
     def wait_until(self, is_ready: Callable[[], object]) -> None:
         """While starting, a child that dies would only die again, so that ends the start."""
         while not is_ready():
+            self._forget_finished()
             for child in self._children.values():
-                if (status := child.process.poll()) is not None:
+                status = child.process.poll()
+                if status or (status == 0 and not child.program.runs_once):
                     raise _failure(child.program, status)
             time.sleep(0.05)
 
@@ -100,9 +104,16 @@ class Supervisor:
     def restart_ended(self) -> None:
         for child in list(self._children.values()):
             status = child.process.poll()
-            if status is not None and time.monotonic() - child.started > _RESTART_PAUSE:
+            if status is not None and child.program.runs_once:
+                del self._children[child.program.name]
+            elif status is not None and time.monotonic() - child.started > _RESTART_PAUSE:
                 _log.warning("%s ended with status %s and is started again.", child.program.name, status)
                 self.start(child.program)
+
+    def _forget_finished(self) -> None:
+        for name, child in list(self._children.items()):
+            if child.program.runs_once and child.process.poll() == 0:
+                del self._children[name]
 
     def _write_record(self) -> None:
         entries = [

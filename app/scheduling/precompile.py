@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 from functools import cache
+from importlib import import_module
 
 from app.examples import example_model
 from app.process.orders import Order
@@ -14,7 +15,9 @@ from app.scheduling.solvers import solve
 
 @cache
 def warm_up() -> None:
-    """Solves a tiny problem, which compiles the search or loads it from the cache."""
+    """Imports OR-Tools and solves a tiny problem, which compiles the search or loads it from the cache."""
+    for solver in ("cpsat", "stn"):
+        import_module(f"app.scheduling.{solver}")
     now, model = datetime.now(UTC), example_model("three-stage")
     problem = formulate(model, State(now, tuple(OpenOrder(Order(id=n, released_at=now)) for n in "abc")))
     solve(problem, Budget(iterations=10), "search", risk=risk_of(model))

@@ -2,15 +2,19 @@
 
 from dataclasses import replace
 from math import inf
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+from app.core.imports import LazyModule
 from app.scheduling.budget import Budget
 from app.scheduling.checker import check
-from app.scheduling.cpsat import improve_neighbourhoods, solve_cpsat
 from app.scheduling.problem import Problem
 from app.scheduling.search import Risk, best_dispatch, search, tightened
 from app.scheduling.solution import Outcome, Solution
-from app.scheduling.stn import solve_stn
+
+if TYPE_CHECKING:
+    from app.scheduling import cpsat, stn
+else:  # they bring OR-Tools and pandas, which only a process that solves should hold
+    cpsat, stn = LazyModule("app.scheduling.cpsat"), LazyModule("app.scheduling.stn")
 
 Solver = Literal["auto", "search", "cpsat", "stn"]
 
@@ -40,9 +44,9 @@ def solve(
         case "search":
             outcome = Outcome(search(problem, budget, seed, risk))
         case "cpsat":
-            outcome = _at_least(best_dispatch(problem), solve_cpsat(problem, budget, seed), solver)
+            outcome = _at_least(best_dispatch(problem), cpsat.solve_cpsat(problem, budget, seed), solver)
         case "stn":
-            outcome = _at_least(best_dispatch(problem), solve_stn(problem, budget, time_step), solver)
+            outcome = _at_least(best_dispatch(problem), stn.solve_stn(problem, budget, time_step), solver)
     check(outcome.solution)
     if problem.relaxation and solver != "search":
         return replace(outcome, ceiling=_ceiling_before_rounding(outcome, problem.relaxation, budget, seed))
@@ -64,7 +68,7 @@ def _ceiling_before_rounding(outcome: Outcome, relaxation: Problem, budget: Budg
     if relaxation.size > _WHOLE or not solution.reaches(outcome.ceiling) or Outcome(solution).optimal:
         return inf
     hint = tightened(Solution.of(relaxation, solution.modes, solution.starts))
-    found = solve_cpsat(relaxation, budget, seed, hint)
+    found = cpsat.solve_cpsat(relaxation, budget, seed, hint)
     return found.ceiling if found else inf
 
 
@@ -76,8 +80,8 @@ def _auto(problem: Problem, budget: Budget, seed: int) -> Outcome:
     if best.solution.reaches(problem.ceilings[1].sum()):
         return best
     if not whole:
-        return Outcome(improve_neighbourhoods(best.solution, budget, seed))
-    found = solve_cpsat(problem, budget, seed, hint=best.solution)
+        return Outcome(cpsat.improve_neighbourhoods(best.solution, budget, seed))
+    found = cpsat.solve_cpsat(problem, budget, seed, hint=best.solution)
     if found is None:
         return best
     return found if found.solution.worth > best.solution.worth else replace(found, solution=best.solution)

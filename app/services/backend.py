@@ -7,10 +7,6 @@ from threading import Event
 from typing import Literal
 from uuid import UUID
 
-from celery import Celery
-from kombu.exceptions import OperationalError
-from redis import Redis, RedisError
-
 from app.settings import Settings
 from app.store.database import open_engine
 
@@ -43,6 +39,10 @@ class Backend:
     def __init__(self, settings: Settings) -> None:
         if not (settings.database_url and settings.redis_url):
             raise ValueError("a backend needs the addresses of Postgres and of the broker")
+        # Here, because commands that answer from files import the services, and need no broker.
+        from celery import Celery
+        from redis import Redis
+
         self.settings = settings
         self.stopping = Event()
         """Set when this process is told to stop, so that long work gives way."""
@@ -67,12 +67,17 @@ class Backend:
 
     def wake_worker(self, job_id: UUID, queue: str, task: str = RUN_JOB) -> None:
         """Best effort: the job is in Postgres already, and the sweeper sends again what gets lost."""
+        from kombu.exceptions import OperationalError
+        from redis import RedisError
+
         try:
             self.celery.send_task(task, args=[str(job_id)], queue=queue, ignore_result=True)
         except (OperationalError, RedisError, OSError) as error:
             _log.warning("The broker is away (%s); job %s will be sent again.", type(error).__name__, job_id)
 
     def why_broker_unreachable(self) -> str | None:
+        from redis import RedisError
+
         try:
             self._redis.ping()
         except RedisError as error:

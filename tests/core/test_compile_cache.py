@@ -31,7 +31,7 @@ def count_with(tmp_path_factory, monkeypatch):
         monkeypatch.syspath_prepend(package.parent)
         try:
             count = import_module("shop.counts").count
-            return count(import_module("shop.rows").Row(1, 2)), bool(count.stats.cache_misses)
+            return count(import_module("shop.rows").Row(1, 2)), bool(count.dispatcher.stats.cache_misses)
         finally:
             for name in [name for name in sys.modules if name.partition(".")[0] == "shop"]:
                 del sys.modules[name]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from app.core.compilation import Floats
 
@@ -14,7 +14,7 @@ ANCHORS = np.array([0.1, 0.5, 0.9])
 
 def at_levels(quantiles: Floats, levels: Floats) -> Floats:
     """Interpolates rows of quantiles at `LEVELS` to other `levels`, which may differ by row."""
-    place = np.interp(ndtri(levels), ndtri(LEVELS), np.arange(len(LEVELS)))
+    place = np.interp(scipy.special.ndtri(levels), scipy.special.ndtri(LEVELS), np.arange(len(LEVELS)))
     place = np.broadcast_to(place, (len(quantiles), place.shape[-1]))
     below = np.minimum(place.astype(int), len(LEVELS) - 2)
     low, high = (np.take_along_axis(quantiles, below + step, axis=1) for step in (0, 1))
@@ -23,7 +23,7 @@ def at_levels(quantiles: Floats, levels: Floats) -> Floats:
 
 def between_anchors(factors: Floats, levels: Floats) -> Floats:
     """Factors at the `ANCHORS`, interpolated to `levels`."""
-    return np.asarray(np.interp(ndtri(levels), ndtri(ANCHORS), factors))
+    return np.asarray(np.interp(scipy.special.ndtri(levels), scipy.special.ndtri(ANCHORS), factors))
 
 
 def mixture(members: Sequence[Floats], weights: Sequence[float] | Floats, levels: Floats) -> Floats:

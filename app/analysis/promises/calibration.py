@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import inf
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from app.analysis.promises.days import as_logged, nearest_midnights
 from app.core.compilation import Floats
@@ -23,9 +23,11 @@ def calibrated(completions: Floats, model: Model, state: State, orders: Sequence
     completions, as_of = np.sort(as_logged(completions, model, state), axis=0), state.as_of
     if model.calibration is None or not orders:
         return completions
-    scores = ndtri((np.arange(len(completions)) + 0.5) / len(completions))
+    scores = scipy.special.ndtri((np.arange(len(completions)) + 0.5) / len(completions))
     for_new, for_open = (
-        np.interp(scores, ndtri([*_LEVELS.values()]), [getattr(factors, name) for name in _LEVELS])[:, None]
+        np.interp(
+            scores, scipy.special.ndtri([*_LEVELS.values()]), [getattr(factors, name) for name in _LEVELS]
+        )[:, None]
         for factors in (model.calibration.new_orders, model.calibration.open_orders)
     )
     factors = np.where([entry.order.released_at >= as_of for entry in orders], for_new, for_open)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from math import inf
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from app.analysis.prediction.levels import ANCHORS, at_levels, between_anchors, mixture
 from app.analysis.prediction.outlook import Influence, Prediction, outlook_of
@@ -112,10 +112,14 @@ def _stacked(prediction: Prediction, simulated: Floats, earliest: Floats, pace: 
         np.where(ended > _MEMBER_LEVELS, 0, at_levels(quantiles, own) + excess)
         for quantiles in (prediction.direct, prediction.history)
     ]
-    scores = ndtri((np.arange(count) + 0.5) / count)
-    stretch = np.where(scores > 0, ndtri(stack.high_level) / ndtri(ANCHORS[-1]), 1)
-    mixed = mixture([finite, *others], [share for _, share in stack.weights], ndtr(scores * stretch))
-    factors = between_anchors(np.array(stack.factors) * pace, ndtr(scores))
+    scores = scipy.special.ndtri((np.arange(count) + 0.5) / count)
+    stretch = np.where(
+        scores > 0, scipy.special.ndtri(stack.high_level) / scipy.special.ndtri(ANCHORS[-1]), 1
+    )
+    mixed = mixture(
+        [finite, *others], [share for _, share in stack.weights], scipy.special.ndtr(scores * stretch)
+    )
+    factors = between_anchors(np.array(stack.factors) * pace, scipy.special.ndtr(scores))
     corrected = mixed + np.maximum(mixed - excess, 0) * (factors - 1)
     # An order that only waits for its earliest date is delivered then, however the model errs.
     left = np.maximum(np.where(mixed <= earliest[:, None] + 0.001, 0, corrected), earliest[:, None])

@@ -14,7 +14,7 @@ from app.services.questions.schedules import schedule_in
 def command(files: TwinFiles, request: ScheduleRequest, as_json: AsJson = False, csv: CsvFile = None) -> None:
     with progress() as report:
         context = files.context(request.as_of, report)
-        report(0, "Planning (the first run ever compiles the solver, which takes a minute or so)")
+        report(0, "Planning")
         schedule = schedule_in(context, request, report)
     if csv:
         csv.write_bytes(result_csv(schedule.model_dump(mode="json"), "tasks"))

@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import datetime
+from functools import cache
 from typing import Annotated, Protocol
 from zoneinfo import ZoneInfo
 
@@ -14,10 +15,11 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.table import Table
 from rich.text import Text
 
+from app.core.compilation import when_compiling
 from app.core.fields import DAY, HOUR, MINUTE
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, as the REST API returns it.")]
-SIMULATING = "Simulating (the first run ever compiles the simulator, which takes a minute or so)"
+SIMULATING = "Simulating"
 
 
 class Report(Protocol):
@@ -80,8 +82,9 @@ def progress() -> Iterator[Report]:
             print(stage, file=sys.stderr)
         bar.update(task, completed=progress, description=stage)
 
-    if console.is_terminal:
-        with bar:
-            yield report
-    else:
+    @cache
+    def announce_compiling() -> None:
+        console.print("Compiling, which takes up to a minute or so. Later runs will not.", highlight=False)
+
+    with when_compiling(announce_compiling), bar if console.is_terminal else nullcontext():
         yield report

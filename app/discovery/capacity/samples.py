@@ -5,8 +5,7 @@ from itertools import count
 
 import numpy as np
 import polars as pl
-from scipy.optimize import brentq
-from scipy.special import gammaincinv
+import scipy
 
 from app.core.compilation import Floats
 from app.core.fields import DAY
@@ -77,7 +76,7 @@ def _with_delays(steps: pl.DataFrame, queue: Queue) -> pl.DataFrame:
 def _as_gamma(waits: Floats, weights: Floats, mean: float, cv: float) -> Floats:
     order, levels = np.argsort(waits), np.empty(len(waits))
     levels[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    return np.asarray(mean * cv**2 * gammaincinv(cv**-2, levels))
+    return np.asarray(mean * cv**2 * scipy.special.gammaincinv(cv**-2, levels))
 
 
 def _reshaped(waits: Floats, weights: Floats, mean: float, cv: float) -> Floats:
@@ -92,7 +91,11 @@ def _reshaped(waits: Floats, weights: Floats, mean: float, cv: float) -> Floats:
 
     least, most = 0.05, 3.0
     return mean * powered(
-        least if excess(least) > 0 else most if excess(most) < 0 else brentq(excess, least, most)
+        least
+        if excess(least) > 0
+        else most
+        if excess(most) < 0
+        else scipy.optimize.brentq(excess, least, most)
     )
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import scipy
 from numpy.typing import NDArray
-from scipy.special import chdtri, xlogy
 
 from app.core.compilation import Floats, Ints
 from app.core.statistics import effective_size
@@ -112,5 +112,5 @@ def _evidence(sample: Sample, rows: Ints, groups: list[Mask], tries: int) -> flo
     table *= effective_size(weights) / table.sum()
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
     freedom = (len(groups) - 1) * (np.count_nonzero(table.sum(axis=0)) - 1)
-    statistic = 2 * (xlogy(table, table) - xlogy(table, expected)).sum()
-    return float(statistic - chdtri(freedom, _FALSE_ALARM / tries)) if freedom else 0.0
+    statistic = 2 * (scipy.special.xlogy(table, table) - scipy.special.xlogy(table, expected)).sum()
+    return float(statistic - scipy.special.chdtri(freedom, _FALSE_ALARM / tries)) if freedom else 0.0

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtri
+import scipy
 
 from app.core.compilation import Floats
 from app.core.fields import HOUR, WEEK
@@ -71,7 +71,7 @@ def _weekly_demand(gaps: Floats, ends: Floats) -> tuple[Floats, float, float]:
     errors = [np.mean(((counts[2:] - own[:-1] * expected[2:]) ** 2)[-_TESTED_WEEKS:]) for own in levels]
     best, tested = int(np.argmin(errors)), counts[2:][-_TESTED_WEEKS:]
     noise = max(levelled.var() / levelled.mean() ** 2, 1) * tested.mean()
-    if errors[0] * len(tested) < noise * chdtri(len(tested), 0.001):
+    if errors[0] * len(tested) < noise * scipy.special.chdtri(len(tested), 0.001):
         return steady
     best = best if errors[best] < 0.85 * errors[0] else 0
     swing = np.sqrt(max(errors[best] - noise, 0)) / tested.mean()
@@ -118,7 +118,7 @@ def _weekly_profile(releases: Floats, timezone: str) -> tuple[float, ...] | None
 
     def varies(axis: int) -> bool:
         seen, expected = counts.sum(axis), even.sum(axis)
-        return bool(((seen - expected) ** 2 / expected).sum() > chdtri(len(seen) - 1, 1e-4))
+        return bool(((seen - expected) ** 2 / expected).sum() > scipy.special.chdtri(len(seen) - 1, 1e-4))
 
     if not varies(0) and not varies(1):
         return None

@@ -10,7 +10,7 @@ from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from app.core.compilation import Floats, Ints
 from app.core.statistics import effective_size, quantiles_of
@@ -176,7 +176,7 @@ class _Selection:
 
     def select(self, predictors: Sequence[Predictor]) -> list[_Term]:
         terms, untried = list[_Term](), dict(enumerate(predictors))
-        critical = -ndtri(_FALSE_ALARM / len(predictors) / self._ones.shape[1])
+        critical = -scipy.special.ndtri(_FALSE_ALARM / len(predictors) / self._ones.shape[1])
         screens: dict[int, tuple[float, Floats]] = {}
         for _ in range(_MOST_TRIES if self._weights.sum() >= _FEWEST_SAMPLES else 0):
             if not screens:

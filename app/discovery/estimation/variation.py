@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtri, ndtri
+import scipy
 
 from app.core.compilation import Floats, Ints
 from app.core.statistics import effective_size
@@ -18,7 +18,7 @@ def normal_scores(values: Floats, weights: Floats) -> Floats:
     """The standard normal quantile of each value's mid-rank."""
     codes = np.unique(values.round(), return_inverse=True)[1]
     shares = np.bincount(codes, weights) / weights.sum()
-    return np.asarray(ndtri(np.clip(np.cumsum(shares) - shares / 2, 0.001, 0.999))[codes])
+    return np.asarray(scipy.special.ndtri(np.clip(np.cumsum(shares) - shares / 2, 0.001, 0.999))[codes])
 
 
 def swing_of(scores: Floats, weeks: Ints, weights: Floats) -> float:
@@ -31,7 +31,7 @@ def swing_of(scores: Floats, weeks: Ints, weights: Floats) -> float:
     sizes = totals**2 / np.maximum(np.bincount(codes, weights**2), 1e-300)
     between = shares @ (means - shares @ means) ** 2
     by_chance = (shares * (1 - shares)) @ (1 / np.maximum(sizes, 1))
-    if between * (count - 1) < by_chance * chdtri(count - 1, _FALSE_ALARM):
+    if between * (count - 1) < by_chance * scipy.special.chdtri(count - 1, _FALSE_ALARM):
         return 0.0
     swing = min(float(between - by_chance), _MOST_SWING)
     return round(swing, 3) if swing >= _LEAST_SHARE else 0.0

@@ -7,8 +7,7 @@ from math import ceil, hypot, inf, pi, radians, sqrt
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import dijkstra
+import scipy
 
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
@@ -131,13 +130,17 @@ class Roadmap:
                 (numbers[both], neighbours[both], np.full(both.sum(), cell * np.hypot(across, along)))
             )
         sources, targets, lengths = map(np.concatenate, zip(*links, strict=True))
-        self._grid = coo_array((lengths, (sources, targets)), shape=(room.size, room.size)).tocsr()
+        self._grid = scipy.sparse.coo_array(
+            (lengths, (sources, targets)), shape=(room.size, room.size)
+        ).tocsr()
 
     def _cell_of(self, place: Place) -> tuple[int, int]:
         return int(place.pose[0] / self._cell), int(place.pose[1] / self._cell)
 
     def _grid_distances(self, goal: Place) -> Floats:
-        distances: Floats = dijkstra(self._grid, directed=False, indices=self._cells[self._cell_of(goal)])
+        distances: Floats = scipy.sparse.csgraph.dijkstra(
+            self._grid, directed=False, indices=self._cells[self._cell_of(goal)]
+        )
         return distances.reshape(self._cells.shape)
 
     def _check_stations(self) -> None:

@@ -70,7 +70,7 @@ class JobKind(Generic[Request, Result]):
     precondition: Callable[[Twin], object] | None = None
     """Raises a `Refusal` at the post, where the job could only fail."""
     warm_up: Callable[[], object] | None = None
-    """Called once by each worker of the queue, before it takes a job."""
+    """Compiles what the job runs. `workers.precompile` calls it, as does a starting quote worker."""
     example: dict[str, Any] | str = field(default_factory=dict)
     """A request body for the API's documentation; for a file, its text."""
 

@@ -23,7 +23,7 @@ from app.strategy.history import History, history_of
 from app.strategy.periods import Period
 from app.strategy.settings import Basis
 
-SEARCHING = "Searching (the first run ever compiles the simulation, which takes half a minute or so)"
+SEARCHING = "Searching"
 
 
 class VersionQuery(Document):

@@ -1,0 +1,25 @@
+"""A process loads the compiler and the solvers only when it uses them."""
+
+import subprocess
+import sys
+
+PROBE = """
+import atexit, sys
+from app.cli import main
+atexit.register(lambda: print("\\nloaded", *sys.modules))
+try:
+    main(["quote", "--help"])
+finally:
+    print("\\nfor help", *sys.modules)
+    import app.api.server, workers.scheduler, workers.worker, app.services.catalog
+"""
+HEAVY = {"numba", "llvmlite", "ortools", "pandas", "scipy.special", "scipy.stats", "lightgbm", "sklearn"}
+
+
+def test_no_command_or_service_imports_the_compiler_or_a_solver_before_it_needs_one():
+    printed = subprocess.run([sys.executable, "-c", PROBE], capture_output=True, text=True, check=True).stdout
+    for_help, for_service = (set(line.split()) for line in printed.splitlines()[-3::2])
+    assert "app.cli.commands.quote" in for_help
+    assert not (HEAVY | {"celery", "redis", "fastapi"}) & for_help
+    assert "workers.scheduler" in for_service
+    assert not HEAVY & for_service
