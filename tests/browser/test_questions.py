@@ -46,13 +46,13 @@ def test_every_kind_of_change_can_be_compared(page, client, packing):
     client.put(f"/v1/twins/{packing}/model", json=process.model_dump(mode="json")).raise_for_status()
     page.goto(f"/#/what-if?twin={packing}")
     kinds = page.get_by_label("What happens")
-    expect(kinds.locator("option")).to_have_count(9)
-    for index in range(1, 9):
+    expect(kinds.locator("option")).to_have_count(10)
+    for index in range(1, 10):
         page.get_by_role("button", name="Add a scenario").click()
         kinds.last.select_option(index=index)
     page.get_by_label("Days to look ahead").fill("1")
     page.get_by_role("button", name="Compare").click()
-    expect(page.get_by_role("region", name="The outcome").locator("tbody tr")).to_have_count(10)
+    expect(page.get_by_role("region", name="The outcome").locator("tbody tr")).to_have_count(11)
     page.get_by_label("Differences: measure").select_option(label="Lead time")
     differences = page.get_by_role("region", name="Differences")
     expect(differences.locator("tr", has_text=f"{PACK} automated")).to_contain_text("\N{MINUS SIGN}2 hours")

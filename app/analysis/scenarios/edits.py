@@ -9,6 +9,7 @@ from app.core.fields import LONGEST_NAME, Document
 from app.process.distributions import Distribution, scaled
 from app.process.features import Features, telling_values
 from app.process.graph import Delay, Edge, Exclusive, Task, Timed
+from app.process.labels import step_behind
 from app.process.model import Agent, Model
 from app.process.overrides import Context, DurationOverride, ProbabilityOverride, When
 
@@ -78,11 +79,24 @@ def with_colleague(model: Model, newcomer: Agent, like: Agent, tasks: Iterable[T
     return model.replace(nodes=tuple(nodes.values()), agents=(*model.agents, newcomer))
 
 
+def _gateway_at(model: Model, name: str) -> str:
+    """The exclusive gateway of this name, or the one right after the task of this name."""
+    gateways = [node for node in model.nodes if isinstance(node, Exclusive)]
+    following = {task.id: model.edges_from[task.id][0].target for task in model.tasks}
+    tasks = [task for task in model.tasks if isinstance(model.node[following[task.id]], Exclusive)]
+    nodes: list[Task | Exclusive] = [*tasks, *gateways]
+    found = _named("exclusive gateway", name, nodes).id
+    return following.get(found, found)
+
+
 def with_probability(model: Model, source: str, target: str, probability: float) -> Model:
     """Under every condition the way to `target` has this probability, and the others share the rest."""
-    gateway = node_named(model, source, Exclusive).id
+    gateway = _gateway_at(model, source)
     ways = model.edges_from[gateway]
-    target = _named(f"way out of {gateway!r} to", target, [model.node[way.target] for way in ways]).id
+    heads = [model.node[way.target] for way in ways]
+    behind = [step_behind(model, head.id) for head in heads]
+    named = _named(f"way out of {source!r} to", target, [*behind, *heads])
+    target = (named if named in heads else heads[behind.index(named)]).id
     others = [way for way in ways if way.target != target]
     if not others:
         raise InvalidInput(f"gateway {gateway!r} has only one way out")

@@ -89,7 +89,7 @@ class Ranking:
 
     def conclusion(self) -> str:
         doubts = list(self._doubts())
-        if doubts and all(self._unknown[1:]) and all(map(self._is_doubted, range(1, len(self.names)))):
+        if all(self._unknown[1:]) and not self.standings[0].unknown_capacity:
             return " ".join(doubts)
         return " ".join([*doubts, *self._findings()])
 
@@ -170,6 +170,7 @@ class Ranking:
         if best.objective is None:
             yield f"No scenario has a figure for {measure}. Lengthen the horizon, or change the objective."
             return
+        others = [other for other in others if not other.unknown_capacity] or others
         tied = ", ".join(repr(other.scenario) for other in others if other.tied_with_best)
         alike = (
             f"cannot be told apart from {tied} in {self.results.replications:,} replications, "

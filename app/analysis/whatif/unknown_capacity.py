@@ -45,4 +45,4 @@ def is_unknown(model: Model, tasks: Iterable[str]) -> str:
     return f"the capacity of {listed([label_of(model.node[name]) for name in tasks])} is unknown"
 
 
-ADVICE = "State the capacity at discovery, or log when work starts."
+ADVICE = "To settle it, state the capacity or the agents' availability at discovery."

@@ -56,6 +56,12 @@ function changesFor({ agents, nodes, policy }) {
       (c) => `${person(c.agent)} at all hours`,
       ({ agent, ...rest }) => ({ ...rest, agents: [agent], calendar: null }),
     ],
+    batch: [
+      "A step runs once a day",
+      [task, () => field("At", input("at", { type: "time", value: "16:00", required: true }))],
+      (c) => `${step(c.task)} daily at ${c.at}`,
+      ({ at, ...rest }) => ({ ...rest, batch: { times: [at] } }),
+    ],
     demand: ["Demand changes", [share("Demand", 120)], (c) => `Demand at ${c.percent}%`, factor],
     burst: ["A rush of orders comes", [many(20)], (c) => `${c.count} extra orders`],
     duration: [

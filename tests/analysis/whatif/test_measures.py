@@ -14,6 +14,7 @@ from app.analysis import (
 )
 from app.analysis.planning.influence import influence_share
 from app.analysis.planning.plan_evaluation import evaluate_plan
+from app.analysis.scenarios.changes import RoutingChange
 from app.analysis.scenarios.overload import peak_load
 from app.analysis.staffing.experiment import ExperimentRequest, experiment
 from app.process.labels import route_label
@@ -190,3 +191,5 @@ def test_a_route_is_named_by_its_activities():
     )
     labels = [route_label(process, "after Start", target) for target in ("wait for Pack", "end")]
     assert labels == ["Start to Pack", "Start to the end"]
+    rerouted = RoutingChange(source="Start", target="Pack", probability=0.75).applied_to(process)
+    assert [way.probability for way in rerouted.edges_from["after Start"]] == [0.75, 0.25]
