@@ -92,7 +92,8 @@ def test_solvers_match_brute_force(seed, shortest):
 def test_plans_are_valid_and_within_each_others_bounds_on_any_model(seed):
     """Calendars, overtime, groups, loops, delays and work under way, all at random."""
     random = Random(seed)
-    scenario = random_scenario(random)
+    while (scenario := random_scenario(random)).model.timers:  # the solvers refuse those
+        pass
     some = state(*random.sample(scenario.state.orders, min(len(scenario.state.orders), 3)))
     limits = Disruption(max_preemptions=seed % 3, preemption_penalty=seed % 2, resumption_time=60)
     problem = formulate(scenario.model, some, limits, horizon=30 * HOUR)
