@@ -5,9 +5,10 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import polars as pl
 
+from app.analysis.desk.quote import quote
 from app.analysis.learning import learn
 from app.analysis.prediction.trees import Forest
-from app.analysis.promises.quote import QuoteRequest, quote
+from app.analysis.promises.documents import QuoteRequest
 from app.analysis.state_view import describe_state
 from app.analysis.whatif.forecast import ForecastRequest, forecast
 from app.core.fields import DAY

@@ -6,6 +6,7 @@ import { useTimeZone } from "./parts/words.js";
 
 const PAGES = {
   twin: "Twin",
+  orders: "Orders",
   quote: "Quote",
   backtest: "Backtest",
   "what-if": "What-if",

@@ -26,6 +26,10 @@ def end_of_day(day: date, timezone: str) -> datetime:
     return datetime.combine(day, time(23, 59, 59), ZoneInfo(timezone)).astimezone(UTC)
 
 
+def in_zone(deadline: datetime, timezone: str) -> datetime:
+    return end_of_day(deadline.date(), timezone) if isinstance(deadline, DayEnd) else deadline
+
+
 def _validated(value: Any, as_instant: ValidatorFunctionWrapHandler) -> Any:
     if isinstance(value, DayEnd):
         return value

@@ -14,7 +14,8 @@ from app.process.state import State
 class Assignment(NamedTuple):
     """Who is planned to do a task, and when."""
 
-    agent: str
+    agent: str | None
+    """None leaves the choice to the policy."""
     start_at: datetime
 
 

@@ -1,7 +1,7 @@
 """Converts a scenario into the tables and the initial state that both engines run."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import lru_cache
@@ -140,13 +140,20 @@ def _calendars(scenario: Scenario, flat: FlatModel, opening: t.InitialState) -> 
     return timetable.arrays()
 
 
+def agent_indexes(agents: Collection[str]) -> dict[str | None, int]:
+    """By an assignment's agent. The engines look `ANYBODY` up from the end, which takes two agents."""
+    indexes: dict[str | None, int] = {name: index for index, name in enumerate(agents)}
+    return indexes | {None: t.ANYBODY if len(agents) > 1 else 0}
+
+
 def _plan(scenario: Scenario, flat: FlatModel) -> tuple[Ints, Floats]:
     serials = {entry.order.id: serial for serial, entry in enumerate(scenario.state.orders)}
     shape = (len(serials) if scenario.plan else 0, len(flat.nodes))
     agents, starts = np.full(shape, NONE), np.zeros(shape)
+    indexes = agent_indexes(flat.agents)
     for (order, task), assignment in scenario.plan.items():
-        if order in serials and task in flat.nodes and assignment.agent in flat.agents:
-            agents[serials[order], flat.nodes[task]] = flat.agents[assignment.agent]
+        if order in serials and task in flat.nodes and assignment.agent in indexes:
+            agents[serials[order], flat.nodes[task]] = indexes[assignment.agent]
             starts[serials[order], flat.nodes[task]] = seconds_after(
                 scenario.state.as_of, assignment.start_at
             )

@@ -13,6 +13,8 @@ from app.process.profit import TERM_FIELDS
 
 START, END, TASK, DELAY, PARALLEL, EXCLUSIVE, TIMER = range(7)
 SHORTEST_QUEUE, FASTEST_QUEUE, ANY, DESIGNATED, FIRST_FREE = range(5)
+ANYBODY = -2
+"""A planned agent that matches no candidate, so the work keeps its planned rank and the policy assigns it."""
 SHARE_COLUMN = 0
 """The column of `Tables.features` that holds an example's cumulative share."""
 

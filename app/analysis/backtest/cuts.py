@@ -12,7 +12,7 @@ from app.analysis.backtest.baselines import from_kaplan_meier, from_lead_times
 from app.analysis.promises.batch import BatchQuoteRequest, quote_batch
 from app.analysis.promises.completions import predicted
 from app.analysis.promises.days import as_logged, nearest_midnights
-from app.analysis.promises.quote import Promise
+from app.analysis.promises.documents import Promise
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import Floats
 from app.core.statistics import quantiles_of

@@ -66,15 +66,26 @@ class _Runs(NamedTuple):
 
 
 def evaluate_plan(
-    plan: Plan, adopted: Plan, model: Model, state: State, *, seed: int, until: float, budget: Budget
+    plan: Plan,
+    adopted: Plan,
+    model: Model,
+    state: State,
+    *,
+    seed: int,
+    until: float,
+    budget: Budget,
+    policy: Plan | None = None,
 ) -> Outlook:
     """Simulates `plan`, the policy and any `adopted` plan on common random numbers, and advises on one.
 
-    The plan ends after `until` seconds. The budget's iterations are replications.
+    The plan ends after `until` seconds. The budget's iterations are replications. `policy` holds the work
+    that goes first even without a plan.
     """
     until = min(until, _turnover(model, state))
     base = Scenario(model, state, until + patient_horizon(model, state), seed, arrivals_until=until)
-    plans: Mapping[str, Plan] = {"plan": plan, "policy": {}} | ({"adopted_plan": adopted} if adopted else {})
+    plans: Mapping[str, Plan] = {"plan": plan, "policy": policy or {}} | (
+        {"adopted_plan": adopted} if adopted else {}
+    )
     kernels = [Kernel(set_up(replace(base, plan=each)), tracing=True) for each in plans.values()]
     scores = []
     for replication in range(budget.iterations or _FEWEST_REPLICATIONS):

@@ -1,6 +1,7 @@
 """Schedules the open orders for the most profit: which agent does each task, and when."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
@@ -11,12 +12,16 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from app.analysis.desk.expediting import with_expedited
+from app.analysis.planning.binding import PromiseCheck, solve_within
 from app.analysis.planning.influence import influence_share, influence_warnings
 from app.analysis.planning.plan_evaluation import Outlook, evaluate_plan
 from app.analysis.planning.plans import PlannedTask, plan_of
+from app.analysis.promises.standing import EndangeredPromise, Promised, Standing, listed
 from app.analysis.question import Answer, Question
+from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.compilation import NONE
-from app.core.fields import DAY, Document, Instant, Seconds
+from app.core.fields import DAY, Document, Instant, Name, Seconds
 from app.core.limits import REPLICATIONS, SIMULATED_YEARS, SOLVER_SECONDS
 from app.core.progress import Progress
 from app.core.statistics import instant_after, interval_warnings
@@ -25,6 +30,8 @@ from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import OpenOrder, State
 from app.scheduling import Budget, Disruption, Solution, Solver, formulate, risk_of, solve, warm_up
+from app.scheduling.problem import Problem
+from app.scheduling.solution import Outcome
 from app.simulation import Plan
 
 _EVALUATION_SHARE, _EVALUATION_SECONDS = 0.05, 0.3
@@ -45,6 +52,10 @@ class ScheduleRequest(Question):
     """Leave slack before due dates, as far as durations vary: less `profit` on paper, more to expect."""
     replications: Annotated[int, Field(ge=0, le=100_000), REPLICATIONS] = 400
     """For the `outlook`, which evaluates the plan by simulation. Fewer if time is short; 0 skips it."""
+    break_promises: bool = False
+    """Plan for profit alone. By default standing promises bind the solver and the advice."""
+    promises: dict[Name, Instant] = Field(default_factory=dict)
+    """Dates by order id, in place of those that were quoted."""
 
     @model_validator(mode="after")
     def _solver_can_hedge(self) -> Self:
@@ -94,6 +105,8 @@ class Schedule(Answer):
     """By agent, the share of time that is kept free for rework and the less likely routes."""
     influence_share: float | None = None
     """The share of the orders' remaining time that is queueing. No plan can save more."""
+    broken_promises: tuple[EndangeredPromise, ...] = ()
+    """The standing promises that the plan endangers, then those that are likely to fall in any case."""
 
 
 def schedule(
@@ -102,37 +115,62 @@ def schedule(
     request: ScheduleRequest,
     *,
     adopted: Plan | None = None,
+    standing: Standing | None = None,
+    expedited: Mapping[str, datetime] | None = None,
     progress: Progress | None = None,
 ) -> Schedule:
     """Solves the scheduling problem within the request's time limit, and returns the plan with a bound.
 
     Its `outlook` simulates the plan against the policy, and against the `adopted` plan if there is one.
+    It keeps the `standing` promises where it can. The `expedited` orders go first under any of them.
     """
+
+    def followed(plan: Plan) -> Plan:
+        return with_expedited(plan, expedited or {}, model)
+
+    def solver(problem: Problem, budget: Budget) -> Outcome:
+        name = "search" if risk and risk.variance else request.solver
+        return solve(problem, budget, name, seed=request.seed, time_step=request.time_step, risk=risk)
+
     whole = Budget(request.time_limit, progress=progress)
     influence = influence_share(model, state, request.seed)
     problem = formulate(model, state, request.disruption, request.horizon)
     risk = risk_of(model) if request.hedge else None
-    outcome = solve(
-        problem,
-        whole.part(1 - _EVALUATION_SHARE if request.replications else 1),
-        "search" if risk and risk.variance else request.solver,
-        seed=request.seed,
-        time_step=request.time_step,
-        risk=risk,
-    )
+    standing = {**(standing or {}), **{name: Promised(at, at) for name, at in request.promises.items()}}
+    check = None
+    if any(entry.order.id in standing for entry in state.orders):
+        present = scenario_of(model, state, WhatIf(seed=request.seed), plan=followed(adopted or {}))
+        check = PromiseCheck(present, standing, whole)
+    budget = whole.part(1 - _EVALUATION_SHARE if request.replications else 1)
+    budget = budget.within(max(budget.seconds - 2 * check.seconds, budget.seconds / 2)) if check else budget
+    deadlines = check.deadlines() if check and not request.break_promises else {}
+    outcome = solve_within(problem, deadlines, budget, solver, request.seed)
     solution, solve_seconds = outcome.solution, monotonic() - whole.began
     tasks, outlook = _tasks(solution, state), None
+    plan = followed(plan_of(tasks, state))
+    harmed, lost = check.broken_by(plan) if check else ((), ())
     if request.replications and state.orders:
         budget = replace(whole, seconds=whole.seconds + _EVALUATION_SECONDS, iterations=request.replications)
         until = float(solution.done_at.max(where=solution.done_at < inf, initial=0))
         outlook = evaluate_plan(
-            plan_of(tasks, state), adopted or {}, model, state, seed=request.seed, until=until, budget=budget
+            plan,
+            followed(adopted) if adopted else {},
+            model,
+            state,
+            seed=request.seed,
+            until=until,
+            budget=budget,
+            policy=followed({}),
         )
+        if check and not request.break_promises:
+            outlook = _heeding_promises(outlook, harmed, check, followed({}) if adopted else None)
     return Schedule(
         as_of=state.as_of,
         seed=request.seed,
         warnings=(
             *state.warnings,
+            *([f"The plan endangers {listed(harmed)}."] if harmed else ()),
+            *([f"The plan cannot save {listed(lost)}."] if lost else ()),
             *outcome.warnings,
             *_unplanned(solution),
             *influence_warnings(model, influence),
@@ -150,7 +188,24 @@ def schedule(
         interruptions=_interruptions(solution),
         reserves=problem.reserves,
         influence_share=influence,
+        broken_promises=(*harmed, *lost),
     )
+
+
+def _heeding_promises(
+    outlook: Outlook, harmed: tuple[EndangeredPromise, ...], check: PromiseCheck, policy: Plan | None
+) -> Outlook:
+    """Never advises a change that endangers a promise. `policy` is given while a plan is followed."""
+    if outlook.advice == "adopt" and harmed:
+        advice, kept = ("keep_policy", "policy") if policy is None else ("keep_plan", "adopted plan")
+        reason = f"Keep the {kept}: this plan endangers {listed(harmed)}."
+    elif (
+        outlook.advice == "keep_policy" and policy is not None and (by_policy := check.endangered_by(policy))
+    ):
+        advice, reason = "keep_plan", f"Keep the adopted plan: the policy endangers {listed(by_policy)}."
+    else:
+        return outlook
+    return outlook.model_copy(update={"advice": advice, "reason": reason})
 
 
 @cache

@@ -1,9 +1,11 @@
 """An agent's worklist (dispatch list): the work in progress, ready and planned, in order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from operator import attrgetter
 from typing import Literal
 
+from app.analysis.desk.expediting import with_expedited
 from app.analysis.planning.plans import PlannedTask, plan_of, still_to_do
 from app.analysis.state_view import run_dispatch, waiting_for
 from app.core.errors import unknown
@@ -27,6 +29,8 @@ class WorklistItem(Document):
     planned_end_at: Instant | None = None
     hand_over_to: str | None = None
     """The plan has this agent finish work that is under way."""
+    expedited: bool = False
+    """The order goes before all other work."""
 
 
 class Worklist(Document):
@@ -42,13 +46,18 @@ class Worklist(Document):
 
 
 def worklist(
-    model: Model, state: State, agent: str, tasks: Sequence[PlannedTask] = (), limit: int | None = None
+    model: Model,
+    state: State,
+    agent: str,
+    tasks: Sequence[PlannedTask] = (),
+    limit: int | None = None,
+    expedited: Mapping[str, datetime] | None = None,
 ) -> Worklist:
-    """Returns up to `limit` items for `agent`, ordered by the adopted plan's `tasks` and then the policy."""
+    """Returns up to `limit` items for `agent`: the `expedited` orders, the plan's `tasks`, then the rest."""
     if agent not in model.agent:
         raise unknown("agent", agent, model.agent)
     left = list(still_to_do(tasks, state))
-    items = list(_items(model, state, agent, left))
+    items = list(_items(model, state, agent, left, expedited or {}))
     return Worklist(
         as_of=state.as_of,
         agent=agent,
@@ -59,9 +68,11 @@ def worklist(
     )
 
 
-def _items(model: Model, state: State, agent: str, tasks: list[PlannedTask]) -> Iterator[WorklistItem]:
+def _items(
+    model: Model, state: State, agent: str, tasks: list[PlannedTask], expedited: Mapping[str, datetime]
+) -> Iterator[WorklistItem]:
     """The engine itself says what comes first, so the list agrees with every quote and forecast."""
-    run = run_dispatch(model, state, plan_of(tasks, state))
+    run = run_dispatch(model, state, with_expedited(plan_of(tasks, state), expedited, model))
     setup, due = run.setup, {entry.order.id: entry.order.due_at for entry in state.orders}
     begun = {
         (entry.order.id, position.node): position.started_at
@@ -84,6 +95,7 @@ def _items(model: Model, state: State, agent: str, tasks: list[PlannedTask]) -> 
             planned_start_at=planned.start_at if planned else None,
             planned_end_at=planned.end_at if planned else None,
             hand_over_to=planned.agent if planned and planned.taken_from == agent else None,
+            expedited=order in expedited,
         )
     for task in tasks:
         if task.agent == agent and task not in listed:
@@ -95,4 +107,5 @@ def _items(model: Model, state: State, agent: str, tasks: list[PlannedTask]) -> 
                 due_at=due[task.order_id],
                 planned_start_at=task.start_at,
                 planned_end_at=task.end_at,
+                expedited=task.order_id in expedited,
             )

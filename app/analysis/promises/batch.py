@@ -10,11 +10,10 @@ from pydantic import Field, model_validator
 
 from app.analysis.prediction.outlook import outlook_of
 from app.analysis.promises.completions import usual_scenario
+from app.analysis.promises.documents import Quote, QuoteSettings
 from app.analysis.promises.quote import (
     NEW_ORDER,
     PastOrders,
-    Quote,
-    QuoteSettings,
     quotes_from,
     scenario_with,
 )
@@ -94,7 +93,7 @@ def quote_batch(
     # To the predictor, the other orders of the batch are a change like any other.
     if usual_scenario(scenario) or (request.together and outlook_of(scenario.state)):
         usual = simulated([usual_scenario(run) or run for run in alone], stand_ins, None)
-    quotes = quotes_from(completions, scenario, asked, request, past, usual)
+    quotes = quotes_from(completions, scenario, asked, request, past, usual, known=known)
     return BatchQuotes(
         as_of=scenario.state.as_of,
         seed=request.seed,

@@ -1,86 +1,35 @@
 """Lead-time quotation: the date by which an order will be done with a given confidence."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime
+from datetime import datetime
 from functools import cache, partial
 from math import inf
 from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import ConfigDict
 
+from app.analysis.desk.working_days import end_of_working_day
 from app.analysis.prediction.unknowns import unknown_terms
 from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import as_logged, delivery_at, release_as_logged
-from app.analysis.question import Answer, Level, Levels, ReplicationCount
+from app.analysis.promises.documents import HistoryPromise, LeadTime, Promise, Quote, QuoteSettings
+from app.analysis.promises.standing import DateChance, Standing, chance_of
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.overload import overload_warnings
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
-from app.core.fields import DAY, Document, Instant
-from app.core.progress import Progress
+from app.core.fields import DAY
 from app.core.statistics import quantiles_of
+from app.process.deadlines import in_zone
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
-from app.process.profit import seconds_after
 from app.process.state import OpenOrder, State
-from app.simulation import Plan, Scenario, replicate, set_up
+from app.simulation import Plan, Scenario
 
 NEW_ORDER = "quoted order"
-
-
-class QuoteSettings(WhatIf):
-    confidence: Level = 0.9
-    replications: ReplicationCount = 1000
-    quantiles: Levels = (0.1, 0.5, 0.9)
-
-
-class QuoteRequest(QuoteSettings):
-    model_config = ConfigDict(
-        json_schema_extra={"examples": [{"order": {"id": "SO-2001", "profit": 1200}, "confidence": 0.9}]}
-    )
-
-    order: OrderTerms = OrderTerms()
-    """What it leaves out is drawn like any arrival's. The id of an open order asks about that order."""
-
-
-class LeadTime(Document):
-    """Seconds from release to delivery. A quantile is null if it falls among unfinished replications."""
-
-    mean: float
-    std: float
-    quantiles: tuple[float | None, ...]
-
-
-class Promise(Document):
-    promise_at: Instant | None
-    promise_on: date | None = None
-    """The promised day, if the twin knows dates alone. `promise_at` is then the end of that day."""
-    lead_time_seconds: LeadTime
-
-
-class HistoryPromise(Promise):
-    orders: int
-    """How many finished orders it rests on."""
-
-
-class Quote(Promise, Answer):
-    order_id: str | None
-    released_at: Instant
-    confidence: float
-    on_time_probability: float | None
-    """Null unless the order has a due date."""
-    replications: int
-    unfinished: int
-    """Replications that reached the horizon first. They count as later than any other."""
-    raw: Promise
-    """As simulated, before the model's predictor or calibration."""
-    history: HistoryPromise | None
-    """The same promise from past lead times alone. Null while no order has finished."""
-    doubts: tuple[str, ...] = ()
-    """Why the date may be wrong. The warnings begin with these."""
+_WORTH_A_WARNING = 0.05
 
 
 @dataclass(frozen=True)
@@ -89,27 +38,6 @@ class PastOrders:
 
     finished: Floats = field(default_factory=lambda: np.empty(0))
     """The lead times of the newest finished orders, in seconds."""
-
-
-def quote(
-    model: Model,
-    state: State,
-    request: QuoteRequest,
-    past: PastOrders | None = None,
-    *,
-    plan: Plan | None = None,
-    progress: Progress | None = None,
-    versions: Versions | None = None,
-) -> Quote:
-    """Simulates the order among the open ones, and returns a promise date and lead-time quantiles.
-
-    `past` adds a baseline from history, `plan` is the adopted plan, and `versions` holds the model versions
-    that the request's changes name.
-    """
-    asked = {request.order.id or NEW_ORDER: request.order}
-    scenario = scenario_with(asked, model, state, request, plan, versions)
-    completions = replicate(set_up(scenario), range(request.replications), progress=progress).completions
-    return quotes_from(completions, scenario, asked, request, past)[0]
 
 
 def scenario_with(
@@ -133,10 +61,14 @@ def quotes_from(
     request: QuoteSettings,
     past: PastOrders | None,
     usual: Floats | None = None,
+    *,
+    known: Collection[str],
+    standing: Standing | None = None,
 ) -> list[Quote]:
     """The last step of every quote, single or in a batch. `completions` has a column for each of `asked`.
 
-    `usual` has the same without the scenario's changes, if the caller has simulated that.
+    `usual` has the same without the scenario's changes, if the caller has simulated that. `known` names
+    the orders that were open before.
     """
     model, state, horizon = scenario.model, scenario.state, scenario.horizon
     entries = {entry.order.id: entry for entry in state.orders}
@@ -159,11 +91,17 @@ def quotes_from(
     def answer(terms: OrderTerms, order: Order, times: Floats, raw: Floats) -> Quote:
         origin = release_as_logged(order.released_at, model, state.timezone)
         age, unfinished = (state.as_of - origin).total_seconds(), int(np.isinf(times).sum())
+
+        def chance(date: datetime | None) -> DateChance | None:
+            return chance_of(in_zone(date, state.timezone), times, state.as_of) if date else None
+
+        promised, due, in_time = (standing or {}).get(order.id), chance(order.due_at), chance(order.lost_at)
         return Quote(
             as_of=state.as_of,
             seed=request.seed,
             warnings=(
                 *shared,
+                *_about_the_order(terms, order, in_time, state.timezone),
                 *_warnings(model, terms, unfinished, len(times), horizon),
                 *unknown_terms(state.history.model if state.history else model, terms),
             ),
@@ -171,9 +109,13 @@ def quotes_from(
             **vars(promise(times + age, horizon + age, origin)),
             order_id=terms.id,
             released_at=order.released_at,
-            confidence=request.confidence,
-            on_time_probability=order.due_at
-            and float((times <= seconds_after(state.as_of, order.due_at)).mean()),
+            confidence=request.level,
+            on_time_probability=due.chance if due else None,
+            lost_probability=1 - in_time.chance if in_time else None,
+            requested=chance(request.requested_at),
+            first_promise=chance(promised.first) if promised else None,
+            latest_promise=chance(promised.latest) if promised else None,
+            order_status="open" if order.id in known else "new",
             replications=len(times),
             unfinished=unfinished,
             raw=promise(raw + age, horizon + age, origin),
@@ -193,6 +135,10 @@ def _with_orders(state: State, asked: Mapping[str, OrderTerms]) -> State:
 def _entry_for(name: str, terms: OrderTerms, known: OpenOrder | None, state: State) -> OpenOrder:
     """The order as a new one, or where it stands if it is open already."""
     given = {term: value for term, value in vars(terms.in_zone(state.timezone)).items() if value is not None}
+    if known and _has_begun(known):
+        # Its lead time is running, and would be negative from a release that lies ahead.
+        releases = (given.get("released_at"), known.order.released_at, state.as_of)
+        given["released_at"] = next(at for at in releases if at and at <= state.as_of)
     usual = vars(known.order) if known else {"id": name, "released_at": state.as_of}
     fields: dict[str, Any] = usual | given
     if known:
@@ -201,14 +147,20 @@ def _entry_for(name: str, terms: OrderTerms, known: OpenOrder | None, state: Sta
         whose = f"the lost_at of order {terms.id!r}" if terms.id else "the order's lost_at"
         raise InvalidInput(f"{whose} lies before its release; leave it out, or send a later one")
     order = Order.model_construct(**fields)
-    return replace(known, order=order) if known else OpenOrder(order)
+    return replace(known, order=order) if known and order.released_at <= state.as_of else OpenOrder(order)
+
+
+def _has_begun(entry: OpenOrder) -> bool:
+    return any(position.started_at or position.after for position in entry.positions)
 
 
 def _promise(
     lead_times: Floats, longest: float, origin: datetime, request: QuoteSettings, model: Model, timezone: str
 ) -> Promise:
-    promised, *quantiles = quantiles_of(lead_times, [request.confidence, *request.quantiles]).tolist()
+    promised, *quantiles = quantiles_of(lead_times, [request.level, *request.quantiles]).tolist()
     promise_at = delivery_at(origin, promised, model, timezone)
+    if promise_at and request.round_up:
+        promise_at = end_of_working_day(promise_at, model, timezone)
     capped = np.where(lead_times < inf, lead_times, longest).clip(min=0)
     return Promise(
         promise_at=promise_at,
@@ -221,6 +173,19 @@ def _promise(
             quantiles=tuple(max(value, 0) if value < inf else None for value in quantiles),
         ),
     )
+
+
+def _about_the_order(
+    asked: OrderTerms, order: Order, in_time: DateChance | None, timezone: str
+) -> Iterator[str]:
+    if in_time and in_time.chance <= 1 - _WORTH_A_WARNING:
+        yield (
+            f"The order has a chance of {1 - in_time.chance:.0%} of being lost: its customer gives up on "
+            f"{in_time.date.astimezone(ZoneInfo(timezone)):%Y-%m-%d at %H:%M}. "
+            "This date holds only if they wait."
+        )
+    if asked.released_at and asked.released_at > order.released_at:
+        yield "The order has begun, so a released_at that lies ahead is ignored."
 
 
 def _warnings(

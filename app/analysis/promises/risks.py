@@ -1,8 +1,9 @@
 """The probability that each open order meets its promised date, or else its due date."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
+from itertools import starmap
 from math import inf
 from typing import Literal
 
@@ -11,15 +12,17 @@ from pydantic import Field
 
 from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import delivery_at
+from app.analysis.promises.standing import DateChance, Promised, Samples, Standing, chance_of
 from app.analysis.question import Answer, Question, ReplicationCount
 from app.analysis.scenarios.builder import WhatIf, scenario_of
+from app.core.compilation import Floats
 from app.core.fields import Document, Instant, Name
 from app.core.progress import Progress
 from app.core.statistics import quantiles_of
 from app.process.model import Model
-from app.process.profit import seconds_after
+from app.process.orders import Order
 from app.process.state import State
-from app.simulation import Plan, replicate, set_up
+from app.simulation import Plan, Scenario, replicate, set_up
 
 
 class RiskRequest(Question):
@@ -31,11 +34,14 @@ class RiskRequest(Question):
 class OrderRisk(Document):
     order_id: str
     date: Instant
+    """The earlier of its first and its latest promise, or else its due date."""
     basis: Literal["promise", "due_date"]
     chance: float
     """Of delivery by that date."""
     expected_at: Instant | None
     """The median. Null if the order is more likely to be lost, or never done."""
+    first_promise: DateChance | None = None
+    latest_promise: DateChance | None = None
 
 
 class Risks(Answer):
@@ -49,42 +55,39 @@ def check_risks(
     model: Model,
     state: State,
     request: RiskRequest,
-    quoted: Mapping[str, datetime] | None = None,
+    quoted: Standing | None = None,
     *,
     plan: Plan | None = None,
     progress: Progress | None = None,
 ) -> Risks:
     """Simulates the open orders, and returns each one's probability of meeting its date.
 
-    The date is the request's, or else the one in `quoted`, or else the due date.
+    The date is the request's, or else the earlier of those in `quoted`, or else the due date.
     """
-    promises, open_orders = {**(quoted or {}), **request.promises}, [entry.order for entry in state.orders]
-    dates = {order.id: date for order in open_orders if (date := promises.get(order.id, order.due_at))}
+    promises = {**(quoted or {}), **{name: Promised(at, at) for name, at in request.promises.items()}}
+    dates = {e.order.id: date for e in state.orders if (date := date_to_meet(e.order, promises))}
     not_open = sorted(request.promises.keys() - dates.keys())
     warnings = (
         *state.warnings,
         *predictor_warnings(state),
         *(f"Order {name!r} is not open, so it is left out." for name in not_open[:5]),
     )
-    risks = []
-    if dates:
-        scenario = replace(scenario_of(model, state, WhatIf(seed=request.seed), plan=plan), watch=list(dates))
-        runs = replicate(set_up(scenario), range(request.replications), progress=progress)
-        completions = predicted(scenario, np.where(runs.completions == -inf, inf, runs.completions))
-        chances = (completions <= [seconds_after(state.as_of, date) for date in dates.values()]).mean(axis=0)
-        medians = quantiles_of(completions, [0.5])[0]
-        risks = [
-            OrderRisk(
-                order_id=name,
-                date=date,
-                basis="promise" if name in promises else "due_date",
-                chance=chance,
-                expected_at=delivery_at(state.as_of, median, model, state.timezone),
-            )
-            for (name, date), chance, median in zip(
-                dates.items(), chances.tolist(), medians.tolist(), strict=True
-            )
-        ]
+    scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=plan)
+
+    def risk(name: str, times: Floats) -> OrderRisk:
+        promised = promises.get(name)
+        return OrderRisk(
+            order_id=name,
+            **vars(chance_of(dates[name], times, state.as_of)),
+            basis="promise" if promised else "due_date",
+            expected_at=median_date(times, scenario),
+            first_promise=chance_of(promised.first, times, state.as_of) if promised else None,
+            latest_promise=chance_of(promised.latest, times, state.as_of) if promised else None,
+        )
+
+    risks = list(
+        starmap(risk, completion_samples(scenario, list(dates), request.replications, progress).items())
+    )
     risks.sort(key=lambda risk: (risk.chance, risk.date))
     return Risks(
         as_of=state.as_of,
@@ -92,4 +95,28 @@ def check_risks(
         warnings=warnings,
         orders=tuple(risks),
         by_day=model.promises_days,
+    )
+
+
+def date_to_meet(order: Order, standing: Standing) -> datetime | None:
+    """The earlier of the first and the latest promise, so that quoting again hides no risk."""
+    promised = standing.get(order.id)
+    return min(promised.first, promised.latest) if promised else order.due_at
+
+
+def median_date(times: Floats, scenario: Scenario) -> datetime | None:
+    state = scenario.state
+    return delivery_at(state.as_of, quantiles_of(times, [0.5]).item(), scenario.model, state.timezone)
+
+
+def completion_samples(
+    scenario: Scenario, order_ids: Sequence[str], replications: int, progress: Progress | None = None
+) -> Samples:
+    """The predicted completions of these open orders. One that is lost is never done."""
+    if not order_ids:
+        return {}
+    scenario = replace(scenario, watch=order_ids)
+    times = replicate(set_up(scenario), range(replications), progress=progress).completions
+    return dict(
+        zip(order_ids, predicted(scenario, np.where(times == -inf, inf, times)).T.copy(), strict=True)
     )

@@ -39,9 +39,9 @@ def command(
 ) -> None:
     request = _request(orders, files, settings)
     with progress() as report:
-        context = files.context(request.as_of, report)
+        context, log, _ = files.read_all(request.as_of, report)
         report(0, SIMULATING)
-        batch = batch_in(context, request, report)
+        batch = batch_in(context, request, report, log)
     if csv:
         write_csv(csv, batch)
     if as_json:

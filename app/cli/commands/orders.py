@@ -1,23 +1,29 @@
-"""Search, read, change, hold, cancel and correct the orders of a twin of the running service."""
+"""Search, read, change, hold, expedite, cancel and correct the orders of a twin of the running service."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
-from app.cli.files import read_document
+from app.analysis import QuoteRequest
+from app.cli.files import CsvFile, read_document, write_csv
 from app.cli.flags import with_flags
+from app.cli.output.quote import print_quote
 from app.cli.output.terminal import AsJson, instant, print_json, print_table, print_warnings
+from app.cli.posting import result_from_service
 from app.cli.servers import DataDir, connected_backend
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant, Name
 from app.formats import ReadOptions, read_log
+from app.process.orders import OrderTerms
 from app.services.backend import Backend
 from app.services.history.events import event_of
 from app.services.orders import corrections, lookup
 from app.services.orders.corrections import OrderChange, OrderEvent, OrderHistory
 from app.services.orders.lookup import OrderDetail, OrderQuery, OrderSummary
+from app.services.orders.order_book import ORDER_BOOK, OrderBookRequest
+from app.services.questions.quotes import QUOTE
 from app.services.twins.states import StateQuery
 from app.services.twins.twins import read_twin
 
@@ -61,10 +67,48 @@ def list_(of: OfTwin, query: OrderQuery, data_dir: DataDir = None, as_json: AsJs
 
 @command.command()
 @with_flags
-def show(which: Which, query: StateQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
-    """Show an order's terms, status, timeline, position and promises."""
+def book(
+    of: OfTwin,
+    request: OrderBookRequest,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+    csv: CsvFile = None,
+) -> None:
+    """List the open orders by risk, with their promises and expected dates."""
     with connected_backend(data_dir) as backend:
-        _print(backend, which, lookup.read_order(backend, which.twin, which.order, query.as_of), as_json)
+        zone = read_twin(backend, of.twin).timezone
+    found = result_from_service(data_dir, of.twin, ORDER_BOOK, request)
+    if csv:
+        write_csv(csv, found)
+    if as_json:
+        print_json(found)
+        return
+    print_warnings(found.warnings)
+    rows = (
+        [
+            *(o.order_id, o.customer, f"{o.status}{', expedited' * o.expedited}", o.step),
+            *(instant(at, zone, by_day=found.by_day) for at in (o.date, o.expected_at)),
+            None if o.chance is None else f"{o.chance:.0%}",
+        ]
+        for o in found.orders
+    )
+    header = ["Order", "Customer", "Status", "At", "Date to meet", "Expected", "Chance"]
+    print_table(f"{len(found.orders):,} open orders on {instant(found.as_of, zone)}", header, rows)
+
+
+@command.command()
+@with_flags
+def show(which: Which, query: StateQuery, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Show an order's terms, status, timeline, position, promises and expected date. It records nothing."""
+    with connected_backend(data_dir) as backend:
+        order = lookup.read_order(backend, which.twin, which.order, query.as_of)
+        _print(backend, which, order, as_json)
+        twin = read_twin(backend, which.twin)
+    if order.status == "open" and twin.model_version and not as_json:
+        request = QuoteRequest(order=OrderTerms(id=order.id), as_of=order.as_of, record=False)
+        quote = result_from_service(data_dir, which.twin, QUOTE, request)
+        news = tuple(warning for warning in quote.warnings if warning not in order.warnings)
+        print_quote(quote.model_copy(update={"warnings": news}), request.quantiles, twin.timezone)
 
 
 @command.command()
@@ -75,20 +119,25 @@ def change(which: Which, request: OrderChange, data_dir: DataDir = None, as_json
         _print(backend, which, corrections.change_order(backend, which.twin, which.order, request), as_json)
 
 
-def _add_status_command(name: str, status: Literal["open", "on_hold", "cancelled"], summary: str) -> None:
+def _add_status_command(name: str, change: OrderChange, summary: str) -> None:
     @command.command(name, help=summary)
     @with_flags
     def set_status(which: Which, when: When, data_dir: DataDir = None, as_json: AsJson = False) -> None:
-        request = OrderChange(status=status, at=when.at)
+        request = change.model_copy(update={"at": when.at})
         with connected_backend(data_dir) as backend:
             _print(
                 backend, which, corrections.change_order(backend, which.twin, which.order, request), as_json
             )
 
 
-_add_status_command("hold", "on_hold", "Put an order on hold, so that it takes no capacity.")
-_add_status_command("resume", "open", "Open an order again after a hold or a cancellation.")
-_add_status_command("cancel", "cancelled", "Cancel an order, and withdraw its promises.")
+_add_status_command(
+    "hold", OrderChange(status="on_hold"), "Put an order on hold, so that it takes no capacity."
+)
+_add_status_command(
+    "resume", OrderChange(status="open"), "Open an order again after a hold or a cancellation."
+)
+_add_status_command("cancel", OrderChange(status="cancelled"), "Cancel an order, and withdraw its promises.")
+_add_status_command("expedite", OrderChange(expedited=True), "Put an order first in every queue.")
 
 
 @command.command()
@@ -114,7 +163,13 @@ def _history_in(file: EventFile, order_id: str, timezone: str) -> OrderHistory:
 
 def _print_orders(title: str, orders: Sequence[OrderSummary], timezone: str) -> None:
     rows = (
-        [o.id, o.status, o.customer, instant(o.released_at, timezone), instant(o.due_at, timezone)]
+        [
+            o.id,
+            f"{o.status}{', committed' * o.committed}{', expedited' * o.expedited}",
+            o.customer,
+            instant(o.released_at, timezone),
+            instant(o.due_at, timezone),
+        ]
         for o in orders
     )
     print_table(title, ["Order", "Status", "Customer", "Released", "Due"], rows)
@@ -134,8 +189,8 @@ def _print(backend: Backend, which: Which, order: OrderDetail, as_json: bool) ->
             [e.activity, e.agent, instant(e.started_at, zone), instant(e.completed_at, zone)]
             for e in order.timeline
         ],
-        ("Position", "At", "Status", "Agent", "Since"): [
-            [p.node, p.status, p.agent, instant(p.since, zone)] for p in order.positions
+        ("Position", "At", "Status", "Agent", "Since", "Ahead of it"): [
+            [p.name, p.status, p.agent, instant(p.since, zone), p.ahead] for p in order.positions
         ],
         ("Promises", "Made", "Date", "Status"): [
             [instant(p.as_of, zone), instant(p.promise_at, zone), p.status] for p in order.promises

@@ -1,48 +1,44 @@
-"""Promise a date for an order, from an event log or a model. It needs no server."""
+"""Promise a date for an order: from an event log or a model with no server, or from a running --twin."""
 
-from app.analysis import Quote, QuoteRequest
-from app.analysis.promises.quote import Promise
+from typing import Annotated
+
+import typer
+
+from app.analysis import QuoteRequest
 from app.cli.flags import with_flags
-from app.cli.output.terminal import (
-    SIMULATING,
-    AsJson,
-    duration,
-    instant,
-    print_json,
-    print_table,
-    print_warnings,
-    progress,
-)
+from app.cli.output.quote import print_quote
+from app.cli.output.terminal import SIMULATING, AsJson, print_json, progress
+from app.cli.posting import result_from_service
+from app.cli.servers import DataDir, connected_backend
 from app.cli.whatif import WhatIfFiles
-from app.services.questions.quotes import quote_in
+from app.core.errors import InvalidInput
+from app.services.questions.quotes import QUOTE, quote_in
+from app.services.twins.twins import read_twin
+
+TwinName = Annotated[
+    str | None, typer.Option(help="Ask this twin of the running service, in place of files.")
+]
 
 
 @with_flags
-def command(files: WhatIfFiles, request: QuoteRequest, as_json: AsJson = False) -> None:
-    with progress() as report:
-        context = files.context(request.as_of, report)
-        report(0, SIMULATING)
-        quote = quote_in(context, request, report)
-    if as_json:
-        print_json(quote)
-        return
-    print_warnings(quote.warnings)
-    _print_quote(quote, request, files.timezone)
-
-
-def _print_quote(quote: Quote, request: QuoteRequest, timezone: str) -> None:
-    labels = [f"Promise, {100 * quote.confidence:g}% sure", "Mean lead time", "Standard deviation"]
-    labels += [f"{100 * level:g}% are done within" for level in request.quantiles]
-    columns = {"": labels, "Twin": _cells(quote, timezone)}
-    if quote.history:
-        columns[f"History alone ({quote.history.orders:,} orders)"] = _cells(quote.history, timezone)
-    title = f"An order released {instant(quote.released_at, timezone, by_day=bool(quote.promise_on))}"
-    print_table(title, list(columns), zip(*columns.values(), strict=True))
-    if quote.on_time_probability is not None:
-        print(f"It meets its due date with a chance of {quote.on_time_probability:.1%}.")
-
-
-def _cells(promise: Promise, timezone: str) -> list[str]:
-    lead_time = promise.lead_time_seconds
-    figures = map(duration, [lead_time.mean, lead_time.std, *lead_time.quantiles])
-    return [instant(promise.promise_at, timezone, by_day=bool(promise.promise_on)), *figures]
+def command(
+    files: WhatIfFiles,
+    request: QuoteRequest,
+    twin: TwinName = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    if twin is not None:
+        if files.model_fields_set:
+            raise InvalidInput("--twin takes the place of files and of their options; give one or the other")
+        with connected_backend(data_dir) as backend:
+            timezone = read_twin(backend, twin).timezone
+        quote = result_from_service(data_dir, twin, QUOTE, request)
+    elif request.commit or request.expedite == "adopt":
+        raise InvalidInput("files keep nothing, so --commit and --expedite adopt need a --twin")
+    else:
+        with progress() as report:
+            context, log, _ = files.read_all(request.as_of, report)
+            report(0, SIMULATING)
+            quote, timezone = quote_in(context, request, report, log), files.timezone
+    print_json(quote) if as_json else print_quote(quote, request.quantiles, timezone)

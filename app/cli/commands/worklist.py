@@ -28,7 +28,7 @@ def command(
         ["Order", "Task", "Status", "Planned start", "Due"],
         (
             [
-                *(item.order_id, item.task),
+                *(f"{item.order_id}{' (expedited)' * item.expedited}", item.task),
                 f"hand over to {item.hand_over_to}" if item.hand_over_to else item.status,
                 *(instant(at, files.timezone) for at in (item.planned_start_at, item.due_at)),
             ]

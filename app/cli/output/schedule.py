@@ -2,6 +2,7 @@
 
 from app.analysis.planning.plan_evaluation import Outlook, Prospects
 from app.analysis.planning.schedule import Schedule
+from app.cli.output.quote import print_promises
 from app.cli.output.terminal import duration, instant, print_table, print_warnings
 
 _TASKS_SHOWN = 40
@@ -35,6 +36,7 @@ def print_schedule(schedule: Schedule, timezone: str = "UTC") -> None:
     print(f"Planned profit: {schedule.profit:,.2f} ({proof})")
     if schedule.influence_share is not None:
         print(f"A schedule can influence {schedule.influence_share:.0%} of these orders' remaining time.")
+    print_promises("Promises that fall", schedule.broken_promises, timezone)
     if schedule.outlook:
         _print_outlook(schedule.outlook)
 

@@ -39,6 +39,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     Console().print(table)
 
 
+def print_line(text: str) -> None:
+    """For a sentence that holds users' text."""
+    print(_text(text))
+
+
 def print_warnings(warnings: Iterable[str]) -> None:
     for warning in warnings:
         print(f"Warning: {_text(warning)}", file=sys.stderr)

@@ -2,7 +2,7 @@
 import { h, put, svg } from "../parts/dom.js";
 import { tick } from "../parts/forms.js";
 import { aside } from "../parts/layout.js";
-import { count } from "../parts/words.js";
+import { count, dayOf } from "../parts/words.js";
 import { flowOf, mainArrows, withOwnEnds } from "./flow.js";
 import { inLines, layOut } from "./layers.js";
 import { arrow, arrowhead, dot, DOT, step, STEP } from "./shapes.js";
@@ -12,10 +12,10 @@ const [SMALLEST_SCALE, LARGEST_SCALE] = [0.8, 1];
 const PHONE = 600;
 const isStep = ({ type }) => type === "task" || type === "delay";
 
-/** `show` takes any of `state` and `bottlenecks`, the ids of the tasks to mark. */
+/** `show` takes any of `state`, `traffic` (the process map) and `bottlenecks`, the ids of the tasks to mark. */
 export function processGraph(model) {
   const whole = flowOf(model);
-  const view = { state: null, bottlenecks: [], everything: false };
+  const view = { state: null, traffic: null, bottlenecks: [], everything: false };
   const element = h("div", {
     class: "scroll process",
     tabindex: 0,
@@ -39,6 +39,7 @@ export function processGraph(model) {
     control.hidden = !view.everything && chosen.length === whole.arrows.length;
     const facts = ({ id }) => ({
       ...loads.get(id),
+      traffic: view.traffic?.steps.find(({ node }) => node === id),
       repeats: chosen.find(({ from, to }) => from === id && to === id)?.share,
       isBottleneck: view.bottlenecks.includes(id),
     });
@@ -56,6 +57,10 @@ export function processGraph(model) {
         facts,
         element.clientWidth,
       ),
+      view.traffic?.orders > 0 &&
+        aside(
+          `The last line of a step: the orders that began it since ${dayOf(view.traffic.since)}, and their mean wait since the step before.`,
+        ),
       omitted,
     );
   }

@@ -1,8 +1,8 @@
 // What the process graph is drawn with.
 import { svg } from "../parts/dom.js";
-import { number, percent } from "../parts/words.js";
+import { count, duration, number, percent } from "../parts/words.js";
 
-export const STEP = { width: 128, height: 80 };
+export const STEP = { width: 128, height: 100 };
 export const DOT = { width: 16, height: 16 };
 const pen = document.createElement("canvas").getContext("2d");
 
@@ -49,18 +49,23 @@ export function dot({ x, y, type }) {
 
 export function step(
   { id, name, type, x, y, width, height },
-  { working = 0, waiting = 0, repeats, isBottleneck },
+  { working = 0, waiting = 0, repeats, isBottleneck, traffic },
 ) {
   const lines = wrapped(name ?? id);
   const [queue, busy] = [`${number(waiting)} waiting`, `${number(working)} in hand`];
+  const past = traffic
+    ? [count(traffic.orders, "order"), traffic.mean_wait_seconds >= 1 && `wait ${duration(traffic.mean_wait_seconds)}`]
+    : [];
   const said = [
     name ?? id,
     queue,
     busy,
     repeats && `${percent(repeats)} are done again`,
     isBottleneck && "the bottleneck",
+    ...past,
   ];
   const both = [waiting > 0 && queue, working > 0 && `${number(working)} busy`].filter(Boolean).join(" · ");
+  const lift = traffic ? 9 : 0;
   const load = fits(both, "12px") ? both : queue;
   return svg(
     "g",
@@ -72,12 +77,18 @@ export function step(
     svg("title", {}, said.filter(Boolean).join(", ")),
     svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: 10 }),
     lines.map((line, index) =>
-      svg("text", { y: 15 * (index - (lines.length - 1) / 2) + (load ? -3 : 4), class: "name" }, line),
+      svg("text", { y: 15 * (index - (lines.length - 1) / 2) + (load ? -3 : 4) - lift, class: "name" }, line),
     ),
-    load && svg("text", { y: 30, class: waiting > 0 ? "load queued" : "load" }, load),
+    load && svg("text", { y: 32 - lift, class: waiting > 0 ? "load queued" : "load" }, load),
+    traffic && svg("text", { y: height / 2 - 9, class: "load traffic" }, briefly(traffic)),
     repeats && svg("text", { x: width / 2 - 10, y: 14 - height / 2, class: "load" }, "↻"),
     isBottleneck && badge("Bottleneck", -height / 2 - 3),
   );
+}
+
+function briefly({ orders, mean_wait_seconds: wait }) {
+  const short = duration(wait).replace(/ (min|[shd])\w+$/, " $1");
+  return wait >= 1 ? `${number(orders)} · wait ${short}` : count(orders, "order");
 }
 
 const badge = (text, y) =>

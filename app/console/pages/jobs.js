@@ -9,6 +9,7 @@ const KINDS = {
   quote: ["Quote", "quote"],
   batch_quote: ["Batch of quotes"],
   risk_check: ["Check of orders at risk"],
+  order_book: ["List of open orders"],
   forecast: ["Forecast"],
   comparison: ["What-if comparison", "what-if"],
   bottlenecks: ["Search for the bottleneck"],

@@ -1,7 +1,8 @@
 // Who should do what next: a plan, what it gains, and each agent's list.
 import { gantt } from "../drawings/gantt.js";
+import { orderLink, promisesAtStake } from "../parts/desk.js";
 import { h, put } from "../parts/dom.js";
-import { button, select } from "../parts/forms.js";
+import { button, select, tick } from "../parts/forms.js";
 import { answer, askedOrLatest, csvButton, remember } from "../parts/jobs.js";
 import {
   aside,
@@ -33,14 +34,16 @@ const adviceIn = ({ advice, reason }) =>
   reason.includes("the plan is worse") ? "This plan does worse than today's policy." : ADVICE[advice];
 
 export default async function ({ root, twin, params, api }) {
+  const breaking = tick("May break promises");
+  const request = () => ({ hedge: true, break_promises: breaking.firstChild.checked });
   const make =
     twin.model_version &&
     button(
       "Make a new plan",
-      async () => show(remember(api, "plan", await api.post("schedules", { hedge: true }))),
+      async () => show(remember(api, "plan", await api.post("schedules", request()))),
       "primary",
     );
-  root.append(heading("Plan", "Who should do what next, for the most profit.", make));
+  root.append(heading("Plan", "Who should do what next, for the most profit.", make && [breaking, make]));
   if (!twin.model_version) return root.append(noModel(twin));
   const [model, adopted, state] = await Promise.all([api.get("model"), api.find("plan"), api.get("state")]);
   const names = { step: namesIn(model.nodes), person: namesIn(model.agents) };
@@ -82,6 +85,7 @@ function planned(context, plan, id) {
       notes(warnings),
     ];
   const givenUp = orders.filter(({ completion_at }) => !completion_at).map((order) => order.id);
+  const isVetoed = plan.broken_promises?.length > 0 && outlook?.advice !== "adopt";
   const isOver = tasks.every(({ end_at }) => Date.parse(end_at) < Date.parse(context.now));
   const gain = (label, measure, say, sayGap = say) =>
     stat(
@@ -93,7 +97,11 @@ function planned(context, plan, id) {
     card(
       `The plan of ${instant(plan.as_of)}`,
       adoption(context, id, outlook?.advice === "adopt"),
-      lead(outlook ? adviceIn(outlook) : "This plan has not been tried against today's policy."),
+      lead(outlook ? (isVetoed ? outlook.reason : adviceIn(outlook)) : "This plan has not been tried against today's policy."),
+      plan.broken_promises?.length > 0 && [
+        h("p", { class: "note doubt" }, `${count(plan.broken_promises.length, "promise")} would fall with this plan.`),
+        promisesAtStake(context.api.twin, plan.broken_promises),
+      ],
       outlook &&
         stats(
           outlook.plan.profit.mean !== 0 && gain("Profit", "profit", number),
@@ -182,7 +190,7 @@ function worklists(api, { agents }, { step, person }, first) {
     if (!items.length)
       return empty(`Nothing for ${person(chooser.value)} to do`, "No work is in hand, ready or planned.");
     const rows = table(items, {
-      Order: (item) => h("strong", {}, item.order_id),
+      Order: (item) => [orderLink(api.twin, item.order_id), item.expedited && [" ", pill("Expedited", "warn")]],
       Step: (item) => [step(item.task), item.hand_over_to && `: hand over to ${person(item.hand_over_to)}`],
       Status: (item) => pill(...STATUSES[item.status]),
       ...(source === "plan" && { "Planned start": (item) => instant(item.planned_start_at) }),

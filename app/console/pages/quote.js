@@ -1,20 +1,12 @@
 // When will this order be done?
 import { chart, colour, rule } from "../drawings/charts.js";
-import { h, put } from "../parts/dom.js";
-import { amount, button, field, fields, form, input, select, submit, suggestions } from "../parts/forms.js";
+import { ifExpedited, promisedDate, promisesAtStake, why } from "../parts/desk.js";
+import { address, h, put } from "../parts/dom.js";
+import { button, form, submit, suggestions } from "../parts/forms.js";
 import { answer, remember } from "../parts/jobs.js";
-import { aside, card, empty, heading, noModel, notes, row, stack, stat, stats } from "../parts/layout.js";
-import {
-  count,
-  dayOf,
-  duration,
-  fromWallClock,
-  instant,
-  percent,
-  secondsBetween,
-  unitFor,
-  zone,
-} from "../parts/words.js";
+import { aside, card, empty, heading, noModel, notes, pill, row, stack, stat, stats } from "../parts/layout.js";
+import { orderFields, orderLines, requestOf } from "../parts/order-form.js";
+import { count, dayOf, duration, instant, percent, secondsBetween, unitFor, zone } from "../parts/words.js";
 
 // Evenly spaced quantiles stand for the whole distribution, each with the same weight.
 const LEVELS = Array.from({ length: 500 }, (_, index) => (index + 0.5) / 500);
@@ -29,21 +21,31 @@ export default async function ({ root, twin, params, api }) {
     "Every field is optional. Whatever you leave out is taken from a typical order.",
   );
   const [result, openOrders] = [stack(waiting), h("div", { hidden: true })];
-  const show = (job) => put(result, answer(api, job, "Simulating the order", promised));
+  const show = (job, request) =>
+    put(
+      result,
+      answer(api, job, "Simulating the order", (quote) => promised(twin.id, quote, request && next(request))),
+    );
 
-  async function ask({ confidence, due_at, id, ...order }) {
-    const terms = { ...order, id: id?.trim(), due_at: due_at && fromWallClock(due_at) };
-    const request = { order: terms, confidence: Number(confidence), quantiles: LEVELS };
-    show(remember(api, "quote", await api.post("quotes", request, { wait: 2 })));
+  async function post(request) {
+    show(remember(api, "quote", await api.post("quotes", request, { wait: 2 })), request);
     result.scrollIntoView({ block: "nearest" });
   }
+
+  // Asking is free of consequences. A promise is made by a second, deliberate step, on the newest state.
+  const next = (request) => ({
+    isRecorded: request.record,
+    step: (label, more, kind) => button(label, () => post({ ...request, record: true, ...more }), kind),
+  });
+  const lines = orderLines();
+  const ask = (values) => post({ ...requestOf(values, lines.read()), record: false, quantiles: LEVELS });
 
   const answerCard = h("section", { class: "card", "aria-label": "Answer", "aria-live": "polite" }, result);
   root.append(
     h(
       "div",
       { class: "split" },
-      card("The order", null, form(ask, orderFields(model), submit("Get a date"))),
+      card("The order", null, form(ask, orderFields(model, lines.element), submit("Get a date"))),
       answerCard,
     ),
     openOrders,
@@ -60,43 +62,31 @@ export default async function ({ root, twin, params, api }) {
   );
 }
 
-function orderFields({ arrivals }) {
-  const choice = (label, name, shares) =>
-    Object.keys(shares ?? {}).length > 0 && field(label, select(name, [["", "Any"], ...Object.keys(shares)]));
-  const levels = ["0.5", "0.8", "0.9", "0.95", "0.99"].map((level) => [level, percent(Number(level))]);
-  return [
-    field(
-      "Order number",
-      input("id", { list: "open-orders" }),
-      "With a number, the promise is kept on record.",
-    ),
-    fields(
-      choice("Kind of order", "class", arrivals?.classes),
-      choice("Segment", "segment", arrivals?.segments),
-      choice("Customer", "customer", arrivals?.customers),
-      field("Profit", amount("profit")),
-    ),
-    field("Wanted by", input("due_at", { type: "datetime-local" }), `In ${zone()}.`),
-    field(
-      "Confidence",
-      select("confidence", levels, { value: "0.9" }),
-      "The surer you want to be, the later the date.",
-    ),
-  ];
-}
-
-function promised(quote) {
-  const { history, on_time_probability: onTime, promise_on: byDay, doubts = [] } = quote;
+function promised(twin, quote, next) {
+  const { history, promise_on: byDay, doubts = [], order_id: id, order_status: status = "new" } = quote;
+  const onTime = quote.requested?.chance ?? quote.on_time_probability;
+  const itsPage = id && h("a", { href: address("orders", twin, { order: id }) }, "Open the order's page");
+  if (quote.completed_at) {
+    const when = h("strong", {}, (byDay ? dayOf : instant)(quote.completed_at, "long"));
+    return [h("p", { class: "promise" }, `Order ${id} was finished on `, when, "."), row(itsPage)];
+  }
   if (!quote.promise_at) {
-    const why = "In too many simulations the order was never finished.";
+    const reason = "In too many simulations the order was never finished.";
     return [
-      empty(`No date can be promised with ${percent(quote.confidence)} confidence`, why),
+      empty(`No date can be promised with ${percent(quote.confidence)} confidence`, reason),
       notes(quote.warnings),
     ];
   }
-  // Rounded up, because a promise must not be earlier than the one that was worked out.
-  const minute = (at, length) => instant(at && Math.ceil(Date.parse(at) / 60_000) * 60_000, length);
-  const date = byDay ? dayOf : minute;
+  const date = promisedDate(byDay);
+  // What is said about this very order must be read before its date is.
+  const cautions = quote.warnings.filter((text) => doubts.includes(text) || /^(The o|O)rder /.test(text));
+  const isNew = status === "new" && !quote.committed;
+  const steps = next && [
+    isNew && next.step("Commit the order", { commit: true }, "primary"),
+    id && !next.isRecorded && ["new", "open"].includes(status) && next.step("Record the promise"),
+  ];
+  const adopt = next && next.step(`Expedite and ${isNew ? "commit" : "promise that"}`, { expedite: "adopt", commit: isNew });
+  const isShort = quote.expediting && !quote.expedited && !(onTime >= quote.confidence);
   const promise = h(
     "p",
     { class: "promise" },
@@ -114,9 +104,16 @@ function promised(quote) {
   );
   const hasShape = quote.lead_time_seconds.quantiles.length === LEVELS.length;
   return [
-    doubts.map((doubt) => h("p", { class: "note doubt", role: "alert" }, doubt)),
+    cautions.map((text) => h("p", { class: "note doubt", role: "alert" }, text)),
     promise,
-    navigator.clipboard && row(copy),
+    row(
+      quote.committed ? pill("Committed", "good") : id && next?.isRecorded && pill("On record", "good"),
+      quote.expedited && pill("Expedited", "accent"),
+      steps,
+      navigator.clipboard && copy,
+      !isNew && itsPage,
+    ),
+    quote.endangered?.length > 0 && promisesAtStake(twin, quote.endangered, byDay),
     stats(
       stat(
         "Expected lead time",
@@ -136,11 +133,13 @@ function promised(quote) {
           `from ${count(history.orders, "finished order")}`,
         ),
     ),
+    isShort && ["new", "open"].includes(status) && ifExpedited(twin, quote, adopt),
+    why(quote.breakdown),
     hasShape && [
       distribution(quote),
       aside("History counts only the orders that were finished, and knows nothing of today's queues."),
     ],
-    notes(quote.warnings.filter((text) => !doubts.includes(text))),
+    notes(quote.warnings.filter((text) => !cautions.includes(text))),
   ];
 }
 

@@ -1,5 +1,6 @@
 // The twin at a glance: where the orders stand, what holds them up, and whether its promises hold.
 import { processGraph } from "../drawings/process.js";
+import { AT_RISK_BELOW, chancePill, orderLink } from "../parts/desk.js";
 import { address, h, put } from "../parts/dom.js";
 import { button } from "../parts/forms.js";
 import { answer, follow } from "../parts/jobs.js";
@@ -33,7 +34,6 @@ import {
   secondsBetween,
 } from "../parts/words.js";
 
-const AT_RISK_BELOW = 0.8;
 const FRESH_RISKS = 10 * 60;
 
 export default async function ({ root, twin, api }) {
@@ -85,6 +85,10 @@ export default async function ({ root, twin, api }) {
   }
 
   showPresent(state, twin);
+  api.get("process-map").then(
+    (traffic) => graph.show({ traffic }),
+    () => {}, // the graph stands without its figures
+  );
   fill(risks, () => ordersAtRisk(context));
   fill(holdUp, () => bottleneck(context));
   let accuracy;
@@ -162,8 +166,8 @@ async function ordersAtRisk(context, anew) {
     const list = table(
       shaky,
       {
-        Order: (risk) => h("strong", {}, risk.order_id),
-        "#Chance": ({ chance }) => pill(percent(chance), chance < 0.5 ? "bad" : "warn"),
+        Order: (risk) => orderLink(api.twin, risk.order_id),
+        "#Chance": ({ chance }) => chancePill(chance),
         "Date to meet": (risk) => [date(risk.date), risk.basis === "promise" && [" ", pill("promised")]],
         Expected: (risk) => (risk.expected_at ? date(risk.expected_at) : "Likely to be lost"),
       },
@@ -229,13 +233,14 @@ function promises(record, tile) {
     kept_share: kept,
     promised_share: promised,
     history_kept_share: byHistory,
+    first,
   } = record;
   put(
     tile,
     stat(
       "Promises kept",
-      percent(kept),
-      due ? `of the ${number(due)} that have come due` : "none has come due yet",
+      percent(first.kept_share),
+      first.come_due ? `of ${count(first.come_due, "first promise")} come due` : "none has come due yet",
     ),
   );
   const bar = (label, share) =>
@@ -258,7 +263,9 @@ function promises(record, tile) {
       h(
         "div",
         {},
-        bar("Kept", kept),
+        first.made < made
+          ? [bar("First promises kept", first.kept_share), bar("Latest promises kept", record.latest.kept_share)]
+          : bar("Kept", kept),
         bar("Confidence promised", promised),
         bar("By history's dates", byHistory),
       ),

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from app.core.fields import EARLIEST_YEAR
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
 from app.process.snapshot import Snapshot
-from app.store.history import orders, statuses
+from app.store.history import commits, orders, statuses
 from app.store.history.events import stored_events
 from app.store.history.search import expected_between
 from app.store.history.snapshots import snapshot_after, snapshot_in_force
@@ -69,6 +69,7 @@ def _record_drops(db: Connection, twin_id: int, before: Snapshot | None, snapsho
     given = statuses.given_statuses(db, twin_id, now)
     named = given.filter(pl.col("since") >= since) if since else given
     expected = listed | expected_between(db, twin_id, since, now) | set(named["order_id"])
+    expected -= commits.unreported(db, twin_id, now, listed).keys()  # the ERP does not know of them yet
     statuses.forget_drops(db, twin_id, now)
     if gone := expected - _listed(snapshot):
         rows = [(name, now, since if name in listed else None, False) for name in gone]

@@ -21,7 +21,7 @@ from app.services.history.terms import record_terms
 from app.services.orders.lookup import OrderDetail, no_such_order, read_order
 from app.services.twins.closed_orders import update_closures_now
 from app.services.twins.twins import present_of, require_twin
-from app.store.history import arrivals, events, orders, statuses, terms
+from app.store.history import arrivals, events, expedites, orders, statuses, terms
 from app.store.history.search import first_known_at
 from app.store.jobs import recurring
 from app.store.twins.twins import Twin, lock_twin
@@ -38,6 +38,8 @@ class OrderChange(OrderTerms):
     at: Instant | None = None
     """From when the change holds. By default the twin's present."""
     status: Literal["open", "on_hold", "cancelled"] | None = None
+    expedited: bool | None = None
+    """An expedited order goes first in every queue. A quote tells beforehand whom that would hold up."""
     clear: Annotated[tuple[Name, ...], Field(max_length=2 * MOST_ATTRIBUTES)] = ()
     """Terms to clear, as a null does: `due_at`, or `attributes.colour` for one attribute."""
 
@@ -87,6 +89,8 @@ def change_order(backend: Backend, twin_name: str, order_id: str, change: OrderC
         _change_terms(db, twin, change.model_copy(update={"id": order_id}).in_zone(twin.timezone), at)
         if change.status:
             statuses.save_status(db, twin.id, order_id, change.status, at)
+        if change.expedited is not None:
+            expedites.save_expedite(db, twin.id, order_id, at, expedited=change.expedited)
         if recurring.has_triggers(db, twin.id):
             recurring.fire_triggers(db, twin.id, ["disturbance"])
     return read_order(backend, twin_name, order_id, at if at > present_of(twin) else None)

@@ -12,6 +12,7 @@ import polars as pl
 from pydantic import AfterValidator, Field
 
 from app.analysis import describe_state
+from app.analysis.desk.queue_position import orders_ahead
 from app.analysis.state_view import PositionView
 from app.core.errors import InvalidInput
 from app.core.fields import Instant, Name
@@ -72,6 +73,11 @@ class OrderSummary(OrderTerms):
     """`closed`: it is no longer open, and no event shows that it finished. `unknown`: it takes a model."""
     status_since: Instant | None = None
     """When it was held, cancelled or finished."""
+    committed: bool = False
+    """Only a commit keeps it open: the ERP has not reported it yet."""
+    expires_at: Instant | None = None
+    """When that commit ends by itself."""
+    expedited: bool = False
 
 
 class OrderPage(Page):
@@ -81,12 +87,21 @@ class OrderPage(Page):
     warnings: tuple[str, ...]
 
 
+class OrderPosition(PositionView):
+    name: str
+    """The step's."""
+    ahead: int | None
+    """How much work is in hand or queued before it. Null unless it is queued."""
+
+
 class OrderDetail(OrderSummary):
     as_of: Instant
     timeline: list[Event]
-    positions: tuple[PositionView, ...]
+    positions: tuple[OrderPosition, ...]
     """Where an open or held order stands: one for each parallel branch."""
     promises: list[MadePromise]
+    by_day: bool = False
+    """The twin knows dates alone."""
     warnings: tuple[str, ...]
 
 
@@ -171,6 +186,9 @@ def _summaries(backend: Backend, standing: _Standing, ids: list[str]) -> tuple[l
         status, since = status_of(name)
         fields = {field: getattr(order, field) for field in OrderTerms.model_fields}
         fields |= {"id": name, "released_at": order.released_at or begun.get(name)}
+        if (context := standing.context) and status in ("open", "on_hold"):
+            fields |= {"committed": name in context.committed, "expires_at": context.committed.get(name)}
+            fields |= {"expedited": name in context.expedited}
         return OrderSummary.model_construct(**fields, status=status, status_since=since)
 
     return [summary(name) for name in ids], log
@@ -248,16 +266,26 @@ def read_order(backend: Backend, twin_name: str, order_id: str, as_of: datetime 
         timeline=[event_of(row) for row in log.events.iter_rows(named=True)],
         positions=_positions(context, order_id) if context and summary.status in ("open", "on_hold") else (),
         promises=promises_of(backend, standing.twin, context, order_id) if context else [],
+        by_day=bool(context and context.model.promises_days),
         warnings=standing.warnings,
     )
 
 
-def _positions(context: TwinContext, order_id: str) -> tuple[PositionView, ...]:
+def _positions(context: TwinContext, order_id: str) -> tuple[OrderPosition, ...]:
     held = context.held.get(order_id)
     state = replace(context.state, orders=(held,)) if held else context.state
     view = describe_state(context.model, state, plan=context.plan)
     positions = next(order.positions for order in view.orders if order.id == order_id)
     if held:  # nobody works on it, or has it in their queue
         idle = {"status": "delayed", "agent": None}
-        return tuple(position.model_copy(update=idle) for position in positions)
-    return positions
+        positions = tuple(position.model_copy(update=idle) for position in positions)
+    queued = {position.node for position in positions if position.status == "queued"}
+    ahead = orders_ahead(context.model, state, context.plan, order_id) if queued else {}
+    return tuple(
+        OrderPosition(
+            **dict(position),
+            name=context.model.node[position.node].name or position.node,
+            ahead=ahead.get(position.node) if position.node in queued else None,
+        )
+        for position in positions
+    )

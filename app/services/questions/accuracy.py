@@ -1,4 +1,4 @@
-"""Monitors accuracy: promise outcomes, and drift between the model and recent events."""
+"""Monitors the recent past: promise outcomes, drift from the model, and the steps' volumes and waits."""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -6,6 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from app.analysis.desk.traffic import ProcessMap, process_map
 from app.core.fields import DAY, Document, Instant, Seconds
 from app.discovery import Drift, drift_of
 from app.process.log import Log
@@ -34,6 +35,11 @@ class Lookback(Document):
 class AccuracyQuery(Lookback, StateQuery):
     since: Instant | None = None
     """Count only the promises made from then on. By default all."""
+
+
+class ProcessMapQuery(StateQuery):
+    period: Annotated[Seconds, Field(gt=0)] = 28 * DAY
+    """How far back from `as_of` the steps are counted."""
 
 
 class Accuracy(Document):
@@ -68,6 +74,14 @@ def read_accuracy(backend: Backend, twin_name: str, query: AccuracyQuery) -> Acc
         promises=record_of(backend, twin, context, query.since),
         drift=drift_in(context, *_recent(backend, twin, context, timedelta(seconds=query.period))),
     )
+
+
+def read_process_map(backend: Backend, twin_name: str, query: ProcessMapQuery) -> ProcessMap:
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin_name)
+    context = load_context(backend, twin, query.as_of)
+    log, since = _recent(backend, twin, context, timedelta(seconds=query.period))
+    return context.stamp(process_map(context.model, log, since, context.state.as_of, twin.timezone))
 
 
 def _recent(backend: Backend, twin: Twin, context: TwinContext, period: timedelta) -> tuple[Log, datetime]:

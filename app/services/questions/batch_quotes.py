@@ -5,7 +5,9 @@ from dataclasses import replace
 from app.analysis import BatchQuoteRequest, BatchQuotes, Quote, quote_batch, warm_up
 from app.analysis.promises.batch import batch_warnings
 from app.core.progress import Progress
+from app.process.log import Log
 from app.services.jobs.kinds import Attempt, JobKind
+from app.services.orders.ended import history_of, with_true_status
 from app.services.questions.promises import record_promises
 from app.services.questions.quotes import as_if_open
 from app.services.twins.context import TwinContext
@@ -18,7 +20,9 @@ class TwinBatchQuoteRequest(BatchQuoteRequest):
     """Keep the promise of each order that has an `id`, and score it when the order finishes."""
 
 
-def batch_in(context: TwinContext, request: BatchQuoteRequest, progress: Progress) -> BatchQuotes:
+def batch_in(
+    context: TwinContext, request: BatchQuoteRequest, progress: Progress, history: Log | None = None
+) -> BatchQuotes:
     """Orders on hold are quoted as if all of those in the batch were resumed."""
     stopped = {
         o.id: as_if_open(context, o.id).state for o in request.orders if o.id and o.id in context.stopped
@@ -40,7 +44,7 @@ def batch_in(context: TwinContext, request: BatchQuoteRequest, progress: Progres
         warnings = tuple(dict.fromkeys((*own, *quote.warnings)))
         return quote.model_copy(update={"warnings": warnings, "model_version": context.model_version})
 
-    quotes = tuple(map(stamped, batch.quotes))
+    quotes = tuple(with_true_status(list(map(stamped, batch.quotes)), context, history or Log()))
     return context.stamp(batch.model_copy(update={"quotes": quotes, "warnings": batch_warnings(quotes)}))
 
 
@@ -50,10 +54,10 @@ def quote_orders(attempt: Attempt, request: TwinBatchQuoteRequest) -> BatchQuote
     Each is quoted as if it were the only new one, or with `together` as if all were placed.
     """
     context = load_with_versions(attempt, request.as_of, request.versions)
-    batch = batch_in(context, request, attempt.report)
+    history = history_of(attempt.db, attempt.twin.id, context, [order.id for order in request.orders])
+    batch = batch_in(context, request, attempt.report, history)
     if request.record:
-        is_what_if = bool(request.changes or request.policy)
-        record_promises(attempt, ((q, is_what_if or q.order_id in context.stopped) for q in batch.quotes))
+        record_promises(attempt, batch.quotes, what_if=bool(request.changes or request.policy))
     return batch
 
 

@@ -1,6 +1,6 @@
 """Records each quote for an identified order, and scores it against the order's outcome."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import datetime
 from typing import Any, Literal
 from uuid import UUID
@@ -9,9 +9,9 @@ import polars as pl
 from sqlalchemy import Connection
 
 from app.analysis import Quote
+from app.analysis.promises.standing import Promised, Standing
 from app.core.fields import Document, Instant, Name
 from app.process.log import INSTANT
-from app.process.state import State
 from app.services.backend import Backend
 from app.services.history.statuses import last_drops
 from app.services.jobs.kinds import Attempt
@@ -49,9 +49,7 @@ class PromisePage(Page):
     promises: list[MadePromise]
 
 
-class Record(Document):
-    """Promises kept against promises made."""
-
+class PromiseTally(Document):
     made: int
     kept: int
     broken: int
@@ -66,29 +64,51 @@ class Record(Document):
     """Had the dates been taken from history alone."""
 
 
-def record_promise(attempt: Attempt, quote: Quote, *, hypothetical: bool) -> None:
-    record_promises(attempt, [(quote, hypothetical)])
+class Record(PromiseTally):
+    """Promises kept against promises made."""
+
+    first: PromiseTally
+    """Only each order's first promise, which quoting again cannot mend."""
+    latest: PromiseTally
 
 
-def record_promises(attempt: Attempt, quotes: Iterable[tuple[Quote, bool]]) -> None:
-    """Records those that have an order id. Each comes with whether it is hypothetical."""
+def record_promises(attempt: Attempt, quotes: Iterable[Quote], *, what_if: bool) -> None:
+    """Records those that have an order id. One for an order that is neither new nor open is not scored."""
     rows = [
         {
             "job_id": attempt.job_id,
             "history_promise_at": quote.history.promise_at if quote.history else None,
-            "supposes": hypothetical,
+            "supposes": what_if or quote.order_status not in ("new", "open"),
             **quote.model_dump(include={"order_id", "as_of", "promise_at", "confidence"}),
         }
-        for quote, hypothetical in quotes
-        if quote.order_id is not None
+        for quote in quotes
+        if quote.order_id is not None and quote.order_status != "finished"
     ]
     promises.add_promises(attempt.db, attempt.twin.id, rows)
 
 
-def promised_dates(db: Connection, twin: Twin, state: State) -> dict[str, datetime]:
-    """For each open order that was quoted, the date of its latest quote."""
-    made = promises.promises_made(db, twin.id, state.as_of, order_ids=[e.order.id for e in state.orders])
-    return dict(made.filter(~pl.col("supposes")).drop_nulls("promise_at")["order_id", "promise_at"].rows())
+def standing_promises(
+    db: Connection, twin: Twin, context: TwinContext, among: Collection[str | None] | None = None
+) -> Standing:
+    """The first and the latest promise of each order that is open or on hold, and was quoted.
+
+    A date that had passed before the order was released was an offer that lapsed.
+    """
+    entries = (*context.state.orders, *context.held.values())
+    releases = {
+        entry.order.id: entry.order.released_at
+        for entry in entries
+        if among is None or entry.order.id in among
+    }
+    if not releases:
+        return {}
+    made = promises.promises_made(db, twin.id, context.state.as_of, order_ids=releases)
+    real = made.filter(~pl.col("supposes")).drop_nulls("promise_at")
+    standing: dict[str, Promised] = {}
+    for name, date, confidence in real["order_id", "promise_at", "confidence"].iter_rows():
+        if date >= releases[name]:
+            standing[name] = Promised(standing[name].first if name in standing else date, date, confidence)
+    return standing
 
 
 def list_promises(backend: Backend, twin_name: str, query: PromiseQuery) -> PromisePage:
@@ -111,17 +131,30 @@ def list_promises(backend: Backend, twin_name: str, query: PromiseQuery) -> Prom
 
 
 def record_of(backend: Backend, twin: Twin, context: TwinContext, since: datetime | None) -> Record:
-    state = context.state
+    as_of = context.state.as_of
     with backend.engine.begin() as db:
-        made = promises.promises_made(db, twin.id, state.as_of, since=since)
+        made = promises.promises_made(db, twin.id, as_of, since=since)
+        if since:  # an order's first promise may be older
+            made = promises.promises_made(db, twin.id, as_of, order_ids=set(made["order_id"]))
     scored = _with_status(backend, twin, made, context).filter(pl.col("status") != "supposed")
-    placed = scored.filter(pl.col("status").is_in(["kept", "broken", "pending"]))
-    due, by_history = (
-        placed.filter(pl.col(date) <= state.as_of) for date in ("promise_at", "history_promise_at")
+
+    def tally(which: pl.Expr) -> PromiseTally:
+        return _tally(scored.filter(which & (pl.col("as_of") >= since) if since else which), as_of)
+
+    order = pl.col("order_id")
+    return Record(
+        **dict(tally(pl.lit(True))),
+        first=tally(order.is_first_distinct()),
+        latest=tally(order.is_last_distinct()),
     )
+
+
+def _tally(scored: pl.DataFrame, as_of: datetime) -> PromiseTally:
+    placed = scored.filter(pl.col("status").is_in(["kept", "broken", "pending"]))
+    due, by_history = (placed.filter(pl.col(date) <= as_of) for date in ("promise_at", "history_promise_at"))
     counts = {status: len(scored.filter(status=status)) for status in ("kept", "broken", "pending")}
     history_kept = (pl.col("completed_at") <= pl.col("history_promise_at")).fill_null(False)
-    return Record(
+    return PromiseTally(
         made=len(scored),
         **counts,
         come_due=len(due),

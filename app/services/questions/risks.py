@@ -1,16 +1,15 @@
 """The job that finds promises at risk. A check of the present also alerts subscribed webhooks."""
 
 import json
-from collections.abc import Mapping
-from datetime import datetime
 
 from sqlalchemy import Connection
 
 from app.analysis import warm_up
 from app.analysis.promises.risks import RiskRequest, Risks, check_risks
+from app.analysis.promises.standing import Standing
 from app.core.progress import Progress
 from app.services.jobs.kinds import Attempt, JobKind
-from app.services.questions.promises import promised_dates
+from app.services.questions.promises import standing_promises
 from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.states import load_context
@@ -27,7 +26,7 @@ def risks_in(
     context: TwinContext,
     request: RiskRequest,
     progress: Progress,
-    quoted: Mapping[str, datetime] | None = None,
+    quoted: Standing | None = None,
 ) -> Risks:
     model, state = context.model, context.state
     return context.stamp(check_risks(model, state, request, quoted, plan=context.plan, progress=progress))
@@ -36,12 +35,10 @@ def risks_in(
 def check_promises(attempt: Attempt, request: RiskRequest) -> Risks:
     """Check which promises are at risk.
 
-    Forecasts each open order's chance of meeting the date that it was quoted, or else its due date.
+    Forecasts each open order's chance of meeting its first and its latest promise, or else its due date.
     """
     context = load_context(attempt.backend, attempt.twin, request.as_of)
-    risks = risks_in(
-        context, request, attempt.report, promised_dates(attempt.db, attempt.twin, context.state)
-    )
+    risks = risks_in(context, request, attempt.report, standing_promises(attempt.db, attempt.twin, context))
     if request.as_of is None and not request.promises and request.replications >= _ENOUGH_TO_WARN:
         for webhook in webhooks.webhooks_of(attempt.db, attempt.twin.id, lock=True):
             if "promise.at_risk" in webhook.events:

@@ -4,8 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from app.analysis.planning.plans import plan_of
 from app.analysis.planning.schedule import Schedule, ScheduleRequest, schedule, warm_up_scheduling
 from app.analysis.planning.worklist import Worklist, worklist
+from app.analysis.promises.standing import Standing
 from app.core.errors import unknown
 from app.core.progress import Progress
 from app.scheduling import warm_up
@@ -13,6 +15,7 @@ from app.services.backend import Backend
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.problems import NotFound
 from app.services.questions.plans import adopt
+from app.services.questions.promises import standing_promises
 from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.states import StateQuery, load_context
@@ -40,19 +43,29 @@ class WorklistQuery(StateQuery):
     """How many items to list."""
 
 
-def schedule_in(context: TwinContext, request: ScheduleRequest, progress: Progress) -> Schedule:
+def schedule_in(
+    context: TwinContext, request: ScheduleRequest, progress: Progress, standing: Standing | None = None
+) -> Schedule:
     warm_up_scheduling()
     model, state = context.model, context.state
-    return context.stamp(schedule(model, state, request, adopted=context.plan, progress=progress))
+    adopted, expedited = plan_of(context.planned, state), context.expedited
+    return context.stamp(
+        schedule(
+            model, state, request, adopted=adopted, standing=standing, expedited=expedited, progress=progress
+        )
+    )
 
 
 def schedule_orders(attempt: Attempt, request: TwinScheduleRequest) -> TwinSchedule:
     """Plan the open orders for the most profit.
 
     Gives each task an agent and a start, and simulates the plan beside the policy to see if it is better.
+    Standing promises bind the plan, unless `break_promises` is set.
     """
     context = load_context(attempt.backend, attempt.twin, request.as_of)
-    found = schedule_in(context, request, attempt.report)
+    found = schedule_in(
+        context, request, attempt.report, standing_promises(attempt.db, attempt.twin, context)
+    )
     advice = found.outlook.advice if found.outlook and request.adopt == "if_better" else None
     if adopted := request.adopt == "always" or advice == "adopt":
         adopt(attempt.db, attempt.twin, found, attempt.job_id)
@@ -62,7 +75,9 @@ def schedule_orders(attempt: Attempt, request: TwinScheduleRequest) -> TwinSched
 
 
 def worklist_in(context: TwinContext, agent: str, limit: int) -> Worklist:
-    return context.stamp(worklist(context.model, context.state, agent, context.planned, limit))
+    return context.stamp(
+        worklist(context.model, context.state, agent, context.planned, limit, context.expedited)
+    )
 
 
 def read_worklist(backend: Backend, twin_name: str, agent: str, query: WorklistQuery) -> Worklist:

@@ -9,6 +9,7 @@ import polars as pl
 from pydantic import BaseModel
 
 from app.analysis import PastOrders, learn
+from app.analysis.desk.expediting import with_expedited
 from app.analysis.learning import Drawn
 from app.analysis.planning.plans import PlannedTask, plan_of
 from app.analysis.scenarios.builder import Versions
@@ -45,10 +46,14 @@ class TwinContext:
     """The orders that are `on_hold` or `cancelled`, each with since when. They are not in `state`."""
     held: Mapping[str, OpenOrder] = field(default_factory=dict)
     """Where each order on hold stands."""
+    committed: Mapping[str, datetime | None] = field(default_factory=dict)
+    """The orders that only a commit keeps open or on hold, each with when that expires."""
+    expedited: Mapping[str, datetime] = field(default_factory=dict)
+    """The open or held orders that go first in every queue, each with since when."""
 
     @property
     def plan(self) -> Plan:
-        return plan_of(self.planned, self.state)
+        return with_expedited(plan_of(self.planned, self.state), self.expedited, self.model)
 
     def warning(self, warnings: Iterable[str]) -> Self:
         """Engines copy the state's warnings into their answers."""

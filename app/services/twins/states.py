@@ -16,6 +16,7 @@ from app.process.snapshot import Snapshot
 from app.process.state import NEWEST_FINISHED
 from app.services.backend import Backend
 from app.services.history.arrivals import with_arrivals
+from app.services.history.commits import with_commits
 from app.services.history.conditions import with_conditions
 from app.services.history.events import log_until, ordered_until
 from app.services.history.statuses import statuses_at, stopped_among
@@ -38,6 +39,7 @@ from app.services.twins.twins import present_of, require_twin, staleness_warning
 from app.store.database import repeatable_read
 from app.store.history import orders, terms
 from app.store.history.events import stored_events
+from app.store.history.expedites import expedited_at
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import newest_version
 from app.store.twins.twins import Twin
@@ -133,7 +135,10 @@ def _with_live_data(
     db: Connection, twin: Twin, context: TwinContext, snapshot: Snapshot | None, statuses: pl.DataFrame
 ) -> TwinContext:
     context = with_statuses(db, twin.id, context, statuses, snapshot)
-    return with_conditions(db, twin, with_arrivals(db, twin, context, snapshot), snapshot)
+    context = with_commits(db, twin.id, with_arrivals(db, twin, context, snapshot), statuses, snapshot)
+    ids = [*(entry.order.id for entry in context.state.orders), *context.held]
+    context = replace(context, expedited=expedited_at(db, twin.id, ids, context.state.as_of))
+    return with_conditions(db, twin, context, snapshot)
 
 
 def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:

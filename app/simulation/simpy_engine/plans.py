@@ -7,14 +7,12 @@ import numpy as np
 from app.core.compilation import NONE, Floats, Ints
 from app.process.profit import seconds_after
 from app.simulation.scenario import Plan
-from app.simulation.setup import Setup
+from app.simulation.setup import Setup, agent_indexes
 
 
 def plan_tables(setup: Setup, plan: Plan, open_serials: Collection[int]) -> tuple[Ints, Floats]:
     serials = {setup.order_id(serial): serial for serial in open_serials}
-    nodes, agents = (
-        {name: index for index, name in enumerate(names)} for names in (setup.nodes, setup.agents)
-    )
+    nodes, agents = {name: index for index, name in enumerate(setup.nodes)}, agent_indexes(setup.agents)
     shape = max(open_serials, default=-1) + 1, len(nodes)
     planned_agent, planned_start = np.full(shape, NONE), np.zeros(shape)
     for (order, task), assignment in plan.items():

@@ -64,7 +64,9 @@ def test_a_small_batch_equals_its_single_quotes():
     now = state(*(order(f"open-{n}", 8, profit=10 * n) for n in range(8)), now=9)
     orders = [{"id": "a", "profit": 5}, {"profit": 90, "due_at": at(12)}, {"id": "open-1", "profit": 99}]
     settings = {"replications": 50, "seed": 3, "changes": [{"type": "burst", "count": 3}]}
-    singles = tuple(quote(known, now, QuoteRequest(order=terms, **settings)) for terms in orders)
+    singles = tuple(
+        quote(known, now, QuoteRequest(order=terms, explain=False, **settings)) for terms in orders
+    )
     assert batch(known, now, orders, **settings).quotes == singles
 
 

@@ -1,0 +1,1 @@
+"""The promise desk's analyses: why a date, what expediting gives, and which promises are at stake."""
