@@ -33,6 +33,11 @@ def test_the_median_quote_is_near_the_true_one(company, shape, precision):
     assert near_the_median(company, precision, answer)
 
 
+def test_the_empty_first_days_of_a_short_log_are_no_days_of_rest():
+    company = Company((3,), spread=0.2, span=2, rests=False)
+    assert near_the_median(company, "seconds", quoted(company, "event log", "seconds")[0])
+
+
 def test_a_few_dates_that_run_backwards_make_no_parallel_branches():
     company = Company((1, 3, 2), orders=200)
     rows = company.export("event log", "dates").decode().splitlines()

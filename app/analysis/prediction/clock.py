@@ -9,7 +9,7 @@ from app.core.compilation import Floats
 from app.core.fields import DAY, HOUR, WEEK
 
 _HOURS: Floats = np.arange(169, dtype=float) * HOUR
-_PRIOR_ORDERS, _SLOWEST = 5, 0.03
+_PRIOR_ORDERS, _SLOWEST, _FEWEST_WEEKS = 5, 0.03, 4
 
 
 def since_monday(times: Floats, timezone: str) -> Floats:
@@ -70,6 +70,9 @@ def weekly_pace(releases: Floats, untils: Floats, finished: np.ndarray, timezone
         return np.asarray((counts + prior) / (means + prior))
 
     pace = np.ones((7, 24))
-    for axis in (0, 1, ()):
+    # In a short history the weekdays differ mostly in how old the open orders were.
+    has_weeks = finished.any() and np.ptp(untils[finished]) >= _FEWEST_WEEKS * WEEK
+    axes: list[int | tuple[()]] = [0, 1, ()] if has_weeks else [0]
+    for axis in axes:
         pace = pace * ratio(pace, axis)
     return np.asarray(np.clip(pace.ravel() / pace.mean(), _SLOWEST, 168).round(3))
