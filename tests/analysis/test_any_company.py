@@ -33,7 +33,7 @@ def test_the_median_quote_is_near_the_true_one(company, shape, precision):
     assert near_the_median(company, precision, answer)
 
 
-def test_the_empty_first_days_of_a_short_log_are_no_days_of_rest():
+def test_a_short_log_that_is_still_filling_is_not_quoted_late():
     company = Company((3,), spread=0.2, span=2, rests=False)
     assert near_the_median(company, "seconds", quoted(company, "event log", "seconds")[0])
 

@@ -27,6 +27,7 @@ from app.process.predictor import DirectModel, Predictor, Stack, StackWeights
 
 _FEWEST_FINISHED = 30
 _REGULAR = 1.05
+_FILLING = 3  # lead times
 
 
 def learn_predictor(
@@ -48,6 +49,8 @@ def learn_predictor(
         replayed = replays(earlier, log, past, instants, timezone)
         trials = dict(trials_of(replayed, examples.fit(instants[0]), examples, past))
     members = examples.fit(past.now)
+    # While a log still fills from its empty start, every backlog is larger than those before.
+    has_filled = bool(past.now - past.orders["release"][0] > _FILLING * slow)
     return Predictor(
         learned_at=datetime.fromtimestamp(past.now, UTC),
         learned_for=digest_of(model),
@@ -55,8 +58,8 @@ def learn_predictor(
         features=examples.term_names,
         waits_for_first_step=examples.waits_for_first_step,
         history=members.history,
-        new_orders=_stack(members.new_orders, trials.get(True)),
-        open_orders=_stack(members.open_orders, trials.get(False)),
+        new_orders=_stack(members.new_orders, trials.get(True), has_filled),
+        open_orders=_stack(members.open_orders, trials.get(False), has_filled),
     )
 
 
@@ -99,7 +102,7 @@ def _within(quantiles: Floats, limits: Floats) -> Floats:
     return np.minimum(at_levels(quantiles, possible[:, None] * LEVELS), limits[:, None])
 
 
-def _stack(direct: DirectModel, trial: Trial | None) -> Stack:
+def _stack(direct: DirectModel, trial: Trial | None, has_filled: bool) -> Stack:
     weights = (weights_from(trial) if trial else PRIOR_WEIGHTS).round(3)
     shares = StackWeights(**dict(zip(StackWeights.model_fields, weights.tolist(), strict=True)))
     if trial is None:
@@ -110,6 +113,8 @@ def _stack(direct: DirectModel, trial: Trial | None) -> Stack:
         direct=direct,
         factors=tuple(factors.round(3).tolist()),
         high_level=round(high_level, 3),
-        longest_simulated=round(float(at_levels(trial.members[0], np.array([0.5])).max())),
+        longest_simulated=round(float(at_levels(trial.members[0], np.array([0.5])).max()))
+        if has_filled
+        else None,
         tested_orders=trial.orders,
     )
