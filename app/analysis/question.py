@@ -5,11 +5,11 @@ from typing import Annotated
 from pydantic import Field
 
 from app.core.fields import Document, Instant
-from app.core.limits import REPLICATIONS
+from app.core.limits import REPLICATION_CEILING, REPLICATIONS
 
 Level = Annotated[float, Field(gt=0, lt=1)]
 Levels = Annotated[tuple[Level, ...], Field(min_length=1, max_length=999)]
-ReplicationCount = Annotated[int, Field(ge=1, le=1_000_000), REPLICATIONS]
+ReplicationCount = Annotated[int, Field(ge=1), REPLICATIONS, REPLICATION_CEILING]
 
 
 class Question(Document):

@@ -71,6 +71,18 @@ def _seconds(value: Any) -> Any:
             raise ValueError(f"{value!r} is no duration; send seconds or ISO 8601 such as 'PT35M'") from None
 
 
+def at_most_years(years: int) -> BeforeValidator:
+    """Reads a duration, and states its limit in a unit that one can picture."""
+
+    def read(value: Any) -> Any:
+        seconds = _seconds(value)
+        if isinstance(seconds, int | float) and seconds > years * YEAR:
+            raise ValueError(f"the limit is {years} years ({years * YEAR:,.0f} seconds); shorten it")
+        return seconds
+
+    return BeforeValidator(read, json_schema_input_type=float | str)
+
+
 def _in_utc(instant: datetime) -> datetime:
     if not EARLIEST_YEAR <= instant.year <= LATEST_YEAR:
         raise ValueError(f"the year must lie between {EARLIEST_YEAR} and {LATEST_YEAR}")
@@ -91,9 +103,7 @@ def _known_zone(name: str) -> str:
     return name
 
 
-Seconds = Annotated[
-    float, Field(ge=0, le=100 * YEAR), BeforeValidator(_seconds, json_schema_input_type=float | str)
-]
+Seconds = Annotated[float, Field(ge=0, le=100 * YEAR), at_most_years(100)]
 Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
 Name = Annotated[str, Field(min_length=1, max_length=LONGEST_NAME), AfterValidator(_storable)]
 TimeZone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from pydantic import AfterValidator
+
 from app.core.fields import YEAR
 
 
@@ -26,3 +28,15 @@ SOLVER_SECONDS = Limit("max_solver_seconds", "seconds of time_limit", "shorten i
 SIMULATED_YEARS = Limit(
     "max_simulated_years", "years of replications times horizon", "cut one", per=YEAR, times="replications"
 )
+
+_MOST_REPLICATIONS = 1_000_000
+
+
+def _within_ceiling(replications: int) -> int:
+    """For the command line and Python. The service has applied its own limit by now."""
+    if replications > _MOST_REPLICATIONS:
+        raise ValueError(f"the limit is {_MOST_REPLICATIONS:,} replications; ask for fewer")
+    return replications
+
+
+REPLICATION_CEILING = AfterValidator(_within_ceiling)

@@ -11,7 +11,7 @@ from pydantic import Field
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Seconds, Weight
-from app.core.limits import REPLICATIONS
+from app.core.limits import REPLICATION_CEILING, REPLICATIONS
 from app.core.parallel import ParallelMap, serial_map
 from app.core.progress import Progress, ignore_progress, progress_between
 from app.experiments.choice import CONFIDENCE, most_informative_points, probability_cheapest
@@ -71,7 +71,7 @@ class FleetQuestion(DesignPlan):
     ) = None
     """Mean times between jobs, taken as equally likely. By default the shop's, and 10% and 20% either way."""
     costs: FleetCosts = FleetCosts()
-    replications: Annotated[int, Field(ge=1, le=100), REPLICATIONS] = 3
+    replications: Annotated[int, Field(ge=1), REPLICATIONS, REPLICATION_CEILING] = 3
     """At each point."""
     checks: Annotated[int, Field(ge=0, le=60)] = 20
     """The most points to simulate after the design's, while the cheapest fleet is still in doubt."""

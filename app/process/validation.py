@@ -181,13 +181,8 @@ def _check_paths(model: Model) -> None:
     closable = [
         edge for edge in model.edges if 0 in (edge.probability, *(o.probability for o in edge.overrides))
     ]
-    kinds = [
-        When(order_class=c.order_class, segment=c.segment, attributes=c.attributes)
-        for c in _conditions(closable)
-        if _static(c)
-    ]
-    for kind in _contexts(model.start.id, kinds):
-        graph = as_digraph(model, (edge for edge in model.edges if _stays_open(edge, kind)))
+    for kind in order_kinds(model.start.id, closable):
+        graph = as_digraph(model, (edge for edge in model.edges if late_probability(edge, kind) > 0))
         graph.remove_nodes_from(timer.id for timer in model.timers if not timer.interrupting)
         for group in nx.attracting_components(graph):
             name = next(node for node in model.node if node in group)
@@ -198,15 +193,25 @@ def _check_paths(model: Model) -> None:
                 )
 
 
+def order_kinds(node: str, edges: Iterable[Edge]) -> Iterator[Context]:
+    """One for each kind of order that these edges tell apart by class, segment and attributes."""
+    kinds = [
+        When(order_class=c.order_class, segment=c.segment, attributes=c.attributes)
+        for c in _conditions(edges)
+        if _static(c)
+    ]
+    return _contexts(node, kinds)
+
+
 def _static(when: When) -> bool:
     return any((when.order_class, when.segment, when.attributes))
 
 
-def _stays_open(edge: Edge, kind: Context) -> bool:
-    """Whether an order of this kind can still take the edge once it has looped for long."""
+def late_probability(edge: Edge, kind: Context) -> float:
+    """The edge's highest probability for an order of this kind, once it has looped for long."""
     late = kind._replace(visit=2**31, age=inf)
-    return any(
-        edge.probability_in(late._replace(agent=path.agent, after=path.after, passed=path.passed)) > 0
+    return max(
+        edge.probability_in(late._replace(agent=path.agent, after=path.after, passed=path.passed))
         for path in _contexts(edge.source, _conditions([edge]))
     )
 

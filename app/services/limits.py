@@ -8,7 +8,7 @@ from typing import Annotated, Any, Union, get_args, get_origin
 from pydantic import BaseModel
 
 from app.core.errors import InvalidInput
-from app.core.limits import Limit
+from app.core.limits import REPLICATIONS, Limit
 from app.settings import Settings
 
 
@@ -35,6 +35,8 @@ def limit_lists(settings: Settings, annotation: Any, body: object) -> None:
             member = body.get(field.alias or name)
             if isinstance(member, list) and (limit := _limits(document).get(name)):
                 enforce(settings, limit, len(member))
+            if _limits(document).get(name) is REPLICATIONS and isinstance(member, int) and member < 2**1000:
+                enforce(settings, REPLICATIONS, member)  # or the field's ceiling would speak first
             limit_lists(settings, field.annotation, member)
 
 

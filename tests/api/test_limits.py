@@ -12,6 +12,7 @@ from app.examples import example_model
 from app.services.catalog import JOB_KINDS
 from app.services.jobs.attempts import attempt_job
 from app.services.keys import KeyRequest, create_key
+from tests.process.test_endless_loops import looping
 
 JSON = {"Content-Type": "application/json"}
 EVENT = {"order_id": "1", "activity": "Pack", "completed_at": "2026-01-05T09:00:00Z"}
@@ -43,6 +44,7 @@ def tight(spare_api):
         ("POST snapshots", {"json": {"orders": [{}] * 3}}, 422, "OPEN_ORDERS"),
         ("PUT model", {"json": {"nodes": [{}] * (NODES + 1)}}, 422, "NODES"),
         ("POST quotes", {"json": {"replications": 1001}}, 422, "REPLICATIONS"),
+        ("POST quotes", {"json": {"replications": 2_000_000}}, 422, "REPLICATIONS"),
         ("POST schedules", {"json": {"time_limit": "PT1H", "replications": 1}}, 422, "SOLVER_SECONDS"),
         ("POST forecasts", {"json": {"replications": 101, "horizon": "P365D"}}, 422, "SIMULATED_YEARS"),
     ],
@@ -51,6 +53,16 @@ def test_a_refusal_names_its_limit(tight, route, body, status, setting):
     method, path = route.split()
     response = tight.request(method, f"t/{path}", **body)
     assert response.status_code == status and f"ORDERTWIN_MAX_{setting}" in response.json()["detail"]
+
+
+@pytest.mark.parametrize("horizon", ["P7301D", "P99999D", 1e300])
+def test_a_horizon_has_one_limit_in_years(tight, horizon):
+    assert "the limit is 20 years" in tight.post("t/forecasts", json={"horizon": horizon}).json()["detail"]
+
+
+def test_a_model_with_an_endless_loop_is_refused(tight):
+    response = tight.put("t/model", json=looping(1e-12).model_dump(mode="json"))
+    assert response.status_code == 422 and "node 'check'" in response.json()["detail"]
 
 
 def test_what_is_at_a_limit_is_accepted(tight):

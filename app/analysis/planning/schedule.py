@@ -22,7 +22,7 @@ from app.analysis.question import Answer, Question
 from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.compilation import NONE
 from app.core.fields import DAY, Document, Instant, Name, Seconds
-from app.core.limits import REPLICATIONS, SIMULATED_YEARS, SOLVER_SECONDS
+from app.core.limits import REPLICATION_CEILING, REPLICATIONS, SIMULATED_YEARS, SOLVER_SECONDS
 from app.core.progress import Progress
 from app.core.statistics import instant_after, interval_warnings
 from app.examples import example_model
@@ -50,7 +50,7 @@ class ScheduleRequest(Question):
     """Limits on interrupting work that is under way."""
     hedge: bool = False
     """Leave slack before due dates, as far as durations vary: less `profit` on paper, more to expect."""
-    replications: Annotated[int, Field(ge=0, le=100_000), REPLICATIONS] = 400
+    replications: Annotated[int, Field(ge=0), REPLICATIONS, REPLICATION_CEILING] = 400
     """For the `outlook`, which evaluates the plan by simulation. Fewer if time is short; 0 skips it."""
     break_promises: bool = False
     """Plan for profit alone. By default standing promises bind the solver and the advice."""

@@ -10,7 +10,7 @@ from app.analysis.runs.period import PeriodQuestion
 from app.analysis.runs.runner import RunResults, VariantRunner
 from app.analysis.runs.trace_measures import Measure
 from app.core.fields import HOUR
-from app.core.limits import REPLICATIONS
+from app.core.limits import REPLICATION_CEILING, REPLICATIONS
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress, ignore_progress, progress_between
 from app.core.statistics import Estimate
@@ -32,7 +32,7 @@ _USUAL, _FIRST_ROUND, _MOST_FOR_PRECISION = 100, 30, 10_000
 class PairedQuestion(PeriodQuestion):
     objective: Measure | None = None
     """What to rank by. By default money, or `orders_in_system` where orders have no profit."""
-    replications: Annotated[int, Field(ge=2, le=1_000_000), REPLICATIONS] | None = None
+    replications: Annotated[int, Field(ge=2), REPLICATIONS, REPLICATION_CEILING] | None = None
     """By default 100. With `precision` it is the most to run, by default 10,000."""
     precision: Annotated[float, Field(gt=0)] | None = None
     """Stop once every difference in the objective is known to within this much, with 95% confidence."""

@@ -21,7 +21,7 @@ from app.analysis.runs.warm_up import WarmUp, warm_up_for
 from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.changes import Change, ModelChange
 from app.core.errors import InvalidInput
-from app.core.fields import DAY, WEEK, YEAR, Seconds
+from app.core.fields import DAY, WEEK, YEAR, Seconds, at_most_years
 from app.core.limits import SIMULATED_YEARS
 from app.process.graph import Delay
 from app.process.model import Model
@@ -35,9 +35,9 @@ Points = Annotated[int, Field(ge=2, le=500)]
 
 
 class PeriodQuestion(Question):
-    horizon: Annotated[Seconds, Field(gt=0, le=20 * YEAR), SIMULATED_YEARS] | None = None
+    horizon: Annotated[Seconds, Field(gt=0), at_most_years(20), SIMULATED_YEARS] | None = None
     """How far past `as_of` to look. By default whole days that cover the open orders and the changes."""
-    warm_up: Annotated[Seconds, Field(le=20 * YEAR)] | None = None
+    warm_up: Annotated[Seconds, at_most_years(20)] | None = None
     """Start from empty this long before `as_of`, and not from the live state. The warm-up is not measured.
 
     By default there is one only if the log ends with its orders drained, and no snapshot confirms that.

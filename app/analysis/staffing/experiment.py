@@ -20,7 +20,7 @@ from app.analysis.staffing.teams import MOST_TEAMS, Team, named_teams, teams_by_
 from app.analysis.whatif import unknown_capacity as unknown
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Name, Probability, Seconds
-from app.core.limits import REPLICATIONS, SIMULATED_YEARS
+from app.core.limits import REPLICATION_CEILING, REPLICATIONS, SIMULATED_YEARS
 from app.core.parallel import ParallelMap, serial_map
 from app.core.progress import Progress, ignore_progress, progress_between
 from app.experiments.design import DesignPlan, Experiment, single_threaded_blas
@@ -52,7 +52,7 @@ class ExperimentRequest(DesignPlan, Question):
     """The lead time that counts as on time. By default the due date; with none, what is achieved today."""
     horizon: Annotated[Seconds, Field(ge=60), SIMULATED_YEARS] | None = None
     """The period whose orders are measured. By default whole weeks, long beside the lead times."""
-    replications: Annotated[int, Field(ge=1, le=1000), REPLICATIONS] = 5
+    replications: Annotated[int, Field(ge=1), REPLICATIONS, REPLICATION_CEILING] = 5
     """At each point."""
     runs: Annotated[int, Field(ge=2, le=120)] = 40
     """The most points that the design simulates. The checks of the recommendations come on top."""

@@ -10,7 +10,7 @@ from pydantic import Field
 from app.analysis.question import Question
 from app.core.errors import InvalidInput
 from app.core.fields import HOUR, Document, Instant, Seconds
-from app.core.limits import REPLICATIONS, SIMULATED_YEARS
+from app.core.limits import REPLICATION_CEILING, REPLICATIONS, SIMULATED_YEARS
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress
 from app.jobshop.fleet import FleetQuestion, FleetSizing, size_fleet
@@ -41,7 +41,7 @@ class ShopQuestion(Question):
 
 
 class ShiftRequest(ShopQuestion):
-    replications: Annotated[int, Field(ge=1, le=1000), REPLICATIONS] = 5
+    replications: Annotated[int, Field(ge=1), REPLICATIONS, REPLICATION_CEILING] = 5
     vehicles: VehicleCount | None = None
     """By default the shop's number."""
     interarrival: Annotated[Seconds, Field(ge=1)] | None = None

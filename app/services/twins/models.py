@@ -10,6 +10,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Document
 from app.core.limits import NODES
 from app.formats import Placeholders, read_bpmn
+from app.process.endless_loops import refuse_endless_loops
 from app.process.model import Model
 from app.services.backend import Backend
 from app.services.limits import enforce
@@ -92,6 +93,7 @@ def put_model(
 ) -> ModelReceipt:
     """Stores the model. `replaces` is a precondition on the current version (If-Match)."""
     enforce(backend.settings, NODES, len(model.nodes))
+    refuse_endless_loops(model)
     with backend.engine.begin() as db:
         twin = lock_twin(db, require_twin(db, twin_name).id)
         if replaces and not replaces(twin.model_version):
