@@ -37,6 +37,8 @@ class Settings(BaseSettings):
     """How many workers `serve` runs beside the one for quotes."""
     work_niceness: int = Field(default=10, ge=0, le=19)
     """How far a worker that takes no quotes stands back when cores are short, as for `nice`."""
+    worker_idle_seconds: float = Field(default=15, ge=0)
+    """How long such a worker is idle before it first restarts to give back memory. With 0 it never does."""
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "WARNING"
     heartbeat_file: Path | None = None
     """A worker or the scheduler touches it every ten seconds while it reaches both servers."""

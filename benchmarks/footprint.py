@@ -1,6 +1,7 @@
 """The memory of the idle demo service, as proportional set size, and the time that `quote --help` takes.
 
-It runs `ordertwin serve --demo` as a user does, and waits until the samples' jobs have ended. Linux only.
+It runs `ordertwin serve --demo` as a user does, and waits until the samples' jobs have ended and the workers
+have given back their memory. Linux only.
 """
 
 import re
@@ -8,12 +9,12 @@ import resource
 import subprocess
 import sys
 import time
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import httpx
 import psutil
 
+from app.settings import Settings
 from benchmarks import Figures
 
 _ORDERTWIN = [sys.executable, "-m", "app"]
@@ -31,7 +32,7 @@ def run() -> Figures:
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     figures: Figures = {"quote_help_cpu_seconds": usage.ru_utime + usage.ru_stime}
     with TemporaryDirectory(prefix="ordertwin-benchmark-") as folder:
-        command = [*_ORDERTWIN, "serve", "--demo", "--port", "0", "--data-dir", str(Path(folder))]
+        command = [*_ORDERTWIN, "serve", "--demo", "--port", "0", "--data-dir", folder]
         began = time.perf_counter()
         with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as service:
             try:
@@ -40,6 +41,9 @@ def run() -> Figures:
                 )
                 figures["start_seconds"] = time.perf_counter() - began
                 with httpx.Client(base_url=url, trust_env=False, timeout=120) as client:
+                    _await_idle(service, client)
+                    figures["total_mb_just_after_the_samples"] = _memory(service)["total_mb"]
+                    time.sleep(Settings().worker_idle_seconds + 3)
                     _await_idle(service, client)
                     figures |= _memory(service)
                     twin = client.get("/v1/twins").json()["twins"][0]["name"]

@@ -41,13 +41,8 @@ def serving(
 ) -> Iterator[Served]:
     """With a `data_dir`, the data outlasts the service. `changes` are settings."""
     with TemporaryDirectory(prefix="ordertwin-benchmark-") as scratch:
-        settings = Settings(
-            data_dir=data_dir or Path(scratch),
-            database_url=None,
-            redis_url=None,
-            workers=workers,
-            **changes,
-        )
+        changes = {"database_url": None, "redis_url": None, "worker_idle_seconds": 0} | changes
+        settings = Settings(data_dir=data_dir or Path(scratch), workers=workers, **changes)
         began = time.perf_counter()
         with (
             running_service(settings, "127.0.0.1", 0, demo=demo) as service,

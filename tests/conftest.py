@@ -20,6 +20,7 @@ def service(tmp_path_factory):
         redis_url=None,
         workers=1,
         work_niceness=0,
+        worker_idle_seconds=0,
     )
     with running_service(settings, "127.0.0.1", 0) as running:
         yield running

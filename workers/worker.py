@@ -1,6 +1,6 @@
 """A Celery worker: `python -m workers.worker QUEUE...`.
 
-It runs one job at a time in its own process. The engines bring their own threads, which a fork would break.
+It runs jobs in its own process. The engines bring their own threads, which a fork would break.
 """
 
 import gc
@@ -19,12 +19,13 @@ from celery.exceptions import SecurityWarning
 from app.core.imports import loading
 from app.core.logs import logging_with, start_logging
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
-from app.services.jobs.attempts import attempt_job
+from app.services.jobs.fair_share import Dispatcher
 from app.services.jobs.subtasks import attempt_subtask
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY, cause_of
 from app.store.jobs.notifications import register_worker
 from workers.heartbeat import start_heartbeat
+from workers.shedding import Shedding
 
 _log = logging.getLogger(__name__)
 
@@ -62,11 +63,15 @@ def main(queues: Sequence[str]) -> None:
             warm_up()
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
 
-    def run_job(job_id: str) -> None:
-        attempt_job(backend, UUID(job_id), JOB_KINDS)
+    dispatcher = Dispatcher(backend, JOB_KINDS, queues)
+    shedding = Shedding(backend)
+
+    def run_job(_job_id: str) -> None:
+        with shedding.busy():
+            dispatcher.take_job()
 
     def run_subtask(job_id: str) -> None:
-        with logging_with(job_id=job_id):
+        with shedding.busy(), logging_with(job_id=job_id):
             attempt_subtask(backend, UUID(job_id))
 
     backend.celery.task(name=RUN_JOB)(run_job)
@@ -76,8 +81,12 @@ def main(queues: Sequence[str]) -> None:
         worker_enable_remote_control=False,
         worker_cancel_long_running_tasks_on_connection_loss=True,
     )
-    if "quotes" not in queues:
-        os.nice(backend.settings.work_niceness)
+    if "quotes" in queues:
+        # A quote asks for the interpreter dozens of times, and beside a long one would wait 5 ms each time.
+        sys.setswitchinterval(0.0005)
+    else:
+        os.nice(max(backend.settings.work_niceness - os.nice(0), 0))  # a restart inherits it
+        shedding.start()
     _announce_while_ready(backend, queues)
     signals.worker_ready.connect(lambda **_: start_heartbeat(backend), weak=False)
     worker = backend.celery.Worker(
@@ -91,6 +100,9 @@ def main(queues: Sequence[str]) -> None:
         without_heartbeat=True,
     )
     worker.start()
+    backend.stopping.set()
+    dispatcher.join()
+    shedding.restart_if_due()
     sys.exit(worker.exitcode)
 
 

@@ -1,16 +1,25 @@
 """The readiness check: whether a quote can be served now."""
 
+from datetime import timedelta
+
 from app.services.backend import Backend
 from app.store.database import DATABASE_AWAY
+from app.store.jobs.jobs import is_stalled
 from app.store.jobs.notifications import count_workers
+
+_STALLED_AFTER = timedelta(seconds=10)
 
 
 def why_not_ready(backend: Backend) -> str | None:
     try:
         with backend.engine.begin() as db:
-            workers = count_workers(db, "quotes")
+            workers, stalled = count_workers(db, "quotes"), is_stalled(db, "quotes", _STALLED_AFTER)
     except DATABASE_AWAY:
         return "Postgres does not answer"
     if not backend.broker_answers():
         return "the broker does not answer"
-    return None if workers else "no worker for quotes is ready; one may still be starting"
+    if not workers:
+        return "no worker for quotes is ready; one may still be starting"
+    if stalled:
+        return f"quotes are queued, and no worker has taken one for {_STALLED_AFTER.seconds} seconds"
+    return None

@@ -17,7 +17,7 @@ from app.store.twins.twins import list_twins
 
 _QUEUE_GAUGES = {
     "ordertwin_jobs_queued": "Jobs that wait for a worker.",
-    "ordertwin_jobs_running": "Jobs that a worker holds.",
+    "ordertwin_jobs_running": "Jobs that a worker is at, including cancelled ones that have not stopped yet.",
     "ordertwin_queue_wait_seconds": "The age of the oldest queued job.",
     "ordertwin_workers": "Workers that take jobs.",
 }

@@ -3,15 +3,18 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from threading import Lock
 from time import perf_counter
 
 import numpy as np
 
+from app.core.cancellation import interruptible
 from app.core.compilation import Floats, Ints, Rows
 from app.core.errors import InvalidInput
 from app.core.progress import Progress
+from app.process.endless_loops import refuse_endless_loops
 from app.simulation.kernel.loop import run_replications
 from app.simulation.kernel.workspace import Workspace, new_workspace
 from app.simulation.setup import Setup
@@ -35,6 +38,8 @@ class Kernel:
     """Runs replications of one setup, on one thread at a time. Its memory grows to what they need."""
 
     def __init__(self, setup: Setup, *, tracing: bool = False) -> None:
+        for model in (setup.scenario.model, *setup.scenario.later_models.values()):
+            refuse_endless_loops(model)
         self._setup = setup
         self._capacity = len(setup.orders) + 64
         self._width = setup.most_branches
@@ -49,7 +54,8 @@ class Kernel:
         tables, opening, done = self._setup.tables, self._setup.opening, 0
         while True:
             outputs = completions[done:], totals[done:]
-            done += run_replications(tables, opening, self._workspace, first + done, kept, *outputs)
+            with interruptible(self._interrupt):
+                done += run_replications(tables, opening, self._workspace, first + done, kept, *outputs)
             if done == len(totals):
                 return
             if self._trace_rows and self._trace_rows in self._workspace.run[["stays", "exits"]].item():
@@ -71,6 +77,10 @@ class Kernel:
             workspace.exits[: run["exits"]].copy(),
             totals[0],
         )
+
+    def _interrupt(self) -> None:
+        """From another thread. The kernel looks for an overflow at every step, so that ends it at no cost."""
+        self._workspace.run["overflowed"] = True
 
     def _new_workspace(self) -> Workspace:
         setup = self._setup
@@ -153,7 +163,7 @@ def in_batches(
                 left = range(0)
 
     with ThreadPoolExecutor(threads) as pool:
-        others = [pool.submit(work, []) for _ in range(threads - 1)]
+        others = [pool.submit(copy_context().run, work, []) for _ in range(threads - 1)]
         work([progress] if progress else [])
     for other in others:
         other.result()

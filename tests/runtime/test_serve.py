@@ -60,6 +60,9 @@ def test_the_demo_quotes_survives_a_crash_and_stops_whole(tmp_path, cli):
         with serving(data_dir, "--demo", until="curl") as (first, client, printed):
             assert "Promise it for" in printed
             assert client.post(printed.split()[-1]).json()["result"]["promise_at"]
+            (api,) = (child for child in first.children() if "app.api.server" in child.cmdline())
+            libraries = " ".join(part.path for part in api.memory_maps()) if psutil.LINUX else "polars"
+            assert "polars" in libraries and "llvmlite" not in libraries and "ortools" not in libraries
             assert "another Ordertwin" in cli("serve", "--port", 0, "--data-dir", data_dir).err
             client.put("/v1/twins/ours")
             client.post("/v1/twins/ours/events", json={"events": [EVENT]}).raise_for_status()
@@ -69,7 +72,8 @@ def test_the_demo_quotes_survives_a_crash_and_stops_whole(tmp_path, cli):
                 if child["name"] == "Postgres":
                     psutil.Process(child["pid"]).kill()
 
-        with serving(data_dir, until="ready at") as (second, client, _):
+        with serving(data_dir, until="ready at") as (second, client, printed):
+            assert "compiles" not in printed
             assert not alive(orphans)
             assert client.get("/v1/twins/ours/events").json()["events"][0]["order_id"] == "kept"
             assert client.post("/v1/twins/demo/quotes").json()["status"] == "succeeded"

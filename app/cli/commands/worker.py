@@ -1,4 +1,4 @@
-"""Run one worker, which carries out one job at a time."""
+"""Run one worker, which carries out queued jobs."""
 
 from typing import Annotated, get_args
 

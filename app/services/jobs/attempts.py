@@ -1,19 +1,20 @@
 """Runs one attempt at a job: claims it, renews its lease, and commits if the lease still holds."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from datetime import timedelta
-from threading import Event, Thread
+from math import inf
 from time import monotonic
 from uuid import UUID
 
 from polars.exceptions import PanicException
 
+from app.core.cancellation import Cancelled, Control
 from app.core.errors import InvalidInput
 from app.core.logs import logging_with
 from app.services.backend import Backend
-from app.services.jobs.kinds import Attempt, Cancelled, JobKinds
+from app.services.jobs.kinds import Attempt, JobKinds
+from app.services.jobs.leases import under_lease
 from app.services.problems import Problem
 from app.store.database import DATABASE_AWAY
 from app.store.jobs import jobs
@@ -21,77 +22,92 @@ from app.store.jobs.jobs import StoredJob
 from app.store.twins.twins import twin_by_id
 
 _log = logging.getLogger(__name__)
-_RENEW_EVERY = 0.5
-_GRACE = 2.0
-"""How many seconds a job gets to end once its worker is told to stop."""
+_GRACE = 1.5
+"""How many seconds a job gets to end, from the renewal that first sees its worker stopping."""
+
+
+def lease_of(backend: Backend) -> timedelta:
+    return timedelta(seconds=backend.settings.lease_seconds)
 
 
 def attempt_job(backend: Backend, job_id: UUID, kinds: JobKinds) -> None:
-    """Runs the job if it is queued, and else does nothing, so a message may be delivered repeatedly."""
-    lease = timedelta(seconds=backend.settings.lease_seconds)
-    with logging_with(job_id=job_id):
+    """Runs this job here and now, out of turn, if it is queued."""
+    with backend.engine.begin() as db:
+        job = jobs.claim(db, job_id, lease_of(backend))
+    if job:
+        run_claimed(backend, job, kinds, Control())
+
+
+def run_claimed(
+    backend: Backend, job: StoredJob, kinds: JobKinds, control: Control, fallback: str | None = None
+) -> None:
+    """If `control` stops a job that is still wanted, it is queued again: in `fallback`, if that is given."""
+    with logging_with(job_id=job.id):
         try:
-            with backend.engine.begin() as db:
-                job = jobs.claim(db, job_id, lease)
-            if job and (problem := _execute(backend, job, kinds, lease)):
+            problem = _execute(backend, job, kinds, control)
+            if control.cancelled.is_set():
+                _log.info("The %s job is no longer wanted from this worker.", job.kind)
+                _let_go(backend, job, job.queue if backend.stopping.is_set() else fallback or job.queue)
+            elif problem:
                 _log.info("The %s job failed with status %s.", job.kind, problem.status)
                 with backend.engine.begin() as db:
-                    jobs.fail(db, job, problem.model_dump_json())
+                    if not jobs.fail(db, job, problem.model_dump_json()):
+                        jobs.note_winding_down(db, job, timedelta())
         except DATABASE_AWAY as error:
             _log.warning("The job lost the database and will be tried again: %s", error)
 
 
-def _execute(backend: Backend, job: StoredJob, kinds: JobKinds, lease: timedelta) -> Problem | None:
+def _execute(backend: Backend, job: StoredJob, kinds: JobKinds, control: Control) -> Problem | None:
     began = monotonic()
     _log.info("The %s job begins, at attempt %s.", job.kind, job.attempt)
     try:
         kind = kinds[job.kind]
         with backend.engine.begin() as db:
-            attempt = Attempt(job.id, twin_by_id(db, job.twin_id), backend, db)
-            with _renewing(job, attempt, lease):
+            attempt = Attempt(job.id, twin_by_id(db, job.twin_id), backend, db, control)
+            with under_lease(control, _renewal(job, attempt), db):
                 result = kind.run(attempt, kind.request.model_validate_json(job.request)).model_dump_json()
             # An engine that stops by the flag returns what it has, which is not the answer.
-            if attempt.cancelled.is_set() or not jobs.succeed(db, job, result):
+            if control.cancelled.is_set() or not jobs.succeed(db, job, result):
                 raise Cancelled
         _log.info("The %s job succeeded in %.3f s.", job.kind, monotonic() - began)
         for follow_up in attempt.after_commit:
             follow_up()
-    except Cancelled:
-        _log.info("The %s job is no longer wanted from this worker.", job.kind)
-        if backend.stopping.is_set():
-            _give_back(backend, job)
-    except InvalidInput as error:
-        return Problem.refusing(error)
-    except DATABASE_AWAY:
-        raise
-    except (Exception, PanicException):
+    except (Exception, PanicException) as error:
+        if (
+            isinstance(error, Cancelled) or control.cancelled.is_set()
+        ):  # being stopped can surface as anything
+            control.cancelled.set()
+            return None
+        if isinstance(error, InvalidInput):
+            return Problem.refusing(error)
+        if isinstance(error, DATABASE_AWAY):
+            raise
         _log.exception("The %s job failed.", job.kind)
         return Problem.of(500, f"Ordertwin is at fault; the worker's log has the details under job {job.id}")
     return None
 
 
-def _give_back(backend: Backend, job: StoredJob) -> None:
+def _let_go(backend: Backend, job: StoredJob, queue: str) -> None:
     with backend.engine.begin() as db:
-        is_queued = jobs.give_back(db, job)
+        jobs.note_winding_down(db, job, timedelta())
+        is_queued = jobs.give_back(db, job, queue)
     if is_queued:
-        backend.wake_worker(job.id, job.queue)
+        backend.wake_worker(job.id, queue)
 
 
-@contextmanager
-def _renewing(job: StoredJob, attempt: Attempt, lease: timedelta) -> Iterator[None]:
-    done = Event()
+def _renewal(job: StoredJob, attempt: Attempt) -> Callable[[], bool]:
+    backend, lease, deadline = attempt.backend, lease_of(attempt.backend), inf
 
-    def renew() -> None:
-        grace = _GRACE
-        while not done.wait(_RENEW_EVERY):
-            if attempt.backend.stopping.is_set() and (grace := grace - _RENEW_EVERY) <= 0:
-                attempt.cancelled.set()
-            with suppress(*DATABASE_AWAY), attempt.backend.engine.begin() as db:
-                if not jobs.renew(db, job, lease, attempt.progress, attempt.stage):
-                    attempt.cancelled.set()
+    def renew() -> bool:
+        nonlocal deadline
+        if backend.stopping.is_set():
+            deadline = min(deadline, monotonic() + _GRACE)
+        if monotonic() >= deadline:
+            attempt.cancelled.set()
+        with backend.engine.begin() as db:
+            is_held = jobs.renew(db, job, lease, attempt.progress, attempt.stage)
+            if not is_held:
+                jobs.note_winding_down(db, job, lease)
+        return is_held
 
-    Thread(target=renew, name=f"lease of {job.id}", daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
+    return renew

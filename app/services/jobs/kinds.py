@@ -9,6 +9,7 @@ from uuid import UUID
 from pydantic import BaseModel
 from sqlalchemy import Connection
 
+from app.core.cancellation import Control
 from app.services.backend import Backend, Queue
 from app.store.jobs.uploads import read_upload
 from app.store.keys import Role
@@ -16,10 +17,6 @@ from app.store.twins.twins import Twin
 
 Request = TypeVar("Request", bound=BaseModel)
 Result = TypeVar("Result", bound=BaseModel)
-
-
-class Cancelled(Exception):
-    """The job was cancelled or given to another worker, so nobody wants this attempt's result."""
 
 
 @dataclass
@@ -31,17 +28,20 @@ class Attempt:
     backend: Backend
     db: Connection
     """What is written here is committed together with the result, or not at all."""
-    cancelled: Event = field(default_factory=Event)
-    """For engines that stop by a flag. It is set within a second of the cancellation."""
+    control: Control = field(default_factory=Control)
     progress: float = 0
     stage: str | None = None
     after_commit: list[Callable[[], object]] = field(default_factory=list)
     """Called once the result is stored, for instance to wake a worker for a job that this one added."""
 
+    @property
+    def cancelled(self) -> Event:
+        """For engines that stop by a flag. It is set within a second of the cancellation."""
+        return self.control.cancelled
+
     def report(self, progress: float, stage: str | None = None) -> None:
         """Notes the share that is done, or raises `Cancelled`. Cheap enough for a loop, on any thread."""
-        if self.cancelled.is_set():
-            raise Cancelled
+        self.control.checkpoint()
         self.progress, self.stage = min(max(progress, 0), 1), stage or self.stage
 
     def upload(self) -> bytes:

@@ -10,19 +10,19 @@ Work and results travel as pickles that workers write to Postgres. None comes fr
 import logging
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from datetime import timedelta
 from hashlib import sha256
-from threading import Event, Thread
 from typing import Any, TypeVar
 from uuid import UUID
 
 from polars.exceptions import PanicException
 
+from app.core.cancellation import Cancelled, Control
 from app.core.errors import InvalidInput
 from app.core.progress import Progress
 from app.services.backend import RUN_SUBTASK, Backend
-from app.services.jobs.kinds import Attempt, Cancelled
+from app.services.jobs.kinds import Attempt
+from app.services.jobs.leases import under_lease
 from app.store.database import DATABASE_AWAY
 from app.store.jobs import subtasks
 from app.store.jobs.notifications import count_workers
@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 
 _log = logging.getLogger(__name__)
 _QUEUE = "work"  # never the one for quotes
-_RENEW_EVERY, _LOOK_EVERY = 0.5, 0.05
+_LOOK_EVERY = 0.05
 
 
 def distributed_map(
@@ -113,29 +113,20 @@ def attempt_subtask(backend: Backend, job_id: UUID) -> None:
 
 def _execute(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
     """False if it fails. The job's own worker then runs it, and meets the error where it can be reported."""
-    unwanted, done = Event(), Event()
+    control = Control()
 
-    def renew() -> None:
-        while not done.wait(_RENEW_EVERY):
-            with suppress(*DATABASE_AWAY), backend.engine.begin() as db:
-                if not subtasks.renew(db, subtask, lease):
-                    unwanted.set()
-
-    def stop_if_unwanted(_: float) -> None:
-        if unwanted.is_set() or backend.stopping.is_set():
-            raise Cancelled
-
-    renewing = Thread(target=renew, name=f"lease of {subtask}", daemon=True)
-    renewing.start()
-    try:
+    def renew() -> bool:
         with backend.engine.begin() as db:
-            work, item = map(pickle.loads, subtasks.work_and_item(db, subtask))
-        _save(backend, subtask, work(item, stop_if_unwanted))
+            return not backend.stopping.is_set() and subtasks.renew(db, subtask, lease)
+
+    try:
+        with under_lease(control, renew):
+            with backend.engine.begin() as db:
+                work, item = map(pickle.loads, subtasks.work_and_item(db, subtask))
+            result = work(item, lambda _: control.checkpoint())
+        _save(backend, subtask, result)
     except (Exception, PanicException) as error:
         if not isinstance(error, Cancelled | InvalidInput):
             _log.exception("%s failed and goes back to its job.", subtask)
         return False
-    finally:
-        done.set()
-        renewing.join()
     return True

@@ -54,7 +54,7 @@ _CLOSURE_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lea
 def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
     """Widens each order's span of time, and marks it unclassified."""
     spans = events.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
-    new = staged(db, orders, spans)
+    new = staged(db, orders, spans.sort("order_id"))  # in its own order, an index fills faster
     added = insert(orders).from_select(["twin_id", *spans.columns], select(literal(twin_id), new))
     widened = {
         "first_event_at": func.least(orders.c.first_event_at, added.excluded.first_event_at),

@@ -6,7 +6,7 @@ A lease is the pair of a job's id and its attempt. All times come from the datab
 import json
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 from uuid import UUID, uuid4
 
 from sqlalchemy import (
@@ -29,7 +29,7 @@ from sqlalchemy import (
     text,
     update,
 )
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.dialects.postgresql import ARRAY, aggregate_order_by, insert
 
 from app.store.database import Timestamp, metadata
 from app.store.twins.twins import twins
@@ -89,11 +89,23 @@ class StoredJob:
     ended_at: datetime | None
 
 
+class Head(NamedTuple):
+    """A twin's oldest job in a queue."""
+
+    job_id: UUID
+    twin_id: int
+    running: int
+    """How many of the twin's jobs from this queue are running."""
+
+
 _COLUMNS = [jobs.c[field.name] for field in fields(StoredJob)]
 _NOW = func.clock_timestamp(type_=Timestamp)
 _NOT_ENDED = jobs.c.ended_at.is_(None)
 _QUEUED = _NOT_ENDED & (jobs.c.status == "queued")
 _RUNNING = _NOT_ENDED & (jobs.c.status == "running")
+_LEASED = (jobs.c.status != "queued") & (jobs.c.leased_until > _NOW)
+"""A worker is at it. That is also true of a cancelled job until its worker has stopped."""
+_LONGEST_WINDING_DOWN = timedelta(minutes=5)
 _LONGEST_PAUSE = timedelta(minutes=1)
 
 
@@ -165,10 +177,42 @@ def backlog_of(db: Connection, queue: str) -> tuple[int, int, float]:
     """How many jobs are queued, how many run, and the age of the oldest queued one in seconds."""
     oldest = func.min(jobs.c.created_at).filter(_QUEUED)
     query = select(
-        func.count().filter(_QUEUED), func.count().filter(_RUNNING), func.extract("epoch", _NOW - oldest)
+        func.count().filter(_QUEUED), func.count().filter(_LEASED), func.extract("epoch", _NOW - oldest)
     )
-    queued, running, age = db.execute(query.where(_NOT_ENDED, jobs.c.queue == queue)).one()
+    stopped = jobs.c.status.in_(["cancelled", "failed"]) & _ended_within(_LONGEST_WINDING_DOWN)
+    queued, running, age = db.execute(query.where(_NOT_ENDED | stopped, jobs.c.queue == queue)).one()
     return queued, running, float(age or 0)
+
+
+def _ended_within(span: timedelta) -> ColumnElement[bool]:
+    return jobs.c.ended_at > func.now(type_=Timestamp) - span  # unlike the clock, this can use the index
+
+
+def is_stalled(db: Connection, queue: str, span: timedelta) -> bool:
+    """Whether a job has waited this long, and not behind its own twin's, while no other was started."""
+    in_queue = jobs.c.queue == queue
+    busy = select(jobs.c.twin_id).where(in_queue, _RUNNING, _LEASED).correlate(None)
+    waits = in_queue & _QUEUED & (jobs.c.created_at < _NOW - span) & jobs.c.twin_id.not_in(busy)
+    started = in_queue & (_NOT_ENDED | _ended_within(span)) & (jobs.c.started_at > _NOW - span)
+    return _exists(db, waits) and not _exists(db, started)
+
+
+def _exists(db: Connection, where: ColumnElement[bool]) -> bool:
+    return db.scalar(select(jobs.c.id).where(where).limit(1)) is not None
+
+
+def heads_of(db: Connection, queue: str) -> list[Head]:
+    """One for each twin with queued jobs, oldest first."""
+    oldest = func.min(jobs.c.number).filter(_QUEUED)
+    in_order = func.array_agg(aggregate_order_by(jobs.c.id, jobs.c.number), type_=ARRAY(Uuid)).filter(_QUEUED)
+    query = (
+        select(in_order[1], jobs.c.twin_id, func.count().filter(_RUNNING))
+        .where(_NOT_ENDED, jobs.c.queue == queue)
+        .group_by(jobs.c.twin_id)
+        .having(oldest.is_not(None))
+        .order_by(oldest)
+    )
+    return [Head(*row) for row in db.execute(query)]
 
 
 def list_jobs(
@@ -190,17 +234,24 @@ def renew(db: Connection, job: StoredJob, lease: timedelta, progress: float, sta
     return bool(_change(db, _held(job), leased_until=_NOW + lease, progress=progress, stage=stage))
 
 
-def give_back(db: Connection, job: StoredJob) -> bool:
-    """For a worker that stops in good order, once its attempt is over. That attempt is not counted."""
-    return bool(_change(db, _held(job), status="queued", attempt=job.attempt - 1, progress=0, stage=None))
+def note_winding_down(db: Connection, job: StoredJob, lease: timedelta) -> None:
+    """The job was ended from outside, and its worker is still at it. A lease of zero says it has stopped."""
+    is_ours = (jobs.c.id == job.id) & (jobs.c.attempt == job.attempt) & jobs.c.leased_until.is_not(None)
+    db.execute(update(jobs).where(is_ours, ~_NOT_ENDED).values(leased_until=_NOW + lease if lease else None))
+
+
+def give_back(db: Connection, job: StoredJob, queue: str) -> bool:
+    """For a worker that lets go in good order, once its attempt is over. That attempt is not counted."""
+    reset = {"attempt": job.attempt - 1, "progress": 0, "stage": None, "leased_until": None}
+    return bool(_change(db, _held(job), status="queued", queue=queue, **reset))
 
 
 def succeed(db: Connection, job: StoredJob, result: str) -> bool:
-    return bool(_end(db, _held(job), "succeeded", result=result, progress=1))
+    return bool(_end(db, _held(job), "succeeded", result=result, progress=1, leased_until=None))
 
 
 def fail(db: Connection, job: StoredJob, error: str) -> bool:
-    return bool(_end(db, _held(job), "failed", error=error))
+    return bool(_end(db, _held(job), "failed", error=error, leased_until=None))
 
 
 def cancel(db: Connection, job_id: UUID) -> None:

@@ -1,0 +1,54 @@
+"""Restarts an idle worker in place, which gives back the memory of the engines and data that jobs loaded."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
+from threading import Thread
+from time import monotonic
+
+import psutil
+
+from app.services.backend import Backend
+
+_WORTH_BYTES = 100 << 20
+_LONGEST_PATIENCE = 3600
+
+
+class Shedding:
+    """The patience doubles with each restart, so that a worker in regular use soon stays as it is."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._stopping, self._patience = backend.stopping, backend.settings.worker_idle_seconds
+        self._idle_since, self._is_due = inf, False
+        self._lean_bytes = psutil.Process().memory_info().rss
+
+    def start(self) -> None:
+        if self._patience:
+            Thread(target=self._watch, name="shedding", daemon=True).start()
+
+    @contextmanager
+    def busy(self) -> Iterator[None]:
+        self._idle_since = inf
+        try:
+            yield
+        finally:
+            self._idle_since = monotonic()
+
+    def restart_if_due(self) -> None:
+        """Once the worker has stopped. The process keeps its id, so whoever started it notices nothing."""
+        if self._is_due:
+            patience = max(min(2 * self._patience, _LONGEST_PATIENCE), self._patience)
+            os.execve(
+                sys.executable, sys.orig_argv, os.environ | {"ORDERTWIN_WORKER_IDLE_SECONDS": str(patience)}
+            )
+
+    def _watch(self) -> None:
+        while not self._stopping.wait(1):
+            is_idle = monotonic() - self._idle_since > self._patience
+            if is_idle and psutil.Process().memory_info().rss > self._lean_bytes + _WORTH_BYTES:
+                self._is_due = True
+                os.kill(os.getpid(), signal.SIGTERM)
+                return
