@@ -1,7 +1,7 @@
 """A readable view of the live state: each open order's position, and each agent's work and queue."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from heapq import nsmallest
 from typing import Literal
@@ -27,6 +27,8 @@ class PositionView(Document):
     started_at: Instant | None = None
     probability: float = 1
     """Below 1 while the events do not yet tell which way the order went; `node` is the likeliest."""
+    waits_for_stock: bool = False
+    """It is `delayed` at a task, until its lines are covered."""
 
 
 class OrderView(Order):
@@ -70,7 +72,13 @@ def describe_state(model: Model, state: State, *, plan: Plan | None = None) -> S
     """Returns the state by order, agent and node, with queues ordered by `plan` or else by the policy."""
     run = run_dispatch(model, state, plan or {})
     dispatched = {entry.order.id: entry.positions for entry in run.state().orders}
-    orders = tuple(_order(model, entry, dispatched.get(entry.order.id, ())) for entry in state.orders)
+    branches = (branch for order in run.open_orders.values() for branch in order.branches)
+    short = {
+        (run.setup.orders[b.order.row.serial], run.setup.nodes[b.visit.node])
+        for b in branches
+        if b.awaits_stock
+    }
+    orders = tuple(_order(model, entry, dispatched.get(entry.order.id, ()), short) for entry in state.orders)
     counts = Counter((p.node, p.status == "working") for order in orders for p in order.positions)
     return StateView(
         as_of=state.as_of,
@@ -104,22 +112,28 @@ def _at_likeliest(entry: OpenOrder) -> OpenOrder:
     return replace(entry, positions=tuple(replace(p, chances={p.node: 1}) for p in entry.positions))
 
 
-def _order(model: Model, entry: OpenOrder, dispatched: tuple[Position, ...]) -> OrderView:
+def _order(
+    model: Model, entry: OpenOrder, dispatched: tuple[Position, ...], short: Container[tuple[str, str]]
+) -> OrderView:
     """What is known; and from the policy, whose queue it is in. Work that nobody has begun still waits."""
     queued_for = {position.node: position.agent for position in dispatched}
 
     def view(position: Position) -> PositionView:
         node = model.node[position.node]
+        is_short = (entry.order.id, node.id) in short
         status: Status = (
-            "delayed" if isinstance(node, Delay) else "ending" if node.type == "end" else "queued"
+            "delayed" if isinstance(node, Delay) or is_short else "ending" if node.type == "end" else "queued"
         )
         return PositionView(
             node=node.id,
             status="working" if position.started_at and not position.interrupted else status,
             since=position.since,
-            agent=(position.agent or queued_for.get(node.id)) if isinstance(node, Task) else None,
+            agent=(position.agent or queued_for.get(node.id))
+            if isinstance(node, Task) and not is_short
+            else None,
             started_at=position.started_at,
             probability=round(position.chances[node.id], 4),
+            waits_for_stock=is_short,
         )
 
     positions = entry.positions or [replace(position, started_at=None) for position in dispatched]

@@ -6,17 +6,21 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from app.analysis.planning.plans import PlannedTask
 from app.cli.files import read_document
 from app.cli.output.terminal import Report, print_warnings
 from app.core.errors import InvalidInput
 from app.core.fields import Name, TimeZone
+from app.discovery.estimation.stock_waits import MOST_SHORT, with_stock_steps
+from app.discovery.state.stock import with_stock
 from app.formats import OrderOptions, ReadOptions, read_bpmn, read_log, read_orders
+from app.formats.stock import StockOptions, read_stock
 from app.process.log import Log, stray_warning
 from app.process.model import Model
 from app.process.snapshot import Snapshot
+from app.process.stock.position import StockPosition
 from app.services.history.events import ordered_until
 from app.services.history.merging import in_order, merge_reports
 from app.services.twins.context import TwinContext, context_in, learn_from
@@ -33,13 +37,15 @@ class LogFiles(ReadOptions):
     timezone: TimeZone = "UTC"
     """For calendars, and for times that name no zone."""
 
-    def history(self, as_of: datetime | None, report: Report) -> tuple[Log, Snapshot | None, datetime]:
+    def history(
+        self, as_of: datetime | None, report: Report, other_data_at: datetime | None = None
+    ) -> tuple[Log, Snapshot | None, datetime]:
         """The log, the snapshot in force and the instant, which by default is that of the newest data."""
         log = self.read_log(report)
-        snapshot = self._read_snapshot(as_of or log.present or datetime.now(UTC))
+        snapshot = self._read_snapshot(as_of or log.present or other_data_at or datetime.now(UTC))
         if as_of is None:
             print_warnings(stray_warning(*stray) for stray in log.strays.head(1).iter_rows())
-        instants = filter(None, [log.present, snapshot.as_of if snapshot else None])
+        instants = filter(None, [log.present, snapshot.as_of if snapshot else None, other_data_at])
         as_of = as_of or max(instants, default=datetime.now(UTC))
         if snapshot and snapshot.as_of > as_of:
             print_warnings(["The snapshot was taken after --as-of, so it is left out."])
@@ -84,6 +90,12 @@ class TwinFiles(NamedEndings, LogFiles):
     """In a BPMN model with several pools, the id or name of the one to read."""
     plan: Path | None = None
     """A plan for the agents to follow, as `ordertwin schedule --json` prints it."""
+    stock: Path | None = None
+    """The stock: a position as .json, or a table, which counts as of the question's instant."""
+    stock_steps: tuple[Name, ...] | None = None
+    """The tasks that need stock. By default those that the model marks."""
+    short_share: Annotated[float, Field(ge=0, le=MOST_SHORT)] | None = None
+    """With --stock-steps, the share of past orders that waited for stock in the delay before those tasks."""
 
     def context(self, as_of: datetime | None, report: Report) -> TwinContext:
         return self.read_all(as_of, report)[0]
@@ -92,7 +104,8 @@ class TwinFiles(NamedEndings, LogFiles):
         if self.log is None and self.model is None:
             raise InvalidInput("name an event log, or a model with --model")
         model = self.read_model()
-        log, snapshot, as_of = self.history(as_of, report)
+        position = read_document(self.stock, StockPosition) if self.stock and is_json(self.stock) else None
+        log, snapshot, as_of = self.history(as_of, report, position.as_of if position else None)
         endings = self.endings(log, model)
         if model is None:
             report(0, "Learning the model")
@@ -100,10 +113,35 @@ class TwinFiles(NamedEndings, LogFiles):
         elif endings != model.endings:
             model = model.replace(endings=endings)
         report(0, "Placing the open orders")
-        context = context_in(log, model, snapshot, as_of, self.timezone)
+        context = context_in(log, self.with_stock_steps(model), snapshot, as_of, self.timezone)
+        if position := position or self._read_stock_table(as_of):
+            context = self._with_position(context, position, log, snapshot)
         if self.plan:
             context = replace(context, planned=read_document(self.plan, _PlanFile).tasks)
         return context, log, snapshot
+
+    def with_stock_steps(self, model: Model) -> Model:
+        if self.stock_steps is not None:
+            return with_stock_steps(model, self.stock_steps, self.short_share)
+        if self.short_share is not None:
+            raise InvalidInput("--short-share goes with --stock-steps")
+        return model
+
+    def _read_stock_table(self, as_of: datetime) -> StockPosition | None:
+        if self.stock is None:
+            return None
+        spelling = StockOptions(day_order=self.day_order, decimal=self.decimal)
+        reading = read_stock(self.stock, as_of, spelling, timezone=self.timezone)
+        print_warnings(reading.warnings)
+        return reading.position
+
+    def _with_position(
+        self, context: TwinContext, position: StockPosition, log: Log, snapshot: Snapshot | None
+    ) -> TwinContext:
+        if position.as_of > context.state.as_of:
+            return context.warning(["The stock position is dated after --as-of, so it is left out."])
+        state = with_stock(context.model, context.state, position.in_zone(self.timezone), log, snapshot)
+        return replace(context, state=state)
 
     def read_model(self) -> Model | None:
         if self.model is None or is_json(self.model):

@@ -11,6 +11,7 @@ const PAGES = {
   backtest: "Backtest",
   "what-if": "What-if",
   plan: "Plan",
+  stock: "Stock",
   shop: "Shop",
   strategy: "Strategy",
   jobs: "Jobs",

@@ -104,6 +104,8 @@ class Task(Timed):
     preemptible: bool = False
     resumption_time: Seconds = 0
     """The work that each preemption adds, for putting the task down and taking it up again."""
+    needs_stock: bool = False
+    """It starts only when all of the order's lines are covered. Without stock data, they always are."""
     usual_wait: Seconds | None = None
     """The mean time in its queue. It helps to place an idle order; the simulation does not use it."""
 
@@ -116,6 +118,8 @@ class Delay(Timed):
     """The delay counts only this calendar's working time. By default it counts all time."""
     rounded_to: Annotated[Seconds, Field(ge=1)] | None = None
     """The delay is rounded to a multiple of this, such as a working day."""
+    stock_share: Annotated[float, Field(ge=0, le=0.95)] = 0
+    """This share of the draws, the longest, are waits for stock. An order with stock data skips them."""
     batch: BatchRule | None = None
     """After its duration, the order is held until the batch leaves. The duration is then zero by default."""
 

@@ -11,6 +11,7 @@ from app.process.log import Log
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.snapshot import Availability
+from app.process.stock.position import Stock
 
 NEWEST_FINISHED = 300
 """How many of the orders that finished last tell the present pace."""
@@ -87,3 +88,4 @@ class State:
     inferred: bool = False
     """No snapshot says which orders are open, so those that the log leaves out are missing."""
     history: StateHistory | None = field(default=None, compare=False, repr=False)
+    stock: Stock | None = None

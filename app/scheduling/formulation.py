@@ -20,6 +20,7 @@ from app.scheduling.remainders import remainders
 from app.scheduling.reserves import reserves
 from app.scheduling.rounding import relaxed, restricted
 from app.scheduling.routes import Router, RouteStep, Work, likeliest
+from app.scheduling.stock_waits import with_stock_waits
 
 _LONGEST_HORIZON = 3 * YEAR
 _LEAD_TIME_SHARE = 1e-3
@@ -48,8 +49,9 @@ class _Formulation:
             self._router.route(entry, likeliest()) if terms[3] >= 0 else []
             for entry, terms in zip(state.orders, self._terms, strict=True)
         ]
-        self._stops = [(order, stop) for order, route in enumerate(self._routes) for stop in route]
         self._reserves = reserves(model, self._router, state.orders, self._routes)
+        self._routes = with_stock_waits(model, state, self._router, self._routes)
+        self._stops = [(order, stop) for order, route in enumerate(self._routes) for stop in route]
         self._horizon = float(floor(min(self._reach(), inf if horizon is None else horizon)))
         self._agent_index = {agent.id: index for index, agent in enumerate(model.agents)}
         self._lay_out_calendars()

@@ -15,6 +15,7 @@ from app.process.graph import Delay, Edge, Node, Parallel, Task, Timed, Timer
 from app.process.model import Agent, AssignmentRule, Model
 from app.process.overrides import DurationOverride, When, most_specific_first
 from app.process.sampling import DistributionTable
+from app.process.stock.shortages import NO_SHORTAGES
 from app.process.timetable import ALWAYS
 from app.process.validation import MOST_MILESTONES
 from app.simulation import tables as t
@@ -105,6 +106,9 @@ class _Flattener:
             planned_agent=np.empty((0, 0), int),
             planned_start=np.empty((0, 0)),
             features=np.empty((0, 0)),
+            shortage_bounds=NO_SHORTAGES.bounds,
+            shortages=NO_SHORTAGES.rows,
+            receipts=NO_SHORTAGES.receipts,
         )
 
     def _phase(self, model: Model) -> Rows:
@@ -135,7 +139,8 @@ class _Flattener:
         if isinstance(node, Delay | Timer):
             subject, calendar = self._duration(node), self._calendar(model.calendars.get(node.calendar or ""))
         variation = [
-            getattr(node, name, 0) or 0 for name in ("persistence", "swing", "uncertainty", "rounded_to")
+            getattr(node, name, 0) or 0
+            for name in ("persistence", "swing", "uncertainty", "rounded_to", "stock_share")
         ]
         return (
             *(_KINDS[node.type], key_of(node.id)),
@@ -147,6 +152,7 @@ class _Flattener:
             isinstance(node, Timer) and node.interrupting,
             isinstance(node, Task) and node.preemptible,
             node.resumption_time if isinstance(node, Task) else 0.0,
+            isinstance(node, Task) and node.needs_stock,
             isinstance(node, Task) and _staffing(node.id, model) != _staffing(node.id, before),
             any(variation) or node.id in model.attributes_at,
             *variation,

@@ -6,6 +6,7 @@ from app.core.compilation import NONE, Row, Rows, portable, shared
 from app.core.random_numbers import subkey, uniform
 from app.process.profit import profit_at
 from app.process.sampling import draw, draw_remainder, normal_score, survival
+from app.process.stock.shortages import covered_at
 from app.process.timetable import ALWAYS, advance, on_tick, working_time
 from app.simulation.tables import ANY, DESIGNATED, PREEMPTED, SHORTEST_QUEUE, InitialState, Tables, Visit
 from app.simulation.variation import (
@@ -95,6 +96,12 @@ def work_left(tables: Tables, subject: int, order: Row, visit: Visit, spent: flo
         if node.persistence or node.swing:
             still_going = survival(distribution, tables.values, spent) if spent > 0 else 1.0
             tail = correlated_tail(node, order, visit.joined_at, tail, still_going)
+        if node.stock_share and order.has_stock_data:
+            # The longest draws were waits for stock, and this order's own is simulated.
+            still_going = survival(distribution, tables.values, spent) if spent > 0 else 1.0
+            if still_going <= node.stock_share:
+                return 0.0
+            tail += (1 - tail) * node.stock_share / still_going
     return factor * (extra_left + draw_remainder(distribution, tables.values, spent, tail))
 
 
@@ -121,6 +128,17 @@ def timer_expires_at(tables: Tables, order: Row, visit: Visit, now: float) -> fl
     node = tables.nodes[visit.node]
     duration = work_left(tables, node.subject, order, visit, 0.0)
     return max(advance(tables.spans, tables.bounds, node.calendar, visit.joined_at, duration), now)
+
+
+@shared
+def stock_ready_at(tables: Tables, order: Row, task: int) -> float:
+    """When the order has all the stock that it needs at this node."""
+    if not (tables.nodes[task].needs_stock and order.has_stock_data):
+        return -inf
+    t = tables
+    return covered_at(
+        t.shortage_bounds, t.shortages, t.receipts, t.distributions, t.values, order.serial, order.stream
+    )
 
 
 @shared
@@ -314,6 +332,7 @@ def draw_missing_terms(tables: Tables, order: Row, profiles: Rows) -> None:
 def make_arrival(tables: Tables, order: Row, stream: int, arrival: int, serial: int, now: float) -> None:
     order.serial, order.key, order.watched = serial, subkey(stream, arrival), False
     order.released_at = order.earliest_at = now
+    order.has_stock_data = False
     order.passed = order.given = order.example = 0
     order.first_example, order.example_count = tables.phases[0].first_example, tables.phases[0].example_count
     order.slowness, order.slowness_std, order.stream = 0.0, 1.0, stream

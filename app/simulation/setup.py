@@ -19,6 +19,7 @@ from app.process.model import Model
 from app.process.orders import Order
 from app.process.profit import TERM_FIELDS, seconds_after, terms_of
 from app.process.state import OpenOrder, Position
+from app.process.stock.shortages import Shortages
 from app.process.timetable import Timetable
 from app.simulation import tables as t
 from app.simulation.feature_table import FeatureTable
@@ -26,6 +27,7 @@ from app.simulation.flatten import FlatModel, flatten
 from app.simulation.priorities import priority_weights
 from app.simulation.profiles import Given, Profile, Profiler, shares
 from app.simulation.scenario import Scenario
+from app.simulation.stock_table import mark_shortages, with_shortages
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Setup:
     features: FeatureTable = field(default_factory=FeatureTable)
     joined: dict[int, Order] = field(default_factory=dict)
     """By serial, the orders that a steered run was given along the way."""
+    shortages: Shortages | None = None
 
     def instant(self, seconds: float) -> datetime:
         return self.scenario.state.as_of + timedelta(seconds=seconds)
@@ -84,9 +87,12 @@ def set_up(scenario: Scenario) -> Setup:
         planned_agent=planned_agent,
         planned_start=planned_start,
     )
+    tables = with_shortages(tables, shortages := mark_shortages(scenario, models[0], opening))
     branches = max([flat.most_branches, *(len(order.positions) for order in scenario.state.orders)])
     names = list(flat.nodes), list(flat.agents), [order.id for order in orders]
-    return Setup(scenario, tables, opening, *names, list(flat.profiles), branches, features)
+    return Setup(
+        scenario, tables, opening, *names, list(flat.profiles), branches, features, shortages=shortages
+    )
 
 
 def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profile]) -> Setup:
@@ -105,6 +111,7 @@ def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profil
         planned_agent=setup.tables.planned_agent,
         planned_start=setup.tables.planned_start,
     )
+    tables = with_shortages(tables, setup.shortages)
     return replace(setup, tables=tables, agents=list(flat.agents), profiles=list(profiles))
 
 

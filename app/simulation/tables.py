@@ -34,12 +34,14 @@ NODE = record(
     interrupting=bool,
     preemptible=bool,
     resumption_time=float,
+    needs_stock=bool,
     reshuffled=bool,  # its work is handed out afresh when this phase begins
     varies=bool,  # its durations or probabilities depend on more than their case: see `variation`
     persistence=float,
     swing=float,
     uncertainty=float,
     rounded_to=float,
+    stock_share=float,
     batched=bool,
     runs=int,  # a calendar whose shifts begin at the batch's set times, or `NONE`
     batch_limit=int,  # zero for none, as is the next
@@ -123,6 +125,9 @@ class Tables(NamedTuple):
     planned_agent: Ints  # by known order and node; no rows without a plan
     planned_start: Floats
     features: Floats  # see `feature_table`
+    shortage_bounds: Ints  # these three are as in `Shortages`
+    shortages: Rows
+    receipts: Rows
 
 
 ORDER = record(
@@ -132,6 +137,7 @@ ORDER = record(
     key=int,
     profile=int,
     watched=bool,
+    has_stock_data=bool,
     is_probe=bool,
     mix=int,  # the row of `likely_profiles` from which its profile is drawn
     branches=int,
@@ -174,8 +180,11 @@ class Visit(NamedTuple):
     joined_at: float
 
 
-DONE, PREEMPTED, MOVED, LOST, UNFINISHED, CANCELLED = range(6)
-"""How a stay or an order ended. A stay is `MOVED` when a phase cuts it in two, `CANCELLED` by a timer."""
+DONE, PREEMPTED, MOVED, LOST, UNFINISHED, CANCELLED, SHORT = range(7)
+"""How a stay or an order ended. A stay is `MOVED` when a phase cuts it in two, `CANCELLED` by a timer.
+
+A wait for stock is a stay of its own at the task, with no agent. It is `SHORT`, however it ended.
+"""
 
 STAY = record(
     order=int, node=int, visit=int, agent=int, since=float, started_at=float, ended_at=float, outcome=int

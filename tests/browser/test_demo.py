@@ -8,6 +8,7 @@ FILLINGS = {
     "quote": ["option:text-is('heavy') >> .."],
     "what-if": ["td:has-text('A second clerk')", ".scatterlayer .js-fill", ".errorbar"],
     "plan": [".pill:text-is('Adopted')", ".barlayer .point", "[aria-label=Worklist] td"],
+    "stock": ["td:text-is('Lamp')", "option:checked:text-is('Reserve inventory')"],
     "shop": [".machine .processing", ".vehicle circle", ".trip", ".barlayer .point", ".heatmaplayer image"],
     "strategy": ["td:text-is('Revenue')", ".barlayer .point"],
     "jobs": [".jobs .pill:text-is('Done')"],

@@ -1,5 +1,6 @@
 """The kernel and the SimPy engine give the same trace on random models, states, changes and plans."""
 
+from dataclasses import replace
 from itertools import count
 from random import Random
 
@@ -7,9 +8,11 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from app.process.orders import OrderLine
 from app.process.state import OpenOrder
+from app.process.stock.position import Stock, StockPosition
 from app.simulation import Assignment, Kernel, Run, Scenario, set_up
-from app.simulation.tables import CANCELLED, LOST, MOVED, PREEMPTED
+from app.simulation.tables import CANCELLED, LOST, MOVED, PREEMPTED, SHORT
 from tests.building import HOUR, at, delay, edge, fixed, gateway, model, order, path, state, task
 
 AGENTS = ["ann", "bob", "cy"]
@@ -207,6 +210,46 @@ def random_scenario(random):
     )
 
 
+def with_random_stock(random, scenario):
+    """In every other scenario, some tasks need stock, and the known orders compete for two products."""
+    if random.random() < 0.5:
+        return scenario
+    fields = {
+        node.id: {"needs_stock": random.random() < 0.4} if node.type == "task" else {"stock_share": 0.3}
+        for node in scenario.model.nodes
+        if node.type in ("task", "delay")
+    }
+
+    def marked(model):
+        return model.replace(nodes=[node.model_copy(update=fields.get(node.id)) for node in model.nodes])
+
+    def with_lines(entry):
+        lines = [OrderLine(product=p, quantity=random.randint(1, 3)) for p in random.sample("xyz", 2)]
+        return replace(entry, order=entry.order.model_copy(update={"lines": lines}))
+
+    def sometimes():
+        return random.choice([None, random_duration(random), random_duration(random)])
+
+    def product(name):
+        receipts = [
+            {"quantity": 3, "expected_at": at(random.randint(-3, 9)), "delay": sometimes()} for _ in "123"
+        ]
+        return {
+            "product": name,
+            "on_hand": random.randint(0, 4),
+            "receipts": receipts,
+            "lead_time": sometimes(),
+        }
+
+    stock = Stock(StockPosition(as_of=at(-1), products=[product("x"), product("y")]))
+    return replace(
+        scenario,
+        model=marked(scenario.model),
+        later_models={start: marked(model) for start, model in scenario.later_models.items()},
+        state=replace(scenario.state, orders=tuple(map(with_lines, scenario.state.orders)), stock=stock),
+    )
+
+
 def in_order(rows):
     return sorted(rows.tolist())
 
@@ -217,7 +260,7 @@ def test_traces_are_identical():
     @settings(max_examples=250, derandomize=True, deadline=None, database=None)
     @given(st.integers(0, 2**32))
     def check(number):
-        setup = set_up(random_scenario(Random(number)))
+        setup = set_up(with_random_stock(random := Random(number), random_scenario(random)))
         compiled, stepwise = Kernel(setup, tracing=True).trace(3), Run(setup, 3).finish()
         assert in_order(compiled.stays) == in_order(stepwise.stays)
         assert in_order(compiled.exits) == in_order(stepwise.exits)
@@ -225,4 +268,4 @@ def test_traces_are_identical():
         outcomes.update(compiled.stays["outcome"])
 
     check()
-    assert outcomes >= {PREEMPTED, MOVED, LOST, CANCELLED}, "the random scenarios miss some rule"
+    assert outcomes >= {PREEMPTED, MOVED, LOST, CANCELLED, SHORT}, "the random scenarios miss some rule"

@@ -8,6 +8,7 @@ import pytest
 from app.demo import DEMO_TWIN
 from app.demo.strategy import add_semiconductors
 from tests.brokers import eventually
+from tests.stocking import PACKING, lines, product
 
 COSTS = {"delivery_cost": 6, "holding_cost": 1, "backlog_cost": 2, "wip_cost": 0.5}
 MASTER = {
@@ -160,6 +161,27 @@ def test_demand_comes_from_the_twins_own_order_lines(client, twin, route, run_jo
     assert [row["demand"] for row in client.get(f"{route}/data").json()["snapshots"]] == [7, 4, 0]
     [bolt] = run_job(twin, "strategy/decisions")["products"]
     assert (bolt["inventory_position"], bolt["order_quantity"]) == (300, 0)
+
+
+@pytest.mark.parametrize("counted", ["02-28", "03-10"])
+def test_a_decision_nets_out_the_twins_own_stock(client, twin, route, run_job, counted):
+    base = f"/v1/twins/{twin}"
+    client.put(f"{base}/model", json=PACKING.model_dump(mode="json")).raise_for_status()
+    client.post(f"{route}/data", json=MASTER).raise_for_status()
+    sold = {"01-02": 50, "02-27": 7, "03-09": 4}
+    orders = [
+        {"id": day, "released_at": f"2025-{day}T09:00:00Z", "lines": lines(n)} for day, n in sold.items()
+    ]
+    for day, listed in {"01-03": orders[:1], "02-28": orders[1:2], "03-10": orders[1:]}.items():
+        client.post(f"{base}/snapshots", json={"as_of": f"2025-{day}T00:00:00Z", "orders": listed})
+    bolts = product(30, {"quantity": 20, "expected_at": "2025-04-15"})
+    client.post(f"{base}/stock", json={"as_of": f"2025-{counted}T00:00:00Z", "products": [bolts]})
+    run_job(twin, "strategy/pulls", json={"period_unit": "month"})
+    last = client.get(f"{route}/data").json()["snapshots"][-1]
+    assert (last["period"], last["inventory"], last["backlog"]) == ("2025-02", 30, 7)
+    assert last["wip"] == [{"due_period": "2025-04", "quantity": 20}]
+    [bolt] = run_job(twin, "strategy/decisions")["products"]
+    assert bolt["inventory_position"] == 30 - 7 + 20
 
 
 def test_an_imported_order_table_gives_demand_without_its_cancelled_orders(client, twin, route, run_job):

@@ -9,7 +9,7 @@ from app.core.compilation import NONE, Floats, Rows
 from app.core.fields import DAY, HOUR, MINUTE, Document
 from app.process.timetable import ALWAYS, working_times
 from app.simulation import Kernel, Setup
-from app.simulation.tables import TASK
+from app.simulation.tables import SHORT, TASK
 
 _TRACED_SHARE, _FEWEST_TRACED, _MOST_TRACED = 0.04, 16, 100
 _MOSTLY_WORK = 0.75
@@ -91,7 +91,9 @@ def breakdown_of(
     simulated = max(float(ends.mean()) - begin, 0)
     if setup.opening.orders["earliest_at"][serial] > begin:
         parts[-1, _OUTSIDE] = max(simulated - parts.sum(), 0)
-    parts = _adding_up_to(mean - elapsed, parts)
+    # The goods come when they come, however the model errs about the rest.
+    for_goods = parts * (np.arange(len(_PARTS)) == _STOCK) * (parts[:, _STOCK].sum() <= mean - elapsed)
+    parts = for_goods + _adding_up_to(mean - elapsed - for_goods.sum(), parts - for_goods)
     reached = np.full(len(parts), inf)
     np.minimum.at(reached, path["node"], path["since"])
     rows = [row for row in np.argsort(reached, kind="stable").tolist() if parts[row].any()]
@@ -142,6 +144,9 @@ def _causes(setup: Setup, path: Rows) -> Floats:
     causes[:, _WORK] = on_shift("work_calendar", started, ended)
     rest = (ended - since - causes.sum(axis=1)).round(6).clip(min=0)
     causes[:, _OFF_SHIFT], causes[:, _OUTSIDE] = rest * is_task, rest * ~is_task
+    is_short = path["outcome"] == SHORT
+    causes[is_short] = 0
+    causes[is_short, _STOCK] = (ended - since)[is_short]
     return causes
 
 

@@ -292,5 +292,5 @@ def _unplanned(solution: Solution) -> list[str]:
     return [
         f"{len(stranded):,} of the orders, such as {problem.orders[stranded[0]]!r}, cannot be done by "
         f"{problem.instant(problem.horizon):%Y-%m-%d %H:%M} UTC: the horizon is too short, "
-        "or nobody is there for one of their tasks."
+        "nobody is there for one of their tasks, or their stock does not come."
     ]

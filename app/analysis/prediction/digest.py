@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from typing import Any
 
 from app.process.caching import per_model
 from app.process.model import Model
@@ -15,12 +16,15 @@ _NOT_SIMULATED = {
     "capacities",
     "stated_capacity",
 }
+_ABOUT_STOCK = {"needs_stock", "stock_share"}
+"""The predictor is stacked with a simulation without stock, where these do nothing."""
 
 
 @per_model
 def digest_of(model: Model) -> str:
     """Defaults are left out, so that a field added in a later release changes no stored model's digest."""
-    parts = model.model_dump(mode="json", exclude=_NOT_SIMULATED, exclude_defaults=True)
+    left_out: dict[str, Any] = dict.fromkeys(_NOT_SIMULATED, True) | {"nodes": {"__all__": _ABOUT_STOCK}}
+    parts = model.model_dump(mode="json", exclude=left_out, exclude_defaults=True)
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 

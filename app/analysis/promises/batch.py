@@ -25,6 +25,7 @@ from app.process.features import features_of
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.state import OpenOrder, State
+from app.process.stock.allocation import quantities
 from app.simulation import Plan, Scenario, replicate, set_up
 from app.simulation.profiles import Profiler
 
@@ -93,6 +94,8 @@ def quote_batch(
     # To the predictor, the other orders of the batch are a change like any other.
     if usual_scenario(scenario) or (request.together and outlook_of(scenario.state)):
         usual = simulated([usual_scenario(run) or run for run in alone], stand_ins, None)
+    if not request.together:
+        scenario = replace(scenario, probes=asked.keys() - known.keys())  # none takes another's stock
     quotes = quotes_from(completions, scenario, asked, request, past, usual, known=known)
     return BatchQuotes(
         as_of=scenario.state.as_of,
@@ -139,6 +142,7 @@ def _stand_ins(scenario: Scenario, new: set[str]) -> dict[str, str]:
         return (
             *(order.released_at, order.earliest_at, profiler.given(order), features_of(order).only(features)),
             order.id in planned and order.id,
+            tuple(quantities([order]).items()) if scenario.state.stock else None,
             (order.due_at, order.lost_at) if rules & {"due_date", "profit"} else None,
             order.profit if "profit" in rules else None,
         )

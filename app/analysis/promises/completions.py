@@ -14,6 +14,7 @@ from app.analysis.prediction.levels import ANCHORS, at_levels, between_anchors, 
 from app.analysis.prediction.outlook import Influence, Prediction, outlook_of
 from app.analysis.promises.calibration import calibrated
 from app.analysis.promises.days import as_logged, nearest_midnights
+from app.analysis.promises.stock_floor import not_before_goods, without_stock
 from app.core.compilation import Floats
 from app.process.profit import seconds_after
 from app.process.state import OpenOrder, State
@@ -24,12 +25,13 @@ _MEMBER_LEVELS = (np.arange(200) + 0.5) / 200
 
 
 def usual_scenario(scenario: Scenario) -> Scenario | None:
-    """The scenario without changes, conditions, absences or a plan. None if no predictor needs it."""
-    state = scenario.state
-    if not (outlook := outlook_of(state)):
-        return None
+    """The scenario without changes, conditions, absences, a plan or stock. None if no correction needs it."""
+    if not (outlook := outlook_of(scenario.state)):
+        return without_stock(scenario) if scenario.model.calibration else None
+    stockless = without_stock(scenario)
+    state = (stockless or scenario).state
     model, supposed = outlook.history.model, outlook.history.supposed
-    if not (scenario.plan or supposed) and all(each is model for _, each in scenario.phases()):
+    if not (scenario.plan or supposed or stockless) and all(each is model for _, each in scenario.phases()):
         return None
     state = replace(state, orders=tuple(e for e in state.orders if e.order.id not in supposed), agents=())
     watch = [name for name in scenario.watch if name not in supposed]
@@ -56,9 +58,11 @@ def predicted(scenario: Scenario, completions: Floats, usual: Floats | None = No
     model, state = scenario.model, scenario.state
     entries = {entry.order.id: entry for entry in state.orders}
     orders = [entries[name] for name in scenario.watch]
-    if not orders or not (outlook := outlook_of(state)):
+    if not orders:
         return calibrated(completions, model, state, orders)
     usual = _usual_completions(scenario, completions) if usual is None else usual
+    if not (outlook := outlook_of(state)):
+        return _calibrated(scenario, orders, completions, usual)
     times = np.sort(as_logged(completions, model, state), axis=0)
     usual = times if usual is completions else np.sort(as_logged(usual, model, state), axis=0)
     begins = np.maximum([seconds_after(state.as_of, entry.order.released_at) for entry in orders], 0)
@@ -77,7 +81,19 @@ def predicted(scenario: Scenario, completions: Floats, usual: Floats | None = No
     result = np.maximum(result, np.minimum(earliest, times))
     if model.promises_days:
         result = nearest_midnights(result, state.as_of.timestamp(), state.timezone)
-    return np.sort(result, axis=0)
+    return not_before_goods(np.sort(result, axis=0), scenario, completions)
+
+
+def _calibrated(scenario: Scenario, orders: list[OpenOrder], completions: Floats, usual: Floats) -> Floats:
+    model, state = scenario.model, scenario.state
+    result = calibrated(usual, model, state, orders)
+    if usual is completions:
+        return result
+    unchanged, changed = (np.sort(as_logged(each, model, state), axis=0) for each in (usual, completions))
+    result = _moved(result, unchanged, changed)
+    if model.promises_days:
+        result = nearest_midnights(result, state.as_of.timestamp(), state.timezone)
+    return not_before_goods(np.sort(result, axis=0), scenario, completions)
 
 
 def predictor_warnings(state: State) -> tuple[str, ...]:

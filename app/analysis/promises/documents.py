@@ -7,6 +7,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from app.analysis.desk.breakdown import Breakdown
 from app.analysis.promises.standing import DateChance, EndangeredPromise
+from app.analysis.promises.stock_check import StockCheck
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
 from app.analysis.scenarios.builder import WhatIf
 from app.core.fields import Document, Instant
@@ -144,6 +145,8 @@ class Quote(Promise, Answer):
     latest_promise: DateChance | None = None
     breakdown: Breakdown | None = None
     """Null in a batch, for a finished order, and without `explain`."""
+    stock: StockCheck | None = None
+    """Null unless the twin has stock, and the order has lines that it has yet to take."""
     expediting: Expediting | None = None
     expedited: bool = False
     committed: bool = False

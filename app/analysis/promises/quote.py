@@ -16,6 +16,7 @@ from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import as_logged, delivery_at, release_as_logged
 from app.analysis.promises.documents import HistoryPromise, LeadTime, Promise, Quote, QuoteSettings
 from app.analysis.promises.standing import DateChance, Standing, chance_of
+from app.analysis.promises.stock_check import no_date_warnings, stock_checks, stock_warnings
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.overload import overload_warnings
 from app.core.compilation import Floats
@@ -78,6 +79,7 @@ def quotes_from(
     promise = partial(_promise, request=request, model=model, timezone=state.timezone)
     doubts = (*model.doubts, *overload_warnings(scenario))
     shared = dict.fromkeys((*doubts, *state.warnings, *predictor_warnings(state)))
+    checks = stock_checks(scenario, request.confidence, request.replications)
 
     @cache
     def history(origin: datetime) -> HistoryPromise | None:
@@ -96,16 +98,20 @@ def quotes_from(
             return chance_of(in_zone(date, state.timezone), times, state.as_of) if date else None
 
         promised, due, in_time = (standing or {}).get(order.id), chance(order.due_at), chance(order.lost_at)
+        no_date = no_date_warnings(check := checks.get(order.id))
         return Quote(
             as_of=state.as_of,
             seed=request.seed,
             warnings=(
+                *no_date,
                 *shared,
                 *_about_the_order(terms, order, in_time, state.timezone),
-                *_warnings(model, terms, unfinished, len(times), horizon),
+                *_warnings(model, terms, 0 if no_date else unfinished, len(times), horizon),
+                *stock_warnings(check),
                 *unknown_terms(state.history.model if state.history else model, terms),
             ),
-            doubts=doubts,
+            doubts=(*no_date, *doubts),
+            stock=check,
             **vars(promise(times + age, horizon + age, origin)),
             order_id=terms.id,
             released_at=order.released_at,

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 from app.analysis.runs.roster import Roster
 from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline
 from app.process.timetable import working_time
-from app.simulation.tables import DONE, LOST, MOVED, PREEMPTED, UNFINISHED
+from app.simulation.tables import DONE, LOST, MOVED, PREEMPTED, SHORT, UNFINISHED
 
 Measure = Literal[
     "profit",
@@ -93,6 +93,9 @@ def _count_stays(stays: Rows, roster: Roster, loads: Floats, series: Floats, use
         if stay.ended_at < instants[0] or stay.since > instants[-1]:
             continue
         since, ended_at = max(stay.since, instants[0]), min(stay.ended_at, instants[-1])
+        if stay.outcome == SHORT:  # it is in no queue, and more staff would not help it
+            loads[stay.node, _OUTSIDE] += ended_at - since
+            continue
         started_at = max(min(stay.started_at, ended_at), since)
         outcome = UNFINISHED if stay.ended_at > ended_at else stay.outcome
         still_waits = outcome == UNFINISHED and stay.started_at > ended_at

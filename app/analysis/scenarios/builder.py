@@ -12,7 +12,16 @@ from pydantic import ValidationError
 from app.analysis.question import Question
 from app.analysis.scenarios import edits
 from app.analysis.scenarios.bursts import burst_orders
-from app.analysis.scenarios.changes import AgentAdded, BatchChange, Burst, Change, Changes, ModelChange
+from app.analysis.scenarios.changes import (
+    AgentAdded,
+    BatchChange,
+    Burst,
+    Change,
+    Changes,
+    LateReceipt,
+    LostQuantity,
+    ModelChange,
+)
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.errors import InvalidInput
 from app.core.fields import Document
@@ -88,7 +97,8 @@ def scenario_of(
         _timed(request.changes, as_of or begin, begin, versions), key=lambda entry: entry.precedence
     )
     if first := _version_at(timed, begin):
-        state = versions[first].state
+        state = replace(versions[first].state, stock=state.stock)
+    state = _restocked(state, request.changes, as_of or begin)
     models = _models(model, state, timed, request.policy, versions)
     past = [entry for entry in timed if entry.end and entry.end <= begin]
     for entry in past:
@@ -183,6 +193,16 @@ def _staffed(model: Model, absences: Sequence[Availability]) -> Model:
 def _changed(model: Model, entry: _Timed) -> Model:
     with _errors_attributed_to(entry.number, entry.change):
         return entry.change.applied_to(model)
+
+
+def _restocked(state: State, changes: Changes, as_of: datetime) -> State:
+    for number, change in enumerate(changes, 1):
+        if isinstance(change, LateReceipt | LostQuantity):
+            with _errors_attributed_to(number, change):
+                if state.stock is None:
+                    raise InvalidInput("there is no stock position to change; send one first")
+                state = replace(state, stock=change.applied_to_stock(state.stock, as_of))
+    return state
 
 
 def _bursts(timed: Sequence[_Timed], model: Model, state: State, seed: int) -> list[OpenOrder]:

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from app.analysis.scenarios import edits
+from app.analysis.scenarios import edits, stock_edits
 from app.core.errors import InvalidInput, unknown
-from app.core.fields import Document, Instant, Money, Name, Probability, Seconds
+from app.core.fields import Document, Instant, Money, Name, Probability, Seconds, Weight
 from app.process.batches import BatchRule
 from app.process.batching import with_batch, with_delay_before
 from app.process.calendars import Calendar
@@ -16,6 +16,7 @@ from app.process.distributions import Distribution, Fixed
 from app.process.graph import Task, Timed
 from app.process.model import Agent, Model, Policy
 from app.process.orders import ProfitCurve
+from app.process.stock.position import Stock, StockReceipt
 
 UNLIMITED = 100_000
 """The `count` of an agent that is never busy."""
@@ -237,6 +238,60 @@ class ModelChange(_Change):
     version: Annotated[int, Field(ge=1, lt=2**31)]
 
 
+class LateReceipt(_Change):
+    """Receipts come later than expected. `start` and `end` choose those that are expected between them."""
+
+    type: Literal["late_receipt"] = "late_receipt"
+    product: Name | None = None
+    """By default every product."""
+    receipt: Name | None = None
+    """Its `id`. By default every receipt."""
+    by: Seconds
+    """How much later. Its usual delay comes on top."""
+
+    def applied_to_stock(self, stock: Stock, as_of: datetime) -> Stock:
+        start, end = self.period(as_of)
+
+        def is_meant(receipt: StockReceipt) -> bool:
+            is_within = (start or receipt.expected_at) <= receipt.expected_at <= (end or receipt.expected_at)
+            return is_within and self.receipt in (None, receipt.id)
+
+        def later(receipt: StockReceipt) -> StockReceipt:
+            due = max(receipt.expected_at, stock.position.as_of)
+            return edits.revised(receipt, expected_at=due + timedelta(seconds=self.by))
+
+        return stock_edits.with_receipts(stock, self.product, is_meant, later)
+
+
+class LostQuantity(_Change):
+    """Goods are damaged or missing, on the shelf or in a receipt. It holds from the outset."""
+
+    type: Literal["lost_quantity"] = "lost_quantity"
+    product: Name
+    quantity: Weight
+    receipt: Name | None = None
+    """The `id` of the receipt that brings so much less. By default the goods were on hand."""
+
+    @model_validator(mode="after")
+    def _has_no_period(self) -> Self:
+        if self.start or self.end is not None:
+            raise ValueError("stock is allocated at the outset, so a lost quantity takes no `start` or `end`")
+        return self
+
+    def applied_to_stock(self, stock: Stock, as_of: datetime) -> Stock:
+        if self.receipt is None:
+            return stock_edits.with_less_on_hand(stock, self.product, self.quantity, as_of)
+        left = self.quantity
+
+        def smaller(receipt: StockReceipt) -> StockReceipt:
+            nonlocal left
+            lost = min(left, receipt.quantity)
+            left -= lost
+            return edits.revised(receipt, quantity=receipt.quantity - lost)
+
+        return stock_edits.with_receipts(stock, self.product, lambda r: r.id == self.receipt, smaller)
+
+
 Change = Annotated[
     AgentOut
     | AgentAdded
@@ -249,7 +304,9 @@ Change = Annotated[
     | BatchChange
     | RoutingChange
     | PolicyChange
-    | ModelChange,
+    | ModelChange
+    | LateReceipt
+    | LostQuantity,
     Field(discriminator="type"),
 ]
 Changes = Annotated[tuple[Change, ...], Field(max_length=100)]

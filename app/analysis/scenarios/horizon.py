@@ -7,6 +7,7 @@ from app.process.caching import per_model
 from app.process.graph import Task, Timed
 from app.process.model import Model
 from app.process.state import State
+from app.process.stock.shortages import shortages_in
 
 _MOST_ARRIVALS = 5000  # bounds the cost of an order that newer ones overtake for ever
 _LEEWAY, _LEAST_LEEWAY = 40, 8  # for loops, nights and bad luck
@@ -20,7 +21,16 @@ def patient_horizon(model: Model, state: State) -> float:
     waiting = min(_MOST_ARRIVALS * gap, 2 * YEAR) + max(min(_LEEWAY * usual, 2 * YEAR), _LEAST_LEEWAY * usual)
     dates = [agent.until for agent in state.agents] + [entry.order.released_at for entry in state.orders]
     latest = max((date for date in dates if date), default=state.as_of)
-    return min(max((latest - state.as_of).total_seconds(), 0) + max(waiting, _SHORTEST), _LONGEST)
+    begun = max((latest - state.as_of).total_seconds(), 0) + _longest_stock_wait(model, state)
+    return min(begun + max(waiting, _SHORTEST), _LONGEST)
+
+
+def _longest_stock_wait(model: Model, state: State) -> float:
+    shortages = shortages_in(model, state)
+    dates = shortages.rows["not_before"]
+    overdue = max(rows["waited"].max(initial=0) for rows in (shortages.rows, shortages.receipts))
+    slowest = shortages.distributions["mean"].max(initial=0)
+    return float(dates.max(where=dates < inf, initial=0) + _LEAST_LEEWAY * (slowest + overdue))
 
 
 @per_model

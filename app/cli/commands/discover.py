@@ -43,7 +43,7 @@ def command(
             request.stated(log, model),
         )
     if output:
-        write_model(output, found.model)
+        write_model(output, files.with_stock_steps(found.model))
     if as_json:
         print_json(
             Discovered(

@@ -229,7 +229,9 @@ def pull(request: ErpPullRequest, twin: Twin, data_dir: DataDir = None, as_json:
     if as_json:
         print_json(pulled)
     else:
-        print_table("Pulled", ["Open orders", "New events"], [[pulled.open_orders, pulled.events]])
+        print_warnings(pulled.warnings)
+        counts = [pulled.open_orders, pulled.events, pulled.products]
+        print_table("Pulled", ["Open orders", "New events", "Products in stock"], [counts])
 
 
 def _is_cmd(output: Path) -> bool:

@@ -47,6 +47,8 @@ def print_quote(quote: Quote, levels: Sequence[float], timezone: str) -> None:
     for what, one in chances.items():
         if one:
             print(f"The chance of meeting {what} ({when(one.date)}) is {one.chance:.1%}.")
+    if quote.stock:
+        print_line(quote.stock.summary)
     if quote.breakdown:
         _print_breakdown(quote.breakdown)
     if quote.expediting:

@@ -73,7 +73,7 @@ export async function orderPage(context) {
     fill(figures, async () => {
       const quote = await ask(reasons, {}).catch((error) => (error.status === 403 ? null : Promise.reject(error)));
       if (!quote) return aside("It takes a key with the role quote to see the expected date.");
-      put(reasons, why(quote.breakdown));
+      put(reasons, quote.stock?.short_product && notes([quote.stock.summary]), why(quote.breakdown));
       return [outlook(quote, order), notes(quote.warnings.filter((text) => !order.warnings.includes(text)))];
     });
 }

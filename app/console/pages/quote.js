@@ -134,6 +134,7 @@ function promised(twin, quote, next) {
         ),
     ),
     isShort && ["new", "open"].includes(status) && ifExpedited(twin, quote, adopt),
+    quote.stock && h("p", { class: quote.stock.in_stock ? "muted" : "note" }, quote.stock.summary),
     why(quote.breakdown),
     hasShape && [
       distribution(quote),

@@ -39,6 +39,8 @@ function changesFor({ agents, nodes, policy }) {
     field(`${label}, % of today's`, amount("percent", { value, min: 1, required: true }));
   const many = (value) => () =>
     field("How many", amount("count", { value, min: 1, step: 1, required: true }));
+  const product = (attributes) => () => field("Product", input("product", attributes));
+  const figure = (label, name, value) => () => field(label, amount(name, { value, required: true }));
   const factor = ({ percent, ...rest }) => ({ ...rest, factor: percent / 100 });
   const rule = () => field("Rule", select("priority", Object.entries(PRIORITIES)));
   return {
@@ -71,6 +73,19 @@ function changesFor({ agents, nodes, policy }) {
       factor,
     ],
     automation: ["A step is automated", [task], (c) => `${step(c.task)} automated`],
+    ...(nodes.some((node) => node.needs_stock) && {
+      late_receipt: [
+        "Receipts come late",
+        [product({ placeholder: "All" }), figure("Days late", "days", 3)],
+        (c) => `${c.product ?? "All receipts"} ${c.days} days late`,
+        ({ days, ...rest }) => ({ ...rest, by: days * DAY }),
+      ],
+      lost_quantity: [
+        "Stock is lost",
+        [product({ required: true }), figure("Quantity", "quantity", 10)],
+        (c) => `${c.quantity} of ${c.product} lost`,
+      ],
+    }),
     policy: [
       "Other orders go first",
       [rule],

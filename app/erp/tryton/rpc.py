@@ -5,6 +5,7 @@ import ssl
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from itertools import islice
@@ -65,7 +66,13 @@ class Session:
         self.user_id, token = answer[:2]
         secret = b64encode(f"{self._user}:{self.user_id}:{token}".encode()).decode()
         self._headers = {"Authorization": f"Session {secret}"}
-        self.context = self.call("res.user", "get_preferences", True)
+        self.context = self.context | self.call("res.user", "get_preferences", True)
+
+    def with_context(self, **values: Any) -> "Session":
+        """The same login, with more in the context of each call."""
+        other = copy(self)
+        other.context = self.context | values
+        return other
 
     def call(self, model: str, method: str, *arguments: Any) -> Any:
         return self._call(f"model.{model}.{method}", [*arguments, self.context])

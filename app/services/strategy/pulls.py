@@ -20,6 +20,7 @@ from app.services.strategy.planning_data import (
     record_data,
     wake_for,
 )
+from app.services.strategy.stock import with_closing_stock
 from app.services.twins.models import load_model
 from app.services.twins.twins import present_of
 from app.store import strategy
@@ -69,7 +70,7 @@ def _snapshots(
 ) -> tuple[list[ProductSnapshot], list[str]]:
     """All that the twin knows of each product and period, with warnings.
 
-    That is the demand. `inventory`, `backlog` and `wip` stay unset, so those that were sent are kept.
+    That is the demand, and the last period's stock. What stays unset keeps the value that was sent.
     """
     lines, warnings = _order_lines(attempt, as_of)
     rows = demand_before(as_of.astimezone(ZoneInfo(attempt.twin.timezone)).date(), lines, timeline)
@@ -79,7 +80,8 @@ def _snapshots(
                 f"no product of the order lines has a price, such as {unpriced[0]!r}; send the products first"
             )
         warnings.append(f"{some_have(unpriced)} order lines but no price, so that demand was left out.")
-    return [row for row in rows if row.product in priced], warnings
+    rows = [row for row in rows if row.product in priced]
+    return with_closing_stock(attempt, rows, lines, timeline, as_of), warnings
 
 
 def _order_lines(attempt: Attempt, as_of: datetime) -> tuple[list[tuple[date, str, float]], list[str]]:

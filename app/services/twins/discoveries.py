@@ -1,5 +1,6 @@
 """The job that discovers a twin's model from its event history (process mining)."""
 
+from dataclasses import replace
 from datetime import datetime
 from typing import Self
 
@@ -11,6 +12,7 @@ from app.analysis.question import Answer, Question
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Name
 from app.discovery import Endings, Refresh, Report
+from app.discovery.estimation.stock_waits import with_stock_steps_of
 from app.process.capacity import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
@@ -18,6 +20,7 @@ from app.services.history.events import log_until
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import require_within
 from app.services.problems import NotYet
+from app.services.stock.positions import past_positions
 from app.services.twins.context import learn_from
 from app.services.twins.models import load_model, model_known_by, save_model
 from app.services.twins.twins import present_of, staleness_warnings
@@ -114,6 +117,10 @@ def discover_model(attempt: Attempt, request: DiscoveryRequest) -> Discovered:
     model = current_model(attempt.backend.engine, twin)
     told = request.endings(log, model), request.stated(log, model)
     found = learn_from(log, snapshot, as_of, twin.timezone, drawn, *told)
+    with repeatable_read(attempt.backend.engine) as db:
+        found = replace(
+            found, model=with_stock_steps_of(model, found.model, log, past_positions(db, twin, as_of))
+        )
     require_within(
         attempt.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
     )

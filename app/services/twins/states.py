@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from app.analysis import StateView, describe_state
 from app.core.fields import Document, Instant
 from app.discovery import live_state
+from app.discovery.estimation.stock_waits import with_stock_steps_of
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
@@ -23,6 +24,7 @@ from app.services.history.statuses import statuses_at, stopped_among
 from app.services.history.terms import amended, current_snapshot
 from app.services.limits import require_within
 from app.services.questions.plans import adopted_tasks
+from app.services.stock.positions import past_positions, with_position
 from app.services.twins.closed_orders import update_closures
 from app.services.twins.context import (
     PAST_ORDERS,
@@ -99,6 +101,7 @@ def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
         log, snapshot, as_of, twin.timezone, None, current.endings, current.stated_capacity
     ).model
     with repeatable_read(backend.engine) as db:
+        model = with_stock_steps_of(current, model, log, past_positions(db, twin, as_of))
         return _with_live_data(
             db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot, statuses
         )
@@ -138,7 +141,7 @@ def _with_live_data(
     context = with_commits(db, twin.id, with_arrivals(db, twin, context, snapshot), statuses, snapshot)
     ids = [*(entry.order.id for entry in context.state.orders), *context.held]
     context = replace(context, expedited=expedited_at(db, twin.id, ids, context.state.as_of))
-    return with_conditions(db, twin, context, snapshot)
+    return with_position(db, twin, with_conditions(db, twin, context, snapshot), statuses)
 
 
 def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:

@@ -11,9 +11,9 @@ from app.simulation.kernel.orders import admit, free_order_row, new_branch, with
 from app.simulation.kernel.phases import change_phase, clear, load_initial_state
 from app.simulation.kernel.routing import leave_node, route, send
 from app.simulation.kernel.timers import due_timer, expire
-from app.simulation.kernel.work import notify, stop_work
-from app.simulation.kernel.workspace import WORKED_ON, Workspace, end_stay
-from app.simulation.tables import DONE, LOST, UNFINISHED, InitialState, Tables
+from app.simulation.kernel.work import make_ready, notify, stop_work
+from app.simulation.kernel.workspace import AWAITING_STOCK, WORKED_ON, Workspace, end_stay
+from app.simulation.tables import DONE, LOST, SHORT, UNFINISHED, InitialState, Tables
 
 
 @compiled
@@ -118,6 +118,11 @@ def _handle_event(tables: Tables, workspace: Workspace) -> None:
         return
     token = workspace.tokens[index]
     if token.stamp != stamp:
+        return
+    if token.state == AWAITING_STOCK:
+        end_stay(workspace, token, SHORT)
+        token.since = token.joined_at = workspace.run[0].now
+        make_ready(workspace, index)
         return
     if token.state == WORKED_ON:
         stop_work(workspace, index, DONE)

@@ -8,6 +8,7 @@ from app.simulation.kernel.event_heap import schedule_deadline
 from app.simulation.kernel.queues import leave_queue
 from app.simulation.kernel.work import notify, stop_work
 from app.simulation.kernel.workspace import (
+    AWAITING_STOCK,
     DELAYED,
     HELD,
     MOVING,
@@ -18,7 +19,7 @@ from app.simulation.kernel.workspace import (
     Workspace,
     end_stay,
 )
-from app.simulation.tables import DONE, LOST, UNFINISHED
+from app.simulation.tables import DONE, LOST, SHORT, UNFINISHED
 
 
 @inline
@@ -85,6 +86,8 @@ def cancel_branch(workspace: Workspace, index: int, outcome: int) -> None:
     if token.state == WORKED_ON:
         stop_work(workspace, index, outcome)
         notify(workspace, token.agent)
+    elif token.state == AWAITING_STOCK:
+        end_stay(workspace, token, SHORT)
     elif token.state == DELAYED:
         end_stay(workspace, token, outcome)
     elif token.state == READY or token.state == QUEUED or token.state == HELD:

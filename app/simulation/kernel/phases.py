@@ -76,7 +76,7 @@ def _place(tables: Tables, workspace: Workspace, initial: InitialState, number: 
         if tables.nodes[node].timer_bit & timers_over(workspace, place.order):
             start_timer(tables, workspace, place.order, node, place.after, place.since)
         return
-    at_task = tables.nodes[node].kind == TASK
+    at_task = tables.nodes[node].kind == TASK and rules.stock_ready_at(tables, order, node) <= 0
     index = new_branch(
         workspace, place.order, node, place.after, NONE if at_task else place.agent, place.since
     )

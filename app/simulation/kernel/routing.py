@@ -7,7 +7,7 @@ from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.orders import close, end_branch, new_branch
 from app.simulation.kernel.timers import cross_boundary
 from app.simulation.kernel.work import make_ready
-from app.simulation.kernel.workspace import DELAYED, MOVING, Workspace, count_visit, visit_of
+from app.simulation.kernel.workspace import AWAITING_STOCK, DELAYED, MOVING, Workspace, count_visit, visit_of
 from app.simulation.tables import DELAY, DONE, END, PARALLEL, TASK, Tables
 
 
@@ -46,7 +46,7 @@ def _enter(tables: Tables, workspace: Workspace, index: int) -> None:
         cross_boundary(tables, workspace, token)
     count_visit(workspace, token)
     if kind == TASK:
-        make_ready(workspace, index)
+        _await_stock(tables, workspace, index)
     elif kind == PARALLEL:
         _merge_and_split(tables, workspace, token)
     elif kind == DELAY:
@@ -57,6 +57,17 @@ def _enter(tables: Tables, workspace: Workspace, index: int) -> None:
             close(workspace, token.order, DONE)
     else:
         token.node = rules.chosen_route(tables, order, visit_of(token))
+
+
+@inline
+def _await_stock(tables: Tables, workspace: Workspace, index: int) -> None:
+    token = workspace.tokens[index]
+    ready_at = rules.stock_ready_at(tables, workspace.orders[token.order], token.node)
+    if ready_at > workspace.run[0].now:
+        token.state, token.agent = AWAITING_STOCK, NONE
+        schedule_event(workspace, ready_at, index, token.stamp)
+    else:
+        make_ready(workspace, index)
 
 
 @inline

@@ -8,7 +8,7 @@ import numpy as np
 from app.core.compilation import Floats, Ints, Row, Rows, inline, record
 from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
 
-UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING, HELD = range(8)
+UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING, HELD, AWAITING_STOCK = range(9)
 
 TOKEN = record(
     state=int,

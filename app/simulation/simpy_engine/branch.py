@@ -43,6 +43,7 @@ class Branch:
     process: simpy.Process = field(init=False)
     job: QueuedTask | None = None
     delayed: bool = False
+    awaits_stock: bool = False
 
 
 @dataclass(eq=False)

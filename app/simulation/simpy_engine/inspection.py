@@ -9,6 +9,7 @@ import numpy as np
 
 from app.core.compilation import NONE, Row, Rows
 from app.process.state import OpenOrder, Position, State
+from app.process.stock.allocation import with_stock_taken
 from app.simulation.setup import Setup
 from app.simulation.simpy_engine.branch import Branch, LiveOrder
 from app.simulation.simpy_engine.staff import Staff
@@ -30,7 +31,7 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
             {setup.nodes[visit.node]: 1},
             since=setup.instant(visit.joined_at),
             after=name(setup.nodes, visit.after),
-            agent=name(setup.agents, job.agent if job else visit.last_agent),
+            agent=name(setup.agents, job.agent if job else NONE if branch.awaits_stock else visit.last_agent),
             started_at=setup.instant(begun.first_started_at) if begun else None,
             worked=max(begun.worked + staff.work_done(begun), 0.0) if begun else None,
             interrupted=bool(begun and not begun.ending),
@@ -51,7 +52,10 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
         return OpenOrder(terms, tuple(map(position, order.branches)), visits)
 
     now = setup.instant(staff.env.now)
-    return replace(setup.scenario.state, as_of=now, orders=tuple(map(open_order, orders)))
+    before = setup.scenario.state
+    return with_stock_taken(
+        setup.scenario.model, before, replace(before, as_of=now, orders=tuple(map(open_order, orders)))
+    )
 
 
 def totals_of(stays: Rows, exits: Rows, ended_at: float) -> Row:

@@ -109,7 +109,9 @@ class Run:
             if self.tables.nodes[node].timer_bit & order.timers_over:
                 self._timers.start(order, node, int(place.after), float(place.since))
             return
-        at_task = self.tables.nodes[node].kind == t.TASK
+        at_task = (
+            self.tables.nodes[node].kind == t.TASK and rules.stock_ready_at(self.tables, order.row, node) <= 0
+        )
         visit = t.Visit(node, 0, int(place.after), NONE if at_task else int(place.agent), float(place.since))
         branch = self._branch(order, visit, self.tables.nodes[node].timers)
         if not at_task:
@@ -206,12 +208,21 @@ class Run:
 
     def _do_task(self, branch: Branch) -> Steps:
         if branch.job is None:
+            yield from self._await_stock(branch)
             branch.job = QueuedTask(branch.order.row, branch.visit, self.env.event(), branch.visit.joined_at)
             self.staff.submit(branch.job)
         job = branch.job
         yield job.done
         branch.job = None
         self._move_on(branch, after=job.visit.node, last_agent=job.agent, joined_at=self.env.now)
+
+    def _await_stock(self, branch: Branch) -> Steps:
+        ready_at = rules.stock_ready_at(self.tables, branch.order.row, branch.visit.node)
+        if ready_at > self.env.now:
+            branch.awaits_stock = True
+            yield At(self.env, ready_at, Stage.COMPLETION)
+            self._end_delay(branch, t.SHORT)
+            branch.visit = branch.visit._replace(joined_at=self.env.now)
 
     def _wait(self, branch: Branch) -> Steps:
         ends_at = batch_rules.ready_at(self.tables, branch.order.row, branch.visit, self.env.now)
@@ -226,7 +237,7 @@ class Run:
         self._move_on(branch, joined_at=self.env.now)
 
     def _end_delay(self, branch: Branch, outcome: int) -> None:
-        visit, branch.delayed = branch.visit, False
+        visit, branch.delayed, branch.awaits_stock = branch.visit, False, False
         where = branch.order.row.serial, visit.node, visit.number, NONE
         self._stays.append((*where, visit.joined_at, inf, self.env.now, outcome))
 
@@ -270,6 +281,8 @@ class Run:
     def _cancel(self, branch: Branch, outcome: int) -> None:
         if branch.job:
             self.staff.withdraw(branch.job, outcome)
+        elif branch.awaits_stock:
+            self._end_delay(branch, t.SHORT)
         elif branch.delayed:
             self._batches.withdraw(branch)
             self._end_delay(branch, outcome)

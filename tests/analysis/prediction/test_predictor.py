@@ -15,6 +15,7 @@ from app.analysis.promises.completions import influences_on
 from app.analysis.promises.risks import RiskRequest, check_risks
 from app.analysis.scenarios.changes import DurationChange
 from app.discovery import Endings, live_state
+from app.discovery.estimation.stock_waits import with_stock_steps
 from app.process.graph import Delay
 from app.process.model import Model
 from app.process.orders import Order
@@ -24,6 +25,7 @@ from tests.building import DAY, at
 from tests.known_process import NOW as KNOWN_NOW
 from tests.known_process import history
 from tests.shop import GAP_HOURS, NOISE, median_days, shop_log
+from tests.stocking import product, receipt, stock
 
 ORDERS = 900
 NOW = at(ORDERS * GAP_HOURS)
@@ -55,6 +57,21 @@ def days(model, state, order, **more):
 def test_a_quote_follows_the_law_of_the_attributes(shop, present, region, units):
     truth = median_days(region, units) * np.exp(NOISE * ndtri([0.1, 0.5, 0.9]))
     assert days(shop, present, terms(region, units)) == pytest.approx(truth, rel=0.25)
+
+
+def test_stock_moves_a_stacked_promise_and_never_before_the_goods(shop, present):
+    marked = with_stock_steps(shop, ["Delivered"])
+    assert current_predictor(marked) == shop.predictor is not None
+    now, hours = live_state(marked, LOG, as_of=NOW), ORDERS * GAP_HOURS
+
+    def with_bolts(*supply):
+        bolts = replace(now, orders=(), stock=stock(product(*supply, name="bolt"), hours=hours))
+        return days(marked, bolts, terms("near"))
+
+    usual = days(shop, replace(present, orders=()), terms("near"))
+    assert with_bolts(10) == pytest.approx(usual)
+    waiting = with_bolts(0, receipt(10, hours + 100 * 24))
+    assert (waiting >= 100).all() and (waiting <= 100 + usual).all()
 
 
 def test_what_a_quote_leaves_out_is_averaged_over(shop, present):

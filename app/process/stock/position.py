@@ -1,0 +1,138 @@
+"""A dated stock position, as an ERP reports it, and what is left of it at a later instant."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from typing import Annotated, NamedTuple, Self
+
+from pydantic import Field, model_validator
+
+from app.core.fields import Document, Instant, Name, Weight
+from app.process.deadlines import DayEnd, Deadline, end_of_day
+from app.process.distributions import Distribution
+from app.process.orders import Order
+
+MOST_PRODUCTS, MOST_RECEIPTS = 500_000, 10_000
+
+
+class StockReceipt(Document):
+    """Goods that are on their way: a purchase order, a production order or a transfer."""
+
+    quantity: Weight
+    expected_at: Deadline
+    """A date alone means the end of that day in the twin's time zone."""
+    id: Name | None = None
+    """Its name in the ERP, such as the purchase order's number."""
+    delay: Distribution | None = None
+    """How much later than expected it comes. By default the product's `receipt_delay`."""
+
+
+class ProductStock(Document):
+    product: Name
+    on_hand: Annotated[float, Field(ge=-1e15, le=1e15)] = 0
+    """All that is on the shelf, also what open orders have reserved. The receipts make up a deficit."""
+    receipts: Annotated[tuple[StockReceipt, ...], Field(max_length=MOST_RECEIPTS)] = ()
+    lead_time: Distribution | None = None
+    """From ordering more until it is there. Without it, an order that is still short gets no date."""
+    receipt_delay: Distribution | None = None
+    """How much later than expected its receipts come. By default the position's `receipt_delay`."""
+
+
+class StockPosition(Document):
+    """All tracked products at one instant. A product that is not listed never holds an order up."""
+
+    as_of: Instant
+    products: Annotated[tuple[ProductStock, ...], Field(max_length=MOST_PRODUCTS)]
+    receipt_delay: Distribution | None = None
+    """How much later than expected receipts come. By default they are on time."""
+
+    @cached_property
+    def product(self) -> dict[str, ProductStock]:
+        return {entry.product: entry for entry in self.products}
+
+    def with_products(self, changed: Mapping[str, ProductStock]) -> "StockPosition":
+        """Unlike `model_copy`, it carries no stale index along."""
+        products = tuple((self.product | dict(changed)).values())
+        return StockPosition.model_construct(
+            as_of=self.as_of, products=products, receipt_delay=self.receipt_delay
+        )
+
+    def in_zone(self, timezone: str) -> "StockPosition":
+        """With each receipt that has a date alone at the end of that day in `timezone`."""
+
+        def zoned(receipt: StockReceipt) -> StockReceipt:
+            if not isinstance(receipt.expected_at, DayEnd):
+                return receipt
+            day_end = end_of_day(receipt.expected_at.date(), timezone)
+            return receipt.model_copy(update={"expected_at": day_end})
+
+        return self.with_products(
+            {
+                entry.product: entry.model_copy(update={"receipts": tuple(map(zoned, entry.receipts))})
+                for entry in self.products
+                if entry.receipts
+            }
+        )
+
+    def with_delays_of(self, earlier: "StockPosition") -> "StockPosition":
+        """With the `receipt_delay`s of `earlier`, for a source that cannot tell how late receipts come."""
+        delayed = {
+            name: entry.model_copy(update={"receipt_delay": before.receipt_delay})
+            for name, entry in self.product.items()
+            if (before := earlier.product.get(name)) and before.receipt_delay
+        }
+        return self.with_products(delayed).model_copy(update={"receipt_delay": earlier.receipt_delay})
+
+    def delay_of(self, product: ProductStock, receipt: StockReceipt) -> Distribution | None:
+        return receipt.delay or product.receipt_delay or self.receipt_delay
+
+    @model_validator(mode="after")
+    def _each_once(self) -> Self:
+        for name, times in Counter(entry.product for entry in self.products).most_common(1):
+            if times > 1:
+                raise ValueError(f"product {name!r} is listed {times} times; add them up, and list it once")
+        return self
+
+
+class Supply(NamedTuple):
+    """What there is to allocate of one product."""
+
+    on_hand: float
+    receipts: list[tuple[StockReceipt, float]]
+    """Those still to come, by date, each with the quantity that is left of it."""
+
+
+@dataclass(frozen=True)
+class Stock:
+    """The stock part of the live state."""
+
+    position: StockPosition
+    taken: Mapping[str, float] = field(default_factory=dict)
+    """By product, what has left the shelf since the position's date."""
+    held: tuple[Order, ...] = ()
+    """Orders on hold. They are not simulated, but keep their place in line for stock."""
+    claimed_at: Mapping[str, datetime] = field(default_factory=dict)
+    """When each committed order took its place in line. Any other order takes it on release."""
+
+    def supply(self, name: str, now: datetime) -> Supply:
+        """A punctual receipt that fell due since the position's date counts as on hand."""
+        position, product = self.position, self.position.product[name]
+        on_hand, coming = product.on_hand - self.taken.get(name, 0), []
+        for receipt in sorted(product.receipts, key=lambda receipt: receipt.expected_at):
+            if position.as_of <= receipt.expected_at <= now and not position.delay_of(product, receipt):
+                on_hand += receipt.quantity
+            else:
+                coming.append(receipt)
+        deficit, receipts = max(-on_hand, 0), []
+        for receipt in coming:
+            if (left := exact(receipt.quantity - deficit)) > 0:
+                receipts.append((receipt, left))
+            deficit = max(deficit - receipt.quantity, 0)
+        return Supply(max(exact(on_hand), 0), receipts)
+
+
+def exact(quantity: float) -> float:
+    """Without the error of binary fractions, by which 0.3 kg would not cover 0.1 and 0.2."""
+    return round(quantity, 9)

@@ -1,0 +1,54 @@
+"""The table of stock positions, one for each instant."""
+
+from datetime import datetime
+from functools import lru_cache
+
+from sqlalchemy import Column, Connection, ForeignKey, Table, Text, select, union
+from sqlalchemy.dialects.postgresql import insert
+
+from app.process.stock.position import StockPosition
+from app.store.database import Timestamp, metadata
+from app.store.history.orders import orders
+from app.store.history.terms import terms
+
+positions = Table(
+    "stock_positions",
+    metadata,
+    Column("twin_id", ForeignKey("twins.id", ondelete="CASCADE"), primary_key=True),
+    Column("as_of", Timestamp, primary_key=True),
+    Column("document", Text, nullable=False),
+)
+
+
+def save_position(db: Connection, twin_id: int, position: StockPosition) -> None:
+    document = position.model_dump_json(exclude_none=True)
+    added = insert(positions).values(twin_id=twin_id, as_of=position.as_of, document=document)
+    db.execute(added.on_conflict_do_update(constraint=positions.primary_key, set_={"document": document}))
+
+
+def position_in_force(db: Connection, twin_id: int, as_of: datetime) -> StockPosition | None:
+    query = select(positions.c.document).where(positions.c.twin_id == twin_id, positions.c.as_of <= as_of)
+    document = db.scalar(query.order_by(positions.c.as_of.desc()).limit(1))
+    return _parsed(document) if document else None
+
+
+@lru_cache(maxsize=2)
+def _parsed(document: str) -> StockPosition:
+    """Every new event makes a question load the position again, and a large one is slow to validate."""
+    return StockPosition.model_validate_json(document)
+
+
+def position_dates(db: Connection, twin_id: int, until: datetime) -> list[datetime]:
+    query = select(positions.c.as_of).where(positions.c.twin_id == twin_id, positions.c.as_of <= until)
+    return list(db.scalars(query.order_by(positions.c.as_of)))
+
+
+def orders_active_since(db: Connection, twin_id: int, since: datetime, until: datetime) -> list[str]:
+    """The orders that may have had an event, or their release, in this period."""
+    with_events = select(orders.c.order_id).where(
+        orders.c.twin_id == twin_id, orders.c.last_event_at > since, orders.c.first_event_at <= until
+    )
+    released = select(terms.c.order_id).where(
+        terms.c.twin_id == twin_id, terms.c.released_at > since, terms.c.known_at <= until
+    )
+    return list(db.scalars(union(with_events, released)))

@@ -1,0 +1,119 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+from app.analysis import BatchQuoteRequest, QuoteRequest, quote, quote_batch
+from app.core.errors import InvalidInput
+from app.process.model import Calibration, Factors
+from tests.building import HOUR, at, delay, fixed, model, order, state, task
+from tests.stocking import BOLTS, PACKING, lines, position, product, receipt, stock
+
+OPEN = state(order("open", lines=lines(8)), stock=stock(BOLTS))
+
+
+def quoted(wanted, now=OPEN, process=PACKING, replications=5, **more):
+    return quote(process, now, QuoteRequest(order={"lines": wanted}, replications=replications, **more))
+
+
+def hours(answer):
+    return answer.lead_time_seconds.mean / HOUR
+
+
+@pytest.mark.parametrize(("quantity", "expected"), [(2, 2), (5, 73), (50, 241)])
+def test_from_the_shelf_from_a_receipt_and_after_the_lead_time(quantity, expected):
+    answer = quoted(lines(quantity))
+    assert (answer.promise_at, answer.stock.in_stock) == (at(expected), quantity == 2)
+    why = answer.breakdown
+    assert (why.stock_seconds, why.work_seconds) == ({2: 0, 5: 72, 50: 240}[quantity] * HOUR, HOUR)
+
+
+def test_it_names_what_is_short_and_what_could_ship_now():
+    nuts = product(0, receipt(9, 24), name="Nut")
+    answer = quoted(lines(5, Nut=1, Fitting=1), replace(OPEN, stock=stock(BOLTS, nuts)))
+    check = answer.stock
+    assert (check.short_product, check.receipt.id, check.covered_at) == ("Bolt", "PO-1", at(72))
+    assert [(line.product, line.quantity) for line in check.ship_now] == [("Bolt", 2), ("Fitting", 1)]
+    assert check.summary == (
+        "Bolt is short by 3, and waits for receipt PO-1 of 20 expected on Thu 2026-01-08. "
+        "1 more product is short. 2 of Bolt, 1 of Fitting could ship now."
+    )
+    assert "does not list 'Fitting'" in answer.warnings[0]
+
+
+def test_a_receipt_that_may_be_late_moves_the_date_by_its_quantile():
+    now = replace(OPEN, stock=stock(BOLTS, receipt_delay={"type": "uniform", "min": 0, "max": 100 * HOUR}))
+    answer = quoted(lines(5), now, replications=2000)
+    assert (answer.promise_at - at(73)).total_seconds() / HOUR == pytest.approx(90, abs=2)
+
+
+def test_a_shortage_that_nothing_ends_gives_no_date_and_says_why():
+    answer = quoted(lines(5), state(stock=stock(product(1))))
+    assert answer.promise_at is None
+    assert answer.warnings == answer.doubts
+    assert "short of 4 of 'Bolt', which has no lead time" in answer.warnings[0]
+
+
+def test_a_lead_time_beyond_the_usual_horizon_is_waited_for():
+    assert hours(quoted(lines(5), state(stock=stock(product(0, lead_time=fixed(30_000)))))) == 30_001
+
+
+@pytest.mark.parametrize(
+    ("quantity", "change", "expected"),
+    [
+        (5, {"type": "late_receipt", "receipt": "PO-1", "by": "P2D"}, 121),
+        (2, {"type": "lost_quantity", "product": "Bolt", "quantity": 1}, 73),
+        (5, {"type": "lost_quantity", "product": "Bolt", "quantity": 18, "receipt": "PO-1"}, 241),
+        (12, {"type": "lost_quantity", "product": "Bolt", "quantity": 999}, 74),
+    ],
+)
+def test_changes(quantity, change, expected):
+    assert hours(quoted(lines(quantity), changes=[change])) == expected
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"product": "Blot"}, "unknown product 'Blot'"), ({"receipt": "PO-2"}, "no such receipt")],
+)
+def test_a_change_to_what_is_not_there_is_refused(change, message):
+    with pytest.raises(InvalidInput, match=message):
+        quoted(lines(1), changes=[{"type": "late_receipt", "by": 1, **change}])
+
+
+@pytest.mark.parametrize("most_own_runs", [0, 10])
+def test_the_orders_of_a_batch_take_no_stock_from_each_other_unless_together(most_own_runs):
+    def batch(**more):
+        request = BatchQuoteRequest(
+            orders=[{"lines": lines(n)} for n in (2, 5, 50, 2)], replications=2, **more
+        )
+        answers = quote_batch(PACKING, OPEN, request, most_own_runs=most_own_runs).quotes
+        return [(hours(answer), answer.stock.lines[0].on_hand) for answer in answers]
+
+    assert batch() == [(2, 2), (73, 2), (241, 2), (2, 2)]
+    assert batch(together=True) == [(2, 2), (73, 0), (241, 0), (242, 0)]
+
+
+@pytest.mark.parametrize(("factor", "in_stock", "short"), [(2, 22, 84), (0.5, 5.5, 73)])
+def test_calibration_scales_neither_the_wait_for_goods_nor_promises_before_them(factor, in_stock, short):
+    factors = Factors(low=factor, median=factor, high=factor)
+    nodes = [delay("wait", fixed(10)), task("pack", fixed(1), needs_stock=True)]
+    process, now = model(nodes, calibration=Calibration(new_orders=factors)), state(stock=stock(BOLTS))
+    assert [hours(quoted(lines(n), now, process)) for n in (1, 11)] == [in_stock, short]
+
+
+def test_on_files(cli, tmp_path):
+    paths = {name: tmp_path / name for name in ("model.json", "open.json", "stock.json", "stock.csv")}
+    paths["model.json"].write_text(model([task("pack", fixed(1))]).model_dump_json())
+    listed = OPEN.orders[0].order.model_dump(mode="json")
+    paths["open.json"].write_text(json.dumps({"as_of": at(0).isoformat(), "orders": [listed]}))
+    paths["stock.json"].write_text(json.dumps(position(BOLTS)))
+    paths["stock.csv"].write_text("SKU;Stock;Incoming;ETA\nBolt;10;20;2026-01-07\n")
+    files = "--model", paths["model.json"], "--snapshot", paths["open.json"]
+    ask = "quote", *files, "--order", json.dumps({"lines": lines(5)}), "--stock"
+    for name in ("stock.json", "stock.csv"):
+        answer = json.loads(cli(*ask, paths[name], "--stock-steps", "pack", "--json").out)
+        assert answer["lead_time_seconds"]["mean"] == pytest.approx(
+            73 * HOUR, abs=1
+        )  # a date ends at 23:59:59
+    assert "Bolt is short by 3" in cli(*ask, paths["stock.csv"], "--stock-steps", "pack").out
+    assert "no step of its model needs stock" in cli(*ask, paths["stock.csv"]).err
