@@ -30,6 +30,7 @@ from app.simulation import Kernel, Plan, Scenario, replicate, set_up
 from app.simulation.tables import UNFINISHED
 
 _PILOT = range(4)
+_FEWEST_ARRIVALS = 3  # with fewer expected, over one replication in twenty has none
 
 Points = Annotated[int, Field(ge=2, le=500)]
 
@@ -158,7 +159,10 @@ def variants_of(scenarios: Iterable[Scenario], period: Period, points: int = 2) 
         set_up(replace(each, horizon=end + each.horizon, arrivals_until=each.arrivals_until or end))
         for each in scenarios
     ]
-    variants = [Variant(setup, roster_of(setup, instants)) for setup in setups]
+    arrivals = setups[0].scenario.model.arrivals  # the first decides, so that all measure the same orders
+    expected = period.horizon * arrivals.demand_factor / arrivals.interarrival.mean if arrivals else 0
+    has_arrivals = begin > 0 or expected >= _FEWEST_ARRIVALS
+    variants = [Variant(setup, roster_of(setup, instants, has_arrivals)) for setup in setups]
     cool_down = max(map(_cool_down, variants))
     return [_with_arrivals_for(variant, cool_down) for variant in variants]
 

@@ -33,9 +33,10 @@ class Roster(NamedTuple):
     """By agent and instant, the seconds on shift since the instant before."""
     labour_cost: float
     has_arrivals: bool
+    """Whether enough orders come in the period for the lead time to be theirs alone."""
 
 
-def roster_of(setup: Setup, instants: Floats) -> Roster:
+def roster_of(setup: Setup, instants: Floats, has_arrivals: bool) -> Roster:
     """Returns the calendars, capacity and labour cost from the first to the last of `instants`."""
     state = setup.scenario.state
     starts, models = zip(*setup.scenario.phases(), strict=True)
@@ -73,7 +74,7 @@ def roster_of(setup: Setup, instants: Floats) -> Roster:
         np.array([sum(paid(*entry) for entry in row) for row in (*pools, *agents)], float),
         np.array([each.area(before, instants) for each in seats]).reshape(len(agents), len(instants)),
         float(sum(paid(phase, a) * a.cost_per_hour / HOUR for own in agents for phase, a in own)),
-        models[0].arrivals is not None,
+        has_arrivals,
     )
 
 

@@ -63,6 +63,12 @@ def test_orders_that_outlast_the_period_count_with_their_whole_lead_time():
     assert answer.fulfilled_orders.mean == pytest.approx(48 - 240 * 0.1813, rel=0.1)  # M/M/inf from empty
 
 
+def test_the_open_orders_give_the_lead_time_where_hardly_any_others_come():
+    process = model([task("pack", fixed(2))], arrivals={"interarrival": fixed(1000)})
+    answer = forecast(process, state(order("a", -1)), ForecastRequest(horizon=DAY, replications=2))
+    assert answer.lead_time_seconds.mean == 3 * HOUR
+
+
 def test_an_overload_lengthens_the_lead_time_and_is_named():
     """At twice the demand, the n-th order of 0.75 hours comes after n / 2 hours, and stays 0.5 + n / 4."""
     process = model([task("pack", fixed(0.75))], arrivals={"interarrival": fixed(1)})
