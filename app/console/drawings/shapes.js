@@ -54,7 +54,10 @@ export function step(
   const lines = wrapped(name ?? id);
   const [queue, busy] = [`${number(waiting)} waiting`, `${number(working)} in hand`];
   const past = traffic
-    ? [count(traffic.orders, "order"), traffic.mean_wait_seconds >= 1 && `wait ${duration(traffic.mean_wait_seconds)}`]
+    ? [
+        count(traffic.orders, "order"),
+        traffic.mean_wait_seconds >= 1 && `wait ${duration(traffic.mean_wait_seconds)}`,
+      ]
     : [];
   const said = [
     name ?? id,

@@ -1,5 +1,5 @@
 // One order: where it stands, when it will be done and why, and what it was promised.
-import { chancePill, ifExpedited, promisedDate, why } from "../parts/desk.js";
+import { alerts, cautionsOf, chancePill, ifExpedited, promisedDate, why } from "../parts/desk.js";
 import { address, h, put } from "../parts/dom.js";
 import { button, field, fields, form, input, submit } from "../parts/forms.js";
 import { follow } from "../parts/jobs.js";
@@ -44,7 +44,10 @@ export async function orderPage(context) {
   const order = await api.find(path);
   if (!order) {
     const search = h("a", { class: "button", href: address("orders", twin.id, { id }) }, "Search for it");
-    return put(root, empty(`There is no order “${id}”`, "Check the number, or search for a part of it.", search));
+    return put(
+      root,
+      empty(`There is no order “${id}”`, "Check the number, or search for a part of it.", search),
+    );
   }
   const redraw = () => orderPage(context);
   const change = (label, body) => button(label, () => api.send("PATCH", path, { body }).then(redraw));
@@ -64,17 +67,27 @@ export async function orderPage(context) {
   put(
     root,
     heading(`Order ${id}`, [statusPills(order), order.customer && ` For ${order.customer}.`], actions),
-    card("Where it stands", null, lead(standing(order)), figures, notes(order.warnings)),
+    card("Where it stands", null, lead(standing(order)), figures, !looksAhead && notes(order.warnings)),
     looksAhead &&
-      columns(card("Why", null, reasons), card("Can we do it sooner?", null, sooner(api, order, ask, redraw))),
-    columns(card("Timeline", null, timeline(order)), stack(card("Promises", null, promises(order)), terms(order))),
+      columns(
+        card("Why", null, reasons),
+        card("Can we do it sooner?", null, sooner(api, order, ask, redraw)),
+      ),
+    columns(
+      card("Timeline", null, timeline(order)),
+      stack(card("Promises", null, promises(order)), terms(order)),
+    ),
   );
   if (looksAhead)
     fill(figures, async () => {
-      const quote = await ask(reasons, {}).catch((error) => (error.status === 403 ? null : Promise.reject(error)));
+      const quote = await ask(reasons, {}).catch((error) =>
+        error.status === 403 ? null : Promise.reject(error),
+      );
       if (!quote) return aside("It takes a key with the role quote to see the expected date.");
       put(reasons, quote.stock?.short_product && notes([quote.stock.summary]), why(quote.breakdown));
-      return [outlook(quote, order), notes(quote.warnings.filter((text) => !order.warnings.includes(text)))];
+      const cautions = cautionsOf(quote);
+      const others = quote.warnings.filter((text) => !cautions.includes(text));
+      return [alerts(cautions), outlook(quote, order), notes(others)];
     });
 }
 
@@ -82,7 +95,8 @@ function standing({ status, status_since: since, positions, released_at, committ
   const date = by_day ? dayOf : instant;
   const place = ({ name, status, agent, ahead, since, started_at, probability }) => {
     const where = `${probability < 0.9 ? "probably " : ""}at ${name}`;
-    if (status === "working") return `It is ${where}, in hand${agent ? ` with ${agent}` : ""} since ${date(started_at)}.`;
+    if (status === "working")
+      return `It is ${where}, in hand${agent ? ` with ${agent}` : ""} since ${date(started_at)}.`;
     if (status === "ending") return "It has no step left.";
     const queue = ahead == null ? "" : `, with ${ahead ? count(ahead, "order") : "no order"} ahead of it`;
     return `It has been waiting ${where} since ${date(since)}${queue}.`;
@@ -106,7 +120,7 @@ function outlook(quote, { due_at, by_day }) {
   const chance = (label, one) => stat(label, chancePill(one.chance), date(one.date));
   return stats(
     stat("Expected", date(median && new Date(median).toISOString()), "as likely sooner as later"),
-    stat(`${percent(quote.confidence)} sure by`, date(quote.promise_at), "safe to tell the customer"),
+    stat(`${percent(quote.confidence)} sure by`, date(quote.promise_at), "the date to promise today"),
     first && first.date !== latest.date && chance("Chance of the first promise", first),
     latest && chance("Chance of keeping the promise", latest),
     due_at && chance("Chance of the due date", { date: due_at, chance: quote.on_time_probability }),
@@ -121,7 +135,10 @@ function sooner(api, order, ask, redraw) {
     put(
       slot,
       quote.requested &&
-        lead(`As things stand, the chance of ${dayOf(quote.requested.date, "long")} is `, chancePill(quote.requested.chance)),
+        lead(
+          `As things stand, the chance of ${dayOf(quote.requested.date, "long")} is `,
+          chancePill(quote.requested.chance),
+        ),
       order.expedited
         ? aside("It is expedited already.")
         : ifExpedited(api.twin, quote, button("Expedite and promise that", adopt, "primary")),
@@ -159,7 +176,12 @@ function promises({ promises: made, by_day }) {
 }
 
 function terms(order) {
-  const dates = { Released: "released_at", "Not before": "earliest_at", Due: "due_at", "Lost after": "lost_at" };
+  const dates = {
+    Released: "released_at",
+    "Not before": "earliest_at",
+    Due: "due_at",
+    "Lost after": "lost_at",
+  };
   const known = [
     ...Object.entries(dates).map(([label, name]) => [label, order[name] && instant(order[name])]),
     ["Kind", order.class],
@@ -172,6 +194,9 @@ function terms(order) {
     null,
     table(known, { Term: ([name]) => name, Value: ([, value]) => String(value) }),
     order.lines &&
-      table(order.lines, { Product: ({ product }) => product, "#Quantity": ({ quantity }) => number(quantity, 3) }),
+      table(order.lines, {
+        Product: ({ product }) => product,
+        "#Quantity": ({ quantity }) => number(quantity, 3),
+      }),
   );
 }

@@ -20,7 +20,7 @@ export default async function (context) {
   const { root, twin, params, api } = context;
   if (params.has("order")) return orderPage(context);
   const asked = Object.fromEntries(
-    ["id", "customer", "attribute"].filter(params.has, params).map((name) => [name, params.get(name)]),
+    [...params].filter(([name]) => ["id", "customer", "attribute"].includes(name)),
   );
   const box = (label, name, more) => field(label, input(name, { value: asked[name], ...more }));
   const search = form(
@@ -46,7 +46,8 @@ export default async function (context) {
   fill(slot, () => openOrders(api, actions));
 }
 
-const trimmed = (values) => Object.fromEntries(Object.entries(values).map(([name, text]) => [name, text.trim()]));
+const trimmed = (values) =>
+  Object.fromEntries(Object.entries(values).map(([name, text]) => [name, text.trim()]));
 
 async function found(api, asked) {
   const { orders, next_cursor: more } = await api.get("orders", { ...asked, limit: MOST_FOUND });

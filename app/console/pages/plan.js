@@ -97,9 +97,19 @@ function planned(context, plan, id) {
     card(
       `The plan of ${instant(plan.as_of)}`,
       adoption(context, id, outlook?.advice === "adopt"),
-      lead(outlook ? (isVetoed ? outlook.reason : adviceIn(outlook)) : "This plan has not been tried against today's policy."),
+      lead(
+        outlook
+          ? isVetoed
+            ? outlook.reason
+            : adviceIn(outlook)
+          : "This plan has not been tried against today's policy.",
+      ),
       plan.broken_promises?.length > 0 && [
-        h("p", { class: "note doubt" }, `${count(plan.broken_promises.length, "promise")} would fall with this plan.`),
+        h(
+          "p",
+          { class: "note doubt" },
+          `${count(plan.broken_promises.length, "promise")} would fall with this plan.`,
+        ),
         promisesAtStake(context.api.twin, plan.broken_promises),
       ],
       outlook &&
@@ -190,7 +200,10 @@ function worklists(api, { agents }, { step, person }, first) {
     if (!items.length)
       return empty(`Nothing for ${person(chooser.value)} to do`, "No work is in hand, ready or planned.");
     const rows = table(items, {
-      Order: (item) => [orderLink(api.twin, item.order_id), item.expedited && [" ", pill("Expedited", "warn")]],
+      Order: (item) => [
+        orderLink(api.twin, item.order_id),
+        item.expedited && [" ", pill("Expedited", "warn")],
+      ],
       Step: (item) => [step(item.task), item.hand_over_to && `: hand over to ${person(item.hand_over_to)}`],
       Status: (item) => pill(...STATUSES[item.status]),
       ...(source === "plan" && { "Planned start": (item) => instant(item.planned_start_at) }),

@@ -1,10 +1,22 @@
 // When will this order be done?
 import { chart, colour, rule } from "../drawings/charts.js";
-import { ifExpedited, promisedDate, promisesAtStake, why } from "../parts/desk.js";
+import { alerts, cautionsOf, ifExpedited, promisedDate, promisesAtStake, why } from "../parts/desk.js";
 import { address, h, put } from "../parts/dom.js";
 import { button, form, submit, suggestions } from "../parts/forms.js";
 import { answer, remember } from "../parts/jobs.js";
-import { aside, card, empty, heading, noModel, notes, pill, row, stack, stat, stats } from "../parts/layout.js";
+import {
+  aside,
+  card,
+  empty,
+  heading,
+  noModel,
+  notes,
+  pill,
+  row,
+  stack,
+  stat,
+  stats,
+} from "../parts/layout.js";
 import { orderFields, orderLines, requestOf } from "../parts/order-form.js";
 import { count, dayOf, duration, instant, percent, secondsBetween, unitFor, zone } from "../parts/words.js";
 
@@ -24,18 +36,22 @@ export default async function ({ root, twin, params, api }) {
   const show = (job, request) =>
     put(
       result,
-      answer(api, job, "Simulating the order", (quote) => promised(twin.id, quote, request && next(request))),
+      answer(api, job, "Simulating the order", (quote) =>
+        promised(twin.id, quote, request && next(request, quote)),
+      ),
     );
 
   async function post(request) {
-    show(remember(api, "quote", await api.post("quotes", request, { wait: 2 })), request);
+    const body = { ...request, expires_at: request.commit ? request.expires_at : undefined };
+    show(remember(api, "quote", await api.post("quotes", body, { wait: 2 })), request);
     result.scrollIntoView({ block: "nearest" });
   }
 
   // Asking is free of consequences. A promise is made by a second, deliberate step, on the newest state.
-  const next = (request) => ({
+  const next = (request, { order_id: id }) => ({
     isRecorded: request.record,
-    step: (label, more, kind) => button(label, () => post({ ...request, record: true, ...more }), kind),
+    step: (label, more, kind) =>
+      button(label, () => post({ ...request, order: { ...request.order, id }, record: true, ...more }), kind),
   });
   const lines = orderLines();
   const ask = (values) => post({ ...requestOf(values, lines.read()), record: false, quantiles: LEVELS });
@@ -63,7 +79,7 @@ export default async function ({ root, twin, params, api }) {
 }
 
 function promised(twin, quote, next) {
-  const { history, promise_on: byDay, doubts = [], order_id: id, order_status: status = "new" } = quote;
+  const { history, promise_on: byDay, order_id: id, order_status: status = "new" } = quote;
   const onTime = quote.requested?.chance ?? quote.on_time_probability;
   const itsPage = id && h("a", { href: address("orders", twin, { order: id }) }, "Open the order's page");
   if (quote.completed_at) {
@@ -78,14 +94,15 @@ function promised(twin, quote, next) {
     ];
   }
   const date = promisedDate(byDay);
-  // What is said about this very order must be read before its date is.
-  const cautions = quote.warnings.filter((text) => doubts.includes(text) || /^(The o|O)rder /.test(text));
+  const cautions = cautionsOf(quote);
   const isNew = status === "new" && !quote.committed;
   const steps = next && [
     isNew && next.step("Commit the order", { commit: true }, "primary"),
     id && !next.isRecorded && ["new", "open"].includes(status) && next.step("Record the promise"),
   ];
-  const adopt = next && next.step(`Expedite and ${isNew ? "commit" : "promise that"}`, { expedite: "adopt", commit: isNew });
+  const adopt =
+    next &&
+    next.step(`Expedite and ${isNew ? "commit" : "promise that"}`, { expedite: "adopt", commit: isNew });
   const isShort = quote.expediting && !quote.expedited && !(onTime >= quote.confidence);
   const promise = h(
     "p",
@@ -104,7 +121,7 @@ function promised(twin, quote, next) {
   );
   const hasShape = quote.lead_time_seconds.quantiles.length === LEVELS.length;
   return [
-    cautions.map((text) => h("p", { class: "note doubt", role: "alert" }, text)),
+    alerts(cautions),
     promise,
     row(
       quote.committed ? pill("Committed", "good") : id && next?.isRecorded && pill("On record", "good"),

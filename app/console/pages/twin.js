@@ -155,7 +155,7 @@ async function ordersAtRisk(context, anew) {
     if (!orders.length)
       return empty(
         "No open order has a date to meet",
-        "An order gets one from a quote with its number, or from a due date.",
+        "An order gets one from a recorded promise, or from a due date.",
       );
     if (!shaky.length)
       return empty(
@@ -258,13 +258,16 @@ function promises(record, tile) {
   return [
     made
       ? h("p", {}, `${count(made, "promise")} made: ${tally.join(", ")}.`)
-      : aside("Quote an order with its number, and the twin scores the promise when the order is done."),
+      : aside("Record a promise on the Quote page, and the twin scores it when the order is done."),
     due > 0 &&
       h(
         "div",
         {},
         first.made < made
-          ? [bar("First promises kept", first.kept_share), bar("Latest promises kept", record.latest.kept_share)]
+          ? [
+              bar("First promises kept", first.kept_share),
+              bar("Latest promises kept", record.latest.kept_share),
+            ]
           : bar("Kept", kept),
         bar("Confidence promised", promised),
         bar("By history's dates", byHistory),

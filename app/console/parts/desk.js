@@ -16,13 +16,21 @@ export const orderLink = (twin, id) =>
   h("a", { href: address("orders", twin, { order: id }) }, h("strong", {}, id));
 
 export const chancePill = (chance) =>
-  chance == null ? "–" : pill(percent(chance), chance < 0.5 ? "bad" : chance < AT_RISK_BELOW ? "warn" : "good");
+  chance == null
+    ? "–"
+    : pill(percent(chance), chance < 0.5 ? "bad" : chance < AT_RISK_BELOW ? "warn" : "good");
 
 /** Rounded up, because a promise must not be earlier than the one that was worked out. */
 export function promisedDate(byDay) {
   const minute = (at) => (/:59:59/.test(at) ? at : Math.ceil(Date.parse(at) / 60_000) * 60_000);
   return byDay ? dayOf : (at, length) => instant(at && minute(at), length);
 }
+
+/** The doubts, and what is said about this very order. They must be read before the date is. */
+export const cautionsOf = ({ warnings, doubts = [] }) =>
+  warnings.filter((text) => doubts.includes(text) || /^(The o|O)rder /.test(text));
+
+export const alerts = (texts) => texts.map((text) => h("p", { class: "note doubt", role: "alert" }, text));
 
 export function why(breakdown) {
   if (!breakdown?.steps.length) return null;
@@ -40,7 +48,8 @@ export function why(breakdown) {
         return part;
       }),
     );
-  const key = ([cause, name]) => h("span", {}, h("i", { class: cause }), `${name} ${duration(breakdown[cause])}`);
+  const key = ([cause, name]) =>
+    h("span", {}, h("i", { class: cause }), `${name} ${duration(breakdown[cause])}`);
   const effect = ({ attribute, value, seconds }) =>
     `${attribute}${value ? ` (${value})` : ""}: ${duration(Math.abs(seconds))} ${seconds > 0 ? "later" : "sooner"}`;
   return stack(

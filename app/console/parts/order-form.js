@@ -42,14 +42,19 @@ export function orderFields({ arrivals }, lines) {
 
 /** A field for each attribute that the model knows of, with the values that it has seen. */
 function attributeFields(arrivals) {
-  const seen = new Map(Object.entries(arrivals?.attributes ?? {}).map(([name, by]) => [name, new Set(Object.keys(by))]));
+  const seen = new Map(
+    Object.entries(arrivals?.attributes ?? {}).map(([name, by]) => [name, new Set(Object.keys(by))]),
+  );
   for (const [name, value] of (arrivals?.examples ?? []).flatMap(Object.entries))
     seen.set(name, (seen.get(name) ?? new Set()).add(value));
   return [...seen].slice(0, MOST_ATTRIBUTES).map(([name, values], index) => {
     if ([...values].every((value) => typeof value === "number"))
       return field(name, amount(ATTRIBUTE + name, { min: null }));
     const list = `attribute-${index}`;
-    return [field(name, input(ATTRIBUTE + name, { list })), suggestions(list, [...values].slice(0, 200).map(String))];
+    return [
+      field(name, input(ATTRIBUTE + name, { list })),
+      suggestions(list, [...values].slice(0, 200).map(String)),
+    ];
   });
 }
 
@@ -69,9 +74,16 @@ export function orderLines() {
   return { element: [list, row(button("Add a product", () => add().focus(), "link"))], read };
 }
 
-export function requestOf({ confidence, round_up, late_day, promised_day, expires_at, due_at, id, ...rest }, lines) {
-  const given = Object.groupBy(Object.entries(rest), ([name]) => (name.startsWith(ATTRIBUTE) ? "own" : "terms"));
-  const attributes = Object.fromEntries((given.own ?? []).map(([name, value]) => [name.slice(ATTRIBUTE.length), value]));
+export function requestOf(
+  { confidence, round_up, late_day, promised_day, expires_at, due_at, id, ...rest },
+  lines,
+) {
+  const given = Object.groupBy(Object.entries(rest), ([name]) =>
+    name.startsWith(ATTRIBUTE) ? "own" : "terms",
+  );
+  const attributes = Object.fromEntries(
+    (given.own ?? []).map(([name, value]) => [name.slice(ATTRIBUTE.length), value]),
+  );
   const wanted = due_at && fromWallClock(due_at);
   return {
     order: { ...Object.fromEntries(given.terms ?? []), id: id?.trim(), due_at: wanted, attributes, lines },

@@ -103,6 +103,14 @@ def test_the_strongest_attributes_are_named(shop, present):
     assert effects["attributes.region"] > DAY > -DAY > effects["lines.quantity"]
 
 
+def test_the_breakdown_adds_up_to_the_stacked_mean_and_names_the_region(shop, present):
+    answer = quote(shop, present, QuoteRequest(order=terms("far"), replications=100))
+    breakdown, mean = answer.breakdown, answer.lead_time_seconds.mean
+    assert sum(step.seconds for step in breakdown.steps) == pytest.approx(mean)
+    assert breakdown.correction_seconds == pytest.approx(mean - answer.raw.lead_time_seconds.mean, abs=1)
+    assert "its region (far) makes it" in breakdown.sentence and "slower" in breakdown.sentence
+
+
 def test_a_change_moves_the_date_as_far_as_it_moves_the_simulation(shop, present):
     longest = max((n for n in shop.nodes if isinstance(n, Delay)), key=lambda node: node.duration.mean)
     changes = [{"type": "duration", "task": longest.id, "factor": 3}]
