@@ -22,6 +22,8 @@ _LASTING = 0.3
 """The part of a small miss that is corrected. The rest has proved to be the luck of one period."""
 _SWING = 0.06
 """How much the share kept varies between periods, relative to the variance of one order's outcome."""
+_WORTH_SAVING = 0.03
+"""A factor on an early quantile counts by half if it saves this share of the backtest's loss."""
 CAUTIOUS_LEVEL = 0.925
 
 
@@ -82,4 +84,15 @@ def _correction(trial: Trial, predicted: Floats, level: float) -> tuple[float, f
     took, watched, dates = (each[predicted > 0] for each in (trial.took, trial.watched, predicted))
     (ratio,) = censored_quantiles(np.minimum(took, watched) / dates, took <= watched, np.array([level]))
     beyond_luck = 1 - 4 * (variance + _SWING * level * (1 - level)) / max(miss**2, 1e-12)
-    return float(np.clip(ratio, 0.1, 10) ** max(_LASTING, beyond_luck)), float(np.sqrt(variance))
+    ratio, share = np.clip(ratio, 0.1, 10), max(_LASTING, beyond_luck)
+    if level < ANCHORS[-1]:
+        # Between two modes, a slight miss takes a huge factor to mend, and that saves no loss.
+        before, after = (_pinball_loss(trial, each, level) for each in (predicted, predicted * ratio))
+        saved = max(1 - after / max(before, 1e-9), 0)
+        share *= saved / (saved + _WORTH_SAVING)
+    return float(ratio**share), float(np.sqrt(variance))
+
+
+def _pinball_loss(trial: Trial, predicted: Floats, level: float) -> float:
+    errors = np.minimum(trial.took, trial.watched) - np.minimum(predicted, trial.watched)
+    return float(np.maximum(level * errors, (level - 1) * errors).mean())
