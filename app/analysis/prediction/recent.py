@@ -19,6 +19,7 @@ _HISTORY_ORDERS = 1000
 _FEWEST_FINISHED, _FEWEST_AT_RISK = 20, 5
 _PERIODS, _POINTS = 12, 100
 _LARGEST_FACTOR = 10
+_BAND = np.linspace(-0.5, 0.5, 21)
 
 
 class Spans(NamedTuple):
@@ -76,7 +77,9 @@ class LeadTimeCurve:
         return np.asarray(np.maximum(ends - ages[:, None], 0))
 
     def lead_times(self, levels: Floats = ANCHORS) -> Floats:
-        return np.asarray(self.time_left(np.zeros(1), levels)[0])
+        """The mean of the quantiles around each level. A single one jumps when it lies between two modes."""
+        bands = levels[:, None] + np.minimum(levels, 1 - levels)[:, None] * _BAND
+        return np.asarray(self.time_left(np.zeros(1), bands.ravel()).reshape(bands.shape).mean(axis=1))
 
 
 def recent_history(spans: Spans, now: float) -> RecentHistory:
@@ -114,6 +117,8 @@ def pace_factors(history: RecentHistory, spans: Spans, now: float) -> Floats:
     low, high = (_logarithms(usual.lead_times(ANCHORS + side * margin), usual) for side in (-1, 1))
     noise = np.maximum(np.maximum((high - low) / 2, history.swings), 0.01)
     changes *= changes**2 / (changes**2 + (2 * noise) ** 2)
+    # A pace that has held for a day says little about an order that takes a month.
+    changes *= -np.expm1(-max(now, 0) / (usual.lead_times() + 1))
     # Where no order is old enough yet to show a quantile, it moves with the one below.
     for anchor in np.flatnonzero(fresh.ages[-1] < np.minimum(fresh.lead_times(), usual.lead_times())):
         changes[anchor] = changes[anchor - 1] if anchor else 0
