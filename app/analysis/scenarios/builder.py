@@ -108,7 +108,7 @@ def scenario_of(
     # The absences are in the models now; left in the state, they would undo the changes.
     state = replace(state, orders=(*state.orders, *bursts), agents=(), warnings=(*state.warnings, *notes))
     if bursts and state.history:
-        supposed = frozenset(entry.order.id for entry in bursts)
+        supposed = state.history.supposed.union(entry.order.id for entry in bursts)
         state = replace(state, history=replace(state.history, supposed=supposed))
     last = (max(models) - begin).total_seconds()
     horizon = last + max(patient_horizon(each, state) for each in (model, *models.values()))
