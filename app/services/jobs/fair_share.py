@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
 from threading import Condition, Event, Lock, Thread, Timer
-from time import monotonic
+from time import monotonic, thread_time
 
 from app.core.cancellation import Control
 from app.services.backend import Backend
@@ -30,7 +30,7 @@ _LONG_AFTER, _SLICE = 0.5, 0.25
 _MOST_QUOTES, _MOST_OF_A_TWIN = 8, 2
 """At once, in one worker. Each holds one of the process's 20 database connections, and borrows others."""
 _MOST_LONG_QUOTES = 6
-"""A further one moves to the queue `work`, so that there is always room for short ones."""
+"""With one more, the oldest moves to the queue `work`, so that there is always room for short ones."""
 
 
 class TimeSlices:
@@ -144,13 +144,18 @@ class Dispatcher:
 
     def _set_aside(self, quote: _RunningQuote) -> None:
         with self._lock:
-            others = sum(other.is_long and not other.control.cancelled.is_set() for other in self._quotes)
-            quote.control.wait_for_turn = self._slices.wait_for_turn
-            if others >= _MOST_LONG_QUOTES:
+            quote.control.wait_for_turn = self._wait_for_turn
+            long = [one.control for one in self._quotes if one.is_long and not one.control.cancelled.is_set()]
+            if len(long) > _MOST_LONG_QUOTES:
                 with suppress(*DATABASE_AWAY), self._backend.engine.begin() as db:
                     if count_workers(db, "work"):
-                        quote.control.cancelled.set()
+                        long[0].cancelled.set()
         self._fill()
+
+    def _wait_for_turn(self, control: Control) -> None:
+        # Each quote has threads of its own. One that has barely computed is slow only as the machine is busy.
+        if thread_time() > _SLICE:
+            self._slices.wait_for_turn(control)
 
     def _fill(self) -> None:
         """Starts what has waited for room, since its message is spent."""

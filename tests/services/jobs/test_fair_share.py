@@ -101,13 +101,13 @@ def test_a_short_quote_passes_another_twins_long_ones_which_lose_nothing(worker)
     assert len(worker.began) == 4
 
 
-def test_long_quotes_beyond_a_workers_room_move_to_the_other_queue(worker, monkeypatch):
+def test_long_quotes_beyond_a_workers_room_move_to_the_other_queue_oldest_first(worker, monkeypatch):
     monkeypatch.setattr(fair_share, "count_workers", lambda *_: 1)
     monkeypatch.setattr(fair_share, "_MOST_LONG_QUOTES", 1)
     names = ["a long", "b long"]
     worker.post("quotes", *names)
     worker.take()
-    eventually(lambda: {worker.find(name).queue for name in names} == {"quotes", "work"})
+    eventually(lambda: [worker.find(name).queue for name in names] == ["work", "quotes"])
     worker.gates["long"].set()
     worker.take()
     eventually(lambda: all(worker.find(name).status == "succeeded" for name in names))
