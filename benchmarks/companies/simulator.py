@@ -72,9 +72,9 @@ def _draws(random: np.random.Generator, company: Company, orders: int) -> Array:
 
 def _chores(person: Person, seed: tuple[int, ...], weeks: int) -> Array:
     """When each piece of unlogged work comes up, in the person's working hours, and how long it takes."""
-    random, chores = np.random.default_rng(seed), np.full((2, 100 * weeks), np.inf)
+    chores = np.full((2, 100 * weeks), np.inf)
     if person.unlogged:
-        count = chores.shape[1] - 1
+        random, count = np.random.default_rng(seed), chores.shape[1] - 1
         if person.chore:
             gaps, lengths = random.exponential([[person.chore / person.unlogged], [person.chore]], (2, count))
             chores[:, :-1] = np.cumsum(gaps), lengths
@@ -86,15 +86,16 @@ def _chores(person: Person, seed: tuple[int, ...], weeks: int) -> Array:
 
 @_compiled
 def _worked_by(person: Person, time: float) -> float:
-    length, day = person.shift_end - person.shift_start, time % WEEK // 24
-    today = min(max(time % 24 - person.shift_start, 0.0), length) if day < 5 else 0.0
-    return (time // WEEK * 5 + min(day, 5.0)) * length + today
+    length, days = person.shift_end - person.shift_start, int(time / 24)
+    today = min(max(time - 24 * days - person.shift_start, 0.0), length) if days % 7 < 5 else 0.0
+    return (days // 7 * 5 + min(days % 7, 5)) * length + today
 
 
 @_compiled
 def _time_at(person: Person, worked: float) -> float:
-    days, hours = divmod(worked, person.shift_end - person.shift_start)
-    return days // 5 * WEEK + days % 5 * 24 + person.shift_start + hours
+    length = person.shift_end - person.shift_start
+    days = int(worked / length)
+    return days // 5 * WEEK + days % 5 * 24 + person.shift_start + worked - days * length
 
 
 @_compiled

@@ -13,12 +13,12 @@ LOGGED_WEEKS, WARM_UP_WEEKS, MEASURED_WEEKS = 26, 4, 8
 MORE_DEMAND = 1.12
 CHANGES = ("more demand", "one more", "one fewer", "one more clerk")
 _MONDAY = datetime(2025, 1, 6, tzinfo=UTC)
-_RUNS = 300
+_RUNS, _SEED_OF_LOG = 200, 300
 
 
 def event_log(company: Company, weeks: int = LOGGED_WEEKS) -> tuple[pl.DataFrame, datetime]:
     """The events as the company records them, and the instant of the export. Person `n` is `person n`."""
-    order, step, person, start, end = simulate(company, weeks, _RUNS).visits.T
+    order, step, person, start, end = simulate(company, weeks, _SEED_OF_LOG).visits.T
 
     def instants(hours: Array) -> pl.Expr:
         seconds = np.round(hours // 24 * 24 * 3600 if "dates" in company.record else hours * 3600)

@@ -12,7 +12,7 @@ from app.discovery.capacity.indirect import queue_in_aggregate, responds_to_load
 from app.discovery.capacity.process_times import availability, queue_without_delay
 from app.discovery.capacity.queue import Queue, no_delays, with_delays
 from app.discovery.capacity.samples import Samples, with_queue, with_times_of_day
-from app.discovery.capacity.stated import as_stated, concerns
+from app.discovery.capacity.stated import as_stated, concerns, is_stated
 from app.discovery.capacity.station import Station
 from app.discovery.capacity.teams import FEWEST_VISITS, station_of, teams
 from app.discovery.estimation.parameters import needs_delay
@@ -46,23 +46,27 @@ def learn_capacity(
     can_queue = {
         task: own for task, own in visits.items() if task in stated.per_day or _can_queue(task, own, history)
     }
-    capacities: dict[str, TaskCapacity] = {}
+    capacities, queued = dict[str, TaskCapacity](), list[str]()
     for tasks in teams(can_queue, workforce, history.dated):
-        own, is_stated = pl.concat(visits[task] for task in tasks), concerns(stated, tasks, workforce)
+        own, is_told = pl.concat(visits[task] for task in tasks), concerns(stated, tasks, workforce)
         is_open = infer and len(own) >= FEWEST_VISITS and not evident.issuperset(tasks)
-        if not (is_stated or is_open):
+        if not (is_told or is_open):
             continue
         station, hours = station_of(tasks, own, workforce, history.dated, stated, history.now)
-        queue = _inferred(station) if is_open else None
-        queue = as_stated(station, queue, stated) if is_stated else queue
+        inferred = _inferred(station) if is_open else None
+        queue = as_stated(station, inferred, stated) if is_told else inferred
         if queue and queue.basis == "observed" and queue.load < _NOTABLE_LOAD:
             # So short a queue hardly hides the delay before it, which is then best left as it was seen.
             evident.update(task for task in tasks if workforce.pools[task][0] not in workforce.stand_ins)
         elif queue:
-            samples = with_queue(samples, queue, hours)
-            capacities |= bounds.of_queue(queue)
-    steps = closed_again(samples.steps, original, branches, capacities)
-    steps = with_times_of_day(steps, [task for task in capacities if task in history.dated])
+            samples, queued = with_queue(samples, queue, hours), queued + tasks
+            capacities |= {
+                task: capacity
+                for task, capacity in bounds.of_queue(queue)
+                if inferred or task in evident or is_stated(stated, task, workforce)
+            }
+    steps = closed_again(samples.steps, original, branches, queued)
+    steps = with_times_of_day(steps, [task for task in queued if task in history.dated])
     by_agent = {agent: own for (agent,), own in done.group_by("agent")}
     for task in visits.keys() - capacities.keys():
         pool = workforce.pools[task]

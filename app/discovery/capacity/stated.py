@@ -18,11 +18,18 @@ def concerns(stated: StatedCapacity, tasks: Iterable[str], workforce: Workforce)
     return any(task in stated.per_day or stated.availability.keys() & workforce.pools[task] for task in tasks)
 
 
+def is_stated(stated: StatedCapacity, task: str, workforce: Workforce) -> bool:
+    """Whether the statement settles the task's capacity, and does not merely touch on its team."""
+    pool = workforce.pools[task]
+    return task in stated.per_day or len(stated.availability.keys() & pool) > len(pool) / 2
+
+
 def as_stated(station: Station, inferred: Queue | None, stated: StatedCapacity) -> Queue | None:
     """The queue at the stated pace, with delays for the waiting that it leaves unexplained.
 
     None if nothing says how long the work takes, as with an availability alone and no start times.
     """
+    elapsed = station.logged_work / np.array([agent.speed for agent in station.agents])[station.agent]
     if inferred:
         station = inferred.station
     elif not station.has_headcount:
@@ -32,7 +39,7 @@ def as_stated(station: Station, inferred: Queue | None, stated: StatedCapacity) 
     new_speeds = np.where(np.isnan(told), speeds, told)
     work = (inferred.work if inferred else station.logged_work).copy()
     if station.has_starts:
-        work = np.where(np.isnan(told)[station.agent], work, station.logged_work / speeds[station.agent])
+        work = np.where(np.isnan(told)[station.agent], work, elapsed)
     else:  # the ends show the pace, so an availability only says how much of that time is this work
         work *= (new_speeds / speeds)[station.agent]
     station = station.at_speeds(new_speeds)
