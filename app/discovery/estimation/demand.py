@@ -7,7 +7,7 @@ import polars as pl
 import scipy
 
 from app.core.compilation import Floats
-from app.core.fields import HOUR, WEEK
+from app.core.fields import HOUR, MINUTE, WEEK
 from app.core.statistics import effective_size
 from app.discovery.estimation.fitting import fit
 from app.discovery.training_log import TrainingLog
@@ -27,7 +27,7 @@ _MOST_SWING = 0.5
 
 def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
     """Returns the arrivals, with a weekly profile in `timezone`. None if too few orders have arrived."""
-    releases = history.orders["release"].to_numpy()
+    releases = _releases(history)
     starts, ends = _undistorted_gaps(releases, history)
     if len(starts) < 4 or (ends - starts).mean() < 0.01:
         return None
@@ -52,6 +52,19 @@ def learn_arrivals(history: TrainingLog, timezone: str) -> Arrivals | None:
         value=_fitted(order_values(recent)),
         profit_factors=_profit_factors(recent),
     )
+
+
+def _releases(history: TrainingLog) -> Floats:
+    """Dated orders are spread over their day's first hour. Ties would make demand seem lumpy."""
+    releases = history.orders["release"].to_numpy()
+    firsts = history.events.filter(pl.col("order").is_first_distinct())["activity"]
+    if (
+        not history.dated
+        or firsts.is_in(list(history.dated)).sum() < 0.9 * len(firsts)
+        or (releases % MINUTE).any()
+    ):
+        return releases
+    return np.sort(releases + np.random.default_rng(0).uniform(0, HOUR, len(releases)))
 
 
 def _weekly_demand(gaps: Floats, ends: Floats) -> tuple[Floats, float, float]:

@@ -71,6 +71,12 @@ def test_the_capacity_is_found_whatever_is_recorded(office, record, basis, toler
     assert model.policy.assignment == ("any" if office.get("own_queues") else "first_free")
 
 
+def test_dates_do_not_make_poisson_arrivals_lumpy():
+    arrivals = found(Office(), dates=True).arrivals
+    assert arrivals.uncertainty == pytest.approx(1600**-0.5, rel=0.15)
+    assert arrivals.interarrival.mean == pytest.approx(7 * 24 * HOUR / 100, rel=0.03)
+
+
 @pytest.mark.parametrize("starts", [False, True])
 def test_a_delay_before_a_queue_stays_a_delay(starts):
     model = found(checked(1.05, delay=6), starts=starts)
