@@ -4,6 +4,7 @@ The companies share no code with the product. A change *matters* if it moves the
 hour or more, and is *nil* below six minutes. A miss is *flagged* if the checkers' capacity is called unknown.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -12,13 +13,14 @@ import polars as pl
 
 from app.analysis import ComparisonRequest, compare, learn
 from app.core.fields import HOUR, WEEK
-from app.discovery import Discovery
+from app.discovery import Discovery, discover
 from app.process.log import EVENT_SCHEMA, ORDER_SCHEMA, Log
 from app.process.state import State
 from benchmarks import Figures, companies
 from benchmarks.companies import truth
 from benchmarks.companies.design import Company, company
-from benchmarks.cuts import cached
+from benchmarks.cuts import PROTOCOLS, cached, data_set
+from benchmarks.data import NoData
 
 _SEEDS = range(16)
 _REPLICATIONS = 200
@@ -46,15 +48,35 @@ def run(seeds: Iterable[int] = _SEEDS) -> Figures:
     matter = [case for case in cases if abs(case.true) >= _MATTERS]
     missed = [case for case in matter if not case.is_within(0.6, 1.5)]
     nil = [case for case in cases if abs(case.true) < _NIL]
-    return figures | {
-        "cases_that_matter": len(matter),
-        "share_within_0.6_to_1.5": 1 - len(missed) / len(matter),
-        "share_within_0.8_to_1.25": sum(case.is_within(0.8, 1.25) for case in matter) / len(matter),
-        "missed_and_flagged": sum(case.basis == "unknown" for case in missed),
-        "missed_and_not_flagged": sum(case.basis != "unknown" for case in missed),
-        "nil_cases": len(nil),
-        "nil_cases_with_an_effect_predicted": sum(abs(case.predicted) >= _NONE_PREDICTED for case in nil),
-    }
+    return (
+        figures
+        | real_logs()
+        | {
+            "cases_that_matter": len(matter),
+            "share_within_0.6_to_1.5": 1 - len(missed) / len(matter),
+            "share_within_0.8_to_1.25": sum(case.is_within(0.8, 1.25) for case in matter) / len(matter),
+            "missed_and_flagged": sum(case.basis == "unknown" for case in missed),
+            "missed_and_not_flagged": sum(case.basis != "unknown" for case in missed),
+            "nil_cases": len(nil),
+            "nil_cases_with_an_effect_predicted": sum(abs(case.predicted) >= _NONE_PREDICTED for case in nil),
+        }
+    )
+
+
+def real_logs() -> Figures:
+    """How much of each real log's waiting stays a delay, at the middle cut of the accuracy benchmark."""
+    figures = Figures()
+    for name in (name for name, protocol in PROTOCOLS.items() if protocol.is_real):
+        try:
+            data = data_set(name)
+        except NoData:
+            continue
+        (cut,) = data.cuts(1)
+        report = discover(data.known.log_at(cut), as_of=cut, timezone=data.known.timezone).report
+        bases = Counter(capacity.basis for capacity in report.capacities.values())
+        figures[f"{name}_delay_share"] = report.delay_share
+        figures |= {f"{name}_tasks_{basis}": count for basis, count in sorted(bases.items())}
+    return figures
 
 
 def cases_of(firm: Company) -> list[Case]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from app.core.fields import HOUR
 from app.discovery.capacity import bounds
 from app.discovery.capacity.branches import closed_again, from_the_split
 from app.discovery.capacity.indirect import queue_in_aggregate, responds_to_load
@@ -102,6 +103,7 @@ def _inferred(station: Station) -> Queue | None:
     if (
         station.seats > _MOST_SEATS
         or station.weeks < 1
+        or station.weekly_hours[-1] <= HOUR * station.weekly_days  # a job at set times, which is a batch
         or not np.bincount(station.task, minlength=len(station.tasks)).all()
     ):
         return None
