@@ -22,8 +22,8 @@ from benchmarks.companies.design import Company, company
 from benchmarks.cuts import PROTOCOLS, cached, data_set
 from benchmarks.data import NoData
 
-_SEEDS = range(16)
-_REPLICATIONS = 200
+_SEEDS = range(16, 32)  # not among those that the method was developed on
+_REPLICATIONS = 100
 _MATTERS, _NIL, _NONE_PREDICTED = 1.0, 0.1, 0.5  # hours
 
 

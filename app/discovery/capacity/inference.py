@@ -56,9 +56,10 @@ def learn_capacity(
         station, hours = station_of(tasks, own, workforce, history.dated, stated, history.now)
         inferred = _inferred(station) if is_open else None
         queue = as_stated(station, inferred, stated) if is_told else inferred
-        if queue and queue.basis == "observed" and queue.load < _NOTABLE_LOAD:
+        if queue and not is_told and queue.load < _NOTABLE_LOAD:
             # So short a queue hardly hides the delay before it, which is then best left as it was seen.
-            evident.update(task for task in tasks if workforce.pools[task][0] not in workforce.stand_ins)
+            if queue.basis == "observed":
+                evident.update(task for task in tasks if workforce.pools[task][0] not in workforce.stand_ins)
         elif queue:
             samples, queued = with_queue(samples, queue, hours), queued + tasks
             capacities |= {

@@ -16,6 +16,7 @@ from app.discovery.capacity.station import NOBODY, Station, seats_needed
 
 _FEWEST_WAITED = 40
 _CHANGEOVER = 5.0
+_ERROR_OF_UNEVEN_WORK = 0.12
 _ERROR_OF_WAITS = 0.2  # relative; they also depend on how regular the work is
 
 
@@ -42,7 +43,7 @@ def queue_without_delay(station: Station) -> Queue | None:
     idle, away = _colleagues(station, service, prompt)
     is_pooled = idle < 0.05 or seats_needed(*_of_tasks(station, prompt))[0] <= station.seats + 1
     work, error = _work(station, service, prompt, is_pooled, has_other_work=is_pooled and idle > 0.03)
-    presence = np.where(away > 0.03, np.maximum(1 - away, 0.01).round(2), 1)
+    presence = np.where(away > 0.03 + idle, np.maximum(1 - away, 0.01).round(2), 1)
     speeds = np.array(
         [own if a.speed == 1 else a.speed for a, own in zip(station.agents, presence, strict=True)]
     )
@@ -111,7 +112,8 @@ def _clears_flatly(station: Station, prompt: np.ndarray) -> bool:
     random = np.random.default_rng(0)
     shuffles = (station.after(station.arrival, station.shuffled(station.sojourn, random)) for _ in range(4))
     of_delays = np.mean([_elasticity(station, ends, prompt)[0] for ends in shuffles])
-    return bool(slope > 0.25 * of_delays - error and slope - of_delays > 4 * error)
+    clear = 2.5 if len(station.agents) > 1 else 4  # a named team has already been seen to conserve work
+    return bool(slope > 0.25 * of_delays - error and slope - of_delays > clear * error)
 
 
 def _long_break(station: Station, service: Service) -> float:
@@ -178,6 +180,10 @@ def _calibrated(queue: Queue, prompt: np.ndarray) -> Queue | None:
     """
     station, counted = queue.station, prompt[queue.station.task]
     logged = station.sojourn[counted].mean()
+    means = queue.sojourns()[:, counted].mean(axis=1)
+    if abs(np.log(means.mean() / logged)) > 2 * means.std() / means.mean() + 0.1:
+        # The gaps are then no independent draws, and their mean is less sure than their number suggests.
+        queue = replace(queue, error=max(queue.error, _ERROR_OF_UNEVEN_WORK))
     queue = _with_pace_of_waits(queue, counted)
     work = queue.work
     for power in (1, 0.85, 0.7, 0.55, 0.4, 0.25):
@@ -198,11 +204,12 @@ def _with_pace_of_waits(queue: Queue, counted: np.ndarray) -> Queue:
     logged, error = queue.station.sojourn[counted].mean(), queue.error
     means, slower = (
         np.log(replace(queue, work=queue.work * factor).sojourns()[:, counted].mean(axis=1) / logged)
-        for factor in (1, 1 + error)
+        for factor in (1, 1 + min(error, 0.05))
     )
-    response, noise = slower.mean() - means.mean(), means.var() + _ERROR_OF_WAITS**2
+    response, noise = (slower.mean() - means.mean()) * max(error / 0.05, 1), means.var() + _ERROR_OF_WAITS**2
     shift = np.clip(-means.mean() * response / (response**2 + noise), -2, 2)
-    return replace(queue, work=queue.work * np.exp(shift * error))
+    remaining = float(error * np.sqrt(noise / (response**2 + noise)))
+    return replace(queue, work=queue.work * np.exp(shift * error), error=remaining)
 
 
 def _ratio(station: Station, wanted: Floats, given: Floats) -> Floats:
