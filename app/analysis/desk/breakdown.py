@@ -11,7 +11,7 @@ from app.process.timetable import ALWAYS, working_times
 from app.simulation import Kernel, Setup
 from app.simulation.tables import SHORT, TASK
 
-_TRACED_SHARE, _FEWEST_TRACED, _MOST_TRACED = 0.04, 16, 100
+_TRACED_SHARE, _FEWEST_TRACED, _MOST_TRACED = 0.025, 16, 100
 _MOSTLY_WORK = 0.75
 _WORTH_SAYING = 0.1
 
