@@ -64,14 +64,14 @@ def run(seeds: Iterable[int] = _SEEDS) -> Figures:
 
 
 def real_logs() -> Figures:
-    """How much of each real log's waiting stays a delay, at the middle cut of the accuracy benchmark."""
+    """How much of each real log's waiting stays a delay, at a late cut of the accuracy benchmark."""
     figures = Figures()
     for name in (name for name, protocol in PROTOCOLS.items() if protocol.is_real):
         try:
             data = data_set(name)
         except NoData:
             continue
-        (cut,) = data.cuts(1)
+        cut = data.cuts(3)[-1]
         report = discover(data.known.log_at(cut), as_of=cut, timezone=data.known.timezone).report
         bases = Counter(capacity.basis for capacity in report.capacities.values())
         figures[f"{name}_delay_share"] = report.delay_share
