@@ -1,7 +1,7 @@
 """What stock adds to a quote's CPU time, with 10,000 products and 10,000 open orders.
 
-Each order has three lines. Every product has a lead time and two receipts that may be late, and about a third
-of the orders wait for goods. The time with stock includes bringing the position up to date.
+Each order has three lines. Every product has a lead time and two receipts that may be late, and two fifths
+of the orders wait for goods, as does the quoted one.
 """
 
 from collections.abc import Callable
@@ -23,8 +23,6 @@ from app.process.stock.position import ProductStock, StockPosition, StockReceipt
 from benchmarks import Figures
 
 PRODUCTS = ORDERS = 10_000
-REPLICATIONS = 200
-"""A fifth of the default, which makes the share of the work that is done once larger."""
 NOW = datetime(2026, 1, 5, tzinfo=UTC)
 
 
@@ -36,21 +34,16 @@ def run() -> Figures:
     position = StockPosition(as_of=NOW, products=[_product(n, random) for n in range(PRODUCTS)])
     state = State(NOW, tuple(OpenOrder(_order(n, random)) for n in range(ORDERS)))
     shares = allocate(model, with_stock(model, state, position, Log())).shares.values()
-    figures: Figures = {"short_orders": sum(any(share.is_short for share in own) for own in shares)}
-
-    def stocked_quote(request: QuoteRequest) -> None:
-        quote(model, with_stock(model, state, position, Log()), request)
-
-    for name, quantity in {"in_stock": 0, "short": 10_000}.items():
-        request = QuoteRequest(
-            order=OrderTerms(lines=[OrderLine(product="P0", quantity=quantity)]), replications=REPLICATIONS
-        )
-        stocked_quote(request.model_copy(update={"replications": 1}))
-        plain = _cpu_seconds(quote, model, state, request)
-        stocked = _cpu_seconds(stocked_quote, request)
-        figures |= {f"{name}_without_seconds": plain, f"{name}_with_seconds": stocked}
-        figures[f"{name}_ratio"] = stocked / plain
-    return figures
+    request = QuoteRequest(order=OrderTerms(lines=[OrderLine(product="P0", quantity=10_000)]))
+    quote(model, with_stock(model, state, position, Log()), request.model_copy(update={"replications": 1}))
+    plain = _cpu_seconds(lambda: quote(model, state, request))
+    stocked = _cpu_seconds(lambda: quote(model, with_stock(model, state, position, Log()), request))
+    return {
+        "short_orders": sum(any(share.is_short for share in own) for own in shares),
+        "seconds_without_stock": plain,
+        "seconds_with_stock": stocked,
+        "ratio": stocked / plain,
+    }
 
 
 def _product(number: int, random: Random) -> ProductStock:
@@ -73,7 +66,7 @@ def _order(number: int, random: Random) -> Order:
     return Order(id=f"SO-{number}", released_at=NOW - timedelta(seconds=ORDERS - number), lines=lines)
 
 
-def _cpu_seconds(call: Callable[..., object], *arguments: object) -> float:
+def _cpu_seconds(call: Callable[[], object]) -> float:
     began = process_time()
-    call(*arguments)
+    call()
     return process_time() - began

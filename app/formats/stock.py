@@ -110,6 +110,7 @@ _COLUMNS = (
     ),
     Column("lead_time_std", "duration", (_with_units("leadtimestd", "leadtimesd"),)),
 )
+_FOOTER = re.compile(r"((grand )?totals?|sum|summe|gesamt)?\W*", re.IGNORECASE)
 _UNITS = {r"\b(weeks?|wochen)\b": WEEK, r"\b(hours?|h|stunden)\b": HOUR, r"\b(seconds|s)\b": 1.0}
 
 
@@ -130,7 +131,7 @@ def read_stock(
         _reject_impossible(table)
         table.drop_bad_rows()
         rows: dict[str, list[Row]] = defaultdict(list)
-        for row in table.rows.iter_rows(named=True):
+        for row in _without_footer(table.rows).iter_rows(named=True):
             rows[row["product"]].append(row)
         if not 0 < len(rows) <= MOST_PRODUCTS:
             raise InvalidInput(f"it lists {len(rows):,} products; a position has 1 to {MOST_PRODUCTS:,}")
@@ -176,6 +177,12 @@ def _reject_impossible(table: Table) -> None:
     if "receipt_quantity" in table.headers:
         is_bare = pl.col("expected_at").is_not_null() & quantity.is_null()
         table.reject(is_bare, "it has a date for a receipt, but no quantity")
+
+
+def _without_footer(rows: pl.DataFrame) -> pl.DataFrame:
+    """A last row of totals, or of punctuation alone, names no product."""
+    is_footer = len(rows) > 1 and _FOOTER.fullmatch(rows["product"][-1])
+    return rows.head(-1) if is_footer else rows
 
 
 def _product(name: str, rows: list[Row], unit: str) -> ProductStock:

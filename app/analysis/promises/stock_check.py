@@ -56,7 +56,7 @@ class StockCheck(Document):
 def stock_checks(scenario: Scenario, confidence: float, replications: int) -> dict[str, StockCheck]:
     """For each watched order that has yet to take its stock."""
     state, watched = scenario.state, set(scenario.watch)
-    shares = allocate(scenario.model, state, scenario.probes).shares
+    shares = allocate(scenario.model, state, scenario.probes, of=scenario.watch).shares
     orders = (entry.order for entry in state.orders if entry.order.id in watched and entry.order.id in shares)
     return {o.id: _check(state, o, shares[o.id], confidence, scenario.seed, replications) for o in orders}
 

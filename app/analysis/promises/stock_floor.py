@@ -15,7 +15,7 @@ from app.simulation import Scenario
 
 def without_stock(scenario: Scenario) -> Scenario | None:
     """None if stock has no direct bearing on any watched order."""
-    shares = allocate(scenario.model, scenario.state, scenario.probes).shares
+    shares = allocate(scenario.model, scenario.state, scenario.probes, of=scenario.watch).shares
     own = [share for name in scenario.watch for share in shares.get(name, ())]
     skips_waits = any(isinstance(node, Delay) and node.stock_share for node in scenario.model.nodes)
     if any(share.is_short or skips_waits for share in own):
@@ -26,7 +26,7 @@ def without_stock(scenario: Scenario) -> Scenario | None:
 def not_before_goods(times: Floats, scenario: Scenario, completions: Floats) -> Floats:
     """Raises sorted `times` to when the goods come, plus the least that the simulation took from there."""
     model, state = scenario.model, scenario.state
-    shares = allocate(model, state, scenario.probes).shares
+    shares = allocate(model, state, scenario.probes, of=scenario.watch).shares
     short = [n for n, name in enumerate(scenario.watch) if any(s.is_short for s in shares.get(name, ()))]
     if not short:
         return times

@@ -7,7 +7,7 @@ from app.process.caching import per_model
 from app.process.graph import Task, Timed
 from app.process.model import Model
 from app.process.state import State
-from app.process.stock.shortages import shortages_in
+from app.process.stock.allocation import stock_tasks
 
 _MOST_ARRIVALS = 5000  # bounds the cost of an order that newer ones overtake for ever
 _LEEWAY, _LEAST_LEEWAY = 40, 8  # for loops, nights and bad luck
@@ -26,11 +26,14 @@ def patient_horizon(model: Model, state: State) -> float:
 
 
 def _longest_stock_wait(model: Model, state: State) -> float:
-    shortages = shortages_in(model, state)
-    dates = shortages.rows["not_before"]
-    overdue = max(rows["waited"].max(initial=0) for rows in (shortages.rows, shortages.receipts))
-    slowest = shortages.distributions["mean"].max(initial=0)
-    return float(dates.max(where=dates < inf, initial=0) + _LEAST_LEEWAY * (slowest + overdue))
+    """A bound from the whole position, which is far cheaper than an allocation."""
+    if state.stock is None or not stock_tasks(model):
+        return 0
+    last_due, slowest = state.stock.position.extremes
+    # What is overdue takes longer the longer it has been so.
+    oldest = min((entry.order.released_at for entry in state.orders), default=state.as_of)
+    overdue = max((state.as_of - oldest).total_seconds(), 0)
+    return max((last_due - state.as_of).total_seconds(), 0) + _LEAST_LEEWAY * slowest + overdue
 
 
 @per_model

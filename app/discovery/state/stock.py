@@ -108,10 +108,13 @@ def _with_waiting_orders_placed(model: Model, state: State) -> State:
         for edge in model.edges_into[task]
         if isinstance(node := model.node[edge.source], Delay) and not node.batch
     }
-    if not leads_to:
+    in_delays = [e.order.id for e in state.orders if any(leads_to.keys() & p.chances for p in e.positions)]
+    if not in_delays:
         return state
     short = {
-        name for name, shares in allocate(model, state).shares.items() if any(s.is_short for s in shares)
+        name
+        for name, shares in allocate(model, state, of=in_delays).shares.items()
+        if any(s.is_short for s in shares)
     }
     since = [p.since for entry in state.orders if entry.order.id in short for p in entry.positions]
     if not since:

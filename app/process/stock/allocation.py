@@ -70,17 +70,28 @@ class Allocation(NamedTuple):
     """By product, for those that some order needs."""
 
 
-def allocate(model: Model, state: State, alone: Collection[str] = ()) -> Allocation:
+def allocate(
+    model: Model, state: State, alone: Collection[str] = (), of: Collection[str] | None = None
+) -> Allocation:
     """Gives each order, by release, first what is on hand, then receipts by date. The rest is to be ordered.
 
     Orders of one instant go in the state's order. One that is `alone` takes nothing from any other.
+    With `of`, only the products of those orders are allocated, which is quicker.
     """
     allocation, stock, alone = Allocation({}, {}), state.stock, set(alone)
     if stock is None or not stock_tasks(model):
         return allocation
-    tracked, ledgers = stock.position.product, allocation.ledgers
+    tracked, ledgers, entries = set(stock.position.product), allocation.ledgers, list(state.orders)
+    if of is not None:
+        asked = set(of)
+        tracked &= quantities(e.order for e in entries if e.order.id in asked).keys()
+        entries = [
+            e
+            for e in entries
+            if e.order.id in asked or any(n.product in tracked for n in e.order.lines or ())
+        ]
     orders = {order.id: order for order in stock.held}
-    orders |= {e.order.id: e.order for e in state.orders if e.order.lines and awaits_stock(model, e)}
+    orders |= {e.order.id: e.order for e in entries if e.order.lines and awaits_stock(model, e)}
     for order in sorted(orders.values(), key=lambda order: stock.claimed_at.get(order.id, order.released_at)):
         shares = allocation.shares[order.id] = []
         for name, quantity in quantities([order]).items():

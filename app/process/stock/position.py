@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from itertools import starmap
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
@@ -51,6 +52,14 @@ class StockPosition(Document):
     @cached_property
     def product(self) -> dict[str, ProductStock]:
         return {entry.product: entry for entry in self.products}
+
+    @cached_property
+    def extremes(self) -> tuple[datetime, float]:
+        """When the last receipt is expected; and the longest mean lead time, delay or overrun, in seconds."""
+        receipts = [(entry, receipt) for entry in self.products for receipt in entry.receipts]
+        dates = [self.as_of, *(receipt.expected_at for _, receipt in receipts)]
+        waits = [*(entry.lead_time for entry in self.products), *starmap(self.delay_of, receipts)]
+        return max(dates), max([(self.as_of - min(dates)).total_seconds(), *(w.mean for w in waits if w)])
 
     def with_products(self, changed: Mapping[str, ProductStock]) -> "StockPosition":
         """Unlike `model_copy`, it carries no stale index along."""
