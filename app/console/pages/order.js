@@ -99,6 +99,7 @@ function standing({ status, status_since: since, positions, released_at, committ
       return `It is ${where}, in hand${agent ? ` with ${agent}` : ""} since ${date(started_at)}.`;
     if (status === "ending") return "It has no step left.";
     const queue = ahead == null ? "" : `, with ${ahead ? count(ahead, "order") : "no order"} ahead of it`;
+    if (started_at) return `It was begun and put aside ${where}${queue}.`;
     return `It has been waiting ${where} since ${date(since)}${queue}.`;
   };
   const said = {
@@ -117,13 +118,14 @@ function outlook(quote, { due_at, by_day }) {
   const { first_promise: first, latest_promise: latest, released_at, lead_time_seconds: lead } = quote;
   const date = promisedDate(by_day);
   const median = lead.quantiles[1] == null ? null : Date.parse(released_at) + 1000 * lead.quantiles[1];
-  const chance = (label, one) => stat(label, chancePill(one.chance), date(one.date));
+  const due = { date: due_at, chance: quote.on_time_probability };
+  const chance = (label, one, say = date) => stat(label, chancePill(one.chance), say(one.date));
   return stats(
     stat("Expected", date(median && new Date(median).toISOString()), "as likely sooner as later"),
     stat(`${percent(quote.confidence)} sure by`, date(quote.promise_at), "the date to promise today"),
     first && first.date !== latest.date && chance("Chance of the first promise", first),
     latest && chance("Chance of keeping the promise", latest),
-    due_at && chance("Chance of the due date", { date: due_at, chance: quote.on_time_probability }),
+    due_at && chance("Chance of the due date", due, by_day ? dayOf : instant),
   );
 }
 
@@ -158,7 +160,7 @@ function timeline({ timeline: events, by_day }) {
       Step: ({ activity }) => activity,
       ...(has("agent") && { By: ({ agent }) => agent }),
       ...(has("started_at") && { Started: ({ started_at }) => date(started_at) }),
-      Done: ({ completed_at }) => (completed_at ? date(completed_at) : pill("In hand", "accent")),
+      Done: ({ completed_at }) => (completed_at ? date(completed_at) : pill("Not yet")),
     },
     30,
   );
