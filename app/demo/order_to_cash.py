@@ -40,8 +40,9 @@ def add_order_to_cash(backend: Backend) -> None:
         for order in snapshot.orders
     )
     log = with_lines(log)
+    supplied = set(log.events.filter(activity=model.node[STOCK_STEP].name).select(marked).to_series())
     with backend.engine.begin() as db:
         record_log(db, twin, Log(log.events.with_columns(marked), log.orders.with_columns(marked)))
         record_snapshot(db, twin, snapshot.model_copy(update={"orders": open_orders}))
-        record_position(db, twin, stock_for(open_orders, now))
+        record_position(db, twin, stock_for((o for o in open_orders if o.id not in supplied), now))
         save_model(db, twin, model, "sample")

@@ -35,9 +35,9 @@ def with_lines(log: Log) -> Log:
     return replace(log, orders=log.orders.with_columns(lines=pl.Series(lines, dtype=pl.String)))
 
 
-def stock_for(open_orders: Iterable[Order], now: datetime) -> StockPosition:
-    """Enough for the open orders, but so few lamps that a quote for ten waits for a receipt."""
-    needed = quantities(open_orders)
+def stock_for(waiting: Iterable[Order], now: datetime) -> StockPosition:
+    """Enough for the orders that have yet to take theirs, but so few lamps that a quote for ten waits."""
+    needed = quantities(waiting)
     products = (
         ProductStock(
             product=name,
