@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 import httpx
 import psutil
 
+from app.demo import DEMO_TWIN
 from app.settings import Settings
 from benchmarks import Figures
 
@@ -46,8 +47,7 @@ def run() -> Figures:
                     time.sleep(Settings().worker_idle_seconds + 3)
                     _await_idle(service, client)
                     figures |= _memory(service)
-                    twin = client.get("/v1/twins").json()["twins"][0]["name"]
-                    client.get(f"/v1/twins/{twin}/state").raise_for_status()
+                    client.get(f"/v1/twins/{DEMO_TWIN}/state").raise_for_status()
                     figures["total_mb_once_a_state_was_read"] = _memory(service)["total_mb"]
             finally:
                 service.terminate()

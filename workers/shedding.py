@@ -1,7 +1,6 @@
 """Restarts an idle worker in place, which gives back the memory of the engines and data that jobs loaded."""
 
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from threading import Thread
 from time import monotonic
 
 import psutil
+from celery.worker import state
 
 from app.services.backend import Backend
 
@@ -50,5 +50,6 @@ class Shedding:
             is_idle = monotonic() - self._idle_since > self._patience
             if is_idle and psutil.Process().memory_info().rss > self._lean_bytes + _WORTH_BYTES:
                 self._is_due = True
-                os.kill(os.getpid(), signal.SIGTERM)
+                self._stopping.set()
+                state.should_stop = 0  # what SIGTERM does, without telling the operator of a shutdown
                 return
