@@ -131,8 +131,12 @@ class AttributeEffect(Document):
         if self.curve:
             numbers = [number_of(value) for value in values]
             return np.asarray(np.nan_to_num(np.interp(numbers, self._knots[0], self._knots[1]), nan=1.0))
-        factors = self.factors or {}
-        return np.array([1.0 if value is None else factors.get(label_of(value), 1.0) for value in values])
+        return np.array([self.factor_for(value) for value in values])
+
+    def factor_for(self, value: Feature | None) -> float:
+        if self.factors is None:
+            return float(self.factors_of([value])[0])
+        return 1.0 if value is None else self.factors.get(label_of(value), 1.0)
 
     @cached_property
     def _knots(self) -> tuple[tuple[float, ...], ...]:
@@ -148,10 +152,7 @@ class AttributeEffect(Document):
 
 
 def factor_of(effects: Sequence[AttributeEffect], features: Features) -> float:
-    return prod(
-        (float(e.factors_of([features[e.attribute]])[0]) for e in effects if e.attribute in features),
-        start=1.0,
-    )
+    return prod([e.factor_for(features[e.attribute]) for e in effects if e.attribute in features], start=1.0)
 
 
 def combined(

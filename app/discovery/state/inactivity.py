@@ -5,12 +5,12 @@ each way is weighted by its probability times the likelihood of so long a time w
 """
 
 from collections.abc import Iterator
-from math import exp, inf
+from math import exp, floor, inf
 from typing import NamedTuple
 
 import numpy as np
 
-from app.core.compilation import Floats, Rows, compiled
+from app.core.compilation import Floats, Ints, Rows, compiled
 from app.core.fields import DAY, WEEK, YEAR
 from app.process.graph import Delay, End, Exclusive, Node, Parallel, Task, Timed, branch_probabilities
 from app.process.model import Model
@@ -33,6 +33,16 @@ class Way(NamedTuple):
     extra: float = 0
 
 
+class Ways(NamedTuple):
+    """A token's ways, with what tells their likelihood after any time without events."""
+
+    ways: list[Way]
+    followers: list[str | None]
+    """For each way that is a delay without a batch, the node behind it."""
+    delays: Floats
+    """For each of those: its calendar, distribution, factor and extra, and the queue wait behind it."""
+
+
 class InactivityModel:
     """The likelihood of a time without events at each place of one model. It caches its results."""
 
@@ -43,6 +53,9 @@ class InactivityModel:
         durations = [d for node in delays for d in (node.duration, *(o.duration for o in node.overrides))]
         self._distribution_index = {id(duration): distributions.add(duration) for duration in durations}
         self._distributions, self._values = distributions.arrays()
+        self._calendar_numbers = {
+            name: number for number, name in enumerate(model.calendars)
+        }  # as in `Clock`
         self._queue_waits: dict[str, float | None] = {}
         self._closing_inactivities: dict[tuple[Way, ...], float] = {}
         means = sum(model.usual_duration(node) for node in model.nodes if isinstance(node, Timed))
@@ -87,24 +100,44 @@ class InactivityModel:
         duration = node.duration_for(context._replace(visit=visits.get(node.id, 0) + 1))
         return self._distribution_index[id(duration.distribution)], duration.factor, duration.extra
 
-    def chances(self, ways: list[Way], since: float, clock: "Clock") -> dict[str, float]:
-        """Each node's probability for a token of an order known to be open, with no event since `since`."""
-        weights: dict[str, float] = {}
+    def prepared(self, ways: list[Way]) -> Ways:
+        model, followers, delays = self._model, list[str | None](), []
         for way in ways:
-            node = self._model.node[way.node]
-            waited = clock.working_time_since(
-                since, node.calendar if isinstance(node, Delay) else self._hours(node)
-            )
-            is_batch = isinstance(node, Delay) and node.batch
-            for name, chance in (
-                self._held(way, since, clock) if is_batch else self._still_waiting(way, waited, inf)
-            ):
+            if isinstance(node := model.node[way.node], Delay) and not node.batch:
+                followers.append(following := model.edges_from[node.id][0].target)
+                calendar = self._calendar_numbers.get(node.calendar or "", ALWAYS)
+                delays.append(
+                    (calendar, way.distribution, way.factor, way.extra, self._queue_wait(following) or 0)
+                )
+            else:
+                followers.append(None)
+        return Ways(ways, followers, np.array(delays, float).reshape(-1, 5))
+
+    def chances(self, prepared: Ways, since: float, clock: "Clock") -> dict[str, float]:
+        """Each node's probability for a token of an order known to be open, with no event since `since`."""
+        (ways, followers, delays), weights = prepared, dict[str, float]()
+        at_delays = iter(
+            _at_delays(delays, self._distributions, self._values, *clock.period_since(since)).tolist()
+        )
+        for way, following in zip(ways, followers, strict=True):
+            if following is None:
+                shares = self._elsewhere(way, since, clock)
+            else:
+                delayed, queued = next(at_delays)
+                shares = [(way.node, delayed), (following, queued)]
+            for name, chance in shares:
                 weights[name] = weights.get(name, 0) + way.probability * chance
         if sum(weights.values()) < 1e-12:
             weights = self._overdue(ways)
         total = sum(weights.values())
         kept = {name: weight for name, weight in weights.items() if weight > _UNLIKELY * total}
-        return {name: weight / sum(kept.values()) for name, weight in kept.items()}
+        total = sum(kept.values())
+        return {name: weight / total for name, weight in kept.items()}
+
+    def _elsewhere(self, way: Way, since: float, clock: "Clock") -> list[tuple[str, float]]:
+        if isinstance(node := self._model.node[way.node], Delay):
+            return self._held(way, since, clock)
+        return self._still_waiting(way, clock.working_time_since(since, self._hours(node)), inf)
 
     def _held(self, way: Way, since: float, clock: "Clock") -> list[tuple[str, float]]:
         """An order is still at a batch if it was not ready when all were last released."""
@@ -218,8 +251,9 @@ class Clock:
     """Working time up to one instant."""
 
     def __init__(self, model: Model, now: float, earliest: float, timezone: str) -> None:
-        self._now = now
-        timetable = Timetable(now, min(earliest - now, 0), 0, timezone)
+        # From a whole second, differences are exact, so a past period is as long on every clock.
+        self._now, self._origin = now, floor(now)
+        timetable = Timetable(self._origin, min(earliest - now, 0), 0, timezone)
         self._index = {name: timetable.add(calendar) for name, calendar in model.calendars.items()}
         self._runs = {
             node.id: timetable.add(runs)
@@ -233,12 +267,33 @@ class Clock:
         """The last time by which an order that was ready must have left the delay's batch."""
         ago = inf if delay.batch is None or delay.batch.max_wait is None else delay.batch.max_wait
         if delay.id in self._runs:
-            ago = min(ago, -shift_before(self._spans, self._bounds, self._runs[delay.id], 0.0))
+            now = self._now - self._origin
+            ago = min(ago, now - shift_before(self._spans, self._bounds, self._runs[delay.id], now))
         return self._now - ago
 
     def working_time_since(self, since: float, calendar: str | None) -> float:
         index = ALWAYS if calendar is None else self._index[calendar]
-        return working_time(self._spans, self._bounds, index, min(since - self._now, 0.0), 0.0)
+        spans, bounds, start, end = self.period_since(since)
+        return end - start if index == ALWAYS else working_time(spans, bounds, index, start, end)
+
+    def period_since(self, since: float) -> tuple[Rows, Ints, float, float]:
+        """The model's calendars, in their order, and the start and end of the period on them."""
+        return self._spans, self._bounds, min(since, self._now) - self._origin, self._now - self._origin
+
+
+@compiled
+def _at_delays(
+    delays: Floats, distributions: Rows, values: Floats, spans: Rows, bounds: Ints, start: float, end: float
+) -> Floats:
+    """`_delayed_or_queued` for each row of `Ways.delays`."""
+    chances = np.empty((len(delays), 2))
+    for row in range(len(delays)):
+        calendar, distribution, factor, extra, queue_wait = delays[row]
+        waited = working_time(spans, bounds, int(calendar), start, end) / factor - extra
+        chances[row] = _delayed_or_queued(
+            distributions, values, int(distribution), waited, queue_wait / factor
+        )
+    return chances
 
 
 @compiled

@@ -9,8 +9,9 @@ from sqlalchemy import Connection
 
 from app.analysis import StateView, describe_state
 from app.core.fields import Document, Instant
-from app.discovery import live_state
 from app.discovery.estimation.stock_waits import with_stock_steps_of
+from app.discovery.state.placement import StateBuilder
+from app.process.caching import ModelKey
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
@@ -92,6 +93,11 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
     return context.warning(warnings)
 
 
+@lru_cache(maxsize=8)
+def _builder(key: ModelKey) -> StateBuilder:
+    return StateBuilder(key.model)
+
+
 def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
     with repeatable_read(backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), current_snapshot(db, twin.id, as_of)
@@ -119,7 +125,7 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     )
     stopped = stopped_among(statuses)
     log = ordered_until(Log(stored_events(db, twin.id, ids), terms.terms_at(dated, as_of), stopped), as_of)
-    state = live_state(model, log, as_of=as_of, snapshot=snapshot, timezone=twin.timezone)
+    state = _builder(ModelKey(model)).state(log, as_of, snapshot, twin.timezone)
 
     left_out = {*ids, *stopped["order_id"]}
     if model.predictor and state.history and (since := model.predictor.learned_at) < as_of:

@@ -1,6 +1,7 @@
 """The table of open-order snapshots, one for each instant."""
 
 from datetime import datetime
+from functools import lru_cache
 
 from sqlalchemy import Column, Connection, ForeignKey, Table, Text, func, select
 from sqlalchemy.dialects.postgresql import insert
@@ -26,7 +27,13 @@ def save_snapshot(db: Connection, twin_id: int, snapshot: Snapshot) -> None:
 def snapshot_in_force(db: Connection, twin_id: int, as_of: datetime) -> Snapshot | None:
     query = select(snapshots.c.document).where(snapshots.c.twin_id == twin_id, snapshots.c.as_of <= as_of)
     document = db.scalar(query.order_by(snapshots.c.as_of.desc()).limit(1))
-    return Snapshot.model_validate_json(document) if document else None
+    return _parsed(document) if document else None
+
+
+@lru_cache(maxsize=2)
+def _parsed(document: str) -> Snapshot:
+    """One snapshot stays in force for many quotes, and may list thousands of orders."""
+    return Snapshot.model_validate_json(document)
 
 
 def snapshot_after(db: Connection, twin_id: int, instant: datetime) -> Snapshot | None:
