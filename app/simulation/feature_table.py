@@ -6,15 +6,17 @@ up: that of the features it gives, and that of an example which is drawn for tho
 """
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import accumulate
 
 import numpy as np
 
-from app.core.compilation import Floats
+from app.core.compilation import Floats, Ints
 from app.process.features import (
     NO_FEATURES,
     Accepted,
     AttributeEffect,
+    Feature,
     Features,
     accepts,
     features_of,
@@ -61,13 +63,25 @@ class FeatureTable:
     def array(self, columns: Sequence[Column]) -> Floats:
         table = np.zeros((len(self.rows), 1 + len(columns)))
         table[:, SHARE_COLUMN] = self._shares
+
+        @cache
+        def values_of(name: str) -> tuple[list[Feature | None], Ints]:
+            """An attribute's distinct values, and which each row has. The type tells `True` from 1."""
+            numbers: dict[tuple[type, Feature | None], int] = {}
+            values = (row.get(name) for row in self.rows)
+            which = np.array([numbers.setdefault((type(value), value), len(numbers)) for value in values])
+            return [value for _, value in numbers], which
+
         for index, column in enumerate(columns, 1):
             if isinstance(column, str):
-                table[:, index] = [units_in(row.get(column)) - 1 for row in self.rows]
+                values, which = values_of(column)
+                table[:, index] = np.array([units_in(value) - 1 for value in values])[which]
             elif isinstance(column, frozenset):
                 for name, accepted in column:
-                    table[:, index] += [accepts(accepted, row.get(name)) for row in self.rows]
+                    values, which = values_of(name)
+                    table[:, index] += np.array([accepts(accepted, value) for value in values])[which]
             else:
                 for effect in column:
-                    table[:, index] += np.log(effect.factors_of([r.get(effect.attribute) for r in self.rows]))
+                    values, which = values_of(effect.attribute)
+                    table[:, index] += np.log(effect.factors_of(values))[which]
         return table

@@ -226,7 +226,7 @@ def tie_break(tables: Tables, agent: int, order: Row, visit: Visit) -> float:
     """Among agents of equal cost the lowest wins. A group wins as often as its members would together."""
     row = tables.agents[agent]
     chance = uniform(order.key ^ tables.nodes[visit.node].key ^ row.key, visit.number * 4 + _TIE)
-    return 1 - chance ** (1 / max(row.seats, 1))
+    return 1 - (chance ** (1 / row.seats) if row.seats > 1 else chance)
 
 
 @shared

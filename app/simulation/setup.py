@@ -252,20 +252,23 @@ def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Ro
     if model.timers:  # they come last, as each runs only if a branch is placed under it
         branches += [(n, p) for n, entry in enumerate(scenario.state.orders) for p in _timers(entry, model)]
     busy = Counter(position.agent for _, position in branches if position.started_at)
-    places, options = [], list[tuple[int, float]]()
+    places, nodes, chances = [], list[int](), list[float]()
     for serial, position in branches:
         agent = _worker(position, model, busy) if position.started_at else position.agent
         places.append(
             (
-                *(serial, len(options), min(seconds_after(as_of, position.since), 0)),
+                *(serial, len(nodes), min(seconds_after(as_of, position.since), 0)),
                 *(flat.nodes.get(position.after or "", NONE), flat.agents.get(agent or "", NONE)),
                 inf if position.started_at is None else min(seconds_after(as_of, position.started_at), 0),
                 -1 if position.worked is None else position.worked,
             )
         )
-        cumulative = [*accumulate(position.chances.values())][:-1]
-        options += zip(map(flat.nodes.__getitem__, position.chances), [*cumulative, 1], strict=True)
-    return np.array(places, t.PLACE), np.array(options, t.OPTION)
+        nodes += map(flat.nodes.__getitem__, position.chances)
+        chances += accumulate(position.chances.values())
+        chances[-1] = 1
+    options = np.empty(len(nodes), t.OPTION)
+    options["node"], options["cumulative_chance"] = nodes, chances
+    return np.array(places, t.PLACE), options
 
 
 def _timers(entry: OpenOrder, model: Model) -> Iterator[Position]:

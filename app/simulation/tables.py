@@ -8,6 +8,8 @@ edge. Its cases are its overrides, the most specific first, and then its default
 
 from typing import NamedTuple
 
+import numpy as np
+
 from app.core.compilation import Floats, Ints, Rows, record
 from app.process.profit import TERM_FIELDS
 
@@ -139,6 +141,7 @@ ORDER = record(
     watched=bool,
     has_stock_data=bool,
     is_probe=bool,
+    copy_number=np.int32,  # among the copies of one order, its number from one; otherwise zero
     mix=int,  # the row of `likely_profiles` from which its profile is drawn
     branches=int,
     passed=int,
@@ -168,6 +171,7 @@ class InitialState(NamedTuple):
     seed: int
     horizon: float
     arrivals_until: float
+    copies: int = 0  # see `app.simulation.copies`
 
 
 class Visit(NamedTuple):

@@ -5,10 +5,11 @@ from math import inf
 
 import numpy as np
 
+from app.analysis.reduction.samples import Samples
 from app.core.compilation import NONE, Floats, Rows
 from app.core.fields import DAY, HOUR, MINUTE, Document
 from app.process.timetable import ALWAYS, working_times
-from app.simulation import Kernel, Setup
+from app.simulation import Setup
 from app.simulation.tables import SHORT, TASK
 
 _TRACED_SHARE, _FEWEST_TRACED, _MOST_TRACED = 0.025, 16, 100
@@ -61,30 +62,20 @@ class Breakdown(TimeParts):
 
 
 def breakdown_of(
-    setup: Setup,
-    order_id: str,
-    completions: Floats,
-    *,
-    mean: float,
-    age: float,
-    attributes: Sequence[AttributeEffect] = (),
+    samples: Samples, *, mean: float, age: float, attributes: Sequence[AttributeEffect] = ()
 ) -> Breakdown:
     """Explains the `mean` lead time that is reported for an order whose lead time began `age` seconds ago.
 
-    `completions` are the order's, by replication. A few replications are run again with a trace: one from
-    each stratum of the completions, so that they stand for all.
+    A few of its `samples` are run again with a trace: one from each stratum, so that they stand for all.
     """
-    serial, elapsed = setup.orders.index(order_id), min(max(age, 0), mean)
+    setup, serial, elapsed = samples.setup, samples.serial, min(max(age, 0), mean)
     begin = max(float(setup.opening.orders["released_at"][serial]), 0)
-    ends = np.minimum(completions, setup.scenario.horizon)
+    ends = np.minimum(samples.completions[:, 0], setup.scenario.horizon)
     count = min(len(ends), int(np.clip(_TRACED_SHARE * len(ends), _FEWEST_TRACED, _MOST_TRACED)))
-    strata = np.array_split(np.argsort(ends, kind="stable"), count)
-    kernel, paths = Kernel(setup, tracing=True), []
-    for stratum in strata:
-        typical = int(stratum[np.abs(ends[stratum] - ends[stratum].mean()).argmin()])
-        stays = kernel.trace(typical).stays
-        paths.append(_critical_path(stays[stays["order"] == serial], begin))
-    weights = np.repeat([len(stratum) / len(ends) for stratum in strata], list(map(len, paths)))
+    strata = np.array_split(np.argsort(ends[: samples.traceable], kind="stable"), count)
+    typical = [int(stratum[np.abs(ends[stratum] - ends[stratum].mean()).argmin()]) for stratum in strata]
+    paths = [_critical_path(stays, begin) for stays in samples.stays(typical)]
+    weights = np.repeat([len(stratum) / samples.traceable for stratum in strata], list(map(len, paths)))
     path = np.concatenate(paths)
     parts = np.zeros((len(setup.nodes) + 1, len(_PARTS)))
     np.add.at(parts, path["node"], _causes(setup, path) * weights[:, None])

@@ -9,6 +9,7 @@ import numpy as np
 from app.analysis.desk.breakdown import AttributeEffect
 from app.analysis.prediction.outlook import outlook_of
 from app.analysis.promises.completions import influences_on
+from app.analysis.reduction.contention import without_bystanders
 from app.core.compilation import Floats
 from app.core.statistics import estimate
 from app.process.features import LINES, PRODUCT, QUANTITY, label_of
@@ -48,7 +49,7 @@ def _simulated(scenario: Scenario, entry: OpenOrder, completions: Floats) -> Ite
         typical = replace(entry, order=entry.order.model_copy(update=without))
         orders = tuple(typical if each is entry else each for each in scenario.state.orders)
         other = replace(scenario, state=replace(scenario.state, orders=orders))
-        times = replicate(set_up(other), range(count), threads=1).completions[:, 0]
+        times = replicate(set_up(without_bystanders(other)), range(count), threads=1).completions[:, 0]
         gap = estimate(
             np.minimum(completions[:count], scenario.horizon) - np.minimum(times, scenario.horizon)
         )

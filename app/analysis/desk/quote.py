@@ -5,16 +5,18 @@ from dataclasses import replace
 from app.analysis.desk.breakdown import breakdown_of
 from app.analysis.desk.expediting import with_expedited
 from app.analysis.desk.influences import attribute_effects
+from app.analysis.promises.completions import usual_completions
 from app.analysis.promises.days import release_as_logged
 from app.analysis.promises.documents import Expediting, Promise, Quote, QuoteRequest
 from app.analysis.promises.quote import NEW_ORDER, PastOrders, quotes_from, scenario_with
 from app.analysis.promises.risks import completion_samples
 from app.analysis.promises.standing import EndangeredPromise, Standing, endangered, listed
+from app.analysis.reduction.samples import sample_completions
 from app.analysis.scenarios.builder import Versions
 from app.core.progress import Progress
 from app.process.model import Model
 from app.process.state import State
-from app.simulation import Plan, Scenario, replicate, set_up
+from app.simulation import Plan, Scenario
 
 _REPLICATIONS_FOR_OTHERS = 400
 
@@ -39,9 +41,15 @@ def quote(
     asked, known = {name: request.order}, {entry.order.id for entry in state.orders}
 
     def quoted_in(scenario: Scenario, *, explain: bool) -> Quote:
-        setup = set_up(scenario)
-        completions = replicate(setup, range(request.replications), progress=progress).completions
-        [answer] = quotes_from(completions, scenario, asked, request, past, known=known, standing=standing)
+        samples = sample_completions(scenario, request.sampling, progress)
+        completions = samples.completions
+        usual = usual_completions(
+            scenario, completions, request.sampling, is_unaffected=samples.is_unaffected
+        )
+        [answer] = quotes_from(
+            completions, scenario, asked, request, past, usual, known=known, standing=standing
+        )
+        answer = answer.model_copy(update={"approximate": samples.approximate})
         if not explain:
             return answer
         entry = next(entry for entry in scenario.state.orders if entry.order.id == name)
@@ -50,7 +58,7 @@ def quote(
             state.as_of - release_as_logged(entry.order.released_at, scenario.model, state.timezone)
         ).total_seconds()
         effects = attribute_effects(scenario, entry, times, mean - max(age, 0))
-        why = breakdown_of(setup, name, times, mean=mean, age=age, attributes=effects)
+        why = breakdown_of(samples, mean=mean, age=age, attributes=effects)
         return answer.model_copy(update={"breakdown": why})
 
     def harmed(before: Scenario, after: Scenario) -> tuple[EndangeredPromise, ...]:

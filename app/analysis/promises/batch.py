@@ -18,6 +18,7 @@ from app.analysis.promises.quote import (
     scenario_with,
 )
 from app.analysis.question import Answer
+from app.analysis.reduction.samples import Samples, Sampling, sample_completions
 from app.analysis.scenarios.builder import Versions
 from app.core.compilation import Floats
 from app.core.progress import Progress
@@ -26,7 +27,7 @@ from app.process.model import Model
 from app.process.orders import Order, OrderTerms
 from app.process.state import OpenOrder, State
 from app.process.stock.allocation import quantities
-from app.simulation import Plan, Scenario, replicate, set_up
+from app.simulation import Plan, Scenario
 from app.simulation.profiles import Profiler
 
 MOST_ORDERS = 10_000
@@ -84,9 +85,13 @@ def quote_batch(
     themselves = {name: name for name in asked}
     stand_ins = themselves | _stand_ins(scenario, asked.keys() - known.keys())
     alone = list(_separate_runs(scenario, dict.fromkeys(stand_ins.values()), known, most_own_runs))
+    approximated: set[str] = set()
 
     def simulated(runs: Sequence[Scenario], names: Mapping[str, str], progress: Progress | None) -> Floats:
-        columns = dict(_simulate(runs, request.replications, progress))
+        columns = {}
+        for run, samples in zip(runs, _simulate(runs, request.sampling, progress), strict=True):
+            columns.update(zip(run.watch, samples.completions.T, strict=True))
+            approximated.update(run.watch if samples.approximate else run.probes)
         return np.column_stack([columns[name] for name in names.values()])
 
     runs = [scenario] if request.together else alone
@@ -97,6 +102,11 @@ def quote_batch(
     if not request.together:
         scenario = replace(scenario, probes=asked.keys() - known.keys())  # none takes another's stock
     quotes = quotes_from(completions, scenario, asked, request, past, usual, known=known)
+    if approximated:
+        quotes = [
+            quote.model_copy(update={"approximate": not approximated.isdisjoint((name, stand_ins[name]))})
+            for name, quote in zip(asked, quotes, strict=True)
+        ]
     return BatchQuotes(
         as_of=scenario.state.as_of,
         seed=request.seed,
@@ -172,14 +182,11 @@ def _separate_runs(
     yield from (run([name]) for name in asked if name not in shared)
 
 
-def _simulate(
-    runs: Sequence[Scenario], replications: int, progress: Progress | None
-) -> Iterator[tuple[str, Floats]]:
+def _simulate(runs: Sequence[Scenario], sampling: Sampling, progress: Progress | None) -> Iterator[Samples]:
     for done, run in enumerate(runs):
 
         def report(share: float, done: int = done) -> None:
             if progress:
                 progress((done + share) / len(runs))
 
-        completions = replicate(set_up(run), range(replications), progress=report).completions
-        yield from zip(run.watch, completions.T, strict=True)
+        yield sample_completions(run, sampling, report)

@@ -15,10 +15,12 @@ from app.analysis.prediction.outlook import Influence, Prediction, outlook_of
 from app.analysis.promises.calibration import calibrated
 from app.analysis.promises.days import as_logged, nearest_midnights
 from app.analysis.promises.stock_floor import not_before_goods, without_stock
+from app.analysis.reduction.contention import alone
+from app.analysis.reduction.samples import Sampling, sample_completions
 from app.core.compilation import Floats
 from app.process.profit import seconds_after
 from app.process.state import OpenOrder, State
-from app.simulation import Scenario, replicate, set_up
+from app.simulation import Scenario
 
 _SAMPLES_AT_ONCE = 500_000
 _MEMBER_LEVELS = (np.arange(200) + 0.5) / 200
@@ -38,11 +40,17 @@ def usual_scenario(scenario: Scenario) -> Scenario | None:
     return replace(scenario, model=model, state=state, later_models={}, plan={}, watch=watch)
 
 
-def _usual_completions(scenario: Scenario, completions: Floats) -> Floats:
+def usual_completions(
+    scenario: Scenario, completions: Floats, sampling: Sampling, *, is_unaffected: bool = False
+) -> Floats:
+    """Those of the `usual_scenario`. `is_unaffected` says that the others do not matter in `scenario`."""
     usual = usual_scenario(scenario)
     if usual is None or not usual.watch:
         return completions
-    times = replicate(set_up(usual), range(len(completions))).completions
+    # Nor then do fewer of them, with the same agents and no plan that favours the order.
+    if is_unaffected and not scenario.plan and all(each is usual.model for _, each in scenario.phases()):
+        usual = alone(usual)
+    times = sample_completions(usual, sampling).completions
     result, watched = completions.copy(), set(usual.watch)
     result[:, [name in watched for name in scenario.watch]] = np.where(times == -inf, inf, times)
     return result
@@ -60,7 +68,8 @@ def predicted(scenario: Scenario, completions: Floats, usual: Floats | None = No
     orders = [entries[name] for name in scenario.watch]
     if not orders:
         return calibrated(completions, model, state, orders)
-    usual = _usual_completions(scenario, completions) if usual is None else usual
+    if usual is None:
+        usual = usual_completions(scenario, completions, Sampling(len(completions), "exact"))
     if not (outlook := outlook_of(state)):
         return _calibrated(scenario, orders, completions, usual)
     times = np.sort(as_logged(completions, model, state), axis=0)

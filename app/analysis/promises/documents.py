@@ -9,6 +9,7 @@ from app.analysis.desk.breakdown import Breakdown
 from app.analysis.promises.standing import DateChance, EndangeredPromise
 from app.analysis.promises.stock_check import StockCheck
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
+from app.analysis.reduction.samples import Sampling, SimulationMethod
 from app.analysis.scenarios.builder import WhatIf
 from app.core.fields import Document, Instant
 from app.process.deadlines import Deadline
@@ -39,6 +40,9 @@ class QuoteSettings(WhatIf):
     confidence: Level = 0.9
     replications: ReplicationCount = 1000
     quantiles: Levels = (0.1, 0.5, 0.9)
+    method: SimulationMethod = "auto"
+    """`exact` simulates every order in every replication. `fast` simulates far fewer, where the dates stay
+    the same within Monte Carlo error. `auto` is `fast` for a learned model, and exact for a drawn one."""
     costs: PromiseCosts | None = None
     """Takes the place of `confidence`, which becomes the one with the least expected cost."""
     round_up: bool = False
@@ -50,6 +54,10 @@ class QuoteSettings(WhatIf):
     def level(self) -> float:
         """The confidence to promise with."""
         return self.costs.best_confidence if self.costs else self.confidence
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.replications, self.method, max(self.level, *self.quantiles))
 
 
 class QuoteRequest(QuoteSettings):
@@ -126,6 +134,8 @@ class Quote(Promise, Answer):
     replications: int
     unfinished: int
     """Replications that reached the horizon first. They count as later than any other."""
+    approximate: bool = False
+    """The other orders were simulated in fewer replications than this one: see the request's `method`."""
     raw: Promise
     """As simulated, before the model's predictor or calibration."""
     history: HistoryPromise | None

@@ -36,7 +36,8 @@ def free_order_row(workspace: Workspace) -> int:
         run.overflowed = True
         return NONE
     workspace.orders[row].branches = 0
-    workspace.visits[row] = 0
+    for node in range(workspace.visits.shape[1]):
+        workspace.visits[row, node] = 0
     return row
 
 

@@ -34,12 +34,12 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
         queue.last_joined_at, queue.leaving, queue.released_at = -inf, 0, -inf
     for agent_state in workspace.agent_states:
         agent_state.busy, agent_state.in_hand, agent_state.notified = 0, NONE, False
-        agent_state.probes_in_hand = NONE
+        agent_state.probes_in_hand, agent_state.lowest_probe = NONE, inf
         agent_state.shift_end = agent_state.wake_at = -inf
     run.now, run.stream, run.moves_left = 0.0, rules.stream_of(initial, replication), _MOST_MOVES
     run.watching = run.arrivals = run.next_upcoming = run.vacancies = run.stays = run.exits = 0
     run.events = run.deadlines = run.moving = run.notified = run.pooled = 0
-    run.orders, run.batch_due_at = len(initial.orders), inf
+    run.replication, run.orders, run.batch_due_at = replication, len(initial.orders), inf
     totals.orders = totals.fulfilled = totals.on_time = totals.lost = totals.tasks = totals.preemptions = 0
     totals.profit = 0.0
 
@@ -49,7 +49,10 @@ def load_initial_state(tables: Tables, workspace: Workspace, initial: InitialSta
     run = workspace.run[0]
     for row in range(len(initial.orders)):
         workspace.orders[row] = initial.orders[row]
-        rules.prepare_known_order(tables, workspace.orders[row], initial, run.stream)
+        stream, copy = run.stream, workspace.orders[row].copy_number
+        if copy:
+            stream = rules.stream_of(initial, run.replication * initial.copies + copy - 1)
+        rules.prepare_known_order(tables, workspace.orders[row], initial, stream)
         for node in range(len(tables.nodes)):
             workspace.visits[row, node] = initial.visits[row, node]
         workspace.completions[row] = inf

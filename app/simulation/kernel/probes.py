@@ -75,7 +75,9 @@ def preempt_probes(tables: Tables, workspace: Workspace, agent: int) -> None:
     while index != NONE:
         lowest = min(lowest, workspace.tokens[index].priority)
         index = workspace.tokens[index].sibling
-    following = agent_state.probes_in_hand
+    if agent_state.lowest_probe >= lowest:
+        return
+    following, agent_state.lowest_probe = agent_state.probes_in_hand, inf
     while following != NONE:
         index, token = following, workspace.tokens[following]
         following = token.sibling
@@ -84,6 +86,8 @@ def preempt_probes(tables: Tables, workspace: Workspace, agent: int) -> None:
             rank(tables, workspace, index, rules.subject_for(tables, token.node, agent))
             token.state = QUEUED
             join_queue(workspace, first_probe_queue(workspace) + agent, index)
+        else:
+            agent_state.lowest_probe = min(agent_state.lowest_probe, token.priority)
 
 
 @inline

@@ -47,6 +47,7 @@ def start_work_at(tables: Tables, workspace: Workspace, agent: int, index: int, 
     token.state, token.agent, token.started_at = WORKED_ON, agent, start
     if workspace.orders[token.order].is_probe:
         token.sibling, agent_state.probes_in_hand = agent_state.probes_in_hand, index
+        agent_state.lowest_probe = min(agent_state.lowest_probe, token.priority)
     else:
         token.sibling, agent_state.in_hand = agent_state.in_hand, index
         agent_state.busy += 1

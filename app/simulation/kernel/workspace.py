@@ -49,6 +49,7 @@ AGENT_STATE = record(
     busy=int,
     in_hand=int,
     probes_in_hand=int,
+    lowest_probe=float,  # no probe in hand has a lower priority
     shift_start=float,
     shift_end=float,
     wake_at=float,
@@ -58,6 +59,7 @@ AGENT_STATE = record(
 EVENT = record(time=float, who=np.int32, stamp=np.int32)
 RUN = record(
     now=float,
+    replication=int,
     stream=int,
     width=int,
     tracing=bool,

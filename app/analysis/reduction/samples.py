@@ -1,0 +1,189 @@
+"""Samples of one order's completion time, by the cheapest method that is as good as simulating everything.
+
+1. The orders that cannot affect it are left out, which is exact.
+2. If many remain, its copies are run as probes among them, under more demand than is expected. If that moves
+   its distribution by less than Monte Carlo error, it is simulated alone.
+3. Otherwise the copies share as few futures of the others as keep the precision.
+4. Where that saves little, or probes would be biased, each sample gets a future of its own.
+
+The choice depends on the scenario and its seed alone, never on the clock or on earlier quotes.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, inf
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from app.analysis.reduction.contention import alone, without_bystanders
+from app.core.compilation import Floats, Rows
+from app.core.progress import Progress
+from app.core.statistics import quantiles_of
+from app.simulation import Kernel, Scenario, Setup, replicate, set_up
+from app.simulation.copies import with_copies
+
+SimulationMethod = Literal["auto", "exact", "fast"]
+
+_FEWEST_REPLICATIONS = 100
+_AFFORDABLE_ORDERS = 50_000  # other orders times replications
+_MOST_COPIES, _FEWEST_COPIES = 500, 6
+_SCREENING_FUTURES, _SCREENING_DEMAND = 2, 1.25
+_NEGLIGIBLE = 0.005  # of the time to come
+_FIRST_FUTURES, _MOST_ROUNDS = 10, 4
+_OTHERS_PER_TASK = 50
+"""A probe lets about one order too many overtake it at each task. By Little's law, this keeps that to 4%."""
+_TRACED_SAMPLES = 200
+
+
+class Sampling(NamedTuple):
+    replications: int
+    method: SimulationMethod = "auto"
+    level: float = 0.9
+    """The highest quantile that must be right."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    setup: Setup
+    completions: Floats
+    """By sample and watched order, as from `replicate`."""
+    approximate: bool = False
+
+    @property
+    def is_unaffected(self) -> bool:
+        """The other orders were found not to matter."""
+        return self.approximate and not self.setup.opening.copies
+
+    @property
+    def traceable(self) -> int:
+        """So many of the first samples can be traced at little cost."""
+        copies, count = self.setup.opening.copies, len(self.completions)
+        return min(ceil(_TRACED_SAMPLES / copies) * copies, count) if copies else count
+
+    @property
+    def serial(self) -> int:
+        """That of the first watched order, or of its first copy."""
+        return self.setup.orders.index(next(iter(self.setup.scenario.watch)))
+
+    def stays(self, samples: list[int]) -> list[Rows]:
+        """The stays of the first watched order in each of these samples."""
+        copies, first = self.setup.opening.copies or 1, self.serial
+        found = {}
+        for replication in {sample // copies for sample in samples}:
+            stays = self._kernel.trace(replication).stays
+            for sample in samples:
+                if sample // copies == replication:
+                    found[sample] = stays[stays["order"] == first + sample % copies]
+        return [found[sample] for sample in samples]
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.setup, tracing=True)
+
+
+def sample_completions(scenario: Scenario, sampling: Sampling, progress: Progress | None = None) -> Samples:
+    """Samples the watched orders' completion times.
+
+    Only a single watched order is ever approximated: with `fast`, or with `auto` on a learned model.
+    """
+    replications, method, level = sampling
+
+    def replicated(setup: Setup) -> Samples:
+        return Samples(setup, replicate(setup, range(replications), progress=progress).completions)
+
+    if method == "exact":
+        return replicated(set_up(scenario))
+    scenario = without_bystanders(scenario)
+    setup = set_up(scenario)
+    may_approximate = (method == "fast" or scenario.model.capacities) and replications >= _FEWEST_REPLICATIONS
+    if not may_approximate or len(scenario.watch) > 1 or scenario.probes or _is_alone(scenario):
+        return replicated(setup)
+    (name,) = scenario.watch
+    own = set_up(alone(scenario))
+    unhindered = replicate(own, range(replications), progress=progress)
+    times = unhindered.completions[:, 0]
+    others = len(setup.orders) - 1 + _arrival_rate(scenario) * np.minimum(times, scenario.horizon).mean()
+    if others * replications < _AFFORDABLE_ORDERS or _awaits_uncertain_receipt(setup, name):
+        return replicated(setup)
+    if _is_unaffected(setup, name, times, max(level, 0.9), progress):
+        return Samples(own, unhindered.completions, approximate=True)
+    if others < _OTHERS_PER_TASK * unhindered.totals["tasks"].mean():
+        return replicated(setup)
+    return _in_shared_futures(setup, name, times, max(level, 0.95), progress) or replicated(setup)
+
+
+def _is_alone(scenario: Scenario) -> bool:
+    return len(scenario.state.orders) == 1 and not _arrival_rate(scenario)
+
+
+def _arrival_rate(scenario: Scenario) -> float:
+    if scenario.arrivals_until is not None and scenario.arrivals_until < 0:
+        return 0
+    streams = (model.arrivals for model in (scenario.model, *scenario.later_models.values()))
+    return max((each.demand_factor / each.interarrival.mean for each in streams if each), default=0)
+
+
+def _awaits_uncertain_receipt(setup: Setup, name: str) -> bool:
+    """A copy would draw its own date for the goods, and miss the queue of all who waited for them."""
+    serial, bounds = setup.orders.index(name), setup.tables.shortage_bounds
+    return (
+        len(bounds) > 0 and setup.tables.shortages["receipt_count"][bounds[serial] : bounds[serial + 1]].any()
+    )
+
+
+def _is_unaffected(setup: Setup, name: str, times: Floats, level: float, progress: Progress | None) -> bool:
+    """Whether the others move no quantile up to `level` by more than the standard error of these `times`.
+
+    So few futures could all be quiet ones, which the higher demand makes up for.
+    """
+    copies = min(len(times) // _SCREENING_FUTURES, _MOST_COPIES)
+    paired, levels = times[: copies * _SCREENING_FUTURES], np.append(np.arange(0.1, 0.95, 0.1), level)
+    dates = np.minimum(quantiles_of(paired, levels.tolist()), setup.scenario.horizon)
+    release = max(setup.opening.orders["released_at"][setup.orders.index(name)], 0)
+    slack = _NEGLIGIBLE * np.maximum(dates - release, 0)
+    phases = setup.tables.phases.copy()
+    phases["demand"] *= _SCREENING_DEMAND
+    opening = setup.opening._replace(horizon=min(float((dates + slack).max()), setup.scenario.horizon))
+    busier = replace(setup, tables=setup.tables._replace(phases=phases), opening=opening)
+    among = replicate(with_copies(busier, name, copies), range(_SCREENING_FUTURES), progress=progress)
+
+    def done_by(completions: Floats, until: Floats) -> Floats:
+        return np.asarray((completions.reshape(-1, 1) <= until).mean(axis=0))
+
+    later = done_by(paired, dates) - done_by(among.completions, dates + slack)
+    sooner = done_by(among.completions, dates - slack) - done_by(paired, dates)
+    return bool((np.maximum(later, sooner) <= np.sqrt(levels * (1 - levels) / len(times))).all())
+
+
+def _in_shared_futures(
+    setup: Setup, name: str, unhindered: Floats, level: float, progress: Progress | None
+) -> Samples | None:
+    """Takes so many futures that they add no more variance than the samples have. None if that is too many.
+
+    The slowest copy would keep a future going for long. So arrivals end well after the quantile at `level`,
+    which cannot change anything before then.
+    """
+    count = len(unhindered)
+    futures = max(_FIRST_FUTURES, ceil(count / _MOST_COPIES))
+    until = 1.5 * float(quantiles_of(unhindered, [level])[0])
+    for _ in range(_MOST_ROUNDS):
+        if (copies := ceil(count / futures)) < _FEWEST_COPIES:
+            break
+        opening = setup.opening._replace(arrivals_until=min(until, setup.opening.arrivals_until))
+        shared = with_copies(replace(setup, opening=opening), name, copies)
+        times = replicate(shared, range(ceil(count / copies)), progress=progress).completions
+        reach = float(quantiles_of(times.ravel(), [level])[0])
+        needed = count * max(_intraclass_correlation(times, each) for each in (0.5, 0.9))
+        if needed <= futures and (reach <= until or until == inf):
+            return Samples(shared, times.reshape(-1, 1)[:count], approximate=True)
+        futures, until = max(futures, ceil(1.25 * needed)), max(until, 1.5 * reach)
+    return None
+
+
+def _intraclass_correlation(times: Floats, level: float) -> float:
+    """For being done by the quantile at `level`: the share of the variance that lies between the rows."""
+    is_done, copies = times <= quantiles_of(times.ravel(), [level])[0], times.shape[1]
+    if not (variance := is_done.var()):
+        return 0
+    return float(is_done.mean(axis=1).var(ddof=1) / variance * copies - 1) / (copies - 1)
