@@ -5,6 +5,7 @@ import json
 import sys
 from contextlib import redirect_stdout
 from importlib import import_module
+from inspect import signature
 from pathlib import Path
 
 from rich.console import Console
@@ -34,15 +35,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("name", choices=_names())
     parser.add_argument("--json", action="store_true", help="print one flat JSON object")
-    parser.add_argument("--data", nargs="+", metavar="NAME", help="for accuracy: only these data sets")
+    parser.add_argument(
+        "--data", nargs="+", metavar="NAME", help="for accuracy and quote: only these data sets"
+    )
     parser.add_argument("--cuts", type=int, help="for accuracy: only so many cuts of each")
+    parser.add_argument("--parts", nargs="+", metavar="PART", help="for quote: only these parts")
     arguments = parser.parse_args()
-    chosen = {name: value for name in ("data", "cuts") if (value := getattr(arguments, name))}
-    if chosen and arguments.name != "accuracy":
-        parser.error("--data and --cuts are for accuracy")
+    chosen = {name: value for name in ("data", "cuts", "parts") if (value := getattr(arguments, name))}
+    run = import_module(f"benchmarks.{arguments.name}").run
+    if unknown := chosen.keys() - signature(run).parameters.keys():
+        parser.error(f"{arguments.name} takes no --{min(unknown)}")
     try:
         with redirect_stdout(sys.stderr):
-            figures: Figures = import_module(f"benchmarks.{arguments.name}").run(**chosen)
+            figures: Figures = run(**chosen)
     except NoData as reason:
         figures = {"skipped": str(reason)}
     if arguments.json:

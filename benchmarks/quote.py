@@ -1,10 +1,16 @@
-"""Quote latency: the overhead of HTTP, Celery and Postgres, and its growth with history and open orders.
+"""Quote latency through HTTP, Celery and Postgres. `--parts` selects among these, and `--data` the twins.
 
-A worker remembers the state of a twin that has heard nothing new. So each quote asks about an instant of its
-own, as those of a live twin do, except for the figures named `unchanged`.
+- `real`: each real data set, cut in mid-log, with its next event posted before each quote; beside the demo.
+- `clients`: 16 clients at once on each of those twins, while two events a second arrive.
+- `agreement`: the default method's 50 and 90% dates against the exact path's, in Monte Carlo standard errors.
+- `scaling`: the CPU time of a state and a quote with ten times the open orders, arrivals and agents.
+- `overhead`: on the demo's process, the cost of the service, and its growth with history and open orders.
+
+A worker remembers the state of a twin that has heard nothing new. So each quote on the demo's process asks
+about an instant of its own, as those of a live twin do, except for the figures named `unchanged`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
@@ -23,7 +29,8 @@ from app.services.questions.quotes import quote_in
 from app.services.twins.states import load_context
 from app.services.twins.twins import require_twin
 from app.simulation import replicate
-from benchmarks import Figures
+from benchmarks import Figures, real_twins
+from benchmarks.data import NoData
 from benchmarks.serving import Served, serving
 from benchmarks.stocking import (
     await_closures,
@@ -36,9 +43,26 @@ from benchmarks.stocking import (
 
 MILLION = 1_000_000
 TRIALS = 30
+PARTS = ("real", "clients", "agreement", "scaling", "overhead")
 
 
-def run() -> Figures:
+def run(parts: Sequence[str] = PARTS, data: Sequence[str] = real_twins.NAMES) -> Figures:
+    if wrong := {*parts} - {*PARTS} | {*data} - {*real_twins.NAMES}:
+        raise SystemExit(f"{min(wrong)!r} is none of {', '.join((*PARTS, *real_twins.NAMES))}")
+    figures: Figures = {}
+    try:
+        twins = [real_twins.cut_in_mid_log(name) for name in data if {*parts} != {"overhead"}]
+    except NoData as reason:
+        twins, figures = [], {"real_twins_skipped": str(reason)}
+    if twins and {"real", "clients"} & {*parts}:
+        figures |= real_twins.through_http(twins, latency="real" in parts, throughput="clients" in parts)
+    for twin in twins:
+        figures |= real_twins.agreement(twin) if "agreement" in parts else {}
+        figures |= real_twins.scaling(twin) if "scaling" in parts else {}
+    return figures | (_overhead() if "overhead" in parts else {})
+
+
+def _overhead() -> Figures:
     past = past_events()
     with TemporaryDirectory(prefix="ordertwin-benchmark-") as folder:
         with serving(Path(folder)) as served, closing(Backend(served.service.settings)) as backend:
@@ -92,7 +116,7 @@ def _quote_and_kernel(
         calls.append(lambda: replicate(*arguments, **options))
         return calls[-1]()
 
-    with patch.object(import_module("app.analysis.promises.quote"), "replicate", note):
+    with patch.object(import_module("app.analysis.reduction.samples"), "replicate", note):
         quote_in(situation, QuoteRequest(), lambda _: None)
     (kernel,) = calls
     trials = [
