@@ -1,7 +1,7 @@
 """Sample statistics: Student-t confidence intervals, quantiles and the Kaplan-Meier estimator."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from math import inf
 from typing import Self
 
@@ -10,9 +10,10 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from app.core.compilation import Floats
-from app.core.fields import Document
+from app.core.fields import LATEST_YEAR, Document
 
 _ROUNDING = 1e-9
+_LAST_INSTANT = datetime(LATEST_YEAR, 12, 1, tzinfo=UTC).timestamp()
 
 
 class Estimate(Document):
@@ -109,4 +110,5 @@ def censored_quantiles(times: Floats, seen: NDArray[np.bool_], levels: Floats) -
 
 
 def instant_after(start: datetime, seconds: float) -> datetime | None:
-    return start + timedelta(seconds=seconds) if seconds < inf else None
+    """None for never, and for what lies beyond any date that an answer can hold."""
+    return start + timedelta(seconds=seconds) if start.timestamp() + seconds < _LAST_INSTANT else None

@@ -1,3 +1,5 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,6 +11,7 @@ from app.core.statistics import (
     censored_quantiles,
     confidence_margin,
     estimate,
+    instant_after,
     kaplan_meier_weights,
     quantiles_of,
 )
@@ -64,3 +67,9 @@ def test_kaplan_meier_weights_are_the_steps_of_scipys_estimate():
 def test_the_longest_time_stands_in_for_a_level_that_is_not_reached():
     times, seen = np.array([4.0, 1, 3, 2]), np.array([False, True, True, False])
     assert censored_quantiles(times, seen, np.array([0.25, 0.625, 0.63])).tolist() == [1, 3, 4]
+
+
+def test_a_date_centuries_away_is_no_date():
+    start = datetime(2012, 5, 3, tzinfo=UTC)
+    assert instant_after(start, 272 * 365 * 86400) is None
+    assert instant_after(start, 86400) == datetime(2012, 5, 4, tzinfo=UTC)
