@@ -88,7 +88,7 @@ def quote_batch(
     approximated: set[str] = set()
 
     def simulated(runs: Sequence[Scenario], names: Mapping[str, str], progress: Progress | None) -> Floats:
-        columns = {}
+        columns: dict[str, Floats] = {}
         for run, samples in zip(runs, _simulate(runs, request.sampling, progress), strict=True):
             columns.update(zip(run.watch, samples.completions.T, strict=True))
             approximated.update(run.watch if samples.approximate else run.probes)

@@ -13,6 +13,7 @@ import networkx as nx
 from app.process.caching import per_model
 from app.process.graph import Delay, Task
 from app.process.model import UNLIMITED, Model
+from app.process.overrides import DurationOverride
 from app.process.state import OpenOrder
 from app.process.stock.allocation import awaits_stock
 from app.simulation import Scenario
@@ -102,7 +103,7 @@ def _instant_tasks(model: Model) -> set[str]:
         return set()
 
     def takes_time(task: Task) -> bool:
-        cases = (task, *task.overrides)
+        cases: tuple[Task | DurationOverride, ...] = (task, *task.overrides)
         return bool(task.resumption_time) or any(case.duration.mean or case.per_unit for case in cases)
 
     busy = {name for task in model.tasks if takes_time(task) for name in task.agents}

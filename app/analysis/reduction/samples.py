@@ -186,4 +186,4 @@ def _intraclass_correlation(times: Floats, level: float) -> float:
     is_done, copies = times <= quantiles_of(times.ravel(), [level])[0], times.shape[1]
     if not (variance := is_done.var()):
         return 0
-    return float(is_done.mean(axis=1).var(ddof=1) / variance * copies - 1) / (copies - 1)
+    return float((is_done.mean(axis=1).var(ddof=1) / variance * copies - 1) / (copies - 1))
