@@ -62,6 +62,7 @@ def main(queues: Sequence[str]) -> None:
         }:
             warm_up()
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
+    gc.set_threshold(50_000)  # most of a state's many objects are gone again before they would be walked
 
     dispatcher = Dispatcher(backend, JOB_KINDS, queues)
     shedding = Shedding(backend)

@@ -76,6 +76,9 @@ class ProfitCurve(Document):
         return early, self.due, late, late if self.final is None else self.final, self.lost
 
 
+_NO_PROFIT = ProfitCurve(due=0)
+
+
 class OrderTerms(Document):
     """What may be known about an order. Every field is optional, as in a quote."""
 
@@ -99,6 +102,8 @@ class OrderTerms(Document):
 
     @property
     def profit_curve(self) -> ProfitCurve:
+        if self.profit is None:
+            return _NO_PROFIT
         return self.profit if isinstance(self.profit, ProfitCurve) else ProfitCurve(due=self.profit or 0)
 
     def in_zone(self, timezone: str) -> Self:

@@ -137,6 +137,8 @@ class InactivityModel:
     def _elsewhere(self, way: Way, since: float, clock: "Clock") -> list[tuple[str, float]]:
         if isinstance(node := self._model.node[way.node], Delay):
             return self._held(way, since, clock)
+        if isinstance(node, End):
+            return []
         return self._still_waiting(way, clock.working_time_since(since, self._hours(node)), inf)
 
     def _held(self, way: Way, since: float, clock: "Clock") -> list[tuple[str, float]]:

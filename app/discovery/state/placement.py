@@ -1,6 +1,6 @@
 """Builds the live state: places each open order in the model, from its events and an ERP's snapshot."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime
 from math import inf
 
@@ -20,6 +20,8 @@ from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.process.state import OpenOrder, State
 
+_Fingerprint = tuple[object, ...]
+
 
 class StateBuilder:
     """Builds one state of a model after another, and replays only the orders whose data have changed.
@@ -29,12 +31,12 @@ class StateBuilder:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._known: dict[str, ReplayedOrder] = {}
+        self._known: dict[str, tuple[_Fingerprint, ReplayedOrder | None]] = {}
 
     def state(self, log: Log, as_of: datetime, snapshot: Snapshot | None, timezone: str) -> State:
         """As from `live_state`."""
         model, log, now = self._model, log.until(as_of), as_of.timestamp()
-        replayed = self._replayed(_order_data(model, log, snapshot, timezone))
+        replayed = self._replayed(log, snapshot, timezone)
         listed = [each for each in replayed if each.data.listed]
         later = sorted(replayed[len(listed) :], key=lambda each: (each.order.released_at, each.order.id))
         kept = [each for each in (*listed, *later) if each.is_open_at(as_of)]
@@ -52,13 +54,35 @@ class StateBuilder:
             history=history_of(model, log, [e.order.id for e in kept], unlogged, closing_times, timezone),
         )
 
-    def _replayed(self, orders: Iterable[OrderData]) -> list[ReplayedOrder]:
-        before, found = self._known, {}
-        for data in orders:
-            known = before.get(data.id)
-            found[data.id] = known if known and known.data == data else ReplayedOrder(self._model, data)
-        self._known = found
-        return list(found.values())
+    def _replayed(self, log: Log, snapshot: Snapshot | None, timezone: str) -> list[ReplayedOrder]:
+        """The orders that may be open: those of the snapshot, then those that began after it."""
+        listed = {order.id: order for order in (snapshot.orders if snapshot else ())}
+        taken_at, stopped = snapshot.as_of.timestamp() if snapshot else -inf, set(log.stopped["order_id"])
+        events, terms = _digests(log.events.drop("attributes")), _digests(log.orders)
+        fingerprints = {
+            name: (events.get(name), terms.get(name), listed.get(name), taken_at, timezone)
+            for name in (*listed, *sorted(events))
+            if name not in stopped
+        }
+        before = self._known
+        changed = [name for name, own in fingerprints.items() if name not in before or before[name][0] != own]
+        is_changed = pl.col("order_id").is_in(pl.Series(changed, dtype=pl.String).implode())
+        records = records_by_order(self._model, log.events.filter(is_changed), timezone)
+        rows = {row["order_id"]: row for row in log.orders.filter(is_changed).iter_rows(named=True)}
+        known = {name: before.get(name, ((), None)) for name in fingerprints}
+        for name in changed:
+            data = OrderData(name, listed.get(name), rows.get(name, {}), records.get(name, []), taken_at)
+            may_be_open = data.listed or first_seen(data.records[0]) > taken_at
+            known[name] = fingerprints[name], ReplayedOrder(self._model, data) if may_be_open else None
+        self._known = known
+        return [order for _, order in known.values() if order]
+
+
+def _digests(table: pl.DataFrame) -> dict[str, int]:
+    """By order, a hash of its rows and their sequence."""
+    numbered = table.with_columns(number=pl.int_range(pl.len()).over("order_id"))
+    sums = table.select("order_id", digest=numbered.hash_rows()).group_by("order_id").sum()
+    return dict(zip(sums["order_id"].to_list(), sums["digest"].to_list(), strict=True))
 
 
 def live_state(
@@ -83,20 +107,6 @@ def closing_times(model: Model, events: pl.DataFrame, timezone: str = "UTC") -> 
         rows.append((name, round(closed_at * 1e6), finished))
     schema = pl.Schema({"order_id": pl.String(), "closed_at": pl.Int64(), "finished": pl.Boolean()})
     return pl.DataFrame(rows, schema, orient="row").cast({"closed_at": INSTANT})
-
-
-def _order_data(model: Model, log: Log, snapshot: Snapshot | None, timezone: str) -> Iterator[OrderData]:
-    """The orders that may be open: those of the snapshot, then those that began after it."""
-    records = records_by_order(model, log.events, timezone)
-    terms = {row["order_id"]: row for row in log.orders.iter_rows(named=True)}
-    listed = {order.id: order for order in (snapshot.orders if snapshot else ())}
-    taken_at, stopped = snapshot.as_of.timestamp() if snapshot else -inf, set(log.stopped["order_id"])
-    later = (name for name, own in records.items() if name not in listed and first_seen(own[0]) > taken_at)
-    for name in (*listed, *later):
-        if name not in stopped:
-            yield OrderData(
-                name, listed.get(name), terms.get(name, {}), records.get(name, []), taken_at, timezone
-            )
 
 
 def _warnings(

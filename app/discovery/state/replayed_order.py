@@ -39,7 +39,6 @@ class OrderData(NamedTuple):
     records: list[Record]
     taken_at: float
     """The instant of the snapshot."""
-    timezone: str
 
 
 class _Branch(NamedTuple):
@@ -52,6 +51,7 @@ class _Branch(NamedTuple):
 class ReplayedOrder:
     def __init__(self, model: Model, data: OrderData) -> None:
         self._model, self.data = model, data
+        self._inactivity, self._slowness, self._tasks = _inactivity(model), _slowness(model), _task_ids(model)
         self.order = _filled_in(data.listed, data.terms) if data.listed else _unlisted(data)
         self.replay = _replay(model, self.order, data.records, data.taken_at)
         self._is_confirmed = bool(data.listed) and not any(last_seen(r) > data.taken_at for r in data.records)
@@ -75,7 +75,7 @@ class ReplayedOrder:
     def earliest(self) -> float:
         """The first instant that the clock of `placed` must cover."""
         times = [token.since for token in self.replay.tokens.values()]
-        if _slowness(self._model).persists:
+        if self._slowness.persists:
             times += [self.order.released_at.timestamp(), *map(first_seen, self.data.records[:1])]
         return min(times, default=inf)
 
@@ -86,7 +86,7 @@ class ReplayedOrder:
         if self.replay.visits or self.order.released_at <= as_of:
             branches, visits = self._branches
             positions = tuple([self._position(branch, clock, as_of) for branch in branches])
-        slowness = _slowness(self._model)
+        slowness = self._slowness
         if not slowness.persists:
             return OpenOrder(self._terms, positions, visits)
         self._steps = self._steps or slowness.steps_of(self._terms, self.data.records, clock)
@@ -97,8 +97,8 @@ class ReplayedOrder:
         timers = {name: at and min(at, as_of) for name, at in known.timers.items()}
         chances, agent = known.chances, known.agent
         if ways is not None:
-            chances = _inactivity(self._model).chances(ways, since, clock)
-            agent = agent if _task_ids(self._model).isdisjoint(chances) else None
+            chances = self._inactivity.chances(ways, since, clock)
+            agent = agent if self._tasks.isdisjoint(chances) else None
         return Position(chances, min(known.since, as_of), known.after, agent, known.started_at, timers=timers)
 
     @cached_property
@@ -121,11 +121,11 @@ class ReplayedOrder:
             elif isinstance(model.node[target], Parallel):
                 replay.visits[target] += 1
             else:
-                ways = _inactivity(model).ways(
+                ways = self._inactivity.ways(
                     target, _context(self.order, token, model, replay), replay.visits
                 )
                 replay.visits[target] += isinstance(model.node[target], Exclusive)
-                branches.append(_Branch(position, token.since, _inactivity(model).prepared(ways)))
+                branches.append(_Branch(position, token.since, self._inactivity.prepared(ways)))
         return branches, +replay.visits
 
 
