@@ -45,9 +45,9 @@ class Setup:
     orders: list[str]
     profiles: list[Profile]
     most_branches: int
-    features: FeatureTable = field(default_factory=FeatureTable)
     joined: dict[int, Order] = field(default_factory=dict)
     """By serial, the orders that a steered run was given along the way."""
+    features: FeatureTable = field(default_factory=FeatureTable)
     shortages: Shortages | None = None
 
     def instant(self, seconds: float) -> datetime:
@@ -91,7 +91,14 @@ def set_up(scenario: Scenario) -> Setup:
     branches = max([flat.most_branches, *(len(order.positions) for order in scenario.state.orders)])
     names = list(flat.nodes), list(flat.agents), [order.id for order in orders]
     return Setup(
-        scenario, tables, opening, *names, list(flat.profiles), branches, features, shortages=shortages
+        scenario,
+        tables,
+        opening,
+        *names,
+        list(flat.profiles),
+        branches,
+        features=features,
+        shortages=shortages,
     )
 
 

@@ -143,6 +143,18 @@ def test_a_finished_order_gets_no_new_date_and_an_unknown_one_a_hint(desk):
     assert "finished" in refusal["detail"]
 
 
+def test_an_order_that_awaits_its_first_event_is_neither_ended_nor_unknown(desk):
+    table = f"order_id,activity,completed_at,released_at\nSO-1,pack,{iso(9)},{iso(1)}\n"
+    desk.run_job(desk.twin, "imports", content=table)
+    quote = desk.quote("SO-1", as_of=iso(1))
+    assert (quote["order_status"], quote["promise_at"]) == ("new", iso(5))
+    assert not [warning for warning in quote["warnings"] if "SO-1" in warning]
+    assert [promise["status"] for promise in desk.get("/promises")["promises"]] == ["broken"]
+    assert (
+        b"promise_at" in desk.client.get(f"/v1/jobs/{desk.get('/jobs')['jobs'][0]['id']}/result.csv").content
+    )
+
+
 def test_expediting_is_weighed_adopted_and_shown_in_the_worklist(desk):
     for name in "ABC":
         desk.quote(name, commit=True)

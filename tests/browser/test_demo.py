@@ -32,7 +32,11 @@ def test_the_process_runs_from_left_to_right(page):
     page.goto("/#/twin?twin=demo")
     names = ["Create order", "Credit check", "Reserve inventory", "Load goods", "Goods issue"]
     expect(page.locator(".step.bottleneck")).to_be_visible()
-    lefts = [page.locator(".step", has_text=name).bounding_box()["x"] for name in names]
+    # In one call, since the map is drawn again when its volumes arrive.
+    steps = page.locator(".step").evaluate_all(
+        "all => all.map(e => [e.textContent, e.getBoundingClientRect().x])"
+    )
+    lefts = [next(left for text, left in steps if name in text) for name in names]
     assert lefts == sorted(set(lefts))
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import math
 import re
 from collections import Counter
@@ -50,11 +51,21 @@ def content_of(response):
 
 def _xml_facts(element, parent=""):
     path = f"{parent}/{element.tag}"
+    if element.tag.endswith(("}Bounds", "}waypoint")):  # an export lays its diagram out anew
+        return
     yield from (f"{path}@{name}={value}" for name, value in element.items())
     if text := (element.text or "").strip():
-        yield f"{path}={text}"
+        yield from _json_facts(json.loads(text), path) if text.startswith("{") else [f"{path}={text}"]
     for child in element:
         yield from _xml_facts(child, path)
+
+
+def _json_facts(value, path):
+    if isinstance(value, dict | list):
+        for key, member in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _json_facts(member, f"{path}.{key}")
+    else:
+        yield f"{path}={value!r}"
 
 
 def losses(old, new, place=""):

@@ -12,6 +12,7 @@ import numpy as np
 
 from app.core.compilation import Floats, Ints, Rows, compiled
 from app.core.fields import DAY, WEEK, YEAR
+from app.process.caching import per_model
 from app.process.graph import Delay, End, Exclusive, Node, Parallel, Task, Timed, branch_probabilities
 from app.process.model import Model
 from app.process.overrides import Context
@@ -309,3 +310,6 @@ def _delayed_or_queued(
             over_for = waited - draw(distributions[distribution], values, (point + 0.5) / points)
             queued += exp(-over_for / queue_wait) / points if over_for >= 0 else 0.0
     return survival(distributions[distribution], values, waited) if waited >= 0 else 1.0, queued
+
+
+inactivity_of = per_model(InactivityModel)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import YEAR
-from app.discovery.state.inactivity import Clock, InactivityModel, Ways
+from app.discovery.state.inactivity import Clock, Ways, inactivity_of
 from app.discovery.state.records import first_seen, instant_at, last_seen
 from app.discovery.state.replay import Place, Record, Replay, Replayer, Token
 from app.discovery.state.slowness import SlownessModel, StepsSoFar
@@ -23,7 +23,7 @@ from app.process.overrides import Context
 from app.process.snapshot import SnapshotOrder
 from app.process.state import OpenOrder, Position
 
-_replayer, _inactivity, _slowness = per_model(Replayer), per_model(InactivityModel), per_model(SlownessModel)
+_replayer, _slowness = per_model(Replayer), per_model(SlownessModel)
 _NEVER = 100 * YEAR
 _DATES = {"earliest_at", "due_at", "lost_at"}
 _TERMS = {"class": "order_class"} | {name: name for name in ("customer", "segment", "profit", *_DATES)}
@@ -51,7 +51,11 @@ class _Branch(NamedTuple):
 class ReplayedOrder:
     def __init__(self, model: Model, data: OrderData) -> None:
         self._model, self.data = model, data
-        self._inactivity, self._slowness, self._tasks = _inactivity(model), _slowness(model), _task_ids(model)
+        self._inactivity, self._slowness, self._tasks = (
+            inactivity_of(model),
+            _slowness(model),
+            _task_ids(model),
+        )
         self.order = _filled_in(data.listed, data.terms) if data.listed else _unlisted(data)
         self.replay = _replay(model, self.order, data.records, data.taken_at)
         self._is_confirmed = bool(data.listed) and not any(last_seen(r) > data.taken_at for r in data.records)
@@ -225,7 +229,7 @@ def _context(order: Order, token: Token, model: Model, replay: Replay) -> Contex
 
 def _closing(model: Model, order: Order, replay: Replay, records: Sequence[Record]) -> tuple[float, bool]:
     """From when the order counts as closed, and whether as finished rather than abandoned."""
-    inactivity = _inactivity(model)
+    inactivity = inactivity_of(model)
     seen_at = max(map(last_seen, records), default=order.released_at.timestamp())
     if records and records[-1].activity in model.endings.cancelling:
         return seen_at, False

@@ -12,8 +12,7 @@ from sqlalchemy import Connection
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Name
 from app.core.limits import ORDERS
-from app.discovery.state.inactivity import InactivityModel
-from app.process.caching import per_model
+from app.discovery.state.inactivity import inactivity_of
 from app.process.log import INSTANT, Log, order_table, terms_in
 from app.process.model import Model
 from app.process.orders import Order, OrderTerms
@@ -26,8 +25,6 @@ from app.services.twins.context import TwinContext
 from app.services.twins.twins import present_of, require_twin
 from app.store.history import arrivals, terms
 from app.store.twins.twins import Twin, advance_newest_data, lock_twin
-
-_inactivity = per_model(InactivityModel)
 
 
 class Arrival(OrderTerms):
@@ -101,7 +98,7 @@ def _not_begun(
 ) -> list[OpenOrder]:
     """Arrivals with no event. A later snapshot overrides them, and long inactivity abandons them."""
     as_of = state.as_of
-    abandoned = as_of - timedelta(seconds=_inactivity(model).abandoned_after)
+    abandoned = as_of - timedelta(seconds=inactivity_of(model).abandoned_after)
     ids = set(
         arrivals.not_begun(db, twin.id, max(abandoned, snapshot.as_of) if snapshot else abandoned, as_of)
     )

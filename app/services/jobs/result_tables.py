@@ -10,7 +10,8 @@ _SUMMARY = "summary"
 
 
 def result_csv(result: Mapping[str, Any], table: str | None = None) -> bytes:
-    """By default the table `orders`, or else the first, or else the summary."""
+    """By default the table `orders`, or else the first, or else the summary. For a quote, the summary."""
+    table = table or (_SUMMARY if "promise_at" in result else None)
     cells = dict(_flat(result))
     tables = {name: rows for name, rows in cells.items() if isinstance(rows, list)}
     tables[_SUMMARY] = [{name: cell for name, cell in cells.items() if name not in tables}]

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from app.analysis import Quote
 from app.analysis.promises.documents import LeadTime, Promise
+from app.discovery.state.inactivity import inactivity_of
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.services.history.events import ordered_until
 from app.services.twins.context import TwinContext, closures_of
@@ -33,7 +34,11 @@ def with_true_status(quotes: Sequence[Quote], context: TwinContext, history: Log
     """A finished order gets its real date. Any other that has ended gets a new order's, and a warning."""
     ids = not_open(context, [quote.order_id for quote in quotes])
     events, known = (rows.filter(pl.col("order_id").is_in(ids)) for rows in (history.events, history.orders))
-    last_seen = dict(known["order_id", "released_at"].drop_nulls().iter_rows())
+    # An order that waits for its first event is in no state yet, but it has not ended either.
+    as_of = context.state.as_of
+    abandoned = as_of - timedelta(seconds=inactivity_of(context.model).abandoned_after)
+    given_up = known.filter((pl.col("released_at") < abandoned) | (pl.col("lost_at") < as_of))
+    last_seen = dict(given_up["order_id", "released_at"].drop_nulls().iter_rows())
     finished: dict[str, tuple[datetime, float]] = {}
     if len(events):
         last_seen |= dict(events.group_by("order_id").agg(LAST_SEEN.max()).iter_rows())

@@ -53,7 +53,8 @@ def quote_in(
         progress=progress,
     )
     [answer] = with_true_status([context.stamp(answer)], context, history or Log())
-    if name and answer.order_status == "new" and not request.commit:
+    is_released = history is not None and history.orders["released_at"].count() > 0
+    if name and answer.order_status == "new" and not (request.commit or is_released):
         warnings = (*answer.doubts, _unknown(name, context.state), *answer.warnings)
         answer = answer.model_copy(update={"warnings": tuple(dict.fromkeys(warnings))})
     return answer.model_copy(update={"expedited": name in context.expedited})

@@ -8,8 +8,7 @@ import polars as pl
 from sqlalchemy import Connection
 
 from app.discovery import live_state
-from app.discovery.state.inactivity import InactivityModel
-from app.process.caching import per_model
+from app.discovery.state.inactivity import inactivity_of
 from app.process.log import FIRST_SEEN, LAST_SEEN, Log, terms_in
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import OpenOrder
@@ -18,8 +17,6 @@ from app.services.history.statuses import stopped_among
 from app.services.twins.context import TwinContext
 from app.store.history import terms
 from app.store.history.events import stored_events
-
-_inactivity = per_model(InactivityModel)
 
 
 def with_statuses(
@@ -31,7 +28,7 @@ def with_statuses(
     state = context.state
     stopped = {name: (status, since) for name, status, since in stopped_among(statuses).iter_rows()}
     held = statuses.filter(status="on_hold")["order_id"].to_list()
-    abandoned = state.as_of - timedelta(seconds=_inactivity(context.model).abandoned_after)
+    abandoned = state.as_of - timedelta(seconds=inactivity_of(context.model).abandoned_after)
     reopened = statuses.filter(
         pl.col("status") == "open",
         pl.col("since") > abandoned,
