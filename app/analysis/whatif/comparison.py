@@ -1,10 +1,11 @@
 """Compares scenarios and dispatch policies by paired simulation, on common random numbers."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Literal, Self, get_args
+from itertools import pairwise
+from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -27,17 +28,25 @@ from app.analysis.scenarios.ages import aged_nodes
 from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
 from app.analysis.scenarios.overload import overload_warnings
 from app.analysis.whatif.ranking import Difference, Ranking, Standing
-from app.analysis.whatif.unknown_capacity import hidden_queues
+from app.analysis.whatif.unknown_capacity import hidden_queues, inferred_tasks
 from app.core.errors import InvalidInput
 from app.core.fields import Instant, Name
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress, ignore_progress, progress_between
-from app.process.capacity_range import at_capacity
+from app.process.capacity_range import Bound, at_capacity
 from app.process.labels import label_of, step_behind
 from app.process.model import Model, Policy
 from app.process.state import State
 from app.simulation import Plan, Scenario, Setup, Trace
 
+
+class _RangeEnd(NamedTuple):
+    tasks: Callable[[Model], list[str]]
+    bound: Bound
+
+
+_SCARCE = _RangeEnd(hidden_queues, "low")
+_LOW, _HIGH = _RangeEnd(inferred_tasks, "low"), _RangeEnd(inferred_tasks, "high")
 _RANGE_REPLICATIONS = 30
 
 Heuristic = Literal["P", "D", "S", "F1", "F2", "F3", "PD", "PS", "PDS", "segment"]
@@ -137,18 +146,19 @@ def compare(
     period, objective = initial.period(request, scenarios), request.objective_for(scenarios, "net_profit")
     variants = _variants(designs, scenarios, period, request.points)
     require_room_for_series(variants, request.quantiles)
-    runner, share = VariantRunner(variants, MEASURES.index(objective)), 0.75 if hidden_queues(model) else 1
-    results, notes = run_paired(runner, request, progress_between(progress, 0, share), spread)
-    scarce = None
-    if hidden_queues(model):
-        least = _at_least_capacity(initial)
-        others = _variants(designs, [_scenario(least, request, design) for design in designs], period, 2)
-        replications = range(min(results.replications, _RANGE_REPLICATIONS))
-        scarce = replace(runner, variants=others).run(
-            replications, progress_between(progress, share, 1), spread
-        )
+    runner = VariantRunner(variants, MEASURES.index(objective))
+    ends = [end for end in (_SCARCE, _LOW, _HIGH) if end.tasks(model)]
+    marks = [(3 + number) / (3 + len(ends)) for number in range(len(ends) + 1)]
+    results, notes = run_paired(runner, request, progress_between(progress, 0, marks[0]), spread)
+    replications, at_end = range(min(results.replications, _RANGE_REPLICATIONS)), {}
+    for end, (begun, done) in zip(ends, pairwise(marks), strict=True):
+        moved = _at_end(initial, end)
+        others = _variants(designs, [_scenario(moved, request, design) for design in designs], period, 2)
+        own = progress_between(progress, begun, done)
+        at_end[end] = replace(runner, variants=others).run(replications, own, spread)
+    inferred = [at_end[end] for end in (_LOW, _HIGH) if end in at_end]
     names = [design.name for design in designs]
-    ranking = Ranking(model, names, designs, objective, results, scarce)
+    ranking = Ranking(model, names, designs, objective, results, at_end.get(_SCARCE), inferred)
     winner = designs[names.index(ranking.standings[0].scenario)]
     return Comparison(
         as_of=state.as_of,
@@ -209,12 +219,12 @@ def _closed_loop_trace(
     return run_closed_loop(setup, loop, replication, progress, until).trace
 
 
-def _at_least_capacity(initial: InitialState) -> InitialState:
-    def least(model: Model) -> Model:
-        return at_capacity(model, "low", hidden_queues(model))
+def _at_end(initial: InitialState, end: _RangeEnd) -> InitialState:
+    def moved(model: Model) -> Model:
+        return at_capacity(model, end.bound, end.tasks(model))
 
-    versions = {number: Version(least(v.model), v.state) for number, v in initial.versions.items()}
-    return replace(initial, model=least(initial.model), versions=versions)
+    versions = {number: Version(moved(v.model), v.state) for number, v in initial.versions.items()}
+    return replace(initial, model=moved(initial.model), versions=versions)
 
 
 def _warnings(

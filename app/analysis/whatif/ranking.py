@@ -12,7 +12,7 @@ from app.analysis.runs.warm_up import is_learned
 from app.analysis.scenarios.builder import ScenarioChanges
 from app.analysis.scenarios.changes import Change
 from app.analysis.whatif import unknown_capacity as unknown
-from app.core.fields import Document
+from app.core.fields import HOUR, Document
 from app.core.statistics import Estimate
 from app.process.labels import listed
 from app.process.model import Model
@@ -33,6 +33,12 @@ class Standing(Document):
     """The tasks whose capacity the log does not show, and on which the gain depends."""
     gain_at_least_capacity: Estimate | None = None
     """The gain if unknown capacities are as low as the log allows. With `gain`, it spans the range."""
+    inferred_capacity: tuple[str, ...] = ()
+    """The tasks whose capacity is inferred, if the effect differs much over its range."""
+    gain_range: tuple[float, float] | None = None
+    """The least and the most gain over the range of the inferred capacities, if there are any."""
+    lead_time_range_seconds: tuple[float, float] | None = None
+    """The same for the change in the mean lead time."""
 
 
 class Difference(Estimate):
@@ -53,6 +59,8 @@ class Ranking:
     results: RunResults
     scarce: RunResults | None
     """The same run with unknown capacities as low as the log allows."""
+    inferred: Sequence[RunResults] = ()
+    """The same run at each end of the range of the inferred capacities."""
 
     @cached_property
     def standings(self) -> tuple[Standing, ...]:
@@ -68,6 +76,8 @@ class Ranking:
             at_least = self._difference(self.scarce, index, self.objective) if index else None
             behind = self.results.pairwise_differences.estimate(index, order[0])
             is_behind = verdict(behind, self.objective, values[order[0]]) == "worse"
+            span, sign = self._span(index, self.objective), direction(self.objective)
+            gains = span and sorted(sign * end for end in span)
             return Standing(
                 scenario=self.names[index],
                 objective=values[index],
@@ -76,6 +86,9 @@ class Ranking:
                 tied_with_best=behind is not None and (not is_behind or (doubted[index] and not order[0])),
                 unknown_capacity=self._unknown[index],
                 gain_at_least_capacity=at_least and gain(at_least, self.objective),
+                inferred_capacity=self._inferred[index],
+                gain_range=(gains[0], gains[1]) if gains else None,
+                lead_time_range_seconds=self._span(index, "lead_time_seconds"),
             )
 
         return tuple(map(standing, order))
@@ -88,7 +101,7 @@ class Ranking:
                     yield Difference(scenario=name, measure=measure, verdict=own, **dict(found))
 
     def conclusion(self) -> str:
-        doubts = list(self._doubts())
+        doubts = [*self._doubts(), *self._ranges()]
         if all(self._unknown[1:]) and not self.standings[0].unknown_capacity:
             return " ".join(doubts)
         return " ".join([*doubts, *self._findings()])
@@ -103,11 +116,13 @@ class Ranking:
         return verdict(self._difference(results, index, measure), measure, self._value(results, 0, measure))
 
     def _verdict(self, index: int, measure: Measure) -> Verdict:
-        """It must hold over the whole range of an unknown capacity."""
+        """It must hold over the whole range of an unknown capacity, and not reverse over an inferred one."""
         found = self._verdict_in(self.results, index, measure)
         if measure == "labour_cost":
             return found
         if self._unknown[index] and self.scarce and self._verdict_in(self.scarce, index, measure) != found:
+            return "indistinguishable"
+        if {found, *(self._verdict_in(end, index, measure) for end in self.inferred)} >= {"better", "worse"}:
             return "indistinguishable"
         # In a learned model, fewer people can seem faster: who had the easy cases, or what age predicts.
         is_saving = measure == "net_profit" and not self._unknown[index]
@@ -148,6 +163,44 @@ class Ranking:
         notable = least_notable(measure, self._value(self.results, 0, measure))
         return gap > max(notable, _SENSITIVE * abs(usual.mean))
 
+    def _span(self, index: int, measure: Measure) -> tuple[float, float] | None:
+        """The least and the most difference over the range of the inferred capacities."""
+        runs = (self.results, *self.inferred) if index else ()
+        means = [found.mean for results in runs if (found := self._difference(results, index, measure))]
+        return (min(means), max(means)) if len(means) > 1 else None
+
+    def _is_wide(self, index: int, measure: Measure) -> bool:
+        """Whether there is an effect somewhere in the range, and its size depends on where."""
+        span, usual = self._span(index, measure), self._difference(self.results, index, measure)
+        verdicts = {self._verdict_in(results, index, measure) for results in (self.results, *self.inferred)}
+        if not span or not usual or verdicts == {"indistinguishable"}:
+            return False
+        notable = least_notable(measure, self._value(self.results, 0, measure))
+        return span[1] - span[0] > max(notable, _SENSITIVE * abs(usual.mean))
+
+    @cached_property
+    def _inferred(self) -> list[tuple[str, ...]]:
+        tasks = tuple(unknown.inferred_tasks(self.model))
+        return [
+            tasks if any(self._is_wide(index, m) for m in (self.objective, "lead_time_seconds")) else ()
+            for index in range(len(self.names))
+        ]
+
+    def _ranges(self) -> Iterator[str]:
+        indexes = [index for index, tasks in enumerate(self._inferred) if tasks]
+        if not indexes:
+            return
+        names = listed([self.names[index] for index in indexes])
+        cause = unknown.is_inferred(self.model, self._inferred[indexes[0]])
+        yield f"The size of the effect of {names} is uncertain, because {cause}."
+        for index in indexes[:3]:
+            name = self.names[index]
+            if self._is_wide(index, "lead_time_seconds") and (span := self._span(index, "lead_time_seconds")):
+                yield f"Over its range, {name!r} changes the lead time by {_in_hours(*span)}."
+            elif span := self._span(index, self.objective):
+                measure = self.objective.replace("_", " ")
+                yield f"Over its range, {name!r} changes the {measure} by {span[0]:+,.2f} to {span[1]:+,.2f}."
+
     def _doubts(self) -> Iterator[str]:
         indexes = [index for index, tasks in enumerate(self._unknown) if tasks]
         if not indexes:
@@ -161,7 +214,7 @@ class Ranking:
                 low, high = sorted((ends[0].mean, ends[1].mean))
                 yield (
                     f"Over the capacities that it allows, {self.names[index]!r} changes the lead time by "
-                    f"{low / 3600:+,.1f} to {high / 3600:+,.1f} hours."
+                    f"{_in_hours(low, high)}."
                 )
         yield unknown.ADVICE
 
@@ -184,3 +237,7 @@ class Ranking:
             yield f"It is better than {self.names[0]!r} by {in_words(best.gain, self.objective)}."
         if tied:
             yield f"It {alike}."
+
+
+def _in_hours(low: float, high: float) -> str:
+    return f"{low / HOUR:+,.1f} to {high / HOUR:+,.1f} hours"

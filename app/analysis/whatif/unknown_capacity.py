@@ -19,6 +19,12 @@ def hidden_queues(model: Model) -> list[str]:
     return [name for name in unknown_tasks(model) if model.capacities[name].most_work]
 
 
+def inferred_tasks(model: Model) -> list[str]:
+    """The tasks whose capacity is known only within a range, the busiest first."""
+    loads = {name: own.load or 0 for name, own in model.capacities.items() if own.basis == "inferred"}
+    return sorted((name for name in loads if name in model.node), key=lambda name: -loads[name])
+
+
 def unknown_tasks_of(model: Model, agents: Collection[str]) -> list[str]:
     staffed = {task.id for task in model.tasks if not set(task.agents).isdisjoint(agents)}
     return [name for name in unknown_tasks(model) if name in staffed]
@@ -43,6 +49,10 @@ def takes_capacity(change: Change) -> bool:
 def is_unknown(model: Model, tasks: Iterable[str]) -> str:
     """The clause that names them."""
     return f"the capacity of {listed([label_of(model.node[name]) for name in tasks])} is unknown"
+
+
+def is_inferred(model: Model, tasks: Iterable[str]) -> str:
+    return f"the capacity of {listed([label_of(model.node[name]) for name in tasks])} is inferred"
 
 
 ADVICE = "To settle it, state the capacity or the agents' availability at discovery."

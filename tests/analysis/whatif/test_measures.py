@@ -173,6 +173,23 @@ def test_only_the_scenarios_that_depend_on_an_unknown_capacity_are_doubted():
     assert answer.conclusion.startswith("The log cannot tell what 'double' would do")
 
 
+@pytest.mark.parametrize(("low", "high", "is_wide"), [(100, 250, True), (199, 201, False)])
+def test_an_inferred_capacity_gives_a_range_where_it_matters(low, high, is_wide):
+    """Ten orders at once leave after 5.5 processing times on average, and after 3 with a second agent."""
+    known = {"check": {"basis": "inferred", "per_week": 200, "low": low, "high": high}}
+    process = model([task("check", fixed(1), "ann")], capacities=known)
+    more = {"name": "more", "changes": [{"type": "agent_added", "agent": "ann"}]}
+    request = ComparisonRequest(
+        scenarios=[more, {"name": "same"}], objective="lead_time_seconds", replications=2
+    )
+    answer = compare(process, state(*map(order, "abcdefghij")), request)
+    best = answer.ranking[0]
+    assert [s.inferred_capacity for s in answer.ranking] == [("check",) * is_wide, (), ()]
+    assert best.verdict == "better"
+    assert best.gain_range == pytest.approx([2.5 * HOUR * 200 / rate for rate in (high, low)], rel=1e-3)
+    assert ("'more' changes the lead time by -5.0 to -2.0 hours" in answer.conclusion) == is_wide
+
+
 def test_bottlenecks_begin_with_where_orders_wait_in_the_users_own_words():
     found = find_bottlenecks(learned(**UNKNOWN), state(inferred=True), BottleneckRequest(replications=2))
     assert [(wait.name, wait.cause) for wait in found.waits] == [("check", "unknown"), ("End", "off_shift")]
