@@ -17,6 +17,7 @@ from app.process.log import Log
 from app.process.model import Model
 
 _BACKTEST_EVENTS, _BACKTEST_ORDERS = 15_000, 2000
+_NOTABLE_LOAD = 0.2
 
 Drawn = tuple[Model, Refresh]
 """A model whose structure is to stay, and how to learn the rest."""
@@ -52,6 +53,9 @@ def learn(
     bases = {capacity.basis for capacity in first.model.capacities.values()}
 
     def simpler() -> Iterator[tuple[Discovery, str]]:
+        quiet = [name for name, own in first.model.capacities.items() if (own.load or 0) < _NOTABLE_LOAD]
+        if not drawn and 0 < len(quiet) < len(first.model.capacities):
+            yield discover(log, **known, as_delays=quiet), "a model with queues at the busy steps alone"
         if not drawn and "inferred" in bases:
             yield discover(log, **known, hidden_queues=False), "a model without the queues that were inferred"
         if not drawn and "stated" not in bases:

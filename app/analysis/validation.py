@@ -53,10 +53,12 @@ def validated(
         return found
     for other, description in simpler:
         if not mismatch(other, log, past, timezone):
+            has_queues = any(capacity.load for capacity in other.model.capacities.values())
+            limit = "Its steps of unknown capacity" if has_queues else "Its dates"
             return _doubted(
                 other,
                 f"The discovered model did not reproduce the log ({fault}), so {description} is used in its "
-                "place. Its dates do not respond to load or staffing.",
+                f"place. {limit} do not respond to load or staffing.",
             )
     return _doubted(found, f"The model does not reproduce the log ({fault}), so do not rely on its dates.")
 

@@ -4,6 +4,7 @@ Candidate queues are simulated on the logged arrivals. In each round, statistics
 the parameters, and generalised least squares moves those to where the statistics equal the log's.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from app.discovery.capacity.station import NOBODY, Station, without_weekly_patte
 _ROUNDS, _RUNS = 4, 70
 _MOST_LOAD, _MOST_SEATS = 1.1, 12
 _TOLERANCE = 0.03  # on each statistic, since no station is quite a textbook queue
-_MOST_MISFIT, _MOST_ERROR = 2.5, 0.12
+MOST_MISFIT = 2.5
+_MOST_ERROR = 0.12
 _MOST_ERROR_BEHIND_DATES = 0.03  # an order that comes late on a busy day looks like one that queued
 _CLEAR_Z = 3.0
 
@@ -55,7 +57,7 @@ def _fluid_backlogs(station: Station) -> list[Floats]:
 
 def queue_in_aggregate(station: Station, likely_load: float | None = None) -> Queue | None:
     """The queue that reproduces the station's statistics, if one does and its load is well determined."""
-    statistics = _Statistics(station)
+    statistics = Statistics(station)
     kinds = [(True, False)]
     if station.midnights is not None:
         kinds.append((False, False))
@@ -65,14 +67,14 @@ def queue_in_aggregate(station: Station, likely_load: float | None = None) -> Qu
     # A delay has two parameters more to fit with.
     queue, misfit = min(fits, key=lambda fit: fit.misfit + 0.3 * (fit.queue.delays.mean.min() > 0))
     is_doubly_hidden = station.midnights is not None and queue.delays.mean.min() > 0
-    if misfit > _MOST_MISFIT or queue.error > (_MOST_ERROR_BEHIND_DATES if is_doubly_hidden else _MOST_ERROR):
+    if misfit > MOST_MISFIT or queue.error > (_MOST_ERROR_BEHIND_DATES if is_doubly_hidden else _MOST_ERROR):
         return None
     return with_delays(queue, queue.delays.mean > 0.1 * station.by_task(station.sojourn))
 
 
 def _fit(
     station: Station,
-    statistics: "_Statistics",
+    statistics: "Statistics",
     delayed: bool,
     around_the_clock: bool,
     likely_load: float | None,
@@ -97,10 +99,30 @@ def _fit(
     if likely_load:
         likely_load = min(likely_load, 1.0)
         prior[0], spread[0] = np.log(likely_load / (_MOST_LOAD - likely_load)), 0.2
-    centre, covariance, logged = prior, np.diag(spread**2) / 2, statistics.of(station.end, station.agent)
-    for number in range(_ROUNDS):
+    centre, covariance, misfit = indirect_estimate(
+        lambda parameters: statistics.of(*queue_at(*parameters).run(random)),
+        statistics.of(station.end, station.agent),
+        prior,
+        spread,
+        random,
+    )
+    error = float(np.sqrt(covariance[0, 0]) * (1 - _load(centre[0]) / _MOST_LOAD))
+    return _Fit(replace(queue_at(*centre), error=error), misfit)
+
+
+def indirect_estimate(
+    simulated: Callable[[Floats], Floats],
+    logged: Floats,
+    prior: Floats,
+    spread: Floats,
+    random: np.random.Generator,
+    rounds: int = _ROUNDS,
+) -> tuple[Floats, Floats, float]:
+    """The parameters whose `simulated` statistics are the `logged` ones, their covariance, and the misfit."""
+    centre, covariance = prior, np.diag(spread**2) / 2
+    for number in range(rounds):
         offsets = random.multivariate_normal(np.zeros(len(prior)), covariance, _RUNS)
-        runs = np.array([statistics.of(*queue_at(*centre + offset).run(random)) for offset in offsets])
+        runs = np.array([simulated(centre + offset) for offset in offsets])
         design = np.column_stack([np.ones(_RUNS), offsets])
         coefficients = np.linalg.lstsq(design, runs)[0]
         noise = np.cov((runs - design @ coefficients).T) * 1.2 + _TOLERANCE**2 * np.eye(len(logged))
@@ -110,17 +132,16 @@ def _fit(
         step /= max(1, np.sqrt(step @ np.linalg.solve(covariance, step)) / 4)  # the regression is local
         centre, miss = centre + step, miss - step @ slopes
         covariance, misfit = 1.5 * posterior + 0.15 * covariance, float(miss @ precision @ miss) / len(miss)
-        if number and misfit > 4 * _MOST_MISFIT:
+        if number and misfit > 4 * MOST_MISFIT:
             break
-    error = float(np.sqrt(posterior[0, 0]) * (1 - _load(centre[0]) / _MOST_LOAD))
-    return _Fit(replace(queue_at(*centre), error=error), misfit)
+    return centre, posterior, misfit
 
 
 def _load(parameter: float) -> float:
     return float(_MOST_LOAD / (1 + np.exp(-parameter)))
 
 
-class _Statistics:
+class Statistics:
     """What tells queues apart, on scales on which a few hundredths are no notable difference."""
 
     def __init__(self, station: Station) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from app.core.fields import HOUR
+from app.core.fields import HOUR, WEEK
 from app.discovery.capacity import bounds
 from app.discovery.capacity.branches import closed_again, from_the_split
 from app.discovery.capacity.indirect import queue_in_aggregate, responds_to_load
@@ -23,6 +23,7 @@ from app.process.model import UNLIMITED
 
 _MOST_SEATS, _MOST_SEATS_IN_AGGREGATE = 200, 25
 _FULLY_AVAILABLE, _NOTABLE_LOAD = 0.92, 0.2
+_NEGLIGIBLE = 0.03  # of the lead time
 
 
 def learn_capacity(
@@ -47,6 +48,8 @@ def learn_capacity(
     can_queue = {
         task: own for task, own in visits.items() if task in stated.per_day or _can_queue(task, own, history)
     }
+    ages = original.group_by("order").agg((pl.col("end") - pl.col("release")).max())
+    lead_times = float(ages["end"].sum())
     capacities, queued = dict[str, TaskCapacity](), list[str]()
     for tasks in teams(can_queue, workforce, history.dated):
         own, is_told = pl.concat(visits[task] for task in tasks), concerns(stated, tasks, workforce)
@@ -54,9 +57,10 @@ def learn_capacity(
         if not (is_told or is_open):
             continue
         station, hours = station_of(tasks, own, workforce, history.dated, stated, history.now)
-        inferred = _inferred(station) if is_open else None
+        slack = _NEGLIGIBLE * lead_times / len(own) * station.weekly_hours[-1] / WEEK
+        inferred = _inferred(station, slack) if is_open else None
         queue = as_stated(station, inferred, stated) if is_told else inferred
-        if queue and not is_told and queue.load < _NOTABLE_LOAD:
+        if queue and not is_told and queue.load < _NOTABLE_LOAD and not _is_hidden_by_nights(queue):
             # So short a queue hardly hides the delay before it, which is then best left as it was seen.
             if queue.basis == "observed":
                 evident.update(task for task in tasks if workforce.pools[task][0] not in workforce.stand_ins)
@@ -99,7 +103,18 @@ def _can_queue(task: str, visits: pl.DataFrame, history: TrainingLog) -> bool:
     return bool(takes_time and visits["end"].n_unique() > len(visits) / 2)
 
 
-def _inferred(station: Station) -> Queue | None:
+def _crowds_mornings(station: Station) -> bool:
+    """Whether most visits begin as the station opens."""
+    return bool((station.between(station.start - HOUR, station.start) < HOUR / 2).mean() > 0.5)
+
+
+def _is_hidden_by_nights(queue: Queue) -> bool:
+    """A delay that ends at night seems to have ended with the shift before, and so to be far shorter."""
+    is_delayed = queue.delays.around_the_clock and bool(queue.delays.mean.any())
+    return queue.basis == "observed" and is_delayed and _crowds_mornings(queue.station)
+
+
+def _inferred(station: Station, slack: float) -> Queue | None:
     """Takes the most direct evidence that there is."""
     if (
         station.seats > _MOST_SEATS
@@ -113,10 +128,9 @@ def _inferred(station: Station) -> Queue | None:
         error = station.logged_work.std() / station.logged_work.mean() / np.sqrt(len(station))
         queue = Queue(station, station.logged_work, no_delays(station), "observed", float(error))
         unexplained = station.by_task(station.sojourn - queue.sojourns().mean(axis=0))
-        return with_delays(
-            queue, (unexplained > 0.2 * station.by_task(station.sojourn)) & (queue.load >= _NOTABLE_LOAD)
-        )
-    if station.midnights is None and station.has_headcount and (found := queue_without_delay(station)):
+        is_hidden = queue.load >= _NOTABLE_LOAD or _crowds_mornings(station)
+        return with_delays(queue, (unexplained > 0.2 * station.by_task(station.sojourn)) & is_hidden)
+    if station.midnights is None and station.has_headcount and (found := queue_without_delay(station, slack)):
         return found
     if station.seats > _MOST_SEATS_IN_AGGREGATE and station.has_headcount:
         return None

@@ -13,6 +13,7 @@ import numpy as np
 from app.core.compilation import Floats
 from app.discovery.capacity.queue import Queue, no_delays, with_delays
 from app.discovery.capacity.station import NOBODY, Station, seats_needed
+from app.discovery.capacity.unlogged import Load, load_beside_unlogged_work
 
 _FEWEST_WAITED = 40
 _CHANGEOVER = 5.0
@@ -33,8 +34,11 @@ class Service(NamedTuple):
     """From `begin` to its end: the effective process time."""
 
 
-def queue_without_delay(station: Station) -> Queue | None:
-    """The station's queue, if some task has no delay before it and the clearing function is flat."""
+def queue_without_delay(station: Station, slack: float) -> Queue | None:
+    """The station's queue, if some task has no delay before it and the clearing function is flat.
+
+    `slack` is how much working time a visit can gain without a notable change in the lead time.
+    """
     service = _service(station, station.end)
     fresh = station.by_task((service.idle > 0).astype(float))
     prompt = fresh >= max(0.02, 0.4 * fresh.max())
@@ -42,14 +46,48 @@ def queue_without_delay(station: Station) -> Queue | None:
         return None
     idle, away = _colleagues(station, service, prompt)
     is_pooled = idle < 0.05 or seats_needed(*_of_tasks(station, prompt))[0] <= station.seats + 1
-    work, error = _work(station, service, prompt, is_pooled, has_other_work=is_pooled and idle > 0.03)
+    has_other_work = is_pooled and (idle > 0.03 or _waits_beside_the_free(station, service, prompt))
+    work, error = _work(station, service, prompt, is_pooled, has_other_work)
     presence = np.where(away > 0.03 + idle, np.maximum(1 - away, 0.01).round(2), 1)
     speeds = np.array(
         [own if a.speed == 1 else a.speed for a, own in zip(station.agents, presence, strict=True)]
     )
     work *= (speeds / presence)[station.agent]
     queue = Queue(station.at_speeds(speeds), work, no_delays(station), error=error, is_pooled=is_pooled)
-    return _calibrated(with_delays(queue, ~prompt), prompt)
+    if has_other_work and prompt.all() and (fitted := load_beside_unlogged_work(queue)):
+        return _beside_unlogged_work(queue, fitted, slack)
+    queue = _with_pace_of_waits(with_delays(queue, ~prompt), prompt[station.task])
+    if has_other_work:
+        queue = replace(queue, error=max(queue.error, _ERROR_OF_UNEVEN_WORK))
+    return _with_logged_waits(queue, prompt)
+
+
+def _beside_unlogged_work(queue: Queue, load: Load, slack: float) -> Queue | None:
+    """An effective process time keeps the order during the other work, which really follows its end.
+
+    Taken out of the waits, that time would no longer respond to load or staffing. So it comes on top of them
+    as far as the `slack` allows, and the rest widens the range.
+    """
+    work = queue.work * load.value / queue.load
+    unlogged = load.unlogged_share * float(work.mean())
+    waits = max(queue.station.sojourn.mean() - work.mean() + unlogged, 1)
+    error = np.hypot(load.error, _ERROR_OF_UNEVEN_WORK * np.clip((unlogged - slack) / waits, 0, 1))
+    everywhere = np.ones(len(queue.station.tasks), bool)
+    return _with_logged_waits(replace(queue, work=work, error=float(error)), everywhere, min(unlogged, slack))
+
+
+def _waits_beside_the_free(station: Station, service: Service, prompt: np.ndarray) -> bool:
+    """The signs of unlogged work that need no names: late starts, or a pace unlike that of a free team."""
+    counted = prompt[station.task]
+    if station.has_starts:
+        is_late = station.between(service.begin, station.start) > 0.1 * station.logged_work.mean()
+        return bool(is_late[counted].mean() > 0.1)
+    lengths = service.length / np.maximum(station.by_task(service.length), 1e-9)[station.task]
+    fresh, waited = (lengths[counted & side] for side in (service.idle > 0, service.idle == 0))
+    if min(len(fresh), len(waited)) < _FEWEST_WAITED:
+        return False
+    error = np.sqrt(fresh.var() / len(fresh) + waited.var() / len(waited))
+    return bool(abs(fresh.mean() - waited.mean()) > 2.5 * error or lengths[counted].std() > 1)
 
 
 def _of_tasks(station: Station, tasks: np.ndarray) -> tuple[Floats, Floats]:
@@ -172,19 +210,14 @@ def _work(
     return work, float(np.sqrt(variance) / work.mean())
 
 
-def _calibrated(queue: Queue, prompt: np.ndarray) -> Queue | None:
-    """Makes the queue reproduce the mean sojourn of the `prompt` tasks, if a modest change does.
+def _with_logged_waits(queue: Queue, prompt: np.ndarray, extra: float = 0.0) -> Queue | None:
+    """Makes the queue reproduce the mean sojourn of the `prompt` tasks plus `extra`, if a modest change does.
 
     Unlogged work that is regular over a day varies less than independent draws of it would, and an order that
     finds everyone at such work waits although there is no queue.
     """
     station, counted = queue.station, prompt[queue.station.task]
-    logged = station.sojourn[counted].mean()
-    means = queue.sojourns()[:, counted].mean(axis=1)
-    if abs(np.log(means.mean() / logged)) > 2 * means.std() / means.mean() + 0.1:
-        # The gaps are then no independent draws, and their mean is less sure than their number suggests.
-        queue = replace(queue, error=max(queue.error, _ERROR_OF_UNEVEN_WORK))
-    queue = _with_pace_of_waits(queue, counted)
+    logged = station.sojourn[counted].mean() + extra
     work = queue.work
     for power in (1, 0.85, 0.7, 0.55, 0.4, 0.25):
         queue = replace(queue, work=work**power * _ratio(station, work, work**power))
@@ -192,9 +225,9 @@ def _calibrated(queue: Queue, prompt: np.ndarray) -> Queue | None:
         margin = min(means.std(), 0.1 * logged) + 0.03 * logged
         if means.mean() < logged + margin:
             break
-    if not 0.4 * logged < means.mean() < 1.5 * logged:
+    if not 0.4 * (logged - extra) < means.mean() < 1.5 * logged:
         return None
-    if means.mean() < logged - 2 * means.std() - 0.03 * logged:
+    if means.mean() < logged - extra - 2 * means.std() - 0.03 * logged:
         return with_delays(queue, np.ones(len(prompt), bool))
     return queue
 
@@ -202,6 +235,10 @@ def _calibrated(queue: Queue, prompt: np.ndarray) -> Queue | None:
 def _with_pace_of_waits(queue: Queue, counted: np.ndarray) -> Queue:
     """Near capacity, the length of the waits tells of the pace too. Each evidence counts by its precision."""
     logged, error = queue.station.sojourn[counted].mean(), queue.error
+    means = queue.sojourns()[:, counted].mean(axis=1)
+    if abs(np.log(means.mean() / logged)) > 2 * means.std() / means.mean() + 0.1:
+        # The gaps are then no independent draws, and their mean is less sure than their number suggests.
+        error = max(error, _ERROR_OF_UNEVEN_WORK)
     means, slower = (
         np.log(replace(queue, work=queue.work * factor).sojourns()[:, counted].mean(axis=1) / logged)
         for factor in (1, 1 + min(error, 0.05))

@@ -48,6 +48,11 @@ class Queue:
         if mean.any():
             waits = gamma(mean[station.task], cv[station.task], random)
             ready = ready + waits if around_the_clock else station.after(ready, waits)
+        return self.served(ready, station.shuffled(self.work, random))
+
+    def served(self, ready: Floats, work: Floats) -> tuple[Floats, Ints]:
+        """The same, given when each visit joins the queue and how much work it is."""
+        station = self.station
         seats = np.repeat(np.arange(len(station.agents)), [agent.count for agent in station.agents])
         ends, agents = _serve(
             *station.timetable,
@@ -57,7 +62,7 @@ class Queue:
             np.array([agent.overtime for agent in station.agents]),
             ready,
             np.argsort(ready),
-            station.shuffled(self.work, random),
+            work,
             np.full(len(station), NOBODY) if self.is_pooled else station.agent,
         )
         ends = np.minimum(ends, 2 * station.end.max() - station.arrival[0] + WEEK)

@@ -34,6 +34,7 @@ def discover(
     open_ids: Collection[str] | None = None,
     endings: Endings | None = None,
     delays_only: bool = False,
+    as_delays: Collection[str] = (),
     hidden_queues: bool = True,
     stated: StatedCapacity = StatedCapacity(),  # noqa: B008
 ) -> Discovery:
@@ -42,13 +43,14 @@ def discover(
     Returns the uncalibrated model with a report. Calendars are in `timezone`. Without `open_ids`, which
     orders are open follows from `endings`, or is inferred. With `delays_only`, the model is a simpler one: it
     has no queues, calendars or parallel branches. Without `hidden_queues`, it has only the queues that logged
-    work or a `stated` capacity makes.
+    work or a `stated` capacity makes. The activities `as_delays` have no calendar or logged queue.
     """
     log = log.until(as_of)
     history = prepare(log, as_of, open_ids, timezone=timezone, endings=endings)
     events, stand_ins = with_agents(history.weighted_events)
+    as_delays = set(events["activity"].unique()) if delays_only else as_delays
     workforce = learn_workforce(
-        events, stand_ins, history.now, timezone, dated=history.dated, delays_only=delays_only
+        events, stand_ins, history.now, timezone, dated=history.dated, as_delays=as_delays
     )
     events = with_idle_times(events.with_row_index("event"), workforce, history.now)
     new_id = unused_ids(workforce.pools)

@@ -62,10 +62,24 @@ def working_week(counts: Floats, covered: Floats, usual: Week | None = None) -> 
         (np.outer(working_days, day).ravel(), _changes(day) + _changes(working_days) / 2),
         (free, _changes(free)),
     ]
-    return max(
+    week, _ = max(
         (entry for entry in candidates if entry[0].any()),
         key=lambda entry: _likelihood(counts, covered, entry[0]) - _CALENDAR_PENALTY * entry[1],
-    )[0]
+    )
+    return _with_quiet_days(week)
+
+
+def _with_quiet_days(week: Week) -> Week:
+    """A day with work only as the others open is a whole one: the backlog was cleared, and no more came.
+
+    That is every Monday behind a delay of about a day that runs through the weekend.
+    """
+    days = week.reshape(7, -1).copy()
+    longest = days[days.sum(axis=1).argmax()]
+    opening = int(longest.argmax())
+    if opening and longest[opening : opening + _SLOTS_A_DAY // 8].all():
+        days[days[:, opening] & (days.sum(axis=1) <= 2)] = longest
+    return days.ravel()
 
 
 def dated_week(counts: Floats, whole_days: bool) -> Week:

@@ -1,5 +1,6 @@
 """Discovers the resources: each activity's pool of agents, their calendars and their capacity."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count as count_from
@@ -91,12 +92,12 @@ def learn_workforce(
     given: dict[str, Calendar] | None = None,
     *,
     dated: Dated,
-    delays_only: bool = False,
+    as_delays: Collection[str] = (),
 ) -> Workforce:
     """Returns the agents, pools and calendars that the events show.
 
     `events` has a `weight`, and an `agent` for at least one event of each activity. The `given` calendars
-    stay, under their names. With `delays_only`, there are no calendars and nobody is ever busy.
+    stay, under their names. The activities `as_delays` have no calendar, and keep nobody busy.
     """
     named = events.drop_nulls("agent")
     pools = _pools(named)
@@ -107,10 +108,9 @@ def learn_workforce(
         for name, before in dated.items()
         if name in usual
     }
-    if delays_only:
-        usual = dict.fromkeys(usual, np.ones(SLOTS, bool))
+    usual |= {name: np.ones(SLOTS, bool) for name in usual if name in as_delays}
     instant = named.group_by("activity").agg(pl.col("end").eq_missing(pl.col("start")).all()).filter("end")
-    stamps = {*instant["activity"], *dated, *(a for a in usual if delays_only or is_fixed_hour(usual[a]))}
+    stamps = {*instant["activity"], *dated, *(a for a in usual if a in as_delays or is_fixed_hour(usual[a]))}
     calendars = dict(given or {})
     names = {calendar: name for name, calendar in calendars.items()}
     unused = filterfalse(calendars.__contains__, map("calendar {}".format, count_from(1)))

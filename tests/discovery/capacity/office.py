@@ -41,6 +41,25 @@ class Office:
                 heappush(waiting, (ends[order], order, step + 1))
         return ends
 
+    def serve_between_chores(self, task, hours, share, people=3):
+        """Chores of about an hour come up at random, take that `share` of each day, and go before orders."""
+        free, due, work = np.zeros(people), np.zeros(people), self.draw(hours)
+        for order, time in enumerate(self.releases):
+            for person in range(people):
+                while due[person] <= max(free[person], time):
+                    free[person] = max(free[person], due[person]) + self.random.exponential()
+                    due[person] += self.random.exponential(1 / share)
+            person = free.argmin()
+            start = max(time, free[person])
+            free[person] = start + work[order]
+            self.rows.append((order, task, f"{task} {person}", start, free[person]))
+
+    def after_real_hours(self, times, hours):
+        """The first working time once so many hours have passed, nights and weekends included."""
+        days, hour = np.divmod(times, 8)
+        weeks, later = np.divmod(days // 5 * 168 + days % 5 * 24 + hour + hours, 168)
+        return weeks * 40 + np.minimum(later // 24 * 8 + np.minimum(later % 24, 8), 40)
+
     def stamp(self, activity, times):
         self.rows += [
             (n, activity, f"{activity} {n * 7 % 11 % 3}", time, time) for n, time in enumerate(times)

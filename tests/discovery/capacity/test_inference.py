@@ -1,15 +1,17 @@
 """Three people who each take an hour can do 120 orders in a 40-hour week, whatever the log shows of it."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
-from app.analysis import learn
+from app.analysis import learn, learning
 from app.core.errors import InvalidInput
 from app.discovery import Refresh, discover, drift_of, refresh
 from app.process.capacity import StatedCapacity
 from app.process.capacity_range import at_capacity
+from app.process.distributions import Fixed
 from app.process.graph import Delay
 from app.process.model import UNLIMITED
 from app.services.twins.discoveries import DiscoveryRequest
@@ -69,6 +71,45 @@ def test_the_capacity_is_found_whatever_is_recorded(office, record, basis, toler
     assert (model.capacities["check"].basis, seats(model)) == (basis, 3)
     assert model.capacities["check"].per_week == pytest.approx(120, rel=tolerance)
     assert model.policy.assignment == ("any" if office.get("own_queues") else "first_free")
+
+
+@pytest.mark.parametrize("record", [{"starts": True}, {}, {"names": False}], ids=str)
+def test_unlogged_work_at_a_moderate_load(record):
+    """Three people with 60% of 40 hours each can do 144 checks of half an hour."""
+    office = Office()
+    office.serve_between_chores("check", 0.5, share=0.4)
+    capacity = found(office, **record).capacities["check"]
+    assert capacity.basis == "inferred" and capacity.low < 144 < capacity.high
+    assert capacity.per_week == pytest.approx(144, rel=0.1)
+
+
+def test_a_delay_that_ends_at_night_keeps_its_length_and_the_shifts():
+    office = Office()
+    office.serve(office.after_real_hours(office.releases, office.draw(23, 0.4)), {"check": 0.01}, 2)
+    model = learn(office.log(starts=True), as_of=NOW).model
+    assert model.doubts == ()
+    assert (model.node["wait for check"].calendar, delay_hours(model)) == (None, pytest.approx(23, rel=0.15))
+    shifts = model.calendars[model.agent["check 0"].calendar].shifts
+    assert sum(s.span[1] - s.span[0] for s in shifts if "mon" in s.days) > 7 * HOUR
+
+
+def test_a_fallback_keeps_the_queues_that_were_observed(monkeypatch):
+    def misreading(log, **known):
+        """Loses the delay before a quiet step, unless told to take the step as a delay."""
+        result = discover(log, **known)
+        if known.get("as_delays") or known.get("delays_only"):
+            return result
+        lost = {"duration": Fixed(value=0), "overrides": ()}
+        nodes = [n.model_copy(update=lost) if isinstance(n, Delay) else n for n in result.model.nodes]
+        return replace(result, model=result.model.replace(nodes=nodes))
+
+    office = Office()
+    office.serve(office.serve(office.releases, {"check": 1.0}) + office.draw(40), {"file": 0.01}, 2)
+    monkeypatch.setattr(learning, "discover", misreading)
+    model = learn(office.log(starts=True), as_of=NOW).model
+    assert "queues at the busy steps alone" in model.doubts[0]
+    assert model.capacities["check"].basis == "observed"
+    assert model.capacities["check"].per_week == pytest.approx(120, rel=0.04)
 
 
 def test_dates_do_not_make_poisson_arrivals_lumpy():
