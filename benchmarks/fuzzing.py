@@ -51,6 +51,9 @@ def run(examples: int = 25) -> Figures:
         schema = schemathesis.openapi.from_dict(served.client.get("/openapi.json").json())
         operations = [schema[path][method] for path in schema for method in schema[path]]
         operations.sort(key=lambda one: ["post", "get", "put", "patch", "delete"].index(one.method.lower()))
+        # It takes the twin and its jobs along, so it comes after all else.
+        deletion = next(one for one in operations if one.label == "DELETE /v1/twins/{twin}")
+        operations.remove(deletion)
         tally = Counter(dict.fromkeys(MUST_BE_ZERO, 0))
         for operation in operations:
             for strategy in operation.get_strategies_from_examples():
@@ -65,7 +68,9 @@ def run(examples: int = 25) -> Figures:
             for kind, request in crashed:
                 tally["jobs_crashed"] += 1
                 print(f"A {kind} job crashed on {request[:1000]}", file=sys.stderr)
-    return {"operations": len(operations), **tally}
+        for case in _cases(deletion.as_strategy(), examples):
+            tally.update(_findings(served, case, wait=2))
+    return {"operations": len(operations) + 1, **tally}
 
 
 def _cases(strategy: st.SearchStrategy[Case[Any]], count: int) -> list[Case[Any]]:
