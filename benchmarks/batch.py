@@ -1,6 +1,7 @@
 """The cost of 1,000 quotes in one batch, in single quotes, as a ratio of CPU times. The target is 20.
 
-The orders differ in profit and release, so no two share their replications.
+The orders differ in profit and release, so no two share their replications. Each is then a probe that
+passes all of its tasks in every replication, which on the demo is a hundred times a single quote's tasks.
 """
 
 from collections.abc import Callable
