@@ -20,7 +20,7 @@ from uuid import uuid4
 
 import numba
 import numpy as np
-from numba.core.compiler import CompileResult
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
@@ -91,6 +91,8 @@ def _contents(value: Any, package: str, seen: set[int]) -> Iterator[str]:
         value = value.dispatcher
     if isinstance(value, Dispatcher):
         yield repr(sorted(value.targetoptions.items()))
+        if (pipeline := value._compiler.pipeline_class) is not Compiler:  # type: ignore[attr-defined]
+            yield pipeline.__name__
         value = value.py_func
     if isinstance(value, FunctionType | type):
         yield f"{value.__module__}.{value.__qualname__} {getattr(value, '_fields', '')}"

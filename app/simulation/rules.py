@@ -2,12 +2,13 @@
 
 from math import exp, floor, inf, isnan, nan
 
-from app.core.compilation import NONE, Row, Rows, portable, shared
+from app.core.compilation import NONE, Row, Rows, portable
 from app.core.random_numbers import subkey, uniform
 from app.process.profit import profit_at
 from app.process.sampling import draw, draw_remainder, normal_score, survival
 from app.process.stock.shortages import covered_at
 from app.process.timetable import ALWAYS, advance, on_tick, working_time
+from app.simulation.compilation import shared
 from app.simulation.tables import ANY, DESIGNATED, PREEMPTED, SHORTEST_QUEUE, InitialState, Tables, Visit
 from app.simulation.variation import (
     correlated_tail,

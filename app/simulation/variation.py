@@ -6,10 +6,11 @@ each one's own distribution as it is. Every draw is a hash, so scenarios keep th
 
 from math import exp, floor, sqrt
 
-from app.core.compilation import NONE, Floats, Row, shared
+from app.core.compilation import NONE, Floats, Row
 from app.core.fields import WEEK
 from app.core.random_numbers import uniform
 from app.process.sampling import NEGLIGIBLE_TAIL, normal_score, normal_tail
+from app.simulation.compilation import shared
 from app.simulation.tables import SHARE_COLUMN
 
 _FIRST_WEEK = 2**20  # keeps the counters of past weeks positive, and apart from 0, which is the fit's

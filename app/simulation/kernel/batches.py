@@ -5,8 +5,9 @@ A probe leaves when it would if it were the only one, and never fills a batch fo
 
 from math import inf
 
-from app.core.compilation import NONE, Row, inline
+from app.core.compilation import NONE, Row
 from app.simulation import batch_rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.probes import first_probe_queue
 from app.simulation.kernel.queues import goes_before, join_queue, take_head
 from app.simulation.kernel.workspace import HELD, Workspace

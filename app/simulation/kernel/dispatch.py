@@ -2,9 +2,10 @@
 
 from math import inf
 
-from app.core.compilation import NONE, inline
+from app.core.compilation import NONE
 from app.process.timetable import shift_at
 from app.simulation import rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.probes import first_probe_queue, has_turn, own_load, preempt_probes, start_probe
 from app.simulation.kernel.queues import came_first, goes_before, join_queue, take_head

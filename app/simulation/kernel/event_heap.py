@@ -2,7 +2,8 @@
 
 from math import inf
 
-from app.core.compilation import Row, Rows, inline
+from app.core.compilation import Row, Rows
+from app.simulation.compilation import inline
 from app.simulation.kernel.workspace import Workspace
 
 

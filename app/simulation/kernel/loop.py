@@ -2,8 +2,9 @@
 
 from math import inf
 
-from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline
+from app.core.compilation import NONE, Floats, Ints, Rows, compiled
 from app.simulation import rules
+from app.simulation.compilation import inline
 from app.simulation.kernel import event_heap
 from app.simulation.kernel.batches import hold, next_to_leave
 from app.simulation.kernel.dispatch import dispatch

@@ -2,8 +2,9 @@
 
 from math import inf
 
-from app.core.compilation import NONE, Row, inline
+from app.core.compilation import NONE, Row
 from app.process.profit import profit_at
+from app.simulation.compilation import inline
 from app.simulation.kernel.event_heap import schedule_deadline
 from app.simulation.kernel.queues import leave_queue
 from app.simulation.kernel.work import notify, stop_work

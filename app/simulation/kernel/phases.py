@@ -2,8 +2,9 @@
 
 from math import inf
 
-from app.core.compilation import NONE, inline
+from app.core.compilation import NONE
 from app.simulation import rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.orders import admit, new_branch
 from app.simulation.kernel.queues import join_queue, leave_queue, take_head
 from app.simulation.kernel.routing import send

@@ -6,9 +6,10 @@ probes nor the delay that it would cause to real orders. Only its own parallel b
 
 from math import inf
 
-from app.core.compilation import NONE, Row, inline
+from app.core.compilation import NONE, Row
 from app.process.timetable import shift_at
 from app.simulation import rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.queues import goes_before, join_queue
 from app.simulation.kernel.work import interrupt, rank, start_work_at
 from app.simulation.kernel.workspace import QUEUED, WORKED_ON, Workspace

@@ -1,6 +1,7 @@
 """Queues of tokens, as pairing heaps: joining is constant time, and any token can leave in logarithmic."""
 
-from app.core.compilation import NONE, Row, Rows, inline
+from app.core.compilation import NONE, Row, Rows
+from app.simulation.compilation import inline
 from app.simulation.kernel.workspace import Workspace
 from app.simulation.rules import milliseconds
 

@@ -1,7 +1,8 @@
 """Routes tokens through gateways, in no time, until each is at a task, a delay or an end."""
 
-from app.core.compilation import NONE, Row, inline
+from app.core.compilation import NONE, Row
 from app.simulation import batch_rules, rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.batches import hold
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.orders import close, end_branch, new_branch

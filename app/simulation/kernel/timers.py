@@ -1,7 +1,8 @@
 """Boundary timers. A running timer is a token of its order that waits at the timer's node."""
 
-from app.core.compilation import NONE, Row, inline
+from app.core.compilation import NONE, Row
 from app.simulation import rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.event_heap import schedule_deadline
 from app.simulation.kernel.orders import cancel_branch, end_branch, new_branch
 from app.simulation.kernel.workspace import MOVING, TIMING, UNUSED, Workspace, count_visit, end_stay, visit_of

@@ -2,8 +2,9 @@
 
 from math import inf
 
-from app.core.compilation import NONE, inline
+from app.core.compilation import NONE
 from app.simulation import rules
+from app.simulation.compilation import inline
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.queues import join_queue
 from app.simulation.kernel.workspace import READY, WORKED_ON, Workspace, end_stay, visit_of

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.core.compilation import Floats, Ints, Row, Rows, inline, record
+from app.core.compilation import Floats, Ints, Row, Rows, record
+from app.simulation.compilation import inline
 from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
 
 UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING, HELD, AWAITING_STOCK = range(9)
