@@ -1,5 +1,7 @@
 """Kept promises, drift, refreshes and backtests, through the running service."""
 
+import pytest
+
 from app.formats import write_events_csv
 from tests.building import HOUR, at, fixed, model, task
 from tests.known_process import NOW, history, process
@@ -55,6 +57,7 @@ def test_each_quote_for_an_identified_order_is_scored_when_that_finishes(client,
     assert [entry["status"] for entry in earlier["promises"]] == ["pending"]
 
 
+@pytest.mark.slow
 def test_a_wrong_model_drifts_and_loses_to_history_until_it_is_refreshed(client, twin, run_job):
     base, (log, snapshot) = f"/v1/twins/{twin}", history()
     put(client, twin, drawn := process(carrier_hours=5))

@@ -22,6 +22,7 @@ def blocks(page, mark):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="the tutorial uses curl")
+@pytest.mark.slow
 def test_the_tutorial_runs_word_for_word(service, client, twin, run_job, tmp_path):
     (tmp_path / "app").symlink_to(ROOT / "app")
     script = "".join(blocks("tutorial.md", "sh")).replace(

@@ -115,6 +115,7 @@ def until(condition):
     return found
 
 
+@pytest.mark.slow
 def test_embedded_data_moves_to_a_deployment_whose_workers_come_and_go(
     environment, service, client, twin, run_job, cli, tmp_path, monkeypatch
 ):

@@ -52,6 +52,7 @@ def alive(processes):
     return found
 
 
+@pytest.mark.slow
 def test_the_demo_quotes_survives_a_crash_and_stops_whole(tmp_path, cli):
     home = tmp_path / ("a long name with spaces " * 5)  # longer than a socket's path may be
     home.mkdir(mode=0o700)

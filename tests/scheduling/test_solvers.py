@@ -88,11 +88,17 @@ def test_solvers_match_brute_force(seed, shortest):
         assert outcome.optimal or solver == "search"
 
 
+def is_refused(drawn):
+    """The solvers refuse timers, and batches whose wait has no estimate or depends on a limit."""
+    batches = [node.batch for node in drawn.nodes if getattr(node, "batch", None)]
+    return drawn.timers or any(b.limit or not (b.times or b.max_wait or b.max_gap) for b in batches)
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_plans_are_valid_and_within_each_others_bounds_on_any_model(seed):
     """Calendars, overtime, groups, loops, delays and work under way, all at random."""
     random = Random(seed)
-    while (scenario := random_scenario(random)).model.timers:  # the solvers refuse those
+    while is_refused((scenario := random_scenario(random)).model):
         pass
     some = state(*random.sample(scenario.state.orders, min(len(scenario.state.orders), 3)))
     limits = Disruption(max_preemptions=seed % 3, preemption_penalty=seed % 2, resumption_time=60)

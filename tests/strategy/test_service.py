@@ -212,6 +212,7 @@ def test_what_is_lacking_is_explained(client, twin, route, run_job):
     )
 
 
+@pytest.mark.slow
 def test_the_commands_agree_with_the_demo(cli, client, backend, service, twin, tmp_path):
     def run(*arguments):
         outcome = cli("strategy", *arguments)

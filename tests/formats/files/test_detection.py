@@ -150,6 +150,7 @@ def test_any_bytes_give_a_result_or_a_refusal(body):
                 assert str(error)
 
 
+@pytest.mark.slow
 def test_every_public_log_loads(public_data):
     for path in [*public_data.glob("logs/*"), *public_data.glob("formats/*")]:
         options = ReadOptions(object_type="Purchase Order" if "ocel20" in path.name else None)

@@ -12,6 +12,7 @@ from sqlalchemy import func, update
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from app.analysis.promises.risks import RiskRequest, check_risks
+from app.analysis.promises.standing import Promised
 from app.services.backend import Backend
 from app.services.catalog import JOB_KINDS
 from app.services.jobs.attempts import attempt_job
@@ -227,6 +228,6 @@ def test_a_quoted_date_is_at_risk_once_the_work_slows_down(shop):
 def test_the_chance_is_that_of_theory_and_a_promise_goes_before_a_due_date():
     line = model([task("mill", exponential(1), "m")], agents=[{"id": "m", "count": 2}])
     orders = state(order("A", due_at=2), order("B", due_at=2))
-    risks = check_risks(line, orders, RiskRequest(replications=4000), {"B": at(1)}).orders
+    risks = check_risks(line, orders, RiskRequest(replications=4000), {"B": Promised(at(1), at(1))}).orders
     assert [(risk.order_id, risk.basis) for risk in risks] == [("B", "promise"), ("A", "due_date")]
     assert [risk.chance for risk in risks] == pytest.approx([1 - exp(-1), 1 - exp(-2)], abs=0.025)
