@@ -13,6 +13,9 @@ from app.core.compilation import Floats
 from app.core.fields import WEEK
 from app.process.predictor import DirectModel, RecentHistory
 
+_REACH = 3
+"""No time left exceeds this multiple of the longest recent lead time, or of the order's age if greater."""
+
 
 @dataclass(frozen=True)
 class Members:
@@ -36,4 +39,8 @@ class Members:
         lived = self.clock.operational((week - ages) % WEEK, ages)
         history = LeadTimeCurve.stored_in(self.history).time_left(lived)
         direct = self.direct[is_new].quantiles(features)
-        return self.clock.real(week[:, None], direct), self.clock.real(week[:, None], history)
+        # Where most orders are censored, the tails are extrapolated, and could reach centuries.
+        longest_finished = self.history.ages[max(len(self.history.ages) - 2, 0)]
+        reach = _REACH * np.maximum(lived, longest_finished)[:, None]
+        direct, history = (self.clock.real(week[:, None], np.minimum(q, reach)) for q in (direct, history))
+        return direct, history

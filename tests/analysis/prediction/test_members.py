@@ -7,7 +7,8 @@ from app.analysis.prediction.clock import WeeklyClock, weekly_pace
 from app.analysis.prediction.direct import Direct, fit_direct
 from app.analysis.prediction.features import Features
 from app.analysis.prediction.levels import ANCHORS, LEVELS, at_levels
-from app.analysis.prediction.recent import LeadTimeCurve, Spans
+from app.analysis.prediction.members import Members
+from app.analysis.prediction.recent import LeadTimeCurve, Spans, recent_history
 from app.analysis.prediction.stacking import Trial, corrections_from, weights_from
 from app.analysis.prediction.trees import Forest, fit_trees
 from app.process.predictor import BoostedTrees
@@ -121,3 +122,14 @@ def test_a_stack_that_is_right_is_left_alone_and_a_quick_one_is_slowed():
         np.ones(len(ANCHORS)), abs=0.03
     )
     assert corrections_from(trial([0.4, 1, 1]), only_simulation)[0][1:] == pytest.approx(2.5, rel=0.25)
+
+
+def test_heavy_censoring_gives_no_date_far_beyond_all_that_finished():
+    """A third of the orders ended within five days, and the rest have been open for two years."""
+    count = 300
+    seen = np.arange(count) % 3 == 0
+    times = np.where(seen, np.linspace(1, 5, count), 730) * DAY
+    model = fit_direct(features([{}] * count), times, seen, np.ones(count), np.arange(count) % 60, count)
+    history = recent_history(Spans(-times, np.where(seen, 0, np.inf)), 0)
+    for quantiles in Members((1.0,) * 168, history, model, model).quantiles(features([{}]), True):
+        assert 5 * DAY < quantiles[0, -1] <= 15 * DAY
