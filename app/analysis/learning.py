@@ -12,7 +12,7 @@ from app.analysis.validation import validated
 from app.core.errors import InvalidInput
 from app.discovery import Discovery, Endings, Outcomes, Refresh, discover, outcomes_of, refresh
 from app.discovery.mining.lead_time_model import lead_time_model
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
 

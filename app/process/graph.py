@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 
 from app.core.fields import Document, Name, Probability, Seconds
-from app.process.batches import BatchRule
+from app.process.batches.rules import BatchRule
 from app.process.distributions import Distribution, Fixed
 from app.process.features import QUANTITY, AttributeEffect, factor_of, units_in
 from app.process.overrides import Context, DurationOverride, ProbabilityOverride, most_specific_match

@@ -10,7 +10,8 @@ from pydantic import Field, field_validator, model_validator
 from app.core.fields import Document, Instant, Money, Name, Seconds, Weight
 from app.core.limits import NODES
 from app.process.calendars import Calendar
-from app.process.capacity import StatedCapacity, TaskCapacity
+from app.process.capacity.knowledge import StatedCapacity, TaskCapacity
+from app.process.checks.validation import validate
 from app.process.distributions import Distribution
 from app.process.endings import Endings
 from app.process.features import Features, combined, features_of, units_in
@@ -18,7 +19,6 @@ from app.process.graph import Edge, Node, Start, Task, Timed, Timer, Uncertainty
 from app.process.orders import AttributeValue, OrderTerms, ProfitCurve
 from app.process.overrides import Context, When
 from app.process.predictor import Predictor
-from app.process.validation import validate
 
 PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
 AssignmentRule = Literal["shortest_queue", "fastest_queue", "any", "designated", "first_free"]

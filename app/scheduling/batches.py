@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from app.core.errors import InvalidInput
 from app.core.fields import LONGEST_NAME
-from app.process.batches import BatchRule
+from app.process.batches.rules import BatchRule
 from app.process.distributions import Fixed
 from app.process.graph import Delay, Edge
 from app.process.model import Model

@@ -11,13 +11,13 @@ from app.core.compilation import NONE, Rows
 from app.core.errors import InvalidInput
 from app.core.random_numbers import key_of
 from app.process.calendars import Calendar
+from app.process.checks.validation import MOST_MILESTONES
 from app.process.graph import Delay, Edge, Node, Parallel, Task, Timed, Timer
 from app.process.model import Agent, AssignmentRule, Model
 from app.process.overrides import DurationOverride, When, most_specific_first
 from app.process.sampling import DistributionTable
 from app.process.stock.shortages import NO_SHORTAGES
 from app.process.timetable import ALWAYS
-from app.process.validation import MOST_MILESTONES
 from app.simulation import tables as t
 from app.simulation.feature_table import Column
 from app.simulation.profiles import Profile, affinity, segment_ranks, shares

@@ -14,7 +14,7 @@ from app.core.cancellation import interruptible
 from app.core.compilation import Floats, Ints, Rows
 from app.core.errors import InvalidInput
 from app.core.progress import Progress
-from app.process.endless_loops import refuse_endless_loops
+from app.process.checks.endless_loops import refuse_endless_loops
 from app.simulation.kernel.loop import run_replications
 from app.simulation.kernel.workspace import Workspace, new_workspace
 from app.simulation.setup import Setup

@@ -4,7 +4,7 @@ import pytest
 
 from app.analysis import QuoteRequest, quote
 from app.core.errors import InvalidInput
-from app.process.endless_loops import refuse_endless_loops
+from app.process.checks.endless_loops import refuse_endless_loops
 from tests.building import edge, fixed, gateway, model, path, state, task
 
 

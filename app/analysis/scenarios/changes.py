@@ -9,8 +9,8 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from app.analysis.scenarios import edits, stock_edits
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Instant, Money, Name, Probability, Seconds, Weight
-from app.process.batches import BatchRule
-from app.process.batching import with_batch, with_delay_before
+from app.process.batches.edits import with_batch, with_delay_before
+from app.process.batches.rules import BatchRule
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution, Fixed
 from app.process.graph import Task, Timed

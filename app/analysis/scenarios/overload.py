@@ -9,7 +9,7 @@ import numpy as np
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import NONE, Floats
 from app.core.fields import WEEK
-from app.process.batches import BatchRule
+from app.process.batches.rules import BatchRule
 from app.process.caching import per_model
 from app.process.graph import Delay, Node
 from app.process.labels import label_of, listed, step_behind

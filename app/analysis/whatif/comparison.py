@@ -33,7 +33,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Instant, Name
 from app.core.parallel import ParallelMap
 from app.core.progress import Progress, ignore_progress, progress_between
-from app.process.capacity_range import Bound, at_capacity
+from app.process.capacity.bounds import Bound, at_capacity
 from app.process.labels import label_of, step_behind
 from app.process.model import Model, Policy
 from app.process.state import State

@@ -10,7 +10,7 @@ from app.cli.flags import with_flags
 from app.cli.output.terminal import AsJson, print_json, print_table, print_warnings, progress
 from app.cli.sources import TwinFiles
 from app.core.errors import InvalidInput
-from app.process.capacity import TaskCapacity
+from app.process.capacity.knowledge import TaskCapacity
 from app.services.twins.context import learn_from
 from app.services.twins.discoveries import Discovered, DiscoveryRequest
 

@@ -9,7 +9,7 @@ from app.core.fields import WEEK
 from app.discovery.capacity.queue import Queue
 from app.discovery.capacity.station import without_weekly_pattern
 from app.discovery.resources.workforce import Workforce
-from app.process.capacity import Basis, TaskCapacity
+from app.process.capacity.knowledge import Basis, TaskCapacity
 from app.process.model import UNLIMITED
 
 _Z = 2.0

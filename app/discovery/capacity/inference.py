@@ -18,7 +18,7 @@ from app.discovery.capacity.station import Station
 from app.discovery.capacity.teams import FEWEST_VISITS, station_of, teams
 from app.discovery.estimation.parameters import needs_delay
 from app.discovery.training_log import TrainingLog
-from app.process.capacity import StatedCapacity, TaskCapacity
+from app.process.capacity.knowledge import StatedCapacity, TaskCapacity
 from app.process.model import UNLIMITED
 
 _MOST_SEATS, _MOST_SEATS_IN_AGGREGATE = 200, 25

@@ -8,7 +8,7 @@ import numpy as np
 from app.core.compilation import Floats, Ints, Rows, compiled
 from app.core.fields import DAY, WEEK
 from app.discovery.capacity.station import NOBODY, Station
-from app.process.capacity import Basis
+from app.process.capacity.knowledge import Basis
 from app.process.timetable import advance, shift_at
 
 _RUNS = 6

@@ -8,7 +8,7 @@ import numpy as np
 from app.discovery.capacity.queue import Queue, gamma, no_delays, with_delays
 from app.discovery.capacity.station import Station
 from app.discovery.resources.workforce import Workforce
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 
 _UNSEEN_CV = 0.7  # of work that the log does not show: between clockwork and exponential
 

@@ -16,7 +16,7 @@ from app.discovery.resources.shifts import as_calendar, dated_week, slot_counts,
 from app.discovery.resources.workforce import Workforce, at_once, covered_slots
 from app.discovery.sequence import Dated
 from app.process.calendars import Calendar
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.model import UNLIMITED, Agent
 from app.process.timetable import ALWAYS, Timetable
 

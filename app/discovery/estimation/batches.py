@@ -8,8 +8,8 @@ import polars as pl
 from app.core.compilation import Floats
 from app.core.fields import HOUR, MINUTE
 from app.discovery.resources.workforce import Workforce
-from app.process.batches import BatchRule, SetTime
-from app.process.batching import with_batch
+from app.process.batches.edits import with_batch
+from app.process.batches.rules import BatchRule, SetTime
 from app.process.calendars import WEEKDAYS, Calendar
 from app.process.model import Model
 

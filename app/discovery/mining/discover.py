@@ -19,7 +19,7 @@ from app.discovery.resources.policy import learn_policy
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
 from app.discovery.training_log import prepare
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.endings import Endings
 from app.process.graph import Delay, Task
 from app.process.log import Log

@@ -16,7 +16,7 @@ from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents, workforce_of
 from app.discovery.state.replay import Path, Record, Replayer
 from app.discovery.training_log import TrainingLog
-from app.process.capacity import StatedCapacity, TaskCapacity
+from app.process.capacity.knowledge import StatedCapacity, TaskCapacity
 from app.process.graph import Delay
 from app.process.model import Model
 

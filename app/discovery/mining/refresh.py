@@ -13,12 +13,12 @@ from app.discovery.mining.graph_builder import unused_ids
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
 from app.discovery.training_log import TrainingLog, prepare
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
+from app.process.checks.validation import entries_of
 from app.process.endings import Endings
 from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
 from app.process.log import Log
 from app.process.model import Agent, Arrivals, Model
-from app.process.validation import entries_of
 
 _UNSEEN_EDGE = 0.1  # in steps; an edge that no order has taken yet stays possible
 

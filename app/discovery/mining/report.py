@@ -12,7 +12,7 @@ from app.core.fields import Document
 from app.discovery.capacity.notes import capacity_notes
 from app.discovery.mining.doubts import doubts_about
 from app.discovery.training_log import TrainingLog
-from app.process.capacity import TaskCapacity
+from app.process.capacity.knowledge import TaskCapacity
 from app.process.graph import Parallel
 from app.process.log import Log
 from app.process.model import UNLIMITED, Model

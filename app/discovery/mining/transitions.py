@@ -9,7 +9,7 @@ from app.discovery.estimation.demand import order_values
 from app.discovery.estimation.recency import with_recency
 from app.discovery.resources.workforce import Workforce
 from app.discovery.training_log import TrainingLog
-from app.process.validation import MOST_MILESTONES
+from app.process.checks.validation import MOST_MILESTONES
 
 Hours = dict[str, str | None]
 """By target, the calendar in which waiting for it is counted."""

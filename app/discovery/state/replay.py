@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from app.process.checks.validation import entries_of
 from app.process.graph import Delay, End, Exclusive, Parallel, Task, Timer
 from app.process.model import Model
-from app.process.validation import entries_of
 
 Place = tuple[str, str]
 Marking = frozenset[Place]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from app.process.checks.validation import as_digraph
 from app.process.graph import Task, Timer
 from app.process.model import Model
-from app.process.validation import as_digraph
 
 Point = tuple[int, int]
 _Link = tuple[str, str]

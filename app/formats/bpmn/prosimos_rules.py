@@ -8,7 +8,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field
 
 from app.core.errors import InvalidInput, unknown
-from app.process.batches import BatchRule, SetTime
+from app.process.batches.rules import BatchRule, SetTime
 from app.process.calendars import WEEKDAYS
 from app.process.features import Feature, combined, label_of, number_of
 

@@ -20,7 +20,7 @@ from app.formats.bpmn.vocabulary import label, node_id
 from app.formats.files.detection import filename_in_errors
 from app.formats.files.markup import Element, local_name, parse
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES, unpack
-from app.process.batching import with_batch
+from app.process.batches.edits import with_batch
 from app.process.distributions import Exponential, Fixed
 from app.process.model import Agent, Model
 

@@ -10,7 +10,7 @@ from app.analysis.backtest.cuts import PointInTimeData
 from app.analysis.backtest.evaluation import Backtest, BacktestRequest, backtest
 from app.core.progress import Progress
 from app.discovery import Endings, Refresh, outcomes_of
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot

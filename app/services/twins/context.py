@@ -16,7 +16,7 @@ from app.analysis.scenarios.builder import Versions
 from app.analysis.scenarios.conditions import Condition
 from app.discovery import Discovery, Endings, closing_times, discover, live_state
 from app.discovery.sequence import in_sequence
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot

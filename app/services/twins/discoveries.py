@@ -13,7 +13,7 @@ from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Name
 from app.discovery import Endings, Refresh, Report
 from app.discovery.estimation.stock_waits import with_stock_steps_of
-from app.process.capacity import StatedCapacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
 from app.services.history.events import log_until

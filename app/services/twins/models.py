@@ -10,7 +10,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Document
 from app.core.limits import NODES
 from app.formats import Placeholders, read_bpmn
-from app.process.endless_loops import refuse_endless_loops
+from app.process.checks.endless_loops import refuse_endless_loops
 from app.process.model import Model
 from app.services.backend import Backend
 from app.services.limits import enforce

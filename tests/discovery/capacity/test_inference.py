@@ -9,8 +9,8 @@ import pytest
 from app.analysis import learn, learning
 from app.core.errors import InvalidInput
 from app.discovery import Refresh, discover, drift_of, refresh
-from app.process.capacity import StatedCapacity
-from app.process.capacity_range import at_capacity
+from app.process.capacity.bounds import at_capacity
+from app.process.capacity.knowledge import StatedCapacity
 from app.process.distributions import Fixed
 from app.process.graph import Delay
 from app.process.model import UNLIMITED

@@ -1,7 +1,7 @@
 """Gives a model's task a batch rule, which lives on the delay before it."""
 
 from app.core.fields import LONGEST_NAME
-from app.process.batches import BatchRule
+from app.process.batches.rules import BatchRule
 from app.process.distributions import Fixed
 from app.process.graph import Delay, Edge, Timer
 from app.process.model import Model

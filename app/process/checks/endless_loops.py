@@ -10,10 +10,10 @@ from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import DAY
 from app.process.caching import per_model
+from app.process.checks.validation import as_digraph, late_probability, order_kinds
 from app.process.graph import Edge, Exclusive, Timed
 from app.process.model import Model
 from app.process.overrides import Context
-from app.process.validation import as_digraph, late_probability, order_kinds
 
 _MOST_STEPS = 1_000_000
 """That an order may be expected to take in a loop before it leaves or a day has passed."""

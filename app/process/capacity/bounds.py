@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Literal
 
-from app.process.capacity import TaskCapacity
+from app.process.capacity.knowledge import TaskCapacity
 from app.process.distributions import Exponential, scaled
 from app.process.graph import Task
 from app.process.model import UNLIMITED, Model

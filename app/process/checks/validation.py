@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 
 from app.core.errors import InvalidInput, unknown
+from app.process.checks.soundness import check_merges
 from app.process.features import Features, telling_values
 from app.process.graph import Delay, Edge, End, Exclusive, Parallel, Start, Timer
 from app.process.overrides import Context, When
-from app.process.soundness import check_merges
 
 if TYPE_CHECKING:  # `Model` calls this module from its validator
     from app.process.model import Model

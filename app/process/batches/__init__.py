@@ -1,0 +1,1 @@
+"""Batch rules, and giving a task one."""
