@@ -16,7 +16,8 @@ from app.analysis.promises.documents import Promise
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import Floats
 from app.core.statistics import quantiles_of
-from app.discovery import Outcomes, live_state, outcomes_of
+from app.discovery import Outcomes, outcomes_of
+from app.discovery.state.placement import StateBuilder
 from app.process.log import FIRST_SEEN, Log, terms_in
 from app.process.model import Model
 from app.process.orders import OrderTerms
@@ -47,6 +48,7 @@ class BacktestCut:
     def __init__(self, data: PointInTimeData, cut: datetime, levels: Floats, seed: int) -> None:
         self._data, self._cut, self._levels, self._seed = data, cut, levels, seed
         self._model, log = data.model_at(cut), data.log_at(cut)
+        self._states = StateBuilder(self._model)
         self._state = self._state_at(cut, log)
         self._open_ids = [entry.order.id for entry in self._state.orders]
         self._past = outcomes_of(
@@ -113,7 +115,7 @@ class BacktestCut:
 
     def _state_at(self, instant: datetime, log: Log) -> State:
         snapshot, timezone = self._data.snapshot_at(instant), self._data.timezone
-        return live_state(self._model, log, as_of=instant, snapshot=snapshot, timezone=timezone)
+        return self._states.state(log, instant, snapshot, timezone)
 
     def _predictions(self, orders: pl.DataFrame, twin: Floats, raw: Floats) -> pl.DataFrame:
         ages = (orders["at"] - orders["release"]).to_numpy()
