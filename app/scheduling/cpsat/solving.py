@@ -18,6 +18,8 @@ from app.simulation.montecarlo import available_threads
 
 _LARGEST = 100_000
 """Ways to do a step, over all steps. Beyond this CP-SAT needs gigabytes."""
+_TINY = 30
+"""Below this one worker proves the optimum at once, and always the same one of several that tie."""
 _NEIGHBOURHOOD_SECONDS = 0.3
 
 
@@ -34,6 +36,8 @@ def solve_cpsat(
     threads = available_threads()
     # Small problems gain more from CP-SAT's full range of methods than they lose by sharing cores.
     workers = 8 if problem.size < 1000 else min(max(threads, 2), 8) if problem.size < 10_000 else 2
+    if problem.size < _TINY:
+        workers = 1
     return _solve(intervals, range(len(problem.orders)), inf, budget, seed, workers)
 
 
