@@ -53,7 +53,8 @@ def _xml_facts(element, parent=""):
     path = f"{parent}/{element.tag}"
     if element.tag.endswith(("}Bounds", "}waypoint")):  # an export lays its diagram out anew
         return
-    yield from (f"{path}@{name}={value}" for name, value in element.items())
+    if not element.tag.endswith("}BPMNPlane"):  # with lanes it shows a collaboration, not the bare process
+        yield from (f"{path}@{name}={value}" for name, value in element.items())
     if text := (element.text or "").strip():
         yield from _json_facts(json.loads(text), path) if text.startswith("{") else [f"{path}={text}"]
     for child in element:
