@@ -25,12 +25,12 @@ from app.services.history.terms import current_snapshot
 from app.services.paging import Page
 from app.services.problems import NotFound
 from app.services.questions.promises import MadePromise, promises_of
-from app.services.twins.closed_orders import update_closures
+from app.services.twins.closed_orders import order_ends
 from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
 from app.services.twins.twins import present_of, require_twin
 from app.store.database import repeatable_read
-from app.store.history import orders, terms
+from app.store.history import terms
 from app.store.history.arrivals import not_begun
 from app.store.history.events import stored_events
 from app.store.history.search import find_order_ids, first_known_at
@@ -135,8 +135,6 @@ def _standing(backend: Backend, twin_name: str, as_of: datetime | None) -> _Stan
         context = load_context(backend, twin, as_of)
     except InvalidInput as error:  # faulty data must stay in reach, to be corrected
         return _standing_without_model(backend, twin, as_of or present_of(twin), str(error))
-    if twin.model_version:
-        update_closures(backend.engine, twin.id, twin.model_version)
     state = context.state
     known: dict[str, OrderTerms] = {entry.order.id: entry.order for entry in state.orders}
     return _Standing(twin, state.as_of, context, known, dict(context.stopped), state.warnings)
@@ -160,7 +158,7 @@ def _summaries(backend: Backend, standing: _Standing, ids: list[str]) -> tuple[l
     with repeatable_read(backend.engine) as db:
         known = terms.terms_at(terms.dated_terms(db, twin_id, ids), as_of)
         log = ordered_until(Log(stored_events(db, twin_id, ids)), as_of)
-        spans = orders.spans_of(db, twin_id, ids)
+        spans = order_ends(db, standing.twin, ids if standing.context else ())
     rows = {row["order_id"]: row for row in known.iter_rows(named=True)}
     begun = dict(log.events.group_by("order_id").agg(FIRST_SEEN.min()).iter_rows())
     ended = spans.filter(~pl.col("stopped_short"), pl.col("last_event_at") <= as_of)

@@ -16,11 +16,11 @@ from app.services.backend import Backend
 from app.services.history.statuses import last_drops
 from app.services.jobs.kinds import Attempt
 from app.services.paging import Page, PageRequest
-from app.services.twins.closed_orders import update_closures
+from app.services.twins.closed_orders import order_ends
 from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
 from app.services.twins.twins import require_twin
-from app.store.history import orders, terms
+from app.store.history import terms
 from app.store.questions import promises
 from app.store.twins.twins import Twin
 
@@ -177,10 +177,8 @@ def _view(row: dict[str, Any]) -> MadePromise:
 def _with_status(backend: Backend, twin: Twin, made: pl.DataFrame, context: TwinContext) -> pl.DataFrame:
     """Adds `status` and `completed_at`. They follow from the events, so a late event corrects them."""
     ids, now = made["order_id"].unique().to_list(), context.state.as_of
-    if ids and twin.model_version:
-        update_closures(backend.engine, twin.id, twin.model_version)
     with backend.engine.begin() as db:
-        spans, drops = orders.spans_of(db, twin.id, ids), last_drops(db, twin.id, ids, now)
+        spans, drops = order_ends(db, twin, ids), last_drops(db, twin.id, ids, now)
         losses = terms.terms_at(terms.dated_terms(db, twin.id, ids), now).select("order_id", "lost_at")
     cancellations = pl.DataFrame(
         [(name, since) for name, (status, since) in context.stopped.items() if status == "cancelled"],

@@ -7,6 +7,7 @@ import logging
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
+import polars as pl
 import psycopg
 from sqlalchemy import Connection, Engine, exc
 
@@ -47,9 +48,31 @@ def update_closures_now(db: Connection, twin_id: int, order_ids: Collection[str]
             )
 
 
+def order_ends(db: Connection, twin: Twin, order_ids: Collection[str]) -> pl.DataFrame:
+    """For each order with events: `order_id`, `last_event_at`, and whether it `stopped_short` of the end.
+
+    Events after the one that closed it, such as an invoice after the delivery, do not count.
+    """
+    spans = orders.spans_of(db, twin.id, order_ids)
+    if not (version := twin.model_version):
+        return spans.select("order_id", "last_event_at", stopped_short=False)
+    if behind := spans.filter(pl.col("judged_by") != version)["order_id"].to_list():
+        closures = _closures(db, twin, load_model(db.engine, twin, version), behind)
+        spans = spans.update(closures, on="order_id", include_nulls=True)
+    return spans.select(
+        "order_id",
+        pl.min_horizontal("last_event_at", "closed_at"),
+        stopped_short=pl.col("lead_time").is_null(),
+    )
+
+
 def _classify(db: Connection, twin: Twin, model: Model, version: int, order_ids: Collection[str]) -> None:
+    orders.save_closures(db, twin.id, version, _closures(db, twin, model, order_ids))
+
+
+def _closures(db: Connection, twin: Twin, model: Model, order_ids: Collection[str]) -> pl.DataFrame:
     events, terms = stored_events(db, twin.id, order_ids), dated_terms(db, twin.id, order_ids)
-    orders.save_closures(db, twin.id, version, closures_of(model, events, terms, twin.timezone))
+    return closures_of(model, events, terms, twin.timezone)
 
 
 def update_all_closures(backend: Backend) -> None:

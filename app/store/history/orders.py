@@ -17,7 +17,6 @@ from sqlalchemy import (
     Table,
     Text,
     asc,
-    case,
     delete,
     desc,
     func,
@@ -70,18 +69,10 @@ def drop_spans(db: Connection, twin_id: int, order_ids: Collection[str]) -> None
 
 
 def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
-    """`order_id`, `last_event_at`, and whether it `stopped_short` of the end, if classified.
-
-    Events after the one that closed it, such as an invoice after the delivery, do not count.
-    """
-    closed_at = case((orders.c.judged_by != _UNCLASSIFIED, orders.c.closed_at))
-    last_event_at = func.least(orders.c.last_event_at, closed_at).label("last_event_at")
-    stopped_short = (orders.c.judged_by != _UNCLASSIFIED) & orders.c.lead_time.is_(None)
-    query = select(orders.c.order_id, last_event_at, stopped_short.label("stopped_short"))
-    schema = pl.Schema({"order_id": pl.String(), "last_event_at": INSTANT, "stopped_short": pl.Boolean()})
-    return read_frame(
-        db, query.where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids)), schema
-    )
+    """`order_id`, `last_event_at`, and the `closed_at` and `lead_time` that version `judged_by` found."""
+    schema = pl.Schema({**_CLOSURE_SCHEMA, "last_event_at": INSTANT, "judged_by": pl.Int64()})
+    query = select(*orders.c[*schema]).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids))
+    return read_frame(db, query, schema)
 
 
 def first_event_at(db: Connection, twin_id: int) -> datetime | None:

@@ -12,6 +12,9 @@ from app.analysis.promises.risks import RiskRequest, check_risks
 from app.core.fields import DAY
 from app.discovery import live_state, outcomes_of
 from app.formats import read_log
+from app.services.twins.closed_orders import update_closures
+from app.store.history.orders import drop_closures
+from app.store.twins.twins import find_twin, lock_twin
 
 ZONE = "Europe/Berlin"
 FIRST = date(2024, 9, 2)
@@ -98,7 +101,7 @@ def test_the_command_prints_a_day(cli, tmp_path):
     assert "23:59" not in printed
 
 
-def test_a_promise_is_kept_by_a_delivery_on_its_day_whatever_follows(client, twin, run_job):
+def test_a_promise_is_kept_by_a_delivery_on_its_day_whatever_follows(client, backend, twin, run_job):
     run_job(twin, "imports", content=export())
     run_job(twin, "discoveries", json={"finishing_activities": ["Deliver"]})
     for order in ("48", "49", "50"):  # due on the 25th, the 26th and the 27th
@@ -106,6 +109,22 @@ def test_a_promise_is_kept_by_a_delivery_on_its_day_whatever_follows(client, twi
     run_job(twin, "quotes", json={"order": {"id": "new"}, "as_of": "2024-10-24T12:00Z"})
     later = ["new,Deliver,2024-10-24", "48,Deliver,2024-10-25", "49,Deliver,2024-10-27", "48,Bill,2024-10-27"]
     run_job(twin, "imports", content="\n".join(["Order,Activity,Date", *later]).encode())
-    made = client.get(f"/v1/twins/{twin}/promises", params={"as_of": "2024-10-27T18:00Z"}).json()["promises"]
-    statuses = {promise["order_id"]: promise["status"] for promise in made}
-    assert statuses == {"48": "kept", "49": "broken", "50": "pending", "new": "kept"}
+    then = {"as_of": "2024-10-27T18:00Z"}
+
+    def check():
+        made = client.get(f"/v1/twins/{twin}/promises", params=then).json()["promises"]
+        statuses = {promise["order_id"]: promise["status"] for promise in made}
+        assert statuses == {"48": "kept", "49": "broken", "50": "pending", "new": "kept"}
+        order = client.get(f"/v1/twins/{twin}/orders/48", params=then).json()
+        assert (order["status"], order["status_since"][:10]) == ("finished", "2024-10-25")
+
+    # While a writer holds the twin, nothing can store which orders have closed.
+    with backend.engine.begin() as db:
+        number = find_twin(db, twin).id
+    with backend.engine.begin() as writer:
+        assert lock_twin(writer, number)
+        with backend.engine.begin() as db:
+            drop_closures(db, number)
+        check()
+    update_closures(backend.engine, number, 1)
+    check()
