@@ -13,6 +13,7 @@ from app.analysis.promises.batch import BatchQuoteRequest, quote_batch
 from app.analysis.promises.completions import predicted
 from app.analysis.promises.days import as_logged, nearest_midnights
 from app.analysis.promises.documents import Promise
+from app.analysis.reduction.samples import Sampling, sample_completions
 from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import Floats
 from app.core.statistics import quantiles_of
@@ -23,7 +24,7 @@ from app.process.model import Model
 from app.process.orders import OrderTerms
 from app.process.snapshot import Snapshot
 from app.process.state import State
-from app.simulation import Scenario, replicate, set_up
+from app.simulation import Scenario
 
 _LARGEST_BATCH = 2000
 
@@ -66,7 +67,7 @@ class BacktestCut:
         if known.any():
             watch = orders["order_id"].filter(known).to_list()
             scenario = Scenario(model, state, patient_horizon(model, state), self._seed, watch=watch)
-            times = replicate(set_up(scenario), range(replications)).completions
+            times = sample_completions(scenario, Sampling(replications)).completions
             times[times == -inf] = inf
             corrected = predicted(scenario, times)
             times = as_logged(times, model, state)

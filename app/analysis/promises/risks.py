@@ -10,10 +10,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from app.analysis.promises.completions import predicted, predictor_warnings
+from app.analysis.promises.completions import predicted, predictor_warnings, usual_completions
 from app.analysis.promises.days import delivery_at
 from app.analysis.promises.standing import DateChance, Promised, Samples, Standing, chance_of
 from app.analysis.question import Answer, Question, ReplicationCount
+from app.analysis.reduction.samples import Sampling, SimulationMethod, sample_completions
 from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.compilation import Floats
 from app.core.fields import Document, Instant, Name
@@ -22,13 +23,15 @@ from app.core.statistics import quantiles_of
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import State
-from app.simulation import Plan, Scenario, replicate, set_up
+from app.simulation import Plan, Scenario
 
 
 class RiskRequest(Question):
     replications: ReplicationCount = 400
     promises: dict[Name, Instant] = Field(default_factory=dict)
     """Dates by order id, in place of those that were quoted."""
+    method: SimulationMethod = "auto"
+    """As for a quote."""
 
 
 class OrderRisk(Document):
@@ -85,9 +88,8 @@ def check_risks(
             latest_promise=chance_of(promised.latest, times, state.as_of) if promised else None,
         )
 
-    risks = list(
-        starmap(risk, completion_samples(scenario, list(dates), request.replications, progress).items())
-    )
+    samples = completion_samples(scenario, list(dates), request.replications, progress, request.method)
+    risks = list(starmap(risk, samples.items()))
     risks.sort(key=lambda risk: (risk.chance, risk.date))
     return Risks(
         as_of=state.as_of,
@@ -110,13 +112,18 @@ def median_date(times: Floats, scenario: Scenario) -> datetime | None:
 
 
 def completion_samples(
-    scenario: Scenario, order_ids: Sequence[str], replications: int, progress: Progress | None = None
+    scenario: Scenario,
+    order_ids: Sequence[str],
+    replications: int,
+    progress: Progress | None = None,
+    method: SimulationMethod = "exact",
 ) -> Samples:
     """The predicted completions of these open orders. One that is lost is never done."""
     if not order_ids:
         return {}
     scenario = replace(scenario, watch=order_ids)
-    times = replicate(set_up(scenario), range(replications), progress=progress).completions
-    return dict(
-        zip(order_ids, predicted(scenario, np.where(times == -inf, inf, times)).T.copy(), strict=True)
-    )
+    sampling = Sampling(replications, method)
+    times = sample_completions(scenario, sampling, progress).completions
+    times = np.where(times == -inf, inf, times)
+    corrected = predicted(scenario, times, usual_completions(scenario, times, sampling))
+    return dict(zip(order_ids, corrected.T.copy(), strict=True))

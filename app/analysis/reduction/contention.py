@@ -59,7 +59,11 @@ def without_bystanders(scenario: Scenario) -> Scenario:
 
 def alone(scenario: Scenario) -> Scenario:
     """The watched orders with no others, open or to come. Those keep their claims to stock."""
-    return replace(_only(scenario, set(scenario.watch)), arrivals_until=_NO_ARRIVALS)
+    return without_arrivals(_only(scenario, set(scenario.watch)))
+
+
+def without_arrivals(scenario: Scenario) -> Scenario:
+    return replace(scenario, arrivals_until=_NO_ARRIVALS)
 
 
 def _only(scenario: Scenario, kept: Collection[str]) -> Scenario:

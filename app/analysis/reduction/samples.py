@@ -1,4 +1,4 @@
-"""Samples of one order's completion time, by the cheapest method that is as good as simulating everything.
+"""Samples of orders' completion times, by the cheapest method that is as good as simulating everything.
 
 1. The orders that cannot affect it are left out, which is exact.
 2. If many remain, its copies are run as probes among them, under more demand than is expected. If that moves
@@ -6,6 +6,7 @@
 3. Otherwise the copies share as few futures of the others as keep the precision.
 4. Where that saves little, or probes would be biased, each sample gets a future of its own.
 
+For several watched orders, a pilot run takes the place of 2 and 3.
 The choice depends on the scenario and its seed alone, never on the clock or on earlier quotes.
 """
 
@@ -17,18 +18,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from app.analysis.reduction.contention import alone, without_bystanders
+from app.analysis.reduction.pilot import AFFORDABLE_ORDERS, arrival_rate, busier, without_negligible
 from app.core.compilation import Floats, Rows
 from app.core.progress import Progress
 from app.core.statistics import quantiles_of
+from app.process.model import Model
 from app.simulation import Kernel, Scenario, Setup, replicate, set_up
 from app.simulation.copies import with_copies
 
 SimulationMethod = Literal["auto", "exact", "fast"]
 
 _FEWEST_REPLICATIONS = 100
-_AFFORDABLE_ORDERS = 50_000  # other orders times replications
 _MOST_COPIES, _FEWEST_COPIES = 500, 6
-_SCREENING_FUTURES, _SCREENING_DEMAND = 2, 1.25
+_SCREENING_FUTURES = 2
 _NEGLIGIBLE = 0.005  # of the time to come
 _FIRST_FUTURES, _MOST_ROUNDS = 10, 4
 _OTHERS_PER_TASK = 50
@@ -42,6 +44,10 @@ class Sampling(NamedTuple):
     level: float = 0.9
     """The highest quantile that must be right."""
 
+    def may_approximate(self, model: Model) -> bool:
+        is_allowed = self.method == "fast" or (self.method == "auto" and bool(model.capacities))
+        return is_allowed and self.replications >= _FEWEST_REPLICATIONS
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -53,7 +59,7 @@ class Samples:
     @property
     def is_unaffected(self) -> bool:
         """The other orders were found not to matter."""
-        return self.approximate and not self.setup.opening.copies
+        return self.approximate and not self.setup.opening.copies and _is_alone(self.setup.scenario)
 
     @property
     def traceable(self) -> int:
@@ -83,10 +89,7 @@ class Samples:
 
 
 def sample_completions(scenario: Scenario, sampling: Sampling, progress: Progress | None = None) -> Samples:
-    """Samples the watched orders' completion times.
-
-    Only a single watched order is ever approximated: with `fast`, or with `auto` on a learned model.
-    """
+    """Samples the watched orders' completion times."""
     replications, method, level = sampling
 
     def replicated(setup: Setup) -> Samples:
@@ -96,15 +99,17 @@ def sample_completions(scenario: Scenario, sampling: Sampling, progress: Progres
         return replicated(set_up(scenario))
     scenario = without_bystanders(scenario)
     setup = set_up(scenario)
-    may_approximate = (method == "fast" or scenario.model.capacities) and replications >= _FEWEST_REPLICATIONS
-    if not may_approximate or len(scenario.watch) > 1 or scenario.probes or _is_alone(scenario):
+    if not sampling.may_approximate(scenario.model) or not scenario.watch or _is_alone(scenario):
         return replicated(setup)
+    if len(scenario.watch) > 1 or scenario.probes:
+        reduced = without_negligible(setup, replications, progress)
+        return replace(replicated(reduced), approximate=reduced is not setup)
     (name,) = scenario.watch
     own = set_up(alone(scenario))
     unhindered = replicate(own, range(replications), progress=progress)
     times = unhindered.completions[:, 0]
-    others = len(setup.orders) - 1 + _arrival_rate(scenario) * np.minimum(times, scenario.horizon).mean()
-    if others * replications < _AFFORDABLE_ORDERS or _awaits_uncertain_receipt(setup, name):
+    others = len(setup.orders) - 1 + arrival_rate(scenario) * np.minimum(times, scenario.horizon).mean()
+    if others * replications < AFFORDABLE_ORDERS or _awaits_uncertain_receipt(setup, name):
         return replicated(setup)
     if _is_unaffected(setup, name, times, max(level, 0.9), progress):
         return Samples(own, unhindered.completions, approximate=True)
@@ -114,14 +119,7 @@ def sample_completions(scenario: Scenario, sampling: Sampling, progress: Progres
 
 
 def _is_alone(scenario: Scenario) -> bool:
-    return len(scenario.state.orders) == 1 and not _arrival_rate(scenario)
-
-
-def _arrival_rate(scenario: Scenario) -> float:
-    if scenario.arrivals_until is not None and scenario.arrivals_until < 0:
-        return 0
-    streams = (model.arrivals for model in (scenario.model, *scenario.later_models.values()))
-    return max((each.demand_factor / each.interarrival.mean for each in streams if each), default=0)
+    return len(scenario.state.orders) == len(scenario.watch) and not arrival_rate(scenario)
 
 
 def _awaits_uncertain_receipt(setup: Setup, name: str) -> bool:
@@ -133,20 +131,14 @@ def _awaits_uncertain_receipt(setup: Setup, name: str) -> bool:
 
 
 def _is_unaffected(setup: Setup, name: str, times: Floats, level: float, progress: Progress | None) -> bool:
-    """Whether the others move no quantile up to `level` by more than the standard error of these `times`.
-
-    So few futures could all be quiet ones, which the higher demand makes up for.
-    """
+    """Whether the others move no quantile up to `level` by more than the standard error of these `times`."""
     copies = min(len(times) // _SCREENING_FUTURES, _MOST_COPIES)
     paired, levels = times[: copies * _SCREENING_FUTURES], np.append(np.arange(0.1, 0.95, 0.1), level)
     dates = np.minimum(quantiles_of(paired, levels.tolist()), setup.scenario.horizon)
     release = max(setup.opening.orders["released_at"][setup.orders.index(name)], 0)
     slack = _NEGLIGIBLE * np.maximum(dates - release, 0)
-    phases = setup.tables.phases.copy()
-    phases["demand"] *= _SCREENING_DEMAND
-    opening = setup.opening._replace(horizon=min(float((dates + slack).max()), setup.scenario.horizon))
-    busier = replace(setup, tables=setup.tables._replace(phases=phases), opening=opening)
-    among = replicate(with_copies(busier, name, copies), range(_SCREENING_FUTURES), progress=progress)
+    probed = with_copies(busier(setup, float((dates + slack).max())), name, copies)
+    among = replicate(probed, range(_SCREENING_FUTURES), progress=progress)
 
     def done_by(completions: Floats, until: Floats) -> Floats:
         return np.asarray((completions.reshape(-1, 1) <= until).mean(axis=0))

@@ -8,6 +8,8 @@ import numpy as np
 from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import as_logged, delivery_at
 from app.analysis.question import Levels, ReplicationCount
+from app.analysis.reduction.pilot import without_negligible
+from app.analysis.reduction.samples import Sampling, SimulationMethod
 from app.analysis.runs.performance import Performance, instants_of, performance_of, require_room_for_series
 from app.analysis.runs.period import (
     InitialState,
@@ -42,6 +44,8 @@ class ForecastRequest(ScenarioChanges, PeriodQuestion):
     quantiles: Levels = (0.1, 0.5, 0.9)
     points: Points = 49
     """How many evenly spaced instants the series have."""
+    method: SimulationMethod = "auto"
+    """As for a quote. It bears only on the orders that outlast the period."""
 
 
 class OrderForecast(Document):
@@ -125,6 +129,8 @@ def forecast(
 
 def _follower(variant: Variant, scenario: Scenario, request: ForecastRequest) -> VariantRunner:
     extended = set_up(watching_all(scenario)) if request.horizon is None and scenario.state.orders else None
+    if extended and Sampling(request.replications, request.method).may_approximate(scenario.model):
+        extended = without_negligible(extended, request.replications)
     return VariantRunner([variant], series_of_agents=True, follows_orders=True, extended=extended)
 
 

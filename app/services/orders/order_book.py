@@ -54,7 +54,7 @@ def order_book_in(
     model, state = context.model, context.state
     scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=context.plan)
     ids = [entry.order.id for entry in state.orders]
-    samples = completion_samples(scenario, ids, request.replications, progress)
+    samples = completion_samples(scenario, ids, request.replications, progress, "auto")
 
     def booked(entry: OpenOrder) -> BookedOrder:
         order, times = entry.order, samples.get(entry.order.id)

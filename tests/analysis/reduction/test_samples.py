@@ -126,3 +126,36 @@ def test_only_a_learned_model_is_approximated_by_default():
     assert fast.approximate and not drawn.approximate
     assert fast == quote(learned, replace(busy), request)
     assert fast.breakdown.queue_seconds == pytest.approx(drawn.breakdown.queue_seconds, rel=0.25)
+
+
+def watching(process, others, names):
+    return Scenario(process, state(*others), 90 * DAY, seed=3, watch=names)
+
+
+def agreeing_for_all(scenario, count=400):
+    fast, exact = (sample_completions(scenario, Sampling(count, method)) for method in ("fast", "exact"))
+    for level in (0.5, 0.9):
+        kept = (exact.completions <= np.quantile(fast.completions, level, axis=0)).mean(axis=0)
+        assert kept == pytest.approx(level, abs=3 * sqrt(level * (1 - level) / count))
+    return fast
+
+
+def test_many_orders_that_hardly_queue_are_simulated_alone():
+    names = [f"approve-{n}" for n in range(30)]
+    assert agreeing_for_all(watching(warehouse(20), waiting("approve", 60), names)).is_unaffected
+
+
+def test_many_orders_keep_those_ahead_of_them_but_not_those_who_come_later():
+    names = [f"pick-{n}" for n in range(200, 230)]
+    one_queue = model(
+        [task("pick", exponential(0.5), "pickers")],
+        agents=[{"id": "pickers", "count": 8}],
+        arrivals={"interarrival": exponential(0.1)},
+    )
+    fast = agreeing_for_all(watching(one_queue, waiting("pick", 230), names))
+    assert fast.approximate and not fast.is_unaffected
+
+
+def test_many_orders_that_arrivals_overtake_are_simulated_with_them():
+    names = [f"approve-{n}" for n in range(30)]
+    assert not agreeing_for_all(watching(warehouse(5), waiting("approve", 60), names)).approximate
