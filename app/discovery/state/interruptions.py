@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
 
-from app.discovery.state.inactivity import Clock
+from app.discovery.state.clock import Clock
 from app.process.graph import Task
 from app.process.model import Model
 from app.process.state import OpenOrder, Position

@@ -8,12 +8,12 @@ import polars as pl
 
 from app.discovery.mining.report import presumption
 from app.discovery.state.batches import with_releases
+from app.discovery.state.clock import Clock
 from app.discovery.state.history import history_of
-from app.discovery.state.inactivity import Clock
 from app.discovery.state.interruptions import with_interruptions
 from app.discovery.state.records import first_seen, records_by_order
 from app.discovery.state.replay import Replay
-from app.discovery.state.replayed_order import OrderData, ReplayedOrder, closing_of
+from app.discovery.state.replayed_order import OrderData, ReplayedOrder, closing_of, placed
 from app.process.graph import End
 from app.process.log import INSTANT, Log
 from app.process.model import Model
@@ -42,14 +42,14 @@ class StateBuilder:
         kept = [each for each in (*listed, *later) if each.is_open_at(as_of)]
 
         clock = Clock(model, now, min([now, *(each.earliest for each in kept)]), timezone)
-        placed = [each.placed(clock, as_of) for each in kept]
+        entries = placed(model, kept, clock, as_of)
         unlogged = [each.order.id for each in kept if each.is_ahead_of_events]
         return State(
             as_of,
-            tuple(with_interruptions(model, [*with_releases(model, placed)], clock)),
+            tuple(with_interruptions(model, [*with_releases(model, entries)], clock)),
             tuple(entry for entry in snapshot.agents if entry.id in model.agent) if snapshot else (),
             timezone,
-            tuple(_warnings(model, snapshot, [each.replay for each in kept], placed)),
+            tuple(_warnings(model, snapshot, [each.replay for each in kept], entries)),
             inferred=snapshot is None,
             history=history_of(model, log, [e.order.id for e in kept], unlogged, closing_times, timezone),
         )
@@ -110,7 +110,7 @@ def closing_times(model: Model, events: pl.DataFrame, timezone: str = "UTC") -> 
 
 
 def _warnings(
-    model: Model, snapshot: Snapshot | None, replays: list[Replay], placed: list[OpenOrder]
+    model: Model, snapshot: Snapshot | None, replays: list[Replay], entries: list[OpenOrder]
 ) -> Iterator[str]:
     yield from model.doubts
     if snapshot is None:
@@ -127,7 +127,7 @@ def _warnings(
         )
     ends = {node.id for node in model.nodes if isinstance(node, End)}
     if done := [
-        e.order.id for e in placed if e.positions and all(ends >= p.chances.keys() for p in e.positions)
+        e.order.id for e in entries if e.positions and all(ends >= p.chances.keys() for p in e.positions)
     ]:
         yield (
             f"{len(done)} open orders, such as {done[0]!r}, have no step left in the model, "

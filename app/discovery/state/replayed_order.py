@@ -1,16 +1,18 @@
 """One order after token replay. All but the last step of placing it holds at any instant, and is reused."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from typing import Any, NamedTuple, cast
 
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import YEAR
-from app.discovery.state.inactivity import Clock, Ways, inactivity_of
+from app.discovery.state.chances import Whereabouts, chance_model_of
+from app.discovery.state.clock import Clock
+from app.discovery.state.inactivity import inactivity_of
 from app.discovery.state.records import first_seen, instant_at, last_seen
 from app.discovery.state.replay import Place, Record, Replay, Replayer, Token
 from app.discovery.state.slowness import SlownessModel, StepsSoFar
@@ -43,19 +45,14 @@ class OrderData(NamedTuple):
 
 class _Branch(NamedTuple):
     position: Position
-    since: float
-    ways: Ways | None
+    whereabouts: Whereabouts | None
     """Where it may be, unless the position's `chances` already tell."""
 
 
 class ReplayedOrder:
     def __init__(self, model: Model, data: OrderData) -> None:
         self._model, self.data = model, data
-        self._inactivity, self._slowness, self._tasks = (
-            inactivity_of(model),
-            _slowness(model),
-            _task_ids(model),
-        )
+        self._slowness = _slowness(model)
         self.order = _filled_in(data.listed, data.terms) if data.listed else _unlisted(data)
         self.replay = _replay(model, self.order, data.records, data.taken_at)
         self._is_confirmed = bool(data.listed) and not any(last_seen(r) > data.taken_at for r in data.records)
@@ -77,41 +74,26 @@ class ReplayedOrder:
 
     @cached_property
     def earliest(self) -> float:
-        """The first instant that the clock of `placed` must cover."""
+        """The first instant that the clock must cover."""
         times = [token.since for token in self.replay.tokens.values()]
         if self._slowness.persists:
             times += [self.order.released_at.timestamp(), *map(first_seen, self.data.records[:1])]
         return min(times, default=inf)
 
-    def placed(self, clock: Clock, as_of: datetime) -> OpenOrder:
-        """Where the order stands at `as_of`, given that it has had no further event."""
-        positions: tuple[Position, ...] = ()
-        visits: Mapping[str, int] = {}
-        if self.replay.visits or self.order.released_at <= as_of:
-            branches, visits = self._branches
-            positions = tuple([self._position(branch, clock, as_of) for branch in branches])
-        slowness = self._slowness
-        if not slowness.persists:
-            return OpenOrder(self._terms, positions, visits)
-        self._steps = self._steps or slowness.steps_of(self._terms, self.data.records, clock)
-        return OpenOrder(self._terms, positions, visits, slowness.of(self._steps, positions, clock))
+    def branches_at(self, as_of: datetime) -> tuple[Sequence[_Branch], Mapping[str, int]]:
+        """Its branches, and how often it entered each node before them."""
+        return self._branches if self.replay.visits or self.order.released_at <= as_of else ((), {})
 
-    def _position(self, branch: _Branch, clock: Clock, as_of: datetime) -> Position:
-        known, since, ways = branch
-        timers = {name: at and min(at, as_of) for name, at in known.timers.items()}
-        chances, agent = known.chances, known.agent
-        if ways is not None:
-            chances = self._inactivity.chances(ways, since, clock)
-            agent = agent if self._tasks.isdisjoint(chances) else None
-        return Position(chances, min(known.since, as_of), known.after, agent, known.started_at, timers=timers)
+    def steps(self, clock: Clock) -> StepsSoFar:
+        self._steps = self._steps or self._slowness.steps_of(self.terms, self.data.records, clock)
+        return self._steps
 
     @cached_property
-    def _terms(self) -> Order:
+    def terms(self) -> Order:
         return Order.model_construct(**{name: getattr(self.order, name) for name in Order.model_fields})
 
     @cached_property
     def _branches(self) -> tuple[list[_Branch], Mapping[str, int]]:
-        """Its branches, and how often it entered each node before them."""
         model, replay, branches = self._model, replace(self.replay, visits=self.replay.visits.copy()), []
         for (source, target), token in sorted(_settle(model, replay).items()):
             timers = _timers(model, replay, source, target if token.running_since is None else source)
@@ -121,16 +103,43 @@ class ReplayedOrder:
             if token.running_since is not None:
                 replay.visits[source] -= 1
                 started_at = instant_at(token.running_since) if token.running_since < inf else None
-                branches.append(_Branch(replace(position, started_at=started_at), token.since, None))
+                branches.append(_Branch(replace(position, started_at=started_at), None))
             elif isinstance(model.node[target], Parallel):
                 replay.visits[target] += 1
             else:
-                ways = self._inactivity.ways(
-                    target, _context(self.order, token, model, replay), replay.visits
-                )
+                context = _context(self.order, token, model, replay)
+                ways = inactivity_of(model).ways(target, context, replay.visits)
                 replay.visits[target] += isinstance(model.node[target], Exclusive)
-                branches.append(_Branch(position, token.since, self._inactivity.prepared(ways)))
+                branches.append(_Branch(position, chance_model_of(model).whereabouts(ways, token.since)))
         return branches, +replay.visits
+
+
+def placed(model: Model, orders: Sequence[ReplayedOrder], clock: Clock, as_of: datetime) -> list[OpenOrder]:
+    """Where the orders stand at `as_of`, given that they have had no further event."""
+    if not orders:
+        return []
+    branches, visits = zip(*(order.branches_at(as_of) for order in orders), strict=True)
+    tokens = [branch.whereabouts for own in branches for branch in own if branch.whereabouts]
+    chances, tasks = chance_model_of(model).chances(tokens, clock), _task_ids(model)
+    position = partial(_position, chances, tasks, as_of)
+    positions, terms = [tuple(map(position, own)) for own in branches], [order.terms for order in orders]
+    if not (slowness := _slowness(model)).persists:
+        return list(map(OpenOrder, terms, positions, visits))
+    steps = [order.steps(clock) for order in orders]
+    return list(map(OpenOrder, terms, positions, visits, slowness.of(steps, positions, clock)))
+
+
+def _position(
+    inferred: Iterator[dict[str, float]], tasks: frozenset[str], as_of: datetime, branch: _Branch
+) -> Position:
+    """A branch with whereabouts takes the next of the `inferred` chances."""
+    known, whereabouts = branch
+    timers = known.timers and {name: at and min(at, as_of) for name, at in known.timers.items()}
+    chances = next(inferred) if whereabouts else known.chances
+    agent = known.agent if not whereabouts or tasks.isdisjoint(chances) else None
+    return Position(
+        chances, min(known.since, as_of), known.after, agent, known.started_at, None, False, timers
+    )
 
 
 @per_model

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from app.core.fields import DAY
-from app.discovery.state.inactivity import Clock
+from app.discovery.state.clock import Clock
 from app.process.graph import Delay
 from app.process.log import FIRST_SEEN, Log, terms_in
 from app.process.model import Model
