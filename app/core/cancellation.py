@@ -41,6 +41,12 @@ def controlled_by(control: Control) -> Iterator[None]:
         _current.reset(token)
 
 
+def checkpoint() -> None:
+    """That of the work in hand, if anybody watches over it."""
+    if control := _current.get():
+        control.checkpoint()
+
+
 @contextmanager
 def interruptible(interrupt: Callable[[], object]) -> Iterator[None]:
     """Wraps a call of machine code. If `interrupt` may have cut it short, this raises `Cancelled`."""

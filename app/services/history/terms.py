@@ -1,11 +1,13 @@
 """Records orders' terms with the time at which they became known, and keeps snapshots up to date."""
 
 from datetime import UTC, datetime
+from functools import lru_cache
 
 import polars as pl
 from sqlalchemy import Connection
 
 from app.core.fields import EARLIEST_YEAR
+from app.core.memo import Same
 from app.process.log import FIRST_SEEN, INSTANT, ORDER_SCHEMA, Log, order_table, terms_in
 from app.process.orders import OrderTerms
 from app.process.snapshot import Snapshot, SnapshotOrder
@@ -57,10 +59,10 @@ def amended(snapshot: Snapshot, dated: pl.DataFrame, as_of: datetime) -> Snapsho
     if since.is_empty():
         return snapshot
     # Most of these rows are the snapshot's own.
-    own = order_table(snapshot.orders).with_columns(
-        known_at=pl.lit(snapshot.as_of, INSTANT), cleared=pl.lit(None, pl.String)
-    )
+    own = _terms_listed(Same(snapshot))
     changed = since.join(own, on=own.columns, how="anti", nulls_equal=True).select("order_id")
+    if changed.is_empty():
+        return snapshot
     own, dated = (
         rows.join(changed, on="order_id", how="semi", maintain_order="left") for rows in (own, dated)
     )
@@ -76,3 +78,10 @@ def amended(snapshot: Snapshot, dated: pl.DataFrame, as_of: datetime) -> Snapsho
         return order.model_copy(update=dict(OrderTerms(id=order.id, **terms_in(known[order.id]))))
 
     return snapshot.model_copy(update={"orders": tuple(map(current, snapshot.orders))})
+
+
+@lru_cache(maxsize=8)
+def _terms_listed(same: Same[Snapshot]) -> pl.DataFrame:
+    return order_table(same.value.orders).with_columns(
+        known_at=pl.lit(same.value.as_of, INSTANT), cleared=pl.lit(None, pl.String)
+    )

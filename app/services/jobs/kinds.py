@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from threading import Event
 from typing import Any, Generic, TypeVar
 from uuid import UUID
@@ -28,6 +29,9 @@ class Attempt:
     backend: Backend
     db: Connection
     """What is written here is committed together with the result, or not at all."""
+    posted_at: datetime
+    started_at: datetime
+    """Both are by Postgres's clock."""
     control: Control = field(default_factory=Control)
     progress: float = 0
     stage: str | None = None

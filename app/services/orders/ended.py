@@ -18,8 +18,8 @@ from app.store.history.events import stored_events
 
 
 def not_open(context: TwinContext, order_ids: Collection[str | None]) -> set[str]:
-    open_ids = {entry.order.id for entry in context.state.orders}
-    return {name for name in order_ids if name and name not in open_ids and name not in context.stopped}
+    names = {name for name in order_ids if name and name not in context.stopped}
+    return names and names.difference(entry.order.id for entry in context.state.orders)
 
 
 def history_of(db: Connection, twin_id: int, context: TwinContext, order_ids: Collection[str | None]) -> Log:
@@ -33,6 +33,9 @@ def history_of(db: Connection, twin_id: int, context: TwinContext, order_ids: Co
 def with_true_status(quotes: Sequence[Quote], context: TwinContext, history: Log) -> list[Quote]:
     """A finished order gets its real date. Any other that has ended gets a new order's, and a warning."""
     ids = not_open(context, [quote.order_id for quote in quotes])
+    is_unknown = history.events.is_empty() and history.orders.is_empty()
+    if is_unknown and not any(quote.order_id in context.stopped for quote in quotes):
+        return list(quotes)
     events, known = (rows.filter(pl.col("order_id").is_in(ids)) for rows in (history.events, history.orders))
     # An order that waits for its first event is in no state yet, but it has not ended either.
     as_of = context.state.as_of

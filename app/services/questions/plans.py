@@ -40,10 +40,9 @@ def adopt(db: Connection, twin: Twin, schedule: Schedule, job_id: UUID | None) -
     plans.adopt(db, twin.id, schedule.as_of, document, job_id)
 
 
-def adopted_tasks(engine: Engine, twin: Twin, as_of: datetime) -> Sequence[PlannedTask]:
-    with engine.begin() as db:
-        adoption = plans.adoption_in_force(db, twin.id, as_of)
-    return _schedule(engine, adoption.id, twin.erasures).tasks if adoption else ()
+def adopted_tasks(db: Connection, twin: Twin, as_of: datetime) -> Sequence[PlannedTask]:
+    adoption = plans.adoption_in_force(db, twin.id, as_of)
+    return _schedule(db.engine, adoption.id, twin.erasures).tasks if adoption else ()
 
 
 def put_plan(backend: Backend, twin_name: str, choice: PlanChoice) -> AdoptedPlan:

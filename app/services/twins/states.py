@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from app.analysis import StateView, describe_state
 from app.core.fields import Document, Instant
+from app.core.memo import Memo
 from app.discovery.estimation.stock_waits import with_stock_steps_of
 from app.discovery.state.placement import StateBuilder
 from app.process.caching import ModelKey
@@ -41,14 +42,15 @@ from app.services.twins.models import load_model, require_model
 from app.services.twins.twins import present_of, require_twin, staleness_warnings
 from app.store.database import repeatable_read
 from app.store.history import orders, terms
-from app.store.history.events import stored_events
 from app.store.history.expedites import expedited_at
+from app.store.history.order_rows import events_and_terms
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import newest_version
 from app.store.twins.twins import Twin
 
 _WORTH_SAVING = 200
 """With fewer unclassified orders than this, classifying them in memory is quicker than storing the result."""
+_contexts = Memo[TwinContext](4)
 
 
 class StateQuery(Document):
@@ -56,19 +58,20 @@ class StateQuery(Document):
     """By default the twin's present."""
 
 
-def load_context(backend: Backend, twin: Twin, as_of: datetime | None = None) -> TwinContext:
-    """The model and the state at `as_of`, by default the twin's present. Every question starts here."""
-    instant = as_of or present_of(twin)
-    context = _load(backend, twin, instant)
-    if as_of is None:
-        with backend.engine.begin() as db:
+def load_context(
+    backend: Backend, twin: Twin, as_of: datetime | None = None, present: datetime | None = None
+) -> TwinContext:
+    """The model and the state at `as_of`, by default the twin's `present`. Every question starts here."""
+    instant = as_of or present or present_of(twin)
+    # The twin carries its revision, so every write changes the key.
+    context = _contexts.get((backend, twin, instant), lambda: _load(backend, twin, instant))
+    with backend.engine.begin() as db:
+        if as_of is None:
             context = context.warning([*feed_warnings(db, twin), *staleness_warnings(twin, instant)])
-    return replace(context, planned=adopted_tasks(backend.engine, twin, instant))
+        return replace(context, planned=adopted_tasks(db, twin, instant))
 
 
-@lru_cache(maxsize=4)
 def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
-    """Safe to cache, since `twin` carries its revision."""
     current, engine = require_model(twin), backend.engine
     warnings = []
     with engine.begin() as db:
@@ -118,13 +121,13 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     snapshot = snapshot_in_force(db, twin.id, as_of)
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
-    dated = terms.dated_terms(db, twin.id, ids)
+    events, dated = events_and_terms(db, twin, ids)
     snapshot, statuses = (
         snapshot and amended(snapshot, dated, as_of),
         statuses_at(db, twin.id, as_of, snapshot),
     )
     stopped = stopped_among(statuses)
-    log = ordered_until(Log(stored_events(db, twin.id, ids), terms.terms_at(dated, as_of), stopped), as_of)
+    log = ordered_until(Log(events, terms.terms_at(dated, as_of), stopped), as_of)
     state = _builder(ModelKey(model)).state(log, as_of, snapshot, twin.timezone)
 
     left_out = {*ids, *stopped["order_id"]}

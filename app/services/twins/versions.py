@@ -15,6 +15,7 @@ from app.services.history.terms import current_snapshot
 from app.services.jobs.kinds import Attempt
 from app.services.twins.context import TwinContext
 from app.services.twins.models import load_model
+from app.services.twins.present import present_for
 from app.services.twins.states import load_context
 from app.store.database import repeatable_read
 from app.store.twins.models import find_version
@@ -56,11 +57,8 @@ def versions_for(
 
 def load_with_versions(attempt: Attempt, as_of: datetime | None, numbers: Collection[int]) -> TwinContext:
     """The twin's context, with the stored versions of these numbers."""
-    context, engine, twin = (
-        load_context(attempt.backend, attempt.twin, as_of),
-        attempt.backend.engine,
-        attempt.twin,
-    )
+    engine, twin = attempt.backend.engine, attempt.twin
+    context = load_context(attempt.backend, twin, as_of, None if as_of else present_for(attempt))
     instant = context.state.as_of
 
     def stored(number: int) -> Model:

@@ -7,7 +7,6 @@ from sqlalchemy import Boolean, Column, Connection, Integer, Table, Text, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
-from app.store.frames import among
 
 expedites = Table(
     "expedites",
@@ -28,9 +27,7 @@ def expedited_at(
     db: Connection, twin_id: int, order_ids: Collection[str], as_of: datetime
 ) -> dict[str, datetime]:
     """Those of the orders that are expedited at `as_of`, each with since when."""
-    query = select(*expedites.c["order_id", "since", "expedited"]).where(
-        among(expedites.c.order_id, order_ids)
-    )
+    query = select(*expedites.c["order_id", "since", "expedited"])
     query = query.where(expedites.c.twin_id == twin_id, expedites.c.since <= as_of)
     found: dict[str, datetime] = {}
     for order_id, since, expedited in db.execute(query.order_by(expedites.c.since)):
@@ -38,4 +35,6 @@ def expedited_at(
             found.setdefault(order_id, since)
         else:
             found.pop(order_id, None)
-    return found
+    # Here, since Postgres takes longer over thousands of names than over the few rows.
+    wanted = set(order_ids) if found else ()
+    return {name: since for name, since in found.items() if name in wanted}

@@ -30,7 +30,7 @@ def snapshot_in_force(db: Connection, twin_id: int, as_of: datetime) -> Snapshot
     return _parsed(document) if document else None
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=8)
 def _parsed(document: str) -> Snapshot:
     """One snapshot stays in force for many quotes, and may list thousands of orders."""
     return Snapshot.model_validate_json(document)

@@ -1,6 +1,8 @@
 """The quick way through the orders table must give what the whole log gives."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from uuid import uuid4
 
 import pytest
 
@@ -8,13 +10,17 @@ from app.analysis import learn, sample_history
 from app.examples import example_model
 from app.process.log import Event, Log
 from app.services.history.events import EventBatch, log_until, post_events, record_log, record_snapshot
-from app.services.twins import states
+from app.services.jobs.kinds import Attempt
+from app.services.twins import present, states
 from app.services.twins.closed_orders import update_closures
 from app.services.twins.context import context_in
 from app.services.twins.models import put_model
 from app.services.twins.twins import require_twin
-from app.store.history import orders
+from app.store.database import repeatable_read
+from app.store.history import order_rows, orders
+from app.store.history.events import stored_events
 from app.store.history.snapshots import snapshot_in_force
+from app.store.history.terms import dated_terms
 from app.store.twins.twins import lock_twin
 
 NOW = datetime(2025, 3, 12, 12, tzinfo=UTC)
@@ -84,14 +90,66 @@ def test_a_question_does_not_wait_for_a_writer(backend, twin, history):
         assert_same_as_from_the_whole_log(backend, twin, NOW)
 
 
-def test_a_question_reads_only_the_open_orders(backend, twin, history, monkeypatch):
+def test_a_question_reads_only_the_open_orders_and_the_next_only_those_that_changed(
+    backend, twin, history, monkeypatch
+):
     log, snapshot = history
     twin = stocked(backend, twin, log, EXAMPLE, snapshot)
     settle(backend, twin)
-    read, stored_events = [], states.stored_events
-    monkeypatch.setattr(states, "stored_events", lambda *a: read.extend(a[2]) or stored_events(*a))
+    read = []
+    monkeypatch.setattr(order_rows, "stored_events", lambda *a: read.extend(a[2]) or stored_events(*a))
     states.load_context(backend, twin, NOW)
     assert sorted(read) == sorted(order.id for order in snapshot.orders)
+
+    read.clear()
+    moved = next(order.id for order in snapshot.orders if order.id in log.events["order_id"])
+    post_events(
+        backend, twin.name, EventBatch(events=[Event(order_id=moved, activity="pack", started_at=NOW)])
+    )
+    with backend.engine.begin() as db:
+        twin = require_twin(db, twin.name)
+    assert_same_as_from_the_whole_log(backend, twin, NOW)
+    assert read == [moved]
+
+
+def test_rows_that_were_read_before_never_outlast_a_write(backend, client, twin):
+    base, early, late = f"/v1/twins/{twin}", "2026-01-05T08:00:00Z", "2026-01-05T09:00:00Z"
+    step = {"activity": "create-order", "agent": "ann", "started_at": early}
+    order = {"released_at": early, "customer": "Acme"}
+    for method, path, body in [
+        ("POST", "/events", {"events": [step | {"order_id": name} for name in "ab"]}),
+        ("POST", "/events", {"events": [step | {"order_id": "a", "completed_at": late}]}),
+        ("POST", "/arrivals", {"orders": [order | {"id": name} for name in "abc"]}),
+        ("PATCH", "/orders/a", {"profit": 5, "at": early}),
+        ("PATCH", "/orders/a", {"profit": 6, "at": late}),
+        ("PUT", "/orders/a/events", {"events": [step | {"agent": "bob"}]}),
+        ("PUT", "/orders/a/events", {"events": []}),
+        ("POST", "/erasures", {"agent": "ann"}),
+        ("POST", "/erasures", {"customer": "Acme"}),
+        ("DELETE", "/orders/b", None),
+    ]:
+        client.request(method, base + path, json=body).raise_for_status()
+        with repeatable_read(backend.engine) as db:
+            own = require_twin(db, twin)
+            events, dated = order_rows.events_and_terms(db, own, ["a", "b", "c"])
+            assert events.equals(stored_events(db, own.id, ["a", "b", "c"])), (method, path)
+            assert dated.equals(dated_terms(db, own.id)), (method, path)
+
+
+def test_jobs_share_a_live_twins_present_only_if_it_came_after_their_posting(backend, twin, monkeypatch):
+    ticks = (NOW + timedelta(seconds=second) for second in range(9))
+    monkeypatch.setattr(present, "present_of", lambda _: next(ticks))
+    with backend.engine.begin() as db:
+        live = replace(require_twin(db, twin), clock="live")
+
+    def second_for(twin, posted, started):
+        times = (NOW + timedelta(minutes=minutes) for minutes in (posted, started))
+        return present.present_for(Attempt(uuid4(), twin, backend, None, *times)).second
+
+    assert second_for(live, posted=1, started=3) == 0
+    assert second_for(live, posted=2, started=4) == 0
+    assert second_for(live, posted=3, started=5) == 1
+    assert second_for(replace(live, revision=live.revision + 1), posted=4, started=6) == 2
 
 
 def test_a_late_event_opens_a_classified_order_again(backend, twin, history):

@@ -1,0 +1,68 @@
+"""Reads the events and terms of the same orders again and again, and transfers only what has changed.
+
+Postgres stamps each version of a row with the transaction that wrote it (`xmin`), and whatever changes an
+order's events also writes its row of the orders table. The stamps are read in the same snapshot as the rows,
+so the result never depends on what was read before.
+"""
+
+from collections.abc import Callable, Collection
+from functools import lru_cache
+
+import polars as pl
+from sqlalchemy import BigInteger, Connection, Engine, Select, Table, Text, cast, column, func, select
+
+from app.store.frames import among, read_frame
+from app.store.history.events import stored_events
+from app.store.history.orders import orders
+from app.store.history.terms import dated_terms, terms
+from app.store.twins.twins import Twin
+
+_STAMP_SCHEMA = pl.Schema({"order_id": pl.String(), "stamp": pl.Int64()})
+_XMIN = cast(cast(column("xmin"), Text), BigInteger)
+
+
+class _Copy:
+    """The rows that were read last, with the stamps that they had in the table `stamped`."""
+
+    def __init__(
+        self,
+        read: Callable[[Connection, int, Collection[str]], pl.DataFrame],
+        stamped: Table,
+        sequence: list[str],
+    ) -> None:
+        self._read, self._stamped, self._sequence = read, stamped, sequence
+        self._last: tuple[pl.DataFrame, pl.DataFrame] | None = None
+
+    def rows(self, db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
+        stamps = read_frame(db, self._stamps(twin_id, order_ids), _STAMP_SCHEMA)
+        if (last := self._last) is None:
+            rows = self._read(db, twin_id, order_ids).sort(self._sequence)
+        else:
+            before, rows = last
+            same = stamps.join(before, on=_STAMP_SCHEMA.names(), how="semi")["order_id"]
+            if len(same) < len(before):
+                rows = rows.filter(rows["order_id"].is_in(same.implode()))
+            if len(same) < len(stamps):
+                changed = stamps["order_id"].filter(~stamps["order_id"].is_in(same.implode()))
+                rows = pl.concat([rows, self._read(db, twin_id, changed.to_list())]).sort(self._sequence)
+        self._last = stamps, rows
+        return rows
+
+    def _stamps(self, twin_id: int, order_ids: Collection[str]) -> Select[str, int]:
+        own = self._stamped.c
+        query = select(own.order_id, cast(func.sum(_XMIN), BigInteger)).group_by(own.order_id)
+        return query.where(own.twin_id == twin_id, among(own.order_id, order_ids))
+
+
+def events_and_terms(
+    db: Connection, twin: Twin, order_ids: Collection[str]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """As from `stored_events` and `dated_terms`. The transaction must be a `repeatable_read`."""
+    events, dated = _copies(db.engine, twin.id, twin.erasures)
+    return events.rows(db, twin.id, order_ids), dated.rows(db, twin.id, order_ids)
+
+
+@lru_cache(maxsize=8)
+def _copies(_engine: Engine, _twin_id: int, _erasures: int) -> tuple[_Copy, _Copy]:
+    """An erasure rewrites events in place."""
+    return _Copy(stored_events, orders, ["id"]), _Copy(dated_terms, terms, ["known_at", "order_id"])
