@@ -17,6 +17,7 @@ from app.analysis.promises.days import as_logged, delivery_at, release_as_logged
 from app.analysis.promises.documents import HistoryPromise, LeadTime, Promise, Quote, QuoteSettings
 from app.analysis.promises.standing import DateChance, Standing, chance_of
 from app.analysis.promises.stock_check import no_date_warnings, stock_checks, stock_warnings
+from app.analysis.reduction.screening import NAMELESS
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.overload import overload_warnings
 from app.core.compilation import Floats
@@ -29,7 +30,7 @@ from app.process.orders import Order, OrderTerms
 from app.process.state import OpenOrder, State
 from app.simulation import Plan, Scenario
 
-NEW_ORDER = "quoted order"
+NEW_ORDER = NAMELESS
 _WORTH_A_WARNING = 0.05
 
 

@@ -11,14 +11,15 @@ The choice depends on the scenario and its seed alone, never on the clock or on 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from math import ceil, inf
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from app.analysis.reduction.contention import alone, without_bystanders
-from app.analysis.reduction.pilot import AFFORDABLE_ORDERS, arrival_rate, busier, without_negligible
+from app.analysis.reduction.pilot import AFFORDABLE_ORDERS, arrival_rate, without_negligible
+from app.analysis.reduction.screening import MOST_COPIES, is_unaffected, without_unread_terms
 from app.core.compilation import Floats, Rows
 from app.core.progress import Progress
 from app.core.statistics import quantiles_of
@@ -29,9 +30,7 @@ from app.simulation.copies import with_copies
 SimulationMethod = Literal["auto", "exact", "fast"]
 
 _FEWEST_REPLICATIONS = 100
-_MOST_COPIES, _FEWEST_COPIES = 500, 6
-_SCREENING_FUTURES = 2
-_NEGLIGIBLE = 0.005  # of the time to come
+_FEWEST_COPIES = 6
 _FIRST_FUTURES, _MOST_ROUNDS = 10, 4
 _OTHERS_PER_TASK = 50
 """A probe lets about one order too many overtake it at each task. By Little's law, this keeps that to 4%."""
@@ -98,24 +97,24 @@ def sample_completions(scenario: Scenario, sampling: Sampling, progress: Progres
     if method == "exact":
         return replicated(set_up(scenario))
     scenario = without_bystanders(scenario)
-    setup = set_up(scenario)
     if not sampling.may_approximate(scenario.model) or not scenario.watch or _is_alone(scenario):
-        return replicated(setup)
+        return replicated(set_up(scenario))
     if len(scenario.watch) > 1 or scenario.probes:
-        reduced = without_negligible(setup, replications, progress)
-        return replace(replicated(reduced), approximate=reduced is not setup)
+        reduced = without_negligible(whole := set_up(scenario), replications, progress)
+        return replace(replicated(reduced), approximate=reduced is not whole)
     (name,) = scenario.watch
-    own = set_up(alone(scenario))
+    scenario = without_unread_terms(scenario)
+    own, setup = set_up(alone(scenario)), cache(lambda: set_up(scenario))
     unhindered = replicate(own, range(replications), progress=progress)
-    times = unhindered.completions[:, 0]
-    others = len(setup.orders) - 1 + arrival_rate(scenario) * np.minimum(times, scenario.horizon).mean()
-    if others * replications < AFFORDABLE_ORDERS or _awaits_uncertain_receipt(setup, name):
-        return replicated(setup)
-    if _is_unaffected(setup, name, times, max(level, 0.9), progress):
+    times, known = unhindered.completions[:, 0], len(scenario.state.orders)
+    others = known - 1 + arrival_rate(scenario) * np.minimum(times, scenario.horizon).mean()
+    if others * replications < AFFORDABLE_ORDERS or _awaits_uncertain_receipt(own, name):
+        return replicated(setup())
+    if is_unaffected(scenario, setup, times, max(level, 0.9), progress):
         return Samples(own, unhindered.completions, approximate=True)
     if others < _OTHERS_PER_TASK * unhindered.totals["tasks"].mean():
-        return replicated(setup)
-    return _in_shared_futures(setup, name, times, max(level, 0.95), progress) or replicated(setup)
+        return replicated(setup())
+    return _in_shared_futures(setup(), name, times, max(level, 0.95), progress) or replicated(setup())
 
 
 def _is_alone(scenario: Scenario) -> bool:
@@ -130,24 +129,6 @@ def _awaits_uncertain_receipt(setup: Setup, name: str) -> bool:
     )
 
 
-def _is_unaffected(setup: Setup, name: str, times: Floats, level: float, progress: Progress | None) -> bool:
-    """Whether the others move no quantile up to `level` by more than the standard error of these `times`."""
-    copies = min(len(times) // _SCREENING_FUTURES, _MOST_COPIES)
-    paired, levels = times[: copies * _SCREENING_FUTURES], np.append(np.arange(0.1, 0.95, 0.1), level)
-    dates = np.minimum(quantiles_of(paired, levels.tolist()), setup.scenario.horizon)
-    release = max(setup.opening.orders["released_at"][setup.orders.index(name)], 0)
-    slack = _NEGLIGIBLE * np.maximum(dates - release, 0)
-    probed = with_copies(busier(setup, float((dates + slack).max())), name, copies)
-    among = replicate(probed, range(_SCREENING_FUTURES), progress=progress)
-
-    def done_by(completions: Floats, until: Floats) -> Floats:
-        return np.asarray((completions.reshape(-1, 1) <= until).mean(axis=0))
-
-    later = done_by(paired, dates) - done_by(among.completions, dates + slack)
-    sooner = done_by(among.completions, dates - slack) - done_by(paired, dates)
-    return bool((np.maximum(later, sooner) <= np.sqrt(levels * (1 - levels) / len(times))).all())
-
-
 def _in_shared_futures(
     setup: Setup, name: str, unhindered: Floats, level: float, progress: Progress | None
 ) -> Samples | None:
@@ -157,7 +138,7 @@ def _in_shared_futures(
     which cannot change anything before then.
     """
     count = len(unhindered)
-    futures = max(_FIRST_FUTURES, ceil(count / _MOST_COPIES))
+    futures = max(_FIRST_FUTURES, ceil(count / MOST_COPIES))
     until = 1.5 * float(quantiles_of(unhindered, [level])[0])
     for _ in range(_MOST_ROUNDS):
         if (copies := ceil(count / futures)) < _FEWEST_COPIES:
