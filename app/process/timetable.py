@@ -47,7 +47,8 @@ class Timetable:
         return len(self._spans) - 1
 
     def arrays(self) -> tuple[Rows, Ints]:
-        spans = np.concatenate([np.empty(0, SPAN), *self._spans])
+        # As plain numbers, since NumPy is slow to compare record types.
+        spans = np.concatenate([np.empty(0), *(own.view(float) for own in self._spans)]).view(SPAN)
         return spans, np.cumsum([0, *map(len, self._spans)], dtype=np.int64)
 
 

@@ -6,12 +6,13 @@ up: that of the features it gives, and that of an example which is drawn for tho
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import accumulate
 
 import numpy as np
 
 from app.core.compilation import Floats, Ints
+from app.core.memo import Same
 from app.process.features import (
     NO_FEATURES,
     Accepted,
@@ -22,12 +23,14 @@ from app.process.features import (
     features_of,
     units_in,
 )
-from app.process.model import Model
+from app.process.model import Arrivals, Model
 from app.process.orders import Order
 from app.simulation.tables import SHARE_COLUMN
 
 Column = tuple[AttributeEffect, ...] | frozenset[tuple[str, Accepted]] | str
 """Effects, a condition, or the name of a unit."""
+_Examples = tuple[Same[Arrivals], frozenset[str]]
+"""The examples of these arrivals, reduced to these features."""
 
 
 class FeatureTable:
@@ -35,9 +38,7 @@ class FeatureTable:
 
     def __init__(self) -> None:
         self.rows: list[Features] = [NO_FEATURES]
-        self._shares = [1.0]
-        self._examples: dict[tuple[int, frozenset[str]], tuple[int, int]] = {}
-        self._models: list[Model] = []  # kept alive, since the keys above hold their ids
+        self._examples: dict[_Examples, tuple[int, int]] = {}
 
     def add_order(self, order: Order, model: Model, asked: frozenset[str]) -> tuple[int, int, int]:
         """The row of the order's features, and the first and count of the examples that complete them."""
@@ -45,43 +46,60 @@ class FeatureTable:
             return 0, 0, 0
         features = features_of(order)
         self.rows.append(features)
-        self._shares.append(1.0)
         return len(self.rows) - 1, *self.add_examples(model, asked.difference(features))
 
     def add_examples(self, model: Model, names: frozenset[str]) -> tuple[int, int]:
         """The first row and the count of the model's arrivals, reduced to these features."""
         if not model.arrivals or not (names := names & model.arrivals.attribute_names):
             return 0, 0
-        if (key := (id(model.arrivals), names)) not in self._examples:
-            examples, shares = model.arrivals.attribute_mix
-            self._examples[key] = len(self.rows), len(examples)
-            self._models.append(model)
-            self.rows += [example.only(names) for example in examples]
-            self._shares += accumulate(shares)
+        if (key := (Same(model.arrivals), names)) not in self._examples:
+            self._examples[key] = len(self.rows), len(examples := _reduced(key))
+            self.rows += examples
         return self._examples[key]
 
     def array(self, columns: Sequence[Column]) -> Floats:
-        table = np.zeros((len(self.rows), 1 + len(columns)))
-        table[:, SHARE_COLUMN] = self._shares
-
-        @cache
-        def values_of(name: str) -> tuple[list[Feature | None], Ints]:
-            """An attribute's distinct values, and which each row has. The type tells `True` from 1."""
-            numbers: dict[tuple[type, Feature | None], int] = {}
-            values = (row.get(name) for row in self.rows)
-            which = np.array([numbers.setdefault((type(value), value), len(numbers)) for value in values])
-            return [value for _, value in numbers], which
-
-        for index, column in enumerate(columns, 1):
-            if isinstance(column, str):
-                values, which = values_of(column)
-                table[:, index] = np.array([units_in(value) - 1 for value in values])[which]
-            elif isinstance(column, frozenset):
-                for name, accepted in column:
-                    values, which = values_of(name)
-                    table[:, index] += np.array([accepts(accepted, value) for value in values])[which]
-            else:
-                for effect in column:
-                    values, which = values_of(effect.attribute)
-                    table[:, index] += np.log(effect.factors_of(values))[which]
+        table, is_given = np.empty((len(self.rows), 1 + len(columns))), np.ones(len(self.rows), bool)
+        for key, (first, count) in self._examples.items():
+            table[first : first + count] = _example_numbers(key, Same(columns))
+            is_given[first : first + count] = False
+        table[is_given] = _numbers([self.rows[row] for row in np.flatnonzero(is_given)], 1.0, columns)
         return table
+
+
+@lru_cache(maxsize=64)
+def _reduced(examples: _Examples) -> list[Features]:
+    arrivals, names = examples
+    return [example.only(names) for example in arrivals.value.attribute_mix[0]]
+
+
+@lru_cache(maxsize=64)
+def _example_numbers(examples: _Examples, columns: Same[Sequence[Column]]) -> Floats:
+    """Kept, since every quote needs them and there may be thousands."""
+    return _numbers(_reduced(examples), list(accumulate(examples[0].value.attribute_mix[1])), columns.value)
+
+
+def _numbers(rows: Sequence[Features], shares: list[float] | float, columns: Sequence[Column]) -> Floats:
+    table = np.zeros((len(rows), 1 + len(columns)))
+    table[:, SHARE_COLUMN] = shares
+
+    @cache
+    def values_of(name: str) -> tuple[list[Feature | None], Ints]:
+        """An attribute's distinct values, and which each row has. The type tells `True` from 1."""
+        numbers: dict[tuple[type, Feature | None], int] = {}
+        values = (row.get(name) for row in rows)
+        which = np.array([numbers.setdefault((type(value), value), len(numbers)) for value in values])
+        return [value for _, value in numbers], which
+
+    for index, column in enumerate(columns, 1):
+        if isinstance(column, str):
+            values, which = values_of(column)
+            table[:, index] = np.array([units_in(value) - 1 for value in values])[which]
+        elif isinstance(column, frozenset):
+            for name, accepted in column:
+                values, which = values_of(name)
+                table[:, index] += np.array([accepts(accepted, value) for value in values])[which]
+        else:
+            for effect in column:
+                values, which = values_of(effect.attribute)
+                table[:, index] += np.log(effect.factors_of(values))[which]
+    return table

@@ -6,6 +6,7 @@ from math import prod
 from typing import NamedTuple
 
 from app.core.errors import InvalidInput
+from app.process.caching import per_model
 from app.process.model import Agent, Model
 from app.process.orders import OrderTerms
 from app.process.overrides import When
@@ -26,6 +27,11 @@ Given = tuple[tuple[bool, str | None], ...]
 """For each part of a profile: whether an order states it, and what the models make of that."""
 
 
+@per_model
+def _classes_asked(model: Model) -> set[str | None]:
+    return {when.order_class for _, when in model.conditions()}
+
+
 class Profiler:
     """Drops what the models never mention, so that a thousand customers need not be a thousand profiles."""
 
@@ -33,7 +39,7 @@ class Profiler:
         serves = [agent.serves for model in models for agent in model.agents if agent.serves]
         self._arrivals = [model.arrivals for model in models if model.arrivals]
         self._customers = {customer for designation in serves for customer in designation.customers}
-        self._classes = {when.order_class for model in models for _, when in model.conditions()}
+        self._classes = {name for model in models for name in _classes_asked(model)}
         self._classes |= {name for designation in serves for name in designation.classes}
         self._classes |= {name for arrivals in self._arrivals for name in arrivals.classes}
 

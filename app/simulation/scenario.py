@@ -63,6 +63,8 @@ class Scenario:
 
 
 def _staffed(model: Model, availability: Sequence[Availability]) -> Model:
+    if not availability:
+        return model
     counts = {entry.id: entry.count if entry.available else 0 for entry in availability}
 
     def present(agent: Agent) -> Agent:

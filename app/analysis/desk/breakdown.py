@@ -103,15 +103,20 @@ def _critical_path(stays: Rows, begin: float) -> Rows:
     """The chain of stays that leads back from the order's end to `begin`, each cut to its part in it."""
     since, ended = stays["since"].tolist(), stays["ended_at"].tolist()
     chosen, until, now = [], [], max(ended, default=begin)
+    earlier = sorted(range(len(stays)), key=ended.__getitem__)
     while now > begin:
         # The stay that ended last; failing that, one that a timer branched off from.
-        earlier = [(min(ended[n], now), ended[n] <= now, n) for n in range(len(stays)) if since[n] < now]
-        if not earlier:
+        spanning = []
+        while earlier and (ended[earlier[-1]] > now or since[earlier[-1]] >= now):
+            if since[last := earlier.pop()] < now:
+                spanning.append(last)
+        if not (earlier or spanning):
             break
-        end, _, index = max(earlier)
+        index = max(spanning) if spanning and not (earlier and ended[earlier[-1]] == now) else earlier[-1]
         chosen.append(index)
-        until.append(max(end, begin))
+        until.append(max(min(ended[index], now), begin))
         now = since[index]
+        earlier += reversed(spanning)
     path = stays[chosen]
     path["since"], path["ended_at"] = path["since"].clip(min=begin), until
     path["started_at"] = path["started_at"].clip(path["since"], path["ended_at"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -16,9 +16,11 @@ from app.analysis.prediction.members import Members
 from app.analysis.prediction.recent import Spans, operational, pace_factors
 from app.analysis.promises.days import release_as_logged
 from app.core.compilation import Floats
+from app.core.memo import Memo, Same, same_items
 from app.process.caching import per_model
 from app.process.graph import End
 from app.process.model import Model
+from app.process.orders import Order
 from app.process.predictor import Predictor, Stack
 from app.process.state import OpenOrder, State, StateHistory
 
@@ -48,6 +50,19 @@ def _members(model: Model) -> Members:
     own = model.predictor
     assert own
     return Members(own.weekly_pace, own.history, own.new_orders.direct, own.open_orders.direct)
+
+
+# What follows from the open orders alone is shared by the quotes on one state.
+_paces, _releases = Memo[Floats](4), Memo[dict[str, float]](4)
+
+
+@lru_cache(maxsize=4)
+def _logged_in(history: Same[StateHistory]) -> set[str]:
+    return set(history.value.events.events["order_id"].unique())
+
+
+def _releases_of(orders: Sequence[Order]) -> dict[str, float]:
+    return {order.id: order.released_at.timestamp() for order in orders}
 
 
 def outlook_of(state: State) -> "Outlook | None":
@@ -87,17 +102,21 @@ class Outlook:
     @cached_property
     def pace(self) -> Floats:
         """By anchor, how much longer orders have taken lately than when the model was learned."""
+        logged = [entry for entry in self.state.orders if entry.order.id in self._logged]
+        key = Same(self.history), self.state.timezone, same_items(logged)
+        return _paces.get(key, lambda: self._pace_of(logged))
+
+    def _pace_of(self, logged: Sequence[OpenOrder]) -> Floats:
         history, model = self.history, self.history.model
         learned_at, timezone = self.predictor.learned_at.timestamp(), self.state.timezone
         if history.finished.is_empty():
             return np.ones(len(ANCHORS))
         spans = history.finished["release", "end"].rows()
-        for entry in self.state.orders:
-            if entry.order.id in self._logged:
-                # One that has most likely ended, though that is not yet sure, must not count as slow.
-                is_over = all(isinstance(model.node.get(place.node), End) for place in entry.positions)
-                since = max((place.since.timestamp() for place in entry.positions), default=inf)
-                spans.append((entry.order.released_at.timestamp(), since if is_over else inf))
+        for entry in logged:
+            # One that has most likely ended, though that is not yet sure, must not count as slow.
+            is_over = all(isinstance(model.node.get(place.node), End) for place in entry.positions)
+            since = max((place.since.timestamp() for place in entry.positions), default=inf)
+            spans.append((entry.order.released_at.timestamp(), since if is_over else inf))
         releases, ends = np.array(spans).T
         # A feed that has stopped must not make every open order look late.
         newest = history.events.newest
@@ -113,7 +132,7 @@ class Outlook:
 
     @cached_property
     def _logged(self) -> set[str]:
-        return set(self.history.events.events["order_id"].unique())
+        return _logged_in(Same(self.history))
 
     def _is_new(self, entry: OpenOrder) -> bool | None:
         """None if neither stack applies."""
@@ -129,14 +148,10 @@ class Outlook:
         """For each stack: its orders, their features, and by how much those are ahead of the prediction."""
         state, model = self.state, self.history.model
         now = state.as_of.timestamp()
-        waiting = (
-            entry.order
-            for entry in state.orders
-            if entry.order.id in self._logged or entry.order.released_at < state.as_of
-        )
-        releases = {
-            order.id: order.released_at.timestamp() for order in (*waiting, *(e.order for e in orders))
-        }
+        begun, as_of = self._logged, state.as_of
+        waiting = [e.order for e in state.orders if e.order.id in begun or e.order.released_at < as_of]
+        releases = _releases.get(same_items(waiting), lambda: _releases_of(waiting))
+        releases = releases | _releases_of([entry.order for entry in orders])
         rows = {name: row for row, name in enumerate(releases)}
         times = np.array([*releases.values()])
         timeline = Timeline(
