@@ -5,6 +5,7 @@
 - `agreement`: the default method's 50 and 90% dates against the exact path's, in Monte Carlo standard errors.
 - `scaling`: the CPU time of a state and a quote with ten times the open orders, arrivals and agents.
 - `overhead`: on the demo's process, the cost of the service, and its growth with history and open orders.
+- `import`: a million CSV rows, upload included, and the worker's peak memory. `overhead` measures this too.
 
 A worker remembers the state of a twin that has heard nothing new. So each quote on the demo's process asks
 about an instant of its own, as those of a live twin do, except for the figures named `unchanged`.
@@ -43,7 +44,7 @@ from benchmarks.stocking import (
 
 MILLION = 1_000_000
 TRIALS = 30
-PARTS = ("real", "clients", "agreement", "scaling", "overhead")
+PARTS = ("real", "clients", "agreement", "scaling", "overhead", "import")
 
 
 def run(parts: Sequence[str] = PARTS, data: Sequence[str] = real_twins.NAMES) -> Figures:
@@ -51,7 +52,7 @@ def run(parts: Sequence[str] = PARTS, data: Sequence[str] = real_twins.NAMES) ->
         raise SystemExit(f"{min(wrong)!r} is none of {', '.join((*PARTS, *real_twins.NAMES))}")
     figures: Figures = {}
     try:
-        twins = [real_twins.cut_in_mid_log(name) for name in data if {*parts} != {"overhead"}]
+        twins = [real_twins.cut_in_mid_log(name) for name in data if {*parts} - {"overhead", "import"}]
     except NoData as reason:
         twins, figures = [], {"real_twins_skipped": str(reason)}
     if twins and {"real", "clients"} & {*parts}:
@@ -59,7 +60,26 @@ def run(parts: Sequence[str] = PARTS, data: Sequence[str] = real_twins.NAMES) ->
     for twin in twins:
         figures |= real_twins.agreement(twin) if "agreement" in parts else {}
         figures |= real_twins.scaling(twin) if "scaling" in parts else {}
-    return figures | (_overhead() if "overhead" in parts else {})
+    if "overhead" in parts:
+        return figures | _overhead()
+    return figures | (_import_alone() if "import" in parts else {})
+
+
+def _import_alone() -> Figures:
+    past = past_events()
+    with serving() as served, closing(Backend(served.service.settings)) as backend:
+        stock(served, "usual", past, open_orders=30)
+        await_closures(backend)
+        return _import(served, past)
+
+
+def _import(served: Served, past: pl.DataFrame) -> Figures:
+    file = write_events_csv(Log(earlier_copies(past, MILLION)))
+    took = milliseconds(lambda: served.job("usual", "imports", content=file))
+    return {
+        "import_million_rows_seconds": took / 1000,
+        "import_worker_peak_mb": served.peak_megabytes("Worker 1"),
+    }
 
 
 def _overhead() -> Figures:
@@ -80,8 +100,7 @@ def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
     unchanged, unchanged_kernel = _quote_and_kernel(served, backend, "usual", dict)
     crowded, _ = _quote_and_kernel(served, backend, "crowded")
 
-    file = write_events_csv(Log(earlier_copies(past, MILLION)))
-    imported = milliseconds(lambda: served.job("usual", "imports", content=file))
+    imported = _import(served, past)
     judged = milliseconds(lambda: await_closures(backend))
     large, large_kernel = _quote_and_kernel(served, backend, "usual")
     return {
@@ -97,10 +116,9 @@ def _measure(served: Served, backend: Backend, past: pl.DataFrame) -> Figures:
         "history_growth_ratio": large / quote,
         "quote_ms_300_orders": crowded,
         "open_orders_ratio": crowded / quote,
-        "import_million_rows_seconds": imported / 1000,
+        **imported,
         "background_judging_seconds": judged / 1000,
         "quote_worker_peak_mb": served.peak_megabytes("The quote worker"),
-        "import_worker_peak_mb": served.peak_megabytes("Worker 1"),
     }
 
 

@@ -22,8 +22,9 @@ Timestamp = DateTime(timezone=True)
 DATABASE_AWAY = (exc.OperationalError, exc.TimeoutError, psycopg.OperationalError)
 """The errors after which the same call may well succeed."""
 
-# Backups hold instants as text. Compiling a query just in time takes longer than running any of ours.
-_SESSION = "SET timezone = 'UTC'; SET datestyle = 'ISO'; SET jit = off"
+# Backups hold instants as text, and a binary COPY sends text as UTF-8. Compiling a query just in time takes
+# longer than running any of ours.
+_SESSION = "SET timezone = 'UTC'; SET datestyle = 'ISO'; SET client_encoding = 'UTF8'; SET jit = off"
 
 
 def open_engine(url: str) -> Engine:

@@ -1,6 +1,7 @@
 """Bulk transfer between Polars frames and Postgres."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import polars as pl
@@ -16,17 +17,20 @@ from sqlalchemy import (
     MetaData,
     Select,
     Table,
-    Text,
     any_,
     cast,
     func,
     literal,
+    select,
 )
+from sqlalchemy.types import NullType
 
-from app.store.database import driver_of
+from app.store.binary_copy import encoded
+from app.store.database import driver_of, metadata
 
 _ROWS_AT_ONCE = 50_000
 _FEW_ROWS, _MANY_ROWS = 500, 5_000
+_IS_STALE = "is_stale"
 
 
 def read_frame(db: Connection, query: Select[*tuple[Any, ...]], schema: pl.Schema) -> pl.DataFrame:
@@ -49,20 +53,57 @@ def read_frame(db: Connection, query: Select[*tuple[Any, ...]], schema: pl.Schem
 
 
 def write_frame(db: Connection, table: Table, frame: pl.DataFrame) -> None:
-    statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT csv)").format(
+    statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT binary)").format(
         sql.Identifier(table.name), sql.SQL(", ").join(map(sql.Identifier, frame.columns))
     )
     # The queue lets Postgres store one slice while the next is being written out.
     with driver_of(db).cursor() as cursor, cursor.copy(statement, writer=QueuedLibpqWriter(cursor)) as copy:
-        for rows in frame.iter_slices(_ROWS_AT_ONCE):
-            copy.write(rows.write_csv(include_header=False, datetime_format="%Y-%m-%d %H:%M:%S%.6f+00"))
+        for rows in encoded(frame, table):
+            copy.write(rows)
     refresh_statistics(db, table, len(frame))
+
+
+def write_new_orders(db: Connection, table: Table, twin_id: int, frame: pl.DataFrame) -> pl.DataFrame:
+    """Copies in the rows of orders that the table lacks, and returns the others for a far slower upsert.
+
+    The caller holds the twin's lock.
+    """
+    if len(frame) <= _FEW_ROWS:
+        return frame
+    ids = among(table.c.order_id, frame["order_id"].to_list())
+    known = db.scalars(select(table.c.order_id).where(table.c.twin_id == twin_id, ids)).all()
+    is_known = frame["order_id"].is_in(pl.Series(known, dtype=pl.String).implode())
+    if not is_known.all():
+        write_frame(db, table, frame.filter(~is_known).with_columns(twin_id=twin_id))
+    return frame.filter(is_known)
 
 
 def refresh_statistics(db: Connection, table: Table, rows_changed: int) -> None:
     """After a bulk change, since the next query cannot wait for autovacuum to tell the planner."""
-    if rows_changed >= _MANY_ROWS:
-        driver_of(db).execute(sql.SQL("ANALYZE (SKIP_LOCKED) {}").format(sql.Identifier(table.name)))
+    if rows_changed < _MANY_ROWS:
+        return
+    if table.metadata is metadata and (is_stale := db.info.get(_IS_STALE)) is not None:
+        is_stale[table] = table in is_stale
+        if is_stale[table]:
+            return
+    _analyze(db, table)
+
+
+@contextmanager
+def bulk_load(db: Connection) -> Iterator[None]:
+    """For many bulk changes in a row: a table's statistics are refreshed after the first and the last."""
+    info, is_stale = db.info, dict[Table, bool]()
+    info[_IS_STALE] = is_stale
+    try:
+        yield
+    finally:
+        del info[_IS_STALE]
+    for table in filter(is_stale.get, is_stale):
+        _analyze(db, table)
+
+
+def _analyze(db: Connection, table: Table) -> None:
+    driver_of(db).execute(sql.SQL("ANALYZE (SKIP_LOCKED) {}").format(sql.Identifier(table.name)))
 
 
 def staged(db: Connection, like: Table, frame: pl.DataFrame) -> FromClause:
@@ -83,4 +124,6 @@ def staged(db: Connection, like: Table, frame: pl.DataFrame) -> FromClause:
 
 def among(column: ColumnElement[str], names: Collection[str]) -> ColumnElement[bool]:
     """Like IN, with one parameter however many names there are."""
-    return column == any_(literal(list(names), ARRAY(Text)))
+    # Spelt as Postgres's array, since the driver takes ten times as long over a list.
+    quoted = ('"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"' for name in names)
+    return column == any_(literal("{" + ",".join(quoted) + "}", NullType()))

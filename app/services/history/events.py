@@ -10,17 +10,19 @@ from sqlalchemy import Connection
 
 from app.core.fields import Document, Name
 from app.core.limits import EVENTS
-from app.process.log import EVENT_SCHEMA, INSTANT, Event, Log, order_table
+from app.process.log import EVENT_SCHEMA, EVENTS_FOR_STRAYS, INSTANT, LAST_SEEN, Event, Log, order_table
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
 from app.services.history.merging import attributes_json, changes_to, in_order
 from app.services.history.newest_data import advance_to_events
+from app.services.history.parts import parts_of
 from app.services.history.statuses import record_drops, review_drops, statuses_at, stopped_among
 from app.services.history.terms import record_terms, record_terms_of_log
 from app.services.jobs.triggers import trigger_on_log, trigger_on_snapshot
 from app.services.paging import Page, PageRequest
 from app.services.twins.closed_orders import update_closures_now
 from app.services.twins.twins import require_twin
+from app.store.frames import bulk_load
 from app.store.history import events, orders, terms
 from app.store.history.snapshots import save_snapshot, snapshot_in_force
 from app.store.twins.twins import Twin, advance_newest_data, lock_twin
@@ -59,25 +61,30 @@ def record_log(db: Connection, twin: Twin, log: Log, exported_at: datetime | Non
     A log with newer events than the twin has counts as `exported_at` the newest of them.
     """
     twin = lock_twin(db, twin.id)
-    trigger_on_log(db, twin.id, log)
-    ids = log.events["order_id"].unique().to_list() if twin.newest_data_at else []
-    outdated, appended, fresh = changes_to(events.stored_events(db, twin.id, ids), log.events)
+    if twin.newest_data_at and not exported_at and not log.orders.is_empty():
+        exported_at = newest if (newest := log.present) and newest > twin.newest_data_at else None
+    new_events, new_orders, newest_events = 0, 0, []
+    with bulk_load(db):
+        for part in parts_of(log):
+            trigger_on_log(db, twin.id, part)
+            appended, fresh = _merge_events(db, twin, part.events)
+            if not part.orders.is_empty():
+                record_terms_of_log(db, twin, part, exported_at)
+            new_events, new_orders = new_events + len(fresh), new_orders + fresh["order_id"].n_unique()
+            newest_events.append(appended.select(*EVENT_SCHEMA).top_k(EVENTS_FOR_STRAYS, by=LAST_SEEN))
+    advance_to_events(db, twin, Log(pl.concat(newest_events)))
+    return Recorded(events=new_events, orders=new_orders, duplicates=len(log.events) - new_events)
+
+
+def _merge_events(db: Connection, twin: Twin, reports: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Returns the events that were written, and those among them with news."""
+    ids = reports["order_id"].unique().to_list() if twin.newest_data_at else []
+    outdated, appended, fresh = changes_to(events.stored_events(db, twin.id, ids), reports)
     if not appended.is_empty():
         events.replace_events(db, twin.id, outdated, appended)
         orders.update_spans(db, twin.id, appended)
-        advance_to_events(db, twin, Log(appended))
         review_drops(db, twin.id, ids)
-    if not log.orders.is_empty():
-        if (
-            not exported_at
-            and twin.newest_data_at
-            and (newest := log.present)
-            and newest > twin.newest_data_at
-        ):
-            exported_at = newest
-        record_terms_of_log(db, twin, log, exported_at)
-    duplicates = len(log.events) - len(fresh)
-    return Recorded(events=len(fresh), orders=fresh["order_id"].n_unique(), duplicates=duplicates)
+    return appended, fresh
 
 
 def record_snapshot(db: Connection, twin: Twin, snapshot: Snapshot) -> None:

@@ -17,7 +17,7 @@ from app.formats.shapes.checks import FAR_APART
 from app.process.endings import FINISHING_ACTIVITY, endings_in
 from app.process.log import Event, Log
 from app.process.snapshot import Snapshot, SnapshotOrder
-from app.services.history.events import Recorded, log_until, record_log, record_snapshot
+from app.services.history.events import log_until, record_log, record_snapshot
 from app.services.history.exports import END_OF_TIME
 from app.services.history.milestones import remove_redated
 from app.services.jobs.kinds import Attempt, JobKind
@@ -28,7 +28,6 @@ from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin
 
 _REJECTIONS_LISTED, _ORDERS_LISTED = 100, 10
-_ORDERS_AT_ONCE = 50_000
 
 
 class _Upload(Document):
@@ -126,12 +125,8 @@ def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
 
 
 def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
-    parts, redated = [], []
-    for part in _parts(reading):
-        if reading.milestones:
-            redated.append(remove_redated(db, twin.id, part.events))
-        parts.append(record_log(db, twin, part))
-    recorded = {name: sum(getattr(part, name) for part in parts) for name in Recorded.model_fields}
+    redated = remove_redated(db, twin.id, reading.log.events) if reading.milestones else pl.DataFrame()
+    recorded = dict(record_log(db, twin, reading.log))
     if reading.log.events.is_empty():
         recorded["orders"] = reading.log.orders.height
     return Imported(
@@ -147,19 +142,9 @@ def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
     )
 
 
-def _parts(reading: Reading) -> Iterator[Log]:
-    """A large order table some orders at a time, since merging takes several times their memory."""
-    events, orders = reading.log.events, reading.log.orders
-    if not reading.milestones or orders.height <= _ORDERS_AT_ONCE:
-        yield reading.log
-        return
-    for part in orders.iter_slices(_ORDERS_AT_ONCE):
-        yield Log(events.filter(pl.col("order_id").is_in(part["order_id"].implode())), part)
-
-
-def _redating_warnings(parts: Sequence[pl.DataFrame]) -> Iterator[str]:
-    if count := sum(map(len, parts)):
-        first = next(part for part in parts if len(part)).row(0, named=True)
+def _redating_warnings(redated: pl.DataFrame) -> Iterator[str]:
+    if count := len(redated):
+        first = redated.row(0, named=True)
         yield (
             f"The file gives {count:,} stored milestones another date, which replaces the stored one. "
             f"{first['activity']!r} of order {first['order_id']!r} was {first['completed_at'].isoformat()}."

@@ -13,6 +13,13 @@ import polars as pl
 
 from app.process.log import EVENT_SCHEMA, FIRST_SEEN
 
+# By hashes, which take a fraction of the time and memory. A collision only has a report looked at closely.
+_SHARES_A_TIME = pl.any_horizontal(
+    pl.col(time).is_not_null()
+    & (pl.col("order_id").hash(1) ^ pl.col("activity").hash(2) ^ pl.col(time).hash(3)).is_duplicated()
+    for time in ("started_at", "completed_at")
+)
+
 
 class _Report(NamedTuple):
     place: int
@@ -43,21 +50,19 @@ class _Report(NamedTuple):
 
 def merge_reports(reports: pl.DataFrame) -> pl.DataFrame:
     """One row an event, in the place of its first report, however often each report occurs."""
-    distinct = reports.select(*EVENT_SCHEMA).unique(maintain_order=True)
-    shares_a_time = pl.any_horizontal(
-        pl.col(time).is_not_null() & (pl.len().over("order_id", "activity", time) > 1)
-        for time in ("started_at", "completed_at")
-    )
-    in_doubt = distinct.select(shares_a_time).to_series()
-    if not in_doubt.any():
-        return distinct
-    distinct = distinct.with_row_index("place")
-    fullest_first = distinct.filter(in_doubt).sort(
+    reports = reports.select(*EVENT_SCHEMA)
+    if not reports.select(_SHARES_A_TIME.any()).item():
+        return reports
+    placed = reports.with_row_index("place").with_columns(in_doubt=_SHARES_A_TIME)
+    distinct = placed.filter("in_doubt").unique(EVENT_SCHEMA.names(), keep="first", maintain_order=True)
+    placed = pl.concat([placed.filter(~pl.col("in_doubt")), distinct.with_columns(in_doubt=_SHARES_A_TIME)])
+    in_doubt, placed = placed["in_doubt"], placed.drop("in_doubt")
+    fullest_first = placed.filter(in_doubt).sort(
         pl.col("completed_at").is_null(), "started_at", "completed_at", "agent", "attributes", nulls_last=True
     )
     events = _fold([_Report(*row) for row in fullest_first.iter_rows()])
-    folded = pl.DataFrame(events, distinct.schema, orient="row")
-    return pl.concat([distinct.filter(~in_doubt), folded]).sort("place").drop("place")
+    folded = pl.DataFrame(events, placed.schema, orient="row")
+    return pl.concat([placed.filter(~in_doubt), folded]).sort("place").drop("place")
 
 
 def changes_to(stored: pl.DataFrame, reports: pl.DataFrame) -> tuple[list[int], pl.DataFrame, pl.DataFrame]:

@@ -29,7 +29,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
 from app.store.database import Timestamp, metadata
-from app.store.frames import among, read_frame, refresh_statistics, staged
+from app.store.frames import among, read_frame, refresh_statistics, staged, write_new_orders
 from app.store.twins.twins import twins
 
 _UNCLASSIFIED = 0
@@ -53,7 +53,10 @@ _CLOSURE_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lea
 def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
     """Widens each order's span of time, and marks it unclassified."""
     spans = events.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
-    new = staged(db, orders, spans.sort("order_id"))  # in its own order, an index fills faster
+    spans = write_new_orders(db, orders, twin_id, spans.sort("order_id"))  # so the index fills faster
+    if spans.is_empty():
+        return
+    new = staged(db, orders, spans)
     added = insert(orders).from_select(["twin_id", *spans.columns], select(literal(twin_id), new))
     widened = {
         "first_event_at": func.least(orders.c.first_event_at, added.excluded.first_event_at),

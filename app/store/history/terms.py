@@ -11,7 +11,7 @@ from sqlalchemy.dialects.postgresql import JSONB, insert
 from app.process.log import INSTANT, ORDER_SCHEMA
 from app.process.orders import MOST_ATTRIBUTES
 from app.store.database import Timestamp, metadata
-from app.store.frames import among, read_frame, refresh_statistics, staged
+from app.store.frames import among, read_frame, refresh_statistics, staged, write_new_orders
 
 terms = Table(
     "order_terms",
@@ -44,7 +44,15 @@ def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
         return []
     if "cleared" not in dated.columns:
         dated = dated.with_columns(cleared=pl.lit(None, pl.String))
-    new, said = staged(db, terms, dated.select(*_DATED_SCHEMA)), [*_FIELDS, "cleared"]
+    others = write_new_orders(db, terms, twin_id, dated.select(*_DATED_SCHEMA))
+    if len(others) == len(dated):
+        return _upsert(db, twin_id, others)
+    written = dated.join(others, on="order_id", how="anti")["order_id"].to_list()
+    return written if others.is_empty() else written + _upsert(db, twin_id, others)
+
+
+def _upsert(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
+    new, said = staged(db, terms, dated), [*_FIELDS, "cleared"]
     is_repeated = (
         select(tuple_(*terms.c[*said]).is_not_distinct_from(tuple_(*new.c[*said])))
         .where(terms.c.twin_id == twin_id, terms.c.order_id == new.c.order_id)
