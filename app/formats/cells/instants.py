@@ -109,6 +109,8 @@ def _require_known(timezone: str) -> None:
 def _iso(text: pl.Series, offset: str, dtype: pl.Datetime) -> pl.Series:
     if not text.drop_nulls().head(100).str.contains(r"^\d{4}-\d\d-\d\d[T ]").any():
         return pl.repeat(None, len(text), dtype=dtype, eager=True)
+    if (alike := _all_alike(text, bool(offset))) is not None:
+        return alike
     cell = pl.first()
     usable = cell.str.contains(
         r"^(19|20|21)\d\d-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d" + (".*[Z+-]" if offset else "")
@@ -116,6 +118,26 @@ def _iso(text: pl.Series, offset: str, dtype: pl.Datetime) -> pl.Series:
     uniform = pl.when(usable).then(cell.str.replace(" ", "T", literal=True))
     parsed = uniform.str.strptime(dtype, f"%Y-%m-%dT%H:%M:%S%.f{offset}", strict=False, cache=False)
     return text.to_frame("text").select(parsed).to_series()
+
+
+def _all_alike(text: pl.Series, has_offset: bool) -> pl.Series | None:
+    """Where all cells have the layout of the first, Polars parses them several times as fast."""
+    first = re.match(r".{10}([T ]).{8}(\.(?:[0-9]{6}|[0-9]{3}))?", text.drop_nulls()[0])
+    if not first:
+        return None
+    digits = len(first[2] or ".") - 1
+    layout = f"^(19|20|21)dd-dd-dd{first[1]}dd:dd:[0-5]d" + ("[.]" + "d" * digits if digits else "")
+    layout += "(Z|[+-](0d|1[0-4]):?[0-5]d)$" if has_offset else "$"
+    if not text.str.contains(layout.replace("d", "[0-9]")).all():
+        return None
+    pattern = f"%Y-%m-%d{first[1]}%H:%M:%S" + (f".%{digits}f" if digits else "")
+    wall = text.str.head(first.end()).str.strptime(_WALL, pattern, strict=False, cache=False)
+    if not has_offset:
+        return wall
+    zones = text.str.slice(first.end())
+    minutes = {zone: _offset_minutes(zone) for zone in zones.drop_nulls().unique()}
+    offsets = zones.replace_strict(minutes, default=None, return_dtype=pl.Int64)
+    return (wall.cast(pl.Int64) - offsets * 60_000_000).cast(INSTANT)
 
 
 def _spelt_out(text: pl.Series) -> pl.Series:

@@ -21,13 +21,24 @@ _ZERO_PATTERNS = (
     (rb"([^\0]\0){2}", "utf-16-le"),
     (rb"(\0[^\0]){2}", "utf-16-be"),
 )
+# The bytes of the everyday characters in each East Asian code page: the first level of its national standard.
+# The narrowest comes first, since any Korean text is also a string of everyday Chinese characters.
+_EVERYDAY = {
+    "cp949": rb"[\xa1\xa3\xb0-\xc8][\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98].",
+    "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "euc_jp": rb"[\xa1\xa3-\xa5\xb0-\xcf][\xa1-\xfe]",
+    "cp950": rb"[\xa1\xa4-\xc6].",
+}
+_LEAST_EVERYDAY, _AS_GOOD = 0.8, 0.1
+_BYTES_AT_ONCE = 1 << 20
 
 
 def as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     """The text without its byte-order mark, and a warning if the encoding had to be guessed."""
     encoding = marked_encoding(content) or encoding
-    if encoding is None and content.isascii():
-        return content, []
+    if encoding in (None, "utf-8") and _is_utf8(unmarked := content.removeprefix(codecs.BOM_UTF8)):
+        return unmarked.removeprefix(codecs.BOM_UTF8), []  # a tool may add a mark to a file that has one
     try:
         return _recode(content, encoding or "utf-8"), []
     except UnicodeDecodeError as error:
@@ -54,6 +65,15 @@ def marked_encoding(content: bytes) -> str | None:
     return next(marked, None) or next(wide, None)
 
 
+def _is_utf8(content: bytes) -> bool:
+    """A block at a time, since the whole text would take up to four times the file's memory."""
+    blocks = (content[start : start + _BYTES_AT_ONCE] for start in range(0, len(content), _BYTES_AT_ONCE))
+    try:
+        return content.isascii() or all(codecs.iterdecode(blocks, "utf-8"))
+    except UnicodeDecodeError:
+        return False
+
+
 def _recode(content: bytes, encoding: str) -> bytes:
     return content.decode(encoding).lstrip("\ufeff").encode()
 
@@ -66,13 +86,33 @@ def _mostly_utf8(content: bytes) -> bool:
 
 
 def _code_page(content: bytes) -> str | None:
+    sample = b"\n".join(islice((line for line in content.splitlines() if not line.isascii()), 2000))
+    if (guess := _east_asian(sample)) and _decodes(content, guess):
+        return guess
     runs = [run[0] for run in islice(re.finditer(rb"[\x80-\xff]+", content), 2000)]
     # Accents stand alone among ASCII letters. On so few of them, statistics do worse than the usual page.
     if sum(map(len, runs)) < 1.5 * len(runs) and _decodes(content, "cp1252"):
         return "cp1252"
-    lines = islice((line for line in content.splitlines() if not line.isascii()), 2000)
-    guesses = [match.encoding for match in charset_normalizer.from_bytes(b"\n".join(lines))]
+    guesses = [match.encoding for match in charset_normalizer.from_bytes(sample)]
     return next((guess for guess in guesses if _decodes(content, guess)), None)
+
+
+def _east_asian(sample: bytes) -> str | None:
+    """A table repeats a few words, which is too little for the statistics of prose."""
+    shares = {encoding: _everyday_share(sample, encoding) for encoding in _EVERYDAY}
+    least = max(_LEAST_EVERYDAY, max(shares.values()) - _AS_GOOD)
+    return next((encoding for encoding, share in shares.items() if share >= least), None)
+
+
+def _everyday_share(sample: bytes, encoding: str) -> float:
+    try:
+        words = set(re.findall(r"[^\x00-\x7f]+", sample.decode(encoding)))
+    except UnicodeDecodeError:
+        return 0
+    if sum(map(len, words)) < 1.5 * len(words):  # an accent and the letter after it may pass for a character
+        return 0
+    characters = [character.encode(encoding, "replace") for character in set("".join(words))]
+    return sum(bool(re.fullmatch(_EVERYDAY[encoding], one)) for one in characters) / max(len(characters), 1)
 
 
 def _decodes(content: bytes, encoding: str) -> bool:

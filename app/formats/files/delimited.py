@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from io import StringIO
 from itertools import islice
@@ -17,6 +17,7 @@ FORMULA_START = r"[=+\-@\t\r]"
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
 _BATCH = 50_000
+_BYTES_AT_ONCE = 8 << 20
 
 
 def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -> Sheet:
@@ -27,29 +28,37 @@ def read_delimited(text: bytes, options: TableOptions, known: Collection[str]) -
         text = re.sub(rb"\r+\n?", b"\n", text) if b"\r\r\n" in text else text.replace(b"\r\n", b"\n")
         text = text if b"\n" in text else text.replace(b"\r", b"\n")
     separator, header, header_end = _layout(text, options, known)
-    body = _after_line(text, header_end)
-    check_table_size(len(header), body.count(b"\n"))
+    start, end = _body(text, header_end)
+    check_table_size(len(header), text.count(b"\n", start, end))
     header = [re.sub(f"^'('*{FORMULA_START})", r"\1", name) for name in header]
-    cells = _regular(body, separator, len(header))
+    cells = _regular(_blocks(text, start, end), separator, len(header))
     if cells is None:
-        sheet = _irregular(body.decode(), separator, header, header_end)
+        sheet = _irregular(text[start:end].decode(), separator, header, header_end)
     else:
         sheet = make_sheet(header, cells, pl.int_range(cells.height, eager=True) + header_end + 1, "csv")
-    if b"'" in body:  # the apostrophe that keeps a spreadsheet from running text as a formula
+    if b"'" in text:  # the apostrophe that keeps a spreadsheet from running text as a formula
         sheet.cells = sheet.cells.select(pl.all().str.replace(f"^'('*{FORMULA_START})", "$1"))
-    if b'="' in body:  # how exports keep the zeros of ="007"
+    if b'"' in text and b'="' in text:  # how exports keep the zeros of ="007"
         sheet.cells = sheet.cells.select(pl.all().str.replace(r'^="(\d+)"$', "$1"))
     sheet.decimal_point = separator == ","
     return sheet
 
 
-def _after_line(text: bytes, line: int) -> bytes:
-    """Without the blank lines at the end, and in one copy: the file may be hundreds of megabytes."""
+def _body(text: bytes, line: int) -> tuple[int, int]:
+    """Where the rows after that line start and end, without the blank lines at the end."""
     start = 0
     for _ in range(line):
         start = text.find(b"\n", start) + 1 or len(text)
     tail = text[-100:]
-    return text[start : len(text) - len(tail) + len(tail.rstrip(b"\n\x1a"))]
+    return start, len(text) - len(tail) + len(tail.rstrip(b"\n\x1a"))
+
+
+def _blocks(text: bytes, start: int, end: int) -> Iterator[bytes]:
+    """Whole lines, some at a time: the file may be hundreds of megabytes, too much to copy."""
+    while (cut := text.find(b"\n", start + _BYTES_AT_ONCE, end)) >= 0:
+        yield text[start:cut]
+        start = cut + 1
+    yield text[start:end]
 
 
 def _layout(text: bytes, options: TableOptions, known: Collection[str]) -> tuple[str, list[str], int]:
@@ -72,9 +81,18 @@ def _layout(text: bytes, options: TableOptions, known: Collection[str]) -> tuple
     return max(layouts, key=lambda layout: layout[0])[1]
 
 
-def _regular(body: bytes, separator: str, width: int) -> pl.DataFrame | None:
+def _regular(blocks: Iterable[bytes], separator: str, width: int) -> pl.DataFrame | None:
     """The cells, if each line is one row with all of its fields."""
-    if f'{separator} "'.encode() in body:
+    parts = []
+    for block in blocks:
+        if (cells := _regular_block(block, separator, width)) is None:
+            return None
+        parts.append(cells)
+    return pl.concat(parts)
+
+
+def _regular_block(body: bytes, separator: str, width: int) -> pl.DataFrame | None:
+    if b'"' in body and (body.count(b'"') % 2 or f'{separator} "'.encode() in body):
         return None
     schema = {str(number): pl.String for number in range(width)}
     try:

@@ -15,6 +15,7 @@ HEADER_WITHIN = 50
 MOST_COLUMNS = 2000
 
 _MOST_CELLS = 200_000_000
+_ROWS_AT_ONCE = 100_000
 
 
 class BadRow(NamedTuple):
@@ -66,7 +67,9 @@ def make_sheet(header: Sequence[str], cells: pl.DataFrame, lines: pl.Series, for
 
 def _trimmed(column: pl.Series) -> pl.Series:
     """With null for an empty cell. Most columns need no change, and so no copy."""
-    if not column.str.contains(r"^\s|\s$|^$").any():
+    own = pl.first().str
+    is_clean = own.strip_chars().str.len_bytes().replace(0, None).eq_missing(own.len_bytes()).all()
+    if all(part.select(is_clean).item() for part in column.to_frame().iter_slices(_ROWS_AT_ONCE)):
         return column
     column = column.str.strip_chars()
     return column.set((column == "").fill_null(False), None)

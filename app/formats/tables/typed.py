@@ -15,6 +15,7 @@ from app.formats.cells.numbers import infer_decimal_mark, parse_numbers
 from app.formats.options import DayOrder, TableOptions
 from app.formats.tables.columns import Column, match_columns
 from app.formats.tables.sheet import BadRow, Sheet
+from app.process.log import INSTANT
 
 NO_VALUE = ["null", "none", "nan", "nat", "na", "n/a", "#n/a", "\\n", "-"]
 
@@ -133,9 +134,11 @@ class Table:
     def _instants(
         self, columns: Sequence[Column], text: dict[str, pl.Series], timezone: str
     ) -> dict[str, pl.Series]:
-        parsed = {c.role: InstantColumn(text[c.role]) for c in columns if c.kind == "instant"}
+        roles = [column.role for column in columns if column.kind == "instant"]
+        parsed = {role: InstantColumn(text[role]) for role in roles if role in self.headers}
         orders, deadlines = self._day_orders(parsed), {c.role for c in columns if c.day_end}
-        instants = {}
+        nothing = pl.Series(dtype=INSTANT).clear(len(self.sheet.lines))
+        instants, self.later = dict.fromkeys(roles, nothing), dict.fromkeys(roles, nothing)
         for role in list(parsed):
             read = parsed.pop(role).read(orders[role], timezone, role in deadlines)
             instants[role], self.later[role], unsure = read
@@ -178,6 +181,8 @@ def means_nothing(text: pl.Series) -> pl.Series:
 
 def _narrowed(column: Column, text: pl.Series, values: pl.Series) -> pl.Series:
     match column.kind:
+        case "name" if not text.count():
+            return text
         case "name":
             # macOS and Windows spell an accent differently. Normalising is slow, and ASCII needs none.
             is_ascii = text.str.len_bytes().equals(text.str.len_chars())

@@ -197,3 +197,39 @@ def test_a_dry_run_shows_the_mapping_the_first_rows_and_the_bad_ones():
     }
     assert (preview.events, preview.rejected, preview.first_rejected[0].line) == (1, 5, 6)
     assert preview.first_events[0].completed_at == at(5, 9)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("gbk", "创建订单 审核 发货"),
+        ("gbk", "下单 付款 签收 张伟"),
+        ("cp949", "주문접수 검토 배송"),
+        ("cp950", "建立訂單 審核 出貨"),
+        ("cp932", "受注 ピッキング 出荷"),
+        ("euc_jp", "受注 ピッキング 出荷"),
+        ("cp1252", "Änderung Übergabe Öffnen"),
+        ("cp1252", "Größe Prüfung"),
+    ],
+)
+def test_a_code_page_is_told_from_a_few_words(encoding, names):
+    rows = "".join(f"\n1,{name},2024-01-05" for name in names.split())
+    reading = read(f"case,activity,end{rows}".encode(encoding))
+    assert reading.log.events["activity"].to_list() == names.split()
+
+
+@pytest.mark.parametrize("note", ["plain", '"a, b"', '"two\nlines"'])
+def test_a_file_that_is_read_in_blocks_loses_nothing(monkeypatch, note):
+    monkeypatch.setattr("app.formats.files.delimited._BYTES_AT_ONCE", 5)
+    monkeypatch.setattr("app.formats.files.decoding._BYTES_AT_ONCE", 1)
+    reading = read("case,activity,end,note" + "".join(f"\n{n},Prüfen,2024-01-05,{note}" for n in range(3)))
+    assert reading.log.events["order_id"].to_list() == ["0", "1", "2"]
+    assert {json.loads(text)["note"] for text in reading.log.events["attributes"]} == {note.strip('"')}
+
+
+def test_instants_of_one_layout_may_differ_in_their_offsets():
+    ends = ["05T11:00:00.250+02:00", "05T03:30:00.250-0530", "05T09:00:00.250Z", "32T09:00:00.250Z"]
+    rows = "".join(f"\n{n},A,2024-01-{end}" for n, end in enumerate(ends))
+    reading = read(f"case,activity,end{rows}", skip_bad_rows=True)
+    assert reading.log.events["completed_at"].to_list() == [at(5, 9).replace(microsecond=250_000)] * 3
+    assert [row.line for row in reading.rejected] == [5]
