@@ -17,6 +17,9 @@ from app.process.orders import MOST_ATTRIBUTES, MOST_LINES
 ID = "\0order"
 """The order's id among a sheet's cells. No header has a NUL."""
 
+MISTYPED = 0.05
+"""The share of orders that may break a column's rule. A few cells must not take an attribute from all."""
+
 _MOST_QUANTITY = 1e12
 
 
@@ -36,7 +39,7 @@ class Details:
     def attributes(self, cells: pl.DataFrame, headers: Sequence[str]) -> pl.DataFrame:
         """`order_id` and `attributes`, from the first value of each column."""
         cells = cells.select(ID, *headers)
-        if cells[ID].n_unique() < cells.height:
+        if not has_row_an_order(cells):
             cells = cells.group_by(ID, maintain_order=True).agg(pl.all().drop_nulls().first())
         return pl.DataFrame({"order_id": cells[ID], "attributes": self._objects(cells, headers)})
 
@@ -76,13 +79,24 @@ class Details:
         return typed.with_columns(json_object(members).alias(ID))[ID]
 
 
-def varying_columns(cells: pl.DataFrame, headers: Sequence[str], share: float = 0) -> list[str]:
-    """Those of `headers` that have several values within over `share` of the orders with several rows."""
-    if not headers or cells[ID].n_unique() == cells.height:
-        return []
+def has_row_an_order(cells: pl.DataFrame) -> bool:
+    return all(ids.n_unique() == len(ids) for ids in (cells[ID].head(1000), cells[ID]))
+
+
+def variation(cells: pl.DataFrame, headers: Sequence[str]) -> dict[str, float]:
+    """For each column, the share of the orders with several rows in which it has several values."""
+    if not headers or has_row_an_order(cells):
+        return dict.fromkeys(headers, 0)
+    # Hashes are compared several times as fast as text.
+    hashes = cells.select(pl.when(pl.col(h).is_not_null()).then(pl.col(h).hash()) for h in (ID, *headers))
     differs = (pl.col(headers).min() != pl.col(headers).max()).fill_null(False)
-    several = cells.group_by(ID).agg(differs, pl.len().alias("\0rows")).filter(pl.col("\0rows") > 1)
-    return [header for header in headers if several[header].sum() > share * several.height]
+    several = hashes.group_by(ID).agg(differs, pl.len().alias("\0rows")).filter(pl.col("\0rows") > 1)
+    return {header: float(several[header].sum()) / several.height for header in headers}
+
+
+def varying_columns(cells: pl.DataFrame, headers: Sequence[str], share: float = 0) -> list[str]:
+    """Those of `headers` whose `variation` is over `share`."""
+    return [header for header, own in variation(cells, headers).items() if own > share]
 
 
 def line_columns(headers: Sequence[str], varying: Sequence[str]) -> list[str]:

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from app.core.errors import InvalidInput
 from app.formats.lifecycle import STANDARD_TRANSITIONS, pair_transitions
 from app.formats.options import ReadOptions
+from app.formats.shapes.case_attributes import CaseAttributes, case_attributes, on_last_events
 from app.formats.shapes.checks import reject_rounded_ids, unify_spellings
 from app.formats.shapes.details import (
     ID,
@@ -20,7 +21,6 @@ from app.formats.shapes.details import (
     varying_columns,
     with_details,
 )
-from app.formats.shapes.leaks import later_columns, without_kept
 from app.formats.shapes.reading import Reading
 from app.formats.tables.columns import missing
 from app.formats.tables.content import roles_by_content
@@ -64,16 +64,22 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
     instance = "concept:instance" if in_steps and "concept:instance" in cells.columns else None
     others = [header for header in table.unused if header not in (instance, stated)]
     reading = Reading(Log(), table.columns, table.rejected, table.warnings, sheet.format, others)
+    backdated: list[str] = []
     if stated:
         reading, of_events = _exported_details(
             reading, table, cells.with_columns(pl.col(stated).alias(ORDER_DETAILS))
         )
     else:
-        reading, of_events = _inferred_details(reading, table, cells, options, has_lines)
+        case = case_attributes(table, cells, others, options)
+        reading, of_events = _inferred_details(
+            reading, table, cells, case, Details.of(sheet, options), has_lines
+        )
+        backdated = [header for header in case.backdated if header in of_events]
+        del case
     of_events += [header for role in changing for header in table.headers[role]]
-    members = {_attribute_name(header, of_events): pl.col(header) for header in of_events}
+    own, as_ended = _event_attributes(cells, of_events, backdated)
     events = table.rows.with_columns(
-        attributes=cells.with_columns(json_object(members).alias(ID))[ID],
+        attributes=own,
         instance=cells[instance] if instance else pl.lit(None, pl.String),
     )
     if reading.line_attributes:
@@ -83,6 +89,8 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
         table.warnings += warnings
     if events.is_empty():
         raise InvalidInput("the file holds no events; export it again with its rows")
+    if as_ended is not None:
+        events = on_last_events(events, as_ended)
     table.warnings += _missing_column_warnings(table, others)
     log = Log(events.select(EVENT_SCHEMA.names()), reading.log.orders)
     return replace(
@@ -90,23 +98,33 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
     )
 
 
+def _event_attributes(
+    cells: pl.DataFrame, headers: list[str], backdated: list[str]
+) -> tuple[pl.Series, pl.DataFrame | None]:
+    """Each row's attributes; and each order's `backdated` ones, which belong on its last event alone."""
+    members = {_attribute_name(header, headers): pl.col(header) for header in headers}
+    as_ended = None
+    if backdated:
+        # Where an order has several values, each event keeps its own.
+        is_one = {header: pl.col(header).min() == pl.col(header).max() for header in backdated}
+        values = cells.group_by(ID).agg(pl.when(is_one[h]).then(pl.col(h).min()) for h in backdated)
+        moved = {_attribute_name(header, headers): pl.col(header) for header in backdated}
+        as_ended = values.select(order_id=ID, attributes=json_object(moved))
+        members |= {_attribute_name(h, headers): pl.when(~is_one[h].over(ID)).then(h) for h in backdated}
+    return cells.with_columns(json_object(members).alias(ID))[ID], as_ended
+
+
 def _inferred_details(
-    reading: Reading, table: Table, cells: pl.DataFrame, options: ReadOptions, has_lines: bool
+    reading: Reading,
+    table: Table,
+    cells: pl.DataFrame,
+    case: CaseAttributes,
+    details: Details,
+    has_lines: bool,
 ) -> tuple[Reading, list[str]]:
-    """Adds the orders, with their constant columns and lines. Also returns the events' columns."""
-    free = [header for header in reading.attributes if not header.startswith(ATTRIBUTE_PREFIX)]
-    if table.sheet.format == "ocel":  # its objects have attributes of their own
-        free = [header for header in free if header.startswith(CASE_PREFIX) or header in table.sheet.joined]
-    varying = varying_columns(cells, free)
-    constant = [header for header in free if header not in varying]
-    of_orders = [h for h in constant if h.startswith(CASE_PREFIX) or h in table.sheet.joined]
-    if cells[ID].n_unique() == cells.height:  # with one event an order, nothing shows what belongs to which
-        constant = of_orders
-    later = later_columns(cells.select(constant)) | _filled_later(table, cells, constant)
-    later = without_kept(later, options)
-    kept = [header for header in constant if header not in later]
-    details = Details.of(table.sheet, options)
-    parts = [details.attributes(cells, kept)] if kept else []
+    """Adds the orders, with their attributes and lines. Also returns the events' columns."""
+    kept, varying = case.kept, case.varying
+    parts = [details.attributes(case.values, kept)] if kept else []
     of_lines, key = ([], None) if has_lines else _line_columns(table, cells, kept, varying)
     if key:
         first = cells.with_columns(table.rows.select(FIRST_SEEN.alias("\0at"))).sort(
@@ -118,26 +136,13 @@ def _inferred_details(
     of_events = [
         header
         for header in reading.attributes
-        if not (header in kept and header in table.sheet.joined)
+        if not (header in kept and header in table.sheet.joined and header not in varying)
         and not (header in of_lines and header in varying)
     ]
     log = Log(orders=_orders(table.rows, parts))
     return replace(
-        reading, log=log, order_attributes=kept, line_attributes=of_lines, later_columns=later
+        reading, log=log, order_attributes=kept, line_attributes=of_lines, later_columns=case.later
     ), of_events
-
-
-def _filled_later(table: Table, cells: pl.DataFrame, constant: list[str]) -> dict[str, str]:
-    gappy = [header for header in constant if cells[header].has_nulls()]
-    if not gappy:
-        return {}
-    is_first = table.rows.select(FIRST_SEEN.min().over("order_id").eq(FIRST_SEEN)).to_series()
-    at_first = cells.filter(is_first)
-    return {
-        header: "orders get it only after their first event"
-        for header in gappy
-        if at_first.drop_nulls(header)[ID].n_unique() < cells.drop_nulls(header)[ID].n_unique()
-    }
 
 
 def _line_columns(
@@ -227,22 +232,26 @@ def _attribute_name(header: str, others: list[str]) -> str:
 
 
 def _changing_terms(table: Table) -> list[str]:
-    changing = []
-    for role in (role for role in TERMS if role in table.headers):
+    found = [role for role in TERMS if role in table.headers]
+    changing = varying_columns(table.rows.select(pl.col("order_id").alias(ID), *found), found)
+    for role in changing:
         pairs = table.rows.select("order_id", role).drop_nulls().unique(maintain_order=True)["order_id"]
-        if len(several := pairs.filter(pairs.is_duplicated())):
-            changing.append(role)
-            table.warnings.append(
-                f"Column {table.columns[role]!r} changes within an order, such as {several[0]!r}. The order "
-                "takes its first value, and each event keeps its own as an attribute."
-            )
+        table.warnings.append(
+            f"Column {table.columns[role]!r} changes within an order, such as "
+            f"{pairs.filter(pairs.is_duplicated())[0]!r}. The order takes its first value, and each event "
+            "keeps its own as an attribute."
+        )
     return changing
 
 
 def _orders(rows: pl.DataFrame, details: list[pl.DataFrame]) -> pl.DataFrame:
     """First values, since a later one would tell a replay of the past what was not yet known."""
-    known = rows.filter(pl.any_horizontal(pl.col(TERMS).is_not_null())).sort(FIRST_SEEN, "line")
-    orders = known.group_by("order_id", maintain_order=True).agg(pl.col(TERMS).drop_nulls().first())
+    given = [term for term in TERMS if rows[term].count()]
+    known = rows.select("order_id", "line", FIRST_SEEN.alias("at"), *given)
+    known = known.filter(pl.any_horizontal(False, *(pl.col(term).is_not_null() for term in given)))
+    firsts = known.sort("at", "line").group_by("order_id", maintain_order=True)
+    orders = firsts.agg(pl.col(term).drop_nulls().first() for term in given)
     if details:
         orders = with_details(rows.select(pl.col("order_id").unique(maintain_order=True)), orders, *details)
+    orders = Log(orders=orders).orders
     return consistent_dates(orders.filter(pl.any_horizontal(pl.exclude("order_id").is_not_null())))

@@ -3,17 +3,24 @@
 An export shows each order as it ended. As an attribute, such a column would tell a backtest the future.
 """
 
+import re
 from collections.abc import Sequence
 
 import polars as pl
 
 from app.formats.cells.values import typed_values
 from app.formats.options import ReadOptions
+from app.formats.shapes.details import ID
+from app.formats.tables.content import date_columns, rough_instants
 from app.formats.tables.sheet import header_key
-from app.formats.tables.vocabulary import STATUS_VALUES, is_filled_later, is_planned
+from app.formats.tables.vocabulary import STATUS_VALUES, is_aftermath, is_filled_later, is_planned
+from app.process.log import FIRST_SEEN, LAST_SEEN
 
 _MOST_ROWS = 20_000
 _FEWEST_WAITING, _FEWEST_FOR_VALUES, _FEWEST_FOR_SPANS = 3, 8, 20
+_FEWEST_PATHS = 20
+_UNITS_A_DAY = (1, 24, 1440, 86_400, 86_400_000)
+_VARIANT = re.compile("(case)?(process|trace)?variant(id|no|number|index)?")
 
 
 def later_columns(cells: pl.DataFrame, times: pl.DataFrame | None = None) -> dict[str, str]:
@@ -22,6 +29,77 @@ def later_columns(cells: pl.DataFrame, times: pl.DataFrame | None = None) -> dic
     sampled = None if times is None else times.gather_every(step)
     reasons = {column.name: _reason(column, sampled) for column in cells.gather_every(step)}
     return {header: reason for header, reason in reasons.items() if reason}
+
+
+def later_dates(cells: pl.DataFrame, dates: list[str], placed: pl.Series) -> dict[str, str]:
+    """Those of the columns `dates` that are no plan, and lie after their order was `placed`."""
+    step = cells.height // 2000 + 1
+    later = {}
+    for header in (header for header in dates if not is_planned(header)):
+        ahead = rough_instants(cells[header].gather_every(step)) - placed.gather_every(step)
+        if 10 * (ahead.dt.total_hours() > 24).sum() > ahead.count() or is_aftermath(header):
+            later[header] = "it is a date after the order's own"
+    return later
+
+
+def outcome_columns(cells: pl.DataFrame, events: pl.DataFrame) -> dict[str, str]:
+    """The columns that a tool has worked out from each order's `events`. `cells` has the orders' `ID`."""
+    values = cells.group_by(ID, maintain_order=True).agg(pl.all().drop_nulls().first())
+    activity = pl.col("activity")
+    courses = (
+        events.sort(FIRST_SEEN, maintain_order=True)
+        .group_by("order_id")
+        .agg(
+            path=activity.str.join("\0"),
+            last=activity.sort_by(LAST_SEEN, maintain_order=True).last(),
+            events=pl.len(),
+            # Tools add these two, before or after they count.
+            steps=(~activity.str.contains(r"(?i)^\W*(start|end)\W*$")).sum(),
+            start=FIRST_SEEN.min(),
+            end=LAST_SEEN.max(),
+        )
+    )
+    courses = values.select(order_id=ID).join(courses, on="order_id", how="left", maintain_order="left")
+    values = values.drop(ID)
+    reasons = {column.name: _outcome(column, courses) for column in values}
+    found = {header: reason for header, reason in reasons.items() if reason}
+    return later_dates(values, date_columns(values), courses["start"]) | found
+
+
+def _outcome(column: pl.Series, courses: pl.DataFrame) -> str | None:
+    column, courses = column.drop_nulls(), courses.filter(column.is_not_null())
+    if column.n_unique() < 2:
+        return None
+    if _names_paths(column, courses["path"]):
+        return "it names the order's whole path"
+    if _equals(column, courses["last"]):
+        return "it is the order's last activity"
+    numbers = column.cast(pl.Float64, strict=False)
+    if any(_equals(numbers, courses[count]) for count in ("events", "steps")):
+        return "it is the order's number of events"
+    return _measures_time(column, courses.select("start", "end"))
+
+
+def _names_paths(column: pl.Series, paths: pl.Series) -> bool:
+    """Whether orders share a value just when they share a path, as they do a process-mining variant."""
+    header = header_key(column.name)
+    is_named = bool(_VARIANT.fullmatch(header))
+    # Disco's own spelling, which gives it away even where the log was cut or filtered afterwards.
+    if is_named and (header.endswith("index") or column.str.contains(r"^Variant \d+$").all()):
+        return True
+    pairs = pl.DataFrame({"value": column, "path": paths}).n_unique()
+    fewest, repeats = min(column.n_unique(), paths.n_unique()), len(column) - pairs
+    if pairs - fewest > 0.1 * min(pairs, repeats):
+        return False
+    # A few products may well have a route each, and a serial number fits paths that never repeat.
+    return is_named or (fewest >= _FEWEST_PATHS and repeats >= _FEWEST_WAITING)
+
+
+def _equals(column: pl.Series, outcome: pl.Series) -> bool:
+    """In nearly all orders, also among those with an unusual outcome."""
+    is_equal = (column == outcome).fill_null(False)
+    unusual = is_equal.filter(outcome != outcome.mode().min())
+    return len(unusual) >= _FEWEST_FOR_VALUES and all(p.sum() >= 0.95 * len(p) for p in (is_equal, unusual))
 
 
 def without_kept(later: dict[str, str], options: ReadOptions) -> dict[str, str]:
@@ -81,10 +159,19 @@ def _measures_time(column: pl.Series, times: pl.DataFrame) -> str | None:
     for number, end in enumerate(times.columns):
         for start in times.columns[:number]:
             pairs = times.select(value=numbers, span=(pl.col(end) - pl.col(start)).dt.total_seconds() / 86400)
-            pairs = pairs.drop_nulls()
-            # A size may well drive the time, so the column must be that time itself, in days or hours.
-            gaps = ((pairs["value"] / unit - pairs["span"]).abs() for unit in (1, 24))
-            is_telling = pairs.height >= _FEWEST_FOR_SPANS and pairs.select(pl.col("span").std()).item() > 1
-            if is_telling and any((gap <= 1).sum() >= 0.95 * pairs.height for gap in gaps):
+            if _is_span(pairs.drop_nulls()):
                 return f"it is the time from {start} to {end}"
     return None
+
+
+def _is_span(pairs: pl.DataFrame) -> bool:
+    """A size may well drive the time, so the `value` must be the `span` itself, in some unit."""
+    if pairs.height < _FEWEST_FOR_SPANS:
+        return False
+    spread = pairs.select(pl.col("span").std()).item()
+    for units in _UNITS_A_DAY:
+        slack = 1 if spread > 1 else max(1 / units, 1 / 86_400)
+        is_near = (pairs["value"] / units - pairs["span"]).abs() <= slack
+        if (spread > 1 or spread > 3 * slack) and is_near.sum() >= 0.95 * pairs.height:
+            return True
+    return False

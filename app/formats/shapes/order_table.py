@@ -11,19 +11,20 @@ from app.formats.options import ReadOptions
 from app.formats.shapes.checks import reject_rounded_ids
 from app.formats.shapes.details import (
     ID,
+    MISTYPED,
     Details,
     line_columns,
     too_many_lines,
     varying_columns,
     with_details,
 )
-from app.formats.shapes.leaks import later_columns, without_kept
+from app.formats.shapes.leaks import later_columns, later_dates, without_kept
 from app.formats.shapes.milestones import Milestones, recognise
 from app.formats.shapes.reading import Reading
 from app.formats.shapes.timelines import CANCELLED, Timelines
 from app.formats.tables import vocabulary
 from app.formats.tables.columns import MILESTONE, Column, missing
-from app.formats.tables.content import date_columns, rough_instants
+from app.formats.tables.content import date_columns
 from app.formats.tables.roles import (
     ACTIVITY,
     COMPLETED_AT,
@@ -41,7 +42,6 @@ from app.formats.tables.typed import Table
 from app.process.log import INSTANT, Log
 
 _TERM_ROLES = {"order_id", *TERMS, *(corner.role for corner in PROFIT_CURVE)}
-_MISTYPED = 0.05
 
 
 def event_dates(sheet: Sheet) -> list[str]:
@@ -90,14 +90,13 @@ def read_order_table(
         used.update(table.headers[_role(step)])
     others = [header for header in sheet.cells.columns if header not in used]
     later = later_columns(cells.select(h for h in others if h not in dates), times.select(steps))
-    later |= _later_dates(cells, [h for h in dates if h in others], times[steps[0]]) | milestones.later
+    later |= later_dates(cells, [h for h in dates if h in others], times[steps[0]]) | milestones.later
     later = without_kept(later, options)
     kept = [header for header in others if header not in later]
 
     timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
     details, varying = Details.of(sheet, options), varying_columns(cells, kept)
-    # A few mistyped cells must not take an attribute from every order. The lines keep the other values.
-    mostly_varying = varying_columns(cells, varying, _MISTYPED)
+    mostly_varying = varying_columns(cells, varying, MISTYPED)  # the lines keep the other values
     of_orders = [header for header in kept if header not in mostly_varying]
     parts = [details.attributes(cells, of_orders)]
     if not has_lines and (of_lines := line_columns(kept, varying)):
@@ -253,16 +252,6 @@ def _take_as_promise(table: Table, milestones: Milestones, options: ReadOptions,
         promise = pl.when(local == local.dt.truncate("1d")).then(day_end).otherwise(role)
         table.rows = table.rows.with_columns(promised_at=promise)
         table.headers["promised_at"] = table.headers[role]
-
-
-def _later_dates(cells: pl.DataFrame, dates: list[str], placed: pl.Series) -> dict[str, str]:
-    step = cells.height // 2000 + 1
-    later = {}
-    for header in (header for header in dates if not vocabulary.is_planned(header)):
-        ahead = rough_instants(cells[header].gather_every(step)) - placed.gather_every(step)
-        if 10 * (ahead.dt.total_hours() > 24).sum() > ahead.count() or vocabulary.is_aftermath(header):
-            later[header] = "it is a date after the order's own"
-    return later
 
 
 def _says_cancelled(cells: pl.DataFrame, others: Sequence[str]) -> pl.Series:
