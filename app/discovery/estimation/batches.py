@@ -8,7 +8,7 @@ import polars as pl
 from app.core.compilation import Floats
 from app.core.fields import HOUR, MINUTE
 from app.discovery.resources.workforce import Workforce
-from app.process.batches.edits import with_batch
+from app.process.batches.edits import with_batch_rules
 from app.process.batches.rules import BatchRule, SetTime
 from app.process.calendars import WEEKDAYS, Calendar
 from app.process.model import Model
@@ -43,11 +43,11 @@ def learn_batches(
 
 def with_batches(model: Model, batches: Mapping[str, BatchRule]) -> Model:
     """The model with each batch before its task. An order that one holds is not abandoned."""
-    for task, batch in batches.items():
-        if task in model.node:
-            patience = max(model.abandoned_after or 0, 2 * (batch.longest_hold or 0))
-            model = with_batch(model.replace(abandoned_after=patience), task, batch)
-    return model
+    own = {task: batch for task, batch in batches.items() if task in model.node}
+    if not own:
+        return model
+    patience = max(model.abandoned_after or 0, *(2 * (batch.longest_hold or 0) for batch in own.values()))
+    return with_batch_rules(model, own, abandoned_after=patience)
 
 
 def _slot(calendar: Calendar) -> float | None:

@@ -182,7 +182,8 @@ def _check_paths(model: Model) -> None:
         edge for edge in model.edges if 0 in (edge.probability, *(o.probability for o in edge.overrides))
     ]
     for kind in order_kinds(model.start.id, closable):
-        graph = as_digraph(model, (edge for edge in model.edges if late_probability(edge, kind) > 0))
+        closed = {id(edge) for edge in closable if not late_probability(edge, kind)}
+        graph = as_digraph(model, (edge for edge in model.edges if id(edge) not in closed))
         graph.remove_nodes_from(timer.id for timer in model.timers if not timer.interrupting)
         for group in nx.attracting_components(graph):
             name = next(node for node in model.node if node in group)
