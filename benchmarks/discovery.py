@@ -2,7 +2,8 @@
 
 Simod's time and distances are those stated for version 5.2.1 on a machine of the same size; it is not rerun.
 The distance is Wasserstein's, in hours, between the later log's lead times and those of one run with as many
-orders, as a mean of ten runs. The large logs are each learned in a new process, for its peak memory.
+orders, as a mean of 100 runs: each draws its own parameters, so ten leave an error of hours. The large logs
+are each learned in a new process, for its peak memory.
 """
 
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +15,7 @@ from time import perf_counter
 
 import numpy as np
 import polars as pl
-from scipy.stats import wasserstein_distance
+from scipy.stats import sem, wasserstein_distance
 
 from app.analysis import learn, sample_history, warm_up
 from app.core.fields import HOUR, YEAR
@@ -32,6 +33,7 @@ from benchmarks.memory import peak_megabytes
 _SIMOD = {"bpic2012": (158, 18.1), "loan-simple": (36, 13.0)}
 """Seconds, and the distance in hours."""
 _MILLION_EVENTS_DAYS = 10_000
+_RUNS = 100
 
 
 def run() -> Figures:
@@ -40,8 +42,10 @@ def run() -> Figures:
     for name, (simod_seconds, simod_distance) in _SIMOD.items():
         model, seconds = _learned(public_log(f"{name}-earlier"))
         own = {"seconds": seconds, "speedup_vs_simod": simod_seconds / seconds}
+        distances = _distances(model, public_log(f"{name}-later"))
         own |= {
-            "distance_hours": _distance(model, public_log(f"{name}-later")),
+            "distance_hours": float(np.mean(distances)),
+            "distance_standard_error_hours": float(sem(distances)),
             "simod_distance_hours": simod_distance,
         }
         figures |= {f"{name.replace('-', '_')}_{figure}": value for figure, value in own.items()}
@@ -75,7 +79,7 @@ def _alone(path: Path) -> Figures:
     return {"events": len(log.events), "tasks": len(model.tasks), "seconds": seconds, "peak_mb": peak}
 
 
-def _distance(model: Model, later: Log) -> float:
+def _distances(model: Model, later: Log) -> list[float]:
     """Lead times run from an order's first start to its last end, as the files give them."""
     assert later.newest
     assert model.arrivals
@@ -87,9 +91,7 @@ def _distance(model: Model, later: Log) -> float:
     kernel, lead_time = Kernel(set_up(scenario), tracing=True), pl.max("completed_at") - pl.min("started_at")
     runs = (
         kernel.trace(replication).log().events.group_by("order_id").agg(took=lead_time)
-        for replication in range(10)
+        for replication in range(_RUNS)
     )
-    distances = [
-        wasserstein_distance(run["took"].dt.total_seconds().drop_nulls(), real.lead_times) for run in runs
-    ]
-    return float(np.mean(distances) / HOUR)
+    seconds = (run["took"].dt.total_seconds().drop_nulls() for run in runs)
+    return [wasserstein_distance(simulated, real.lead_times) / HOUR for simulated in seconds]
