@@ -49,6 +49,8 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
 
 
 def main(queues: Sequence[str]) -> None:
+    if "work" not in queues:  # a quote's tables are small, and sharing them out costs more than it gains
+        os.environ.setdefault("POLARS_MAX_THREADS", "1")
     with loading():
         from app.services.catalog import JOB_KINDS
 

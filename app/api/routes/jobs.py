@@ -65,7 +65,7 @@ def list_jobs(backend: TheBackend, twin: TwinName, page: Annotated[JobQuery, Que
 async def _accepted(waiters: TheWaiters, job: Job[Any], wait: float) -> Response:
     if wait and not job.ended_at:
         try:
-            job = await waiters.wait_for(job.id, wait)
+            job = await waiters.wait_for(job.id, wait, is_new=True)
         except DATABASE_AWAY:
             return _response(job, 202)  # it is stored, and a 503 would invite a second one
     return _response(job, 200 if job.ended_at else 202)

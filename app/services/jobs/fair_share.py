@@ -6,12 +6,15 @@ left in time slices.
 """
 
 import logging
+import os
+import sys
 from collections import deque
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
-from threading import Condition, Event, Lock, Thread, Timer
+from threading import Condition, Event, Lock, Thread, Timer, get_native_id
 from time import monotonic, thread_time
 
 from app.core.cancellation import Control
@@ -27,6 +30,8 @@ _log = logging.getLogger(__name__)
 _HEAD_START = 0.03
 """For so many seconds after starting a quote, a worker leaves the broker's messages to idle workers."""
 _LONG_AFTER, _SLICE = 0.5, 0.25
+_CYCLE = 5 * _SLICE
+"""Long quotes pause for new ones, except in one slice of each cycle."""
 _MOST_QUOTES, _MOST_OF_A_TWIN = 8, 2
 """At once, in one worker. Each holds one of the process's 20 database connections, and borrows others."""
 _MOST_LONG_QUOTES = 6
@@ -65,6 +70,7 @@ class _RunningQuote:
     job: StoredJob
     control: Control = field(default_factory=Control)
     ended: Event = field(default_factory=Event)
+    thread: int | None = None
 
     @property
     def is_long(self) -> bool:
@@ -131,6 +137,7 @@ class Dispatcher:
         return quote
 
     def _run(self, quote: _RunningQuote) -> None:
+        quote.thread = get_native_id()
         timer = Timer(_LONG_AFTER, self._set_aside, [quote])
         timer.start()
         try:
@@ -144,7 +151,7 @@ class Dispatcher:
 
     def _set_aside(self, quote: _RunningQuote) -> None:
         with self._lock:
-            quote.control.wait_for_turn = self._wait_for_turn
+            quote.control.wait_for_turn = partial(self._wait_for_turn, quote)
             long = [one.control for one in self._quotes if one.is_long and not one.control.cancelled.is_set()]
             if len(long) > _MOST_LONG_QUOTES:
                 with suppress(*DATABASE_AWAY), self._backend.engine.begin() as db:
@@ -152,7 +159,14 @@ class Dispatcher:
                         long[0].cancelled.set()
         self._fill()
 
-    def _wait_for_turn(self, control: Control) -> None:
+    def _wait_for_turn(self, quote: _RunningQuote, control: Control) -> None:
+        # Not the quote's first thread: starved while it holds the interpreter, that would stop all others.
+        if get_native_id() != quote.thread:
+            _lower_priority(self._backend.settings.work_niceness)
+        # Not for its own twin's, which may be waiting for this one's state or lock.
+        others = (each for each in tuple(self._quotes) if each.job.twin_id != quote.job.twin_id)
+        if (new := next((each for each in others if not each.is_long), None)) and monotonic() % _CYCLE > _SLICE:
+            new.ended.wait(_SLICE)
         # Each quote has threads of its own. One that has barely computed is slow only as the machine is busy.
         if thread_time() > _SLICE:
             self._slices.wait_for_turn(control)
@@ -161,3 +175,10 @@ class Dispatcher:
         """Starts what has waited for room, since its message is spent."""
         while self._start_quote():
             pass
+
+
+def _lower_priority(niceness: int) -> None:
+    """Of this thread, for the rest of its life. Only Linux gives each thread a niceness of its own."""
+    if sys.platform == "linux" and os.getpriority(os.PRIO_PROCESS, get_native_id()) < niceness:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, get_native_id(), niceness)

@@ -1,8 +1,10 @@
 """This process is the only worker of a database of its own, and jobs end when the test lets them."""
 
+import os
+import sys
 from collections import defaultdict
 from datetime import timedelta
-from threading import Event, Thread
+from threading import Event, Thread, get_native_id
 from types import SimpleNamespace
 
 import pytest
@@ -35,12 +37,22 @@ def worker(served, monkeypatch):
     monkeypatch.setattr(fair_share, "_LONG_AFTER", 0.01)
     began, gates = [], defaultdict(Event)
 
+    def note_niceness(attempt):
+        attempt.report(0)
+        began.append(os.getpriority(os.PRIO_PROCESS, get_native_id()))
+
     def run(attempt, request):
         began.append(request.name)
         if "locking" in request.name:
             lock_twin(attempt.db, attempt.twin.id)
         while "long" in request.name and not gates["long"].wait(0.01):
             attempt.report(0)
+        if "parallel" in request.name:
+            eventually(lambda: attempt.control.wait_for_turn)
+            helper = Thread(target=note_niceness, args=[attempt])
+            helper.start()
+            helper.join()
+            note_niceness(attempt)
         if "deaf" in request.name:
             gates["deaf"].wait()
         return request
@@ -99,6 +111,14 @@ def test_a_short_quote_passes_another_twins_long_ones_which_lose_nothing(worker)
     worker.gates["long"].set()
     eventually(lambda: all(worker.find(name).status == "succeeded" for name in names))
     assert len(worker.began) == 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a niceness for each thread")
+def test_a_long_quotes_further_threads_run_at_the_priority_of_other_work(worker):
+    worker.post("quotes", "a parallel")
+    worker.take()
+    eventually(lambda: worker.find("a parallel").status == "succeeded")
+    assert worker.began[1:] == [max(worker.backend.settings.work_niceness, os.nice(0)), os.nice(0)]
 
 
 def test_long_quotes_beyond_a_workers_room_move_to_the_other_queue_oldest_first(worker, monkeypatch):
