@@ -10,7 +10,9 @@ import socket
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from threading import Thread
+from typing import TYPE_CHECKING
 from uuid import UUID
 
 from celery import signals
@@ -19,18 +21,20 @@ from celery.exceptions import SecurityWarning
 from app.core.imports import loading
 from app.core.logs import logging_with, start_logging
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
-from app.services.jobs.fair_share import Dispatcher
-from app.services.jobs.subtasks import attempt_subtask
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY, cause_of
-from app.store.jobs.notifications import register_worker
 from workers.heartbeat import start_heartbeat
 from workers.shedding import Shedding
+
+if TYPE_CHECKING:
+    from app.services.jobs.kinds import JobKinds
 
 _log = logging.getLogger(__name__)
 
 
 def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
+    from app.store.jobs.notifications import register_worker
+
     leaving = backend.stopping
 
     def announce() -> None:
@@ -48,11 +52,20 @@ def _announce_while_ready(backend: Backend, queues: Sequence[str]) -> None:
     signals.worker_shutting_down.connect(lambda **_: leaving.set(), weak=False)
 
 
+@cache
+def _job_kinds() -> "JobKinds":
+    """They bring every engine's code, which a worker for other jobs than quotes loads with its first."""
+    with loading():
+        from app.services.catalog import JOB_KINDS
+    return JOB_KINDS
+
+
 def main(queues: Sequence[str]) -> None:
     if "work" not in queues:  # a quote's tables are small, and sharing them out costs more than it gains
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
-    with loading():
-        from app.services.catalog import JOB_KINDS
+    with loading():  # only now, since Polars reads that when it is imported
+        from app.services.jobs.fair_share import Dispatcher
+        from app.services.jobs.subtasks import attempt_subtask
 
         backend = Backend(Settings())
     start_logging(backend.settings)
@@ -60,21 +73,22 @@ def main(queues: Sequence[str]) -> None:
     signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery sets up its own
     if "quotes" in queues:  # other jobs can wait a moment for their engines, which spares an idle worker them
         for warm_up in {
-            kind.warm_up for kind in JOB_KINDS.values() if kind.warm_up and kind.queue == "quotes"
+            kind.warm_up for kind in _job_kinds().values() if kind.warm_up and kind.queue == "quotes"
         }:
             warm_up()
     gc.freeze()  # or a full collection would walk every imported module in the middle of a quote
     gc.set_threshold(50_000)  # most of a state's many objects are gone again before they would be walked
 
-    dispatcher = Dispatcher(backend, JOB_KINDS, queues)
+    dispatcher = cache(lambda: Dispatcher(backend, _job_kinds(), queues))
     shedding = Shedding(backend)
 
     def run_job(_job_id: str) -> None:
         with shedding.busy():
-            dispatcher.take_job()
+            dispatcher().take_job()
 
     def run_subtask(job_id: str) -> None:
         with shedding.busy(), logging_with(job_id=job_id):
+            _job_kinds()  # before a subtask is claimed, and its lease runs
             attempt_subtask(backend, UUID(job_id))
 
     backend.celery.task(name=RUN_JOB)(run_job)
@@ -104,7 +118,8 @@ def main(queues: Sequence[str]) -> None:
     )
     worker.start()
     backend.stopping.set()
-    dispatcher.join()
+    if "quotes" in queues:
+        dispatcher().join()
     shedding.restart_if_due()
     sys.exit(worker.exitcode)
 

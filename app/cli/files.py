@@ -13,7 +13,6 @@ from app.core.errors import InvalidInput
 from app.formats import write_bpmn
 from app.process.log import Log
 from app.process.model import Model
-from app.services.history.exports import EVENT_FORMATS
 from app.services.jobs.result_tables import result_csv
 
 CsvFile = Annotated[Path | None, typer.Option("--csv", help="Also write the result's main table here.")]
@@ -39,6 +38,8 @@ def write_model(path: Path, model: Model) -> None:
 
 def event_writer(path: Path) -> Callable[[Log], bytes]:
     """The event log writer for the path's suffix."""
+    from app.services.history.exports import EVENT_FORMATS  # here, since it brings SQLAlchemy
+
     writers = {form.suffix: form.write for form in EVENT_FORMATS.values()}
     if path.suffix.lower() not in writers:
         raise InvalidInput(f"--output must end with one of {', '.join(writers)}")

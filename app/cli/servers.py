@@ -3,14 +3,16 @@
 import os
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from app.runtime.folders import locate_servers
 from app.runtime.supervisor import python_program
-from app.services.backend import Backend
 from app.settings import Settings
+
+if TYPE_CHECKING:
+    from app.services.backend import Backend
 
 Host = Annotated[str, typer.Option(help="The address to listen on.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on; 0 takes any that is free.")]
@@ -29,7 +31,9 @@ def connected_settings(data_dir: Path | None) -> Settings:
     return locate_servers(settings_for(data_dir))
 
 
-def connected_backend(data_dir: Path | None) -> closing[Backend]:
+def connected_backend(data_dir: Path | None) -> "closing[Backend]":
+    from app.services.backend import Backend  # here, since SQLAlchemy is slow to import
+
     return closing(Backend(connected_settings(data_dir)))
 
 

@@ -21,10 +21,9 @@ from app.process.log import Log, stray_warning
 from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.process.stock.position import StockPosition
-from app.services.history.events import ordered_until
-from app.services.history.merging import in_order, merge_reports
+from app.services.history.merging import in_order, merge_reports, ordered_until
 from app.services.twins.context import TwinContext, context_in, learn_from
-from app.services.twins.discoveries import NamedEndings
+from app.services.twins.endings import NamedEndings
 
 
 class LogFiles(ReadOptions):

@@ -14,8 +14,7 @@ from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.process.state import State
-from app.services.twins.context import TwinContext, context_in
-from app.services.twins.versions import versions_for
+from app.services.twins.context import TwinContext, context_in, versions_for
 
 
 class WhatIfFiles(TwinFiles):

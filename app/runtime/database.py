@@ -9,7 +9,7 @@ from app.core.errors import InvalidInput
 from app.runtime.folders import locate_servers, run_folder, sole_use_of, with_embedded_servers
 from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor
-from app.services.encryption import ensure_key_file
+from app.services.key_file import ensure_key_file
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY, answers, cause_of, open_engine
 

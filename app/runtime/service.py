@@ -1,9 +1,11 @@
 """Starts the parts of the service in order, and stops them in reverse."""
 
+import json
+import os
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,21 +14,16 @@ import psutil
 
 from app.core.compilation import cache_folder
 from app.core.errors import InvalidInput
-from app.live.broker import check_settings
 from app.runtime.folders import run_folder, sole_use_of, with_embedded_servers
 from app.runtime.postgres import postgres_program
 from app.runtime.supervisor import Supervisor, python_program
 from app.runtime.valkey import valkey_program
-from app.services.backend import Backend
-from app.services.encryption import encrypt_stored_secrets, ensure_key_file
-from app.services.keys import require_key_beyond_loopback
+from app.services.key_file import ensure_key_file
 from app.settings import Settings
-from app.store.database import why_unreachable
-from app.store.schema import migrate
 
-_DEMO = "The demo"
+_DEMO, _PREPARATION = "The demo", "The preparation"
 _EXTERNAL_TIMEOUT = 30
-_SERVERS_PATIENCE, _PROCESSES_PATIENCE = 3.0, 30.0
+_SERVERS_PATIENCE, _PROCESSES_PATIENCE = 5.0, 30.0
 """The seconds after which a start says what it is waiting for."""
 
 
@@ -59,6 +56,8 @@ def running_service(
 ) -> Iterator[Service]:
     """Runs the service: ready for a quote on entry, stopped on exit. Port 0 takes any free port."""
     if settings.mqtt_url:
+        from app.live.broker import check_settings
+
         check_settings(settings)
     data_dir = settings.data_dir
     with ExitStack() as cleanup:
@@ -77,12 +76,7 @@ def running_service(
         # The embedded Postgres may take any time to recover from a crash; it ends by itself if it cannot.
         timeout = _EXTERNAL_TIMEOUT if settings.database_url or settings.redis_url else float("inf")
         settings = with_embedded_servers(settings, run)
-        with closing(Backend(settings)) as backend:
-            _await_servers(supervisor, backend, timeout, say)
-            migrate(backend.engine)
-            for warning in encrypt_stored_secrets(settings, backend.engine).warnings:
-                say(f"Warning: {warning}")
-            require_key_beyond_loopback(backend.engine, host)
+        _prepare(supervisor, settings, host, timeout, say)
         # Held here, so that requests wait and are not refused while the API restarts.
         listener = cleanup.enter_context(listen(host, port))
 
@@ -107,23 +101,31 @@ def _wait(
     supervisor.wait_until(is_clear)
 
 
-def _await_servers(
-    supervisor: Supervisor, backend: Backend, timeout: float, say: Callable[[str], object]
+def _prepare(
+    supervisor: Supervisor, settings: Settings, host: str, timeout: float, say: Callable[[str], object]
 ) -> None:
-    deadline = time.monotonic() + timeout
+    reader, writer = os.pipe()
+    os.set_blocking(reader, False)
+    arguments = ("app.runtime.preparation", str(writer), host, str(timeout))
+    reason, unread = "the servers have not been reached yet", b""
 
     def obstacle() -> str | None:
-        if cause := why_unreachable(backend.engine):
-            setting, reason = "ORDERTWIN_DATABASE_URL", f"Postgres does not let us in ({cause})"
-        elif cause := backend.why_broker_unreachable():
-            setting, reason = "ORDERTWIN_REDIS_URL", f"the broker does not let us in ({cause})"
-        else:
-            return None
-        if time.monotonic() > deadline:
-            raise InvalidInput(f"{reason}; check the server and {setting}")
-        return reason
+        nonlocal reason, unread
+        has_ended = _PREPARATION not in supervisor.processes
+        *lines, unread = (unread + (reports.read() or b"")).split(b"\n")
+        for kind, text in map(json.loads, lines):
+            if kind == "error":
+                raise InvalidInput(text)
+            if kind == "warning":
+                say(f"Warning: {text}")
+            else:
+                reason = text
+        return None if has_ended else reason
 
-    _wait(supervisor, obstacle, _SERVERS_PATIENCE, say)
+    with os.fdopen(reader, "rb", buffering=0) as reports, os.fdopen(writer, "wb"):
+        program = python_program(_PREPARATION, settings, *arguments, pass_fds=[writer])
+        supervisor.start(replace(program, runs_once=True))
+        _wait(supervisor, obstacle, _SERVERS_PATIENCE, say)
 
 
 def _start_processes(

@@ -1,12 +1,9 @@
 """Encrypts ERP passwords and webhook secrets at rest, with keys that are kept outside the database."""
 
-import os
 import re
-import secrets
 from base64 import urlsafe_b64encode
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import NamedTemporaryFile
 
 from cryptography.fernet import Fernet, InvalidToken, MultiFernet
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -15,6 +12,7 @@ from pydantic import BaseModel
 from sqlalchemy import Engine
 
 from app.core.errors import InvalidInput
+from app.services.key_file import write_new_key
 from app.services.problems import NotYet
 from app.settings import Settings, split_keys
 from app.store.secrets import replace_secret, stored_secrets
@@ -87,31 +85,6 @@ def _read_keys(file: Path) -> list[str]:
     return keys
 
 
-def _write_new_key(file: Path, older: Sequence[str]) -> None:
-    """Whole and on the disk before anything is encrypted with it, and readable by its owner alone."""
-    with NamedTemporaryFile("w", dir=file.parent, prefix=f".{file.name}.", delete=False) as draft:
-        draft.writelines(f"{key}\n" for key in (secrets.token_hex(32), *older))
-        draft.flush()
-        if older:  # the service must still be able to read it after root has rotated it
-            before = file.stat()
-            os.fchown(draft.fileno(), before.st_uid, before.st_gid)
-            os.fchmod(draft.fileno(), before.st_mode)
-        os.fsync(draft.fileno())
-    Path(draft.name).replace(file)
-    folder = os.open(file.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
-
-
-def ensure_key_file(settings: Settings) -> None:
-    """Only for the embedded Postgres: another may serve machines that would not have the file."""
-    is_ours = not (settings.database_url or settings.secret_key or settings.secret_key_file)
-    if is_ours and settings.key_file and not settings.key_file.exists():
-        _write_new_key(settings.key_file, older=())
-
-
 def add_key(settings: Settings) -> Path:
     """Puts a new key first in the key file. The older ones stay, since backups need them."""
     if settings.secret_key or not settings.key_file:
@@ -119,7 +92,7 @@ def add_key(settings: Settings) -> Path:
             "this command changes only a key file; put a new key, as from `openssl rand -hex 32`, first in "
             "ORDERTWIN_SECRET_KEY, with a comma before any older one, restart, and run `ordertwin migrate`"
         )
-    _write_new_key(settings.key_file.resolve(), older=_read_keys(settings.key_file))
+    write_new_key(settings.key_file.resolve(), older=_read_keys(settings.key_file))
     return settings.key_file
 
 

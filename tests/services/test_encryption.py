@@ -11,8 +11,9 @@ from standardwebhooks import Webhook
 
 from app.core.errors import InvalidInput
 from app.services.backend import Backend
-from app.services.encryption import Keyring, UnreadableSecret, ensure_key_file
+from app.services.encryption import Keyring, UnreadableSecret
 from app.services.erp.links import TrytonLogin, put_link, read_link, session_on
+from app.services.key_file import ensure_key_file
 from app.services.paging import PageRequest
 from app.services.twins.twins import TwinSettings, put_twin
 from app.services.webhooks.deliveries import deliver_webhooks

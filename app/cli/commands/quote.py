@@ -8,12 +8,9 @@ from app.analysis import QuoteRequest
 from app.cli.flags import with_flags
 from app.cli.output.quote import print_quote
 from app.cli.output.terminal import SIMULATING, AsJson, print_json, progress
-from app.cli.posting import result_from_service
 from app.cli.servers import DataDir, connected_backend
 from app.cli.whatif import WhatIfFiles
 from app.core.errors import InvalidInput
-from app.services.questions.quotes import QUOTE, quote_in
-from app.services.twins.twins import read_twin
 
 TwinName = Annotated[
     str | None, typer.Option(help="Ask this twin of the running service, in place of files.")
@@ -28,6 +25,11 @@ def command(
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
+    # Here, so that --help does not wait for the database's libraries.
+    from app.cli.posting import result_from_service
+    from app.services.questions.quotes import QUOTE, quote_in
+    from app.services.twins.twins import read_twin
+
     if twin is not None:
         if files.model_fields_set:
             raise InvalidInput("--twin takes the place of files and of their options; give one or the other")

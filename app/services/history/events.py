@@ -1,7 +1,6 @@
 """Writes and reads the event history (the historian): events, order terms and snapshots."""
 
 import json
-from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Any
 
@@ -13,7 +12,7 @@ from app.core.limits import EVENTS
 from app.process.log import EVENT_SCHEMA, EVENTS_FOR_STRAYS, INSTANT, LAST_SEEN, Event, Log, order_table
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
-from app.services.history.merging import attributes_json, changes_to, in_order
+from app.services.history.merging import attributes_json, changes_to, ordered_until
 from app.services.history.newest_data import advance_to_events
 from app.services.history.parts import parts_of
 from app.services.history.statuses import record_drops, review_drops, statuses_at, stopped_among
@@ -105,11 +104,6 @@ def log_until(db: Connection, twin: Twin, as_of: datetime) -> Log:
     known_terms = terms.terms_at(terms.dated_terms(db, twin.id), as_of)
     stopped = stopped_among(statuses_at(db, twin.id, as_of, snapshot_in_force(db, twin.id, as_of)))
     return ordered_until(Log(events.events_begun_by(db, twin.id, as_of), known_terms, stopped), as_of)
-
-
-def ordered_until(log: Log, as_of: datetime) -> Log:
-    log = log.until(as_of)
-    return replace(log, events=in_order(log.events))
 
 
 def record_events(db: Connection, twin: Twin, reports: list[Event]) -> Recorded:

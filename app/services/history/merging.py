@@ -6,12 +6,13 @@ contradict each other in none of agent, start and end. The event has what either
 
 import json
 from collections import defaultdict
+from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
 import polars as pl
 
-from app.process.log import EVENT_SCHEMA, FIRST_SEEN
+from app.process.log import EVENT_SCHEMA, FIRST_SEEN, Log
 
 # By hashes, which take a fraction of the time and memory. A collision only has a report looked at closely.
 _SHARES_A_TIME = pl.any_horizontal(
@@ -98,6 +99,11 @@ def in_order(events: pl.DataFrame) -> pl.DataFrame:
     return events.select(*EVENT_SCHEMA).sort(
         FIRST_SEEN, "completed_at", "order_id", nulls_last=True, maintain_order=True
     )
+
+
+def ordered_until(log: Log, as_of: datetime) -> Log:
+    log = log.until(as_of)
+    return replace(log, events=in_order(log.events))
 
 
 def _fold(reports: list[_Report]) -> list[_Report]:

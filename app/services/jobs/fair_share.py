@@ -165,7 +165,9 @@ class Dispatcher:
             _lower_priority(self._backend.settings.work_niceness)
         # Not for its own twin's, which may be waiting for this one's state or lock.
         others = (each for each in tuple(self._quotes) if each.job.twin_id != quote.job.twin_id)
-        if (new := next((each for each in others if not each.is_long), None)) and monotonic() % _CYCLE > _SLICE:
+        if (
+            new := next((each for each in others if not each.is_long), None)
+        ) and monotonic() % _CYCLE > _SLICE:
             new.ended.wait(_SLICE)
         # Each quote has threads of its own. One that has barely computed is slow only as the machine is busy.
         if thread_time() > _SLICE:

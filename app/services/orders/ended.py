@@ -11,7 +11,7 @@ from app.analysis import Quote
 from app.analysis.promises.documents import LeadTime, Promise
 from app.discovery.state.inactivity import inactivity_of
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN, Log
-from app.services.history.events import ordered_until
+from app.services.history.merging import ordered_until
 from app.services.twins.context import TwinContext, closures_of
 from app.store.history import terms
 from app.store.history.events import stored_events

@@ -19,7 +19,8 @@ from app.core.fields import Instant, Name
 from app.process.log import FIRST_SEEN, Event, Log, terms_in
 from app.process.orders import OrderTerms
 from app.services.backend import Backend
-from app.services.history.events import event_of, ordered_until
+from app.services.history.events import event_of
+from app.services.history.merging import ordered_until
 from app.services.history.statuses import statuses_at, stopped_among
 from app.services.history.terms import current_snapshot
 from app.services.paging import Page

@@ -21,9 +21,9 @@ from app.services.history.terms import current_snapshot
 from app.services.jobs.jobs import read_job
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.problems import NotYet
-from app.services.twins.context import TwinContext
+from app.services.twins.context import TwinContext, versions_for
 from app.services.twins.models import require_model
-from app.services.twins.versions import load_with_versions, versions_for
+from app.services.twins.versions import load_with_versions
 from app.store.database import repeatable_read
 
 

@@ -1,6 +1,6 @@
 """`TwinContext`, the input of every analysis: a model, the state at one instant and past lead times."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Self, TypeVar
@@ -12,8 +12,8 @@ from app.analysis import PastOrders, learn
 from app.analysis.desk.expediting import with_expedited
 from app.analysis.learning import Drawn
 from app.analysis.planning.plans import PlannedTask, plan_of
-from app.analysis.scenarios.builder import Versions
-from app.analysis.scenarios.conditions import Condition
+from app.analysis.scenarios.builder import Version, Versions
+from app.analysis.scenarios.conditions import Condition, model_under
 from app.discovery import Discovery, Endings, closing_times, discover, live_state
 from app.discovery.sequence import in_sequence
 from app.process.capacity.knowledge import StatedCapacity
@@ -108,6 +108,40 @@ def context_in(
     terms = log.orders.with_columns(known_at=pl.lit(None, INSTANT))
     closures = closures_of(model, log.events, terms, timezone).join(log.stopped, on="order_id", how="anti")
     return TwinContext(model, state, past_orders(closures, state))
+
+
+def versions_for(
+    context: TwinContext, models: Iterable[tuple[int, Model]], place: Callable[[Model], State]
+) -> Versions:
+    """Every version gets the context's orders and conditions, so that a comparison is of the models alone.
+
+    They stand where they stood if the graph is the same, and else where `place` finds them.
+    """
+
+    def graph(model: Model) -> object:
+        return {(n.id, n.type) for n in model.nodes}, {(edge.source, edge.target) for edge in model.edges}
+
+    def state_in(number: int, model: Model) -> State:
+        if graph(model) == graph(context.model):
+            return context.state
+        at_start = (entry for entry in context.state.orders if not entry.positions)
+        own = place(model)
+        placed = {entry.order.id: entry for entry in (*at_start, *own.orders)}
+        ids = [entry.order.id for entry in context.state.orders]
+        note = f"Model version {number} takes {len({*ids} - {*placed}):,} of the open orders for finished."
+        return replace(
+            context.state,
+            orders=tuple(placed[name] for name in ids if name in placed),
+            warnings=(*context.state.warnings, *([] if {*ids} <= {*placed} else [note])),
+            history=own.history,
+        )
+
+    return {
+        number: Version(
+            model_under(model, context.conditions, context.state.timezone), state_in(number, model)
+        )
+        for number, model in models
+    }
 
 
 def closures_of(model: Model, events: pl.DataFrame, dated_terms: pl.DataFrame, timezone: str) -> pl.DataFrame:

@@ -9,9 +9,8 @@ from sqlalchemy import Engine
 
 from app.analysis import warm_up
 from app.analysis.question import Answer, Question
-from app.core.errors import InvalidInput, unknown
-from app.core.fields import Document, Name
-from app.discovery import Endings, Refresh, Report
+from app.core.errors import unknown
+from app.discovery import Refresh, Report
 from app.discovery.estimation.stock_waits import with_stock_steps_of
 from app.process.capacity.knowledge import StatedCapacity
 from app.process.log import Log
@@ -22,34 +21,12 @@ from app.services.limits import require_within
 from app.services.problems import NotYet
 from app.services.stock.positions import past_positions
 from app.services.twins.context import learn_from
+from app.services.twins.endings import NamedEndings
 from app.services.twins.models import load_model, model_known_by, save_model
 from app.services.twins.twins import present_of, staleness_warnings
 from app.store.database import repeatable_read
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin, lock_twin
-
-
-class NamedEndings(Document):
-    finishing_activities: tuple[Name, ...] | None = None
-    """The activities that finish an order; until one of them, it is open. By default those of the current
-    model, or else they are inferred. An empty list forgets them."""
-    cancelling_activities: tuple[Name, ...] | None = None
-    """The activities that close an order without finishing it. They are kept in the same way."""
-
-    def endings(self, log: Log, current: Model | None) -> Endings:
-        """The named activities, which must occur in `log`, and for the rest those of the `current` model."""
-        finishing, cancelling = self.finishing_activities, self.cancelling_activities
-        for name in (*(finishing or ()), *(cancelling or ())):
-            if name not in log.events["activity"]:
-                raise unknown("activity", name, log.events["activity"].unique().sort().to_list())
-        kept = current.endings if current else Endings()
-        endings = Endings(
-            finishing=kept.finishing if finishing is None else finishing,
-            cancelling=kept.cancelling if cancelling is None else cancelling,
-        )
-        if both := set(endings.finishing) & set(endings.cancelling):
-            raise InvalidInput(f"activity {min(both)!r} cannot both finish and cancel an order")
-        return endings
 
 
 class DiscoveryRequest(Refresh, NamedEndings, Question):

@@ -12,7 +12,7 @@ from app.discovery.state.inactivity import inactivity_of
 from app.process.log import FIRST_SEEN, LAST_SEEN, Log, terms_in
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import OpenOrder
-from app.services.history.events import ordered_until
+from app.services.history.merging import ordered_until
 from app.services.history.statuses import stopped_among
 from app.services.twins.context import TwinContext
 from app.store.history import terms

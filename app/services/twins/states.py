@@ -21,7 +21,8 @@ from app.services.backend import Backend
 from app.services.history.arrivals import with_arrivals
 from app.services.history.commits import with_commits
 from app.services.history.conditions import with_conditions
-from app.services.history.events import log_until, ordered_until
+from app.services.history.events import log_until
+from app.services.history.merging import ordered_until
 from app.services.history.statuses import statuses_at, stopped_among
 from app.services.history.terms import amended, current_snapshot
 from app.services.limits import require_within

@@ -1,11 +1,9 @@
 """Loads the other model versions that a request names, and places the open orders in each."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import datetime
 
-from app.analysis.scenarios.builder import Version, Versions
-from app.analysis.scenarios.conditions import model_under
 from app.core.errors import InvalidInput
 from app.discovery import live_state
 from app.process.model import Model
@@ -13,46 +11,12 @@ from app.process.state import State
 from app.services.history.events import log_until
 from app.services.history.terms import current_snapshot
 from app.services.jobs.kinds import Attempt
-from app.services.twins.context import TwinContext
+from app.services.twins.context import TwinContext, versions_for
 from app.services.twins.models import load_model
 from app.services.twins.present import present_for
 from app.services.twins.states import load_context
 from app.store.database import repeatable_read
 from app.store.twins.models import find_version
-
-
-def versions_for(
-    context: TwinContext, models: Iterable[tuple[int, Model]], place: Callable[[Model], State]
-) -> Versions:
-    """Every version gets the context's orders and conditions, so that a comparison is of the models alone.
-
-    They stand where they stood if the graph is the same, and else where `place` finds them.
-    """
-
-    def graph(model: Model) -> object:
-        return {(n.id, n.type) for n in model.nodes}, {(edge.source, edge.target) for edge in model.edges}
-
-    def state_in(number: int, model: Model) -> State:
-        if graph(model) == graph(context.model):
-            return context.state
-        at_start = (entry for entry in context.state.orders if not entry.positions)
-        own = place(model)
-        placed = {entry.order.id: entry for entry in (*at_start, *own.orders)}
-        ids = [entry.order.id for entry in context.state.orders]
-        note = f"Model version {number} takes {len({*ids} - {*placed}):,} of the open orders for finished."
-        return replace(
-            context.state,
-            orders=tuple(placed[name] for name in ids if name in placed),
-            warnings=(*context.state.warnings, *([] if {*ids} <= {*placed} else [note])),
-            history=own.history,
-        )
-
-    return {
-        number: Version(
-            model_under(model, context.conditions, context.state.timezone), state_in(number, model)
-        )
-        for number, model in models
-    }
 
 
 def load_with_versions(attempt: Attempt, as_of: datetime | None, numbers: Collection[int]) -> TwinContext:

@@ -13,7 +13,7 @@ from app.discovery import Endings, closing_times, discover, live_state, outcomes
 from app.formats import read_log
 from app.process.endings import declare_ending
 from app.process.log import Log
-from app.services.twins.discoveries import NamedEndings
+from app.services.twins.endings import NamedEndings
 from tests.companies import START, Company
 
 
