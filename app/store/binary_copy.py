@@ -7,13 +7,14 @@ import polars as pl
 from numpy.typing import NDArray
 from sqlalchemy import BigInteger, Boolean, DateTime, Double, Integer, String, Table
 
+from app.process.log import INSTANT
+
 _HEADER, _TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
 _ROWS_AT_ONCE = 10_000
 _YEAR_2000 = 946_684_800_000_000  # from which Postgres counts microseconds
 _NUMBERS = (
     (BigInteger, pl.Int64, ">i8"),  # before `Integer`, of which it is a kind
     (Integer, pl.Int32, ">i4"),
-    (DateTime, pl.Int64, ">i8"),
     (Double, pl.Float64, ">f8"),
     (Boolean, pl.UInt8, "u1"),
 )
@@ -28,9 +29,11 @@ def encoded(frame: pl.DataFrame, table: Table) -> Iterator[bytes]:
     for rows in frame.iter_slices(_ROWS_AT_ONCE):
         pieces = [_fixed(np.full(rows.height, rows.width, ">i2"))]
         for column in rows:
-            sizes, content = _values(column, table)
-            pieces += [_fixed(sizes.fill_null(-1).to_numpy().astype(">i4"))]
-            pieces += [(sizes.fill_null(0).to_numpy(), content)] if content else []
+            is_given = column.is_not_null().to_numpy()
+            sizes = np.zeros(rows.height, np.int64)
+            sizes[is_given], content = _values(column.drop_nulls(), table)
+            pieces += [_fixed(np.where(is_given, sizes, -1).astype(">i4"))]
+            pieces += [(sizes, content)] if content else []
         yield _interleaved(pieces)
     yield _TRAILER
 
@@ -39,17 +42,17 @@ def _fixed(numbers: NDArray[np.generic]) -> _Piece:
     return np.full(len(numbers), numbers.itemsize), numbers.tobytes()
 
 
-def _values(column: pl.Series, table: Table) -> tuple[pl.Series, bytes]:
-    """The size of each value, null for a null, and the values end to end."""
+def _values(column: pl.Series, table: Table) -> _Piece:
+    """Of a column with no nulls."""
     kind = table.c[column.name].type
+    if column.is_empty():
+        return np.zeros(0, np.int64), b""
     if isinstance(kind, String):
-        text = column.cast(pl.String)
-        return text.str.len_bytes().cast(pl.Int64), text.str.join().item().encode()
-    if isinstance(column.dtype, pl.Datetime):
-        column = column.dt.epoch("us") - _YEAR_2000
+        return column.str.len_bytes().to_numpy(), column.str.join().item().encode()
+    if isinstance(kind, DateTime):
+        return _fixed((column.cast(INSTANT).to_physical().to_numpy() - _YEAR_2000).astype(">i8"))
     dtype, layout = next((dtype, layout) for sql, dtype, layout in _NUMBERS if isinstance(kind, sql))
-    numbers = column.drop_nulls().cast(dtype).to_numpy().astype(layout)
-    return (column.is_not_null().cast(pl.Int64) * numbers.itemsize).replace(0, None), numbers.tobytes()
+    return _fixed(column.cast(dtype).to_numpy().astype(layout))  # Polars refuses what would overflow
 
 
 def _interleaved(pieces: list[_Piece]) -> bytes:

@@ -47,9 +47,8 @@ def unify_spellings(table: Table, role: str) -> None:
 
 def stray_date_warnings(events: pl.DataFrame) -> list[str]:
     """Names the few events that lie years before or after all others."""
-    days = events.select(
-        pl.concat([FIRST_SEEN.dt.date().unique(), LAST_SEEN.dt.date().unique()]).unique().sort()
-    )
+    instants = (events[name].drop_nulls() for name in ("started_at", "completed_at"))
+    days = pl.concat(column.dt.date().unique() for column in instants).unique().sort().to_frame()
     warnings = []
     gaps = days.select(before=pl.first().shift(), after=pl.first())
     for before, after in gaps.filter(pl.col("after") - pl.col("before") > FAR_APART).iter_rows():

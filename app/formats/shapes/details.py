@@ -80,7 +80,8 @@ class Details:
 
 
 def has_row_an_order(cells: pl.DataFrame) -> bool:
-    return all(ids.n_unique() == len(ids) for ids in (cells[ID].head(1000), cells[ID]))
+    """By hashes, which is quicker. Should two collide, the caller only takes the longer way."""
+    return all(ids.hash().n_unique() == len(ids) for ids in (cells[ID].head(1000), cells[ID]))
 
 
 def variation(cells: pl.DataFrame, headers: Sequence[str]) -> dict[str, float]:

@@ -13,6 +13,7 @@ from app.formats.shapes.details import (
     ID,
     MISTYPED,
     Details,
+    has_row_an_order,
     line_columns,
     too_many_lines,
     varying_columns,
@@ -228,7 +229,7 @@ def _require_order_table(sheet: Sheet, cells: pl.DataFrame, milestones: Mileston
     steps, headers = milestones.steps, sheet.cells.columns
     if len(steps) < 2:
         raise _no_shape(sheet)
-    if cells[ID].n_unique() == cells.height:
+    if has_row_an_order(cells):
         return
     has_lines = has_lines or bool(sheet.joined or PRODUCT.headers_in(headers) or LINE.headers_in(headers))
     counts = cells.group_by(ID).agg(pl.len().alias("\0rows"), pl.col(steps).drop_nulls().n_unique())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
 from app.process.log import Log
@@ -22,8 +23,8 @@ def parts_of(log: Log) -> Iterator[Log]:
 
 def _part_numbers(log: Log, count: int) -> tuple[pl.Series, pl.Series]:
     # Orders whose hashes collide merely share a part.
-    ids = pl.concat([log.events["order_id"].hash(), log.orders["order_id"].hash()])
-    distinct = ids.unique(maintain_order=True)
-    numbers = pl.int_range(len(distinct), eager=True) * count // len(distinct)
-    found = ids.replace_strict(distinct, numbers.cast(pl.UInt32))
+    runs = pl.concat(rows["order_id"].hash().rle() for rows in (log.events, log.orders)).struct.unnest()
+    distinct = runs["value"].unique(maintain_order=True)
+    numbers = (pl.int_range(len(distinct), eager=True) * count // len(distinct)).cast(pl.UInt32)
+    found = pl.Series(np.repeat(runs["value"].replace_strict(distinct, numbers).to_numpy(), runs["len"]))
     return found.head(log.events.height), found.slice(log.events.height)
