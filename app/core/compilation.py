@@ -75,19 +75,16 @@ def inline(function: Function) -> Function:
     return cast(Function, Deferred(function, is_cached=False, **options))
 
 
-def unsigned(function: Function) -> Function:
-    """Makes a `shared` or `inline` function quicker. Nothing checks its promise that no index is negative."""
-    cast(Deferred, function).has_unsigned_indexes = True
-    return function
-
-
 class Deferred:
     """Stands in for Numba's dispatcher of a function, which it makes on first use."""
 
     def __init__(self, function: Callable[..., Any], *, is_cached: bool, **options: bool) -> None:
         update_wrapper(self, function)
         self._function, self._is_cached, self._options = function, is_cached, options
-        self.has_unsigned_indexes = False
+
+    def pipeline(self) -> type | None:
+        """A compiler pipeline to use in place of Numba's own."""
+        return None
 
     @cached_property
     def dispatcher(self) -> Any:
@@ -95,11 +92,10 @@ class Deferred:
             import numba.extending
 
             from app.core.compile_cache import CompileCache
-            from app.core.unsigned_indexes import UnsignedIndexes
 
             while _unregistered:
                 numba.extending.register_jitable(forceinline=True, _nrt=False)(_unregistered.pop())
-            pipeline = {"pipeline_class": UnsignedIndexes} if self.has_unsigned_indexes else {}
+            pipeline = {"pipeline_class": own} if (own := self.pipeline()) else {}
             dispatcher = numba.njit(error_model="numpy", **self._options, **pipeline)(self._function)
             if self._is_cached and not numba.config.DISABLE_JIT:
                 CompileCache(dispatcher)

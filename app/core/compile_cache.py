@@ -6,6 +6,7 @@ So an entry is never stale, and it outlives a reinstall or an edit to a comment.
 """
 
 import fcntl
+import inspect
 import pickle
 import sys
 from collections.abc import Iterator
@@ -88,11 +89,11 @@ def _layout(signature: Any) -> Iterator[str]:
 def _contents(value: Any, package: str, seen: set[int]) -> Iterator[str]:
     """All that compiled code can take from `value`. Other packages' functions count by name."""
     if isinstance(value, Deferred):
-        value = value.dispatcher
+        value = value._numba_type_.dispatcher  # as compiled callers see it
     if isinstance(value, Dispatcher):
         yield repr(sorted(value.targetoptions.items()))
         if (pipeline := value._compiler.pipeline_class) is not Compiler:  # type: ignore[attr-defined]
-            yield pipeline.__name__
+            yield _digest_of_package(pipeline)
         value = value.py_func
     if isinstance(value, FunctionType | type):
         yield f"{value.__module__}.{value.__qualname__} {getattr(value, '_fields', '')}"
@@ -113,6 +114,12 @@ def _contents(value: Any, package: str, seen: set[int]) -> Iterator[str]:
             yield from _contents(member, package, seen)
     else:
         yield repr(sorted(value, key=repr) if isinstance(value, frozenset) else value)
+
+
+@cache
+def _digest_of_package(pipeline: type) -> str:
+    files = sorted(Path(inspect.getfile(pipeline)).parent.glob("*.py"))
+    return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _parts(function: FunctionType, package: str) -> Iterator[Any]:

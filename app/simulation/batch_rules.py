@@ -2,8 +2,9 @@
 
 from math import inf
 
-from app.core.compilation import NONE, Row, shared
+from app.core.compilation import NONE, Row
 from app.process.timetable import on_tick, shift_at, shift_before
+from app.simulation.compilation import shared
 from app.simulation.rules import delay_ends_at, expected_work
 from app.simulation.tables import Tables, Visit
 

@@ -24,6 +24,7 @@ from app.simulation.profiles import Profile, affinity, segment_ranks, shares
 
 _CaseValue = tuple[int, float, float, int, int]  # the fields of a case from `distribution` on
 
+_NO_CONDITION = NONE, NONE, 0, -np.inf, 0, NONE, 0
 _KINDS = {"start": t.START, "end": t.END, "task": t.TASK, "delay": t.DELAY}
 _KINDS |= {"parallel": t.PARALLEL, "exclusive": t.EXCLUSIVE, "timer": t.TIMER}
 
@@ -96,6 +97,7 @@ class _Flattener:
             edges=rows("edges", t.EDGE),
             candidates=rows("candidates", t.CANDIDATE),
             pools=rows("pools", int),
+            subjects=rows("subjects", int),
             first_case=rows("first_case", int),
             affinity=rows("affinity", int),
             cases=rows("cases", t.CASE),
@@ -131,11 +133,14 @@ class _Flattener:
 
     def _node(self, node: Node, model: Model, before: Model) -> tuple[Any, ...]:
         edges = [(self.nodes[edge.target], self._probability(edge)) for edge in model.edges_from[node.id]]
-        candidates, subject, calendar = [], NONE, ALWAYS
+        candidates, subjects, subject, calendar = [], [], NONE, ALWAYS
         if isinstance(node, Task):
             candidates = [
                 (self.agents[name], self._duration(node, model.agent[name])) for name in node.agents
             ]
+            subjects = [NONE] * len(self.agents)
+            for agent, own in reversed(candidates):
+                subjects[agent] = own
         if isinstance(node, Delay | Timer):
             subject, calendar = self._duration(node), self._calendar(model.calendars.get(node.calendar or ""))
         variation = [
@@ -145,7 +150,9 @@ class _Flattener:
         return (
             *(_KINDS[node.type], key_of(node.id)),
             *(self._append("edges", edges), len(edges), len(model.edges_into[node.id])),
-            *(self._append("candidates", candidates), len(candidates), subject, calendar),
+            edges[0][0] if edges else NONE,
+            *(self._append("candidates", candidates), len(candidates)),
+            *(self._append("subjects", subjects), subject, calendar),
             self._bits.get(node.id, 0),
             sum(self._timer_bits[timer.id] for timer in model.timers if node.id in timer.attached_to),
             self._timer_bits.get(node.id, 0),
@@ -207,7 +214,7 @@ class _Flattener:
             chain = tuple(
                 (*self._condition(when, agent), *then) for when, then in cases if profile.fits(when)
             )
-            chain += ((NONE, NONE, 0, -np.inf, 0, NONE, 0, *default),)
+            chain += ((True, *_NO_CONDITION, *default),)
             if chain not in self._chains:
                 self._chains[chain] = self._append("cases", chain)
             first_cases.append(self._chains[chain])
@@ -220,7 +227,8 @@ class _Flattener:
         passed = sum(self._bits[task] for task in set(when.passed or ()))
         parts = frozenset((when.attributes or {}).items())
         path = after, when.min_visit or 0, when.min_age or -np.inf, passed
-        return last_agent, *path, self._column(parts), len(parts)
+        condition = last_agent, *path, self._column(parts), len(parts)
+        return condition == _NO_CONDITION, *condition
 
     def _append(self, table: str, rows: Sequence[Any]) -> int:
         self._rows[table] += rows

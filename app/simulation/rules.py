@@ -8,7 +8,8 @@ from app.process.profit import profit_at
 from app.process.sampling import draw, draw_remainder, normal_score, survival
 from app.process.stock.shortages import covered_at
 from app.process.timetable import ALWAYS, advance, on_tick, working_time
-from app.simulation.compilation import shared
+from app.simulation.cases import case_for, time_for_units, value_of
+from app.simulation.compilation import outlined, shared
 from app.simulation.tables import ANY, DESIGNATED, PREEMPTED, SHORTEST_QUEUE, InitialState, Tables, Visit
 from app.simulation.variation import (
     correlated_tail,
@@ -47,52 +48,49 @@ def _random_number(tables: Tables, order: Row, visit: Visit, purpose: int) -> fl
 
 
 @shared
-def _case(tables: Tables, subject: int, order: Row, visit: Visit) -> Row:
-    index = tables.first_case[subject, order.profile]
-    while True:
-        case = tables.cases[index]
-        if (
-            (case.after == NONE or case.after == visit.after)
-            and (case.agent == NONE or case.agent == visit.last_agent)
-            and visit.number >= case.min_visit
-            and visit.joined_at - order.released_at >= case.min_age
-            and order.passed & case.passed == case.passed
-            and (case.condition == NONE or feature(tables.features, order, case.condition) == case.parts)
-        ):
-            return case
-        index += 1
+def _after(tables: Tables, calendar: int, start: float, work: float) -> float:
+    return on_tick(start + work) if calendar == ALWAYS else _advance(tables, calendar, start, work)
 
 
-@shared
-def _extra(tables: Tables, case: Row, order: Row) -> float:
-    return case.per_unit * (1 + feature(tables.features, order, case.units))
+@outlined
+def _advance(tables: Tables, calendar: int, start: float, work: float) -> float:
+    return advance(tables.spans, tables.bounds, calendar, start, work)
 
 
-@shared
-def _value(tables: Tables, case: Row, order: Row) -> float:
-    """The case's mean duration for this order, or the weight of its edge."""
-    if case.effects == NONE and case.units == NONE:
-        return case.value
-    return (case.value + _extra(tables, case, order)) * exp(feature(tables.features, order, case.effects))
+@outlined
+def _working_time(tables: Tables, calendar: int, start: float, end: float) -> float:
+    return working_time(tables.spans, tables.bounds, calendar, start, end)
 
 
 @shared
 def expected_work(tables: Tables, subject: int, order: Row, visit: Visit) -> float:
-    return _value(tables, _case(tables, subject, order, visit), order)
+    return value_of(tables, case_for(tables, subject, order, visit), order)
+
+
+@shared
+def is_settled(tables: Tables, subject: int, order: Row) -> bool:
+    """Whether the order's draw is the same whatever it passes in the meantime."""
+    return tables.cases[tables.first_case[subject, order.profile]].always_holds
 
 
 @shared
 def work_left(tables: Tables, subject: int, order: Row, visit: Visit, spent: float) -> float:
-    case, node = _case(tables, subject, order, visit), tables.nodes[visit.node]
-    distribution, tail = (
-        tables.distributions[case.distribution],
-        _random_number(tables, order, visit, _DURATION),
-    )
+    case, tail = case_for(tables, subject, order, visit), _random_number(tables, order, visit, _DURATION)
+    if spent > 0 or tables.nodes[visit.node].varies:
+        return _varied_work_left(tables, case, order, visit, spent, tail)
+    return max(0.0, draw(tables.distributions[case.distribution], tables.values, tail))
+
+
+@outlined
+def _varied_work_left(
+    tables: Tables, case: Row, order: Row, visit: Visit, spent: float, tail: float
+) -> float:
+    distribution, node = tables.distributions[case.distribution], tables.nodes[visit.node]
     factor, extra_left = 1.0, 0.0
     if node.varies:
         factor = exp(feature(tables.features, order, case.effects))
         factor *= fit_error(order.stream ^ node.key, node.uncertainty)
-        spent = spent / factor - _extra(tables, case, order)
+        spent = spent / factor - time_for_units(tables, case, order)
         spent, extra_left = max(spent, 0.0), max(-spent, 0.0)
         if node.persistence or node.swing:
             still_going = survival(distribution, tables.values, spent) if spent > 0 else 1.0
@@ -111,7 +109,7 @@ def delay_ends_at(tables: Tables, order: Row, visit: Visit, now: float) -> float
     node = tables.nodes[visit.node]
     spent = 0.0
     if visit.joined_at < now:
-        spent = working_time(tables.spans, tables.bounds, node.calendar, visit.joined_at, now)
+        spent = _working_time(tables, node.calendar, visit.joined_at, now)
     step, at_least = node.rounded_to, spent
     if step and visit.joined_at < now:  # anything shorter would round to a time that has passed
         at_least = (floor(spent / step) + 0.5) * step
@@ -120,7 +118,7 @@ def delay_ends_at(tables: Tables, order: Row, visit: Visit, now: float) -> float
         whole = floor((at_least + left) / step + 0.5) * step
         # With a second more, it ends as a shift begins and not with the shift before.
         left = whole - spent + (whole > 0 and node.calendar != ALWAYS)
-    return advance(tables.spans, tables.bounds, node.calendar, now, left)
+    return _after(tables, node.calendar, now, left)
 
 
 @shared
@@ -128,7 +126,7 @@ def timer_expires_at(tables: Tables, order: Row, visit: Visit, now: float) -> fl
     """Unlike a delay, a timer that is overdue expires at once: no event would have told of its expiry."""
     node = tables.nodes[visit.node]
     duration = work_left(tables, node.subject, order, visit, 0.0)
-    return max(advance(tables.spans, tables.bounds, node.calendar, visit.joined_at, duration), now)
+    return max(_after(tables, node.calendar, visit.joined_at, duration), now)
 
 
 @shared
@@ -136,6 +134,11 @@ def stock_ready_at(tables: Tables, order: Row, task: int) -> float:
     """When the order has all the stock that it needs at this node."""
     if not (tables.nodes[task].needs_stock and order.has_stock_data):
         return -inf
+    return _covered_at(tables, order)
+
+
+@outlined
+def _covered_at(tables: Tables, order: Row) -> float:
     t = tables
     return covered_at(
         t.shortage_bounds, t.shortages, t.receipts, t.distributions, t.values, order.serial, order.stream
@@ -145,13 +148,14 @@ def stock_ready_at(tables: Tables, order: Row, task: int) -> float:
 @shared
 def work_ends_at(tables: Tables, agent: int, start: float, work: float) -> float:
     row = tables.agents[agent]
-    return advance(tables.spans, tables.bounds, row.work_calendar, start, work / row.speed)
+    return _after(tables, row.work_calendar, start, work if row.speed == 1 else work / row.speed)
 
 
 @shared
 def work_done(tables: Tables, agent: int, start: float, end: float) -> float:
     row = tables.agents[agent]
-    return working_time(tables.spans, tables.bounds, row.work_calendar, start, end) * row.speed
+    is_plain = row.work_calendar == ALWAYS
+    return (end - start if is_plain else _working_time(tables, row.work_calendar, start, end)) * row.speed
 
 
 @shared
@@ -164,16 +168,16 @@ def setback(tables: Tables, task: int, outcome: int) -> float:
 def chosen_route(tables: Tables, order: Row, visit: Visit) -> int:
     """The node that follows an exclusive gateway."""
     node = tables.nodes[visit.node]
-    target = tables.edges[node.first_edge].target
+    target = node.next_node
     if node.edge_count > 1:
         chance = _random_number(tables, order, visit, _ROUTE)
         if node.varies:
             total = 0.0
             for index in range(node.first_edge, node.first_edge + node.edge_count):
-                total += _value(tables, _case(tables, tables.edges[index].subject, order, visit), order)
+                total += value_of(tables, case_for(tables, tables.edges[index].subject, order, visit), order)
             chance *= total
         for index in range(node.first_edge, node.first_edge + node.edge_count):
-            probability = _value(tables, _case(tables, tables.edges[index].subject, order, visit), order)
+            probability = value_of(tables, case_for(tables, tables.edges[index].subject, order, visit), order)
             if probability > 0:
                 target = tables.edges[index].target
                 chance -= probability
@@ -185,11 +189,7 @@ def chosen_route(tables: Tables, order: Row, visit: Visit) -> int:
 @shared
 def subject_for(tables: Tables, task: int, agent: int) -> int:
     """The subject of an agent's durations at a task, or `NONE` if the agent does not do it."""
-    node = tables.nodes[task]
-    for index in range(node.first_candidate, node.first_candidate + node.candidate_count):
-        if tables.candidates[index].agent == agent:
-            return tables.candidates[index].subject
-    return NONE
+    return NONE if agent == NONE else tables.subjects[tables.nodes[task].first_subject + agent]
 
 
 @shared
@@ -218,7 +218,7 @@ def queue_cost(
     wait = backlog / (1000 * seats) if load >= seats else 0.0
     work = wait + expected_work(tables, candidate.subject, order, visit)
     agent = tables.agents[candidate.agent]
-    cost = min(advance(tables.spans, tables.bounds, agent.calendar, now, work / agent.speed), _NEVER / 2)
+    cost = min(_after(tables, agent.calendar, now, work / agent.speed), _NEVER / 2)
     return cost - _NEVER * tables.affinity[candidate.subject, order.profile] if rule == DESIGNATED else cost
 
 
@@ -242,8 +242,11 @@ def priority(tables: Tables, order: Row, visit: Visit, expected: float, now: flo
     if planned_agent(tables, order, visit.node) != NONE:
         return _PLANNED - tables.planned_start[order.serial, visit.node]
     phase = tables.phases[0]
+    by_profit = phase.per_profit * profit_at(order, now) if phase.per_profit else 0.0
+    if not phase.has_other_weights:
+        return by_profit
     return (
-        (phase.per_profit * profit_at(order, now) if phase.per_profit else 0.0)
+        by_profit
         + phase.per_due * min(order.due_at, _NEVER)
         + phase.per_remaining * expected
         + phase.per_segment * tables.profiles[order.profile].segment_rank
@@ -284,16 +287,16 @@ def arrives_at(tables: Tables, start: float, gap: float) -> float:
     phase = tables.phases[0]
     if phase.demand == 0 or gap == inf:
         return inf
-    return advance(tables.spans, tables.bounds, phase.demand_calendar, start, gap / phase.demand)
+    return _after(tables, phase.demand_calendar, start, gap / phase.demand)
 
 
 @shared
 def gap_used(tables: Tables, start: float, end: float) -> float:
     phase = tables.phases[0]
-    return working_time(tables.spans, tables.bounds, phase.demand_calendar, start, end) * phase.demand
+    return _working_time(tables, phase.demand_calendar, start, end) * phase.demand
 
 
-@shared
+@outlined
 def _draw_term(tables: Tables, distribution: int, order: Row, purpose: int, default: float) -> float:
     return (
         default
@@ -302,7 +305,7 @@ def _draw_term(tables: Tables, distribution: int, order: Row, purpose: int, defa
     )
 
 
-@shared
+@outlined
 def draw_missing_terms(tables: Tables, order: Row, profiles: Rows) -> None:
     phase = tables.phases[0]
     if order.profile == NONE:

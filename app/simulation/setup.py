@@ -141,6 +141,7 @@ def _phases(
         weights = priority_weights(model, orders)
         for name, weight in weights.items():
             phase[name] = weight
+        phase["has_other_weights"] = bool(weights.keys() - {"per_profit"})
         phase["interrupts"] = bool(weights or scenario.plan) and any(task.preemptible for task in model.tasks)
     return phases
 

@@ -26,8 +26,10 @@ NODE = record(
     first_edge=int,
     edge_count=int,
     edges_in=int,
+    next_node=int,  # where its first edge leads
     first_candidate=int,
     candidate_count=int,
+    first_subject=int,  # a task's place in `subjects`
     subject=int,  # a delay's or timer's row of `first_case`
     calendar=int,
     milestone=int,  # the bit that beginning this task sets in an order's `passed`, or zero
@@ -58,6 +60,7 @@ AGENT = record(
     key=int, seats=int, calendar=int, work_calendar=int, speed=float, first_pool=int, pool_count=int
 )
 CASE = record(
+    always_holds=bool,  # for the profiles that lead to it
     agent=int,
     after=int,
     min_visit=int,
@@ -80,6 +83,7 @@ PHASE = record(
     assignment=int,
     interrupts=bool,
     has_slowness=bool,
+    has_other_weights=bool,  # than that of profit
     # What a unit of each quantity adds to a priority.
     per_joined=float,
     per_profit=float,
@@ -117,6 +121,7 @@ class Tables(NamedTuple):
     edges: Rows
     candidates: Rows
     pools: Ints  # the tasks whose common queue an agent serves under `first_free`
+    subjects: Ints  # for each task, by agent: the subject of the agent's durations there, or `NONE`
     first_case: Ints  # by subject (a candidate, a delay or an edge) and profile
     affinity: Ints  # by subject and profile: 2 designated for it, 1 designated for none, 0 for others
     cases: Rows

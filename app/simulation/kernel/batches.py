@@ -7,14 +7,14 @@ from math import inf
 
 from app.core.compilation import NONE, Row
 from app.simulation import batch_rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.probes import first_probe_queue
 from app.simulation.kernel.queues import goes_before, join_queue, take_head
 from app.simulation.kernel.workspace import HELD, Workspace
 from app.simulation.tables import Tables
 
 
-@inline
+@outlined
 def hold(workspace: Workspace, index: int, ready_at: float) -> None:
     token, run = workspace.tokens[index], workspace.run[0]
     queue = len(workspace.agent_states) + token.node

@@ -4,7 +4,7 @@ from math import inf
 
 from app.core.compilation import NONE, Floats, Ints, Rows, compiled
 from app.simulation import rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import by_reference, inline, outlined
 from app.simulation.kernel import event_heap
 from app.simulation.kernel.batches import hold, next_to_leave
 from app.simulation.kernel.dispatch import dispatch
@@ -12,7 +12,7 @@ from app.simulation.kernel.orders import admit, free_order_row, new_branch, with
 from app.simulation.kernel.phases import change_phase, clear, load_initial_state
 from app.simulation.kernel.routing import leave_node, route, send
 from app.simulation.kernel.timers import due_timer, expire
-from app.simulation.kernel.work import make_ready, notify, stop_work
+from app.simulation.kernel.work import free_seat, make_ready, notify, stop_work
 from app.simulation.kernel.workspace import AWAITING_STOCK, WORKED_ON, Workspace, end_stay
 from app.simulation.tables import DONE, LOST, SHORT, UNFINISHED, InitialState, Tables
 
@@ -38,13 +38,14 @@ def run_replications(
 @inline
 def _run_replications(
     tables: Tables,
-    initial: InitialState,
-    workspace: Workspace,
+    initial_state: InitialState,
+    memory: Workspace,
     first: int,
     kept: Ints,
     completions: Floats,
     totals: Rows,
 ) -> int:
+    initial, workspace = by_reference(initial_state), by_reference(memory)
     for row in range(len(totals)):
         clear(workspace, initial, first + row)
         _replicate(tables, initial, workspace)
@@ -59,11 +60,11 @@ def _run_replications(
 @inline
 def _replicate(all_tables: Tables, initial: InitialState, workspace: Workspace) -> None:
     run = workspace.run[0]
-    load_initial_state(rules.in_phase(all_tables, 0), workspace, initial)
+    load_initial_state(by_reference(rules.in_phase(all_tables, 0)), workspace, initial)
     for phase in range(len(all_tables.phases)):
-        tables = rules.in_phase(all_tables, phase)
+        tables = by_reference(rules.in_phase(all_tables, phase))
         if phase:
-            change_phase(rules.in_phase(all_tables, phase - 1), tables, workspace)
+            change_phase(by_reference(rules.in_phase(all_tables, phase - 1)), tables, workspace)
         _expect_arrival(tables, workspace, initial)
         if not _run_phase(tables, workspace, initial):
             break
@@ -82,64 +83,59 @@ def _run_phase(tables: Tables, workspace: Workspace, initial: InitialState) -> b
     """
     run, until = workspace.run[0], tables.phases[0].until
     while run.moves_left > 0 and not run.overflowed:
-        if event_heap.next_event_at(workspace) <= run.now:
-            _handle_event(tables, workspace)
-        if run.moving:
-            route(tables, workspace)
-        if event_heap.next_event_at(workspace) <= run.now:
+        route(tables, workspace, _handle_event(tables, workspace) if run.next_event_at <= run.now else NONE)
+        if run.next_event_at <= run.now:
             continue
-        if event_heap.next_deadline_at(workspace) <= run.now:
+        other_at = min(run.next_deadline_at, until, run.next_arrival_at, run.batch_due_at)
+        if other_at > run.now and run.watching:
+            dispatch(tables, workspace)
+            run.now = min(run.next_event_at, other_at)
+            if run.now > initial.horizon:
+                run.now = initial.horizon
+                return False
+        elif run.next_deadline_at <= run.now:
             _meet_deadline(tables, workspace)
         elif run.watching == 0:
             return False
         elif until <= run.now:
             return True
-        elif min(run.next_arrival_at, _next_known_at(workspace, initial)) <= run.now:
+        elif run.next_arrival_at <= run.now:
             _arrive(tables, workspace, initial)
-        elif run.batch_due_at <= run.now:
-            _release_from_batch(tables, workspace)
         else:
-            dispatch(tables, workspace)
-            arrival_at = min(run.next_arrival_at, _next_known_at(workspace, initial))
-            run.now = min(
-                event_heap.next_event_at(workspace), event_heap.next_deadline_at(workspace), until, arrival_at
-            )
-            run.now = min(run.now, run.batch_due_at)
-            if run.now > initial.horizon:
-                run.now = initial.horizon
-                return False
+            _release_from_batch(tables, workspace)
     return False
 
 
 @inline
-def _handle_event(tables: Tables, workspace: Workspace) -> None:
+def _handle_event(tables: Tables, workspace: Workspace) -> int:
+    """Returns the token that moves on, or `NONE`."""
     index, stamp = event_heap.pop_event(workspace)
     if index < 0:
         notify(workspace, -1 - index)
-        return
+        return NONE
     token = workspace.tokens[index]
     if token.stamp != stamp:
-        return
+        return NONE
     if token.state == AWAITING_STOCK:
         end_stay(workspace, token, SHORT)
         token.since = token.joined_at = workspace.run[0].now
         make_ready(workspace, index)
-        return
+        return NONE
     if token.state == WORKED_ON:
         stop_work(workspace, index, DONE)
-        notify(workspace, token.agent)
+        free_seat(tables, workspace, token.agent)
         workspace.totals[0].tasks += 1
         token.after, token.last_agent = token.node, token.agent
     elif tables.nodes[token.node].batched:
         hold(workspace, index, workspace.run[0].now)
-        return
+        return NONE
     else:
         end_stay(workspace, token, DONE)
     leave_node(tables, token, workspace.run[0].now)
-    send(workspace, index)
+    return index
 
 
-@inline
+@outlined
 def _release_from_batch(tables: Tables, workspace: Workspace) -> None:
     index = next_to_leave(tables, workspace)
     if index != NONE:
@@ -148,7 +144,7 @@ def _release_from_batch(tables: Tables, workspace: Workspace) -> None:
         send(workspace, index)
 
 
-@inline
+@outlined
 def _meet_deadline(tables: Tables, workspace: Workspace) -> None:
     row, serial = event_heap.pop_deadline(workspace)
     order, now = workspace.orders[row], workspace.run[0].now
@@ -174,15 +170,17 @@ def _next_known_at(workspace: Workspace, initial: InitialState) -> float:
 def _expect_arrival(tables: Tables, workspace: Workspace, initial: InitialState) -> None:
     run = workspace.run[0]
     time = rules.arrives_at(tables, run.gap_from, run.gap)
-    run.next_arrival_at = time if time <= initial.arrivals_until else inf
+    run.next_drawn_at = time if time <= initial.arrivals_until else inf
+    run.next_arrival_at = min(run.next_drawn_at, _next_known_at(workspace, initial))
 
 
-@inline
+@outlined
 def _arrive(tables: Tables, workspace: Workspace, initial: InitialState) -> None:
     run = workspace.run[0]
     if _next_known_at(workspace, initial) <= run.now:
         row = initial.upcoming[run.next_upcoming]
         run.next_upcoming += 1
+        run.next_arrival_at = min(run.next_drawn_at, _next_known_at(workspace, initial))
     else:
         row = free_order_row(workspace)
         if row == NONE:

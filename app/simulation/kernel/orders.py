@@ -4,7 +4,7 @@ from math import inf
 
 from app.core.compilation import NONE, Row
 from app.process.profit import profit_at
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.event_heap import schedule_deadline
 from app.simulation.kernel.queues import leave_queue
 from app.simulation.kernel.work import notify, stop_work
@@ -72,7 +72,7 @@ def end_branch(workspace: Workspace, token: Row) -> None:
     workspace.orders[token.order].branches -= 1
 
 
-@inline
+@outlined
 def withdraw(workspace: Workspace, row: int, outcome: int) -> None:
     """Takes an order out of every queue, stops all work on it, and closes it with `outcome`."""
     width = workspace.run[0].width
@@ -82,7 +82,7 @@ def withdraw(workspace: Workspace, row: int, outcome: int) -> None:
     close(workspace, row, outcome)
 
 
-@inline
+@outlined
 def cancel_branch(workspace: Workspace, index: int, outcome: int) -> None:
     token = workspace.tokens[index]
     if token.state == WORKED_ON:
@@ -102,7 +102,7 @@ def cancel_branch(workspace: Workspace, index: int, outcome: int) -> None:
     end_branch(workspace, token)
 
 
-@inline
+@outlined
 def close(workspace: Workspace, row: int, outcome: int) -> None:
     run, order, totals = workspace.run[0], workspace.orders[row], workspace.totals[0]
     ended_at, profit = run.now, 0.0
@@ -124,7 +124,7 @@ def close(workspace: Workspace, row: int, outcome: int) -> None:
         _note_exit(workspace, order, ended_at, outcome, profit)
 
 
-@inline
+@outlined
 def _note_exit(workspace: Workspace, order: Row, ended_at: float, outcome: int, profit: float) -> None:
     run = workspace.run[0]
     if run.exits == len(workspace.exits):

@@ -4,7 +4,8 @@ from math import inf
 
 from app.core.compilation import NONE
 from app.simulation import rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
+from app.simulation.kernel.event_heap import clear_events
 from app.simulation.kernel.orders import admit, new_branch
 from app.simulation.kernel.queues import join_queue, leave_queue, take_head
 from app.simulation.kernel.routing import send
@@ -39,13 +40,14 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
         agent_state.shift_end = agent_state.wake_at = -inf
     run.now, run.stream, run.moves_left = 0.0, rules.stream_of(initial, replication), _MOST_MOVES
     run.watching = run.arrivals = run.next_upcoming = run.vacancies = run.stays = run.exits = 0
-    run.events = run.deadlines = run.moving = run.notified = run.pooled = 0
+    clear_events(workspace)
+    run.moving = run.notified = run.pooled = 0
     run.replication, run.orders, run.batch_due_at = replication, len(initial.orders), inf
     totals.orders = totals.fulfilled = totals.on_time = totals.lost = totals.tasks = totals.preemptions = 0
     totals.profit = 0.0
 
 
-@inline
+@outlined
 def load_initial_state(tables: Tables, workspace: Workspace, initial: InitialState) -> None:
     run = workspace.run[0]
     for row in range(len(initial.orders)):
@@ -102,12 +104,13 @@ def _place(tables: Tables, workspace: Workspace, initial: InitialState, number: 
     carry_on(tables, workspace, index)
 
 
-@inline
+@outlined
 def change_phase(before: Tables, tables: Tables, workspace: Workspace) -> None:
     """Hands out anew the work whose staffing or policy changes. Work under way keeps its seat first."""
     run = workspace.run[0]
     for index in range(run.orders * run.width):
         token = workspace.tokens[index]
+        token.drawn = -1.0  # durations may change
         if token.state == QUEUED and tables.nodes[token.node].reshuffled:
             leave_queue(workspace, index)
             end_stay(workspace, token, MOVED)

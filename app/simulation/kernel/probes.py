@@ -9,7 +9,7 @@ from math import inf
 from app.core.compilation import NONE, Row
 from app.process.timetable import shift_at
 from app.simulation import rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.queues import goes_before, join_queue
 from app.simulation.kernel.work import interrupt, rank, start_work_at
 from app.simulation.kernel.workspace import QUEUED, WORKED_ON, Workspace
@@ -22,7 +22,7 @@ def first_probe_queue(workspace: Workspace) -> int:
     return len(workspace.queues) // 2
 
 
-@inline
+@outlined
 def own_load(tables: Tables, workspace: Workspace, index: int, agent: int) -> tuple[int, int]:
     """What the probe's other branches add to an agent's tasks, and to its backlog in milliseconds."""
     run, row, load, backlog = workspace.run[0], workspace.tokens[index].order, 0, 0
@@ -66,7 +66,7 @@ def start_probe(tables: Tables, workspace: Workspace, agent: int, index: int) ->
     start_work_at(tables, workspace, agent, index, start)
 
 
-@inline
+@outlined
 def preempt_probes(tables: Tables, workspace: Workspace, agent: int) -> None:
     """Interrupts the probes that rank below all real work of an agent whose seats are taken."""
     agent_state, lowest = workspace.agent_states[agent], inf
@@ -105,7 +105,7 @@ def _priority(tables: Tables, workspace: Workspace, token: Row) -> float:
     return rules.priority_under_way(tables, token.priority, token.expected, done)
 
 
-@inline
+@outlined
 def _seat_free_at(tables: Tables, workspace: Workspace, agent: int, row: int, granted: int) -> float:
     """When the agent has a seat for one more branch of a probe that has at least `granted` seats there."""
     run, agent_state, seats = workspace.run[0], workspace.agent_states[agent], tables.agents[agent].seats

@@ -1,9 +1,8 @@
 """Queues of tokens, as pairing heaps: joining is constant time, and any token can leave in logarithmic."""
 
 from app.core.compilation import NONE, Row, Rows
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.workspace import Workspace
-from app.simulation.rules import milliseconds
 
 
 @inline
@@ -31,8 +30,6 @@ def goes_before(orders: Rows, first: Row, second: Row) -> bool:
 @inline
 def _meld(workspace: Workspace, one: int, other: int) -> int:
     tokens = workspace.tokens
-    if one == NONE:
-        return other
     top, below = (one, other) if goes_before(workspace.orders, tokens[one], tokens[other]) else (other, one)
     eldest = tokens[top].child
     if eldest != NONE:
@@ -41,7 +38,7 @@ def _meld(workspace: Workspace, one: int, other: int) -> int:
     return top
 
 
-@inline
+@outlined
 def _meld_children(workspace: Workspace, first: int) -> int:
     """Melds siblings in pairs from the left, then the pairs from the right."""
     tokens, pairs = workspace.tokens, NONE
@@ -55,7 +52,7 @@ def _meld_children(workspace: Workspace, first: int) -> int:
     top = NONE
     while pairs != NONE:
         pair, pairs = pairs, tokens[pairs].sibling
-        top = _meld(workspace, top, pair)
+        top = pair if top == NONE else _meld(workspace, top, pair)
     return top
 
 
@@ -63,22 +60,22 @@ def _meld_children(workspace: Workspace, first: int) -> int:
 def join_queue(workspace: Workspace, queue: int, index: int) -> None:
     row, token = workspace.queues[queue], workspace.tokens[index]
     token.queue, token.child = queue, NONE
-    row.head = _meld(workspace, row.head, index)
+    row.head = index if row.head == NONE else _meld(workspace, row.head, index)
     row.length += 1
-    row.backlog += milliseconds(token.expected)
+    row.backlog += token.backlog
 
 
 @inline
 def take_head(workspace: Workspace, queue: int) -> int:
     row = workspace.queues[queue]
-    index = row.head
-    row.head = _meld_children(workspace, workspace.tokens[index].child)
+    index, child = row.head, workspace.tokens[row.head].child
+    row.head = child if row.length <= 2 else _meld_children(workspace, child)
     row.length -= 1
-    row.backlog -= milliseconds(workspace.tokens[index].expected)
+    row.backlog -= workspace.tokens[index].backlog
     return index
 
 
-@inline
+@outlined
 def leave_queue(workspace: Workspace, index: int) -> None:
     """Cuts the token out with all below it, puts it on top of the rest, and takes it from there."""
     tokens, token = workspace.tokens, workspace.tokens[index]

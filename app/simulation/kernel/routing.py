@@ -2,7 +2,7 @@
 
 from app.core.compilation import NONE, Row
 from app.simulation import batch_rules, rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.batches import hold
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.orders import close, end_branch, new_branch
@@ -23,44 +23,50 @@ def send(workspace: Workspace, index: int) -> None:
 @inline
 def leave_node(tables: Tables, token: Row, now: float) -> None:
     token.state, token.joined_at = MOVING, now
-    token.node = tables.edges[tables.nodes[token.node].first_edge].target
+    token.node = tables.nodes[token.node].next_node
     token.agent, token.work, token.worked = NONE, -1.0, 0.0
 
 
 @inline
-def route(tables: Tables, workspace: Workspace) -> None:
-    """Moves every token that was sent."""
+def route(tables: Tables, workspace: Workspace, index: int) -> None:
+    """Moves this token, unless it is `NONE`, and then every token that was sent."""
     run = workspace.run[0]
-    while run.moving and not run.overflowed:
-        run.moving -= 1
-        index = workspace.moving[run.moving]
-        while workspace.tokens[index].state == MOVING and run.moves_left > 0 and not run.overflowed:
-            run.moves_left -= 1
-            _enter(tables, workspace, index)
+    while (index != NONE or run.moving) and run.moves_left > 0 and not run.overflowed:
+        if index == NONE:
+            run.moving -= 1
+            index = workspace.moving[run.moving]
+        run.moves_left -= 1
+        if not _enter(tables, workspace, index):
+            index = NONE
 
 
 @inline
-def _enter(tables: Tables, workspace: Workspace, index: int) -> None:
+def _enter(tables: Tables, workspace: Workspace, index: int) -> bool:
+    """Returns whether the token moves on."""
     token = workspace.tokens[index]
-    kind, order = tables.nodes[token.node].kind, workspace.orders[token.order]
-    if tables.nodes[token.node].timers != token.timers:
+    node = tables.nodes[token.node]
+    if node.timers != token.timers:
         cross_boundary(tables, workspace, token)
     count_visit(workspace, token)
-    if kind == TASK:
+    if node.kind == TASK and not node.needs_stock:
+        make_ready(workspace, index)
+        return False
+    if node.kind == PARALLEL:
+        return _merge_and_split(tables, workspace, token)
+    if node.kind == TASK:
         _await_stock(tables, workspace, index)
-    elif kind == PARALLEL:
-        _merge_and_split(tables, workspace, token)
-    elif kind == DELAY:
+    elif node.kind == DELAY:
         _wait(tables, workspace, index)
-    elif kind == END:
+    elif node.kind == END:
         end_branch(workspace, token)
-        if order.branches == 0:
+        if workspace.orders[token.order].branches == 0:
             close(workspace, token.order, DONE)
     else:
-        token.node = rules.chosen_route(tables, order, visit_of(token))
+        token.node = rules.chosen_route(tables, workspace.orders[token.order], visit_of(token))
+    return token.state == MOVING
 
 
-@inline
+@outlined
 def _await_stock(tables: Tables, workspace: Workspace, index: int) -> None:
     token = workspace.tokens[index]
     ready_at = rules.stock_ready_at(tables, workspace.orders[token.order], token.node)
@@ -71,7 +77,7 @@ def _await_stock(tables: Tables, workspace: Workspace, index: int) -> None:
         make_ready(workspace, index)
 
 
-@inline
+@outlined
 def _wait(tables: Tables, workspace: Workspace, index: int) -> None:
     token, now = workspace.tokens[index], workspace.run[0].now
     ends_at = batch_rules.ready_at(tables, workspace.orders[token.order], visit_of(token), now)
@@ -85,16 +91,17 @@ def _wait(tables: Tables, workspace: Workspace, index: int) -> None:
 
 
 @inline
-def _merge_and_split(tables: Tables, workspace: Workspace, token: Row) -> None:
+def _merge_and_split(tables: Tables, workspace: Workspace, token: Row) -> bool:
     node = tables.nodes[token.node]
     if node.edges_in > 1:
-        if token.number % node.edges_in:
+        if token.number < node.edges_in or token.number % node.edges_in:
             end_branch(workspace, token)
-            return
+            return False
         token.after, token.last_agent, token.joined_at = NONE, NONE, workspace.run[0].now
     for edge in range(node.first_edge + 1, node.first_edge + node.edge_count):
         target = tables.edges[edge].target
         index = new_branch(workspace, token.order, target, token.after, token.last_agent, token.joined_at)
         workspace.tokens[index].timers = token.timers
         send(workspace, index)
-    token.node = tables.edges[node.first_edge].target
+    token.node = node.next_node
+    return True

@@ -2,7 +2,7 @@
 
 from app.core.compilation import NONE, Row
 from app.simulation import rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.event_heap import schedule_deadline
 from app.simulation.kernel.orders import cancel_branch, end_branch, new_branch
 from app.simulation.kernel.workspace import MOVING, TIMING, UNUSED, Workspace, count_visit, end_stay, visit_of
@@ -19,7 +19,7 @@ def timers_over(workspace: Workspace, row: int) -> int:
     return bits
 
 
-@inline
+@outlined
 def cross_boundary(tables: Tables, workspace: Workspace, token: Row) -> None:
     """Starts the timers that the token is the first to come under, and stops those that it leaves last."""
     fresh = tables.nodes[token.node].timers & ~timers_over(workspace, token.order)
@@ -30,7 +30,7 @@ def cross_boundary(tables: Tables, workspace: Workspace, token: Row) -> None:
             start_timer(tables, workspace, token.order, node, token.after, token.joined_at)
 
 
-@inline
+@outlined
 def start_timer(tables: Tables, workspace: Workspace, row: int, node: int, after: int, since: float) -> None:
     token, order = (
         workspace.tokens[new_branch(workspace, row, node, after, NONE, since)],
@@ -43,7 +43,7 @@ def start_timer(tables: Tables, workspace: Workspace, row: int, node: int, after
         schedule_deadline(workspace, token.expires_at, row, order.serial)
 
 
-@inline
+@outlined
 def _stop_idle_timers(tables: Tables, workspace: Workspace, row: int) -> None:
     needed, width = timers_over(workspace, row), workspace.run[0].width
     for index in range(row * width, (row + 1) * width):
@@ -63,7 +63,7 @@ def due_timer(workspace: Workspace, row: int) -> int:
     return due
 
 
-@inline
+@outlined
 def expire(tables: Tables, workspace: Workspace, token: Row) -> None:
     """The timer becomes a branch, and if it interrupts, the branches under it end."""
     run, row, bit = workspace.run[0], token.order, tables.nodes[token.node].timer_bit

@@ -2,9 +2,9 @@
 
 from math import inf
 
-from app.core.compilation import NONE
+from app.core.compilation import NONE, Row
 from app.simulation import rules
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.queues import join_queue
 from app.simulation.kernel.workspace import READY, WORKED_ON, Workspace, end_stay, visit_of
@@ -26,11 +26,32 @@ def notify(workspace: Workspace, agent: int) -> None:
 
 
 @inline
+def free_seat(tables: Tables, workspace: Workspace, agent: int) -> None:
+    """Notifies an agent who has ended a task, unless there is plainly nothing else to do."""
+    if workspace.queues[agent].head != NONE or tables.agents[agent].pool_count or workspace.run[0].has_probes:
+        notify(workspace, agent)
+
+
+@inline
 def make_ready(workspace: Workspace, index: int) -> None:
     """The token joins a queue at the end of this instant, when it is known who is free."""
     token = workspace.tokens[index]
-    token.state, token.priority = READY, 0.0
+    token.state, token.priority, token.drawn = READY, 0.0, -1.0
     join_queue(workspace, len(workspace.queues) - 1, index)
+
+
+@inline
+def draw_ahead(tables: Tables, workspace: Workspace, token: Row, subject: int) -> None:
+    """Draws the work on joining an agent's queue, where ranking has just looked up its case."""
+    order = workspace.orders[token.order]
+    if rules.is_settled(tables, subject, order):
+        token.drawn = rules.work_left(tables, subject, order, visit_of(token), 0.0)
+
+
+@outlined
+def _draw_work(tables: Tables, workspace: Workspace, token: Row, agent: int) -> float:
+    subject = rules.subject_for(tables, token.node, agent)
+    return rules.work_left(tables, subject, workspace.orders[token.order], visit_of(token), 0.0)
 
 
 @inline
@@ -42,8 +63,7 @@ def start_work(tables: Tables, workspace: Workspace, agent: int, index: int) -> 
 def start_work_at(tables: Tables, workspace: Workspace, agent: int, index: int, start: float) -> None:
     token, agent_state = workspace.tokens[index], workspace.agent_states[agent]
     if token.work < 0:
-        subject = rules.subject_for(tables, token.node, agent)
-        token.work = rules.work_left(tables, subject, workspace.orders[token.order], visit_of(token), 0.0)
+        token.work = token.drawn if token.drawn >= 0 else _draw_work(tables, workspace, token, agent)
     workspace.orders[token.order].passed |= tables.nodes[token.node].milestone
     token.state, token.agent, token.started_at = WORKED_ON, agent, start
     if workspace.orders[token.order].is_probe:
@@ -74,7 +94,7 @@ def stop_work(workspace: Workspace, index: int, outcome: int) -> None:
     end_stay(workspace, token, outcome)
 
 
-@inline
+@outlined
 def interrupt(tables: Tables, workspace: Workspace, index: int, outcome: int) -> None:
     """Stops work and keeps what was done, less any resumption time."""
     token, now = workspace.tokens[index], workspace.run[0].now
@@ -91,10 +111,11 @@ def rank(tables: Tables, workspace: Workspace, index: int, subject: int) -> None
     token = workspace.tokens[index]
     order, visit = workspace.orders[token.order], visit_of(token)
     token.expected = max(rules.expected_work(tables, subject, order, visit) - token.worked, 0.0)
+    token.backlog = rules.milliseconds(token.expected)
     token.priority = rules.priority(tables, order, visit, token.expected, workspace.run[0].now)
 
 
-@inline
+@outlined
 def carry_on(tables: Tables, workspace: Workspace, index: int) -> None:
     """Work under way goes on if its agent still does the task and has a seat; else it queues."""
     token = workspace.tokens[index]

@@ -4,9 +4,10 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.core.compilation import Floats, Ints, Row, Rows, record
-from app.simulation.compilation import inline
+from app.simulation.compilation import inline, outlined
 from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
 
 UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING, HELD, AWAITING_STOCK = range(9)
@@ -25,8 +26,10 @@ TOKEN = record(
     since=float,
     started_at=float,
     work=float,  # left at `started_at`; negative until drawn
+    drawn=float,  # while it waits in an agent's queue, the work that it will be; negative if not known
     worked=float,  # before `started_at`
     expected=float,  # left at `started_at`, as far as anybody can know
+    backlog=int,  # `expected`, in milliseconds
     timers=int,  # the bits of the timers that it is under
     expires_at=float,  # for a running timer
     stamp=int,  # an event with another stamp was cancelled
@@ -68,6 +71,8 @@ RUN = record(
     too_narrow=bool,  # it overflowed for lack of `width`
     moves_left=int,
     watching=int,
+    next_event_at=float,
+    next_deadline_at=float,
     batch_due_at=float,  # no batch leaves before this
     has_probes=bool,
     # Arrivals: how many so far, the next known one, and the next drawn one.
@@ -75,7 +80,8 @@ RUN = record(
     next_upcoming=int,
     gap=float,
     gap_from=float,
-    next_arrival_at=float,
+    next_drawn_at=float,
+    next_arrival_at=float,  # the earlier of the two
     # How much of each array is in use.
     orders=int,
     vacancies=int,
@@ -94,7 +100,7 @@ class Workspace(NamedTuple):
     totals: Rows
     orders: Rows
     vacancies: Ints  # rows of `orders` that are free again
-    visits: Ints
+    visits: NDArray[np.int32]
     tokens: Rows
     queues: Rows  # each agent's, each node's common one, the same for probes, and the tokens that await one
     agent_states: Rows
@@ -117,12 +123,12 @@ def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: 
         totals=np.zeros(1, TOTALS),
         orders=np.zeros(capacity, ORDER),
         vacancies=np.zeros(capacity, int),
-        visits=np.zeros((capacity, nodes), int),
+        visits=np.zeros((capacity, nodes), np.int32),
         tokens=np.zeros(tokens, TOKEN),
         queues=np.zeros(2 * (agents + nodes) + 1, QUEUE),
         agent_states=np.zeros(agents, AGENT_STATE),
-        events=np.zeros(2 * (tokens + agents), EVENT),
-        deadlines=np.zeros(4 * capacity, EVENT),
+        events=_no_events(2 * (tokens + agents)),
+        deadlines=_no_events(4 * capacity),
         moving=np.zeros(tokens, int),
         notified=np.zeros(agents, int),
         pooled=np.zeros(tokens, int),
@@ -130,6 +136,12 @@ def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: 
         stays=np.zeros(trace, STAY),
         exits=np.zeros(trace, EXIT),
     )
+
+
+def _no_events(room: int) -> Rows:
+    events = np.zeros(room, EVENT)
+    events["time"] = inf
+    return events
 
 
 @inline
@@ -146,13 +158,18 @@ def count_visit(workspace: Workspace, token: Row) -> None:
 
 @inline
 def end_stay(workspace: Workspace, token: Row, outcome: int) -> None:
+    if workspace.run[0].tracing:
+        _note_stay(workspace, token, outcome)
+
+
+@outlined
+def _note_stay(workspace: Workspace, token: Row, outcome: int) -> None:
     run = workspace.run[0]
-    if run.tracing:
-        if run.stays == len(workspace.stays):
-            run.overflowed = True
-            return
-        stay = workspace.stays[run.stays]
-        run.stays += 1
-        stay.order, stay.node, stay.visit = workspace.orders[token.order].serial, token.node, token.number
-        stay.agent, stay.outcome = token.agent, outcome
-        stay.since, stay.started_at, stay.ended_at = token.since, token.started_at, run.now
+    if run.stays == len(workspace.stays):
+        run.overflowed = True
+        return
+    stay = workspace.stays[run.stays]
+    run.stays += 1
+    stay.order, stay.node, stay.visit = workspace.orders[token.order].serial, token.node, token.number
+    stay.agent, stay.outcome = token.agent, outcome
+    stay.since, stay.started_at, stay.ended_at = token.since, token.started_at, run.now

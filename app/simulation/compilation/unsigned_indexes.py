@@ -1,4 +1,4 @@
-"""A Numba pipeline that takes every array index to be non-negative.
+"""A Numba pass that takes every array index to be non-negative.
 
 Python counts a negative index from the end, so Numba tests each index and loads the array's length. In an
 event loop that does little but look things up, that is a large part of all instructions.
@@ -8,10 +8,8 @@ from typing import Any
 
 import numba
 from numba.core import ir
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.ir_utils import build_definitions
-from numba.core.untyped_passes import GenericRewrites
 from numba.extending import intrinsic
 
 types: Any = numba.types  # its stubs are incomplete
@@ -29,7 +27,7 @@ def _unsigned(_: Any, index: Any) -> Any:
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _CastIndexes(FunctionPass):  # type: ignore[misc]
+class CastIndexes(FunctionPass):  # type: ignore[misc]
     _name = "cast_indexes"
 
     def __init__(self) -> None:
@@ -49,12 +47,3 @@ class _CastIndexes(FunctionPass):  # type: ignore[misc]
                 block.append(statement)
         state.func_ir._definitions = build_definitions(state.func_ir.blocks)
         return True
-
-
-class UnsignedIndexes(CompilerBase):  # type: ignore[misc]
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        # By then a constant index, as of a tuple, has become an operation of its own.
-        pipeline.add_pass_after(_CastIndexes, GenericRewrites)
-        pipeline.finalize()
-        return [pipeline]
