@@ -54,7 +54,8 @@ def working_week(counts: Floats, covered: Floats, usual: Week | None = None) -> 
     """
     free = _likeliest(counts, covered)
     by_day = np.where(free, counts, 0).reshape(7, -1).sum(axis=1)
-    working_days = by_day > 0.2 * by_day.max()
+    is_unseen_weekday = ~covered.reshape(7, -1).any(axis=1) & (np.arange(7) < 5)
+    working_days = (by_day > 0.2 * by_day.max()) | is_unseen_weekday
     day = _likeliest(*(slots.reshape(7, -1)[working_days].sum(axis=0) for slots in (counts, covered)))
     candidates = [
         *([] if usual is None else [(usual, 0)]),

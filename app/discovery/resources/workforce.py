@@ -102,7 +102,13 @@ def learn_workforce(
     named = events.drop_nulls("agent")
     pools = _pools(named)
     seen, covered = work_slots(named, timezone), covered_slots(named, timezone)
-    usual = {key[0]: working_week(slot_counts(own), covered) for key, own in seen.group_by("activity")}
+    # The first orders take a while to reach a late step, and those days are not its days off.
+    late = named.group_by("activity").agg(pl.min("start")).filter(pl.col("start") > now - WEEK)
+    since = {name: covered_slots(named.filter(pl.col("start") >= at), timezone) for name, at in late.rows()}
+    usual = {
+        name: working_week(slot_counts(own), since.get(name, covered))
+        for (name,), own in seen.group_by("activity")
+    }
     usual |= {
         name: dated_week(slot_counts(seen.filter(activity=name)), whole_days=not before)
         for name, before in dated.items()
@@ -134,7 +140,7 @@ def learn_workforce(
             continue
         own = work[name,].drop_nulls("end").sort("start", "end", descending=[False, True])
         main = work[name,]["activity"].mode().sort()[0]
-        week = working_week(slot_counts(seen_of[name,]), covered, usual[main])
+        week = working_week(slot_counts(seen_of[name,]), since.get(main, covered), usual[main])
         starts, ends = own["start"].to_numpy(), own["end"].to_numpy()
         if name not in stand_ins and _interrupts(starts, ends):
             interrupted.add(name)
