@@ -6,10 +6,9 @@ end. The cuts therefore stop early: in a pair of files, they span 20 to 50% of t
 
 import hashlib
 import inspect
-import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cache, cached_property
 from pathlib import Path
@@ -22,7 +21,7 @@ from app.analysis.backtest.cuts import PointInTimeData
 from app.core.compilation import Floats
 from app.discovery import Outcomes, outcomes_of
 from app.formats import read_log
-from app.process.log import FIRST_SEEN, Log
+from app.process.log import Log
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.services.twins.context import learn_from
 from benchmarks.data import data_folder, public_log, renamed
@@ -41,21 +40,12 @@ class Protocol:
     is_real: bool = True
     is_table: bool = False
     """An order table tells which orders are open, and its new orders are predicted from the cut itself."""
-    on_release: tuple[str, ...] = ()
-    """Columns of the events that describe the order as it is placed."""
 
 
-_WORK_ORDER = (
-    "Work_Type_Name",
-    "Work_Type_Estimated_Duration",
-    "Work_Order_Classification_Custom_",
-    "Case_Origin",
-    "Work_Order_Priority",
-)
 PROTOCOLS = {
     "olist": Protocol("orders", "2017-06-05", 14 * 24, cuts=15, is_table=True),
     "bpic2012": Protocol("bpic2012", "2012-01-18T06", 35),
-    "work-orders": Protocol("work-orders", "2023-01-02T06", 31, on_release=_WORK_ORDER),
+    "work-orders": Protocol("work-orders", "2023-01-02T06", 31),
     # Every incident ended in the first three weeks of May, and few came after the 4th.
     "incidents": Protocol("logs/incidents.xes.gz", "2012-05-02", 5),
     "production": Protocol("logs/production.xes.gz", "2012-01-30", 73),
@@ -160,7 +150,6 @@ def data_set(name: str) -> DataSet:
     else:
         earlier, later = (renamed(public_log(f"{name}-{part}"), part) for part in ("earlier", "later"))
         log = Log(pl.concat([earlier.events, later.events]), pl.concat([earlier.orders, later.orders]))
-    log = _without_variants(_with_attributes(log, protocol.on_release) if protocol.on_release else log)
     assert log.newest
     actuals = outcomes_of(log, as_of=log.newest, open_ids=None if protocol.is_table else ())
     return DataSet(name, protocol, log, actuals)
@@ -179,28 +168,6 @@ def _olist(folder: Path) -> Log:
     )
     table = orders.join(customers, on="customer_id").join(totals, on="order_id").sort("order_id")
     return read_log(table.drop("order_status", "customer_id", "customer_city").write_csv().encode()).log
-
-
-def _with_attributes(log: Log, names: tuple[str, ...]) -> Log:
-    """Each order gets these attributes of its first event that has any, a millisecond after its start."""
-    firsts = log.events.drop_nulls("attributes").sort(FIRST_SEEN, maintain_order=True)
-    firsts = firsts.unique("order_id", keep="first").select("order_id", _only(names.__contains__))
-    return replace(log, orders=log.orders.update(firsts, on="order_id", how="full"))
-
-
-def _without_variants(log: Log) -> Log:
-    """Disco adds to an order the number of its whole path, which would tell a predictor the future."""
-    if not log.events["attributes"].str.contains("variant").any():
-        return log
-    known = _only(lambda name: "variant" not in name)
-    return Log(log.events.with_columns(known), log.orders.with_columns(known))
-
-
-def _only(is_kept: Callable[[str], bool]) -> pl.Expr:
-    def kept(text: str) -> str:
-        return json.dumps({name: value for name, value in json.loads(text).items() if is_kept(name)})
-
-    return pl.col("attributes").map_elements(kept, pl.String)
 
 
 def cached(name: str, key: object, compute: Callable[[], Floats]) -> Floats:
