@@ -75,8 +75,9 @@ def mismatch(found: Discovery, log: Log, past: Outcomes, timezone: str) -> Misma
 
     A model follows recent changes, so it passes if it agrees with all the orders or with the newest ones.
     """
-    orders = past.orders.filter("is_sound", pl.col("release") < pl.col("watched_until")).tail(_NEWEST_ORDERS)
-    if orders["end"].is_finite().sum() < _FEWEST_FINISHED:
+    orders = past.unbiased.filter(pl.col("release") < pl.col("watched_until")).tail(_NEWEST_ORDERS)
+    # Orders that were chosen for having finished cannot be compared with any that are released as they were.
+    if orders["end"].is_finite().sum() < _FEWEST_FINISHED or orders["release"][0] < past.ends_from:
         return None
     ends = _simulated_ends(found.model, log, orders, past.now, timezone)
     factor = _GROSS if found.report.delay_share > 0.8 or not _has_work(found.model) else _GROSS_WITH_QUEUES

@@ -1,7 +1,7 @@
 """Prepares a log for learning: which orders are still open, and how much each one counts.
 
-Three things would otherwise make orders look quicker than they are, or as they once were: open orders taken
-for finished, an export that holds only the orders finished inside its period, and a process that has changed.
+Three things would otherwise make orders look quicker or slower than they are, or as they once were: open
+orders taken for finished, an export that selects orders by their end, and a process that has changed.
 """
 
 from collections.abc import Collection
@@ -18,13 +18,14 @@ from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import DAY
 from app.discovery.estimation.open_orders import open_chances
+from app.discovery.left_truncation import ends_known_from, has_caught_up, unbiased_orders
 from app.discovery.sequence import Dated, dated_activities, in_sequence
 from app.process.endings import Endings, endings_in
 from app.process.log import FIRST_SEEN, Log
 
 _MOST_EVENTS = 250_000
 _RECENT_ORDERS = 1000  # an order's weight falls by the factor e over this many newer ones
-_LEAST_WEIGHT = 0.02
+_LEAST_WEIGHT, _BIASED_WEIGHT = 0.02, 0.001
 _FEWEST_FINISHED = 20
 
 
@@ -54,6 +55,8 @@ class TrainingLog:
     final: tuple[str, ...] = ()
     """The finishing activities, or else those that nothing follows."""
     dated: Dated = field(default_factory=dict)
+    ends_from: float = -inf
+    """The log lacks the orders that finished before this."""
 
     @property
     def ends_on_dates(self) -> bool:
@@ -61,6 +64,11 @@ class TrainingLog:
         finished = self.orders.filter(pl.col("open") < 0.5)
         last = (finished if len(finished) else self.orders)["last_activity"]
         return bool(last.is_in(list(self.dated)).sum() > len(last) / 2)
+
+    @property
+    def rests_on_finished(self) -> bool:
+        """Whether it is left-truncated so lately that only the finished orders are a fair sample."""
+        return not has_caught_up(*_spans_of(self.orders), self.ends_from)
 
     @property
     def weighted_events(self) -> pl.DataFrame:
@@ -123,8 +131,18 @@ def prepare(
     orders = _with_losses(orders.with_columns(open=chances), events, now)
     orders = _with_departures(orders, now, find_stale=bool(endings.finishing))
     windows = _windows(orders)
-    orders = orders.with_columns(weight=_weights(orders, windows))
-    return TrainingLog(events, orders, now, windows, endings, tuple(final), dated)
+    releases, ends = _spans_of(orders)
+    since = ends_known_from(releases, ends, now)
+    # Among the finished orders the newest are the quick ones, so they must not count more.
+    recency = _weights(orders, windows) if has_caught_up(releases, ends, since) else 1
+    weights = np.where(unbiased_orders(releases, ends, since), recency, _BIASED_WEIGHT)
+    orders = orders.with_columns(weight=weights / weights.mean())
+    return TrainingLog(events, orders, now, windows, endings, tuple(final), dated, since)
+
+
+def _spans_of(orders: pl.DataFrame) -> tuple[Floats, Floats]:
+    """Each order's release and end, which is infinite while it is open."""
+    return orders["release"].to_numpy(), np.where(orders["open"] > 0.5, inf, orders["last"])
 
 
 def _seconds(instant: pl.Expr) -> pl.Expr:

@@ -21,7 +21,7 @@ def with_recency(steps: pl.DataFrame, history: TrainingLog) -> pl.DataFrame:
     enabled, weights = steps["enabled"].to_numpy(), steps["weight"].to_numpy()
     waited, seen = (steps["start"] - steps["enabled"]).to_numpy(), steps["target"].is_not_null().to_numpy()
     sound = history.is_sound(enabled)
-    if sound.sum() < 4 * _FEWEST_STEPS or not waited.any():
+    if sound.sum() < 4 * _FEWEST_STEPS or not waited.any() or history.rests_on_finished:
         return steps.with_columns(recency=1.0)
     age = np.where(sound, enabled[sound].max() - enabled, np.inf)
     choices = [np.ones(len(steps)), *(np.exp(-age / memory) + 1e-6 for memory in _MEMORIES)]

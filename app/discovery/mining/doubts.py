@@ -36,6 +36,11 @@ def _about_length(history: TrainingLog) -> Iterator[str]:
             f"The log is too short to show how long orders take: about {1 - reach:.0%} of them last longer "
             "than any that has finished, so dates may be too early."
         )
+    elif history.rests_on_finished:
+        yield (
+            "The log begins to show finished orders later than open ones, and many of those are still open. "
+            "Dates rest on the finished orders, and are too early if the backlog has been growing."
+        )
     elif history.now - orders["release"][0] < _SHORTEST_SPAN * np.quantile(times[finished], 0.9):
         yield "The log is hardly longer than a slow order takes, so any date is a rough guess."
     elif history.now - orders["release"][0] < 2 * WEEK and np.median(times[finished]) >= DAY:

@@ -21,7 +21,7 @@ def lead_time_model(model: Model, past: Outcomes) -> Model:
     The other activities stay on a branch beside the delay, so that their events are still understood and
     leave an order's place to its age.
     """
-    orders = past.orders.filter("is_sound").tail(_NEWEST_ORDERS)
+    orders = past.unbiased.tail(_NEWEST_ORDERS)
     lead_times = censored_quantiles(*past.lead_time_samples(orders), _LEVELS)
     activities = [task.id for task in model.tasks]
     closing = _closing_activities(past, activities)

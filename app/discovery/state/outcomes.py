@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from app.core.compilation import Floats
+from app.discovery.left_truncation import unbiased_orders
 from app.discovery.training_log import Window, prepare
 from app.process.endings import Endings
 from app.process.log import Log
@@ -28,6 +29,8 @@ class Outcomes:
     """
     now: float
     windows: list[Window]
+    ends_from: float = -inf
+    """The log lacks the orders that finished before this."""
 
     def open_at(self, time: float) -> pl.DataFrame:
         return self.orders.filter(pl.col("release") <= time, pl.min_horizontal("end", "watched_until") > time)
@@ -36,6 +39,12 @@ class Outcomes:
         """After `start`, up to `end`. One that came after its own `lost_at` cannot be predicted or scored."""
         release = pl.col("release")
         return self.orders.filter(release > start, release <= end, release < pl.col("watched_until"))
+
+    @property
+    def unbiased(self) -> pl.DataFrame:
+        """The orders whose lead times, censored or not, are a fair sample."""
+        releases, ends = self.orders["release", "end"].to_numpy().T
+        return self.orders.filter("is_sound", unbiased_orders(releases, ends, self.ends_from))
 
     @staticmethod
     def lead_time_samples(orders: pl.DataFrame) -> tuple[Floats, NDArray[np.bool_]]:
@@ -71,4 +80,4 @@ def outcomes_of(
         watched_until=pl.min_horizontal("lost_at", "left_at", pl.lit(history.now)),
         is_sound=history.is_sound(known["release"].to_numpy()),
     )
-    return Outcomes(orders, history.now, history.windows)
+    return Outcomes(orders, history.now, history.windows, history.ends_from)
