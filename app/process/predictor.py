@@ -5,12 +5,14 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from app.core.fields import Document, Instant, Probability, Seconds
+from app.core.fields import YEAR, Document, Instant, Probability, Seconds
 
 HAZARD_STEPS = 128
 """How many points describe a baseline distribution."""
 BIN_FEATURES = 4
 """The trees' first inputs: the time bin, the expected time left, and the age and idle time in that bin."""
+
+LONGEST_LEVELS = (0.95, 1)
 
 _Figure = Annotated[float, Field(ge=-1e15, le=1e15)]
 _Logarithm = Annotated[float, Field(ge=-50, le=50)]
@@ -119,6 +121,8 @@ class Stack(Document):
     """The level at which the 90% quantile is read: a margin for what the backtest could not tell."""
     longest_simulated: Seconds | None = None
     """The highest median that the simulation gave in the backtest. Time beyond it counts in full."""
+    most_open: Annotated[int, Field(ge=1, le=1_000_000_000)] | None = None
+    """For open orders, the most that there were in the backtest. Only a larger backlog adds such time."""
     tested_orders: Annotated[int, Field(ge=0)] = 0
     """How many orders the backtest had. With none, the weights are the defaults."""
 
@@ -131,6 +135,11 @@ class RecentHistory(Document):
     """The cumulative hazard of finishing by each age."""
     swings: Annotated[tuple[Annotated[float, Field(ge=0, le=50)], ...], _ByAnchor]
     """How the 10, 50 and 90% quantiles vary from period to period: standard deviations of logarithms."""
+
+    period_orders: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+    """How many orders finished in each of those periods."""
+    longest: Annotated[tuple[Seconds, ...], Field(min_length=2, max_length=2)] = (YEAR, YEAR)
+    """Of the finished orders' lead times, the 95% quantile and the longest."""
 
     @model_validator(mode="after")
     def _is_a_curve(self) -> Self:

@@ -14,6 +14,7 @@ from app.analysis.prediction.recent import Spans, operational, recent_history
 from app.core.compilation import Floats, Ints
 from app.core.statistics import effective_size
 from app.discovery import Outcomes
+from app.discovery.left_truncation import has_caught_up, unbiased_orders
 from app.process.log import Log
 from app.process.predictor import DirectModel, RecentHistory
 
@@ -52,13 +53,16 @@ class Examples:
         seen, known = self._ends <= untils, self._releases <= untils
         sound = known & self._orders["is_sound"].to_numpy()
         rows = np.flatnonzero(sound if (sound & seen).sum() >= _FEWEST_SOUND else known)
+        since, ends = self._past.ends_from, np.where(seen, self._ends, inf)[rows]
         untils = np.where(seen, mid_hour(self._ends, self._timezone), untils)
-        pace = weekly_pace(self._releases[rows], untils[rows], seen[rows], self._timezone)
-        clock, releases = WeeklyClock(pace), self._releases[rows]
+        releases = self._releases[rows]
+        entries = np.clip(since, releases, untils[rows])
+        pace = weekly_pace(entries, untils[rows], seen[rows], self._timezone)
+        clock = WeeklyClock(pace)
 
-        def fitted(features: Features, own: Ints, times: Floats) -> DirectModel:
-            """`own` are indexes of `rows`. Newer examples count more."""
-            newer = 1 - np.searchsorted(releases, times, side="right") / len(rows)
+        def fitted(features: Features, own: Ints, times: Floats, fading: bool = True) -> DirectModel:
+            """`own` are indexes of `rows`. With `fading`, newer examples count more."""
+            newer = fading * (1 - np.searchsorted(releases, times, side="right") / len(rows))
             weights = np.exp(-newer / _MEMORY) + _LEAST_WEIGHT
             left = clock.operational(features.since_monday, untils[rows[own]] - times)
             # Where a few slow orders give most of the examples, there is less evidence than there are orders.
@@ -66,9 +70,12 @@ class Examples:
             blocks = own * _BLOCKS // len(rows)
             return fit_direct(features, left, seen[rows[own]], weights / weights.mean(), blocks, orders)
 
-        released = self._on_release(rows)
-        new = with_typical(fitted(released, np.arange(len(rows)), releases), released)
-        own, times = self._instants(releases, np.minimum(untils, self._ends)[rows])
+        own = np.flatnonzero(unbiased_orders(releases, ends, since))
+        released = self._on_release(rows[own])
+        new = with_typical(
+            fitted(released, own, releases[own], has_caught_up(releases, ends, since)), released
+        )
+        own, times = self._instants(entries, np.minimum(untils, self._ends)[rows])
         old = fitted(self._under_way(rows[own], times), own, times)
         return Members(tuple(pace.tolist()), self._history(clock, now), new, old)
 
@@ -93,7 +100,8 @@ class Examples:
         ends = np.where(self._ends <= now, mid_hour(self._ends, self._timezone), inf)
         now = max(now, ends[ends < inf].max(initial=now))
         spans = (operational(times[kept], clock, now, self._timezone) for times in (self._releases, ends))
-        return recent_history(Spans(*spans), 0)
+        (since,) = operational(np.array([self._past.ends_from]), clock, now, self._timezone)
+        return recent_history(Spans(*spans), 0, since)
 
     def _instants(self, releases: Floats, untils: Floats) -> tuple[Ints, Floats]:
         """Evenly over all the time that orders were open, as a look at the open orders finds them."""

@@ -8,13 +8,14 @@ import numpy as np
 from app.analysis.prediction.clock import WeeklyClock
 from app.analysis.prediction.direct import Direct
 from app.analysis.prediction.features import Features
+from app.analysis.prediction.levels import LEVELS
 from app.analysis.prediction.recent import LeadTimeCurve
 from app.core.compilation import Floats
 from app.core.fields import WEEK
-from app.process.predictor import DirectModel, RecentHistory
+from app.process.predictor import LONGEST_LEVELS, DirectModel, RecentHistory
 
 _REACH = 3
-"""No time left exceeds this multiple of the longest recent lead time, or of the order's age if greater."""
+"""No time left exceeds this multiple of the slow orders' lead time, or of the order's age if greater."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,6 @@ class Members:
         history = LeadTimeCurve.stored_in(self.history).time_left(lived)
         direct = self.direct[is_new].quantiles(features)
         # Where most orders are censored, the tails are extrapolated, and could reach centuries.
-        longest_finished = self.history.ages[max(len(self.history.ages) - 2, 0)]
-        reach = _REACH * np.maximum(lived, longest_finished)[:, None]
+        reach = _REACH * np.maximum(lived[:, None], np.interp(LEVELS, LONGEST_LEVELS, self.history.longest))
         direct, history = (self.clock.real(week[:, None], np.minimum(q, reach)) for q in (direct, history))
         return direct, history

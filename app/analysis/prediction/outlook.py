@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.analysis.prediction.clock import mid_hour
+from app.analysis.prediction.clock import WeeklyClock, mid_hour
 from app.analysis.prediction.digest import current_predictor
 from app.analysis.prediction.features import Features, Timeline, facts_of, is_term
 from app.analysis.prediction.levels import ANCHORS, at_levels
@@ -34,6 +34,12 @@ class Prediction(NamedTuple):
     stack: Stack
     direct: Floats
     history: Floats
+    starts: Floats
+    """From when the seconds count, on the weekly clock."""
+
+    def rows(self, rows: slice) -> "Prediction":
+        parts = {name: getattr(self, name)[rows] for name in ("columns", "direct", "history", "starts")}
+        return self._replace(**parts)
 
 
 class Influence(NamedTuple):
@@ -84,7 +90,7 @@ class Outlook:
                 np.maximum(each - ahead[:, None], 0) for each in self._members.quantiles(features, is_new)
             )
             stack = self.predictor.new_orders if is_new else self.predictor.open_orders
-            yield Prediction(columns, not is_new, stack, direct, history)
+            yield Prediction(columns, not is_new, stack, direct, history, features.since_monday + ahead)
 
     def influences(self, order: OpenOrder) -> list[Influence]:
         """The order's terms that move its date, the strongest first."""
@@ -125,6 +131,10 @@ class Outlook:
         times = (releases, ends, np.array([max(now, ends[ends < inf].max())]))
         *own, (until,) = (operational(each, self._members.clock, learned_at, timezone) for each in times)
         return pace_factors(self.predictor.history, Spans(*own), until)
+
+    @property
+    def clock(self) -> WeeklyClock:
+        return self._members.clock
 
     @property
     def _members(self) -> Members:

@@ -12,10 +12,11 @@ import numpy as np
 from app.analysis.prediction.clock import WeeklyClock, since_monday
 from app.analysis.prediction.levels import ANCHORS, LEVELS
 from app.core.compilation import Floats
-from app.process.predictor import RecentHistory
+from app.process.predictor import LONGEST_LEVELS, RecentHistory
 from app.process.state import NEWEST_FINISHED
 
-_HISTORY_ORDERS = 1000
+_HISTORY_ORDERS, _OLDER_ORDERS = 1000, 200
+"""The newest period holds so many ends, and all earlier ones together count as so many."""
 _FEWEST_FINISHED, _FEWEST_AT_RISK = 20, 5
 _PERIODS, _POINTS = 12, 100
 _LARGEST_FACTOR = 10
@@ -37,6 +38,23 @@ def operational(times: Floats, clock: WeeklyClock, origin: float, timezone: str)
     return np.where(finite, np.sign(known - origin) * clock.operational(earlier, abs(known - origin)), times)
 
 
+class _Exposure(NamedTuple):
+    """The ages at which orders entered a period, left it, and ended in it, each sorted."""
+
+    entries: Floats
+    exits: Floats
+    ages: Floats
+
+    @classmethod
+    def of(cls, spans: Spans, start: float, end: float) -> Self:
+        releases, ends = (times[(spans.ends >= start) & (spans.releases <= end)] for times in spans)
+        entries, exits = np.maximum(start - releases, 0), np.minimum(ends, end) - releases
+        return cls(np.sort(entries), np.sort(exits), np.sort(exits[ends <= end]))
+
+    def at_risk(self, ages: Floats) -> Floats:
+        return np.searchsorted(self.entries, ages, "right") - np.searchsorted(self.exits, ages) + 0.0
+
+
 @dataclass(frozen=True)
 class LeadTimeCurve:
     """The cumulative hazard of finishing, by age."""
@@ -45,23 +63,24 @@ class LeadTimeCurve:
     hazards: Floats
 
     @classmethod
-    def of_period(cls, spans: Spans, start: float, end: float) -> Self:
+    def of_period(cls, spans: Spans, start: float, end: float, since: float | None = None) -> Self:
         """A period life table: every order counts at the ages that it had during the period.
 
-        So a change of pace shows at all ages at once, and not only when the slow orders have ended.
+        So a change of pace shows at all ages at once, and not only when the slow orders have ended. The time
+        `since` an earlier instant counts a little too, and decides at the ages that no order had lately.
         """
-        releases, ends = (times[(spans.ends >= start) & (spans.releases <= end)] for times in spans)
-        entries, exits = np.maximum(start - releases, 0), np.minimum(ends, end) - releases
-        ages = np.sort(exits[ends <= end])
-        entered, left = (
-            np.searchsorted(np.sort(entries), ages, "right"),
-            np.searchsorted(np.sort(exits), ages),
-        )
-        tied = np.arange(len(ages)) - np.searchsorted(ages, ages)
-        steps = 1 / np.maximum(entered - left - tied, _FEWEST_AT_RISK)
-        return cls(
-            np.append(ages, exits.max(initial=0)), np.append(np.cumsum(steps) - steps / 2, steps.sum())
-        )
+        periods = [(_Exposure.of(spans, start, end), 1.0)]
+        if since is not None and len((older := _Exposure.of(spans, since, start)).ages):
+            periods.append((older, min(_OLDER_ORDERS / len(older.ages), 1)))
+        ages = np.concatenate([period.ages for period, _ in periods])
+        weights = np.concatenate([np.full(len(period.ages), weight) for period, weight in periods])
+        ages, weights = np.sort(ages), weights[np.argsort(ages)]
+        before = np.cumsum(weights) - weights
+        tied = before - before[np.searchsorted(ages, ages)]
+        at_risk = sum(weight * period.at_risk(ages) for period, weight in periods) - tied
+        steps = weights / np.maximum(at_risk, _FEWEST_AT_RISK * weights)
+        oldest = max(period.exits.max(initial=0) for period, _ in periods)
+        return cls(np.append(ages, oldest), np.append(np.cumsum(steps) - steps / 2, steps.sum()))
 
     @classmethod
     def stored_in(cls, history: RecentHistory) -> Self:
@@ -82,12 +101,16 @@ class LeadTimeCurve:
         return np.asarray(self.time_left(np.zeros(1), bands.ravel()).reshape(bands.shape).mean(axis=1))
 
 
-def recent_history(spans: Spans, now: float) -> RecentHistory:
-    """The curve of the newest period up to `now`, and how earlier periods differed from one to the next."""
+def recent_history(spans: Spans, now: float, since: float = -np.inf) -> RecentHistory:
+    """The curve of the newest period up to `now`, and how earlier periods differed from one to the next.
+
+    Ends are known only `since` an instant.
+    """
     ends = np.sort(spans.ends[spans.ends <= now])
-    curve = LeadTimeCurve.of_period(
-        spans, ends[-_HISTORY_ORDERS] if len(ends) > _HISTORY_ORDERS else -np.inf, now
-    )
+    if len(ends) > _HISTORY_ORDERS:
+        curve = LeadTimeCurve.of_period(spans, ends[-_HISTORY_ORDERS], now, since)
+    else:
+        curve = LeadTimeCurve.of_period(spans, since, now)
     size = min(NEWEST_FINISHED, max(len(ends) // 5, _FEWEST_FINISHED))
     edges = ends[::-size][: _PERIODS + 1]
     periods = [LeadTimeCurve.of_period(spans, start, end) for end, start in pairwise(edges)]
@@ -98,7 +121,9 @@ def recent_history(spans: Spans, now: float) -> RecentHistory:
     return RecentHistory(
         ages=tuple(curve.ages[kept].round(1).tolist()),
         hazards=tuple(curve.hazards[kept].round(4).tolist()),
+        period_orders=size,
         swings=tuple(swings.round(3).tolist()),
+        longest=tuple(np.quantile(curve.ages[: max(last, 1)], LONGEST_LEVELS).round(1).tolist()),
     )
 
 
@@ -115,8 +140,9 @@ def pace_factors(history: RecentHistory, spans: Spans, now: float) -> Floats:
     changes = _logarithms(fresh.lead_times(), usual) - _logarithms(usual.lead_times(), usual)
     margin = np.sqrt(ANCHORS * (1 - ANCHORS) / len(ends))
     low, high = (_logarithms(usual.lead_times(ANCHORS + side * margin), usual) for side in (-1, 1))
-    noise = np.maximum(np.maximum((high - low) / 2, history.swings), 0.01)
-    changes *= changes**2 / (changes**2 + (2 * noise) ** 2)
+    swings = np.array(history.swings) * np.sqrt(history.period_orders / min(len(ends), history.period_orders))
+    noise = np.maximum(np.maximum((high - low) / 2, swings), 0.01)
+    changes *= changes**4 / (changes**4 + (2 * noise) ** 4)
     # A pace that has held for a day says little about an order that takes a month.
     changes *= -np.expm1(-max(now, 0) / (usual.lead_times() + 1))
     # Where no order is old enough yet to show a quantile, it moves with the one below.

@@ -9,7 +9,7 @@ from app.analysis.prediction.levels import ANCHORS, mixture, samples_of
 from app.core.compilation import Floats, Ints
 from app.core.statistics import censored_quantiles
 
-PRIOR_WEIGHTS = np.array([0.45, 0.4, 0.15])
+PRIOR_WEIGHTS = np.array([0.6, 0.3, 0.1])
 """Of the simulation, the direct model and recent history, while there is no evidence."""
 
 _CANDIDATES = np.array([(a, b, 20 - a - b) for a, b in product(range(1, 21), range(20)) if a + b <= 20]) / 20
@@ -24,6 +24,7 @@ _SWING = 0.06
 """How much the share kept varies between periods, relative to the variance of one order's outcome."""
 _WORTH_SAVING = 0.03
 """A factor on an early quantile counts by half if it saves this share of the backtest's loss."""
+_CREDIBILITY = 2
 CAUTIOUS_LEVEL = 0.925
 
 
@@ -39,6 +40,11 @@ class Trial:
     """Rows of one period share their luck."""
     orders: int
     replications: int
+
+    @property
+    def credibility(self) -> float:
+        """How far to follow it. Where most orders are censored it shows only who is right early on."""
+        return float((self.took <= self.watched).mean() ** _CREDIBILITY)
 
 
 def weights_from(trial: Trial) -> Floats:
@@ -57,7 +63,8 @@ def weights_from(trial: Trial) -> Floats:
     distances = ((_CANDIDATES - PRIOR_WEIGHTS) ** 2).sum(axis=1)
     scores = np.log(np.maximum(losses, 0) + 1) + (_PRIOR_COST + _PRIOR_ORDERS / trial.orders) * distances
     chances = np.exp((scores.min() - scores) / _TOLERANCE)
-    return np.asarray(chances @ _CANDIDATES / chances.sum())
+    best = chances @ _CANDIDATES / chances.sum()
+    return np.asarray(PRIOR_WEIGHTS + trial.credibility * (best - PRIOR_WEIGHTS))
 
 
 def corrections_from(trial: Trial, weights: Floats) -> tuple[Floats, float]:
@@ -67,7 +74,8 @@ def corrections_from(trial: Trial, weights: Floats) -> tuple[Floats, float]:
     """
     predicted = mixture([samples_of(own, 100) for own in trial.members], weights, ANCHORS).T
     factors, errors = np.array([_correction(trial, *pair) for pair in zip(predicted, ANCHORS, strict=True)]).T
-    return factors, float(min(ANCHORS[-1] + errors[-1], CAUTIOUS_LEVEL))
+    margin = min(errors[-1], CAUTIOUS_LEVEL - ANCHORS[-1])
+    return factors**trial.credibility, float(ANCHORS[-1] + trial.credibility * margin)
 
 
 def _correction(trial: Trial, predicted: Floats, level: float) -> tuple[float, float]:

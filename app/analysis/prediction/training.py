@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from math import inf
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -43,14 +44,16 @@ def learn_predictor(
     # The simulation has a regular process right, and without a backtest the others would only blur it.
     if not instants and slow <= _REGULAR * quick:
         return None
-    examples, trials = Examples(log, past, timezone), dict[bool, Trial]()
+    examples, trials, replayed = Examples(log, past, timezone), dict[bool, Trial](), list[Replay]()
     if instants:
         earlier = model_at(datetime.fromtimestamp(instants[0], UTC))
         replayed = replays(earlier, log, past, instants, timezone)
         trials = dict(trials_of(replayed, examples.fit(instants[0]), examples, past))
     members = examples.fit(past.now)
     # While a log still fills from its empty start, every backlog is larger than those before.
-    has_filled = bool(past.now - past.orders["release"][0] > _FILLING * slow)
+    has_filled = past.now - past.orders["release"][0] > _FILLING * slow
+    # The members know of any slowdown that `model` has learned since, so that must not count as a backlog.
+    known = [*replayed, *replays(model, log, past, instants[:2], timezone)] if replayed and has_filled else []
     return Predictor(
         learned_at=datetime.fromtimestamp(past.now, UTC),
         learned_for=digest_of(model),
@@ -58,8 +61,8 @@ def learn_predictor(
         features=examples.term_names,
         waits_for_first_step=examples.waits_for_first_step,
         history=members.history,
-        new_orders=_stack(members.new_orders, trials.get(True), has_filled),
-        open_orders=_stack(members.open_orders, trials.get(False), has_filled),
+        new_orders=_stack(members.new_orders, trials.get(True), _experience(known, is_new=True)),
+        open_orders=_stack(members.open_orders, trials.get(False), _experience(known, is_new=False)),
     )
 
 
@@ -102,7 +105,16 @@ def _within(quantiles: Floats, limits: Floats) -> Floats:
     return np.minimum(at_levels(quantiles, possible[:, None] * LEVELS), limits[:, None])
 
 
-def _stack(direct: DirectModel, trial: Trial | None, has_filled: bool) -> Stack:
+def _experience(replayed: list[Replay], *, is_new: bool) -> dict[str, Any]:
+    """The longest simulated median among the new orders or the open ones, and the most that were open."""
+    own = [each.quantiles[(each.orders["release"] > each.time).to_numpy() == is_new] for each in replayed]
+    if not (most := max(map(len, own), default=0)):
+        return {}
+    longest = round(float(at_levels(np.concatenate(own), np.array([0.5])).max()))
+    return {"longest_simulated": longest, "most_open": None if is_new else most}
+
+
+def _stack(direct: DirectModel, trial: Trial | None, experience: dict[str, Any]) -> Stack:
     weights = (weights_from(trial) if trial else PRIOR_WEIGHTS).round(3)
     shares = StackWeights(**dict(zip(StackWeights.model_fields, weights.tolist(), strict=True)))
     if trial is None:
@@ -113,8 +125,6 @@ def _stack(direct: DirectModel, trial: Trial | None, has_filled: bool) -> Stack:
         direct=direct,
         factors=tuple(factors.round(3).tolist()),
         high_level=round(high_level, 3),
-        longest_simulated=round(float(at_levels(trial.members[0], np.array([0.5])).max()))
-        if has_filled
-        else None,
         tested_orders=trial.orders,
+        **experience,
     )

@@ -11,18 +11,20 @@ import numpy as np
 import scipy
 
 from app.analysis.prediction.levels import ANCHORS, at_levels, between_anchors, mixture
-from app.analysis.prediction.outlook import Influence, Prediction, outlook_of
+from app.analysis.prediction.outlook import Influence, Outlook, Prediction, outlook_of
 from app.analysis.promises.calibration import calibrated
 from app.analysis.promises.days import as_logged, nearest_midnights
 from app.analysis.promises.stock_floor import not_before_goods, without_stock
 from app.analysis.reduction.contention import alone
 from app.analysis.reduction.samples import Sampling, sample_completions
 from app.core.compilation import Floats
+from app.core.fields import HOUR, WEEK
 from app.process.profit import seconds_after
 from app.process.state import OpenOrder, State
 from app.simulation import Scenario
 
 _SAMPLES_AT_ONCE = 500_000
+_LEEWAY = 2
 _MEMBER_LEVELS = (np.arange(200) + 0.5) / 200
 
 
@@ -79,13 +81,10 @@ def predicted(scenario: Scenario, completions: Floats, usual: Floats | None = No
     result, step = times.copy(), max(_SAMPLES_AT_ONCE // (len(times) + 2 * len(_MEMBER_LEVELS)), 1)
     for whole in outlook.predictions(orders):
         for first in range(0, len(whole.columns), step):
-            rows = slice(first, first + step)
-            part = whole._replace(
-                columns=whole.columns[rows], direct=whole.direct[rows], history=whole.history[rows]
-            )
+            part = whole.rows(slice(first, first + step))
             own, start = part.columns, begins[part.columns]
             changed, unchanged = (each[:, own].T - start[:, None] for each in (times, usual))
-            left = _stacked(part, unchanged, earliest[own] - start, outlook.pace)
+            left = _stacked(part, unchanged, earliest[own] - start, outlook)
             result[:, own] = start + _moved(left, unchanged, changed).T
     result = np.maximum(result, np.minimum(earliest, times))
     if model.promises_days:
@@ -120,7 +119,7 @@ def influences_on(state: State, order: OpenOrder) -> list[Influence]:
     return outlook.influences(order) if outlook else []
 
 
-def _stacked(prediction: Prediction, simulated: Floats, earliest: Floats, pace: Floats) -> Floats:
+def _stacked(prediction: Prediction, simulated: Floats, earliest: Floats, outlook: Outlook) -> Floats:
     """By order and rank, the time left in the mixture of all members, with its corrections."""
     stack, count = prediction.stack, simulated.shape[1]
     # Only the simulation knows that an order may have ended unseen, or may be lost. The others follow it.
@@ -133,6 +132,12 @@ def _stacked(prediction: Prediction, simulated: Floats, earliest: Floats, pace: 
     # Nor can they know what a backlog larger than any so far will do.
     longest = np.maximum(inf if stack.longest_simulated is None else stack.longest_simulated, earliest)
     excess = np.maximum(finite[:, count // 2] - longest, 0)[:, None]
+    if stack.most_open and stack.longest_simulated:
+        # By Little's law. Any more would come from the far tail of an old order's wait, which is a guess.
+        growth = max(len(outlook.state.orders) / stack.most_open - 1, 0)
+        excess = np.minimum(excess, _LEEWAY * growth * stack.longest_simulated)
+    if outlook.history.model.promises_days:
+        finite = finite + HOUR / 2  # the weekly clock runs in the first hour of each day
     others = [
         np.where(ended > _MEMBER_LEVELS, 0, at_levels(quantiles, own) + excess)
         for quantiles in (prediction.direct, prediction.history)
@@ -144,8 +149,10 @@ def _stacked(prediction: Prediction, simulated: Floats, earliest: Floats, pace: 
     mixed = mixture(
         [finite, *others], [share for _, share in stack.weights], scipy.special.ndtr(scores * stretch)
     )
-    factors = between_anchors(np.array(stack.factors) * pace, scipy.special.ndtr(scores))
-    corrected = mixed + np.maximum(mixed - excess, 0) * (factors - 1)
+    factors = between_anchors(np.array(stack.factors) * outlook.pace, scipy.special.ndtr(scores))
+    # Work that is slower by a tenth does not make the weekend longer.
+    clock, starts, usual = outlook.clock, prediction.starts[:, None] % WEEK, np.maximum(mixed - excess, 0)
+    corrected = mixed - usual + clock.real(starts, clock.operational(starts, usual) * factors)
     # An order that only waits for its earliest date is delivered then, however the model errs.
     left = np.maximum(np.where(mixed <= earliest[:, None] + 0.001, 0, corrected), earliest[:, None])
     return np.sort(np.where(is_done & ~is_over, left, simulated), axis=1)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pydantic import ValidationError
@@ -9,7 +11,7 @@ from app.analysis.prediction.features import Features
 from app.analysis.prediction.levels import ANCHORS, LEVELS, at_levels
 from app.analysis.prediction.members import Members
 from app.analysis.prediction.recent import LeadTimeCurve, Spans, recent_history
-from app.analysis.prediction.stacking import Trial, corrections_from, weights_from
+from app.analysis.prediction.stacking import PRIOR_WEIGHTS, Trial, corrections_from, weights_from
 from app.analysis.prediction.trees import Forest, fit_trees
 from app.process.predictor import BoostedTrees
 from tests.building import DAY, HOUR, MONDAY
@@ -133,3 +135,18 @@ def test_heavy_censoring_gives_no_date_far_beyond_all_that_finished():
     history = recent_history(Spans(-times, np.where(seen, 0, np.inf)), 0)
     for quantiles in Members((1.0,) * 168, history, model, model).quantiles(features([{}]), True):
         assert 5 * DAY < quantiles[0, -1] <= 15 * DAY
+
+
+def test_a_backtest_that_sees_few_ends_leaves_the_weights_near_their_defaults():
+    brief = replace(trial([2, 1, 2]), watched=np.full(2000, 0.8 * DAY))  # a quarter of the orders end by then
+    assert weights_from(brief) == pytest.approx(PRIOR_WEIGHTS, abs=0.05)
+
+
+def test_earlier_periods_give_the_ages_that_no_order_had_lately():
+    """Half of the orders take an hour and half take 30 days. Since a pause, only quick ones could end."""
+    releases = np.concatenate([np.linspace(-200, -100, 1000), np.linspace(-10, -0.1, 3000)]) * DAY
+    ends = releases + np.tile([HOUR, 30 * DAY], 2000)
+    history = recent_history(Spans(releases, np.where(ends < 0, ends, np.inf)), 0)
+    assert LeadTimeCurve.stored_in(history).time_left(
+        np.array([5 * DAY]), np.array([0.5, 0.9])
+    ) == pytest.approx(25 * DAY, rel=0.02)
