@@ -1,6 +1,7 @@
 """Quote latency through HTTP, Celery and Postgres. `--parts` selects among these, and `--data` the twins.
 
 - `real`: each real data set, cut in mid-log, with its next event posted before each quote; beside the demo.
+  Then each is asked about new instants with no event between, as a live twin is.
 - `clients`: 16 clients at once on each of those twins, while two events a second arrive.
 - `agreement`: the default method's 50 and 90% dates against the exact path's, in Monte Carlo standard errors.
 - `scaling`: the CPU time of a state and a quote with ten times the open orders, arrivals and agents.

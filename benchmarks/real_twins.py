@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from math import sqrt
 from pathlib import Path
 from statistics import median
@@ -105,6 +106,7 @@ def through_http(twins: Sequence[RealTwin], *, latency: bool, throughput: bool) 
             if latency:
                 usual = median(_after_an_event(served, twin) for _ in range(_TRIALS))
                 figures |= {f"{twin.name}_ms": usual, f"{twin.name}_times_demo": usual / demo}
+                figures[f"{twin.name}_ms_at_a_new_instant"] = _at_new_instants(served, twin)
             if throughput:
                 figures[f"{twin.name}_quotes_a_second"] = _throughput(served, twin)
     return figures
@@ -128,6 +130,13 @@ def _post_event(served: Served, twin: RealTwin) -> None:
 def _after_an_event(served: Served, twin: RealTwin) -> float:
     _post_event(served, twin)
     return milliseconds(lambda: served.job(twin.name, "quotes"))
+
+
+def _at_new_instants(served: Served, twin: RealTwin) -> float:
+    """As on a live twin between events."""
+    newest = datetime.fromisoformat(served.client.get(f"/v1/twins/{twin.name}").json()["newest_data_at"])
+    bodies = ({"as_of": (newest + timedelta(seconds=n + 1)).isoformat()} for n in range(_TRIALS))
+    return median(milliseconds(partial(served.job, twin.name, "quotes", json=body)) for body in bodies)
 
 
 def _throughput(served: Served, twin: RealTwin) -> float:

@@ -4,22 +4,18 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import TypeVar
 
+from app.core.memo import Same
 from app.process.model import Model
 
 Result = TypeVar("Result")
 
 
-class ModelKey:
-    """A model as a key, equal by identity: it is immutable, and far too large to hash for every quote."""
+class ModelKey(Same[Model]):
+    """A model as a key: it is far too large to hash for every quote."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-
-    def __hash__(self) -> int:
-        return id(self.model)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ModelKey) and other.model is self.model
+    @property
+    def model(self) -> Model:
+        return self.value
 
 
 def per_model(function: Callable[[Model], Result]) -> Callable[[Model], Result]:

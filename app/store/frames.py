@@ -17,6 +17,7 @@ from sqlalchemy import (
     MetaData,
     Select,
     Table,
+    Text,
     any_,
     cast,
     func,
@@ -124,6 +125,24 @@ def staged(db: Connection, like: Table, frame: pl.DataFrame) -> FromClause:
 
 def among(column: ColumnElement[str], names: Collection[str]) -> ColumnElement[bool]:
     """Like IN, with one parameter however many names there are."""
+    return column == any_(_array(names))
+
+
+def among_indexed(column: ColumnElement[str], names: Collection[str]) -> ColumnElement[bool]:
+    """Like `among`, for names that are to be looked up in an index however many they are."""
+    return column == any_(_unseen_by_planner(names))
+
+
+def not_among(column: ColumnElement[str], names: Collection[str]) -> ColumnElement[bool]:
+    return column.not_in(select(func.unnest(_unseen_by_planner(names))))
+
+
+def _unseen_by_planner(names: Collection[str]) -> ColumnElement[Any]:
+    """It would judge how common each name is, which takes longer than the query."""
+    return cast(select(cast(_array(names), ARRAY(Text))).scalar_subquery(), ARRAY(Text))
+
+
+def _array(names: Collection[str]) -> ColumnElement[Any]:
     # Spelt as Postgres's array, since the driver takes ten times as long over a list.
     quoted = ('"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"' for name in names)
-    return column == any_(literal("{" + ",".join(quoted) + "}", NullType()))
+    return literal("{" + ",".join(quoted) + "}", NullType())

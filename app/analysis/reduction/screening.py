@@ -27,7 +27,7 @@ MOST_COPIES = 500
 _FUTURES = 2
 _NEGLIGIBLE = 0.005  # of the time to come
 _BLIND_TO_TERMS = ({"fifo"}, {"oldest"}, {"segment"}, {"shortest_remaining"})
-_verdicts = Memo[bool](32)
+_verdicts = Memo[bool](8)
 
 
 def without_unread_terms(scenario: Scenario) -> Scenario:

@@ -53,7 +53,8 @@ class TwinContext:
 
     @property
     def plan(self) -> Plan:
-        return with_expedited(plan_of(self.planned, self.state), self.expedited, self.model)
+        planned = plan_of(self.planned, self.state) if self.planned else {}
+        return with_expedited(planned, self.expedited, self.model)
 
     def warning(self, warnings: Iterable[str]) -> Self:
         """Engines copy the state's warnings into their answers."""

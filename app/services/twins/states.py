@@ -122,7 +122,7 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
     snapshot = snapshot_in_force(db, twin.id, as_of)
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
-    events, dated = events_and_terms(db, twin, ids)
+    events, dated = events_and_terms(db, twin.id, ids)
     snapshot, statuses = (
         snapshot and amended(snapshot, dated, as_of),
         statuses_at(db, twin.id, as_of, snapshot),

@@ -21,7 +21,7 @@ from sqlalchemy import (
 )
 
 from app.store.database import Timestamp, metadata
-from app.store.frames import among
+from app.store.frames import not_among
 from app.store.history.arrivals import arrivals
 from app.store.history.orders import orders
 from app.store.history.statuses import drops
@@ -79,7 +79,7 @@ def unreported(db: Connection, twin_id: int, as_of: datetime, listed: Collection
     query = select(*commits.c["order_id", "as_of", "released_at", "expires_at", "renews"]).where(
         commits.c.twin_id == twin_id,
         commits.c.as_of <= as_of,
-        ~among(commits.c.order_id, listed),
+        not_among(commits.c.order_id, listed),
         *(
             ~exists().where(table.c.twin_id == twin_id, table.c.order_id == commits.c.order_id, by_then)
             for table, by_then in reports

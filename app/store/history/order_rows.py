@@ -11,11 +11,13 @@ from functools import lru_cache
 import polars as pl
 from sqlalchemy import BigInteger, Connection, Engine, Select, Table, Text, cast, column, func, select
 
-from app.store.frames import among, read_frame
+from app.store.frames import among_indexed, read_frame
 from app.store.history.events import stored_events
 from app.store.history.orders import orders
 from app.store.history.terms import dated_terms, terms
-from app.store.twins.twins import Twin
+from app.store.twins.twins import Twin, twin_by_id
+
+EventsAndTerms = tuple[pl.DataFrame, pl.DataFrame]
 
 _STAMP_SCHEMA = pl.Schema({"order_id": pl.String(), "stamp": pl.Int64()})
 _XMIN = cast(cast(column("xmin"), Text), BigInteger)
@@ -51,18 +53,30 @@ class _Copy:
     def _stamps(self, twin_id: int, order_ids: Collection[str]) -> Select[str, int]:
         own = self._stamped.c
         query = select(own.order_id, cast(func.sum(_XMIN), BigInteger)).group_by(own.order_id)
-        return query.where(own.twin_id == twin_id, among(own.order_id, order_ids))
+        return query.where(own.twin_id == twin_id, among_indexed(own.order_id, order_ids))
 
 
-def events_and_terms(
-    db: Connection, twin: Twin, order_ids: Collection[str]
-) -> tuple[pl.DataFrame, pl.DataFrame]:
+class _Copies:
+    def __init__(self) -> None:
+        self._events = _Copy(stored_events, orders, ["id"])
+        self._terms = _Copy(dated_terms, terms, ["known_at", "order_id"])
+        self._last: tuple[object, EventsAndTerms] | None = None
+
+    def rows(self, db: Connection, twin: Twin, order_ids: Collection[str]) -> EventsAndTerms:
+        key, last = (twin.revision, frozenset(order_ids)), self._last
+        if last is None or last[0] != key:
+            rows = self._events.rows(db, twin.id, order_ids), self._terms.rows(db, twin.id, order_ids)
+            last = self._last = key, rows
+        return last[1]
+
+
+def events_and_terms(db: Connection, twin_id: int, order_ids: Collection[str]) -> EventsAndTerms:
     """As from `stored_events` and `dated_terms`. The transaction must be a `repeatable_read`."""
-    events, dated = _copies(db.engine, twin.id, twin.erasures)
-    return events.rows(db, twin.id, order_ids), dated.rows(db, twin.id, order_ids)
+    twin = twin_by_id(db, twin_id)
+    return _copies(db.engine, twin.id, twin.erasures).rows(db, twin, order_ids)
 
 
 @lru_cache(maxsize=8)
-def _copies(_engine: Engine, _twin_id: int, _erasures: int) -> tuple[_Copy, _Copy]:
+def _copies(_engine: Engine, _twin_id: int, _erasures: int) -> _Copies:
     """An erasure rewrites events in place."""
-    return _Copy(stored_events, orders, ["id"]), _Copy(dated_terms, terms, ["known_at", "order_id"])
+    return _Copies()

@@ -29,7 +29,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
 from app.store.database import Timestamp, metadata
-from app.store.frames import among, read_frame, refresh_statistics, staged, write_new_orders
+from app.store.frames import among, not_among, read_frame, refresh_statistics, staged, write_new_orders
 from app.store.twins.twins import twins
 
 _UNCLASSIFIED = 0
@@ -163,7 +163,7 @@ def newest_finished(
     query = (
         select(*orders.c[*_CLOSURE_SCHEMA])
         .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at <= as_of)
-        .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
+        .where(orders.c.lead_time.is_not(None), not_among(orders.c.order_id, but))
         .order_by(orders.c.closed_at.desc())
         .fetch(limit, with_ties=True)
     )
@@ -185,7 +185,7 @@ def finished_between(
         select(ended_at.label("end"), orders.c.lead_time)
         .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at > since)
         .where(ended_at > since, ended_at <= until)
-        .where(orders.c.lead_time.is_not(None), ~among(orders.c.order_id, but))
+        .where(orders.c.lead_time.is_not(None), not_among(orders.c.order_id, but))
         .order_by(ended_at.desc())
         .fetch(limit, with_ties=True)
     )

@@ -131,7 +131,7 @@ def test_rows_that_were_read_before_never_outlast_a_write(backend, client, twin)
         client.request(method, base + path, json=body).raise_for_status()
         with repeatable_read(backend.engine) as db:
             own = require_twin(db, twin)
-            events, dated = order_rows.events_and_terms(db, own, ["a", "b", "c"])
+            events, dated = order_rows.events_and_terms(db, own.id, ["a", "b", "c"])
             assert events.equals(stored_events(db, own.id, ["a", "b", "c"])), (method, path)
             assert dated.equals(dated_terms(db, own.id)), (method, path)
 
