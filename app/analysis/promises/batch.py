@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from app.analysis.prediction.outlook import outlook_of
 from app.analysis.promises.completions import usual_scenario
 from app.analysis.promises.documents import Quote, QuoteSettings
+from app.analysis.promises.probing import Probing, probed_completions
 from app.analysis.promises.quote import (
     NEW_ORDER,
     PastOrders,
@@ -18,7 +19,7 @@ from app.analysis.promises.quote import (
     scenario_with,
 )
 from app.analysis.question import Answer
-from app.analysis.reduction.samples import Samples, Sampling, sample_completions
+from app.analysis.reduction.samples import sample_completions
 from app.analysis.scenarios.builder import Versions
 from app.core.compilation import Floats
 from app.core.progress import Progress
@@ -60,6 +61,8 @@ class BatchQuotes(Answer):
     together: bool
     approximate: bool
     """The new orders were simulated as probes, which wait their turn but hold up no other order."""
+    probing: Probing | None = None
+    """How precise that is."""
 
 
 def quote_batch(
@@ -76,22 +79,36 @@ def quote_batch(
     """Returns a quote for each order. The other arguments are those of `quote`.
 
     New orders that the model cannot tell apart share their replications. Up to `most_own_runs` kinds of them
-    are each simulated as a single quote is; more are simulated in one run, as probes.
+    are each simulated as a single quote is; more run as probes, unless the method is `exact`.
     """
     asked = _named(request.orders, state)
     scenario = scenario_with(asked, model, state, request, plan, versions)
     without = scenario_with({}, model, state, request, plan, versions).state
     known = {entry.order.id: entry for entry in without.orders}
     themselves = {name: name for name in asked}
-    stand_ins = themselves | _stand_ins(scenario, asked.keys() - known.keys())
+    kinds = _kinds(scenario, asked.keys() - known.keys())
+    firsts: dict[_Kind, str] = {}
+    stand_ins = themselves | {name: firsts.setdefault(kind, name) for name, kind in kinds.items()}
+    if request.method == "exact":
+        most_own_runs = len(asked)
     alone = list(_separate_runs(scenario, dict.fromkeys(stand_ins.values()), known, most_own_runs))
+    families = {name: kind.family for name, kind in kinds.items()}
     approximated: set[str] = set()
+    probings: list[Probing] = []
 
     def simulated(runs: Sequence[Scenario], names: Mapping[str, str], progress: Progress | None) -> Floats:
         columns: dict[str, Floats] = {}
-        for run, samples in zip(runs, _simulate(runs, request.sampling, progress), strict=True):
-            columns.update(zip(run.watch, samples.completions.T, strict=True))
-            approximated.update(run.watch if samples.approximate else run.probes)
+        for done, run in enumerate(runs):
+            report = _part_of(progress, done, len(runs))
+            if run.probes:
+                times, probing = probed_completions(run, families, request.sampling, most_own_runs, report)
+                probings.append(probing)
+                approximated.update(run.watch)
+            else:
+                samples = sample_completions(run, request.sampling, report)
+                times = samples.completions
+                approximated.update(run.watch if samples.approximate else ())
+            columns.update(zip(run.watch, times.T, strict=True))
         return np.column_stack([columns[name] for name in names.values()])
 
     runs = [scenario] if request.together else alone
@@ -114,6 +131,7 @@ def quote_batch(
         quotes=tuple(quotes),
         together=request.together,
         approximate=any(run.probes for run in runs),
+        probing=probings[0] if runs[0].probes else None,
     )
 
 
@@ -141,25 +159,35 @@ def _named(orders: Sequence[OrderTerms], state: State) -> dict[str, OrderTerms]:
     return {order.id or next(unused): order for order in orders}
 
 
-def _stand_ins(scenario: Scenario, new: set[str]) -> dict[str, str]:
-    """For each new order, the first one that is the same in all that the simulation reads."""
+class _Kind(NamedTuple):
+    """All that the simulation reads of an order."""
+
+    family: Hashable
+    """What its route, its durations and its goods depend on."""
+    turn: Hashable
+    """What only its place in the queues depends on."""
+
+
+def _kinds(scenario: Scenario, new: set[str]) -> dict[str, _Kind]:
     models = [model for _, model in scenario.phases()]
     profiler, rules = Profiler(models), {rule for model in models for rule in model.policy.priority}
     features = frozenset[str]().union(*(model.attribute_names for model in models))
     planned = {order for order, _ in scenario.plan}
 
-    def kind(order: Order) -> Hashable:
-        return (
-            *(order.released_at, order.earliest_at, profiler.given(order), features_of(order).only(features)),
+    def kind(order: Order) -> _Kind:
+        family = (
+            *(order.earliest_at, profiler.given(order), features_of(order).only(features)),
             order.id in planned and order.id,
             tuple(quantities([order]).items()) if scenario.state.stock else None,
+        )
+        turn = (
+            order.released_at,
             (order.due_at, order.lost_at) if rules & {"due_date", "profit"} else None,
             order.profit if "profit" in rules else None,
         )
+        return _Kind(family, turn)
 
-    firsts: dict[Hashable, str] = {}
-    orders = (entry.order for entry in scenario.state.orders if entry.order.id in new)
-    return {order.id: firsts.setdefault(kind(order), order.id) for order in orders}
+    return {entry.order.id: kind(entry.order) for entry in scenario.state.orders if entry.order.id in new}
 
 
 def _separate_runs(
@@ -177,16 +205,13 @@ def _separate_runs(
         state = replace(scenario.state, orders=tuple(present[name] for name in entries if name in present))
         return replace(scenario, state=state, watch=names, quoted=names, probes=probes)
 
-    if shared := dict.fromkeys([*as_they_are, *probes]):
-        yield run(list(shared), probes)
-    yield from (run([name]) for name in asked if name not in shared)
+    if probes:
+        yield run(probes, probes)
+    if as_they_are:
+        yield run(as_they_are)
+    together = {*probes, *as_they_are}
+    yield from (run([name]) for name in asked if name not in together)
 
 
-def _simulate(runs: Sequence[Scenario], sampling: Sampling, progress: Progress | None) -> Iterator[Samples]:
-    for done, run in enumerate(runs):
-
-        def report(share: float, done: int = done) -> None:
-            if progress:
-                progress((done + share) / len(runs))
-
-        yield sample_completions(run, sampling, report)
+def _part_of(progress: Progress | None, done: int, parts: int) -> Progress | None:
+    return (lambda share: progress((done + share) / parts)) if progress else None

@@ -48,8 +48,14 @@ def command(
         print_json(batch)
         return
     print_warnings(batch.warnings)
-    if batch.approximate:
-        print_warnings(["So many kinds of orders share one simulation, so waits in queues are approximate."])
+    if probing := batch.probing:
+        print_warnings(
+            [
+                "So many kinds of orders share one simulation, so the dates are approximate: like orders lie "
+                f"up to {probing.sharing_error:.0%} apart, and waits were corrected by up to "
+                f"{probing.correction:.0%} of the lead time."
+            ]
+        )
     how = "as if all were placed" if batch.together else "each as if alone"
     title = f"{len(batch.quotes):,} orders, {how}"
     if csv:

@@ -1,0 +1,169 @@
+"""Samples the dates of many new orders, each as if it were the only one, by running them as probes.
+
+1. A pilot run gives all the same random numbers. Orders whose dates then agree share one probe.
+2. The probes run through all replications.
+3. A probe holds up nobody, so orders that should stay behind it can overtake it. A few anchors are therefore
+   also simulated exactly, on the same random numbers, and correct the probes that wait about as long.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from math import inf, sqrt
+
+import numpy as np
+
+from app.analysis.reduction.contention import alone, without_bystanders
+from app.analysis.reduction.pilot import without_negligible
+from app.analysis.reduction.samples import Sampling, sample_completions
+from app.core.compilation import Floats, Ints
+from app.core.fields import Document
+from app.core.progress import Progress
+from app.core.statistics import quantiles_of
+from app.process.profit import seconds_after
+from app.simulation import Scenario, replicate, set_up
+
+_PILOT = range(50)
+_WORTH_A_PILOT = 400  # replications
+_NEIGHBOURS = 200
+_STANDARD_ERRORS = 1.2  # in interquartile ranges over the root of the replications: a median's is about one
+_NEGLIGIBLE = 0.02  # of the lead time
+_MOST_ANCHORS = 3
+
+
+class Probing(Document):
+    """How far the dates of a batch may lie from those of single quotes, beyond Monte Carlo error."""
+
+    probes: int
+    """So many new orders were simulated. Each of the others took the dates of one like it."""
+    sharing_error: float
+    """How far such dates lay from an order's own in a pilot run, at worst, as a share of its lead time."""
+    anchors: int
+    """So many probes were also simulated exactly, to correct the others. Zero if none waits in a queue."""
+    correction: float
+    """The largest such correction of an anchor's lead time at the highest level asked for, as a share of it.
+    It is right for the anchor, and for other orders as far as they meet the same queues."""
+
+
+def probed_completions(
+    run: Scenario,
+    families: Mapping[str, Hashable],
+    sampling: Sampling,
+    most_anchors: int,
+    progress: Progress | None = None,
+) -> tuple[Floats, Probing]:
+    """By replication and order. `run` watches only probes, and only those of one family may share one."""
+    shared = dict(_shared(run, families, sampling))
+    own = _with_only(run, [name for name in run.watch if name not in shared])
+    times = sample_completions(own, sampling, progress).completions
+    corrections = []
+    for members in _by_waiting(own, times, min(most_anchors, _MOST_ANCHORS)):
+        anchor = members[len(members) // 2]
+        single = replace(_with_only(run, [list(own.watch)[anchor]]), probes=())
+        exact = sample_completions(single, sampling).completions[:, 0]
+        both = np.column_stack([exact, times[:, anchor]]).clip(max=run.horizon) - _releases(single)
+        right, probed = quantiles_of(both, [sampling.level])[0]
+        corrections.append(abs(right - probed) / max(right, 1))
+        times[:, members] = _corrected(times[:, members], times[:, anchor], exact)
+    columns = {name: column for column, name in enumerate(own.watch)}
+    sources, shifts, errors = zip(*(shared.get(name, (name, 0, 0)) for name in run.watch), strict=True)
+    completions = np.maximum(times[:, [columns[name] for name in sources]] + shifts, _earliest(run))
+    return completions, Probing(
+        probes=len(columns),
+        sharing_error=max(errors),
+        anchors=len(corrections),
+        correction=max(corrections, default=0),
+    )
+
+
+def _with_only(run: Scenario, names: Sequence[str]) -> Scenario:
+    others = set(run.probes).difference(names)
+    state = replace(run.state, orders=tuple(e for e in run.state.orders if e.order.id not in others))
+    return replace(run, state=state, watch=names, quoted=names, probes=names)
+
+
+def _releases(run: Scenario) -> Floats:
+    orders = {entry.order.id: entry.order for entry in run.state.orders}
+    return np.maximum([seconds_after(run.state.as_of, orders[name].released_at) for name in run.watch], 0)
+
+
+def _earliest(run: Scenario) -> Floats:
+    orders = {entry.order.id: entry.order for entry in run.state.orders}
+    dates = [seconds_after(run.state.as_of, orders[name].earliest_at, -inf) for name in run.watch]
+    return np.asarray(np.maximum(dates, _releases(run)))
+
+
+def _shared(
+    run: Scenario, families: Mapping[str, Hashable], sampling: Sampling
+) -> Iterator[tuple[str, tuple[str, float, float]]]:
+    """Each order that needs no probe, with whose dates it takes, the seconds to add, and the error."""
+    sizes = Counter(families[name] for name in run.watch)
+    names = [name for name in run.watch if sizes[families[name]] > 1]
+    if not names or sampling.replications < _WORTH_A_PILOT:
+        return
+    run = _with_only(run, names)
+    dates = np.sort(_pilot(run, sampling).T)
+    # The pilot says nothing of how late an order is that it leaves unfinished.
+    finished = np.flatnonzero(dates[:, -1] < inf)
+    dates, releases = dates[finished], _releases(run)[finished]
+    numbers = {family: number for number, family in enumerate(sizes)}
+    family = np.array([numbers[families[names[row]]] for row in finished])
+    low, middle, high = quantiles_of(dates.T, [0.25, 0.5, 0.75])
+    lead_times = np.maximum(middle - releases, 1)
+    slack = np.minimum(
+        _STANDARD_ERRORS * (high - low) / sqrt(sampling.replications), _NEGLIGIBLE * lead_times
+    )
+    left = np.lexsort((dates.mean(axis=1), family))
+
+    def alike(leader: int, rows: Ints) -> tuple[Ints, Floats, Floats]:
+        gaps = dates[rows] - dates[leader]
+        # The median is zero where most dates are the same, as those of a daily truck are.
+        shifts = np.sort(gaps)[:, len(_PILOT) // 2]
+        errors = abs(gaps - shifts[:, None]).mean(axis=1)
+        agrees = (errors <= slack[rows]) & (family[rows] == family[leader])
+        return np.flatnonzero(agrees), shifts[agrees], errors[agrees]
+
+    while len(left):
+        near = left[:_NEIGHBOURS]
+        # The latest that is like the earliest leads, so that errors fall on both sides.
+        leader = near[alike(near[0], near)[0][-1]]
+        places, shifts, errors = alike(leader, near)
+        for row, shift, error in zip(near[places], shifts, errors, strict=True):
+            if row != leader:
+                yield names[finished[row]], (names[finished[leader]], shift, error / lead_times[row])
+        left = np.delete(left, places)
+
+
+def _pilot(run: Scenario, sampling: Sampling) -> Floats:
+    """Completions in a few replications, with the same random numbers for every probe."""
+    setup = set_up(without_bystanders(run))
+    if sampling.may_approximate(run.model) and len(setup.orders) > 2 * len(run.probes):
+        setup = without_negligible(setup, sampling.replications)
+    orders = setup.opening.orders.copy()
+    orders["key"][orders["is_probe"]] = 0
+    return replicate(replace(setup, opening=setup.opening._replace(orders=orders)), _PILOT).completions
+
+
+def _by_waiting(run: Scenario, times: Floats, count: int) -> list[Ints]:
+    """The columns of the probes that wait for other orders, in up to `count` classes by how much."""
+    among = times[: len(_PILOT)].clip(max=run.horizon)
+    unhindered = replicate(set_up(alone(run)), range(len(among))).completions.clip(max=run.horizon)
+    shares = abs(among - unhindered).mean(axis=0) / np.maximum(among.mean(axis=0) - _releases(run), 1)
+    waiting = np.argsort(shares, kind="stable")[(shares <= _NEGLIGIBLE).sum() :]
+    if not (len(waiting) and count):
+        return []
+    limits = np.linspace(shares[waiting[0]], shares[waiting[-1]], count + 1)[1:-1]
+    return [members for members in np.split(waiting, shares[waiting].searchsorted(limits)) if len(members)]
+
+
+def _corrected(times: Floats, probed: Floats, exact: Floats) -> Floats:
+    """Quantile mapping: if the anchor's exact 90% date is its probe's 85% date, so is every column's.
+
+    Each thus keeps dates that it can have, as within a shift, and the order of its replications.
+    """
+    probed, exact, ranks = np.sort(probed), np.sort(exact), np.arange(len(exact))
+    first, stop = probed.searchsorted(exact, "left"), probed.searchsorted(exact, "right")
+    ranks = np.maximum(np.minimum(ranks, stop - 1), first).clip(max=len(exact) - 1)
+    order, result = np.argsort(times, axis=0), np.empty_like(times)
+    np.put_along_axis(result, order, np.take_along_axis(times, order[ranks], axis=0), axis=0)
+    return result
