@@ -17,6 +17,8 @@ from app.process.predictor import BIN_FEATURES, HAZARD_STEPS, BoostedTrees, Dire
 _HAZARDS = np.array([0, 0.002, 0.01, 0.025, *np.arange(1, HAZARD_STEPS - 3) / 20])
 """The cumulative hazards at which the baseline is stored."""
 _WIDTH, _BINS = 0.25, 14
+_SHRINKAGE = np.linspace(0.15, 0.85, _BINS)
+"""Of each bin's hazard, towards the baseline. Few orders reach the late bins, and none of the newest."""
 _FEWEST_FOR_TREES = 200
 _TYPICAL, _ALIKE, _DONORS = 200, 50, 16
 _FINE_LEVELS = (np.arange(100) + 0.5) / 100
@@ -181,6 +183,7 @@ class Direct:
             rows, bins = np.divmod(np.arange(len(columns) * _BINS), _BINS)
             inputs = _inputs(self._baseline, scores[rows], columns[rows], elapsed[rows], bins)
             rates = np.logaddexp(0, self._forest.log_odds(inputs).clip(-12, 12)).reshape(-1, _BINS)
+            rates += _SHRINKAGE * (_WIDTH - rates)
             before = np.cumsum(rates, axis=1) - rates
             inside = (before[:, None, :] <= wanted[:, :, None]).sum(axis=2) - 1
             start, rate = (np.take_along_axis(each, inside, axis=1) for each in (before, rates))
