@@ -13,9 +13,9 @@ from app.core.fields import DAY, WEEK, Document, Instant, Name
 from app.discovery.estimation.predictors import order_features
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.training_log import TrainingLog, prepare
-from app.process.distributions import Distribution, Empirical
+from app.process.distributions import std_of
 from app.process.features import NO_FEATURES, Features
-from app.process.graph import Delay, Timed, branch_probabilities
+from app.process.graph import Delay, OrderDuration, Timed, branch_probabilities
 from app.process.log import Log
 from app.process.model import Model
 from app.process.overrides import Context
@@ -25,6 +25,7 @@ _MOST_EVENTS = 100_000
 _FEWEST_SAMPLES = 20
 _CRITICAL_Z = 3.5  # standard errors; a model has many parameters, and each is a chance of a false alarm
 _NOTABLE_RATIO, _NOTABLE_SHARE = 0.1, 0.05
+_TIME_TO_SHOW = 2  # mean durations; in a shorter period, most of them are imputed
 
 
 class Comparison(Document):
@@ -86,9 +87,9 @@ def drift_of(
     evenly = replace(history, orders=history.orders.with_columns(weight=1.0), windows=[])
     seen = observe(model, evenly, timezone, keep_agents=None)
     features = order_features(history.orders) if model.attribute_names else []
-    weeks = max((as_of.timestamp() - start) / WEEK, 1)
-    durations = (*_durations(model, seen, features, start, weeks), *_sojourns(model, seen, start))
-    routing = tuple(_routing(model, seen, features, start))
+    period = as_of.timestamp() - start
+    durations = (*_durations(model, seen, features, start, period), *_sojourns(model, seen, start))
+    routing = tuple(_routing(model, seen, features, start, period))
     if not has_news:
         calm = {"drifted": False}
         arrivals = arrivals and arrivals.model_copy(update=calm)
@@ -121,9 +122,10 @@ def _arrivals(
     )
     miss = abs(len(releases) - expected)
     relative_variance = model.arrivals.swing**2 / max(days / 7, 1) + model.arrivals.uncertainty**2
+    gaps = model.arrivals.interarrival
     # Orders that come in lumps vary more than Poisson's do.
     error = sqrt(
-        expected * _dispersion(model.arrivals.interarrival)
+        expected * max((std_of(gaps) / gaps.mean) ** 2, 1)
         + min(expected, len(releases)) ** 2 * relative_variance
     )
     return Comparison(
@@ -134,14 +136,8 @@ def _arrivals(
     )
 
 
-def _dispersion(gaps: Distribution) -> float:
-    """The variance of a long period's count over its mean, and at least one."""
-    std = float(np.std(gaps.values)) if isinstance(gaps, Empirical) else getattr(gaps, "std", 0.0)
-    return max((std / gaps.mean) ** 2, 1)
-
-
 def _durations(
-    model: Model, seen: Observation, features: Sequence[Features], start: float, weeks: float
+    model: Model, seen: Observation, features: Sequence[Features], start: float, period: float
 ) -> Iterator[DurationDrift]:
     circumstances = seen.steps.drop_nulls("event").select("event", "after", "age", "passed")
     work = seen.work.filter(pl.col("start") >= start).drop_nulls("end").join(circumstances, on="event")
@@ -163,15 +159,24 @@ def _durations(
         group for part in samples for group in part.sort("node").group_by("node", maintain_order=True)
     ):
         if isinstance(node := model.node[name], Timed) and name not in cut_short | held:
-            means = np.array([node.duration_for(c).mean for c in _contexts(own, seen, model, name, features)])
+            durations = [node.duration_for(c) for c in _contexts(own, seen, model, name, features)]
+            means, stds = _moments(durations)
             seconds, weights = own["seconds"].to_numpy(), own["weight"].to_numpy()
             mean, variance = (float(np.average(v, weights=weights)) for v in (means, (seconds - means) ** 2))
-            usual = node.swing * variance / weeks + (node.uncertainty * mean) ** 2
-            error, notable = (
-                sqrt(_clustered_error(own, seconds - means) ** 2 + usual),
-                max(_NOTABLE_RATIO * mean, 1),
-            )
+            usual = node.swing * variance / max(period / WEEK, 1) + (node.uncertainty * mean) ** 2
+            # A few samples of a skewed duration lack its rare long ones, so they understate their own error.
+            by_model = float(np.linalg.norm(weights * stds) / weights.sum())
+            error = sqrt(max(_clustered_error(own, seconds - means), by_model) ** 2 + usual)
+            notable = max(_NOTABLE_RATIO * mean, 1) if period >= _TIME_TO_SHOW * mean else inf
             yield DurationDrift(node=name, **dict(_compared(means, seconds, weights, error, notable)))
+
+
+def _moments(durations: Sequence[OrderDuration]) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of each."""
+    distinct = {id(each.distribution): each.distribution for each in durations}
+    stds = {key: std_of(distribution) for key, distribution in distinct.items()}
+    means = np.array([each.mean for each in durations])
+    return means, np.array([stds[id(each.distribution)] * each.factor for each in durations])
 
 
 def _sojourns(model: Model, seen: Observation, start: float) -> Iterator[DurationDrift]:
@@ -189,8 +194,9 @@ def _sojourns(model: Model, seen: Observation, start: float) -> Iterator[Duratio
 
 
 def _routing(
-    model: Model, seen: Observation, features: Sequence[Features], start: float
+    model: Model, seen: Observation, features: Sequence[Features], start: float, period: float
 ) -> Iterator[RouteDrift]:
+    notable = _NOTABLE_SHARE * max(WEEK / max(period, DAY), 1)  # each weekday has its own mix
     choices = seen.choices.filter(pl.col("enabled") >= start).with_columns(visit="source_visit", agent=None)
     for (gateway,), own in choices.sort("source").group_by("source", maintain_order=True):
         contexts, weights = _contexts(own, seen, model, gateway, features), own["weight"].to_numpy()
@@ -200,7 +206,7 @@ def _routing(
             taken = (own["target"] == edge.target).to_numpy().astype(float)
             error = sqrt(max(weights @ (chances * (1 - chances)), 1)) / weights.sum()
             error = max(error, _clustered_error(own, taken - chances))
-            compared = _compared(chances, taken, weights, error, _NOTABLE_SHARE)
+            compared = _compared(chances, taken, weights, error, notable)
             yield RouteDrift(gateway=gateway, to=edge.target, **dict(compared))
 
 

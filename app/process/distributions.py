@@ -1,5 +1,6 @@
 """Probability distributions as users write them. `sampling` draws from them."""
 
+from math import sqrt
 from statistics import fmean
 from typing import Annotated, Literal, Self
 
@@ -97,6 +98,22 @@ Distribution = Annotated[
     Fixed | Exponential | Normal | Lognormal | Gamma | Uniform | Triangular | Empirical,
     Field(discriminator="type"),
 ]
+
+
+def std_of(distribution: Distribution) -> float:
+    match distribution:
+        case Fixed():
+            return 0
+        case Exponential(mean=mean):
+            return mean
+        case Uniform(min=low, max=high):
+            return (high - low) / sqrt(12)
+        case Triangular(min=low, mode=mode, max=high):
+            return sqrt(((high - low) ** 2 - (mode - low) * (high - mode)) / 18)
+        case Empirical(values=values, mean=mean):
+            return sqrt(fmean((value - mean) ** 2 for value in values))
+        case _:
+            return distribution.std
 
 
 def scaled(distribution: Distribution, factor: float) -> Distribution:

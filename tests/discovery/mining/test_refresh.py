@@ -10,7 +10,7 @@ from app.examples import example_model
 from app.process.graph import Delay, Task
 from app.process.log import Log
 from app.process.model import Agent
-from tests.building import HOUR, at
+from tests.building import HOUR, at, exponential, model, task
 from tests.known_process import NOW, history, process
 
 GUESSES = {"check_hours": 0.1, "rework": 0.5, "carrier_hours": 5, "gap_hours": 20}
@@ -81,6 +81,20 @@ def test_the_true_model_shows_no_drift():
     drift = drift_against(process())
     assert not drift.drifted
     assert {entry.node for entry in drift.durations} == {"carrier", *(task.id for task in process().tasks)}
+
+
+def test_a_day_without_the_rare_long_tasks_is_no_drift():
+    skewed = {"type": "lognormal", "mean": 600, "std": 30_000}
+    true = model(
+        [task("call", skewed, "clerks")],
+        agents=[{"id": "clerks", "count": 50}],
+        arrivals={"interarrival": exponential(0.5)},
+    )
+    log, _ = sample_history(true, until=NOW, days=12)
+    ends = [NOW - timedelta(days=days) for days in range(10)]
+    drifts = [drift_of(true, log, since=end - timedelta(days=1), as_of=end) for end in ends]
+    assert sum(drift.durations[0].observed < 300 for drift in drifts) >= 3
+    assert not any(drift.durations[0].drifted for drift in drifts)
 
 
 def test_interruptions_are_not_taken_for_slower_work():
