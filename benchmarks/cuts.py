@@ -50,7 +50,9 @@ PROTOCOLS = {
     "incidents": Protocol("logs/incidents.xes.gz", "2012-05-02", 5),
     "production": Protocol("logs/production.xes.gz", "2012-01-30", 73),
     "sepsis": Protocol("formats/13_SEPSIS_1t_per_variant.xes.gz", "2014-04-01", 509),
+    "permits": Protocol("formats/BPIC15_1.csv.gz", "2012-01-02", 60 * 24),
     "purchasing": Protocol("logs/purchasing.csv.gz", "2011-03-01", 293, is_real=False),
+    "order-handling": Protocol("formats/interval_event_log.csv", "2015-04-01", 10 * 24, is_real=False),
     "loan-stable": Protocol("loan-stable", "2025-02-02T10", 17, is_real=False),
     "loan-circadian": Protocol("loan-circadian", "2025-06-02T04", 58, is_real=False),
 }
