@@ -69,7 +69,7 @@ class StateHistory:
     unlogged: frozenset[str] = frozenset()
     """The orders that a snapshot shows further on than their events do."""
     supposed: frozenset[str] = frozenset()
-    """The orders that a what-if added to the state."""
+    """The orders that a what-if or a commit added to the state."""
 
     def with_finished(self, more: pl.DataFrame) -> Self:
         since = self.model.predictor.learned_at.timestamp() if self.model.predictor else 0

@@ -146,7 +146,7 @@ class Outlook:
 
     def _is_new(self, entry: OpenOrder) -> bool | None:
         """None if neither stack applies."""
-        if entry.order.id in self.history.unlogged or entry.order.id in self.history.supposed:
+        if entry.order.id in self.history.unlogged:
             return None
         if entry.order.id in self._logged:
             return False

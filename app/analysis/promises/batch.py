@@ -100,7 +100,7 @@ def quote_batch(
         columns: dict[str, Floats] = {}
         for done, run in enumerate(runs):
             report = _part_of(progress, done, len(runs))
-            if run.probes:
+            if run.probes and families.keys() >= set(run.watch):
                 times, probing = probed_completions(run, families, request.sampling, most_own_runs, report)
                 probings.append(probing)
                 approximated.update(run.watch)

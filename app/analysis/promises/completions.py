@@ -37,9 +37,11 @@ def usual_scenario(scenario: Scenario) -> Scenario | None:
     model, supposed = outlook.history.model, outlook.history.supposed
     if not (scenario.plan or supposed or stockless) and all(each is model for _, each in scenario.phases()):
         return None
-    state = replace(state, orders=tuple(e for e in state.orders if e.order.id not in supposed), agents=())
-    watch = [name for name in scenario.watch if name not in supposed]
-    return replace(scenario, model=model, state=state, later_models={}, plan={}, watch=watch)
+    # A supposed order is no part of the usual load, so one that is asked about holds up no other.
+    probes = {*scenario.probes, *supposed.intersection(scenario.watch)}
+    absent = supposed - probes
+    state = replace(state, orders=tuple(e for e in state.orders if e.order.id not in absent), agents=())
+    return replace(scenario, model=model, state=state, later_models={}, plan={}, probes=probes)
 
 
 def usual_completions(
@@ -53,9 +55,7 @@ def usual_completions(
     if is_unaffected and not scenario.plan and all(each is usual.model for _, each in scenario.phases()):
         usual = alone(usual)
     times = sample_completions(usual, sampling).completions
-    result, watched = completions.copy(), set(usual.watch)
-    result[:, [name in watched for name in scenario.watch]] = np.where(times == -inf, inf, times)
-    return result
+    return np.where(times == -inf, inf, times)
 
 
 def predicted(scenario: Scenario, completions: Floats, usual: Floats | None = None) -> Floats:

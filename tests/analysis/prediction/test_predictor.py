@@ -150,6 +150,25 @@ def test_every_question_gives_an_order_the_same_date(shop, present):
     assert risk.chance == pytest.approx(0.5, abs=0.04)
 
 
+def test_a_committed_order_has_the_chance_that_it_was_promised(shop):
+    """The backtest has found orders to take half as long again as every member says."""
+    slower = shop.predictor.new_orders.model_copy(update={"factors": (1.5, 1.5, 1.5)})
+    model = shop.replace(predictor=shop.predictor.model_copy(update={"new_orders": slower}))
+    state = live_state(model, LOG, as_of=NOW)
+    answer = quote(model, state, QuoteRequest(order=terms("far"), confidence=0.8))
+    committed = replace(
+        state,
+        orders=(*state.orders, OpenOrder(Order(id="sold", released_at=NOW, **terms("far")))),
+        history=replace(state.history, supposed=frozenset({"sold"})),
+    )
+    (risk,) = check_risks(model, committed, RiskRequest(promises={"sold": answer.promise_at})).orders
+    assert risk.chance == pytest.approx(0.8, abs=0.05)
+    again, _ = quote_batch(
+        model, committed, BatchQuoteRequest(orders=[{"id": "sold"}, terms("near")], confidence=0.8)
+    ).quotes
+    assert again.lead_time_seconds.mean == pytest.approx(answer.lead_time_seconds.mean, rel=0.05)
+
+
 @pytest.mark.parametrize("factor", [0.5, 1, 2])
 def test_dates_follow_new_outcomes_without_a_new_discovery(shop, present, factor):
     later = shop_log(ORDERS + 700, ORDERS, factor)
