@@ -5,9 +5,10 @@ Each load gets a head start, and is cancelled once the quotes are timed.
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from functools import partial
 from statistics import median
 from threading import Event
 from typing import Any
@@ -39,15 +40,17 @@ def run() -> Figures:
             served.client.put(f"/v1/twins/other-{number}/model", json=MODEL.model_dump(mode="json"))
         await_closures(backend)
         _quotes(served)
-        idle, times, stopping = median(_quotes(served)), {}, list[float]()
+        idle, times, stopping = median(_quotes(served)), {}, dict[str, float]()
         for name, posts in _LOADS.items():
-            with _posted(served, posts, stopping):
+            with _posted(served, posts, partial(stopping.__setitem__, name)):
                 times[name] = _quotes(served)
         with _flooded(served):
             times["a_flood_of_quotes"] = _quotes(served)
-        with _locked(backend), _posted(served, [("crowded", "quotes", {"commit": True})] * 3, stopping):
-            times["commits_to_a_locked_twin"] = _quotes(served)
-    figures: Figures = {"idle_quote_ms": idle, "slowest_cancellation_seconds": max(stopping)}
+        name, commits = "commits_to_a_locked_twin", [("crowded", "quotes", {"commit": True})] * 3
+        with _locked(backend), _posted(served, commits, partial(stopping.__setitem__, name)):
+            times[name] = _quotes(served)
+    figures: Figures = {"idle_quote_ms": idle, "slowest_cancellation_seconds": max(stopping.values())}
+    figures |= {f"seconds_to_cancel_{name}": seconds for name, seconds in stopping.items()}
     for name, took in times.items():
         figures |= {f"ratio_beside_{name}": median(took) / idle, f"worst_beside_{name}": max(took) / idle}
     return figures
@@ -58,8 +61,8 @@ def _quotes(served: Served) -> list[float]:
 
 
 @contextmanager
-def _posted(served: Served, posts: list[_Post], stopping: list[float]) -> Iterator[None]:
-    """Adds to `stopping` the seconds from the last cancellation until the metrics show no running job."""
+def _posted(served: Served, posts: list[_Post], note: Callable[[float], object]) -> Iterator[None]:
+    """Notes the seconds from the last cancellation until the metrics show no running job."""
     client = served.client
     jobs = [
         client.post(f"/v1/twins/{twin}/{route}?wait=0", json=body).raise_for_status().headers["Location"]
@@ -72,7 +75,7 @@ def _posted(served: Served, posts: list[_Post], stopping: list[float]) -> Iterat
     began = time.perf_counter()
     while re.search(r"^ordertwin_jobs_running\S* [1-9]", client.get("/metrics").text, re.MULTILINE):
         time.sleep(0.05)
-    stopping.append(time.perf_counter() - began)
+    note(time.perf_counter() - began)
 
 
 @contextmanager
