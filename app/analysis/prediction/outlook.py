@@ -95,6 +95,9 @@ class Outlook:
     def influences(self, order: OpenOrder) -> list[Influence]:
         """The order's terms that move its date, the strongest first."""
         found: list[Influence] = []
+        read = {name for direct in self._members.direct.values() for name in direct.features}
+        if read.isdisjoint(facts_of(order.order, 0)):
+            return found
         for is_new, _, features, _ in self._features([order]):
             facts, quantiles = features.facts[0], self._members.quantiles(features, is_new)[0]
             median = float(at_levels(quantiles, np.array([0.5]))[0, 0])

@@ -79,10 +79,11 @@ def _edited(scenario: Scenario, terms: dict[str, Any]) -> Scenario:
 
 def _nameless(scenario: Scenario) -> Scenario:
     """The name only seeds an order's random numbers, unless a plan or a claim to stock refers to it."""
-    entry, names = _watched(scenario), {entry.order.id for entry in scenario.state.orders}
-    name = entry.order.id
+    entry = _watched(scenario)
+    if (name := entry.order.id) == NAMELESS or any(e.order.id == NAMELESS for e in scenario.state.orders):
+        return scenario
     is_referred_to = (scenario.state.stock and entry.order.lines) or any(name == o for o, _ in scenario.plan)
-    if NAMELESS in names or entry.positions or is_referred_to or scenario.quoted not in (name, [name]):
+    if entry.positions or is_referred_to or scenario.quoted not in (name, [name]):
         return scenario
     return replace(_edited(scenario, {"id": NAMELESS}), watch=[NAMELESS], quoted=[NAMELESS])
 
