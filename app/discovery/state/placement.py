@@ -36,10 +36,11 @@ class StateBuilder:
     def state(self, log: Log, as_of: datetime, snapshot: Snapshot | None, timezone: str) -> State:
         """As from `live_state`."""
         model, log, now = self._model, log.until(as_of), as_of.timestamp()
-        replayed = self._replayed(log, snapshot, timezone)
+        taken_at = snapshot.as_of.timestamp() if snapshot else -inf
+        replayed = self._replayed(log, snapshot, taken_at, timezone)
         listed = [each for each in replayed if each.data.listed]
         later = sorted(replayed[len(listed) :], key=lambda each: (each.order.released_at, each.order.id))
-        kept = [each for each in (*listed, *later) if each.is_open_at(as_of)]
+        kept = [each for each in (*listed, *later) if each.is_open_at(as_of, taken_at)]
 
         clock = Clock(model, now, min([now, *(each.earliest for each in kept)]), timezone)
         entries = placed(model, kept, clock, as_of)
@@ -54,13 +55,17 @@ class StateBuilder:
             history=history_of(model, log, [e.order.id for e in kept], unlogged, closing_times, timezone),
         )
 
-    def _replayed(self, log: Log, snapshot: Snapshot | None, timezone: str) -> list[ReplayedOrder]:
+    def _replayed(
+        self, log: Log, snapshot: Snapshot | None, taken_at: float, timezone: str
+    ) -> list[ReplayedOrder]:
         """The orders that may be open: those of the snapshot, then those that began after it."""
         listed = {order.id: order for order in (snapshot.orders if snapshot else ())}
-        taken_at, stopped = snapshot.as_of.timestamp() if snapshot else -inf, set(log.stopped["order_id"])
+        stopped = set(log.stopped["order_id"])
+        # A newer snapshot that merely lists an order again leaves its replay as it is.
+        bare = {name for name, order in listed.items() if not order.done and not order.active_tasks}
         events, terms = _digests(log.events.drop("attributes")), _digests(log.orders)
         fingerprints = {
-            name: (events.get(name), terms.get(name), listed.get(name), taken_at, timezone)
+            name: (events.get(name), terms.get(name), listed.get(name), name in bare or taken_at, timezone)
             for name in (*listed, *sorted(events))
             if name not in stopped
         }

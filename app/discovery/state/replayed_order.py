@@ -40,7 +40,7 @@ class OrderData(NamedTuple):
     """Its row of the order table."""
     records: list[Record]
     taken_at: float
-    """The instant of the snapshot."""
+    """The instant of the snapshot. It counts only if that tells the order's steps."""
 
 
 class _Branch(NamedTuple):
@@ -55,11 +55,12 @@ class ReplayedOrder:
         self._slowness = _slowness(model)
         self.order = _filled_in(data.listed, data.terms) if data.listed else _unlisted(data)
         self.replay = _replay(model, self.order, data.records, data.taken_at)
-        self._is_confirmed = bool(data.listed) and not any(last_seen(r) > data.taken_at for r in data.records)
+        self._seen_at = max(map(last_seen, data.records), default=-inf)
         self._steps: StepsSoFar | None = None
 
-    def is_open_at(self, as_of: datetime) -> bool:
-        if self._is_confirmed:
+    def is_open_at(self, as_of: datetime, taken_at: float) -> bool:
+        """A snapshot that was `taken_at` or after its last event, and lists it, settles that."""
+        if self.data.listed and self._seen_at <= taken_at:
             return True
         return not (self.order.lost_at and self.order.lost_at < as_of) and self.closing[0] > as_of.timestamp()
 
