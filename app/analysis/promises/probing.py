@@ -55,9 +55,9 @@ def probed_completions(
     """By replication and order. `run` watches only probes, and only those of one family may share one."""
     shared = dict(_shared(run, families, sampling))
     own = _with_only(run, [name for name in run.watch if name not in shared])
-    times = sample_completions(own, sampling, progress).completions
-    corrections = []
-    for members in _by_waiting(own, times, min(most_anchors, _MOST_ANCHORS)):
+    samples = sample_completions(own, sampling, progress)
+    times, corrections = samples.completions, []
+    for members in [] if samples.is_unaffected else _by_waiting(own, times, min(most_anchors, _MOST_ANCHORS)):
         anchor = members[len(members) // 2]
         single = replace(_with_only(run, [list(own.watch)[anchor]]), probes=())
         exact = sample_completions(single, sampling).completions[:, 0]
