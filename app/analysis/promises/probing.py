@@ -25,6 +25,7 @@ from app.simulation import Scenario, replicate, set_up
 
 _PILOT = range(50)
 _WORTH_A_PILOT = 400  # replications
+_WORTH_SCREENING = 250  # other orders
 _NEIGHBOURS = 200
 _STANDARD_ERRORS = 1.2  # in interquartile ranges over the root of the replications: a median's is about one
 _NEGLIGIBLE = 0.02  # of the lead time
@@ -137,7 +138,7 @@ def _shared(
 def _pilot(run: Scenario, sampling: Sampling) -> Floats:
     """Completions in a few replications, with the same random numbers for every probe."""
     setup = set_up(without_bystanders(run))
-    if sampling.may_approximate(run.model) and len(setup.orders) > 2 * len(run.probes):
+    if sampling.may_approximate(run.model) and len(setup.orders) - len(run.probes) > _WORTH_SCREENING:
         setup = without_negligible(setup, sampling.replications)
     orders = setup.opening.orders.copy()
     orders["key"][orders["is_probe"]] = 0
