@@ -1,8 +1,8 @@
 """Lead-time quotation: the date by which an order will be done with a given confidence."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import cache, partial
 from math import inf
 from typing import Any
@@ -32,6 +32,7 @@ from app.simulation import Plan, Scenario
 
 NEW_ORDER = NAMELESS
 _WORTH_A_WARNING = 0.05
+_BLANK_ORDER = Order.model_construct(id="", released_at=datetime.now(UTC))  # copying is far cheaper
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,10 @@ def quotes_from(
     quoted = [entries[name] for name in asked]
     corrected = predicted(scenario, completions, usual).T.copy()
     simulated = as_logged(completions, model, state).T.copy()
-    promise = partial(_promise, request=request, model=model, timezone=state.timezone)
+    promises = partial(_promises, request=request, model=model, timezone=state.timezone)
+    origins = [release_as_logged(entry.order.released_at, model, state.timezone) for entry in quoted]
+    ages = np.array([(state.as_of - origin).total_seconds() for origin in origins])[:, None]
+    shown, raws = (promises(each + ages, horizon + ages, origins) for each in (corrected, simulated))
     doubts = (*model.doubts, *overload_warnings(scenario))
     shared = dict.fromkeys((*doubts, *state.warnings, *predictor_warnings(state)))
     checks = stock_checks(scenario, request.confidence, request.replications)
@@ -87,13 +91,12 @@ def quotes_from(
         """From the orders that lasted at least as long as this one has."""
         finished, age = (past or PastOrders()).finished, (state.as_of - origin).total_seconds()
         lasted = finished[finished >= age - (DAY - 1 if model.promises_days else 0)]
-        return (
-            HistoryPromise(**vars(promise(lasted, inf, origin)), orders=len(lasted)) if len(lasted) else None
-        )
+        if not len(lasted):
+            return None
+        return HistoryPromise(**vars(next(promises(lasted[None], inf, [origin]))), orders=len(lasted))
 
-    def answer(terms: OrderTerms, order: Order, times: Floats, raw: Floats) -> Quote:
-        origin = release_as_logged(order.released_at, model, state.timezone)
-        age, unfinished = (state.as_of - origin).total_seconds(), int(np.isinf(times).sum())
+    def answer(terms: OrderTerms, order: Order, times: Floats, origin: datetime) -> Quote:
+        unfinished = int(np.count_nonzero(times == inf))
 
         def chance(date: datetime | None) -> DateChance | None:
             return chance_of(in_zone(date, state.timezone), times, state.as_of) if date else None
@@ -113,7 +116,7 @@ def quotes_from(
             ),
             doubts=(*no_date, *doubts),
             stock=check,
-            **vars(promise(times + age, horizon + age, origin)),
+            **vars(next(shown)),
             order_id=terms.id,
             released_at=order.released_at,
             confidence=request.level,
@@ -125,11 +128,11 @@ def quotes_from(
             order_status="open" if order.id in known else "new",
             replications=len(times),
             unfinished=unfinished,
-            raw=promise(raw + age, horizon + age, origin),
+            raw=next(raws),
             history=history(origin),
         )
 
-    return list(map(answer, asked.values(), (entry.order for entry in quoted), corrected, simulated))
+    return list(map(answer, asked.values(), (entry.order for entry in quoted), corrected, origins))
 
 
 def _with_orders(state: State, asked: Mapping[str, OrderTerms]) -> State:
@@ -153,7 +156,7 @@ def _entry_for(name: str, terms: OrderTerms, known: OpenOrder | None, state: Sta
     if fields.get("lost_at") and fields["lost_at"] < fields["released_at"]:
         whose = f"the lost_at of order {terms.id!r}" if terms.id else "the order's lost_at"
         raise InvalidInput(f"{whose} lies before its release; leave it out, or send a later one")
-    order = Order.model_construct(**fields)
+    order = _BLANK_ORDER.model_copy(update=fields)
     return replace(known, order=order) if known and order.released_at <= state.as_of else OpenOrder(order)
 
 
@@ -161,25 +164,34 @@ def _has_begun(entry: OpenOrder) -> bool:
     return any(position.started_at or position.after for position in entry.positions)
 
 
-def _promise(
-    lead_times: Floats, longest: float, origin: datetime, request: QuoteSettings, model: Model, timezone: str
-) -> Promise:
-    promised, *quantiles = quantiles_of(lead_times, [request.level, *request.quantiles]).tolist()
-    promise_at = delivery_at(origin, promised, model, timezone)
-    if promise_at and request.round_up:
-        promise_at = end_of_working_day(promise_at, model, timezone)
-    capped = np.where(lead_times < inf, lead_times, longest).clip(min=0)
-    return Promise(
-        promise_at=promise_at,
-        promise_on=promise_at.astimezone(ZoneInfo(timezone)).date()
-        if promise_at and model.promises_days
-        else None,
-        lead_time_seconds=LeadTime(
-            mean=float(capped.mean()),
-            std=float(capped.std()),
-            quantiles=tuple(max(value, 0) if value < inf else None for value in quantiles),
-        ),
-    )
+def _promises(
+    lead_times: Floats,
+    longest: Floats | float,
+    origins: Sequence[datetime],
+    request: QuoteSettings,
+    model: Model,
+    timezone: str,
+) -> Iterator[Promise]:
+    """One for each row of `lead_times`."""
+    dates = quantiles_of(lead_times.T, [request.level, *request.quantiles]).T.tolist()
+    np.copyto(capped := lead_times.clip(min=0), longest, where=lead_times == inf)
+    means, stds = capped.mean(axis=1).tolist(), capped.std(axis=1).tolist()
+    del lead_times, capped  # a large batch has 160 MB in each
+    for origin, (promised, *quantiles), mean, std in zip(origins, dates, means, stds, strict=True):
+        promise_at = delivery_at(origin, promised, model, timezone)
+        if promise_at and request.round_up:
+            promise_at = end_of_working_day(promise_at, model, timezone)
+        yield Promise(
+            promise_at=promise_at,
+            promise_on=promise_at.astimezone(ZoneInfo(timezone)).date()
+            if promise_at and model.promises_days
+            else None,
+            lead_time_seconds=LeadTime(
+                mean=mean,
+                std=std,
+                quantiles=tuple(max(value, 0) if value < inf else None for value in quantiles),
+            ),
+        )
 
 
 def _about_the_order(
