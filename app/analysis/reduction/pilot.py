@@ -7,6 +7,7 @@ from dataclasses import replace
 from math import ceil, inf, sqrt
 
 import numpy as np
+import scipy
 
 from app.analysis.reduction.contention import alone, without_arrivals
 from app.core.compilation import Floats
@@ -19,25 +20,42 @@ _SAMPLES, _FEWEST_REPLICATIONS = 120, 4
 _LEVEL = 0.95
 """The pilot ends a little after this share of its samples have."""
 _NEGLIGIBLE, _LARGE = 0.02, 0.1  # of the time to come
+_FALSE_ALARMS = 0.02
 
 
 def without_negligible(setup: Setup, replications: int, progress: Progress | None = None) -> Setup:
     """The watched orders alone, or else without arrivals, if that moves no date by more than its error."""
     scenario = setup.scenario
-    pilot = range(min(max(ceil(_SAMPLES / len(scenario.watch)), _FEWEST_REPLICATIONS), replications // 4))
     candidates = [alone(scenario)]
     if len(candidates[0].state.orders) < len(scenario.state.orders):
         candidates.append(without_arrivals(scenario))
     for reduced in map(set_up, candidates):
-        times = np.minimum(_finishes(reduced, pilot, progress), scenario.horizon)
-        others = len(setup.orders) - len(reduced.orders) + arrival_rate(scenario) * times.max(axis=1).mean()
-        if others * replications < AFFORDABLE_ORDERS:
-            break
-        until = (1 + 2 * _LARGE) * float(np.quantile(times, _LEVEL))
-        among = _finishes(busier(setup, until), pilot, progress)
-        if _agree(setup, times, among, min(until, scenario.horizon), replications):
+        count, verdict = max(ceil(_SAMPLES / len(scenario.watch)), _FEWEST_REPLICATIONS), None
+        count = min(count, replications // 4)
+        while verdict is None and count <= replications // 4:
+            times = np.minimum(_finishes(reduced, count, progress), scenario.horizon)
+            arrivals = arrival_rate(scenario) * times.max(axis=1).mean()
+            if (len(setup.orders) - len(reduced.orders) + arrivals) * replications < AFFORDABLE_ORDERS:
+                return setup
+            verdict, count = are_negligible(_shifts(setup, times, progress), replications), 3 * count
+        if verdict:
             return reduced
     return setup
+
+
+def are_negligible(shifts: Floats, replications: int) -> bool | None:
+    """Whether, on balance, fewer samples shift than the standard error of a median's level. None if unclear.
+
+    Nor may any one order be held up nearly always, as one of a few at a bottleneck would be.
+    """
+    # Another agent may be slower or quicker, so among hundreds of orders some are mostly later by chance.
+    most, by_chance = (shifts > _LARGE).sum(axis=0).max(), (shifts < -_LARGE / (1 + _LARGE)).mean()
+    expected = shifts.shape[1] * scipy.special.bdtrc(most - 1, len(shifts), by_chance)
+    if most > len(shifts) / 2 and expected < _FALSE_ALARMS:
+        return None if len(shifts) <= _FEWEST_REPLICATIONS and by_chance else False
+    signs = np.sign(shifts)[abs(shifts) > _NEGLIGIBLE]
+    excess = abs(signs.sum()) - shifts.size * 0.5 / sqrt(replications)
+    return True if excess <= 0 else None if excess < 2 * sqrt(len(signs)) else False
 
 
 def busier(setup: Setup, horizon: float) -> Setup:
@@ -55,19 +73,16 @@ def arrival_rate(scenario: Scenario) -> float:
     return max((each.demand_factor / each.interarrival.mean for each in streams if each), default=0)
 
 
-def _finishes(setup: Setup, pilot: range, progress: Progress | None) -> Floats:
-    times = replicate(setup, pilot, progress=progress and (lambda _: progress(0))).completions
+def _finishes(setup: Setup, count: int, progress: Progress | None) -> Floats:
+    times = replicate(setup, range(count), progress=progress and (lambda _: progress(0))).completions
     return np.where(times == -inf, inf, times)
 
 
-def _agree(setup: Setup, reduced: Floats, among: Floats, until: float, replications: int) -> bool:
-    """Whether the others shift, on balance, fewer samples than the standard error of a median's level.
-
-    Nor may they hold up any one order nearly always, as they would one of a few at a bottleneck.
-    """
+def _shifts(setup: Setup, reduced: Floats, progress: Progress | None) -> Floats:
+    """By replication and order, how much later it is among the others, as a share of its time to come."""
+    until = min((1 + 2 * _LARGE) * float(np.quantile(reduced, _LEVEL)), setup.scenario.horizon)
+    among = _finishes(busier(setup, until), len(reduced), progress)
     serials = {name: serial for serial, name in enumerate(setup.orders)}
     releases = setup.opening.orders["released_at"][[serials[name] for name in setup.scenario.watch]].clip(0)
     reduced, among = np.minimum(reduced, until), np.minimum(among, until)
-    shifts = (among - reduced) / np.maximum(reduced - releases, 1)
-    balance = np.sign(shifts)[abs(shifts) > _NEGLIGIBLE].sum() / shifts.size
-    return bool(abs(balance) <= 0.5 / sqrt(replications) and (shifts > _LARGE).mean(axis=0).max() <= 0.5)
+    return np.asarray((among - reduced) / np.maximum(reduced - releases, 1))
