@@ -1,6 +1,6 @@
 """The parts of the `quote` benchmark that use the real data sets, each cut in mid-log.
 
-Learning the six models takes about a minute. With `ORDERTWIN_BENCHMARK_CACHE` they are kept in that folder;
+Learning the models takes about two minutes. With `ORDERTWIN_BENCHMARK_CACHE` they are kept in that folder;
 delete them there when discovery has changed.
 """
 

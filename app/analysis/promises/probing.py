@@ -25,6 +25,7 @@ from app.simulation import Scenario, replicate, set_up
 
 _PILOT = range(50)
 _WORTH_A_PILOT = 400  # replications
+_WORTH_SHARING = 30  # probes
 _WORTH_SCREENING = 250  # other orders
 _NEIGHBOURS = 200
 _STANDARD_ERRORS = 1.2  # in interquartile ranges over the root of the replications: a median's is about one
@@ -100,7 +101,7 @@ def _shared(
     """Each order that needs no probe, with whose dates it takes, the seconds to add, and the error."""
     sizes = Counter(families[name] for name in run.watch)
     names = [name for name in run.watch if sizes[families[name]] > 1]
-    if not names or sampling.replications < _WORTH_A_PILOT:
+    if len(names) < _WORTH_SHARING or sampling.replications < _WORTH_A_PILOT:
         return
     run = _with_only(run, names)
     dates = np.sort(_pilot(run, sampling).T)
