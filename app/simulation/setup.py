@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from app.core.compilation import NONE, Floats, Ints, Rows
+from app.core.memo import Memo, Same
 from app.core.random_numbers import key_of
 from app.process.caching import ModelKey
 from app.process.graph import Task
@@ -63,6 +64,9 @@ class Setup:
 @lru_cache(maxsize=16)
 def _flatten(models: tuple[ModelKey, ...], profiles: tuple[Profile, ...]) -> FlatModel:
     return flatten([same.model for same in models], profiles)
+
+
+_timetables = Memo[tuple[Rows, Ints]](4)
 
 
 def set_up(scenario: Scenario) -> Setup:
@@ -149,10 +153,15 @@ def _phases(
 def _calendars(scenario: Scenario, flat: FlatModel, opening: t.InitialState) -> tuple[Rows, Ints]:
     state = scenario.state
     first = min(opening.places["since"].min(initial=0), opening.places["started_at"].min(initial=0))
-    timetable = Timetable(state.as_of.timestamp(), first, scenario.horizon, state.timezone)
-    for calendar in flat.calendars:
-        timetable.add(calendar)
-    return timetable.arrays()
+    period = state.as_of.timestamp(), float(first), scenario.horizon, state.timezone
+
+    def expanded() -> tuple[Rows, Ints]:
+        timetable = Timetable(*period)
+        for calendar in flat.calendars:
+            timetable.add(calendar)
+        return timetable.arrays()
+
+    return _timetables.get((Same(flat), period), expanded)
 
 
 def agent_indexes(agents: Collection[str]) -> dict[str | None, int]:

@@ -21,9 +21,9 @@ from app.store.twins.models import find_version
 
 def load_with_versions(attempt: Attempt, as_of: datetime | None, numbers: Collection[int]) -> TwinContext:
     """The twin's context, with the stored versions of these numbers."""
-    engine, twin = attempt.backend.engine, attempt.twin
-    context = load_context(attempt.backend, twin, as_of, None if as_of else present_for(attempt))
-    instant = context.state.as_of
+    twin, present = (attempt.twin, None) if as_of else present_for(attempt)
+    context = load_context(attempt.backend, twin, as_of, present)
+    engine, instant = attempt.backend.engine, context.state.as_of
 
     def stored(number: int) -> Model:
         with engine.begin() as db:

@@ -6,6 +6,7 @@ A lease is the pair of a job's id and its attempt. All times come from the datab
 import json
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
+from functools import cache
 from typing import Any, Literal, NamedTuple
 from uuid import UUID, uuid4
 
@@ -15,6 +16,7 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Double,
+    Executable,
     ForeignKey,
     Identity,
     Index,
@@ -23,6 +25,7 @@ from sqlalchemy import (
     Text,
     UniqueConstraint,
     Uuid,
+    bindparam,
     cast,
     func,
     select,
@@ -203,16 +206,20 @@ def _exists(db: Connection, where: ColumnElement[bool]) -> bool:
 
 def heads_of(db: Connection, queue: str) -> list[Head]:
     """One for each twin with queued jobs, oldest first."""
+    return [Head(*row) for row in db.execute(_heads(queue))]
+
+
+@cache  # a worker asks several times for each job, and building the statement costs more than running it
+def _heads(queue: str) -> Executable:
     oldest = func.min(jobs.c.number).filter(_QUEUED)
     in_order = func.array_agg(aggregate_order_by(jobs.c.id, jobs.c.number), type_=ARRAY(Uuid)).filter(_QUEUED)
-    query = (
+    return (
         select(in_order[1], jobs.c.twin_id, func.count().filter(_RUNNING))
         .where(_NOT_ENDED, jobs.c.queue == queue)
         .group_by(jobs.c.twin_id)
         .having(oldest.is_not(None))
         .order_by(oldest)
     )
-    return [Head(*row) for row in db.execute(query)]
 
 
 def list_jobs(
@@ -224,9 +231,15 @@ def list_jobs(
 
 
 def claim(db: Connection, job_id: UUID, lease: timedelta) -> StoredJob | None:
+    row = db.execute(_claiming(lease), {"job_id": job_id}).first()
+    return StoredJob(*row) if row else None
+
+
+@cache
+def _claiming(lease: timedelta) -> Executable:
     taken = {"status": "running", "attempt": jobs.c.attempt + 1, "started_at": _NOW}
-    is_free = (jobs.c.id == job_id) & (jobs.c.status == "queued")
-    return next(iter(_change(db, is_free, leased_until=_NOW + lease, **taken)), None)
+    free = update(jobs).where(jobs.c.id == bindparam("job_id"), jobs.c.status == "queued")
+    return free.values(leased_until=_NOW + lease, **taken).returning(*_COLUMNS)
 
 
 def renew(db: Connection, job: StoredJob, lease: timedelta, progress: float, stage: str | None) -> bool:

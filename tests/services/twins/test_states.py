@@ -136,20 +136,22 @@ def test_rows_that_were_read_before_never_outlast_a_write(backend, client, twin)
             assert dated.equals(dated_terms(db, own.id)), (method, path)
 
 
-def test_jobs_share_a_live_twins_present_only_if_it_came_after_their_posting(backend, twin, monkeypatch):
+def test_jobs_share_a_present_only_if_it_came_after_their_posting(backend, twin, monkeypatch):
     ticks = (NOW + timedelta(seconds=second) for second in range(9))
     monkeypatch.setattr(present, "present_of", lambda _: next(ticks))
     with backend.engine.begin() as db:
-        live = replace(require_twin(db, twin), clock="live")
+        stored = require_twin(db, twin)
 
-    def second_for(twin, posted, started):
-        times = (NOW + timedelta(minutes=minutes) for minutes in (posted, started))
-        return present.present_for(Attempt(uuid4(), twin, backend, None, *times)).second
+    def seen(revision, posted, started):
+        times = (NOW + timedelta(seconds=seconds) for seconds in (posted, started))
+        attempt = Attempt(uuid4(), replace(stored, revision=revision), backend, None, *times)
+        then, instant = present.present_for(attempt)
+        return then.revision, instant.second
 
-    assert second_for(live, posted=1, started=3) == 0
-    assert second_for(live, posted=2, started=4) == 0
-    assert second_for(live, posted=3, started=5) == 1
-    assert second_for(replace(live, revision=live.revision + 1), posted=4, started=6) == 2
+    assert seen(1, posted=1, started=3) == (1, 0)
+    assert seen(2, posted=2, started=4) == (1, 0)
+    assert seen(2, posted=3, started=5) == (2, 1)
+    assert seen(3, posted=4, started=60) == (3, 2)  # too long ago
 
 
 def test_a_late_event_opens_a_classified_order_again(backend, twin, history):
