@@ -1,7 +1,7 @@
 """Scaling out: the quotes a second of two single-core quote workers against one. Linux only.
 
 Postgres and the broker run apart from the service, which knows them by their URLs. They, the API and the
-clients share the cores with the workers, so the ratio cannot reach 2 on a machine with only two.
+clients share the cores with the workers, so on a machine with only two the ratio varies much.
 """
 
 import os
