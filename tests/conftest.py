@@ -13,6 +13,7 @@ def service(tmp_path_factory):
     """Has `url`, `settings` and `supervisor`. A test that kills a part starts a service of its own."""
     from app.runtime.service import running_service
     from app.settings import Settings
+    from app.store.database import open_engine
 
     settings = Settings(
         data_dir=tmp_path_factory.mktemp("service"),
@@ -23,6 +24,12 @@ def service(tmp_path_factory):
         worker_idle_seconds=0,
     )
     with running_service(settings, "127.0.0.1", 0) as running:
+        # The data is thrown away, and flushing it on the way out can take half a minute.
+        engine = open_engine(running.settings.database_url)
+        with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+            db.exec_driver_sql("ALTER SYSTEM SET fsync = off")
+            db.exec_driver_sql("SELECT pg_reload_conf()")
+        engine.dispose()
         yield running
 
 
