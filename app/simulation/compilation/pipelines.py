@@ -6,7 +6,7 @@ repeat the work at every level of calls. Here a part stays LLVM code until its o
 
 from typing import Any
 
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.typed_passes import NativeLowering
@@ -21,7 +21,7 @@ class PartPipeline(CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
         state = self.state
         state.library = _PartLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.library.is_outlined = not state.flags.forceinline
+        state.library.is_outlined = not state.flags.forceinline and _takes_attributes()
         pipeline = DefaultPassBuilder.define_nopython_pipeline(state)
         pipeline.passes[:] = [
             (LoweringWithAliasTags if step is NativeLowering else step, name)
@@ -74,6 +74,13 @@ class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
         for function in _defined_in(module):
             function.linkage = "linkonce_odr" if function.name in own else "private"
         return module
+
+
+def _takes_attributes() -> bool:
+    """Older versions of llvmlite put a function's attribute on its return value. Ours only gain speed."""
+    module = parse_assembly("define i32 @probe() { ret i32 0 }")
+    module.get_function("probe").add_function_attribute("cold")
+    return "cold i32" not in str(module)
 
 
 def _defined_in(module: Any) -> list[Any]:
