@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.core.compilation import Floats
+from app.core.exposure import Exposure
 
 _FEWEST_MISSING = 20
 _LONGER_THAN_A_PAUSE = 3
@@ -26,10 +27,9 @@ def ends_known_from(releases: Floats, ends: Floats, now: float) -> float:
     first = float(times[0])
     if first - releases.min() <= _LONGER_THAN_A_PAUSE * np.diff(times).max():
         return -inf
-    entries, exits = np.maximum(first - releases, 0), np.minimum(ends, now) - releases
-    ages = np.sort(exits[ends < inf])
-    at_risk = np.searchsorted(np.sort(entries), ages, "right") - np.searchsorted(np.sort(exits), ages)
-    unseen = len(entries) - np.searchsorted(np.sort(entries), ages, "right")
+    known = Exposure.of(releases, ends, first, max(now, float(times[-1])))
+    unseen = len(known.entries) - np.searchsorted(known.entries, known.ages, "right")
+    at_risk = known.at_risk(known.ages)
     return first if (unseen / np.maximum(at_risk, 1)).sum() >= _FEWEST_MISSING else -inf
 
 

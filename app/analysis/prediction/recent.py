@@ -12,6 +12,7 @@ import numpy as np
 from app.analysis.prediction.clock import WeeklyClock, since_monday
 from app.analysis.prediction.levels import ANCHORS, LEVELS
 from app.core.compilation import Floats
+from app.core.exposure import Exposure
 from app.process.predictor import LONGEST_LEVELS, RecentHistory
 from app.process.state import NEWEST_FINISHED
 
@@ -38,23 +39,6 @@ def operational(times: Floats, clock: WeeklyClock, origin: float, timezone: str)
     return np.where(finite, np.sign(known - origin) * clock.operational(earlier, abs(known - origin)), times)
 
 
-class _Exposure(NamedTuple):
-    """The ages at which orders entered a period, left it, and ended in it, each sorted."""
-
-    entries: Floats
-    exits: Floats
-    ages: Floats
-
-    @classmethod
-    def of(cls, spans: Spans, start: float, end: float) -> Self:
-        releases, ends = (times[(spans.ends >= start) & (spans.releases <= end)] for times in spans)
-        entries, exits = np.maximum(start - releases, 0), np.minimum(ends, end) - releases
-        return cls(np.sort(entries), np.sort(exits), np.sort(exits[ends <= end]))
-
-    def at_risk(self, ages: Floats) -> Floats:
-        return np.searchsorted(self.entries, ages, "right") - np.searchsorted(self.exits, ages) + 0.0
-
-
 @dataclass(frozen=True)
 class LeadTimeCurve:
     """The cumulative hazard of finishing, by age."""
@@ -69,8 +53,8 @@ class LeadTimeCurve:
         So a change of pace shows at all ages at once, and not only when the slow orders have ended. The time
         `since` an earlier instant counts a little too, and decides at the ages that no order had lately.
         """
-        periods = [(_Exposure.of(spans, start, end), 1.0)]
-        if since is not None and len((older := _Exposure.of(spans, since, start)).ages):
+        periods = [(Exposure.of(*spans, start, end), 1.0)]
+        if since is not None and len((older := Exposure.of(*spans, since, start)).ages):
             periods.append((older, min(_OLDER_ORDERS / len(older.ages), 1)))
         ages = np.concatenate([period.ages for period, _ in periods])
         weights = np.concatenate([np.full(len(period.ages), weight) for period, weight in periods])

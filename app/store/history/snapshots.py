@@ -4,10 +4,10 @@ from datetime import datetime
 from functools import lru_cache
 
 from sqlalchemy import Column, Connection, ForeignKey, Table, Text, func, select
-from sqlalchemy.dialects.postgresql import insert
 
 from app.process.snapshot import Snapshot
 from app.store.database import Timestamp, metadata
+from app.store.history.dated_documents import document_in_force, save_document
 
 snapshots = Table(
     "snapshots",
@@ -19,14 +19,11 @@ snapshots = Table(
 
 
 def save_snapshot(db: Connection, twin_id: int, snapshot: Snapshot) -> None:
-    document = snapshot.model_dump_json(exclude_none=True)
-    added = insert(snapshots).values(twin_id=twin_id, as_of=snapshot.as_of, document=document)
-    db.execute(added.on_conflict_do_update(constraint=snapshots.primary_key, set_={"document": document}))
+    save_document(db, snapshots, twin_id, snapshot.as_of, snapshot)
 
 
 def snapshot_in_force(db: Connection, twin_id: int, as_of: datetime) -> Snapshot | None:
-    query = select(snapshots.c.document).where(snapshots.c.twin_id == twin_id, snapshots.c.as_of <= as_of)
-    document = db.scalar(query.order_by(snapshots.c.as_of.desc()).limit(1))
+    document = document_in_force(db, snapshots, twin_id, as_of)
     return _parsed(document) if document else None
 
 

@@ -4,10 +4,10 @@ from datetime import datetime
 from functools import lru_cache
 
 from sqlalchemy import Column, Connection, ForeignKey, Table, Text, select, union
-from sqlalchemy.dialects.postgresql import insert
 
 from app.process.stock.position import StockPosition
 from app.store.database import Timestamp, metadata
+from app.store.history.dated_documents import document_in_force, save_document
 from app.store.history.orders import orders
 from app.store.history.terms import terms
 
@@ -21,14 +21,11 @@ positions = Table(
 
 
 def save_position(db: Connection, twin_id: int, position: StockPosition) -> None:
-    document = position.model_dump_json(exclude_none=True)
-    added = insert(positions).values(twin_id=twin_id, as_of=position.as_of, document=document)
-    db.execute(added.on_conflict_do_update(constraint=positions.primary_key, set_={"document": document}))
+    save_document(db, positions, twin_id, position.as_of, position)
 
 
 def position_in_force(db: Connection, twin_id: int, as_of: datetime) -> StockPosition | None:
-    query = select(positions.c.document).where(positions.c.twin_id == twin_id, positions.c.as_of <= as_of)
-    document = db.scalar(query.order_by(positions.c.as_of.desc()).limit(1))
+    document = document_in_force(db, positions, twin_id, as_of)
     return _parsed(document) if document else None
 
 
