@@ -35,6 +35,8 @@ def open_engine(url: str) -> Engine:
         pool_size=5,
         max_overflow=15,
         hide_parameters=True,
+        # Whatever the server's default: one who has waited for a lock must see what its holder wrote.
+        isolation_level="READ COMMITTED",
         # A prepared statement keeps the plan that it got while its tables were still empty.
         connect_args=parameters | {"prepare_threshold": None},
     )

@@ -27,7 +27,7 @@ from app.store.jobs.uploads import uploads
 from app.store.live import dead_letters
 from app.store.pruning import delete_jobs
 from app.store.schema import all_tables
-from app.store.twins.twins import Twin, change_twin, lock_twin, twins
+from app.store.twins.twins import Twin, change_twin, lock_twin, new_mark, twins
 
 _SETTINGS = {"kind", "status", "queue", "type", "origin", "url", "database", "login", "password", "secret"}
 """Columns that hold the product's own words, or the way to another system."""
@@ -39,7 +39,7 @@ def lock_for_erasure(db: Connection, twin_id: int) -> Twin:
     """Keeps out other writers, and new jobs, whose foreign key needs the twin's row."""
     lock_twin(db, twin_id)
     db.execute(select(twins.c.id).where(twins.c.id == twin_id).with_for_update())
-    return change_twin(db, twin_id, erasures=twins.c.erasures + 1)
+    return change_twin(db, twin_id, erasures=twins.c.erasures + 1, edition=new_mark())
 
 
 def has_pending_upload(db: Connection, twin_id: int) -> bool:

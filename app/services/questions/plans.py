@@ -42,7 +42,7 @@ def adopt(db: Connection, twin: Twin, schedule: Schedule, job_id: UUID | None) -
 
 def adopted_tasks(db: Connection, twin: Twin, as_of: datetime) -> Sequence[PlannedTask]:
     adoption = plans.adoption_in_force(db, twin.id, as_of)
-    return _schedule(db.engine, adoption.id, twin.erasures).tasks if adoption else ()
+    return _schedule(db.engine, adoption, twin.timeline).tasks if adoption else ()
 
 
 def put_plan(backend: Backend, twin_name: str, choice: PlanChoice) -> AdoptedPlan:
@@ -68,7 +68,7 @@ def read_plan(backend: Backend, twin_name: str, as_of: datetime | None) -> Adopt
             "no plan is adopted, so the agents follow the policy; "
             f'post {{"adopt": "if_better"}} to /v1/twins/{twin.name}/schedules'
         )
-    schedule = _schedule(backend.engine, adoption.id, twin.erasures)
+    schedule = _schedule(backend.engine, adoption, twin.timeline)
     return AdoptedPlan(job_id=adoption.job_id, adopted_at=adoption.adopted_at, schedule=schedule)
 
 
@@ -81,7 +81,7 @@ def withdraw_plan(backend: Backend, twin_name: str, as_of: datetime | None) -> A
 
 
 @lru_cache(maxsize=8)
-def _schedule(engine: Engine, adoption_id: int, _erasures: int) -> Schedule:
+def _schedule(engine: Engine, adoption: plans.Adoption, _timeline: object) -> Schedule:
     """Kept, since every quote needs it and a large one takes longer to read than a quote to make."""
     with engine.begin() as db:
-        return Schedule.model_validate_json(plans.schedule_document(db, adoption_id))
+        return Schedule.model_validate_json(plans.schedule_document(db, adoption.id))

@@ -64,11 +64,11 @@ def save_model(
 
 def load_model(engine: Engine, twin: Twin, version: int) -> Model:
     """A committed version. The same object each time, because engines keep their tables on it."""
-    return _load_model(engine, twin.id, version, twin.erasures)
+    return _load_model(engine, twin.id, version, twin.timeline)
 
 
 @lru_cache(maxsize=16)
-def _load_model(engine: Engine, twin_id: int, version: int, _erasures: int) -> Model:
+def _load_model(engine: Engine, twin_id: int, version: int, _timeline: object) -> Model:
     with engine.begin() as db:
         document = models.model_document(db, twin_id, version)
     if document is None:

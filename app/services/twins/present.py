@@ -26,7 +26,7 @@ def present_for(attempt: Attempt) -> Present:
 
     Postgres's clock alone says that the job was posted before another chose its present.
     """
-    chosen = _newest.get((attempt.backend, attempt.twin.id), list)
+    chosen = _newest.get((attempt.backend, attempt.twin.timeline), list)
     for started_at, present in chosen[:]:
         if attempt.posted_at < started_at and attempt.started_at - started_at <= _LONGEST_SHARED:
             return present

@@ -73,10 +73,9 @@ class _Copies:
 def events_and_terms(db: Connection, twin_id: int, order_ids: Collection[str]) -> EventsAndTerms:
     """As from `stored_events` and `dated_terms`. The transaction must be a `repeatable_read`."""
     twin = twin_by_id(db, twin_id)
-    return _copies(db.engine, twin.id, twin.erasures).rows(db, twin, order_ids)
+    return _copies(db.engine, twin.timeline).rows(db, twin, order_ids)
 
 
 @lru_cache(maxsize=8)
-def _copies(_engine: Engine, _twin_id: int, _erasures: int) -> _Copies:
-    """An erasure rewrites events in place."""
+def _copies(_engine: Engine, _timeline: object) -> _Copies:
     return _Copies()

@@ -7,7 +7,7 @@ from typing import Literal
 from sqlalchemy import Column, Connection, Text, select
 
 from app.store.database import Timestamp
-from app.store.twins.twins import change_twin, lock_twin
+from app.store.twins.twins import change_twin, lock_twin, new_mark
 from app.store.versions import VersionStore, version_table
 
 Origin = Literal["put", "discovered", "refreshed", "sample"]
@@ -42,7 +42,7 @@ def add_version(
     if current and is_same and (origin == "put" or current.learned_until == learned_until):
         return current
     added = _VERSIONS.add(db, twin_id, origin=origin, learned_until=learned_until, document=document)
-    change_twin(db, twin_id, model_version=added.version)
+    change_twin(db, twin_id, model_version=added.version, edition=new_mark())
     return added
 
 
