@@ -10,13 +10,13 @@ from pathlib import Path
 from app.core.errors import InvalidInput
 from app.formats.files.decoding import as_utf8
 from app.formats.files.delimited import read_delimited
-from app.formats.files.grids import Grid, choose_grid
+from app.formats.files.grids import CELL_BYTES, Grid, choose_grid
 from app.formats.files.markup import declared_encoding
+from app.formats.files.markup_tables import read_web_tables
 from app.formats.files.ocel import ObjectLog, is_ocel, ocel_from_json, ocel_from_sqlite, ocel_from_xml
 from app.formats.files.ocel_csv import ocel_from_table
 from app.formats.files.records import parse_json, read_json, read_json_lines, read_parquet
-from app.formats.files.unpacking import ZIP, SeveralFiles, unpack
-from app.formats.files.web_tables import read_web_tables
+from app.formats.files.unpacking import ZIP, SeveralFiles, require_within, unpack
 from app.formats.files.workbook import OLE, read_workbook
 from app.formats.files.xes import read_xes
 from app.formats.options import ReadOptions, TableOptions
@@ -54,11 +54,15 @@ def open_sheets(
     try:
         found = _read(unpack(source, limit), options, known, limit)
     except SeveralFiles as several:
-        sheets = []
+        sheets, size = [], 0
         for name, content in several.files(limit).items():
             with filename_in_errors(content, name):
                 inner = _sheets(_read(unpack(content, limit), options, known, limit), known)
             sheets += [replace(s, name=name if len(inner) == 1 else s.name) for s in inner]
+            # Each workbook has an allowance of its own, and an archive may hold thousands.
+            expanded = [s.cells for s in inner if s.format in ("xlsx", "xlsb", "xls", "ods", "html")]
+            size += sum(int(c.estimated_size()) + CELL_BYTES * c.width * c.height for c in expanded)
+            require_within(size, limit)
         return sheets, several
     return _sheets(found, known), None
 

@@ -1,62 +1,57 @@
-"""Reads workbooks (.xlsx, .xlsb, .xls, .ods) with calamine."""
+"""Reads workbooks: Excel's (.xlsx, .xlsb, .xls) with calamine once they are surveyed, and .ods."""
 
-import re
-import zipfile
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from io import BytesIO
+from zipfile import ZipFile
 
-from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from app.core.errors import InvalidInput
-from app.formats.files.grids import Grid
-from app.formats.files.markup import parse, refuse_entities
+from app.formats.files.grids import Allowance, Grid
+from app.formats.files.markup import refuse_entities
+from app.formats.files.markup_tables import read_open_document
+from app.formats.files.surveys import Survey, survey_package, survey_xls
 from app.formats.files.unpacking import ZIP, unpack
 from app.formats.tables.sheet import check_table_size
 
 OLE = b"\xd0\xcf\x11\xe0"
 """How an .xls file begins, and a workbook of any kind that has a password."""
 
-_FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"(?:[^>]*? s="(\d+)")?[^>]*(?<!/)>')
-_Widths = dict[tuple[int, int], int]
+_TIMED_SHARE = 0.2  # fewer times among a column's dates are exceptions, such as that of the export in a title
 
 
 def read_workbook(content: bytes) -> list[Grid]:
-    """Each worksheet as text. Formulas give their cached values."""
-    with _open(content) as book:
-        format, padded = _inspect(content)
-        grids = []
-        for page in book.sheets_metadata:
-            if page.typ == SheetTypeEnum.WorkSheet:
-                cells = book.get_sheet_by_name(page.name).to_python(skip_empty_area=False)
-                rows = [[_text(value) for value in row] for row in cells]
-                for (row, column), width in padded.get(page.name, {}).items():
-                    with suppress(IndexError):
-                        if rows[row][column].isdigit():
-                            rows[row][column] = rows[row][column].zfill(width)
-                grids.append(Grid(page.name, rows, format, page.visible == SheetVisibleEnum.Visible))
-        return grids
+    """Each worksheet as text. Formulas give their cached values, and errors read as they do in a CSV file."""
+    with _refusing_damage():
+        if content.startswith(OLE):
+            return _read_excel(content, "xls", list(survey_xls(content)), len(content))
+        with ZipFile(BytesIO(content)) as archive:
+            for entry in archive.infolist():
+                with archive.open(entry) as part:
+                    refuse_entities(part.read(2**16))
+            if "mimetype" not in archive.namelist():
+                size = sum(entry.file_size for entry in archive.infolist())
+                return _read_excel(content, *survey_package(archive), size)
+            if b"encryption-data" in archive.read("META-INF/manifest.xml"):
+                raise PasswordError
+            return read_open_document(archive.read("content.xml"))
 
 
 def sheet_titles(content: bytes, limit: int) -> list[str]:
     """A workbook's sheet names. Empty for other files, and for a damaged one, which reading then explains."""
     with suppress(InvalidInput):
         if content.startswith((ZIP, OLE)) and unpack(content, limit) is content:  # a workbook stays packed
-            with _open(content) as book:
-                return list(book.sheet_names)
+            return [grid.title for grid in read_workbook(content)]
     return []
 
 
 @contextmanager
-def _open(content: bytes) -> Iterator[CalamineWorkbook]:
+def _refusing_damage() -> Iterator[None]:
     try:
-        if content.startswith(ZIP):
-            with zipfile.ZipFile(BytesIO(content)) as archive:
-                for entry in archive.infolist():
-                    with archive.open(entry) as part:
-                        refuse_entities(part.read(2**16))
-        yield CalamineWorkbook.from_filelike(BytesIO(content))
+        yield
     except InvalidInput:
         raise
     except PasswordError:
@@ -70,56 +65,42 @@ def _open(content: bytes) -> Iterator[CalamineWorkbook]:
         ) from None
 
 
-def _inspect(content: bytes) -> tuple[str, dict[str, _Widths]]:
-    """The format's name and, by sheet, the cells that show leading zeros: calamine reads no formats."""
-    if content.startswith(OLE):
-        return "xls", {}
-    with zipfile.ZipFile(BytesIO(content)) as archive:
-        names = set(archive.namelist())
-        if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= names:
-            return "ods" if "mimetype" in names else "xlsb", {}
-        styles = _padded_styles(archive.read("xl/styles.xml")) if "xl/styles.xml" in names else {}
-        pages = _sheet_paths(archive)
-        return "xlsx", {t: _padded_cells(archive.read(p), styles) for t, p in pages.items() if p in names}
+def _read_excel(content: bytes, format: str, surveys: list[Survey], size: int) -> list[Grid]:
+    allowance, grids = Allowance(size), []
+    for survey in surveys:
+        allowance.spend(survey.height * survey.width, survey.shared_text)
+        check_table_size(survey.width, survey.height)
+    book = CalamineWorkbook.from_filelike(BytesIO(content))
+    for page, survey in zip(book.sheets_metadata, surveys, strict=True):
+        if page.typ == SheetTypeEnum.WorkSheet:
+            rows = _rows(book.get_sheet_by_name(page.name), survey)
+            grids.append(Grid(page.name, format, allowance, page.visible == SheetVisibleEnum.Visible, rows))
+            grids[-1].merge(survey.merged)
+    return grids
 
 
-def _sheet_paths(archive: zipfile.ZipFile) -> dict[str, str]:
-    links = parse(archive.read("xl/_rels/workbook.xml.rels"))
-    paths = {link.get("Id"): "xl/" + re.sub("^/?xl/", "", link.get("Target", "")) for link in links}
-    return {
-        page.get("name", ""): paths.get(str(value), "")
-        for page in parse(archive.read("xl/workbook.xml")).iterfind("{*}sheets/{*}sheet")
-        for key, value in page.items()
-        if str(key).endswith("}id")
+def _rows(sheet: CalamineSheet, survey: Survey) -> dict[int, list[str]]:
+    if sheet.start is None:
+        return {}
+    margin, faulty = [""] * sheet.start[1], {row for row, _ in survey.errors}
+    values = {
+        n: margin + row for n, row in enumerate(sheet.iter_rows()) if row.count("") < len(row) or n in faulty
     }
-
-
-def _padded_styles(content: bytes) -> dict[bytes, int]:
-    """The number of digits of each style that has a format such as `00000`."""
-    styles = parse(content)
-    codes = {f.get("numFmtId"): f.get("formatCode", "") for f in styles.iterfind("{*}numFmts/{*}numFmt")}
-    used = (codes.get(style.get("numFmtId"), "") for style in styles.iterfind("{*}cellXfs/{*}xf"))
-    return {b"%d" % number: len(code) for number, code in enumerate(used) if re.fullmatch("0+", code)}
-
-
-def _padded_cells(page: bytes, styles: dict[bytes, int]) -> _Widths:
-    letters: set[bytes] = set()
-    height, widths = 0, {}
-    for cell in _FILLED_CELL.finditer(page):
-        letters.add(cell[1])
-        height = max(height, int(cell[2]))
-        if cell[3] in styles:
-            widths[int(cell[2]) - 1, _column_number(cell[1]) - 1] = styles[cell[3]]
-    # calamine allocates the whole rectangle, so one stray cell far out would exhaust the memory.
-    check_table_size(max(map(_column_number, letters), default=0), height)
-    return widths
-
-
-def _column_number(letters: Collection[int]) -> int:
-    number = 0
-    for letter in letters:
-        number = 26 * number + letter - ord("A") + 1
-    return number
+    for column, cells in enumerate(zip(*values.values(), strict=True)):
+        # calamine gives midnight as a date alone, which as a deadline would mean the end of that day.
+        kinds = Counter(map(type, cells))
+        if kinds[date] and kinds[datetime] >= _TIMED_SHARE * (kinds[date] + kinds[datetime]):
+            for own, cell in zip(values.values(), cells, strict=True):
+                own[column] = datetime.combine(cell, time()) if type(cell) is date else cell
+    rows = {number: list(map(_text, values.pop(number))) for number in list(values)}
+    for (row, column), digits in survey.digits.items():
+        with suppress(LookupError):
+            if rows[row][column].isdigit():
+                rows[row][column] = rows[row][column].zfill(digits)
+    for (row, column), error in survey.errors.items():
+        with suppress(LookupError):
+            rows[row][column] = error
+    return rows
 
 
 def _text(value: object) -> str:
