@@ -25,7 +25,8 @@ SERIES = "8.2"
 YEARS = range(2001, 2041)
 """The company's fiscal years. Invoices are numbered by date within each, so every run takes its own."""
 
-_CACHE = CACHE / f"tryton-{SERIES}"
+_MODULES = ("sale", "purchase")
+_CACHE = CACHE / "-".join(("tryton", SERIES, *_MODULES))
 _PROGRAMS = _CACHE / "environment" / "bin"
 _DATABASE = "sandbox"
 
@@ -47,7 +48,9 @@ def sandbox() -> Iterator[Sandbox]:
     _CACHE.mkdir(parents=True, exist_ok=True)
     with (_CACHE / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        python_with(_CACHE.name, f"trytond=={SERIES}.*", f"trytond-sale=={SERIES}.*")
+        python_with(
+            _CACHE.name, f"trytond=={SERIES}.*", *(f"trytond-{name}=={SERIES}.*" for name in _MODULES)
+        )
         _create_database()
     with TemporaryDirectory(prefix="tryton-") as folder:
         shutil.copytree(_CACHE / "database", folder, dirs_exist_ok=True)
@@ -62,7 +65,7 @@ def _create_database() -> None:
         (folder := Path(scratch) / "database").mkdir(mode=0o700)
         (folder / f"{_DATABASE}.sqlite").touch()
         (folder / "password").write_text(secrets.token_urlsafe())
-        activate = "-u", "sale", "--activate-dependencies", "--email", "admin@example.com", "--password"
+        activate = "-u", *_MODULES, "--activate-dependencies", "--email", "admin@example.com", "--password"
         call(_PROGRAMS / "trytond-admin", "-d", _DATABASE, *activate, env=_environment(folder))
         with _serving(folder) as server, server.session() as session:
             _found_company(session)
