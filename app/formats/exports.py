@@ -231,7 +231,7 @@ def _details(orders: pl.DataFrame, prefix: str) -> pl.DataFrame:
             text == text.strip() and text.isprintable() and text[0] != "=" for text in texts if text
         )
         column = pl.Series(CASE_PREFIX + name, texts, pl.String)
-        if is_plain and json.dumps(Details("point").typed(column).to_list()) == json.dumps(values):
+        if is_plain and json.dumps(Details("point", []).typed(column).to_list()) == json.dumps(values):
             spread[name] = column.alias(prefix + name)
     rest = []
     for row, lines in zip(rows, orders["lines"], strict=True):

@@ -11,7 +11,7 @@ from app.formats.files.detection import filename_in_errors, open_sheet, open_she
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
 from app.formats.options import ReadOptions
 from app.formats.shapes.checks import stray_date_warnings
-from app.formats.shapes.details import ID, Details, too_many_lines
+from app.formats.shapes.details import ID, Details
 from app.formats.shapes.event_log import read_event_log
 from app.formats.shapes.leaks import later_columns, leak_warnings, without_kept
 from app.formats.shapes.order_table import event_dates, read_order_table
@@ -199,12 +199,12 @@ def _read(joined: Joined, options: ReadOptions, timezone: str, earlier: EarlierI
     cells = joined.lines.cells.rename({joined.order: ID})
     later = without_kept(later_columns(cells.drop(ID)), options)
     kept = [header for header in cells.columns if header != ID and header not in later]
-    lines = Details.of(joined.lines, options).lines(cells.with_columns(pl.col(ID).str.normalize("NFC")), kept)
+    details = Details.of(joined.lines, options, reading.warnings)
+    lines = details.lines(cells.with_columns(pl.col(ID).str.normalize("NFC")), kept)
     orders = reading.log.orders.update(lines, on="order_id", how="full" if joined.is_log else "left")
     return replace(
         reading,
         log=Log(reading.log.events, orders),
-        warnings=reading.warnings + too_many_lines(cells),
         attributes=reading.attributes + kept,
         line_attributes=kept,
         later_columns=reading.later_columns | later,

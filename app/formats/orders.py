@@ -138,7 +138,7 @@ def _details(table: Table, options: OrderOptions) -> dict[str, dict[str, Any]]:
     free = [header for header in table.unused if cells[header].count()]
     if not free:
         return {}
-    details, parts = Details.of(table.sheet, options), []
+    details, parts = Details.of(table.sheet, options, table.warnings), []
     if "lines" in free and cells["lines"].str.starts_with("[").all():  # as JSON has them
         free.remove("lines")
         parts.append(cells.select(order_id=ID, lines="lines").drop_nulls().unique("order_id", keep="first"))

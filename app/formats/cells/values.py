@@ -3,7 +3,6 @@
 import polars as pl
 
 from app.formats.cells.numbers import parse_numbers
-from app.process.orders import LONGEST_ATTRIBUTE
 
 _MISSING = ["NULL", "null", "nan", "NaN", "N/A", "n/a", "#N/A", "\\N", "#DIV/0!", "#VALUE!", "#REF!"]
 _MISSING_NUMBER = ["NA", "None", "-", "inf", "-inf"]  # in text, `NA` may be North America
@@ -26,8 +25,7 @@ def typed_values(text: pl.Series, decimal: str, is_code: bool = False) -> pl.Ser
                 return truths
         if _numbers(sample, decimal) is not None and (numbers := _numbers(text, decimal)) is not None:
             return numbers.alias(text.name)
-    is_long = (text.str.len_bytes() > LONGEST_ATTRIBUTE).any()
-    return text.str.head(LONGEST_ATTRIBUTE) if is_long else text
+    return text
 
 
 def _without(text: pl.Series, words: list[str]) -> pl.Series:

@@ -12,7 +12,7 @@ from app.formats.tables.roles import LINE, PRODUCT, QUANTITY, attribute_name
 from app.formats.tables.sheet import Sheet
 from app.formats.tables.terms import json_object
 from app.formats.tables.vocabulary import is_code
-from app.process.orders import MOST_ATTRIBUTES, MOST_LINES
+from app.process.orders import LONGEST_ATTRIBUTE, MOST_ATTRIBUTES, MOST_LINES
 
 ID = "\0order"
 """The order's id among a sheet's cells. No header has a NUL."""
@@ -28,13 +28,21 @@ class Details:
     """Builds the JSON of attributes and lines from cells that have the column `ID`."""
 
     decimal: str
+    warnings: list[str]
+    """It adds what had to be cut, since an order holds only so much."""
 
     @classmethod
-    def of(cls, sheet: Sheet, options: TableOptions) -> "Details":
-        return cls(options.decimal or ("point" if sheet.decimal_point else "comma"))
+    def of(cls, sheet: Sheet, options: TableOptions, warnings: list[str]) -> "Details":
+        return cls(options.decimal or ("point" if sheet.decimal_point else "comma"), warnings)
 
     def typed(self, column: pl.Series) -> pl.Series:
-        return typed_values(column, self.decimal, is_code(column.name))
+        return typed_values(self._cut(column, LONGEST_ATTRIBUTE), self.decimal, is_code(column.name))
+
+    def _cut(self, text: pl.Series, longest: int) -> pl.Series:
+        if not (text.str.len_bytes() > longest).any() or not (cut := (text.str.len_chars() > longest).sum()):
+            return text
+        self.warnings.append(f"Values of {text.name[:60]!r} that are cut to {longest:,} characters: {cut:,}.")
+        return text.str.head(longest)
 
     def attributes(self, cells: pl.DataFrame, headers: Sequence[str]) -> pl.DataFrame:
         """`order_id` and `attributes`, from the first value of each column."""
@@ -53,11 +61,11 @@ class Details:
         fits = amounts.cast(pl.Float64).is_between(0, _MOST_QUANTITY).all()
         own = {*products[:1], quantity if fits else None}
         place = pl.int_range(1, pl.len() + 1).over(ID)
-        named = cells.select(pl.coalesce(*products, pl.format("line {}", place)).str.head(LONGEST_NAME))
+        named = cells.select(pl.coalesce(*products, pl.format("line {}", place)))
         parts = pl.DataFrame(
             {
                 "order_id": cells[ID],
-                "product": named.to_series(),
+                "product": self._cut(named.to_series(), LONGEST_NAME),
                 "quantity": amounts.cast(pl.Float64).clip(0, _MOST_QUANTITY).fill_null(1),
                 "attributes": self._objects(cells, [header for header in headers if header not in own]),
             }
@@ -65,6 +73,10 @@ class Details:
         head = pl.struct("product", "quantity").struct.json_encode().str.strip_suffix("}")
         line = pl.concat_str(head, ',"attributes":' + pl.col("attributes"), pl.lit("}"), ignore_nulls=True)
         listed = parts.select("order_id", line=line).group_by("order_id", maintain_order=True).agg("line")
+        if len(large := listed.filter(pl.col("line").list.len() > MOST_LINES)["order_id"]):
+            self.warnings.append(
+                f"Orders cut to their first {MOST_LINES:,} lines: {len(large):,}, such as {large[0]!r}."
+            )
         return listed.select(
             "order_id", lines="[" + pl.col("line").list.head(MOST_LINES).list.join(",") + "]"
         )
@@ -73,7 +85,14 @@ class Details:
         return typed_values(column, self.decimal).dtype.is_numeric()
 
     def _objects(self, cells: pl.DataFrame, headers: Sequence[str]) -> pl.Series:
-        headers = headers[:MOST_ATTRIBUTES]
+        headers, beyond = headers[:MOST_ATTRIBUTES], headers[MOST_ATTRIBUTES:]
+        if beyond:
+            self.warnings.append(
+                f"Columns left out, as an order or a line has at most {MOST_ATTRIBUTES:,} attributes: "
+                f"{len(beyond):,}, from {beyond[0][:60]!r} on. Option exclude_columns makes room."
+            )
+        if long := [header[:60] for header in headers if len(header) > LONGEST_NAME]:
+            self.warnings.append(f"Headers that are cut to {LONGEST_NAME} characters begin with {long[:10]}.")
         members = {attribute_name(header, headers)[:LONGEST_NAME]: pl.col(header) for header in headers}
         typed = pl.DataFrame([cells[ID], *(self.typed(cells[header]) for header in headers)])
         return typed.with_columns(json_object(members).alias(ID))[ID]
@@ -106,13 +125,6 @@ def line_columns(headers: Sequence[str], varying: Sequence[str]) -> list[str]:
     if own:
         own |= {*QUANTITY.headers_in(headers)[:1], *LINE.headers_in(headers)[:1]}
     return [header for header in headers if header in own]
-
-
-def too_many_lines(cells: pl.DataFrame) -> list[str]:
-    if cells.height <= MOST_LINES:
-        return []
-    large = cells.group_by(ID).len().filter(pl.col("len") > MOST_LINES)[ID].sort()
-    return [f"Order {order!r} keeps only its first {MOST_LINES:,} lines." for order in large.head(10)]
 
 
 def with_details(orders: pl.DataFrame, *details: pl.DataFrame) -> pl.DataFrame:

@@ -17,7 +17,6 @@ from app.formats.shapes.details import (
     ID,
     Details,
     line_columns,
-    too_many_lines,
     varying_columns,
     with_details,
 )
@@ -72,7 +71,7 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
     else:
         case = case_attributes(table, cells, others, options)
         reading, of_events = _inferred_details(
-            reading, table, cells, case, Details.of(sheet, options), has_lines
+            reading, table, cells, case, Details.of(sheet, options, table.warnings), has_lines
         )
         backdated = [header for header in case.backdated if header in of_events]
         del case
@@ -132,7 +131,6 @@ def _inferred_details(
         )
         lines = first.drop_nulls(key).unique([ID, key], keep="first", maintain_order=True)
         parts.append(details.lines(lines, of_lines))
-        table.warnings += too_many_lines(lines)
     of_events = [
         header
         for header in reading.attributes
@@ -165,7 +163,7 @@ def _line_columns(
 def _exported_details(reading: Reading, table: Table, cells: pl.DataFrame) -> tuple[Reading, list[str]]:
     """An export of ours says what belongs to the order, so nothing is inferred."""
     spread = [header for header in reading.attributes if header.startswith(CASE_PREFIX)]
-    plain = Details("point").attributes(cells, spread)
+    plain = Details("point", table.warnings).attributes(cells, spread)
     stated = cells.group_by(ID, maintain_order=True).agg(pl.col(ORDER_DETAILS).drop_nulls().first())
     orders = []
     for (order, attributes), text in zip(plain.iter_rows(), stated[ORDER_DETAILS], strict=True):

@@ -15,7 +15,6 @@ from app.formats.shapes.details import (
     Details,
     has_row_an_order,
     line_columns,
-    too_many_lines,
     varying_columns,
     with_details,
 )
@@ -96,13 +95,12 @@ def read_order_table(
     kept = [header for header in others if header not in later]
 
     timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
-    details, varying = Details.of(sheet, options), varying_columns(cells, kept)
+    details, varying = Details.of(sheet, options, table.warnings), varying_columns(cells, kept)
     mostly_varying = varying_columns(cells, varying, MISTYPED)  # the lines keep the other values
     of_orders = [header for header in kept if header not in mostly_varying]
     parts = [details.attributes(cells, of_orders)]
     if not has_lines and (of_lines := line_columns(kept, varying)):
         parts.append(details.lines(cells, of_lines))
-        table.warnings += too_many_lines(cells)
     orders = with_details(_terms(table, timelines, is_released_first=len(steps) > 1), *parts)
     as_ended = _as_they_ended(cells, list(later))
     # The events take several times the rows' memory, so the text goes first.
@@ -250,7 +248,9 @@ def _take_as_promise(table: Table, milestones: Milestones, options: ReadOptions,
         role = _role(milestones.planned[-1])
         local = pl.col(role).dt.convert_time_zone(timezone)
         day_end = (local.dt.offset_by("1d") - pl.duration(seconds=1)).dt.convert_time_zone("UTC")
-        promise = pl.when(local == local.dt.truncate("1d")).then(day_end).otherwise(role)
+        has_clock = pl.lit(table.sheet.cells[table.headers[role][-1]][table.rows["index"]].str.contains(":"))
+        is_midnight = local == local.dt.truncate("1d")
+        promise = pl.when(is_midnight.all() | (is_midnight & ~has_clock)).then(day_end).otherwise(role)
         table.rows = table.rows.with_columns(promised_at=promise)
         table.headers["promised_at"] = table.headers[role]
 

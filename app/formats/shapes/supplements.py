@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from app.formats.options import ReadOptions
-from app.formats.shapes.details import ID, Details, too_many_lines, with_details
+from app.formats.shapes.details import ID, Details, with_details
 from app.formats.shapes.leaks import later_columns, leak_warnings, without_kept
 from app.formats.shapes.order_table import planned_roles
 from app.formats.shapes.reading import Reading
@@ -63,13 +63,12 @@ def read_supplement(
     table.rows = table.rows.with_columns(agent=pl.lit(None, pl.String))
     clean_order_terms(table)
     table.drop_bad_rows()
-    details = Details.of(sheets[0], options)
+    details = Details.of(sheets[0], options, table.warnings)
     parts = [details.attributes(main.cells.rename({_ORDER: ID}), table.unused)]
     if joined.lines and of_lines:
         cells = joined.lines.cells.rename({_ORDER: ID})
         is_new = joined.lines is not stored
         parts.append(details.lines(cells, of_lines) if is_new else _extended(details, cells, of_lines))
-        table.warnings += too_many_lines(cells)
     found = with_details(table.rows.select(_ORDER, *TERMS), *parts)
     found = found.filter(pl.any_horizontal(pl.exclude(_ORDER).is_not_null()))
     # With its release, the table counts as known from then, like one that came with the orders.

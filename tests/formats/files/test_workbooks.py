@@ -284,7 +284,7 @@ def test_no_small_workbook_expands_beyond_a_memory_cap(tmp_path):
         (ods_of(repeated(2, 1, "a") + repeated(10**6, 90, "") + repeated(1, 90, "x")), "^1$"),
         (ods_of(repeated(10**6, 90, "x")), "bytes of text"),
         (ods_of(repeated(1, 1, '<s t:c="30000"/>' * 20_000)), "bytes of text"),
-        (ods_of(repeated(10**5, 1, "a") + repeated(1, 2000, "x")), "stray cell"),
+        (ods_of(repeated(10**4, 1, "a") + repeated(1, 2000, "x")), "stray cell"),
         (far, "stray cell"),
         (edited(far, prefixed), "stray cell"),
         (xls(corner | {(65_000, 255): "x"}), "stray cell"),
