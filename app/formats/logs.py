@@ -143,7 +143,9 @@ def _shaped(sheet: Sheet, options: ReadOptions) -> Joined:
         order = max(candidates, key=lambda h: (sheet.cells[h].count(), not vocabulary.is_purchase_order(h)))
     elif is_log or options.order_column or candidates:
         (order,) = match_columns(sheet, [ORDER_ID], options)["order_id"]
-    elif ids := [header for header in ROW_ID.headers_in(headers) if sheet.cells[header].count()]:
+    elif ids := [h for h in ROW_ID.headers_in(headers) if sheet.cells[h].count()] or [
+        h for h in headers if vocabulary.is_code(h) and sheet.cells[h].is_unique().all()
+    ]:
         order = ids[0]
     else:
         raise missing(ORDER_ID, headers)

@@ -116,6 +116,12 @@ SYSTEMS = {
         ["PQ First Sent to Client Date", "PO Sent to Vendor Date", "Delivered to Client Date"],
         {"order_id": "PO / SO #", "promised_at": "Scheduled Delivery Date"},
     ),
+    "a city's service requests": (
+        "WARD_ID,ENQUIRY_ID,OPEN_DT,TARGET_DT,CLOSED_DT",
+        lambda n, on: f"{n % 7},{101000 + n},{on(0, STAMP)},{on(9, STAMP, True)},{on(4, STAMP)}",
+        ["OPEN_DT", "CLOSED_DT"],
+        {"order_id": "ENQUIRY_ID", "promised_at": "TARGET_DT"},
+    ),
     "German, with the columns out of order": (
         "Auftragsnummer;Geliefert am;Wunschtermin;Auftragsdatum;Retoure am;Versanddatum;Kunde seit",
         lambda n, on: (
