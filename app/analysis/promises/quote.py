@@ -16,7 +16,7 @@ from app.analysis.promises.completions import predicted, predictor_warnings
 from app.analysis.promises.days import as_logged, delivery_at, release_as_logged
 from app.analysis.promises.documents import HistoryPromise, LeadTime, Promise, Quote, QuoteSettings
 from app.analysis.promises.standing import DateChance, Standing, chance_of
-from app.analysis.promises.stock_check import no_date_warnings, stock_checks, stock_warnings
+from app.analysis.promises.stock_check import no_date_warnings, stock_checks, stock_doubts, stock_warnings
 from app.analysis.reduction.screening import NAMELESS
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.overload import overload_warnings
@@ -107,14 +107,14 @@ def quotes_from(
             as_of=state.as_of,
             seed=request.seed,
             warnings=(
-                *no_date,
+                *stock_doubts(check),
                 *shared,
                 *_about_the_order(terms, order, in_time, state.timezone),
                 *_warnings(model, terms, 0 if no_date else unfinished, len(times), horizon),
                 *stock_warnings(check),
                 *unknown_terms(state.history.model if state.history else model, terms),
             ),
-            doubts=(*no_date, *doubts),
+            doubts=(*stock_doubts(check), *doubts),
             stock=check,
             **vars(next(shown)),
             order_id=terms.id,

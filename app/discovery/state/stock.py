@@ -1,6 +1,6 @@
 """Brings a stock position up to the state's instant: what has been taken since, and who waits for goods."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -23,7 +23,7 @@ from app.process.stock.allocation import (
     quantities,
     stock_tasks,
 )
-from app.process.stock.position import Stock, StockPosition
+from app.process.stock.position import Claim, Stock, StockPosition
 
 _STALE_AFTER = timedelta(days=14)
 
@@ -40,20 +40,25 @@ def with_stock(
     log: Log,
     nearest: Snapshot | None = None,
     held: Iterable[OpenOrder] = (),
-    claimed_at: Mapping[str, datetime] | None = None,
+    claims: Iterable[Claim] = (),
+    committed: Collection[str] = (),
 ) -> State:
     """The state with the position, less what orders have taken since its date.
 
     `log` needs only the orders that are open, are in `nearest`, or had an event or their release since that
     date. `nearest` is the snapshot that was taken nearest to it. `held` are the orders on hold, and
-    `claimed_at` is as in `Stock`.
+    `committed` those that were committed since that date, so that the position cannot allow for them.
     """
     if not stock_tasks(model):
         return replace(state, stock=Stock(position), warnings=(NO_STOCK_STEP, *state.warnings))
     held = list(held)
-    taken = quantities(_takers(model, [*state.orders, *held], position.as_of, log, nearest, state.as_of))
+    takers = dict(
+        _takers(model, [*state.orders, *held], position.as_of, log, nearest, committed, state.as_of)
+    )
     waiting = tuple(entry.order for entry in held if awaits_stock(model, entry))
-    state = replace(state, stock=Stock(position, taken, waiting, claimed_at or {}))
+    state = replace(
+        state, stock=Stock(position, quantities(takers.values()), waiting, tuple(claims), frozenset(takers))
+    )
     if (age := state.as_of - position.as_of) > _STALE_AFTER:
         note = f"The stock position is {age.total_seconds() / DAY:,.0f} days old; send a newer one."
         state = replace(state, warnings=(*state.warnings, note))
@@ -66,33 +71,40 @@ def stock_activities(model: Model) -> set[str]:
 
 
 def _takers(
-    model: Model, entries: list[OpenOrder], since: datetime, log: Log, nearest: Snapshot | None, now: datetime
-) -> Iterator[OrderTerms]:
+    model: Model,
+    entries: list[OpenOrder],
+    since: datetime,
+    log: Log,
+    nearest: Snapshot | None,
+    committed: Collection[str],
+    now: datetime,
+) -> Iterator[tuple[str, OrderTerms]]:
     """The orders that took their stock after `since`. Events tell best; without them, snapshots do."""
     names = stock_activities(model)
     stock_events = log.events.filter(pl.col("activity").is_in(list(names)))
     took_at = dict(stock_events.group_by("order_id").agg(FIRST_SEEN.min()).iter_rows())
-    listed = {o.id: o for o in (nearest.orders if nearest else ()) if not _had_begun(o, names)}
+    unserved = {*committed, *(o.id for o in (nearest.orders if nearest else ()) if not _had_begun(o, names))}
+    took_since = {name for name, at in took_at.items() if at > since or name in committed}
 
     for entry in entries:
         order = entry.order
         if order.id in took_at:
-            if took_at[order.id] > since:
-                yield order
+            if order.id in took_since:
+                yield order.id, order
         elif has_taken_stock(model, entry):
             starts = [p.started_at for p in entry.positions if p.started_at and p.node in stock_tasks(model)]
-            if min(starts) > since if starts else order.released_at > since or order.id in listed:
-                yield order
+            if min(starts) > since if starts else order.released_at > since or order.id in unserved:
+                yield order.id, order
 
-    is_recent = pl.col("order_id").is_in([name for name, at in took_at.items() if at > since])
+    is_recent = pl.col("order_id").is_in(list(took_since))
     is_gone_unseen = (
         ~pl.col("order_id").is_in(pl.concat([log.events["order_id"], log.stopped["order_id"]]).implode())
-        & (pl.col("order_id").is_in(list(listed)) | (pl.col("released_at") > since))
+        & (pl.col("order_id").is_in(list(unserved)) | (pl.col("released_at") > since))
         & (pl.col("lost_at") >= now).fill_null(True)
     )
     closed = log.orders.filter(~pl.col("order_id").is_in([entry.order.id for entry in entries]))
-    for row in closed.filter(is_recent | is_gone_unseen).select("lines").iter_rows(named=True):
-        yield OrderTerms(**terms_in(row))
+    for row in closed.filter(is_recent | is_gone_unseen).select("order_id", "lines").iter_rows(named=True):
+        yield row["order_id"], OrderTerms(**terms_in(row))
 
 
 def _had_begun(order: SnapshotOrder, names: set[str]) -> bool:

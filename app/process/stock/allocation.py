@@ -1,24 +1,38 @@
-"""Allocates stock to the open orders by release (available to promise)."""
+"""Allocates stock to the open orders (available to promise), and fixes their places at a commit."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
+from functools import cached_property, partial
 from itertools import accumulate
+from math import inf
 from typing import NamedTuple
 
+import networkx as nx
+
+from app.core.fields import DAY
 from app.process.caching import per_model
-from app.process.graph import Delay, Exclusive, Parallel
+from app.process.graph import Delay, Exclusive, Parallel, Task
 from app.process.model import Model
-from app.process.orders import OrderTerms
+from app.process.orders import Order, OrderTerms
+from app.process.overrides import Context
+from app.process.sampling import DistributionTable, draw
 from app.process.state import OpenOrder, State
-from app.process.stock.position import ProductStock, Stock, StockReceipt, exact
+from app.process.stock.position import Claim, ProductStock, Stock, StockReceipt, exact
+from app.process.stock.queues import by_need, queues_of
+
+_STRETCH, _LONG_WEEKEND = 5, 3 * DAY
+"""The margin for an order's last steps. A week of 40 working hours stretches work 4.2 times."""
+_RISK_OF_DELAY = 0.001
+"""A receipt counts as sure once it is this unlikely to be missing: far beyond any usual confidence."""
 
 
 class ProductLedger:
-    """One product's supply, and how much of it orders have claimed so far."""
+    """One product's supply, and how much of it orders need."""
 
     def __init__(self, stock: Stock, name: str, now: datetime) -> None:
+        self._position, self._now = stock.position, now
         self.product: ProductStock = stock.position.product[name]
         self.on_hand, self.receipts = stock.supply(name, now)
         self.received = [exact(total) for total in accumulate(left for _, left in self.receipts)]
@@ -26,18 +40,40 @@ class ProductLedger:
         self.incoming = self.received[-1] if self.received else 0.0
         self.claimed = 0.0
 
-    def next_share(self, quantity: float) -> "Share":
-        """What the next order in line would get."""
-        if self.claimed + quantity <= self.on_hand:
+    def share(self, served: float, quantity: float) -> "Share":
+        """What an order gets after others have been `served` this much."""
+        if served + quantity <= self.on_hand:
             return Share(self, quantity, quantity, 0, 0, 0)
-        on_hand = min(max(exact(self.on_hand - self.claimed), 0), quantity)
+        on_hand = min(max(exact(self.on_hand - served), 0), quantity)
         before, after = (
             min(max(exact(claimed - self.on_hand), 0), self.incoming)
-            for claimed in (self.claimed, self.claimed + quantity)
+            for claimed in (served, served + quantity)
         )
         from_receipts = exact(after - before)
         to_order = max(exact(quantity - on_hand - from_receipts), 0)
         return Share(self, quantity, on_hand, from_receipts, to_order, after)
+
+    def in_time(self, model: Model, order: Order) -> float:
+        """The supply that is sure to be there when the order needs it; 0 if no receipt is."""
+        if not self.receipts or max(order.released_at, order.earliest_at or self._now) <= self._now:
+            return 0
+        count = bisect_right(self._sure_by, _needs_goods_at(model, order).timestamp())
+        return self.on_hand + self.received[count - 1] if count else 0
+
+    @cached_property
+    def _sure_by(self) -> list[float]:
+        """For each receipt, the timestamp by which it and those before it have come."""
+
+        def latest(receipt: StockReceipt) -> float:
+            if receipt.expected_at < self._now:
+                return inf
+            if (delay := self._position.delay_of(self.product, receipt)) is None:
+                return receipt.expected_at.timestamp()
+            (table := DistributionTable()).add(delay)
+            rows, values = table.arrays()
+            return receipt.expected_at.timestamp() + draw(rows[0], values, _RISK_OF_DELAY)
+
+        return list(accumulate((latest(receipt) for receipt, _ in self.receipts), max))
 
 
 class Share(NamedTuple):
@@ -50,6 +86,12 @@ class Share(NamedTuple):
     to_order: float
     received_by_then: float
     """How much the receipts must have brought, for this order and those before it."""
+
+    def plus(self, later: "Share") -> "Share":
+        """With another part of the same order's quantity, from further back in the queue."""
+        amounts = (exact(a + b) for a, b in zip(self[1:5], later[1:5], strict=True))
+        last = later if later.from_receipts else self
+        return Share._make((self.ledger, *amounts, last.received_by_then))
 
     @property
     def is_short(self) -> bool:
@@ -73,15 +115,15 @@ class Allocation(NamedTuple):
 def allocate(
     model: Model, state: State, alone: Collection[str] = (), of: Collection[str] | None = None
 ) -> Allocation:
-    """Gives each order, by release, first what is on hand, then receipts by date. The rest is to be ordered.
+    """Gives each order in its turn first what is on hand, then receipts by date. The rest is to be ordered.
 
     Orders of one instant go in the state's order. One that is `alone` takes nothing from any other.
     With `of`, only the products of those orders are allocated, which is quicker.
     """
-    allocation, stock, alone = Allocation({}, {}), state.stock, set(alone)
+    stock, alone = state.stock, set(alone)
     if stock is None or not stock_tasks(model):
-        return allocation
-    tracked, ledgers, entries = set(stock.position.product), allocation.ledgers, list(state.orders)
+        return Allocation({}, {})
+    tracked, entries = set(stock.position.product), list(state.orders)
     if of is not None:
         asked = set(of)
         tracked &= quantities(e.order for e in entries if e.order.id in asked).keys()
@@ -92,16 +134,65 @@ def allocate(
         ]
     orders = {order.id: order for order in stock.held}
     orders |= {e.order.id: e.order for e in entries if e.order.lines and awaits_stock(model, e)}
-    for order in sorted(orders.values(), key=lambda order: stock.claimed_at.get(order.id, order.released_at)):
-        shares = allocation.shares[order.id] = []
-        for name, quantity in quantities([order]).items():
-            if name in tracked:
-                ledger = ledgers.get(name) or ledgers.setdefault(
-                    name, ProductLedger(stock, name, state.as_of)
-                )
-                shares.append(ledger.next_share(quantity))
-                ledger.claimed += 0 if order.id in alone else quantity
-    return allocation
+    ledgers, shares = {}, dict[tuple[str, str], Share]()
+    needs = [(order, quantities([order])) for order in orders.values()]
+    for name, queue in queues_of(needs, stock.claims, tracked).items():
+        ledger = ledgers[name] = ProductLedger(stock, name, state.as_of)
+        for (order, quantity, _), before in by_need(queue, partial(ledger.in_time, model), alone):
+            share, first = ledger.share(before, quantity), shares.get((order.id, name))
+            shares[order.id, name] = first.plus(share) if first else share
+            ledger.claimed += 0 if order.id in alone else quantity
+    by_order = {
+        order.id: [shares[order.id, name] for name in needed if name in tracked] for order, needed in needs
+    }
+    return Allocation(by_order, ledgers)
+
+
+def claims_after_commit(
+    model: Model, state: State, held: Iterable[OpenOrder], order: Order, standing: Collection[Claim]
+) -> list[Claim]:
+    """The claims to the order's products once it is committed: their queues, fixed as its quote saw them.
+
+    `standing` are those until now. What is not needed at this moment loses its place for good, since the
+    commit may have been promised those goods.
+    """
+    stock, products = state.stock, quantities([order])
+    entries = (e for e in (*held, *state.orders) if not stock_tasks(model) or awaits_stock(model, e))
+    orders = {entry.order.id: entry.order for entry in entries if entry.order.lines} | {order.id: order}
+    # If a correction takes a delivery back, the goods return to the shelf, and to the same order.
+    served = stock.served - orders.keys() if stock else ()
+    claims = [claim._replace(place=0) for claim in standing if claim.order_id in served]
+    needs = ((each, quantities([each])) for each in orders.values())
+    for name, queue in queues_of(needs, standing, products).items():
+        if stock and name in stock.position.product:
+            in_time = partial(ProductLedger(stock, name, state.as_of).in_time, model)
+            queue = [demand for demand, _ in by_need(queue, in_time)]
+        is_committed = [demand.is_committed or demand.order is order for demand in queue]
+        place, last = 0, max(turn for turn, is_so in enumerate(is_committed) if is_so)
+        for turn, (own, quantity, claim) in enumerate(queue[: last + 1]):
+            place = max(place + 1, claim.place if claim else 0)  # so that most stay as they are stored
+            claims.append(Claim(own.id, name, quantity, place, is_committed[turn]))
+    return claims
+
+
+def _needs_goods_at(model: Model, order: Order) -> datetime:
+    """The latest that its goods can come without holding it up."""
+    if order.earliest_at is None:
+        return order.released_at
+    context = Context(None, order.order_class, order.segment, None, features=model.features_for(order))
+    seconds = _STRETCH * sum(node.duration_for(context).mean for node in _from_stock_on(model))
+    seconds += _LONG_WEEKEND if model.calendars else 0
+    spare = (order.earliest_at - order.released_at).total_seconds() - seconds
+    return order.released_at + timedelta(seconds=max(spare, 0))
+
+
+@per_model
+def _from_stock_on(model: Model) -> list[Task | Delay]:
+    """The tasks that need stock, and the steps that can follow them."""
+    graph = nx.DiGraph((edge.source, edge.target) for edge in model.edges)
+    graph.add_edges_from((name, timer.id) for timer in model.timers for name in timer.attached_to)
+    names = stock_tasks(model).union(*(nx.descendants(graph, name) for name in stock_tasks(model)))
+    return [node for node in model.nodes if node.id in names and isinstance(node, Task | Delay)]
 
 
 def quantities(orders: Iterable[OrderTerms]) -> dict[str, float]:

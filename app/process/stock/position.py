@@ -113,6 +113,17 @@ class Supply(NamedTuple):
     """Those still to come, by date, each with the quantity that is left of it."""
 
 
+class Claim(NamedTuple):
+    """An order's place in the queue for a product. Only a commit gives or takes one."""
+
+    order_id: str
+    product: str
+    quantity: float
+    place: int
+    is_committed: bool
+    """Otherwise it merely stood ahead of a commit."""
+
+
 @dataclass(frozen=True)
 class Stock:
     """The stock part of the live state."""
@@ -122,8 +133,10 @@ class Stock:
     """By product, what has left the shelf since the position's date."""
     held: tuple[Order, ...] = ()
     """Orders on hold. They are not simulated, but keep their place in line for stock."""
-    claimed_at: Mapping[str, datetime] = field(default_factory=dict)
-    """When each committed order took its place in line. Any other order takes it on release."""
+    claims: tuple[Claim, ...] = ()
+    """They go first. What no claim covers queues by release."""
+    served: frozenset[str] = frozenset()
+    """The orders whose goods are among those `taken`."""
 
     def supply(self, name: str, now: datetime) -> Supply:
         """A punctual receipt that fell due since the position's date counts as on hand."""

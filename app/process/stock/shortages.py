@@ -1,6 +1,6 @@
 """The orders' shortages as flat arrays, and the draw of when each is covered.
 
-Allocation by release does not depend on how the process runs, so it is done once and not in each replication.
+Allocation does not depend on how the process runs, so it is done once and not in each replication.
 A replication draws only when the goods come, and only for an order that reaches a task that needs them.
 """
 

@@ -19,12 +19,14 @@ _RARE_ENDING, _UNUSUAL_ENDING = 0.1, 0.5
 """Shares of an activity's occurrences that end an order."""
 
 
-def statuses_at(db: Connection, twin_id: int, as_of: datetime, snapshot: Snapshot | None) -> pl.DataFrame:
+def statuses_at(
+    db: Connection, twin_id: int, as_of: datetime, snapshot: Snapshot | None, ahead: Collection[str] = ()
+) -> pl.DataFrame:
     """`order_id`, `status` and `since`, where more than events tell it. `snapshot` is the one in force.
 
     A cancellation stands until it is revoked. Any other status ends when a snapshot drops the order.
     """
-    given = statuses.given_statuses(db, twin_id, as_of)
+    given = statuses.given_statuses(db, twin_id, as_of, ahead)
     ids = {*given["order_id"], *statuses.dropped_unfinished(db, twin_id, as_of)}
     if not ids:
         return given

@@ -64,7 +64,7 @@ def _execute(backend: Backend, job: StoredJob, kinds: JobKinds, control: Control
         kind = kinds[job.kind]
         with backend.engine.begin() as db:
             twin, started_at = twin_by_id(db, job.twin_id), job.started_at or job.created_at
-            attempt = Attempt(job.id, twin, backend, db, job.created_at, started_at, control)
+            attempt = Attempt(job.id, twin, backend, db, job.created_at, started_at, control, job.key_id)
             with under_lease(control, _renewal(job, attempt), db):
                 result = kind.run(attempt, kind.request.model_validate_json(job.request)).model_dump_json()
             # An engine that stops by the flag returns what it has, which is not the answer.

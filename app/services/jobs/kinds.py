@@ -33,6 +33,8 @@ class Attempt:
     started_at: datetime
     """Both are by Postgres's clock."""
     control: Control = field(default_factory=Control)
+    key_id: str | None = None
+    """The API key that posted the job."""
     progress: float = 0
     stage: str | None = None
     after_commit: list[Callable[[], object]] = field(default_factory=list)

@@ -21,7 +21,7 @@ from app.services.history.terms import record_terms
 from app.services.orders.lookup import OrderDetail, no_such_order, read_order
 from app.services.twins.closed_orders import update_closures_now
 from app.services.twins.twins import present_of, require_twin
-from app.store.history import arrivals, events, expedites, orders, statuses, terms
+from app.store.history import arrivals, commits, events, expedites, orders, statuses, terms
 from app.store.history.search import first_known_at
 from app.store.jobs import recurring
 from app.store.twins.twins import Twin, lock_twin
@@ -85,7 +85,7 @@ def change_order(backend: Backend, twin_name: str, order_id: str, change: OrderC
         twin = lock_twin(db, require_twin(db, twin_name).id)
         if (first := first_known_at(db, twin.id, order_id)) is None:
             raise no_such_order(twin, order_id)
-        at = max(change.at or present_of(twin), first)
+        at = max(change.at or commits.next_change_at(db, twin.id, order_id, present_of(twin)), first)
         _change_terms(db, twin, change.model_copy(update={"id": order_id}).in_zone(twin.timezone), at)
         if change.status:
             statuses.save_status(db, twin.id, order_id, change.status, at)

@@ -1,6 +1,6 @@
 """Records and reads a twin's stock positions, and puts the one in force into its context."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import datetime
 
@@ -10,17 +10,17 @@ from sqlalchemy import Connection
 from app.core.fields import Document, Instant
 from app.discovery.state.stock import NO_STOCK_STEP, with_stock
 from app.formats.stock import StockOptions, read_stock
-from app.process.log import Log
+from app.process.log import STOPPED_SCHEMA, Log
 from app.process.snapshot import Snapshot
 from app.process.stock.allocation import stock_tasks
 from app.process.stock.position import StockPosition
 from app.services.backend import Backend
-from app.services.history.statuses import stopped_among
+from app.services.history.commits import terms_known
 from app.services.problems import NotFound
 from app.services.twins.context import TwinContext
 from app.services.twins.models import load_model
 from app.services.twins.twins import present_of, require_twin
-from app.store.history import commits, stock, terms
+from app.store.history import claims, commits, stock
 from app.store.history.events import stored_events
 from app.store.history.snapshots import snapshot_after, snapshot_in_force
 from app.store.jobs import recurring
@@ -133,23 +133,29 @@ def past_positions(db: Connection, twin: Twin, until: datetime) -> Iterator[Stoc
             yield position
 
 
-def with_position(db: Connection, twin: Twin, context: TwinContext, statuses: pl.DataFrame) -> TwinContext:
-    """Adds the position in force to the state, less what orders have taken since."""
+def with_position(
+    db: Connection, twin: Twin, context: TwinContext, ahead: Collection[str], is_past: bool
+) -> TwinContext:
+    """Adds the position in force to the state, less what orders have taken since, and their claims.
+
+    `ahead` are the orders whose commits count, although they are dated after the state.
+    """
     model, state = context.model, context.state
     if (position := stock.position_in_force(db, twin.id, state.as_of)) is None:
         return context
-    log, nearest = Log(), None
+    log, nearest, claimed, committed = Log(), None, [], set()
     if stock_tasks(model):
         nearest = _nearest_snapshot(db, twin, position.as_of, state.as_of)
         ids = {entry.order.id for entry in (*state.orders, *context.held.values()) if entry.order.lines}
-        ids.update(order.id for order in (nearest.orders if nearest else ()))
+        claimed = claims.claims_of(db, twin.id, ids, state.as_of if is_past else None)
+        committed = commits.made_since(db, twin.id, position.as_of, state.as_of).union(ahead)
+        ids.update(committed, (order.id for order in (nearest.orders if nearest else ())))
         ids.update(stock.orders_active_since(db, twin.id, position.as_of, state.as_of))
-        known = terms.terms_at(terms.dated_terms(db, twin.id, ids), state.as_of)
+        known = terms_known(db, twin.id, ids, state.as_of, ahead)
         events = Log(stored_events(db, twin.id, ids)).until(state.as_of).events
-        log = Log(events, known, stopped_among(statuses))
-    made = commits.unreported(db, twin.id, state.as_of, ()) if context.committed else {}
-    claimed_at = {name: min(c.as_of, c.released_at) for name, c in made.items() if name in context.committed}
-    state = with_stock(model, state, position, log, nearest, context.held.values(), claimed_at)
+        stopped = [(name, *status) for name, status in context.stopped.items()]
+        log = Log(events, known, pl.DataFrame(stopped, STOPPED_SCHEMA, orient="row"))
+    state = with_stock(model, state, position, log, nearest, context.held.values(), claimed, committed)
     return replace(context, state=state)
 
 

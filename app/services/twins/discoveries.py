@@ -101,7 +101,7 @@ def discover_model(attempt: Attempt, request: DiscoveryRequest) -> Discovered:
     require_within(
         attempt.backend.settings, "max_nodes", len(found.model.nodes), "nodes", "merge some activities"
     )
-    warnings = [] if request.as_of else staleness_warnings(twin, as_of)
+    warnings = [] if request.as_of else staleness_warnings(attempt.db, twin, as_of)
     if (current := lock_twin(attempt.db, twin.id).model_version) != twin.model_version:
         warnings.append(
             f"Model version {current} was stored while this one was learned, and is now replaced."

@@ -42,7 +42,7 @@ from app.services.twins.holds import with_statuses
 from app.services.twins.models import load_model, require_model
 from app.services.twins.twins import present_of, require_twin, staleness_warnings
 from app.store.database import repeatable_read
-from app.store.history import orders, terms
+from app.store.history import commits, orders, terms
 from app.store.history.expedites import expedited_at
 from app.store.history.order_rows import events_and_terms
 from app.store.history.snapshots import snapshot_in_force
@@ -62,17 +62,22 @@ class StateQuery(Document):
 def load_context(
     backend: Backend, twin: Twin, as_of: datetime | None = None, present: datetime | None = None
 ) -> TwinContext:
-    """The model and the state at `as_of`, by default the twin's `present`. Every question starts here."""
+    """The model and the state at `as_of`, by default the twin's `present`. Every question starts here.
+
+    Unless it is about the past, it holds every commit, even one that a clock or a correction has left ahead.
+    """
     instant = as_of or present or present_of(twin)
+    is_past = as_of is not None and as_of < present_of(twin)
     # The twin carries its revision, so every write changes the key.
-    context = _contexts.get((backend, twin, instant), lambda: _load(backend, twin, instant))
+    key = backend, twin, instant, is_past
+    context = _contexts.get(key, lambda: _load(backend, twin, instant, is_past))
     with backend.engine.begin() as db:
         if as_of is None:
-            context = context.warning([*feed_warnings(db, twin), *staleness_warnings(twin, instant)])
+            context = context.warning([*feed_warnings(db, twin), *staleness_warnings(db, twin, instant)])
         return replace(context, planned=adopted_tasks(db, twin, instant))
 
 
-def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
+def _load(backend: Backend, twin: Twin, instant: datetime, is_past: bool) -> TwinContext:
     current, engine = require_model(twin), backend.engine
     warnings = []
     with engine.begin() as db:
@@ -82,7 +87,7 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
         warnings.append(
             "Every stored model has seen data after as_of, so one was learned for this answer alone."
         )
-        return _learned(backend, twin, instant).warning(warnings)
+        return _learned(backend, twin, instant, is_past).warning(warnings)
     if eligible.version < current:
         warnings.append(
             f"The current model has seen data after as_of, so version {eligible.version} is used."
@@ -91,7 +96,7 @@ def _load(backend: Backend, twin: Twin, instant: datetime) -> TwinContext:
         update_closures(engine, twin.id, current)
     model = load_model(engine, twin, eligible.version)
     with repeatable_read(engine) as db:
-        context = _stored(db, twin, model, eligible.version, instant)
+        context = _stored(db, twin, model, eligible.version, instant, is_past)
     remedy = "post a snapshot of those that are truly open"
     require_within(backend.settings, "max_open_orders", len(context.state.orders), "open orders", remedy)
     return context.warning(warnings)
@@ -102,10 +107,11 @@ def _builder(key: ModelKey) -> StateBuilder:
     return StateBuilder(key.model)
 
 
-def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
+def _learned(backend: Backend, twin: Twin, as_of: datetime, is_past: bool) -> TwinContext:
     with repeatable_read(backend.engine) as db:
         log, snapshot = log_until(db, twin, as_of), current_snapshot(db, twin.id, as_of)
-        statuses = statuses_at(db, twin.id, as_of, snapshot)
+        ahead = frozenset() if is_past else commits.ahead_of(db, twin.id, as_of)
+        statuses = statuses_at(db, twin.id, as_of, snapshot, ahead)
     current = load_model(backend.engine, twin, require_model(twin))
     model = learn_from(
         log, snapshot, as_of, twin.timezone, None, current.endings, current.stated_capacity
@@ -113,20 +119,27 @@ def _learned(backend: Backend, twin: Twin, as_of: datetime) -> TwinContext:
     with repeatable_read(backend.engine) as db:
         model = with_stock_steps_of(current, model, log, past_positions(db, twin, as_of))
         return _with_live_data(
-            db, twin, context_in(log, model, snapshot, as_of, twin.timezone), snapshot, statuses
+            db,
+            twin,
+            context_in(log, model, snapshot, as_of, twin.timezone),
+            snapshot,
+            statuses,
+            ahead,
+            is_past,
         )
 
 
-def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datetime) -> TwinContext:
+def _stored(
+    db: Connection, twin: Twin, model: Model, version: int, as_of: datetime, is_past: bool
+) -> TwinContext:
     """What `context_in` gives for the whole log, from the events of the orders that may be open."""
     snapshot = snapshot_in_force(db, twin.id, as_of)
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
     events, dated = events_and_terms(db, twin.id, ids)
-    snapshot, statuses = (
-        snapshot and amended(snapshot, dated, as_of),
-        statuses_at(db, twin.id, as_of, snapshot),
-    )
+    ahead = frozenset() if is_past else commits.ahead_of(db, twin.id, as_of)
+    statuses = statuses_at(db, twin.id, as_of, snapshot, ahead)
+    snapshot = snapshot and amended(snapshot, dated, as_of)
     stopped = stopped_among(statuses)
     log = ordered_until(Log(events, terms.terms_at(dated, as_of), stopped), as_of)
     state = _builder(ModelKey(model)).state(log, as_of, snapshot, twin.timezone)
@@ -140,18 +153,30 @@ def _stored(db: Connection, twin: Twin, model: Model, version: int, as_of: datet
         events = log.events.filter(pl.col("order_id").is_in(closed))
         closures = pl.concat([closures, closures_of(model, events, dated, twin.timezone)])
     return _with_live_data(
-        db, twin, TwinContext(model, state, past_orders(closures, state), version), snapshot, statuses
+        db,
+        twin,
+        TwinContext(model, state, past_orders(closures, state), version),
+        snapshot,
+        statuses,
+        ahead,
+        is_past,
     )
 
 
 def _with_live_data(
-    db: Connection, twin: Twin, context: TwinContext, snapshot: Snapshot | None, statuses: pl.DataFrame
+    db: Connection,
+    twin: Twin,
+    context: TwinContext,
+    snapshot: Snapshot | None,
+    statuses: pl.DataFrame,
+    ahead: frozenset[str],
+    is_past: bool,
 ) -> TwinContext:
     context = with_statuses(db, twin.id, context, statuses, snapshot)
-    context = with_commits(db, twin.id, with_arrivals(db, twin, context, snapshot), statuses, snapshot)
+    context = with_commits(db, twin.id, with_arrivals(db, twin, context, snapshot), statuses, snapshot, ahead)
     ids = [*(entry.order.id for entry in context.state.orders), *context.held]
     context = replace(context, expedited=expedited_at(db, twin.id, ids, context.state.as_of))
-    return with_position(db, twin, with_conditions(db, twin, context, snapshot), statuses)
+    return with_position(db, twin, with_conditions(db, twin, context, snapshot), ahead, is_past)
 
 
 def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:

@@ -13,6 +13,7 @@ from app.services.backend import Backend
 from app.services.paging import Page, PageRequest
 from app.services.problems import NotFound
 from app.store.history.orders import drop_closures
+from app.store.history.search import orders_silent_since
 from app.store.twins import twins
 from app.store.twins.twins import Clock, Twin
 
@@ -87,14 +88,22 @@ def present_of(twin: Twin) -> datetime:
     return twin.newest_data_at if twin.clock == "replay" and twin.newest_data_at else datetime.now(UTC)
 
 
-def staleness_warnings(twin: Twin, as_of: datetime) -> list[str]:
+def staleness_warnings(db: Connection, twin: Twin, as_of: datetime) -> list[str]:
     """What is odd about the twin's present, for an answer that was asked with no `as_of`."""
     newest, stray = twin.newest_data_at, twin.stray_event_at
     if twin.clock == "replay" and twin.stray_order_id and stray and stray > as_of:
         return [stray_warning(twin.stray_order_id, stray)]
-    if twin.clock == "replay" or newest is None or as_of - newest < _STALE_AFTER:
+    if newest is None:
         return []
-    return [
-        f"The twin's newest data is from {newest:%Y-%m-%d}, {(as_of - newest).days:,} days before as_of. "
-        f'To ask as of that data, put {{"clock": "replay"}} to /v1/twins/{twin.name}.'
-    ]
+    if as_of - newest >= _STALE_AFTER:
+        return [
+            f"The twin's newest data is from {newest:%Y-%m-%d}, {(as_of - newest).days:,} days before as_of. "
+            f'To ask as of that data, put {{"clock": "replay"}} to /v1/twins/{twin.name}.'
+        ]
+    # A stock position or a condition is new data too, but tells nothing of the orders.
+    if last := orders_silent_since(db, twin.id, as_of - _STALE_AFTER, max(as_of, newest)):
+        return [
+            f"The twin's newest data on orders is from {last:%Y-%m-%d}, {(as_of - last).days:,} days before "
+            "as_of, so it may miss orders, and the stock that they need. Send newer events or a snapshot."
+        ]
+    return []

@@ -1,7 +1,7 @@
 """The commits table: orders that a quote opened before the ERP reported them. Rows never change."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from sqlalchemy import (
@@ -21,10 +21,11 @@ from sqlalchemy import (
 )
 
 from app.store.database import Timestamp, metadata
-from app.store.frames import not_among
+from app.store.frames import among, not_among
 from app.store.history.arrivals import arrivals
 from app.store.history.orders import orders
-from app.store.history.statuses import drops
+from app.store.history.statuses import drops, statuses
+from app.store.history.terms import terms
 
 commits = Table(
     "commits",
@@ -36,6 +37,7 @@ commits = Table(
     Column("released_at", Timestamp, nullable=False),
     Column("expires_at", Timestamp),
     Column("renews", Boolean, nullable=False),
+    Column("key_id", Text),
     Index(None, "twin_id", "order_id"),
 )
 
@@ -50,6 +52,8 @@ class Commit:
     expires_at: datetime | None
     renews: bool
     """It repeats a commit that still stands, and keeps that one's place in the queue."""
+    key_id: str | None = None
+    """The API key that took this place."""
 
 
 def lock_commits(db: Connection, twin_id: int) -> None:
@@ -66,19 +70,43 @@ def newest_commit_at(db: Connection, twin_id: int) -> datetime | None:
     return newest
 
 
-def unreported(db: Connection, twin_id: int, as_of: datetime, listed: Collection[str]) -> dict[str, Commit]:
+def made_since(db: Connection, twin_id: int, since: datetime, until: datetime) -> set[str]:
+    """The orders that were committed in this period, with both of its ends."""
+    query = select(commits.c.order_id).filter_by(twin_id=twin_id, renews=False)
+    return set(db.scalars(query.where(commits.c.as_of.between(since, until))))
+
+
+def ahead_of(db: Connection, twin_id: int, as_of: datetime) -> frozenset[str]:
+    """The orders with a commit that is dated later."""
+    query = select(commits.c.order_id).filter_by(twin_id=twin_id).where(commits.c.as_of > as_of)
+    return frozenset(db.scalars(query))
+
+
+def next_change_at(db: Connection, twin_id: int, order_id: str, present: datetime) -> datetime:
+    """The `present`; but if the order's commit lies ahead of it, an instant that nothing stored overrides."""
+    committed, *others = (
+        select(func.max(at)).filter_by(twin_id=twin_id, order_id=order_id).scalar_subquery()
+        for at in (commits.c.as_of, statuses.c.since, terms.c.known_at)
+    )
+    return db.scalar(select(func.greatest(committed, *others)).where(committed > present)) or present
+
+
+def unreported(
+    db: Connection, twin_id: int, as_of: datetime, listed: Collection[str], ahead: Collection[str] = ()
+) -> dict[str, Commit]:
     """The latest commit of each order that no event, arrival or snapshot had shown by `as_of`.
 
-    `listed` are the orders of the snapshot in force. The result is in the order of the queue.
+    `listed` are the orders of the snapshot in force. Of those `ahead`, later commits count too. The result is
+    in the order of the queue.
     """
     reports = (
         (orders, orders.c.first_event_at <= as_of),
         (arrivals, arrivals.c.released_at <= as_of),
         (drops, drops.c.listed_at <= as_of),
     )
-    query = select(*commits.c["order_id", "as_of", "released_at", "expires_at", "renews"]).where(
+    query = select(*commits.c["order_id", "as_of", "released_at", "expires_at", "renews", "key_id"]).where(
         commits.c.twin_id == twin_id,
-        commits.c.as_of <= as_of,
+        (commits.c.as_of <= as_of) | among(commits.c.order_id, ahead),
         not_among(commits.c.order_id, listed),
         *(
             ~exists().where(table.c.twin_id == twin_id, table.c.order_id == commits.c.order_id, by_then)
@@ -89,5 +117,6 @@ def unreported(db: Connection, twin_id: int, as_of: datetime, listed: Collection
     for row in db.execute(query.order_by(commits.c.id)):
         if not row.renews:
             found.pop(row.order_id, None)
-        found[row.order_id] = Commit(*row)
+        first = found.get(row.order_id, row)
+        found[row.order_id] = replace(Commit(*row), key_id=first.key_id)
     return found

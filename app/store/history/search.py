@@ -11,6 +11,7 @@ from app.store.history.arrivals import arrivals
 from app.store.history.conditions import conditions
 from app.store.history.orders import orders
 from app.store.history.snapshots import snapshots
+from app.store.history.stock import positions
 from app.store.history.terms import terms
 from app.store.questions.promises import promises
 
@@ -82,11 +83,23 @@ def expected_between(db: Connection, twin_id: int, after: datetime | None, until
     return set(db.scalars(union(arrived, begun.where(is_promised))))
 
 
+def orders_silent_since(db: Connection, twin_id: int, since: datetime, until: datetime) -> datetime | None:
+    """The newest snapshot, event or arrival up to `until`; None if there is one after `since`, or none."""
+    newest = []
+    for at in (snapshots.c.as_of, orders.c.last_event_at, arrivals.c.released_at):
+        own = at.table.c.twin_id == twin_id, at <= until
+        if db.scalar(select(exists().where(*own, at > since))):
+            return None
+        newest.append(select(func.max(at)).where(*own).scalar_subquery())
+    latest: datetime | None = db.scalar(select(func.greatest(*newest)))
+    return latest
+
+
 def newest_report_at(db: Connection, twin_id: int, until: datetime) -> datetime | None:
-    """The newest snapshot, arrival or condition up to `until`."""
+    """The newest snapshot, arrival, condition or stock position up to `until`."""
     newest = (
         select(func.max(at)).filter_by(twin_id=twin_id).where(at <= until).scalar_subquery()
-        for at in (snapshots.c.as_of, arrivals.c.released_at, conditions.c.at)
+        for at in (snapshots.c.as_of, arrivals.c.released_at, conditions.c.at, positions.c.as_of)
     )
     latest: datetime | None = db.scalar(select(func.greatest(*newest)))
     return latest

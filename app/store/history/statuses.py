@@ -4,7 +4,7 @@ from collections.abc import Collection
 from datetime import datetime
 
 import polars as pl
-from sqlalchemy import Boolean, Column, Connection, Index, Integer, Table, Text, delete, literal, select
+from sqlalchemy import Boolean, Column, Connection, Index, Integer, Table, Text, delete, func, literal, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.process.log import INSTANT, STOPPED_SCHEMA
@@ -42,10 +42,15 @@ def save_status(db: Connection, twin_id: int, order_id: str, status: str, since:
     db.execute(added.on_conflict_do_update(constraint=statuses.primary_key, set_={"status": status}))
 
 
-def given_statuses(db: Connection, twin_id: int, as_of: datetime) -> pl.DataFrame:
-    """The status that each order was last given by `as_of`, and `since` when."""
-    query = select(*statuses.c[*STOPPED_SCHEMA]).where(
-        statuses.c.twin_id == twin_id, statuses.c.since <= as_of
+def given_statuses(
+    db: Connection, twin_id: int, as_of: datetime, ahead: Collection[str] = ()
+) -> pl.DataFrame:
+    """The status that each order was last given by `as_of`, and `since` when.
+
+    Of the orders whose commits lie `ahead`, a later one counts from `as_of`.
+    """
+    query = select(statuses.c.order_id, statuses.c.status, func.least(statuses.c.since, as_of)).where(
+        statuses.c.twin_id == twin_id, (statuses.c.since <= as_of) | among(statuses.c.order_id, ahead)
     )
     return read_frame(db, query.order_by(statuses.c.since), STOPPED_SCHEMA).unique("order_id", keep="last")
 

@@ -65,6 +65,7 @@ jobs = Table(
     Column("started_at", Timestamp),
     Column("leased_until", Timestamp),
     Column("ended_at", Timestamp),
+    Column("key_id", Text),
     UniqueConstraint("twin_id", "idempotency_key"),
     Index(None, "twin_id", "number"),
     Index(None, "created_at", postgresql_where=text("ended_at IS NULL")),
@@ -90,6 +91,8 @@ class StoredJob:
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None
+    key_id: str | None
+    """The API key that posted it."""
 
 
 class Head(NamedTuple):
@@ -150,9 +153,12 @@ def add_job(
     request: str,
     key: str | None,
     fingerprint: str | None,
+    key_id: str | None = None,
 ) -> tuple[StoredJob, bool]:
     """The new job and True, or the one that has this idempotency key already and False."""
-    added = insert(jobs).values(id=uuid4(), twin_id=twin_id, kind=kind, queue=queue, request=request)
+    added = insert(jobs).values(
+        id=uuid4(), twin_id=twin_id, kind=kind, queue=queue, request=request, key_id=key_id
+    )
     if key is not None:
         added = added.values(idempotency_key=key, fingerprint=fingerprint).on_conflict_do_nothing()
     if row := db.execute(added.returning(*_COLUMNS)).first():

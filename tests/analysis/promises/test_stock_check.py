@@ -33,12 +33,35 @@ def test_it_names_what_is_short_and_what_could_ship_now():
     answer = quoted(lines(5, Nut=1, Fitting=1), replace(OPEN, stock=stock(BOLTS, nuts)))
     check = answer.stock
     assert (check.short_product, check.receipt.id, check.covered_at) == ("Bolt", "PO-1", at(72))
-    assert [(line.product, line.quantity) for line in check.ship_now] == [("Bolt", 2), ("Fitting", 1)]
+    assert [(line.product, line.quantity) for line in check.ship_now] == [("Bolt", 2)]
     assert check.summary == (
+        "The stock position does not list 'Fitting', so the date allows no time to get it. "
         "Bolt is short by 3, and waits for receipt PO-1 of 20 expected on Thu 2026-01-08. "
-        "1 more product is short. 2 of Bolt, 1 of Fitting could ship now."
+        "1 more product is short. 2 of Bolt could ship now."
     )
     assert "does not list 'Fitting'" in answer.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("asked", "meant"),
+    [
+        ("bolt", "Bolt"),
+        ("Volt", "Bolt"),
+        ("Hex\xa0nut M8", "Hex nut M8"),
+        ("Hex nuts M8", "Hex nut M8"),
+        ("4711", "000000004711"),
+        ("XART-0500", "PART-0500"),
+        ("Freight", None),
+    ],
+)
+def test_an_unknown_product_is_never_in_stock_and_the_near_match_is_named(asked, meant):
+    names = ["Bolt", "Hex nut M8", "000000004711", *(f"PART-{n:04}" for n in range(1000))]
+    answer = quoted(lines(1, asked), state(stock=stock(*(product(9, name=name) for name in names))))
+    check = answer.stock
+    assert (check.in_stock, check.ship_now, check.near_matches.get(asked)) == (False, (), meant)
+    assert answer.warnings == (check.summary,) and repr(asked) in check.summary
+    assert answer.doubts == (answer.warnings if meant else ())
+    assert check.summary.endswith(f"Did you mean {meant!r}?") == bool(meant)
 
 
 def test_a_receipt_that_may_be_late_moves_the_date_by_its_quantile():

@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from app.process.state import OpenOrder, Position
 from app.process.stock.allocation import allocate
-from app.process.stock.position import StockPosition
+from app.process.stock.position import Claim, StockPosition
 from app.process.stock.shortages import cover_times, shortages_in
 from tests.building import HOUR, at, edge, exponential, fixed, gateway, model, order, path, state, task
 from tests.stocking import BOLTS, PACKING, lines, position, product, receipt, stock
@@ -59,6 +61,55 @@ def test_only_an_order_that_has_yet_to_take_its_stock_claims_any():
 def test_a_held_order_keeps_its_place():
     kept = replace(stock(BOLTS), held=(order("held", -1, lines=lines(9)),))
     assert sources(state(order("a", lines=lines(2)), stock=kept))["a"] == [(1, 1, 0)]
+
+
+def test_claims_go_first_and_what_an_order_needs_beyond_its_claim_queues_anew():
+    claims = Claim("grown", "Bolt", 4, 1, False), Claim("late", "Bolt", 9, 2, True)
+    orders = [order(n, at, lines=lines(q)) for n, at, q in [("late", 9, 5), ("grown", -1, 7), ("old", -9, 2)]]
+    assert sources(state(*orders, stock=replace(stock(BOLTS), claims=claims))) == {
+        "grown": [(4, 3, 0)],
+        "late": [(5, 0, 0)],
+        "old": [(1, 1, 0)],
+    }
+
+
+@pytest.mark.parametrize(
+    ("leaves_at", "coming", "is_committed", "lets_pass"),
+    [
+        (999, receipt(10, 72), False, True),
+        (999, receipt(10, 72), True, False),
+        (72.5, receipt(10, 72), False, False),  # packing takes an hour
+        (999, receipt(9, 72), False, False),
+        (999, receipt(10, -1), False, False),
+        (999, receipt(10, 72, delay=exponential(24)), False, True),
+        (200, receipt(10, 72, delay=exponential(48)), False, False),  # a chance of 7% to be too late
+    ],
+)
+def test_an_order_that_may_not_leave_yet_waits_for_a_sure_receipt(leaves_at, coming, is_committed, lets_pass):
+    early = order("early", -1, lines=lines(10), earliest_at=leaves_at)
+    bolts = replace(stock(product(10, coming)), claims=(Claim("early", "Bolt", 10, 1, is_committed),))
+    assert sources(state(early, stock=bolts)) == {"early": [(10, 0, 0)]}
+    for alone in ([], ["new"]):
+        [(on_hand, *_)] = sources(state(early, order("new", lines=lines(10)), stock=bolts), alone=alone)[
+            "new"
+        ]
+        assert on_hand == 10 * lets_pass
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    st.lists(st.tuples(st.integers(1, 5), st.sampled_from([0, 0, 50, 150, 250])), max_size=8),
+    st.lists(st.integers(0, 8), min_size=3, max_size=3),
+)
+def test_allocation_by_need_holds_nobody_up_and_gives_nothing_twice(wanted, supply):
+    bolts = stock(product(supply[0], receipt(supply[1] + 1, 100), receipt(supply[2] + 1, 200)))
+    plain = [order(str(n), lines=lines(quantity)) for n, (quantity, _) in enumerate(wanted)]
+    dated = [o.model_copy(update={"earliest_at": at(w[1])}) for o, w in zip(plain, wanted, strict=True)]
+    shares = sources(state(*dated, stock=bolts)).values()
+    assert sum(own[0][0] for own in shares) == min(supply[0], sum(quantity for quantity, _ in wanted))
+    by_release, by_need = (hours(state(*orders, stock=bolts))[0] for orders in (plain, dated))
+    for before, after, (_, leaves_at) in zip(by_release, by_need, wanted, strict=False):
+        assert after <= max(before, leaves_at - 1)
 
 
 @pytest.mark.parametrize(
