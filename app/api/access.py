@@ -26,18 +26,20 @@ from app.store.keys import Key, Role
 class Need:
     role: Role | Literal["nothing"]
     any_twin: bool = False
+    or_role: Role | None = None
 
     async def __call__(self) -> None:
         """Only marks the route: `RequestGuard` enforces it, before the body is read."""
 
 
-def needs(role: Role | Literal["nothing"], *, any_twin: bool = False) -> Any:
+def needs(role: Role | Literal["nothing"], *, any_twin: bool = False, or_role: Role | None = None) -> Any:
     """Declares the role that a route or router requires, for its `dependencies`.
 
     A route that needs `nothing` is public, and must show no stored data. With `any_twin`, the route itself
-    sees to it that a bound key learns nothing of other twins.
+    sees to it that a bound key learns nothing of other twins. A key with `or_role` is let in too, and the
+    route sees to what it may do.
     """
-    return Depends(Need(role, any_twin))
+    return Depends(Need(role, any_twin, or_role))
 
 
 def need_of(route: APIRoute | None, method: str) -> Need:
@@ -67,7 +69,8 @@ def admit(engine: Engine, request: Request, route: APIRoute | None, path: Mappin
     if key is None:
         _require_local(request)
     elif route:
-        keys.require_role(key, need.role)
+        if key.role != need.or_role:
+            keys.require_role(key, need.role)
         if "twin" in path:
             keys.require_twin_of(key, path["twin"])
         elif job_id := _job_in(route, path):

@@ -12,13 +12,16 @@ from sqlalchemy import Engine
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Name
 from app.services.jobs.jobs import no_such_job
+from app.services.jobs.kinds import Request
 from app.services.problems import Forbidden, Unauthorized
 from app.services.twins.twins import TwinId
 from app.store import keys
-from app.store.jobs.jobs import twin_name_of
+from app.store.jobs.jobs import find_job, twin_name_of
 from app.store.keys import Key, Role
 
 HOW_TO_MAKE_ONE = "make one with `ordertwin keys create NAME --role admin`"
+_WRITES = {"commit": True, "expedite": "adopt", "record": True}
+"""What makes a job that `is_open_to_ask` store more than its answer."""
 
 
 class KeyRequest(Document):
@@ -103,10 +106,32 @@ def identify(engine: Engine, secret: str | None) -> Key | None:
     raise Unauthorized(f"send an API key in the header `Authorization: Bearer KEY`; {HOW_TO_MAKE_ONE}")
 
 
-def require_role(key: Key, role: Role) -> None:
+def has_role(key: Key, role: Role) -> bool:
     """Every key may read."""
-    if role != "read" and key.role not in (role, "admin"):
+    return role == "read" or key.role in (role, "admin")
+
+
+def require_role(key: Key, role: Role) -> None:
+    if not has_role(key, role):
         raise Forbidden(f"this takes a key with the role {role}, and key {key.id} has the role {key.role}")
+
+
+def as_allowed(key: Key | None, request: Request) -> Request:
+    """For a key that only asks, the request records no promise, and is refused if it says to write."""
+    if key is None or key.role != "ask":
+        return request
+    for name, value in _WRITES.items():
+        if name in request.model_fields_set and getattr(request, name) == value:
+            raise Forbidden(f"key {key.id} has the role ask, which only asks; {name} takes the role quote")
+    return request.model_copy(update={"record": False})
+
+
+def require_right_to_cancel(engine: Engine, key: Key, job_id: UUID, role: Role) -> None:
+    """`role` is the job's. A key without it may cancel what it has posted, and so never another's commit."""
+    with engine.begin() as db:
+        job = find_job(db, job_id)
+    if job is None or job.key_id != key.id:
+        require_role(key, role)
 
 
 def require_twin_of(key: Key, twin: str | None) -> None:

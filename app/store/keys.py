@@ -8,7 +8,7 @@ from sqlalchemy import ARRAY, Column, Connection, Table, Text, exists, func, ins
 
 from app.store.database import Timestamp, metadata
 
-Role = Literal["read", "quote", "ingest", "admin"]
+Role = Literal["read", "ask", "quote", "ingest", "admin"]
 
 keys = Table(
     "api_keys",

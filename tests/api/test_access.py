@@ -9,9 +9,16 @@ from sqlalchemy import text
 from app.api.application import openapi_document
 from app.api.loopback import why_not_local
 from app.examples import example_model
+from app.services.catalog import JOB_KINDS
+from app.services.jobs.attempts import attempt_job
 from app.services.keys import KeyRequest, create_key
 
 PUBLIC = {"/health/live", "/health/ready"}
+EXCEPTIONS = {
+    ("ask", "POST", "/quotes"),
+    ("ask", "POST", "/batch-quotes"),
+    ("quote", "PATCH", "/orders/{order}"),
+}
 OPERATIONS = [
     (method.upper(), path, operation.get("x-role"))
     for path, operations in openapi_document()["paths"].items()
@@ -52,7 +59,7 @@ def test_every_route_is_guarded(keyed, headers):
     assert client.get("/health/live").is_success and client.get("/openapi.json").is_success
 
 
-@pytest.mark.parametrize("role", ["read", "quote", "ingest"])
+@pytest.mark.parametrize("role", ["read", "ask", "quote", "ingest"])
 def test_a_key_changes_only_what_its_role_allows(keyed, role):
     client, backend, jobs = keyed
     headers = bearer(backend, role)
@@ -60,7 +67,8 @@ def test_a_key_changes_only_what_its_role_allows(keyed, role):
         if method != "GET" and (method, path) != ("DELETE", "/v1/jobs/{id}"):
             assert needed != "read", path
             response = client.request(method, address(path, "absent", jobs["ours"]), headers=headers)
-            assert (response.status_code == 403) == (needed != role), path
+            may_also = (role, method, path.removeprefix("/v1/twins/{twin}")) in EXCEPTIONS
+            assert (response.status_code != 403) == (needed == role or may_also), path
 
 
 def test_the_roles_are_what_their_names_say(keyed):
@@ -68,7 +76,7 @@ def test_the_roles_are_what_their_names_say(keyed):
     base = "/v1/twins/ours"
     job = client.post(f"{base}/forecasts", headers=bearer(backend, "admin")).headers["Location"]
     allowed = {}
-    for role in ("read", "quote", "ingest", "admin"):
+    for role in ("read", "ask", "quote", "ingest", "admin"):
         client.headers.update(bearer(backend, role))
         attempts = {
             "state": client.get(f"{base}/state"),
@@ -81,10 +89,55 @@ def test_the_roles_are_what_their_names_say(keyed):
         allowed[role] = {name for name, response in attempts.items() if response.is_success}
     assert allowed == {
         "read": {"state"},
+        "ask": {"state", "quote"},
         "quote": {"state", "quote", "cancel"},
         "ingest": {"state", "events"},
         "admin": {"state", "quote", "cancel", "events", "settings"},
     }
+
+
+def quoted(keyed, headers, route="quotes", **request):
+    """The service has no workers, so the job is run here."""
+    client, backend, _ = keyed
+    posted = client.post(
+        f"/v1/twins/ours/{route}?wait=0", json={"replications": 2, **request}, headers=headers
+    )
+    if posted.is_success:
+        attempt_job(backend, posted.json()["id"], JOB_KINDS)
+        assert client.get(posted.headers["Location"], headers=headers).json()["status"] == "succeeded"
+    return posted.is_success or posted.status_code
+
+
+def test_a_key_that_only_asks_writes_nothing(keyed):
+    client, backend, _ = keyed
+    shop, order = bearer(backend, "ask"), {"id": "basket"}
+    assert quoted(keyed, shop, order=order, expedite="compare") is True
+    assert quoted(keyed, shop, "batch-quotes", orders=[order]) is True
+    for write in ({"commit": True}, {"expedite": "adopt"}, {"record": True}):
+        assert quoted(keyed, shop, order=order, **write) == 403
+    assert quoted(keyed, shop, "batch-quotes", orders=[order], record=True) == 403
+    assert client.get("/v1/twins/ours/promises?order_id=basket", headers=shop).json()["promises"] == []
+    for poster, status in ((bearer(backend, "quote"), 403), (shop, 200)):
+        job = client.post("/v1/twins/ours/quotes?wait=0", headers=poster).headers["Location"]
+        assert client.delete(job, headers=shop).status_code == status
+
+
+def test_a_quote_key_cancels_its_own_commit_and_changes_nothing_else(keyed):
+    client, backend, _ = keyed
+    ours, other, base = bearer(backend, "quote"), bearer(backend, "quote"), "/v1/twins/ours"
+
+    def change(name, headers, **body):
+        return client.patch(f"{base}/orders/{name}", json={"status": "cancelled"} | body, headers=headers)
+
+    for name, headers in (("A", ours), ("A", other), ("reported", ours)):  # the second only renews it
+        assert quoted(keyed, headers, order={"id": name}, commit=True) is True
+    client.post(f"{base}/arrivals", json={"orders": [{"id": "reported"}]}, headers=bearer(backend, "ingest"))
+    refused = [
+        *(change("A", other), change("reported", ours), change("unknown", ours)),
+        *(change("A", ours, **more) for more in ({"status": "on_hold"}, {"profit": 1}, {"due_at": None})),
+    ]
+    assert [response.status_code for response in refused] == [403] * 6
+    assert [change("A", ours).json()["status"] for _ in range(2)] == ["cancelled"] * 2
 
 
 def test_a_key_for_one_twin_cannot_tell_another_from_none(keyed):

@@ -18,7 +18,7 @@ from app.services.catalog import JOB_KINDS
 from app.services.jobs import jobs
 from app.services.jobs.jobs import Job, JobPage, JobQuery
 from app.services.jobs.kinds import JobKind
-from app.services.keys import require_role
+from app.services.keys import as_allowed, require_right_to_cancel
 from app.store.database import DATABASE_AWAY
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
@@ -48,11 +48,11 @@ async def read_job(waiters: TheWaiters, id: UUID, query: Annotated[WaitQuery, Qu
 def cancel_job(backend: TheBackend, key: TheKey, id: UUID) -> Response:
     """Cancels the job, which then stores nothing. One that has ended stays as it is.
 
-    It requires the same role as posting the job.
+    It requires the same role as posting the job. A key with the role `ask` may cancel only its own.
     """
     if key:
         kind = JOB_KINDS.get(jobs.read_job(backend, id).kind)
-        require_role(key, kind.role if kind else "admin")
+        require_right_to_cancel(backend.engine, key, id, kind.role if kind else "admin")
     return _response(jobs.cancel_job(backend, id))
 
 
@@ -89,12 +89,15 @@ def _json_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]
         backend: TheBackend,
         waiters: TheWaiters,
         twin: TwinName,
+        key: TheKey,
         query: Any,
         body: Any = None,
         idempotency_key: IdempotencyKey = None,
     ) -> Response:
-        request = _validated(kind, {}) if body is None else body
-        job = await run_in_threadpool(jobs.submit_job, backend, twin, kind, request, key=idempotency_key)
+        request = as_allowed(key, _validated(kind, {}) if body is None else body)
+        job = await run_in_threadpool(
+            jobs.submit_job, backend, twin, kind, request, key=idempotency_key, key_id=key.id if key else None
+        )
         return await _accepted(waiters, job, query.wait)
 
     parameters = _subclass(f"{kind.name}_query", Document, wait=(Wait, kind.wait))
@@ -140,7 +143,7 @@ def _add_route(kind: JobKind[Any, Any]) -> None:
         name=f"post_{kind.name}",
         summary=summary.removesuffix("."),
         description=description.strip() or summary,
-        dependencies=[needs(kind.role)],
+        dependencies=[needs(kind.role, or_role="ask" if kind.is_open_to_ask else None)],
         status_code=202,
         response_model=job,
         response_description="The job is stored and has not ended yet.",

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Path, Query
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from app.api.access import needs
+from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TwinName
 from app.core.fields import Name
 from app.services.erasure import erasures
@@ -41,10 +41,15 @@ def read_order(
     return lookup.read_order(backend, twin, order, query.as_of)
 
 
-@router.patch("/orders/{order:text}", dependencies=[needs("ingest")])
-def change_order(backend: TheBackend, twin: TwinName, order: OrderId, change: OrderChange) -> OrderDetail:
-    """Changes an order's terms, or holds, resumes or cancels it, from `at` on. Null clears a term."""
-    return corrections.change_order(backend, twin, order, change)
+@router.patch("/orders/{order:text}", dependencies=[needs("ingest", or_role="quote")])
+def change_order(
+    backend: TheBackend, key: TheKey, twin: TwinName, order: OrderId, change: OrderChange
+) -> OrderDetail:
+    """Changes an order's terms, or holds, resumes or cancels it, from `at` on. Null clears a term.
+
+    A key with the role `quote` may cancel an order that it committed, until the ERP reports it.
+    """
+    return corrections.change_order(backend, twin, order, change, key)
 
 
 @router.put("/orders/{order:text}/events", dependencies=[needs("ingest")])

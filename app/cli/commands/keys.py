@@ -33,7 +33,10 @@ def _database(data_dir: Path | None) -> Iterator[Engine]:
 @command.command()
 def create(
     name: Annotated[str, typer.Argument(help="Who or what the key is for.")],
-    role: Annotated[Role, typer.Option(help="All read; quote also asks questions, and ingest sends data.")],
+    role: Annotated[
+        Role,
+        typer.Option(help="All read; ask gets dates, quote also commits and analyses, ingest sends data."),
+    ],
     twins: Annotated[
         list[str] | None, typer.Option("--twin", help="Binds the key to a twin; may be repeated.")
     ] = None,

@@ -70,8 +70,12 @@ def submit_job(
     *,
     key: str | None = None,
     file: IO[bytes] | None = None,
+    key_id: str | None = None,
 ) -> Job[Any]:
-    """Stores a job and wakes a worker. A repeated idempotency `key` returns the original job."""
+    """Stores a job and wakes a worker. A repeated idempotency `key` returns the original job.
+
+    `key_id` is that of the API key that posts it.
+    """
     limit_effort(backend.settings, request)
     fingerprint = None if key is None else _fingerprint(kind, request, file)
     document = request.model_dump_json(round_trip=True)
@@ -79,7 +83,7 @@ def submit_job(
         twin = require_twin(db, twin_name)
         if kind.precondition:
             kind.precondition(twin)
-        job, is_new = jobs.add_job(db, twin.id, kind.name, kind.queue, document, key, fingerprint)
+        job, is_new = jobs.add_job(db, twin.id, kind.name, kind.queue, document, key, fingerprint, key_id)
         if is_new and jobs.count_queued(db, twin.id, kind.queue) > backend.settings.max_queued_jobs:
             fact = f"too many jobs of twin {twin_name!r} are queued"
             raise TooMany(past_limit(backend.settings, "max_queued_jobs", fact, "wait, add workers"))

@@ -66,7 +66,9 @@ class JobKind(Generic[Request, Result]):
     """Its docstring is the route's summary and description. An `InvalidInput` becomes the job's error."""
     queue: Queue = "work"
     role: Role = "admin"
-    """What a key needs to post or cancel it: `quote` if it only asks, `ingest` if it only adds history."""
+    """What a key needs to post or cancel it: `quote` for an analysis, `ingest` if it only adds history."""
+    is_open_to_ask: bool = False
+    """A key with the role `ask` may post it too, since `keys.as_allowed` keeps it from writing."""
     wait: float = 0
     """How many seconds a post waits for the end by default."""
     takes_file: bool = False

@@ -105,7 +105,9 @@ def _claim_stock(attempt: Attempt, context: TwinContext, terms: OrderTerms, quot
     """Even with no stock position yet, since the first one must find the commits in their turn."""
     db, twin_id, state = attempt.db, attempt.twin.id, context.state
     known = next((entry.order for entry in state.orders if entry.order.id == terms.id), None)
-    order = known or Order.model_construct(**vars(terms.model_copy(update={"released_at": quote.released_at})))
+    order = known or Order.model_construct(
+        **vars(terms.model_copy(update={"released_at": quote.released_at}))
+    )
     old = {*claims.claims_on(db, twin_id, quantities([order]))}
     left = set() if known else {*claims.claims_of(db, twin_id, [order.id], None)}
     new = claims_after_commit(context.model, state, context.held.values(), order, old - left)

@@ -18,12 +18,16 @@ from app.services.history.events import record_events
 from app.services.history.newest_data import find_newest_data
 from app.services.history.statuses import review_drops
 from app.services.history.terms import record_terms
+from app.services.keys import has_role
 from app.services.orders.lookup import OrderDetail, no_such_order, read_order
+from app.services.problems import Forbidden
 from app.services.twins.closed_orders import update_closures_now
 from app.services.twins.twins import present_of, require_twin
 from app.store.history import arrivals, commits, events, expedites, orders, statuses, terms
 from app.store.history.search import first_known_at
+from app.store.history.snapshots import snapshot_in_force
 from app.store.jobs import recurring
+from app.store.keys import Key
 from app.store.twins.twins import Twin, lock_twin
 
 _FIELD_OF = {field.alias or name: name for name, field in OrderTerms.model_fields.items()}
@@ -77,12 +81,16 @@ class OrderHistory(Document):
     """All of the order's events. Those of one instant keep this order."""
 
 
-def change_order(backend: Backend, twin_name: str, order_id: str, change: OrderChange) -> OrderDetail:
+def change_order(
+    backend: Backend, twin_name: str, order_id: str, change: OrderChange, key: Key | None = None
+) -> OrderDetail:
     """Returns the order at the twin's present, or at the change if that is later."""
     if change.id not in (None, order_id):
         raise InvalidInput("an order's id cannot be changed; leave it out")
     with backend.engine.begin() as db:
         twin = lock_twin(db, require_twin(db, twin_name).id)
+        if key and not has_role(key, "ingest"):
+            _require_own_cancellation(db, twin, order_id, change, key)
         if (first := first_known_at(db, twin.id, order_id)) is None:
             raise no_such_order(twin, order_id)
         at = max(change.at or commits.next_change_at(db, twin.id, order_id, present_of(twin)), first)
@@ -94,6 +102,21 @@ def change_order(backend: Backend, twin_name: str, order_id: str, change: OrderC
         if recurring.has_triggers(db, twin.id):
             recurring.fire_triggers(db, twin.id, ["disturbance"])
     return read_order(backend, twin_name, order_id, at if at > present_of(twin) else None)
+
+
+def _require_own_cancellation(
+    db: Connection, twin: Twin, order_id: str, change: OrderChange, key: Key
+) -> None:
+    present = present_of(twin)
+    snapshot = snapshot_in_force(db, twin.id, present)
+    listed = [order.id for order in (snapshot.orders if snapshot else ())]
+    commit = commits.unreported(db, twin.id, present, listed, [order_id]).get(order_id)
+    only_cancels = change.model_dump(exclude_defaults=True, exclude={"id"}) == {"status": "cancelled"}
+    if not (only_cancels and commit and commit.key_id == key.id):
+        raise Forbidden(
+            f"this takes a key with the role ingest. Key {key.id} may only send "
+            '{"status": "cancelled"} for an order that it committed, and that the ERP has not reported'
+        )
 
 
 def _change_terms(db: Connection, twin: Twin, change: OrderChange, at: datetime) -> None:

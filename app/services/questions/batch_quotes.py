@@ -52,6 +52,7 @@ def quote_orders(attempt: Attempt, request: TwinBatchQuoteRequest) -> BatchQuote
     """Promise a date for each of many orders.
 
     Each is quoted as if it were the only new one, or with `together` as if all were placed.
+    A key with the role `ask` may post it too, but records nothing.
     """
     context = load_with_versions(attempt, request.as_of, request.versions)
     history = history_of(attempt.db, attempt.twin.id, context, [order.id for order in request.orders])
@@ -68,6 +69,7 @@ BATCH_QUOTE = JobKind(
     BatchQuotes,
     quote_orders,
     role="quote",
+    is_open_to_ask=True,
     wait=60,
     precondition=require_model,
     warm_up=warm_up,

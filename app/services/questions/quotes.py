@@ -83,6 +83,7 @@ def quote_order(attempt: Attempt, request: QuoteRequest) -> Quote:
     Simulates the order among those that are open and those still to come. The post waits for the answer.
     A quote for an order with an `id` is kept, and scored when that order finishes, unless `record` is false.
     With `commit` the order is open at once, so that the next quote comes after it.
+    A key with the role `ask` may post it too, but neither records, commits nor expedites.
     """
     expedites = request.expedite == "adopt"
     if request.commit:
@@ -113,6 +114,7 @@ QUOTE = JobKind(
     quote_order,
     queue="quotes",
     role="quote",
+    is_open_to_ask=True,
     wait=60,
     precondition=require_model,
     warm_up=warm_up,
