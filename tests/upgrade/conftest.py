@@ -9,7 +9,7 @@ import pytest
 
 from tests.brokers import Broker
 from tests.upgrade.answers import read_everything
-from tests.upgrade.filling import DRAWN, LEARNED, QUOTE, Twin, fill
+from tests.upgrade.filling import DRAWN, LEARNED, QUOTE, TRADING, Twin, fill
 from tests.upgrade.installations import PRESENT, RELEASES, Installation, install_release
 from tests.upgrade.partner import running_partner
 
@@ -64,9 +64,10 @@ def stored(release, partner, tmp_path_factory):
         release.run("keys", "revoke", keys["revoked"])
         secret = fill(release, client, partner, broker, folder)
         quote = Twin(client, DRAWN).run("/quotes", QUOTE)["result"]
-        for name in (DRAWN, LEARNED):
-            Twin(client, name).await_rest()
-        answers = _answers(client)
+        twins = [Twin(client, twin["id"]) for twin in client.get("/v1/twins").json()["twins"]]
+        for twin in twins:
+            twin.await_rest()
+        answers = _answers(client, twins)
         key_list = release.run("keys", "list", "--json")
         return Stored(data_dir, backup, release.back_up(backup), keys, key_list, secret, answers, quote)
 
@@ -78,20 +79,31 @@ def upgraded(request, stored, partner, tmp_path_factory):
     present = PRESENT.with_settings(data_dir=data_dir, **_settings(partner))
     if request.param == "backup":
         present.run("restore", stored.backup)
+        if (key := stored.data_dir / "secret.key").exists():  # no backup holds it, so the manual has it added
+            with (data_dir / key.name).open("a") as keys:
+                keys.write(key.read_text())
     with present.serving(stored.keys["admin"]) as client:
         answers = {url: client.get(url) for url in stored.answers}
         yield Upgraded(present, client, present.back_up(folder / "backup.zip"), answers)
+
+
+@pytest.fixture
+def trading(release, upgraded):
+    if not release.is_since("8a50d08"):
+        pytest.skip("the release had no stock, commits or predictor")
+    return Twin(upgraded.client, TRADING)
 
 
 def _settings(partner):
     return {"workers": 1, "work_niceness": 0, "allowed_hosts": partner.host}
 
 
-def _answers(client):
+def _answers(client, twins):
     drawn, learned = Twin(client, DRAWN), Twin(client, LEARNED)
-    jobs = [job["id"] for twin in (drawn, learned) for job in twin.jobs()]
+    jobs = [job["id"] for twin in twins for job in twin.jobs()]
     values = {
-        "twin": [DRAWN, LEARNED],
+        "twin": [twin.name for twin in twins],
+        "order": ["running", "T0", "held", "cancelled", "dropped", "first", "second"],
         "id": jobs,
         "name": ["erp", "broken", "replan", "promises-at-risk"],
         "agent": ["clerks", "Ann", "Zoë"],
@@ -105,4 +117,6 @@ def _answers(client):
         f"{drawn.url}/state?as_of=2026-01-22T09:45:00Z",  # the earlier snapshot is in force
         f"{learned.url}/strategy/data?data_version=1",
     ]
+    if TRADING in values["twin"]:
+        more_urls.append(f"/v1/twins/{TRADING}/stock?as_of=2026-01-20T00:00:00Z")
     return read_everything(client, values, more_urls)

@@ -9,9 +9,11 @@ from random import Random
 from tests.brokers import eventually
 from tests.upgrade.partner import PASSWORD
 
-DRAWN, LEARNED = "drawn", "learned"
+DRAWN, LEARNED, TRADING = "drawn", "learned", "trading"
 NOW = datetime(2026, 1, 22, 10, tzinfo=UTC)
 QUOTE = {"seed": 7, "order": {"segment": "new", "due_at": "2026-01-22T14:00:00Z"}}
+CARRIER_HOURS = {"post": 24, "sea": 96}
+"""The median time from shipping to delivery in the trading twin."""
 _MODEL = json.loads(Path(__file__).with_name("model.json").read_text())
 _AWKWARD = 'tab\t line\n back\\slash \\N "é"'
 
@@ -73,6 +75,9 @@ def fill(release, client, partner, broker, folder):
     _add_erp(drawn, partner)
     _add_shop(learned)
     _add_strategy(learned)
+    if release.is_since("8a50d08"):
+        learned.run("/shop/dispatches")
+        _add_trade(Twin(client, TRADING))
     _add_recurring_jobs(drawn)
     return secret
 
@@ -200,6 +205,50 @@ def _add_strategy(twin):
     twin.run("/strategy/decisions")
     twin.run("/strategy/backtests", {"samples": 2, "horizon": 2})
     twin.send("PUT", "/strategy/trigger", {"alpha": 0.4})
+
+
+def _add_trade(twin):
+    """Enough orders for a predictor with trees, then stock, commits and changes to orders."""
+    twin.send("PUT", "", {"timezone": "Europe/Berlin", "clock": "replay"})
+    twin.run("/imports", content=_order_table(), headers={"Content-Type": "text/csv"})
+    twin.run("/discoveries")
+    twin.send("PUT", "/stock/steps", {"tasks": ["Ship"]})
+    receipt = {"id": "PO-1", "quantity": 20, "expected_at": _at(days=30)}
+    bolts = {"product": "Bolt", "receipts": [receipt], "lead_time": {"type": "fixed", "value": "P60D"}}
+    for days, on_hand in ((-7, 50), (0, 10)):
+        twin.send("POST", "/stock", {"as_of": _at(days=days), "products": [bolts | {"on_hand": on_hand}]})
+
+    listed = [
+        {"id": name, "released_at": _at(hours=-3), "attributes": {"carrier": "post", "note": _AWKWARD}}
+        for name in ("held", "cancelled", "dropped")
+    ]
+    twin.send("POST", "/snapshots", {"as_of": _at(hours=-2), "orders": listed})
+    twin.send("POST", "/snapshots", {"as_of": _at(hours=-1), "orders": listed[:2]})
+    twin.send("PATCH", "/orders/held", {"status": "on_hold", "attributes": {"note": None, "fragile": True}})
+    twin.send("PATCH", "/orders/cancelled", {"status": "cancelled"})
+    for name, bolts, more in (
+        ("first", 6, {"expedite": "adopt"}),
+        ("second", 4, {"expires_at": "2026-03-01"}),
+    ):
+        order = {"id": name, "customer": "Müller & Söhne", "lines": [{"product": "Bolt", "quantity": bolts}]}
+        quote = twin.run("/quotes", {"order": order, "commit": True, **more})["result"]
+        assert quote["committed"]
+        assert quote["stock"]["in_stock"]
+    twin.run("/batch-quotes", {"orders": [{"attributes": {"carrier": name}} for name in CARRIER_HOURS]})
+    twin.run("/order-books")
+
+
+def _order_table():
+    """Transport by sea also varies more, which effects on the scale cannot say, and trees can."""
+    random, rows = Random(0), ["order_id,customer,carrier,weight,Ordered,Ship,Delivered"]
+    for number in range(900):
+        carrier, customer = random.choice([*CARRIER_HOURS]), random.choice(["Müller & Söhne", "Acme", "Bo"])
+        ordered = NOW - timedelta(days=20, hours=3 * number)
+        shipped = ordered + timedelta(hours=random.uniform(1, 3))
+        hours = CARRIER_HOURS[carrier] * random.lognormvariate(0, 0.4 if carrier == "sea" else 0.05)
+        times = (time.isoformat() for time in (ordered, shipped, shipped + timedelta(hours=hours)))
+        rows.append(",".join([f"T{number}", customer, carrier, str(random.randint(1, 40)), *times]))
+    return "\n".join(rows)
 
 
 def _add_recurring_jobs(twin):

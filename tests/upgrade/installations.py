@@ -16,9 +16,8 @@ import httpx
 
 from tests.brokers import eventually
 
-RELEASES = [
-    "acdf62c",
-]
+RELEASES = ["acdf62c", "8a50d08"]
+"""Oldest first."""
 
 CHECKOUT = Path(__file__).parents[2]
 _START_SECONDS = 900  # a first start compiles the kernel
@@ -29,6 +28,10 @@ class Installation:
     python: Path
     source: Path
     variables: dict[str, str] = field(default_factory=dict)
+    commit: str | None = None
+
+    def is_since(self, release):
+        return release in RELEASES[: RELEASES.index(self.commit) + 1]
 
     def with_settings(self, **settings):
         named = {f"ORDERTWIN_{name.upper()}": str(value) for name, value in settings.items()}
@@ -78,7 +81,7 @@ class Installation:
         } | self.variables
 
 
-PRESENT = Installation(Path(sys.executable), CHECKOUT)
+PRESENT = Installation(Path(sys.executable), CHECKOUT, {"PYTHONPATH": str(CHECKOUT)})
 
 
 def install_release(commit):
@@ -93,7 +96,7 @@ def install_release(commit):
         _call(sys.executable, "-m", "venv", home / "environment")
         _call(python, "-m", "pip", "install", "--no-compile", "-c", source / "constraints.txt", source)
         mark.touch()
-    return Installation(python, source, {"NUMBA_CACHE_DIR": str(home / "compiled")})
+    return Installation(python, source, {"NUMBA_CACHE_DIR": str(home / "compiled")}, commit)
 
 
 def _call(*command, env=None):

@@ -2,14 +2,15 @@
 
 import json
 
+import pytest
 from standardwebhooks import Webhook
 
 from tests.brokers import eventually
 from tests.upgrade.answers import content_of, losses
-from tests.upgrade.filling import DRAWN, LEARNED, QUOTE, Twin
+from tests.upgrade.filling import CARRIER_HOURS, DRAWN, LEARNED, QUOTE, Twin
 
-# The first three have rows only while a job runs, and the last once a job is a month old.
-UNFILLED = {"uploads", "splits", "subtasks", "pruned_jobs"}
+# The first four have rows only while a job runs or a message waits, and the last once a job is a month old.
+UNFILLED = {"uploads", "splits", "subtasks", "shop_outbox", "pruned_jobs"}
 
 
 def test_the_release_filled_its_tables(stored):
@@ -51,6 +52,23 @@ def test_the_same_seed_gives_the_same_quote(stored, upgraded):
     assert stored.quote["lead_time_seconds"]["std"] > 0
     quote = Twin(upgraded.client, DRAWN).run("/quotes", QUOTE)["result"]
     assert not list(losses(stored.quote, quote))
+
+
+@pytest.mark.parametrize("carrier", CARRIER_HOURS)
+def test_a_model_with_a_predictor_still_quotes(stored, trading, carrier):
+    predictor = stored.answers[f"{trading.url}/model"]["predictor"]
+    assert all(predictor[orders]["direct"]["trees"]["roots"] for orders in ("new_orders", "open_orders"))
+
+    quote = trading.run("/quotes", {"order": {"attributes": {"carrier": carrier}}, "record": False})["result"]
+    median_hours = quote["lead_time_seconds"]["quantiles"][1] / 3600
+    assert median_hours == pytest.approx(2 + CARRIER_HOURS[carrier], rel=0.25)
+
+
+def test_committed_orders_keep_their_stock(trading):
+    """They took all ten bolts, so the next one comes with the receipt."""
+    order = {"lines": [{"product": "Bolt"}]}
+    stock = trading.run("/quotes", {"order": order, "record": False})["result"]["stock"]
+    assert (stock["in_stock"], stock["lines"][0]["from_receipts"]) == (False, 1)
 
 
 def test_webhooks_are_signed_with_the_old_secret(stored, upgraded, partner):
