@@ -48,6 +48,7 @@ class Backend:
         """Set when this process is told to stop, so that long work gives way."""
         self.database_url = settings.database_url
         self.engine = open_engine(settings.database_url)
+        self.engine.update_execution_options(settings=settings)  # whoever writes may need the secret keys
         self._redis = Redis.from_url(settings.redis_url, retry=None, **_TIMEOUTS)
         _drop_celery_variables()
         self.celery = Celery("ordertwin", broker=_broker_url(settings.redis_url))

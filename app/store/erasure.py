@@ -1,21 +1,24 @@
 """Deletes or rewrites a twin's rows in every table, so that a table added later is erased too."""
 
-import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import (
     Column,
     ColumnElement,
     Connection,
-    LargeBinary,
+    Engine,
+    RowMapping,
     Table,
     Text,
     bindparam,
     delete,
+    exc,
     func,
     or_,
     select,
+    text,
     update,
 )
 
@@ -29,10 +32,12 @@ from app.store.pruning import delete_jobs
 from app.store.schema import all_tables
 from app.store.twins.twins import Twin, change_twin, lock_twin, new_mark, twins
 
-_SETTINGS = {"kind", "status", "queue", "type", "origin", "url", "database", "login", "password", "secret"}
-"""Columns that hold the product's own words, or the way to another system."""
+Row = Mapping[str, Any]
+"""The text columns of a row, by name."""
+
 _ROWS_AT_ONCE = 200
-_COLUMN_OF = {"customer": terms.c.customer, "agent": events.c.agent, "activity": events.c.activity}
+_COLUMN_OF = {"customer": terms.c.customer, "agent": events.c.agent}
+_LOCK_PATIENCE = "3s"
 
 
 def lock_for_erasure(db: Connection, twin_id: int) -> Twin:
@@ -70,94 +75,125 @@ def _tables_of(twin_id: int) -> dict[Table, ColumnElement[bool]]:
     return found
 
 
-def delete_twin(db: Connection, twin_id: int) -> None:
+def delete_twin(db: Connection, twin_id: int) -> list[str]:
+    """Returns the tables that held something of it."""
     for job_id in db.scalars(
         select(jobs.c.id).where(jobs.c.twin_id == twin_id, jobs.c.ended_at.is_(None))
     ).all():
         cancel(db, job_id)  # which wakes the requests that wait for it
+    held = [twins.name]
     for table, of_twin in reversed(_tables_of(twin_id).items()):
-        delete_jobs(db, of_twin) if table is jobs else db.execute(delete(table).where(of_twin))
+        if delete_jobs(db, of_twin) if table is jobs else db.execute(delete(table).where(of_twin)).rowcount:
+            held.append(table.name)
     db.execute(delete(twins).where(twins.c.id == twin_id))
+    return held
 
 
-def delete_order_rows(db: Connection, twin_id: int, order_id: str) -> int:
-    return sum(
-        db.execute(delete(table).where(of_twin, table.c.order_id == order_id)).rowcount
-        for table, of_twin in _tables_of(twin_id).items()
-        if "order_id" in table.c
+def delete_order_rows(db: Connection, twin_id: int, order_id: str) -> Counter[str]:
+    """Returns how many there were in each table."""
+    return +Counter(
+        {
+            table.name: db.execute(delete(table).where(of_twin, table.c.order_id == order_id)).rowcount
+            for table, of_twin in _tables_of(twin_id).items()
+            if "order_id" in table.c
+        }
     )
 
 
-def names_containing(db: Connection, twin_id: int, kind: str, part: str) -> set[str]:
-    """Of the twin's customers, agents, activities or orders."""
-    columns = [_COLUMN_OF[kind]] if kind in _COLUMN_OF else [events.c.order_id, terms.c.order_id]
-    return {
-        name
-        for column in columns
-        for name in db.scalars(
-            select(column).distinct().where(column.table.c.twin_id == twin_id, func.strpos(column, part) > 0)
-        )
-    }
+def orders_of(db: Connection, twin_id: int, role: str, names: Collection[str]) -> set[str]:
+    """Those that a customer placed, or that an agent worked on, under any of these names."""
+    column = _COLUMN_OF[role]
+    query = select(column.table.c.order_id).distinct().filter_by(twin_id=twin_id).where(column.in_(names))
+    return set(db.scalars(query))
 
 
-def rename(db: Connection, twin_id: int, kind: str, name: str, alias: str) -> int:
-    """A customer or an agent in the history, where the rows are too many for `rewrite_texts`."""
-    column = _COLUMN_OF[kind]
-    table = all_tables().tables[column.table.name]
+def rename_agent(db: Connection, twin_id: int, name: str, alias: str, part: str) -> int:
+    """In the events, which are too many for `rewrite_rows`. It leaves those with `part` in attributes."""
+    is_plain = func.coalesce(func.strpos(events.c.attributes, part), 0) == 0
     return db.execute(
-        update(table).where(table.c.twin_id == twin_id, column == name).values({column: alias})
+        update(events).filter_by(twin_id=twin_id, agent=name).where(is_plain).values(agent=alias)
     ).rowcount
 
 
-def rewrite_texts(
-    db: Connection, twin_id: int, name: str, rewritten: Callable[[str, str, str], str | None]
-) -> int:
-    """Passes the table's name, the column's and each text that may hold `name` to `rewritten`.
-
-    The row takes the text that comes back, or is deleted on None. Returns how many rows changed.
-    """
-    # No escaping, in JSON or in a message, touches a run of plain letters and digits.
-    plain = max(re.findall("[A-Za-z0-9]+", name), key=len, default="")
-    changed = 0
-    for table, of_twin in _tables_of(twin_id).items():
-        columns = [c for c in table.c if isinstance(c.type, Text) and c.name not in _SETTINGS]
-        holds = [func.strpos(column, plain) > 0 for column in columns]
-        if table is dead_letters:
-            columns, holds = [*columns, table.c.payload], [of_twin]
-        if columns:
-            changed += _rewrite(db, table, columns, of_twin & or_(*holds), rewritten)
-    return changed
+def rows_with(db: Connection, twin_id: int, part: str) -> Iterator[tuple[str, Row]]:
+    """Each row in which some word ends with `part`, after its table's name. `part` is letters and digits."""
+    for table, batch in _batches_with(db, twin_id, part):
+        yield from ((table.name, _texts(table, stored)) for stored in batch)
 
 
-def _rewrite(
-    db: Connection,
-    table: Table,
-    columns: list[Column[Any]],
-    where: ColumnElement[bool],
-    rewritten: Callable[[str, str, str], str | None],
-) -> int:
-    def new_value(column: Column[Any], value: Any) -> Any:
-        if not isinstance(column.type, LargeBinary):
-            return value and rewritten(table.name, column.name, value)
-        text = rewritten(table.name, column.name, value.decode(errors="surrogateescape"))
-        return None if text is None else text.encode(errors="surrogateescape")
-
-    keys = {f"old_{column.name}": column for column in table.primary_key}
-    same_row = [column == bindparam(label) for label, column in keys.items()]
-    query = select(*(column.label(label) for label, column in keys.items()), *columns).where(where)
-    changed = 0
-    for rows in db.execute(query.execution_options(yield_per=_ROWS_AT_ONCE)).mappings().partitions():
+def rewrite_rows(
+    db: Connection, twin_id: int, part: str, rewritten: Callable[[str, Row], Row | None]
+) -> Counter[str]:
+    """Each of the `rows_with` takes what `rewritten` makes of it, or is deleted on None. Counts changes."""
+    changed = Counter[str]()
+    for table, batch in _batches_with(db, twin_id, part):
         updates, deletions = [], []
-        for row in rows:
-            key, new = (
-                {label: row[label] for label in keys},
-                {c.name: new_value(c, row[c.name]) for c in columns},
-            )
-            if differing := [value for name, value in new.items() if value != row[name]]:
-                deletions.append(key) if None in differing else updates.append(key | new)
+        for stored in batch:
+            key, row = {f"old_{c.name}": stored[c] for c in table.primary_key}, _texts(table, stored)
+            if (new := rewritten(table.name, row)) is None:
+                deletions.append(key)
+            elif new != row:
+                raw = {
+                    n: new[n].encode(errors="surrogateescape") for n in row if isinstance(stored[n], bytes)
+                }
+                updates.append({**key, **new, **raw})
+        same_row = [column == bindparam(f"old_{column.name}") for column in table.primary_key]
         if updates:
             db.execute(update(table).where(*same_row), updates)
         if deletions:
             db.execute(delete(table).where(*same_row), deletions)
-        changed += len(updates) + len(deletions)
+        changed[table.name] += len(updates) + len(deletions)
     return changed
+
+
+def _text_columns(table: Table) -> list[Column[Any]]:
+    is_text = [c for c in table.c if isinstance(c.type, Text) and "secret" not in c.info]
+    return [*is_text, table.c.payload] if table is dead_letters else is_text
+
+
+def _texts(table: Table, stored: RowMapping) -> Row:
+    values = {column.name: stored[column] for column in _text_columns(table)}
+    return {n: v.decode(errors="surrogateescape") if isinstance(v, bytes) else v for n, v in values.items()}
+
+
+def _batches_with(db: Connection, twin_id: int, part: str) -> Iterator[tuple[Table, Sequence[RowMapping]]]:
+    for table, where in _tables_of(twin_id).items():
+        if not (columns := _text_columns(table)):
+            continue
+        if part and table is not dead_letters:
+            holds = ((func.strpos(c, part) > 0) & c.regexp_match(f"{part}(?![A-Za-z0-9])") for c in columns)
+            where &= or_(*holds)
+        query = select(*{*table.primary_key, *columns}).where(where)
+        found = db.execute(query.execution_options(yield_per=_ROWS_AT_ONCE))
+        yield from ((table, batch) for batch in found.mappings().partitions())
+
+
+def renew_statistics(engine: Engine, tables: Collection[str], parts: Collection[str] = ()) -> list[str]:
+    """Has Postgres sample anew these tables, and those whose sample holds a part. Returns the busy ones.
+
+    The planner's statistics keep common values, which anyone who may read the table sees in `pg_stats`.
+    """
+    sampled = text(
+        "SELECT tablename FROM pg_stats WHERE schemaname = current_schema AND (tablename = ANY(:tables)"
+        " OR concat(most_common_vals, histogram_bounds) LIKE ANY(:patterns))"
+    )
+    with engine.begin() as db:
+        names = db.scalars(sampled, {"tables": [*tables], "patterns": [f"%{p}%" for p in parts]}).all()
+    busy, ours = [], all_tables().tables
+    for name in sorted({*names} & ours.keys()):
+        try:
+            with engine.begin() as db:
+                db.execute(select(func.set_config("lock_timeout", _LOCK_PATIENCE, True)))
+                _sample_anew(db, ours[name])
+        except exc.OperationalError:
+            busy.append(name)
+    return busy
+
+
+def _sample_anew(db: Connection, table: Table) -> None:
+    if db.scalar(select(select(table).exists())):
+        db.exec_driver_sql(f'ANALYZE "{table.name}"')
+    elif columns := _text_columns(table):
+        # ANALYZE leaves an empty table its old statistics. Setting a column's type drops them.
+        retyped = (f'ALTER "{column.name}" TYPE {column.type.compile(db.dialect)}' for column in columns)
+        db.exec_driver_sql(f'ALTER TABLE "{table.name}" {", ".join(retyped)}')

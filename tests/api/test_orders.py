@@ -246,7 +246,12 @@ def test_the_commands_change_correct_and_erase(desk, cli, service, monkeypatch, 
         "order,activity,end\nA/7,pick,2026-01-05 01:30\n8,pick,2026-01-05 01:40"
     )
     assert "01:30 CET" in run("orders", "correct", "A/7", "--events", file)
+    for what in (["customer", "Jane Doe", "--attributes", "to,cc"], ["order", "A/7"]):
+        assert "Nothing was changed" in run("erase", *what, "--dry-run")
+    assert cli("erase", "twin", desk.twin, "--dry-run").status == 0
+    assert "Jane" in run("orders", "show", "A/7")
     run("erase", "customer", "Jane Doe")
+    assert json.loads(run("erase", "forget", "--json")) == {"names": 1}
     assert "Jane" not in run("orders", "show", "A/7")
     run("erase", "order", "A/7")
     assert desk.ids() == []

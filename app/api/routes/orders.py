@@ -9,7 +9,7 @@ from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TwinName
 from app.core.fields import Name
 from app.services.erasure import erasures
-from app.services.erasure.erasures import Erased, ErasureRequest
+from app.services.erasure.erasures import Erased, ErasureOptions, ErasureRequest, Forgotten
 from app.services.orders import corrections, lookup
 from app.services.orders.corrections import OrderChange, OrderHistory
 from app.services.orders.lookup import OrderDetail, OrderPage, OrderQuery
@@ -61,12 +61,24 @@ def replace_order_events(
 
 
 @router.delete("/orders/{order:text}")
-def delete_order(backend: TheBackend, twin: TwinName, order: OrderId) -> Erased:
+def delete_order(
+    backend: TheBackend, twin: TwinName, order: OrderId, query: Annotated[ErasureOptions, Query()]
+) -> Erased:
     """Erases an order for good: its events, terms and promises, and its id in snapshots, plans and jobs."""
-    return erasures.delete_order(backend, twin, order)
+    return erasures.delete_order(backend, twin, order, dry_run=query.dry_run)
 
 
 @router.post("/erasures")
-def erase_name(backend: TheBackend, twin: TwinName, request: ErasureRequest) -> Erased:
-    """Replaces a customer's or an agent's name by a random alias, for good, in all that the twin stores."""
-    return erasures.erase_name(backend, twin, request)
+def erase_name(
+    backend: TheBackend, twin: TwinName, request: ErasureRequest, query: Annotated[ErasureOptions, Query()]
+) -> Erased:
+    """Replaces a customer's or an agent's name by a random alias, in stored data and in all that follows."""
+    return erasures.erase_name(
+        backend, twin, request.model_copy(update={"dry_run": request.dry_run or query.dry_run})
+    )
+
+
+@router.delete("/erasures")
+def forget_erased_names(backend: TheBackend, twin: TwinName) -> Forgotten:
+    """Deletes the hashes of erased names, so that new data may bring them in again. Stored aliases stay."""
+    return erasures.forget_names(backend, twin)

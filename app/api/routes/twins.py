@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query
 from app.api.access import TheKey, needs
 from app.api.parameters import TheBackend, TwinName
 from app.services.erasure import erasures
+from app.services.erasure.erasures import ErasureOptions
 from app.services.paging import PageRequest
 from app.services.twins import twins
 from app.services.twins.twins import TwinPage, TwinSettings, TwinView
@@ -33,6 +34,6 @@ def read_twin(backend: TheBackend, twin: TwinName) -> TwinView:
 
 
 @router.delete("/{twin}")
-def delete_twin(backend: TheBackend, twin: TwinName) -> TwinView:
+def delete_twin(backend: TheBackend, twin: TwinName, query: Annotated[ErasureOptions, Query()]) -> TwinView:
     """Erases the twin for good, with its history, models, jobs and settings. Returns what it was."""
-    return erasures.delete_twin(backend, twin)
+    return erasures.delete_twin(backend, twin, dry_run=query.dry_run)

@@ -1,100 +1,267 @@
-"""Replaces one name by an alias in stored text and JSON, and leaves the documents valid."""
+"""Puts an alias in one name's place, in the fields of stored rows and documents that mean that name.
 
+A field's name tells what it holds, in every table and document. The same text elsewhere is something else:
+a product, a month, another order's id.
+"""
+
+import calendar
 import json
 import re
-from collections.abc import Collection, Iterator
-from contextlib import suppress
-from typing import Any, Literal, get_args, get_origin
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, Literal
 
-from pydantic import BaseModel
-
-from app.core.fields import Document
+from app.formats.tables.sheet import header_words
 
 Role = Literal["customer", "agent", "order"]
 
-_FIELDS_OF = {
-    "customer": re.compile("customer|client|party|kunde", re.IGNORECASE),
-    "agent": re.compile("agent|resource|taken_from", re.IGNORECASE),
-    "order": re.compile("order|^promises$"),
+_NAMES = {
+    "customer": {"customer", "customers"},
+    "agent": {"agent", "agents", "resource", "taken_from", "hand_over_to", "teams"},
+    "order": {"order_id", "order", "orders", "first_orders"},
 }
-_PERSONAL_TERMS = ("customer", "attributes", "lines")
+"""These hold a name, a list of names, or objects whose `id` and `name` are such."""
+_KEYED_BY = {
+    "customer": {"customers"},
+    "agent": {"agents", "availability", "teams", "settings", "factors"},
+    "order": {"promises", "reserves"},
+}
+_ATTRIBUTE_MAPS = {"attributes", "examples", "labels", "values", "parameters", "defaults"}
+"""Their keys are the user's words. `labels` has a predictor's features."""
+_SENTENCES = {
+    *("warnings", "doubts", "notes", "conclusion", "verdict", "summary", "sentence", "stage"),
+    *("detail", "message", "reason", "error", "idempotency_key", "cmd", "topic", "payload"),
+    *("scenario", "winner", "scenarios.name", "baseline.name", "remedies.name"),
+}
+_HEADERS = {"columns", "fields", "later_columns"}
+"""Maps from a role to the header that has it."""
+_OTHER_TERMS = {"product", "class", "segment", "activity", "task", "status", "order_id", "customer", "agent"}
+"""In a message of unknown form, these still tell what they hold."""
+_JSON_COLUMNS = {
+    *("document", "attributes", "lines", "request", "result", "error"),
+    *("definition", "schedule", "data", "outcome", "payload"),
+}
+
+_HEADER_OF = {
+    "customer": "customer|client|cliente|kunde|kunden?(name|nummer|nr)|kunnr|klant|buyer|party"
+    "|(sold|ship|bill) to( party)?",
+    "agent": r"agent|resource|user|username|operator|employee|clerk|worker|bearbeiter|ernam|usnam|\w+ed by",
+    "order": "order",
+}
+_FEATURE_PREFIX = re.compile(r"^((lines\.)?attributes|event|step)\.")
+_DATE_WORDS = {*calendar.month_name, *calendar.month_abbr, *calendar.day_name, *calendar.day_abbr}
 
 
-def schema_words() -> set[str]:
-    """The field names and fixed values of all documents whose modules are loaded."""
-
-    def literals(annotation: Any) -> Iterator[str]:
-        for argument in get_args(annotation):
-            yield from [str(argument)] if get_origin(annotation) is Literal else literals(argument)
-
-    def words(document: type[BaseModel]) -> Iterator[str]:
-        for name, field in document.model_fields.items():
-            yield from (field.alias or name, *literals(field.annotation))
-        for subclass in document.__subclasses__():
-            yield from words(subclass)
-
-    return {part for word in words(Document) for part in (word, *re.split("[-_]", word))}
+@lru_cache(maxsize=4096)
+def is_header_of(role: Role, attribute: str) -> bool:
+    """Whether an attribute's own name says that it holds one of this role: `Customer No`, `packed_by`."""
+    pattern = rf"((case|org) )?({_HEADER_OF[role]})( ?(name|id|no|nr|number|code))?"
+    return re.fullmatch(pattern, header_words(attribute)) is not None
 
 
+@dataclass
+class Findings:
+    """Where a redaction has met its name."""
+
+    is_held: bool = False
+    """Some field means it."""
+    elsewhere: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    """By field, the texts that are or contain the name, and mean something else."""
+    attributes: defaultdict[str, set[bool]] = field(default_factory=lambda: defaultdict(set))
+    """For other attributes that have it, whether that was on the person's own orders, on others, or both."""
+
+
+@dataclass
 class Redaction:
-    """A distinctive name is replaced wherever it stands as a word, except inside the longer names to `keep`.
+    """Each method returns its value with the alias, and adds what it has met to `findings`."""
 
-    One that could be anything else, such as `7` or `start`, is replaced only in the fields for its role, and
-    where a message quotes it.
-    """
+    role: Role
+    name: str
+    alias: str
+    attributes: Collection[str] = ()
+    """Those that hold the name, though their own names do not say so."""
+    is_ambiguous: bool = False
+    """The text means something else too, so a sentence loses it only after the role: `agent 'May'`."""
+    longer_names: Collection[str] = ()
+    """They contain it, and stay whole in sentences."""
+    own_orders: Collection[str] = ()
+    findings: Findings = field(default_factory=Findings)
 
-    def __init__(self, role: Role, name: str, alias: str, *, keep: Collection[str]) -> None:
-        self._role, self._name, self._alias = role, name, alias
-        self._words = schema_words()
-        has_letters = len(name) > 1 and any(letter.isalpha() for letter in name)
-        self.is_distinctive = has_letters and name not in self._words and name not in keep
-        spellings = {name, json.dumps(name)[1:-1], repr(name)[1:-1]}
-        either = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-        word = rf"(?<![^\W_])(?P<name>{either})(?![^\W_])"
-        longer = sorted((other for other in keep if other != name), key=len, reverse=True)
-        self._pattern = re.compile(
-            "|".join([*(rf"(?<!\w){re.escape(other)}(?!\w)" for other in longer), word])
-            if self.is_distinctive
-            else rf"(?<={role} ')(?P<name>{either})(?=')|(?P<subject>(?<= of {role} )(?:{either})$)"
-        )
+    @property
+    def plain_part(self) -> str:
+        """What every text with the name contains: no escaping touches a run of ASCII letters and digits."""
+        return max(re.findall("[A-Za-z1-9][A-Za-z0-9]*", self.name), key=len, default="")
 
-    def text(self, field: str, text: str) -> str:
-        """`text`, which may be JSON, as the value of `field`. It is the same string if the name is absent."""
-        if text.lstrip("\ufeff \t\r\n").startswith(("{", "[")) and text != self._name:
-            with suppress(ValueError, RecursionError):
-                before = json.loads(text.lstrip("\ufeff"))
-                after = self._value(field, before, self._is_for_role(field))
-                return text if after == before else json.dumps(after, separators=(",", ":"))
-        return self._string(text, self._is_for_role(field))
+    def informed(self) -> "Redaction":
+        """The redaction to store, once this one has been over all of a twin's rows.
 
-    def _is_for_role(self, field: str) -> bool:
-        return bool(_FIELDS_OF[self._role].search(field))
+        An attribute holds the person's name if it has it on their own orders alone.
+        """
+        found = self.findings
+        others = set[str]().union(*found.elsewhere.values())
+        own = {name for name, owners in found.attributes.items() if owners == {True}}
+        is_foreign = any(False in owners for owners in found.attributes.values())
+        has_namesake = self.name in others or self.name in _DATE_WORDS or not re.search(r"[^\W\d]", self.name)
+        attributes = sorted({*self.attributes, *(() if has_namesake else own)})
+        longer = others - {self.name}
+        return Redaction(self.role, self.name, self.alias, attributes, has_namesake or is_foreign, longer)
 
-    def _string(self, text: str, is_for_role: bool) -> str:
-        if is_for_role and text == self._name:
-            return self._alias
-        return self._pattern.sub(lambda found: self._alias if found.lastgroup else found[0], text)
-
-    def _value(self, field: str, value: Any, is_for_role: bool) -> Any:
-        if isinstance(value, str):
-            return value if field == "timezone" else self._string(value, is_for_role)
-        if isinstance(value, list):
-            return [self._value(field, member, is_for_role) for member in value]
-        if isinstance(value, dict):
-            return self._object(value, is_for_role)
-        is_id = field in (self._role, f"{self._role}_id") and str(value) == self._name
-        return self._alias if is_id else value
-
-    def _object(self, members: dict[str, Any], is_for_role: bool) -> dict[str, Any]:
-        if is_for_role and members.get("id") == self._name:
-            members = {key: value for key, value in members.items() if key not in _PERSONAL_TERMS}
-            members |= {"name": self._alias} if members.get("name") else {}
+    def row(self, table: str, row: Mapping[str, Any]) -> dict[str, Any]:
+        """A column that does not change keeps its very text."""
+        before = {name: parsed(text) if name in _JSON_COLUMNS else text for name, text in row.items()}
+        after = self._object(table, before, is_own=False, is_raw=table == "dead_letters")
         return {
-            self._key(key, is_for_role): self._value(
-                key, value, self._is_for_role(key) or (is_for_role and key in ("id", "name"))
-            )
-            for key, value in members.items()
+            name: text if after[name] == before[name] else _as_text(after[name]) for name, text in row.items()
         }
 
-    def _key(self, key: str, is_for_role: bool) -> str:
-        return key if key in self._words else self._string(key, is_for_role)
+    def _object(self, place: str, members: dict[str, Any], is_own: bool, is_raw: bool) -> dict[str, Any]:
+        is_entry = place in _NAMES[self.role]
+        order = members.get("order_id") or (members.get("id") if place in _NAMES["order"] else None)
+        is_own = is_own or members.get(self.role) in (self.name, self.alias) or str(order) in self.own_orders
+        if self.role == "order" and order == self.name:
+            members = members | _without_details(members)
+        # An effect, and an ERP's attribute, say in one member what the others are about.
+        about = members.get("attribute") or (members.get("name") if place == "attributes" else None)
+
+        def member(key: str, value: Any) -> Any:
+            if isinstance(about, str):
+                return self._attribute(about, value, None) if key in ("value", "factors") else value
+            if is_entry and key in ("id", "name"):
+                return self._name(value)
+            if key in _ATTRIBUTE_MAPS and isinstance(value, dict):
+                is_of_order = key == "attributes" and place not in ("when", "arrivals")
+                return self._attributes(value, is_own if is_of_order else None)
+            if key in _KEYED_BY[self.role] and isinstance(value, dict):
+                return {self._name(name): each for name, each in value.items()}
+            return value if key in _HEADERS else self._value(place, key, value, is_own, is_raw)
+
+        return {key: member(key, value) for key, value in members.items()}
+
+    def _value(self, place: str, key: str, value: Any, is_own: bool, is_raw: bool) -> Any:
+        if isinstance(value, list):
+            return [self._value(place, key, each, is_own, is_raw) for each in value]
+        if isinstance(value, dict):
+            if self.name in value:
+                self._note(key, self.name)
+            if key in _ATTRIBUTE_MAPS:
+                return self._attributes(value, None)
+            return self._object(key, value, is_own, is_raw)
+        if key in _NAMES[self.role] and (is_raw or isinstance(value, str)):  # `orders` may be a count
+            return self._name(value)
+        if not isinstance(value, str) or not self._word.search(value):
+            return value
+        if key in _SENTENCES or f"{place}.{key}" in _SENTENCES or (is_raw and key not in _OTHER_TERMS):
+            return self._sentence(value)
+        if key in ("subject", "id", "objectId") and (found := self._key_of_row.fullmatch(value)):
+            return found[1] + self._name(self.name)
+        self._note(key, value)
+        return value
+
+    def _name(self, value: Any) -> Any:
+        """Of a field that holds names of this role."""
+        if isinstance(value, str | int) and str(value) == self.name:
+            self.findings.is_held = True
+            return self.alias
+        if isinstance(value, str) and self._word.search(value):
+            self._note(self.role, value)
+        return value
+
+    def _attributes(self, values: dict[str, Any], is_own: bool | None) -> dict[str, Any]:
+        return {name: self._attribute(name, value, is_own) for name, value in values.items()}
+
+    def _attribute(self, feature: str, value: Any, is_own: bool | None) -> Any:
+        """`is_own` is None where the value belongs to no order, as in a model."""
+        name = _FEATURE_PREFIX.sub("", feature)
+        if isinstance(value, list):
+            return [self._attribute(feature, each, is_own) for each in value]
+        if isinstance(value, dict):  # weights or factors by value, or a topic rule's translations
+            return {
+                self._attribute(feature, key, is_own): (
+                    self._attribute(feature, each, is_own) if isinstance(each, str) else each
+                )
+                for key, each in value.items()
+            }
+        holds_name = name in self.attributes or is_header_of(self.role, name)
+        # A predictor drops the leading zeros of its labels.
+        is_label = is_own is None and self.name.isdecimal() and value == self.name.lstrip("0")
+        if holds_name and (is_label or str(value) == self.name):
+            return self._name(self.name)
+        if not (isinstance(value, str) and self._word.search(value)):
+            return value
+        # A note on a customer's own order is about them. An agent works on other people's orders.
+        is_own_note = bool(is_own) and self.role == "customer"
+        if holds_name and is_own_note:
+            return self._word.sub(self.alias, value)
+        is_evidence = is_own is not None and (value == self.name or is_own_note)
+        self.findings.attributes[name].update([bool(is_own)] if is_evidence else [])
+        return value
+
+    def _sentence(self, text: str) -> str:
+        def replaced(found: re.Match[str]) -> str:
+            self.findings.is_held |= found.lastgroup == "named"
+            return f"{found['role'] or ''}{self.alias}" if found.lastgroup else found[0]
+
+        if text == self.name and not self.is_ambiguous:
+            return self.alias
+        text = self._in_sentence.sub(replaced, text)
+        if self._word.search(text):
+            self.findings.elsewhere.setdefault("message", set())
+        return text
+
+    def _note(self, place: str, text: str) -> None:
+        self.findings.elsewhere[place].add(text)
+
+    @cached_property
+    def _spelled(self) -> str:
+        """As it is, and as a message or JSON escapes it."""
+        spellings = {self.name, json.dumps(self.name)[1:-1], repr(self.name)[1:-1]}
+        return "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+
+    @cached_property
+    def _word(self) -> re.Pattern[str]:
+        return re.compile(rf"(?<![^\W_])(?:{self._spelled})(?![^\W_])")
+
+    @cached_property
+    def _key_of_row(self) -> re.Pattern[str]:
+        """A condition's subject, and the id of a customer in the built-in ERP."""
+        before = {"agent": r"\w+ of agent ", "customer": "customer:"}.get(self.role, "(?!)")
+        return re.compile(f"({before}){re.escape(self.name)}")
+
+    @cached_property
+    def _in_sentence(self) -> re.Pattern[str]:
+        """Sentences quote customers and orders, so a bare `Stock` is just a word. Agents stand bare too."""
+        name = f"(?:{self._spelled})"
+        named = rf"(?P<role>(?i:{self.role})\w*(?: |=|>|\": ?)?['\">])(?P<named>{name})(?=['\"<])"
+        is_word = self.name.isalpha() and (self.role != "agent" or len(self.name) < 3)
+        free = rf"(?<=['\"/]){name}(?=['\"/]|$)" if is_word else self._word.pattern
+        longer = (rf"(?<!\w){re.escape(n)}(?!\w)" for n in sorted(self.longer_names, key=len, reverse=True))
+        return re.compile(named if self.is_ambiguous else "|".join([named, *longer, f"(?P<free>{free})"]))
+
+
+def _without_details(order: dict[str, Any]) -> dict[str, Any]:
+    """What an erased order's entry in a request or a result says of its buyer."""
+    emptied = {
+        name: type(order[name])()
+        for name in ("attributes", "lines")
+        if isinstance(order.get(name), dict | list)
+    }
+    return emptied | ({"customer": None} if "customer" in order else {})
+
+
+def parsed(text: str | None) -> Any:
+    """The object or list that the text holds as JSON, or else the text."""
+    if text and (bare := text.lstrip("\ufeff \t\r\n")).startswith(("{", "[")):
+        try:
+            return json.loads(bare)
+        except (ValueError, RecursionError):
+            pass
+    return text
+
+
+def _as_text(value: Any) -> Any:
+    if not isinstance(value, dict | list):
+        return value
+    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return text.encode(errors="backslashreplace").decode()  # a message may hold half of a surrogate pair

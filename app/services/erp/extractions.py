@@ -53,5 +53,6 @@ ERP_EXTRACTION = JobKind(
     ErpExtraction,
     extract_log,
     role="quote",
+    reads_outside=True,
     example={"source": "built-in"},
 )

@@ -157,6 +157,7 @@ ERP_RUN = JobKind(
     ErpRunRequest,
     ErpRun,
     run_commands,
+    writes_outside=True,
     example={
         "commands": [EXAMPLE_COMMAND],
         "master_data": {"customers": ["1032"], "products": {"P-101": {"price": 550, "max_quantity": 10}}},

@@ -37,6 +37,7 @@ SAP_EXPORT = JobKind(
     SapExport,
     export_for_sap,
     role="quote",
+    writes_outside=True,
     example={
         "commands": [EXAMPLE_COMMAND],
         "defaults": {"SALES_ORG": "1000", "DISTR_CHAN": "10", "DIVISION": "00"},

@@ -13,6 +13,7 @@ from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.twins.context import TwinContext
 from app.services.twins.models import load_model
 from app.services.twins.twins import present_of, require_twin
@@ -66,7 +67,7 @@ def check_condition(backend: Backend, twin: Twin, condition: Condition, now: dat
 def post_conditions(backend: Backend, twin_name: str, batch: ConditionBatch) -> Conditions:
     with backend.engine.begin() as db:
         twin = lock_twin(db, require_twin(db, twin_name).id)
-        now = present_of(twin)
+        now, batch = present_of(twin), Aliases(db, twin).in_document(batch)
         for index, condition in enumerate(batch.conditions):
             try:
                 check_condition(backend, twin, condition, now)

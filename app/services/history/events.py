@@ -12,6 +12,7 @@ from app.core.limits import EVENTS
 from app.process.log import EVENT_SCHEMA, EVENTS_FOR_STRAYS, INSTANT, LAST_SEEN, Event, Log, order_table
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.history.merging import attributes_json, changes_to, ordered_until
 from app.services.history.newest_data import advance_to_events
 from app.services.history.parts import parts_of
@@ -60,6 +61,7 @@ def record_log(db: Connection, twin: Twin, log: Log, exported_at: datetime | Non
     A log with newer events than the twin has counts as `exported_at` the newest of them.
     """
     twin = lock_twin(db, twin.id)
+    log = Aliases(db, twin).in_log(log)
     if twin.newest_data_at and not exported_at and not log.orders.is_empty():
         exported_at = newest if (newest := log.present) and newest > twin.newest_data_at else None
     new_events, new_orders, newest_events = 0, 0, []
@@ -88,8 +90,7 @@ def _merge_events(db: Connection, twin: Twin, reports: pl.DataFrame) -> tuple[pl
 
 def record_snapshot(db: Connection, twin: Twin, snapshot: Snapshot) -> None:
     """Stores a snapshot, its orders' terms, and which orders it drops."""
-    lock_twin(db, twin.id)
-    snapshot = snapshot.in_zone(twin.timezone)
+    snapshot = Aliases(db, lock_twin(db, twin.id)).in_document(snapshot).in_zone(twin.timezone)
     trigger_on_snapshot(db, twin.id, snapshot)
     save_snapshot(db, twin.id, snapshot)
     record_terms(

@@ -194,6 +194,7 @@ IMPORT = JobKind(
     role="ingest",
     takes_file=True,
     takes_related=True,
+    reads_outside=True,
     example="order_id,activity,agent,started_at,completed_at\n7,Ship,Ann,2026-01-05 09:00,2026-01-05 09:30\n",
 )
 SNAPSHOT_IMPORT = JobKind(
@@ -204,5 +205,6 @@ SNAPSHOT_IMPORT = JobKind(
     import_snapshot,
     role="ingest",
     takes_file=True,
+    reads_outside=True,
     example="order_id,released_at,due_at\n7,2026-01-05 08:00,2026-01-09 17:00\n",
 )

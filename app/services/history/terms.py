@@ -11,6 +11,7 @@ from app.core.memo import Same
 from app.process.log import FIRST_SEEN, INSTANT, ORDER_SCHEMA, Log, order_table, terms_in
 from app.process.orders import OrderTerms
 from app.process.snapshot import Snapshot, SnapshotOrder
+from app.services.erasure.aliases import Aliases
 from app.store.history import orders, terms
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin
@@ -19,7 +20,7 @@ _DATES = ("earliest_at", "due_at", "lost_at")
 
 
 def record_terms(db: Connection, twin: Twin, dated: pl.DataFrame) -> None:
-    if changed := terms.add_terms(db, twin.id, dated):
+    if changed := terms.add_terms(db, twin.id, Aliases(db, twin).in_terms(dated)):
         orders.drop_closures(db, twin.id, changed)  # a lead time counts from the release
 
 

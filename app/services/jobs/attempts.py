@@ -13,6 +13,7 @@ from app.core.cancellation import Cancelled, Control
 from app.core.errors import InvalidInput
 from app.core.logs import logging_with
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.jobs.kinds import Attempt, JobKinds
 from app.services.jobs.leases import under_lease
 from app.services.problems import Problem
@@ -67,6 +68,8 @@ def _execute(backend: Backend, job: StoredJob, kinds: JobKinds, control: Control
             attempt = Attempt(job.id, twin, backend, db, job.created_at, started_at, control, job.key_id)
             with under_lease(control, _renewal(job, attempt), db):
                 result = kind.run(attempt, kind.request.model_validate_json(job.request)).model_dump_json()
+                if kind.reads_outside:
+                    result = Aliases(db, twin).in_json(result)
             # An engine that stops by the flag returns what it has, which is not the answer.
             if control.cancelled.is_set() or not jobs.succeed(db, job, result):
                 raise Cancelled

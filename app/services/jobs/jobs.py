@@ -10,6 +10,7 @@ from uuid import UUID
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Name
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.jobs.kinds import JobKind, Request
 from app.services.limits import limit_effort, past_limit
 from app.services.paging import Page, PageRequest
@@ -83,6 +84,8 @@ def submit_job(
         twin = require_twin(db, twin_name)
         if kind.precondition:
             kind.precondition(twin)
+        if not kind.writes_outside:
+            document = Aliases(db, twin).in_json(document)
         job, is_new = jobs.add_job(db, twin.id, kind.name, kind.queue, document, key, fingerprint, key_id)
         if is_new and jobs.count_queued(db, twin.id, kind.queue) > backend.settings.max_queued_jobs:
             fact = f"too many jobs of twin {twin_name!r} are queued"

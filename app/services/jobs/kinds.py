@@ -75,6 +75,10 @@ class JobKind(Generic[Request, Result]):
     """The body is a file, and the request's fields, among them `filename`, are query parameters."""
     takes_related: bool = False
     """Several files may come in one form. The job gets them as a zip archive."""
+    reads_outside: bool = False
+    """Its result shows data from a file or an ERP, where erased names may still stand."""
+    writes_outside: bool = False
+    """Its request is meant for an ERP, which knows no alias of an erased name."""
     precondition: Callable[[Twin], object] | None = None
     """Raises a `Refusal` at the post, where the job could only fail."""
     warm_up: Callable[[], object] | None = None

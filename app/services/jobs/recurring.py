@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from app.core.errors import InvalidInput
 from app.core.fields import DAY, YEAR, Document, Name, Seconds
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.jobs.jobs import JobSummary, summary_of
 from app.services.jobs.kinds import JobKind, JobKinds
 from app.services.jobs.triggers import Trigger
@@ -115,7 +116,9 @@ def put_recurring_job(
             db,
             twin.id,
             name,
-            recurrence.model_dump_json(),
+            (
+                recurrence if kind.writes_outside else Aliases(db, twin).in_document(recurrence)
+            ).model_dump_json(),
             queue=kind.queue,
             triggers=() if recurrence.paused else recurrence.on,
             debounce=timedelta(seconds=recurrence.debounce),

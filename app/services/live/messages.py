@@ -5,6 +5,7 @@ import logging
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, NamedTuple
 
@@ -16,6 +17,8 @@ from app.core.fields import Document
 from app.live.broker import Message
 from app.live.topics import TopicRule
 from app.services.backend import Backend
+from app.services.encryption import UnreadableSecret
+from app.services.erasure.aliases import Aliases
 from app.services.limits import require_within
 from app.services.live.targets import TARGETS
 from app.services.live.topics import all_rules, readings_of, rules_of
@@ -95,9 +98,21 @@ def store_messages(backend: Backend, messages: Sequence[Message], *, resumed: bo
                 if len(refused) < len(letters):
                     note_message(db, twin.id)
                 for index, reason in refused.items():
-                    live.add_dead_letter(
-                        db, twin.id, **letters[index]._asdict(), reason=reason, received_at=datetime.now(UTC)
-                    )
+                    _add_dead_letter(db, twin, letters[index], reason)
+
+
+def _add_dead_letter(db: Connection, twin: Twin, letter: _Received, reason: str) -> None:
+    row = {
+        "topic": letter.topic,
+        "payload": letter.payload.decode(errors="surrogateescape"),
+        "reason": reason,
+    }
+    with suppress(UnreadableSecret):  # the message must not be lost for that
+        row = dict(Aliases(db, twin).in_row("dead_letters", row))
+    payload = row.pop("payload").encode(errors="surrogateescape")
+    live.add_dead_letter(
+        db, twin.id, **row, payload=payload, as_of=letter.as_of, received_at=datetime.now(UTC)
+    )
 
 
 def _instants(twin: Twin) -> Iterator[datetime]:
@@ -170,9 +185,11 @@ def _record_all(
     backend: Backend, db: Connection, twin: Twin, rules: Sequence[TopicRule], letters: Sequence[_Received]
 ) -> None:
     reports: dict[str, list[tuple[Any, datetime]]] = defaultdict(list)
+    aliases = Aliases(db, twin)
     for letter in letters:
         require_within(backend.settings, "max_body_bytes", len(letter.payload), "bytes", "send less at once")
         for target, item, now in readings_of(rules, *letter):
+            item = aliases.in_document(item)
             if target.check:
                 target.check(backend, twin, item, now)
             reports[target.name].append((item, now))

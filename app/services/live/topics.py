@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from app.core.errors import InvalidInput, unknown
 from app.live.topics import TopicRule, TopicRules, contents_of, is_covered
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.live.targets import TARGETS, Target
 from app.services.twins.twins import require_twin
 from app.store import live
@@ -32,7 +33,7 @@ def put_rules(backend: Backend, twin_name: str, rules: TopicRules) -> TopicRules
     check_rules(rules)
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-        live.save_rules(db, twin.id, rules.model_dump_json())
+        live.save_rules(db, twin.id, Aliases(db, twin).in_json(rules.model_dump_json()))
         if rules.rules:
             feeds.save_feed(db, twin.id, timedelta(seconds=rules.stale_after or _STALE_AFTER))
         else:

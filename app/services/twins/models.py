@@ -13,6 +13,7 @@ from app.formats import Placeholders, read_bpmn
 from app.process.checks.endless_loops import refuse_endless_loops
 from app.process.model import Model
 from app.services.backend import Backend
+from app.services.erasure.aliases import Aliases
 from app.services.limits import enforce
 from app.services.paging import Page, PageRequest
 from app.services.problems import NotFound, NotYet, Outdated
@@ -102,7 +103,7 @@ def put_model(
                 f"the model of twin {twin_name!r} {current}, which the request did not expect; "
                 "read it again, repeat your change, and send its ETag as If-Match"
             )
-        return ModelReceipt(**vars(save_model(db, twin, model, "put")))
+        return ModelReceipt(**vars(save_model(db, twin, Aliases(db, twin).in_document(model), "put")))
 
 
 def put_bpmn(

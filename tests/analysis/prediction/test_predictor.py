@@ -201,7 +201,9 @@ def test_erasing_a_customer_reaches_the_predictor_and_keeps_it_in_use(name):
     )
     model = learn(replace(LOG, orders=orders), as_of=at(150 * GAP_HOURS), endings=ENDINGS).model
     assert name in model.predictor.new_orders.direct.labels["customer"]
-    text = Redaction("customer", name, "erased-1", keep=()).text("document", model.model_dump_json())
+    text = Redaction("customer", name, "erased-1").row("models", {"document": model.model_dump_json()})[
+        "document"
+    ]
     erased = with_digest_renewed(model, Model.model_validate_json(text))
     assert f'"{name}"' not in erased.predictor.model_dump_json()
     assert "erased-1" in current_predictor(erased).new_orders.direct.labels["customer"]
