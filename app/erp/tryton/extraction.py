@@ -9,14 +9,14 @@ import polars as pl
 from app.core.fields import EARLIEST_YEAR, LATEST_YEAR
 from app.erp.objects import FLOW, RESOURCE, ErpEvent, ErpObject, Ocel
 from app.erp.tryton.history import SaleEvent, SaleHistory, read_sales
-from app.erp.tryton.records import SALE_LINE, reference
+from app.erp.tryton.records import OPEN_STATES, SALE_LINE, product_name, reference, stock_units
 from app.erp.tryton.rpc import Record, Session
 from app.process.deadlines import end_of_day
 from app.process.log import EVENT_SCHEMA, Log, order_table
 from app.process.orders import MOST_LINES, OrderLine
 from app.process.snapshot import Snapshot, SnapshotOrder
+from app.process.stock.position import exact
 
-_OPEN = ("confirmed", "processing")
 _CLOCK_SLACK = timedelta(days=1)
 """For Tryton's clock against ours, and for its transactions that were under way at the last pull."""
 
@@ -81,12 +81,12 @@ def pull(
     """The open orders, and the events since confirmation of those and of all that were closed `since`."""
     closed = [("state", "=", "done"), *([("write_date", ">=", since - _CLOCK_SLACK)] if since else [])]
     rows, orders, still_open = [], [], []
-    for history in read_sales(session, [["OR", ("state", "in", _OPEN), closed]], report):
+    for history in read_sales(session, [["OR", ("state", "in", OPEN_STATES), closed]], report):
         events = list(dropwhile(lambda h: h.transaction != "place_order", history.events))
         order = _order(history, (events or history.events)[0].time, timezone)
         rows += [(order.id, h.transaction, h.resource, None, h.time, None) for h in events]
         orders.append(order)
-        if history.sale["state"] in _OPEN:
+        if history.sale["state"] in OPEN_STATES:
             still_open.append(order)
     log = Log(pl.DataFrame(rows, EVENT_SCHEMA, orient="row"), order_table(orders))
     return log, Snapshot(as_of=as_of, orders=tuple(still_open))
@@ -111,9 +111,12 @@ def _order(history: SaleHistory, released_at: datetime, timezone: str) -> Snapsh
 
 
 def _lines(sale: Record) -> Iterator[OrderLine]:
-    """The goods to deliver: neither a return, nor a line of text with no product."""
+    """The goods to deliver, in the unit of their stock: neither a return, nor text with no product."""
     for line in sale["line_lines."]:
         if (product := line["product."]) and line["quantity"] > 0:
-            price = None if line["unit_price"] is None else {"unit_price": float(line["unit_price"])}
-            name = product["code"] or reference("product.product", product["id"])
-            yield OrderLine(product=name, quantity=line["quantity"], attributes=price)
+            units, price = stock_units(line), line["unit_price"]
+            yield OrderLine(
+                product=product_name(product),
+                quantity=exact(line["quantity"] * units),
+                attributes=None if price is None else {"unit_price": exact(float(price) / units)},
+            )

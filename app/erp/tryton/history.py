@@ -12,6 +12,7 @@ from app.erp.tryton.records import (
     SALE,
     SALE_LINE,
     SHIPMENT,
+    UNIT_FIELDS,
     Stamp,
     company_of,
     reference,
@@ -24,6 +25,7 @@ _SALE_FIELDS = (
     *("reference", "warehouse.code", "shipment_address.country.code", "shipment_method", "invoice_method"),
     *("create_date", "write_date", "create_uid.login", "shipments.state"),
     *("line_lines.product.code", "line_lines.quantity", "line_lines.unit_price", "line_lines.invoice_lines"),
+    *(f"line_lines.{field}" for field in UNIT_FIELDS),
 )
 _TRANSITIONS = {
     (SALE, "state:quotation"): "create_quotation",

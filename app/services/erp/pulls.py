@@ -6,6 +6,7 @@ from app.core.fields import Document
 from app.erp.tryton.extraction import pull
 from app.erp.tryton.rpc import Declined, Session
 from app.erp.tryton.stock import read_stock
+from app.process.orders import MOST_LINES
 from app.process.stock.position import StockPosition
 from app.services.erp.links import require_link, session_on
 from app.services.erp.turns import wait_for_erp_lock
@@ -46,6 +47,8 @@ def pull_orders(attempt: Attempt, request: ErpPullRequest) -> ErpPull:
         log, snapshot = pull(
             session, as_of, None if request.full else link.pulled_at, twin.timezone, attempt.report
         )
+    if full := [order.id for order in snapshot.orders if len(order.lines or ()) == MOST_LINES]:
+        warnings.append(f"Sales keep at most {MOST_LINES:,} lines, and {full[0]!r} has reached that.")
     recorded = record_log(attempt.db, twin, log, exported_at=as_of)
     before = snapshot_in_force(attempt.db, twin.id, as_of)  # Tryton does not know who is available
     record_snapshot(attempt.db, twin, snapshot.model_copy(update={"agents": before.agents if before else ()}))
@@ -60,8 +63,9 @@ def _stock(
     session: Session, as_of: datetime, timezone: str, before: StockPosition | None
 ) -> tuple[StockPosition, list[str]]:
     """A user who may read sales but not stock still gets the orders."""
+    warnings: list[str] = []
     try:
-        return read_stock(session, as_of, timezone, before), []
+        return read_stock(session, as_of, timezone, before, warnings.append), warnings
     except Declined as refusal:
         return StockPosition(as_of=as_of, products=()), [f"Tryton did not show its stock: {refusal}"]
 
