@@ -121,11 +121,11 @@ class Router:
                     self._asked[name] & passed,
                     features.only(self._model.attributes_at.get(name, frozenset())),
                 )
+            passed.add(name)
             if name in self._timed:
                 stops.append(RouteStep(self._work(name, context), before, position))
                 before, age = (len(stops) - 1,), max(age + self.works[stops[-1].work].mean, age_now)
                 after = name if name in self._tasks else after
-                passed.add(name)
             elif self._merges.get(name, 1) > 1:
                 before, after = (*arrived.pop(name, ()), *before), None
                 if visit % self._merges[name]:

@@ -16,7 +16,7 @@ from app.discovery.training_log import TrainingLog, prepare
 from app.process.capacity.knowledge import StatedCapacity
 from app.process.checks.validation import entries_of
 from app.process.endings import Endings
-from app.process.graph import Delay, Edge, Node, Parallel, Task, Timer
+from app.process.graph import Delay, Edge, Exclusive, Node, Parallel, Task, Timer
 from app.process.log import Log
 from app.process.model import Agent, Arrivals, Model
 
@@ -123,7 +123,10 @@ def _nodes(model: Model, seen: Observation, estimator: Estimator) -> dict[str, N
 def _edges(model: Model, seen: Observation, estimator: Estimator) -> list[Edge]:
     ways = {}
     for (gateway,), own in seen.choices.group_by("source", maintain_order=True):
-        if _opens_a_branch(model, gateway):
+        asked = (n for edge in model.edges_from[gateway] for o in edge.overrides for n in o.when.passed or ())
+        if any(isinstance(model.node[name], Parallel) for name in asked):
+            continue  # it decides by the way that the order took, which is no matter of chance
+        if _opens_a_branch(model, gateway) or _closes_a_branch(model, gateway):
             own = own.with_columns(after=pl.lit(None, pl.String), age=0.0, passed=0)
         unseen = [edge.target for edge in model.edges_from[gateway] if edge.target not in own["target"]]
         weight = _UNSEEN_EDGE * own["weight"].to_numpy().mean()
@@ -139,6 +142,16 @@ def _opens_a_branch(model: Model, gateway: str) -> bool:
     """A skipped parallel branch shows only at the merge, when the path so far gives the choice away."""
     sources = (edge.source for edge in model.edges_into[gateway])
     return any(isinstance(model.node[name], Parallel) and len(model.edges_from[name]) > 1 for name in sources)
+
+
+def _closes_a_branch(model: Model, gateway: str) -> bool:
+    """So does a choice that leads to the merge with no step between."""
+    for name in (edge.target for edge in model.edges_from[gateway]):
+        while isinstance(model.node[name], Exclusive) and len(model.edges_from[name]) == 1:
+            name = model.edges_from[name][0].target
+        if isinstance(model.node[name], Parallel) and len(model.edges_into[name]) > 1:
+            return True
+    return False
 
 
 def _missing_delays(

@@ -69,6 +69,11 @@ def is_interrupting(boundary: Element) -> bool:
     return flag(boundary, "cancelActivity", True) or bool(triggers(boundary) & {"error", "cancel"})
 
 
+def has_condition(flow: Element | None) -> bool:
+    """Whether a sequence flow is taken only on some terms."""
+    return flow is not None and flow.find("{*}conditionExpression") is not None
+
+
 def refuse(reasons: Iterable[tuple[Element, str | None]]) -> None:
     """Raises `InvalidInput` listing the elements that have a reason."""
     refusals = list(dict.fromkeys(f"{described(element)}: {why}" for element, why in reasons if why))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from app.core.errors import InvalidInput
-from app.formats.bpmn.elements import NodeType
+from app.formats.bpmn.elements import NodeType, is_interrupting
 from app.formats.bpmn.vocabulary import label, node_id
 from app.formats.files.markup import Element
 
@@ -28,6 +28,11 @@ class FlowNode:
     @property
     def name(self) -> str | None:
         return None if self.element is None else label(self.element.get("name"))
+
+    @property
+    def interrupts(self) -> bool:
+        """Whether it is a timer that cancels the work that it is attached to."""
+        return bool(self.attached_to) and self.element is not None and is_interrupting(self.element)
 
     @property
     def drawn_id(self) -> str:

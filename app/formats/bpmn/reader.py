@@ -268,8 +268,24 @@ def _explained(error: ValidationError, structure: Structure) -> str:
     if error.title == "Model" and len(place) > 1 and place[0] == "nodes":
         place[:2] = [f"node {list(structure.steps)[int(place[1])]!r}"]
     message = f"{error.title} parameters, at {'.'.join(place) or 'the top'}: {message}" if place else message
-    names = {repr(step.id): step.name for step in structure.steps.values() if step.name}
-    return re.sub("'[^']*'", lambda id: f"{id[0]} ({names[id[0]]})" if id[0] in names else id[0], message)
+    if lanes := re.match(r"parallel (?:merge|branches run into) '([^']*)/join-\d", message):
+        message = (
+            f"several tokens can come to {lanes[1]!r} on one flow, or from different rounds of a loop; "
+            "merge parallel branches before they share a flow, and loop back only after the join"
+        )
+    drawn = {repr(step.id): _as_drawn(step, structure) for step in structure.steps.values()}
+    return re.sub("'[^']*'", lambda id: drawn.get(id[0], id[0]), message)
+
+
+def _as_drawn(step: FlowNode, structure: Structure) -> str:
+    """A node that the conversion added has the id of the element that it stands for, a slash and more."""
+    name = step.id
+    while step.element is None and "/" in name:
+        name = name.rpartition("/")[0]
+        step = structure.steps.get(name) or structure.steps.get(f"{name}/end") or step
+    if step.element is None:
+        return repr(name)
+    return f"{step.drawn_id!r} ({step.name})" if step.name else repr(step.drawn_id)
 
 
 def _left_out(definitions: Element, placeholders: Placeholders) -> list[str]:

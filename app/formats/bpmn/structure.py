@@ -6,7 +6,16 @@ from functools import partial
 
 from app.core.errors import InvalidInput
 from app.formats.bpmn import boundaries
-from app.formats.bpmn.elements import TYPES, NodeType, described, has_steps, refusal_reason, refuse, triggers
+from app.formats.bpmn.elements import (
+    TYPES,
+    NodeType,
+    described,
+    has_condition,
+    has_steps,
+    refusal_reason,
+    refuse,
+    triggers,
+)
 from app.formats.bpmn.flow_graph import Flow, FlowNode, Fragment, Structure
 from app.formats.bpmn.inclusive import replace_inclusive_gateways
 from app.formats.bpmn.repetition import add_repeated
@@ -136,7 +145,7 @@ def _split_explicitly(structure: Structure, step: FlowNode, element: Element) ->
     if local_name(element).endswith("Gateway") or len(leaving) < 2:
         return
     default = [flow for flow in leaving if flow.id == element.get("default", "")]
-    plain = [flow for flow in leaving if flow not in default and not _has_condition(flow)]
+    plain = [flow for flow in leaving if flow not in default and not has_condition(flow.element)]
     kind: NodeType = "parallel" if plain == leaving else "inclusive"
     if default and (len(leaving) == 2 or len(plain) == len(leaving) - 1):
         kind, plain = "exclusive", []  # the modeller left the conditions out
@@ -157,10 +166,6 @@ def _split_explicitly(structure: Structure, step: FlowNode, element: Element) ->
     choice.default = default[0].id
     for flow in leaving:
         flow.source = split.id if flow in plain else choice.id
-
-
-def _has_condition(flow: Flow) -> bool:
-    return flow.element is not None and flow.element.find("{*}conditionExpression") is not None
 
 
 def _add_entry(
@@ -205,6 +210,7 @@ def _separate_duplicate_flows(structure: Structure, flows: list[Flow], suffix: s
     for flow in flows:
         seen[flow.source, flow.target] += 1
         if seen[flow.source, flow.target] > 1:
-            via = structure.add(f"{flow.id or len(structure.steps)}{suffix}/via", "exclusive")
+            name = f"{flow.id}{suffix}/via" if flow.id else f"{flow.target}/via-{len(structure.steps)}"
+            via = structure.add(name, "exclusive")
             structure.flows.append(Flow(via.id, flow.target))
             flow.target = via.id

@@ -94,7 +94,8 @@ def _check_references(model: Model) -> None:
         require(f"an override at {node!r}", "agent", when.agent, model.agent)
         require(f"an override at {node!r}", "task", when.after, tasks)
         for name in when.passed or ():
-            require(f"an override at {node!r}", "task", name, tasks)
+            if not isinstance(model.node.get(name), Parallel):
+                require(f"an override at {node!r}", "task", name, tasks)
     if len(model.milestones) > MOST_MILESTONES:
         raise InvalidInput(f"overrides name over {MOST_MILESTONES} different tasks under `passed`; use fewer")
 

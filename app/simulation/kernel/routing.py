@@ -52,6 +52,7 @@ def _enter(tables: Tables, workspace: Workspace, index: int) -> bool:
         make_ready(workspace, index)
         return False
     if node.kind == PARALLEL:
+        workspace.orders[token.order].passed |= node.milestone
         return _merge_and_split(tables, workspace, token)
     if node.kind == TASK:
         _await_stock(tables, workspace, index)

@@ -249,6 +249,7 @@ class Run:
         """Only the last branch to reach a merge goes on."""
         visit, node = branch.visit, self.tables.nodes[branch.visit.node]
         branch.order.branches.remove(branch)
+        branch.order.row.passed |= node.milestone
         if node.edges_in > 1:
             visit = visit._replace(after=NONE, last_agent=NONE, joined_at=self.env.now)
         if visit.number % node.edges_in == 0:

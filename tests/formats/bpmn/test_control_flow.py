@@ -2,6 +2,8 @@
 
 import json
 from collections import Counter
+from itertools import combinations
+from random import Random
 
 import pytest
 
@@ -139,6 +141,35 @@ CASES = {
         ["s u c e"],
         {5: 3 / 8, 6: 5 / 8},
     ),
+    "an inclusive join of only some branches": (
+        gateways("inclusive", "x j") + tasks("a b c"),
+        ["s x a j c e", "x b j", "x e"],
+        {0: 1 / 6, 5: 1 / 6 + 1 / 8, 6: 1 / 6 + 3 / 8},
+    ),
+    "a timer takes a branch away from its join, which the other then passes alone or not at all": (
+        gateways("inclusive", "x j") + tasks("a b c") + boundary("t", "c", after(3)),
+        ["s x c j a e", "x b j", "t e"],
+        {3: 3 / 8 + 3 / 8, 4: 1 / 4},
+    ),
+    "a timer leads to the join by another way": (
+        gateways("inclusive", "x j") + tasks("a b c") + boundary("t", "c", after(3)),
+        ["s x c j e", "x b j", "t a j"],
+        {2: 3 / 8, 4: 5 / 8},
+    ),
+    "a branch leaves its join inside a sub-process": (
+        sub(
+            "u",
+            gateways("inclusive", "x j") + gateways("exclusive", "y") + tasks("a b c"),
+            *("u0 x a y j c u1", "x b j", "y u1"),
+        ),
+        ["s u e"],
+        {1: 3 / 16, 5: 3 / 16, 6: 5 / 8},
+    ),
+    "an inclusive join on a loop that its branches cannot leave": (
+        gateways("inclusive", "x j") + gateways("exclusive", "y") + tasks("a"),
+        ["s x j y a e", "x j", "y x"],
+        {1: 1},
+    ),
     "a timer interrupts": (tasks("a c") + boundary("t", "c", after(2)), ["s c e", "t a e"], {3: 1}),
     "a timer starts a side branch": (
         tasks("b c") + boundary("t", "c", after(3), False),
@@ -229,6 +260,81 @@ def test_a_conditional_flow_out_of_a_task_runs_beside_the_plain_one():
     assert lead_times(imported(content, {"a-c": 0.2}, a=1, b=2, c=4)) == about({3: 0.8, 5: 0.2})
 
 
+def test_a_flow_with_no_condition_is_always_taken_beside_those_that_have_one():
+    content = bpmn(gateways("inclusive", "x j") + tasks("a b"), "s x a j e", "x b j")
+    content = content.replace(b'targetRef="b"/>', b'targetRef="b"' + CONDITION)
+    assert lead_times(imported(content, {"x-b": 0.2}, seats=1, a=1, b=2)) == about({1: 0.8, 3: 0.2})
+
+
+def test_a_join_on_a_loop_that_all_branches_can_leave_says_that_later_rounds_go_on():
+    elements = gateways("inclusive", "x j") + gateways("exclusive", "y w") + tasks("a b")
+    reading = read_bpmn(bpmn(elements, "s x a y j w e", "x b j", "y e", "w x"))
+    assert "lies on a loop" in reading.warnings[0]
+
+
+def tangle(seed):
+    """Tasks with any flows forward or to the end. An inclusive join stands before each, any split after."""
+    random, count = Random(seed), 5
+    splits = [random.choice(["inclusive", "inclusive", "exclusive", "parallel"]) for _ in range(count)]
+    onward = [
+        random.sample(range(n + 1, count + 1), min(random.randint(1, 3), count - n)) for n in range(count)
+    ]
+    for n in range(1, count):
+        if not any(n in targets for targets in onward):
+            onward[random.randrange(n)].append(n)
+    return splits, onward
+
+
+def by_the_standard(splits, onward, node=0, reached=frozenset([0])):
+    """Without loops, an inclusive join fires once if any token comes. Task n takes 2^n hours."""
+    if node == len(splits):
+        return {sum(2**n for n in reached - {node}): 1.0}
+    targets, ways = onward[node], [((), 1.0)]
+    if node in reached:
+        share, sizes = 0.5 ** len(targets), range(2, len(targets) + 1)
+        ways = {
+            "parallel": [(targets, 1.0)],
+            "exclusive": [([target], 1 / len(targets)) for target in targets],
+            "inclusive": [([target], share + share / len(targets)) for target in targets]
+            + [(some, share) for size in sizes for some in combinations(targets, size)],
+        }[splits[node]]
+    chances = Counter()
+    for taken, chance in ways:
+        for time, rest in by_the_standard(splits, onward, node + 1, reached.union(taken)).items():
+            chances[time] += chance * rest
+    return dict(chances)
+
+
+def tangled(splits, onward):
+    elements = "".join(
+        gateways("inclusive", f"j{n}") + tasks(f"t{n}") + gateways(kind, f"x{n}")
+        for n, kind in enumerate(splits)
+    )
+    paths = [f"j{n} t{n} x{n}" for n in range(len(splits))]
+    paths += [f"x{n} {f'j{m}' if m < len(splits) else 'e'}" for n, own in enumerate(onward) for m in own]
+    return imported(bpmn(elements, "s j0", *paths), seats=1, **{f"t{n}": 2**n for n in range(len(splits))})
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_chained_and_crossing_joins_with_ways_out_run_the_tasks_that_the_standard_implies(seed):
+    assert lead_times(tangled(*tangle(seed))) == about(by_the_standard(*tangle(seed)))
+
+
+LEAVING = bpmn(
+    gateways("inclusive", "x j") + gateways("exclusive", "y") + tasks("a b c z"),
+    *("s x a y j z e", "x b j", "y c e"),
+)
+
+
+def test_a_refresh_does_not_make_a_matter_of_chance_of_whether_the_join_is_passed():
+    true = imported(LEAVING, a=1, b=2, c=4, z=8)
+    log = Run(set_up(Scenario(true, state(), 400 * DAY))).finish().log()
+    learned = refresh(true, log, Refresh(), as_of=at(400 * 24)).model
+    again = Kernel(set_up(Scenario(learned, state(), 400 * DAY)), tracing=True).trace(0).log()
+    paths = {"".join(sorted(own)) for own in again.events.group_by("order_id").agg("activity")["activity"]}
+    assert paths == {"az", "ac", "bz", "abz", "abcz"}
+
+
 @pytest.mark.parametrize(("seats", "hours"), [(1, 5), (2, 3), (5, 1)])
 def test_parallel_instances_share_the_agents(seats, hours):
     model = imported(bpmn(f'<task id="a">{instances(5)}</task>', "s a e"), seats=seats, a=1)
@@ -275,7 +381,16 @@ def test_an_error_goes_to_the_boundary_event_with_its_code():
 @pytest.mark.parametrize(
     ("elements", "paths", "message"),
     [
-        (gateways("inclusive", "x j") + tasks("a b c"), ["s x a j e", "x b j", "x c e"], "'j'.*only some"),
+        (
+            gateways("inclusive", "x") + gateways("parallel", "j") + tasks("a"),
+            ["s x a j e", "x j"],
+            "merge 'j' can deadlock: it waits for '[ax]',",
+        ),
+        (
+            gateways("inclusive", "x j") + gateways("parallel", "y") + tasks("a b"),
+            ["s x y a j e", "y a", "x b j"],
+            "several tokens can come to 'j' on one flow",
+        ),
         (gateways("inclusive", "x") + tasks("a b c"), ["s x a c e", "x b c"], "'c'.*done twice"),
         (f'<task id="a">{instances(500)}</task>', ["s a e"], "'a'.*over 50 instances"),
         (tasks("a") + boundary("t", "gone", after(1)), ["s a e", "t e"], "'t'.*attached to no activity"),
