@@ -1,6 +1,6 @@
 """Reads the history of orders, as an event log or an order table, with any related tables."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,20 +13,21 @@ from app.formats.options import ReadOptions
 from app.formats.shapes.checks import stray_date_warnings
 from app.formats.shapes.details import ID, Details
 from app.formats.shapes.event_log import read_event_log
+from app.formats.shapes.layout import Layout, choice_warnings, names_an_activity
 from app.formats.shapes.leaks import later_columns, leak_warnings, without_kept
-from app.formats.shapes.order_table import event_dates, read_order_table
+from app.formats.shapes.milestones import event_dates
+from app.formats.shapes.order_table import read_order_table
 from app.formats.shapes.reading import EarlierImports, Reading
 from app.formats.shapes.related import Joined, require_readable
 from app.formats.shapes.supplements import read_supplement
 from app.formats.tables import vocabulary
-from app.formats.tables.columns import known_headers, match_columns, missing
-from app.formats.tables.content import status_column
+from app.formats.tables.columns import Column, known_headers
 from app.formats.tables.roles import (
     ACTIVITY,
+    AGENT,
     COMPLETED_AT,
     EVENT_COLUMNS,
     ORDER_ID,
-    ROW_ID,
     STARTED_AT,
     TABLE_COLUMNS,
 )
@@ -66,11 +67,14 @@ def read_log(
         if len(sheets) == 1 and not options.sheet:
             sheets[0].name = filename or (source.name if isinstance(source, Path) else "the table")
         main = _main_table([*sheets, *named], options)
-        if earlier and _has_no_events(main, options):
+        layout, headers, given = Layout(main, options), main.cells.columns, set(main.roles)
+        if earlier and _has_no_events(main, layout, options):
             supplement = read_supplement([*sheets, *named], earlier.orders(), options, timezone)
             if supplement:
                 return supplement
-        joined = _shaped(main, options)
+        joined = Joined(main, layout.required_order(), layout.is_log)
+        main.roles = main.roles | ({"activity": layout.activity} if layout.activity else {})
+        del layout  # it holds the text, which the readers let go of before they build the events
         others = [sheet for sheet in (*sheets, *named) if sheet is not main]
         for sheet in others:
             require_readable(sheet, options)
@@ -78,6 +82,8 @@ def read_log(
         reading = _read(joined, options, timezone, earlier)
     warnings = [
         *reading.warnings,
+        *choice_warnings(_chosen(reading, headers, given, options)),
+        *_unused_warnings(reading.unused_columns),
         *leak_warnings(reading.later_columns),
         *stray_date_warnings(reading.log.events),
     ]
@@ -95,13 +101,14 @@ def _main_table(sheets: list[Sheet], options: ReadOptions) -> Sheet:
         headers, dates = sheet.cells.columns, event_dates(sheet)
         has_order = bool(ORDER_ID.headers_in(headers) or find_column(options.order_column or "\0", headers))
         is_placed = any(map(vocabulary.is_placement, dates))
-        is_log = has_order and bool(dates) and _has_activity(sheet, options)
+        is_log = has_order and bool(dates) and names_an_activity(sheet, options)
         return (
             is_log,
             is_placed and (has_order or len(dates) > 1),
             len(dates) > 1,
             has_order and bool(dates),
             has_order,
+            bool(dates),
         )
 
     ranks = [rank(sheet) for sheet in sheets]
@@ -116,58 +123,36 @@ def _main_table(sheets: list[Sheet], options: ReadOptions) -> Sheet:
     return best
 
 
-def _has_activity(sheet: Sheet, options: ReadOptions) -> bool:
-    if options.activity_column:
-        return find_column(options.activity_column, sheet.cells.columns) is not None
-    return "activity" in sheet.roles or bool(ACTIVITY.headers_in(sheet.cells.columns))
-
-
-def _has_no_events(sheet: Sheet, options: ReadOptions) -> bool:
-    if options.milestone_columns or options.activity_column:
+def _has_no_events(sheet: Sheet, layout: Layout, options: ReadOptions) -> bool:
+    if options.milestone_columns or options.activity_column or names_an_activity(sheet, options):
         return False
+    dates = len(event_dates(sheet))
     if options.join_on:
-        return not _has_activity(sheet, options) and len(event_dates(sheet)) < 2
-    headers = sheet.cells.columns
-    return not _has_activity(sheet, options) and len(event_dates(sheet)) < (
-        1 if ORDER_ID.headers_in(headers) else 2
-    )
+        return dates < 2
+    return not dates or (dates == 1 and not ORDER_ID.headers_in(sheet.cells.columns) and not layout.is_log)
 
 
-def _shaped(sheet: Sheet, options: ReadOptions) -> Joined:
-    """Finds the order's id, and whether the rows are events or orders."""
-    headers = sheet.cells.columns
-    is_log = not options.milestone_columns and _has_activity(sheet, options)
-    candidates = ORDER_ID.headers_in(headers)
-    if len(candidates) > 1 and not (is_log or options.order_column):
-        # Beside its own number, an order often has the customer's, which some lack.
-        order = max(candidates, key=lambda h: (sheet.cells[h].count(), not vocabulary.is_purchase_order(h)))
-    elif is_log or options.order_column or candidates:
-        (order,) = match_columns(sheet, [ORDER_ID], options)["order_id"]
-    elif ids := [h for h in ROW_ID.headers_in(headers) if sheet.cells[h].count()] or [
-        h for h in headers if vocabulary.is_code(h) and sheet.cells[h].is_unique().all()
-    ]:
-        order = ids[0]
-    else:
-        raise missing(ORDER_ID, headers)
-    if options.milestone_columns or (options.activity_column or "").lower() == "none":
-        return Joined(sheet, order, is_log=False)
-    if options.activity_column:
-        return Joined(sheet, order, is_log=True)
-    if is_log:
-        is_log = not _has_dates_for_steps(sheet, order, options)
-    elif status := status_column(sheet, order):
-        sheet.roles, is_log = sheet.roles | {"activity": status}, True
-    return Joined(sheet, order, is_log)
+def _chosen(
+    reading: Reading, headers: list[str], given: Collection[str], options: ReadOptions
+) -> dict[Column, str]:
+    """The columns that got a role which neither an option, the format nor their header gave them."""
+    chosen = {}
+    for column in (ORDER_ID, ACTIVITY, AGENT, STARTED_AT, COMPLETED_AT):
+        header = reading.columns.get(column.role)
+        # A start that is the only time counts as the end, with a warning of its own.
+        usual = column.headers_in(headers)[:1] or STARTED_AT.headers_in(headers)
+        is_given = column.role in given or column.named_in(options)
+        if header and not is_given and not {header, *header.split(",")}.intersection(usual):
+            chosen[column] = header
+    return chosen
 
 
-def _has_dates_for_steps(sheet: Sheet, order: str, options: ReadOptions) -> bool:
-    """An order table may have a column such as `Action`, but then no time for it, and a row an order."""
-    headers = sheet.cells.columns
-    if options.end_column or options.start_column or find_column("activity", headers):
-        return False
-    if COMPLETED_AT.headers_in(headers) or STARTED_AT.headers_in(headers):
-        return False
-    return sheet.cells[order].n_unique() == sheet.cells.height and len(event_dates(sheet)) > 1
+def _unused_warnings(unused: dict[str, str]) -> list[str]:
+    kinds = [
+        f"{', '.join(repr(header[:60]) for header in unused if unused[header] == kind)} ({kind})"
+        for kind in dict.fromkeys(unused.values())
+    ]
+    return [f"These columns were not used: {'; '.join(kinds)}."] if unused else []
 
 
 def _account_for(

@@ -15,16 +15,19 @@ from app.core.errors import InvalidInput
 from app.formats.files.detection import filename_in_errors, open_sheet
 from app.formats.files.records import parse_json
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
-from app.formats.options import OrderOptions
+from app.formats.options import OrderOptions, ReadOptions
 from app.formats.shapes.checks import reject_rounded_ids
-from app.formats.shapes.details import ID, Details, line_columns, varying_columns, with_details
+from app.formats.shapes.details import ID, Details, filled_down, line_columns, varying_columns, with_details
+from app.formats.shapes.layout import Layout, choice_warnings
+from app.formats.shapes.milestones import event_dates
 from app.formats.shapes.order_table import planned_roles
-from app.formats.tables.columns import Column, known_headers
-from app.formats.tables.content import date_columns
+from app.formats.tables.columns import Column, known_headers, match_columns
 from app.formats.tables.roles import AGENT, ORDER_ID, ORDER_TERMS, PROFIT_CURVE, RELEASE_HEADERS, STARTED_AT
-from app.formats.tables.sheet import BadRow, split_columns
+from app.formats.tables.sheet import BadRow, Sheet, find_column, split_columns
 from app.formats.tables.terms import clean_order_terms
+from app.formats.tables.times import date_columns
 from app.formats.tables.typed import Table
+from app.formats.tables.vocabulary import is_creation, is_placement
 from app.process.log import terms_in
 from app.process.orders import OrderTerms
 from app.process.snapshot import ActiveTask, SnapshotOrder
@@ -36,15 +39,19 @@ _RELEASED = Column(
     required=True,
     option="release_column",
 )
+_ID = replace(ORDER_ID, headers=(*ORDER_ID.headers, "id"))
+_TASK_COLUMNS = (
+    Column("task", headers=("active_task current_task current_activity activity",), option="activity_column"),
+    replace(AGENT, headers=("active_agent", *AGENT.headers)),
+    replace(STARTED_AT, headers=("active_started_at", *STARTED_AT.headers), incidental=True),
+)
 _COLUMNS = (
-    replace(ORDER_ID, headers=(*ORDER_ID.headers, "id")),
+    _ID,
     _RELEASED,
     *(replace(term, incidental=term.role == "lost_at") for term in ORDER_TERMS[1:]),
     *(replace(corner, incidental=False) for corner in PROFIT_CURVE),
     Column("done", "text", ("tasks_done completed_tasks",), option="done_column"),
-    Column("task", headers=("active_task current_task current_activity activity",), option="activity_column"),
-    replace(AGENT, headers=("active_agent", *AGENT.headers)),
-    replace(STARTED_AT, headers=("active_started_at", *STARTED_AT.headers), incidental=True),
+    *_TASK_COLUMNS,
 )
 _TERMS = [*(term.role for term in ORDER_TERMS), "done"]
 _UNNAMED = "unnamed order no. "
@@ -106,7 +113,10 @@ def _table(
     sheet = open_sheet(source, known_headers(columns, options), options, limit)
     excluded = split_columns(options.exclude_columns, sheet.cells.columns, "exclude_columns")
     sheet.cells = sheet.cells.drop(excluded)
-    sheet.roles = planned_roles(date_columns(sheet.cells)) | sheet.roles
+    dates = date_columns(sheet.cells)
+    sheet.roles = planned_roles(dates) | sheet.roles
+    if columns[0].required:
+        _find_order_and_release(sheet, dates, options)
     table = Table(sheet, columns, options, timezone)
     if "agent" not in table.rows.columns:
         table.rows = table.rows.with_columns(agent=pl.lit(None, pl.String))
@@ -120,6 +130,26 @@ def _table(
     differs = pl.any_horizontal(term.ne_missing(term.first().over("order_id")) for term in terms)
     table.reject(differs, f"its order has other terms on {table.sheet.unit} " + first_line)
     return table
+
+
+def _find_order_and_release(sheet: Sheet, dates: list[str], options: OrderOptions) -> None:
+    """By their content, as in an order table, where no header gives them."""
+    headers, chosen = sheet.cells.columns, {}
+    if options.order_column or _ID.headers_in(headers):
+        (order,) = match_columns(sheet, [_ID], options)["order_id"]
+    else:
+        order = chosen[_ID] = Layout(sheet, ReadOptions(activity_column="none")).required_order()
+    of_tasks = [header for column in _TASK_COLUMNS for header in column.headers_in(headers)]
+    of_tasks += [find_column(column.named_in(options) or "\0", headers) or "" for column in _TASK_COLUMNS]
+    if not options.release_column and not _RELEASED.headers_in(headers):
+        past = [header for header in event_dates(sheet, dates) if header not in of_tasks]
+        placed = [header for header in past if is_placement(header) or is_creation(header)] or past
+        if len(placed) == 1:
+            chosen[_RELEASED] = placed[0]
+    sheet.roles = {r: h for r, h in sheet.roles.items() if h not in chosen.values()}
+    sheet.roles |= {column.role: header for column, header in chosen.items()}
+    sheet.warnings += choice_warnings(chosen)
+    sheet.cells = filled_down(sheet.cells, order, of_tasks)
 
 
 def _built(table: Table, kind: type[Terms]) -> list[Terms]:

@@ -1,6 +1,6 @@
 """Turns the columns that have no role into each order's attributes and lines."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -101,6 +101,28 @@ class Details:
 def has_row_an_order(cells: pl.DataFrame) -> bool:
     """By hashes, which is quicker. Should two collide, the caller only takes the longer way."""
     return all(ids.hash().n_unique() == len(ids) for ids in (cells[ID].head(1000), cells[ID]))
+
+
+def filled_down(cells: pl.DataFrame, order: str, own: Collection[str] = ()) -> pl.DataFrame:
+    """Repeats on an order's further rows the fields that Shopify and others write in its first row only.
+
+    The columns `own` belong to their row in any case, as those of a line do.
+    """
+    headers = cells.columns
+    own = {*own, *(header for role in (PRODUCT, QUANTITY, LINE) for header in role.headers_in(headers))}
+    gappy = [
+        header for header in headers if header not in own and 0 < cells[header].null_count() < len(cells)
+    ]
+    if not gappy or has_row_an_order(cells.select(pl.col(order).alias(ID))):
+        return cells
+    ids = cells[order]
+    is_further = ~ids.is_first_distinct() & ids.is_not_null()
+    heads = ~is_further & ids.is_duplicated() & ids.is_not_null()
+    once = [header for header in gappy if not cells[header].filter(is_further).count()]
+    # A rare value, such as a line's cancellation, may stand in first rows by chance.
+    if not any(2 * cells[header].filter(heads).count() > heads.sum() for header in once):
+        return cells
+    return cells.with_columns(pl.col(header).fill_null(pl.col(header).first().over(order)) for header in once)
 
 
 def variation(cells: pl.DataFrame, headers: Sequence[str]) -> dict[str, float]:

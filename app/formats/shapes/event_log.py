@@ -92,9 +92,14 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
         events = on_last_events(events, as_ended)
     table.warnings += _missing_column_warnings(table, others)
     log = Log(events.select(EVENT_SCHEMA.names()), reading.log.orders)
-    return replace(
-        reading, log=log, warnings=table.warnings, attributes=list(dict.fromkeys(others + of_events))
-    )
+    used = {*reading.order_attributes, *reading.line_attributes, *reading.later_columns}
+    unused = {
+        header: "kept on the events" if cells[header].count() else "empty"
+        for header in others
+        if not stated and header not in used and not header.startswith(ATTRIBUTE_PREFIX)
+    }
+    attributes = list(dict.fromkeys(others + of_events))
+    return replace(reading, log=log, warnings=table.warnings, attributes=attributes, unused_columns=unused)
 
 
 def _event_attributes(

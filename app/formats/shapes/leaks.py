@@ -11,14 +11,15 @@ import polars as pl
 from app.formats.cells.values import typed_values
 from app.formats.options import ReadOptions
 from app.formats.shapes.details import ID
-from app.formats.tables.content import date_columns, rough_instants
 from app.formats.tables.sheet import header_key
+from app.formats.tables.times import date_columns, rough_instants
 from app.formats.tables.vocabulary import STATUS_VALUES, is_aftermath, is_filled_later, is_planned
 from app.process.log import FIRST_SEEN, LAST_SEEN
 
 _MOST_ROWS = 20_000
 _FEWEST_WAITING, _FEWEST_FOR_VALUES, _FEWEST_FOR_SPANS = 3, 8, 20
 _FEWEST_PATHS = 20
+_END_STEPS = 6
 _UNITS_A_DAY = (1, 24, 1440, 86_400, 86_400_000)
 _VARIANT = re.compile("(case)?(process|trace)?variant(id|no|number|index)?")
 
@@ -27,6 +28,8 @@ def later_columns(cells: pl.DataFrame, times: pl.DataFrame | None = None) -> dic
     """Each such column with the evidence. `times` has the milestones of the same rows, in order."""
     step = cells.height // _MOST_ROWS + 1
     sampled = None if times is None else times.gather_every(step)
+    if sampled is not None and sampled.width > 2 * _END_STEPS:  # each column is held against each pair
+        sampled = sampled.select(sampled.columns[:_END_STEPS] + sampled.columns[-_END_STEPS:])
     reasons = {column.name: _reason(column, sampled) for column in cells.gather_every(step)}
     return {header: reason for header, reason in reasons.items() if reason}
 

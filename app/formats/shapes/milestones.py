@@ -1,13 +1,20 @@
 """Recognises which date columns of an order table are milestones, and in which order they come."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from app.formats.tables import vocabulary
+from app.formats.tables.roles import is_marked
+from app.formats.tables.sheet import Sheet
+from app.formats.tables.times import Clocks, date_columns, rough_instants
 
 _MOST_ROWS = 50_000
+_FEWEST_ROWS = 20
+_DAY = 86_400e6  # in microseconds
 
 
 @dataclass
@@ -21,6 +28,26 @@ class Milestones:
     """Dates that precede the release."""
     later: dict[str, str] = field(default_factory=dict)
     """Dates that come after the release and are no milestones, each with the reason."""
+
+
+def event_dates(sheet: Sheet, dates: Sequence[str] | None = None) -> list[str]:
+    """The columns that may say when something happened to an order, of all its `dates`."""
+    dates = date_columns(sheet.cells) if dates is None else dates
+    dates = [header for header in dates if header not in sheet.looked_up and not is_marked(header)]
+    ruled_out = (vocabulary.is_planned, vocabulary.is_bookkeeping, vocabulary.is_aftermath)
+    found = [header for header in dates if not any(rule(header) for rule in ruled_out)]
+    if found and not any(vocabulary.is_placement(h) or vocabulary.is_creation(h) for h in found):
+        # `Requested` is a due date and `Complaint date` an aftermath, unless all else follows them.
+        doubtful = [h for h in dates if vocabulary.is_asking(h) or vocabulary.is_aftermath(h)]
+        found = [header for header in doubtful if _comes_first(sheet.cells, header, found)][:1] + found
+    return Clocks(sheet.cells).moments(found)
+
+
+def _comes_first(cells: pl.DataFrame, header: str, others: Sequence[str]) -> bool:
+    rows = cells.gather_every(cells.height // 1000 + 1)
+    own = rough_instants(rows[header]).dt.date()
+    leads = pl.concat(rough_instants(rows[other]).dt.date() >= own for other in others)
+    return own.count() >= 0.98 * len(own) and leads.sum() >= 0.98 * leads.count() > 0
 
 
 def recognise(times: pl.DataFrame, timezone: str, final: str | None) -> Milestones:
@@ -38,10 +65,9 @@ def recognise(times: pl.DataFrame, timezone: str, final: str | None) -> Mileston
         found.earlier.append(steps.pop(0))
     if len(steps) > 2:
         times = times.filter(pl.col(steps[0]).is_not_null()).sort(steps[0])
-        found.planned = [
-            step for step in steps[1:] if step != final and _lies_ahead(times.select(steps), step)
-        ]
-        steps = [step for step in steps if step not in found.planned]
+        found.planned, refreshed = _no_events(times.select(steps), timezone, final)
+        found.later |= dict.fromkeys(refreshed, "it is refreshed, and marks no step")
+        steps = [step for step in steps if step not in (*found.planned, *refreshed)]
     if final and final in steps:
         while times[final].count() and steps[-1] != final:
             found.later[steps.pop()] = f"it comes after {final}"
@@ -52,27 +78,37 @@ def recognise(times: pl.DataFrame, timezone: str, final: str | None) -> Mileston
     return found
 
 
-def comparable(times: pl.DataFrame, first: str, second: str, timezone: str) -> tuple[pl.Series, pl.Series]:
-    """The two columns, as days if one of them has no times: a date is not before noon of its own day."""
-    pair = [times[name].dt.convert_time_zone(timezone) for name in (first, second)]
-    if any(holds_days(column) for column in pair):
-        pair = [column.dt.date() for column in pair]
-    return pair[0], pair[1]
+class Precedence:
+    """Compares columns of instants; as days if one has no times, since a date is not before its own noon."""
 
+    def __init__(self, times: pl.DataFrame, timezone: str) -> None:
+        local = times.select(pl.all().dt.convert_time_zone(timezone))
+        self._instants = local.cast(pl.Int64).cast(pl.Float64).to_numpy().T
+        self._days = local.select(pl.all().dt.date().cast(pl.Float32)).to_numpy().T
+        samples = (column.drop_nulls().head(1000) for column in local)
+        self._holds_days = np.array([(sample == sample.dt.truncate("1d")).all() for sample in samples])
 
-def holds_days(local: pl.Series) -> bool:
-    sample = local.drop_nulls().head(1000)
-    return bool((sample == sample.dt.truncate("1d")).all())
+    def after(self, number: int) -> NDArray[np.bool_]:
+        """For each column and row, whether it lies after that row of column `number`."""
+        by_day = (self._holds_days | self._holds_days[number])[:, None]
+        is_after: NDArray[np.bool_] = self._instants > self._instants[number]
+        return np.where(by_day, self._days > self._days[number], is_after)
+
+    def shared_rows(self, number: int) -> NDArray[np.int64]:
+        """For each column, the number of rows in which both it and column `number` are filled."""
+        counts: NDArray[np.int64] = (~np.isnan(self._days + self._days[number])).sum(axis=1)
+        return counts
 
 
 def _in_order(times: pl.DataFrame, timezone: str) -> list[str]:
     """Each column by the number of others that mostly precede it."""
     usual = sorted(times.columns, key=vocabulary.stage_of)
-    preceded = dict.fromkeys(usual, 0)
-    for first, second in combinations(usual, 2):
-        ours, theirs = comparable(times, first, second, timezone)
-        preceded[first if (ours > theirs).sum() > (ours < theirs).sum() else second] += 1
-    return sorted(usual, key=preceded.__getitem__)
+    if len(usual) < 2:
+        return usual
+    precedence = Precedence(times.select(usual), timezone)
+    leads = np.array([precedence.after(number).sum(axis=1) for number in range(len(usual))])
+    precedes = (leads > leads.T) | np.triu(leads == leads.T, 1)
+    return [usual[number] for number in np.argsort(precedes.sum(axis=0), kind="stable")]
 
 
 def _is_optional(oldest: pl.DataFrame, steps: list[str]) -> bool:
@@ -85,17 +121,42 @@ def _is_optional(oldest: pl.DataFrame, steps: list[str]) -> bool:
     return oldest[last].count() < usual * max(oldest[step].count() for step in between)
 
 
-def _lies_ahead(times: pl.DataFrame, step: str) -> bool:
-    """A date that every order has, even the newest that still wait for other steps, is a plan."""
-    if times[step].count() < 0.98 * times.height or times.height < 20:
-        return False
+def _no_events(times: pl.DataFrame, timezone: str, final: str | None) -> tuple[list[str], list[str]]:
+    """The columns that are plans, and those that are merely refreshed. `times` is sorted by its first.
+
+    Every order has such a date, even one that still waits for other steps.
+    """
+    if times.height < _FEWEST_ROWS:
+        return [], []
+    steps, precedence, ticks = times.columns, Precedence(times, timezone), times.cast(pl.Int64)
     older, newest = times.head(times.height // 2), times.tail(max(times.height // 20, 3))
-    awaited = [
-        other
-        for other in times.columns
-        if older[other].count() >= 0.8 * older.height and newest[other].count() <= 0.6 * newest.height
-    ]
-    if not awaited:
-        return False
-    present = pl.max_horizontal(pl.col(times.columns[0], *awaited).max()) + pl.duration(days=1)
-    return bool(times.select((pl.col(step) > present).sum()).item() >= 3)
+    is_full = np.array([column.count() >= 0.98 * times.height for column in times])
+    is_awaited = np.array(
+        [older[h].count() >= 0.8 * older.height and newest[h].count() <= 0.6 * newest.height for h in steps]
+    )
+    latest, gaps = ticks.max().fill_null(0).to_numpy()[0], ticks.select(pl.all().is_null()).to_numpy().T
+    planned, refreshed = [], []
+    for number, step in enumerate(steps):
+        if not number or step == final:
+            continue
+        share_after = precedence.after(number).sum(axis=1) / precedence.shared_rows(number).clip(1)
+        # Under a header that names no end, it is enough that a step which some lack often comes later.
+        is_doubtful = not vocabulary.names_an_end(step)
+        unreached = is_awaited | (is_doubtful & ~is_full & (share_after >= 0.05) & (share_after <= 0.9))
+        ahead = (ticks[step] > latest[unreached].max(initial=latest[0]) + _DAY).sum()
+        # Orders that lack an earlier step have it all the same: the newest, or with the export's own day.
+        is_fresh = (ticks[step] > latest[number] - _DAY).fill_null(False).to_numpy()
+        is_pending = is_awaited | ((gaps & is_fresh).sum(axis=1) >= np.maximum(3, 0.8 * gaps.sum(axis=1)))
+        if is_doubtful and _is_recent(ticks[step], ticks[steps[0]]):
+            refreshed.append(step)
+        elif is_full[number] and unreached.any() and ahead >= 3:
+            planned.append(step)
+        elif is_doubtful and is_full[number] and (is_pending & (share_after < 0.05))[:number].any():
+            refreshed.append(step)
+    return (planned, refreshed) if len(planned) + len(refreshed) < len(steps) - 1 else (planned, [])
+
+
+def _is_recent(ticks: pl.Series, released: pl.Series) -> bool:
+    """Whether old orders and new have much the same date, from the end of the table's time."""
+    (low, high), (early, late) = ([c.quantile(q) or 0 for q in (0.25, 0.75)] for c in (ticks, released))
+    return 2 * ticks.count() > len(ticks) and 10 * (high - low) < late - early and low > late

@@ -13,18 +13,18 @@ from app.formats.shapes.details import (
     ID,
     MISTYPED,
     Details,
+    filled_down,
     has_row_an_order,
     line_columns,
     varying_columns,
     with_details,
 )
 from app.formats.shapes.leaks import later_columns, later_dates, without_kept
-from app.formats.shapes.milestones import Milestones, recognise
+from app.formats.shapes.milestones import Milestones, event_dates, recognise
 from app.formats.shapes.reading import Reading
 from app.formats.shapes.timelines import CANCELLED, Timelines
 from app.formats.tables import vocabulary
 from app.formats.tables.columns import MILESTONE, Column, missing
-from app.formats.tables.content import date_columns
 from app.formats.tables.roles import (
     ACTIVITY,
     COMPLETED_AT,
@@ -34,24 +34,14 @@ from app.formats.tables.roles import (
     PRODUCT,
     PROFIT_CURVE,
     STARTED_AT,
-    is_marked,
 )
 from app.formats.tables.sheet import Sheet, split_columns
 from app.formats.tables.terms import TERMS, clean_order_terms, consistent_dates, json_object
+from app.formats.tables.times import date_columns
 from app.formats.tables.typed import Table
 from app.process.log import INSTANT, Log
 
 _TERM_ROLES = {"order_id", *TERMS, *(corner.role for corner in PROFIT_CURVE)}
-
-
-def event_dates(sheet: Sheet) -> list[str]:
-    """The date columns that may say when something happened to an order."""
-    return _happened(sheet, date_columns(sheet.cells))
-
-
-def _happened(sheet: Sheet, dates: Sequence[str]) -> list[str]:
-    ruled_out = (vocabulary.is_planned, vocabulary.is_bookkeeping, vocabulary.is_aftermath, is_marked)
-    return [h for h in dates if h not in sheet.looked_up and not any(rule(h) for rule in ruled_out)]
 
 
 def read_order_table(
@@ -65,6 +55,7 @@ def read_order_table(
     dates = date_columns(sheet.cells.drop(order))
     _continue_orders(sheet, order, dates)
     _drop_totals(sheet, order, dates)
+    sheet.cells = filled_down(sheet.cells, order)
     final = next((header for header in finishing if header in sheet.cells.columns), None)
     final = None if named else final or _awaited(sheet, dates)
     dates += [final] if final and final not in dates else []
@@ -76,7 +67,7 @@ def read_order_table(
         milestones = Milestones([step for step in named if step != cancellation], cancellation)
     else:
         milestones = recognise(times, timezone, final)
-        _require_order_table(sheet, cells, milestones, has_lines)
+        table.warnings += _require_order_table(sheet, cells, milestones, has_lines)
     steps = milestones.steps
     _take_as_promise(table, milestones, options, timezone)
     if milestones.earlier:
@@ -102,6 +93,8 @@ def read_order_table(
     if not has_lines and (of_lines := line_columns(kept, varying)):
         parts.append(details.lines(cells, of_lines))
     orders = with_details(_terms(table, timelines, is_released_first=len(steps) > 1), *parts)
+    unused = {h: "dates that are no milestone" for h in kept if h in dates and h not in sheet.looked_up}
+    unused |= {header: "empty" for header in kept if not cells[header].count()}
     as_ended = _as_they_ended(cells, list(later))
     # The events take several times the rows' memory, so the text goes first.
     del cells, times, parts
@@ -119,6 +112,7 @@ def read_order_table(
         order_attributes=of_orders,
         line_attributes=[] if has_lines else line_columns(kept, varying),
         later_columns=later,
+        unused_columns=unused,
     )
 
 
@@ -128,12 +122,12 @@ def _role(header: str) -> str:
 
 def _awaited(sheet: Sheet, dates: Sequence[str]) -> str | None:
     """The empty column for shipping or delivery in a table whose orders have not got that far."""
-    if any(vocabulary.stage_of(header) >= vocabulary.SHIPPING_STAGE for header in _happened(sheet, dates)):
+    if any(vocabulary.stage_of(header) >= vocabulary.SHIPPING_STAGE for header in event_dates(sheet, dates)):
         return None
     empty = [
         column.name for column in sheet.cells if not column.count() and vocabulary.names_a_date(column.name)
     ]
-    stages = {vocabulary.stage_of(header): header for header in _happened(sheet, empty)}
+    stages = {vocabulary.stage_of(header): header for header in event_dates(sheet, empty)}
     return stages.get(vocabulary.DELIVERY_STAGE) or stages.get(vocabulary.SHIPPING_STAGE)
 
 
@@ -170,7 +164,7 @@ def _typed(
     as_terms = [getattr(options, f"{term}_column") for term in ("due", "promise", "earliest", "lost")]
     claimed = {h for name in as_terms if name for h in sheet.cells.columns if h.casefold() == name.casefold()}
     claimed.update(header for term in ORDER_TERMS[1:] for header in term.headers_in(dates))
-    steps = named or [header for header in _happened(sheet, dates) if header not in claimed]
+    steps = named or [header for header in event_dates(sheet, dates) if header not in claimed]
     steps += [final] if final and final not in steps else []
     if len(steps) < (1 if named else 2):
         raise _no_shape(sheet)
@@ -189,7 +183,27 @@ def _typed(
     clean_order_terms(table)
     reject_rounded_ids(table)
     table.drop_bad_rows()
-    return table, table.rows.select(pl.col(_role(step)).alias(step) for step in steps)
+    times = table.rows.select(pl.col(_role(step)).alias(step) for step in steps)
+    return table, _past_midnight(table, times)
+
+
+def _past_midnight(table: Table, times: pl.DataFrame) -> pl.DataFrame:
+    """Of the times of day that share a date, one over half a day before the first lies on the next day."""
+    days = [table.headers[_role(step)][0] for step in times.columns]
+    sharing = [step for step, day in zip(times.columns, days, strict=True) if days.count(day) > 1]
+    if not sharing:
+        return times
+    first = max(
+        sharing, key=lambda step: times.select((pl.min_horizontal(sharing) == pl.col(step)).sum()).item()
+    )
+    local = pl.col(sharing).dt.convert_time_zone(table.timezone).dt.replace_time_zone(None) + pl.duration(
+        days=1
+    )
+    next_day = local.dt.replace_time_zone(table.timezone, ambiguous="earliest", non_existent="null")
+    is_past = pl.col(sharing) < pl.col(first) - pl.duration(hours=12)
+    return times.with_columns(
+        pl.when(is_past).then(next_day.dt.convert_time_zone("UTC")).otherwise(pl.col(sharing))
+    )
 
 
 def planned_roles(dates: Sequence[str]) -> dict[str, str]:
@@ -222,20 +236,28 @@ def _no_shape(sheet: Sheet) -> InvalidInput:
     return error
 
 
-def _require_order_table(sheet: Sheet, cells: pl.DataFrame, milestones: Milestones, has_lines: bool) -> None:
-    """Refuses an event log whose activity has an unknown header, which would pass for an order table."""
+def _require_order_table(
+    sheet: Sheet, cells: pl.DataFrame, milestones: Milestones, has_lines: bool
+) -> list[str]:
+    """Refuses an event log whose activity was not found, and warns if just a few ids come twice."""
     steps, headers = milestones.steps, sheet.cells.columns
     if len(steps) < 2:
         raise _no_shape(sheet)
     if has_row_an_order(cells):
-        return
+        return []
     has_lines = has_lines or bool(sheet.joined or PRODUCT.headers_in(headers) or LINE.headers_in(headers))
     counts = cells.group_by(ID).agg(pl.len().alias("\0rows"), pl.col(steps).drop_nulls().n_unique())
     several = counts.filter(pl.col("\0rows") > 1)
     varying = [step for step in steps if 2 * (several[step] > 1).sum() > several.height]
     of_events = STARTED_AT.headers_in(varying) or COMPLETED_AT.headers_in(varying)
-    if (of_events or steps[0] in varying) and not (has_lines and not of_events):
+    if not of_events and (has_lines or steps[0] not in varying):
+        return []
+    if several.height > MISTYPED * counts.height:
         raise _no_shape(sheet)
+    return [
+        f"Orders with several rows whose dates differ: {several.height:,}, such as {several[ID].min()!r}. "
+        "Each begins with its first row and ends with its last."
+    ]
 
 
 def _take_as_promise(table: Table, milestones: Milestones, options: ReadOptions, timezone: str) -> None:

@@ -7,7 +7,7 @@ import polars as pl
 
 from app.core.errors import InvalidInput
 from app.formats.options import ReadOptions
-from app.formats.shapes.order_table import event_dates
+from app.formats.shapes.milestones import event_dates
 from app.formats.tables.roles import CUSTOMER, LINE, ORDER_ID, PRODUCT
 from app.formats.tables.sheet import Sheet, find_column, header_key, header_words
 from app.formats.tables.vocabulary import is_code

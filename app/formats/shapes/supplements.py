@@ -11,10 +11,10 @@ from app.formats.shapes.leaks import later_columns, leak_warnings, without_kept
 from app.formats.shapes.order_table import planned_roles
 from app.formats.shapes.reading import Reading
 from app.formats.shapes.related import Joined, require_readable
-from app.formats.tables.content import date_columns
 from app.formats.tables.roles import ORDER_ID, ORDER_TERMS, PROFIT_CURVE
 from app.formats.tables.sheet import Sheet, split_columns
 from app.formats.tables.terms import TERMS, clean_order_terms
+from app.formats.tables.times import date_columns
 from app.formats.tables.typed import Table
 from app.process.log import Log
 

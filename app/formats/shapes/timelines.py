@@ -1,10 +1,11 @@
 """Turns the milestones of an order table's rows into each order's events."""
 
+import numpy as np
 import polars as pl
 
 from app.core.errors import InvalidInput
 from app.core.fields import LONGEST_NAME
-from app.formats.shapes.milestones import Milestones, comparable
+from app.formats.shapes.milestones import Milestones, Precedence
 from app.formats.tables.typed import Table
 from app.process.endings import CANCELLING_ACTIVITY, declare_ending
 from app.process.log import EVENT_SCHEMA, INSTANT
@@ -116,17 +117,18 @@ class Timelines:
 
     def _straighten(self, is_named: bool) -> None:
         """Moves the few dates that run backwards, so that they do not look like parallel branches."""
-        backwards = pl.repeat(False, self.orders.height, eager=True)
-        before: dict[str, list[str]] = {step: [] for step in self._steps}
+        precedence = Precedence(self.orders.select(self._steps), self._table.timezone)
+        backwards = np.zeros(self.orders.height, bool)
+        before: dict[str, list[str]] = {}
         for number, step in enumerate(self._steps):
-            for earlier in self._steps[:number]:
-                first, second = comparable(self.orders, earlier, step, self._table.timezone)
-                wrong = second < first
-                if is_named or earlier == "0" or wrong.sum() <= max(1, _RARELY * wrong.count()):
-                    before[step].append(earlier)
-                    backwards |= wrong.fill_null(False)
+            wrong = precedence.after(number)[:number]
+            allowed = np.maximum(1, _RARELY * precedence.shared_rows(number)[:number])
+            is_fixed = is_named | (np.arange(number) == 0) | (wrong.sum(axis=1) <= allowed)
+            before[step] = [self._steps[earlier] for earlier in np.flatnonzero(is_fixed)]
+            backwards |= wrong[is_fixed].any(axis=0)
+        del precedence
         self._warn(
-            pl.lit(backwards),
+            pl.lit(pl.Series(backwards)),
             "Orders whose dates run backwards",
             "Such a date is moved to that of the step next to it.",
         )

@@ -16,6 +16,7 @@ MOST_COLUMNS = 2000
 
 _MOST_CELLS = 200_000_000
 _ROWS_AT_ONCE = 100_000
+_DATE = re.compile(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
 
 
 class BadRow(NamedTuple):
@@ -106,8 +107,10 @@ def header_words(name: str) -> str:
 
 def find_column(name: str, headers: Collection[str]) -> str | None:
     """The header that a user means by `name`."""
+    if name in headers:
+        return name
     alike = [header for header in headers if header_key(header) == header_key(name)]
-    return name if name in headers else alike[0] if len(alike) == 1 else None
+    return alike[0] if len(alike) == 1 else None
 
 
 def split_columns(names: str | None, headers: Collection[str], option: str) -> list[str]:
@@ -142,4 +145,10 @@ def find_header(rows: Sequence[Sequence[str]], known: Collection[str]) -> Header
     first_full = next(number for number, width in enumerate(widths) if width >= usual)
     best = names.index(max(names))
     row = best if names[best] > 1 or (best < first_full and names[best]) else first_full
+    if any(map(_DATE.match, rows[row])):
+        # It is data, which may say `start` and `complete` too, or fill a column that has no header.
+        above = (
+            n for n in range(row) if widths[n] >= max(usual - 1, 3) and not any(map(_DATE.match, rows[n]))
+        )
+        row = next(above, row)
     return Header(names[row], min(widths[row], usual), row)
