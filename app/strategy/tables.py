@@ -16,7 +16,7 @@ from app.formats import MAX_UNPACKED_BYTES, Column, TableReading, read_table
 from app.formats.cells.dates import infer_day_order, read_date
 from app.formats.files.workbook import sheet_titles
 from app.formats.tables.columns import missing
-from app.formats.tables.sheet import header_key
+from app.formats.tables.sheet import header_key, unused_warnings
 from app.strategy.columns import (
     COLUMNS,
     PERIOD,
@@ -196,8 +196,7 @@ class _Table:
         self.warnings += [f"Line {line} was left out: {reason}." for line, reason in reading.rejected[:100]]
         if len(reading.rejected) > 100:
             self.warnings.append(f"{len(reading.rejected) - 100:,} more lines were left out.")
-        if reading.unused:
-            self.warnings.append(f"Columns that were not read: {', '.join(map(repr, reading.unused[:30]))}.")
+        self.warnings += unused_warnings(reading.unused)
 
     def _measure(self, cells: str) -> Measure:
         if self.options.measure is None:
@@ -223,6 +222,7 @@ class _Table:
         frame = reading.rows.select("line", *found)
         if is_sales:
             frame = frame.drop("due_period", strict=False)
+            self.warnings += unused_warnings([found["due_period"]] if "due_period" in found else [])
         if "quantity" in found and not set(frame.columns) & {"due_period", *get_args(Measure)}:
             if "period" not in found:
                 raise missing(PERIOD, [*found.values(), *reading.unused])

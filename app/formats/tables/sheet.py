@@ -113,6 +113,13 @@ def find_column(name: str, headers: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def unused_warnings(headers: Sequence[str]) -> list[str]:
+    """Names the columns that a reader did not use, if there are any."""
+    more = f" and {len(headers) - 30:,} more" if len(headers) > 30 else ""
+    listed = ", ".join(repr(header[:60]) for header in headers[:30])
+    return [f"Columns that were not read: {listed}{more}."] if headers else []
+
+
 def split_columns(names: str | None, headers: Collection[str], option: str) -> list[str]:
     """The headers that an option lists with commas. A header may have commas of its own."""
     parts, found = (names or "").split(","), []

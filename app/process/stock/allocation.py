@@ -19,7 +19,7 @@ from app.process.orders import Order, OrderTerms
 from app.process.overrides import Context
 from app.process.sampling import DistributionTable, draw
 from app.process.state import OpenOrder, State
-from app.process.stock.position import Claim, ProductStock, Stock, StockReceipt, exact
+from app.process.stock.position import Claim, ProductStock, Stock, StockReceipt, exact, plain_spaces
 from app.process.stock.queues import by_need, queues_of
 
 _STRETCH, _LONG_WEEKEND = 5, 3 * DAY
@@ -130,7 +130,7 @@ def allocate(
         entries = [
             e
             for e in entries
-            if e.order.id in asked or any(n.product in tracked for n in e.order.lines or ())
+            if e.order.id in asked or any(plain_spaces(n.product) in tracked for n in e.order.lines or ())
         ]
     orders = {order.id: order for order in stock.held}
     orders |= {e.order.id: e.order for e in entries if e.order.lines and awaits_stock(model, e)}
@@ -200,7 +200,8 @@ def quantities(orders: Iterable[OrderTerms]) -> dict[str, float]:
     totals: dict[str, float] = {}
     for order in orders:
         for line in order.lines or ():
-            totals[line.product] = totals.get(line.product, 0) + line.quantity
+            name = plain_spaces(line.product)
+            totals[name] = totals.get(name, 0) + line.quantity
     return totals
 
 

@@ -1,5 +1,6 @@
 """A dated stock position, as an ERP reports it, and what is left of it at a later instant."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,14 +9,21 @@ from functools import cached_property
 from itertools import starmap
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from app.core.fields import Document, Instant, Name, Weight
+from app.core.fields import WEEK, Document, Instant, Name, Weight
 from app.process.deadlines import DayEnd, Deadline, end_of_day
 from app.process.distributions import Distribution
 from app.process.orders import Order
 
 MOST_PRODUCTS, MOST_RECEIPTS = 500_000, 10_000
+WORKING_DAY = WEEK / 5
+"""On average, with its share of the weekend."""
+
+
+def plain_spaces(name: str) -> str:
+    """A product's name as stock and orders are matched: with no no-break space, and no invisible one."""
+    return name if name.isascii() else re.sub(r"\s", " ", re.sub("[\u200b\u2060\ufeff]", "", name)).strip()
 
 
 class StockReceipt(Document):
@@ -37,6 +45,8 @@ class ProductStock(Document):
     receipts: Annotated[tuple[StockReceipt, ...], Field(max_length=MOST_RECEIPTS)] = ()
     lead_time: Distribution | None = None
     """From ordering more until it is there. Without it, an order that is still short gets no date."""
+    in_working_days: bool | None = None
+    """The lead time passes only from Monday to Friday. `lead_time` then has seven days for every five."""
     receipt_delay: Distribution | None = None
     """How much later than expected its receipts come. By default the position's `receipt_delay`."""
 
@@ -96,6 +106,19 @@ class StockPosition(Document):
 
     def delay_of(self, product: ProductStock, receipt: StockReceipt) -> Distribution | None:
         return receipt.delay or product.receipt_delay or self.receipt_delay
+
+    @field_validator("products")
+    @classmethod
+    def _plainly_named(cls, products: tuple[ProductStock, ...]) -> tuple[ProductStock, ...]:
+        """Two that differ only in their spaces stay two, as a stored position may have them."""
+        names = [plain_spaces(entry.product) for entry in products]
+        times = Counter(names)
+        return tuple(
+            entry.model_copy(update={"product": name})
+            if entry.product != name != "" and times[name] == 1
+            else entry
+            for entry, name in zip(products, names, strict=True)
+        )
 
     @model_validator(mode="after")
     def _each_once(self) -> Self:

@@ -5,12 +5,15 @@ A replication draws only when the goods come, and only for an order that reaches
 """
 
 from collections.abc import Collection, Sequence
-from math import inf
+from datetime import datetime
+from math import ceil, inf
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from app.core.compilation import NONE, Floats, Ints, Row, Rows, compiled, record, shared
+from app.core.fields import DAY
 from app.core.random_numbers import key_of, subkey, uniform
 from app.process.distributions import Fixed
 from app.process.model import Model
@@ -19,6 +22,7 @@ from app.process.profit import seconds_after
 from app.process.sampling import DistributionTable, draw_remainder
 from app.process.state import State
 from app.process.stock.allocation import ProductLedger, Share, allocate
+from app.process.stock.position import WORKING_DAY
 from app.process.timetable import on_tick
 
 _COMING = {"due_at": float, "waited": float, "distribution": int, "key": int}
@@ -68,6 +72,7 @@ class _Table:
         assert state.stock
         self._as_of, self._position = state.as_of, state.stock.position
         self._counted_at = seconds_after(state.as_of, self._position.as_of)
+        self._zone = ZoneInfo(state.timezone)
         self._ranges: dict[ProductLedger, tuple[int, int]] = {}
         self.distributions = DistributionTable()
         self.receipts: list[tuple[float, ...]] = []
@@ -78,6 +83,10 @@ class _Table:
         purchase: tuple[float, ...] = 0, 0, NONE, 0
         if share.to_order and product.lead_time:
             released_at = seconds_after(self._as_of, order.released_at)
+            if product.in_working_days:
+                released_at += _weekend_shift(
+                    order.released_at.astimezone(self._zone), product.lead_time.mean
+                )
             key = key_of(f"{product.product}\0{order.id}")
             purchase = *self._due(released_at), self.distributions.add(product.lead_time), key
         elif share.to_order:
@@ -104,6 +113,14 @@ class _Table:
                     self.receipts.append((*due, self.distributions.add(delay or _ON_TIME), key, left))
             self._ranges[ledger] = first, len(self.receipts) - first
         return self._ranges[ledger]
+
+
+def _weekend_shift(ordered_at: datetime, lead_time: float) -> float:
+    """By how much the weekends within a lead time of working days exceed their average share of it."""
+    days, first = lead_time / WORKING_DAY, np.datetime64(ordered_at.date())
+    whole = ceil(days - _ROUNDING)
+    off = int((np.busday_offset(first, whole, roll="backward") - first).astype(int)) - whole
+    return (days + max(off, 0)) * DAY - lead_time
 
 
 @shared

@@ -28,6 +28,18 @@ def test_from_the_shelf_from_a_receipt_and_after_the_lead_time(quantity, expecte
     assert (why.stock_seconds, why.work_seconds) == ({2: 0, 5: 72, 50: 240}[quantity] * HOUR, HOUR)
 
 
+@pytest.mark.parametrize(("asked", "listed"), [("Hex\xa0nut", "Hex nut"), ("Hex nut", "Hex\u202fnut")])
+def test_a_no_break_space_makes_no_second_product(asked, listed):
+    assert quoted(lines(1, asked), state(stock=stock(product(1, name=listed)))).stock.in_stock
+
+
+@pytest.mark.parametrize(("weekday", "working_days", "days"), [(0, 3, 3), (3, 3, 5), (2, 10, 14), (5, 1, 2)])
+def test_a_lead_time_in_working_days_skips_the_weekends_that_it_meets(weekday, working_days, days):
+    bolts = product(0, lead_time=fixed(working_days * 24 * 7 / 5), in_working_days=True)
+    now = replace(state(stock=stock(bolts)), as_of=at(24 * weekday))
+    assert quoted(lines(1), now).stock.covered_at == at(24 * (weekday + days))
+
+
 def test_it_names_what_is_short_and_what_could_ship_now():
     nuts = product(0, receipt(9, 24), name="Nut")
     answer = quoted(lines(5, Nut=1, Fitting=1), replace(OPEN, stock=stock(BOLTS, nuts)))
@@ -47,7 +59,6 @@ def test_it_names_what_is_short_and_what_could_ship_now():
     [
         ("bolt", "Bolt"),
         ("Volt", "Bolt"),
-        ("Hex\xa0nut M8", "Hex nut M8"),
         ("Hex nuts M8", "Hex nut M8"),
         ("4711", "000000004711"),
         ("XART-0500", "PART-0500"),

@@ -1,4 +1,4 @@
-"""Reads a stock position from a table with a row for each product, storage place or receipt."""
+"""Adds up the rows of a table of stock, by product."""
 
 import re
 from collections import defaultdict
@@ -10,12 +10,14 @@ from typing import Any
 import polars as pl
 
 from app.core.errors import InvalidInput
-from app.core.fields import DAY, HOUR, WEEK, YEAR, Name
-from app.formats.files.detection import filename_in_errors, open_table
+from app.core.fields import YEAR
+from app.formats.files.detection import filename_in_errors, open_sheet
 from app.formats.files.unpacking import MAX_UNPACKED_BYTES
-from app.formats.options import TableOptions
-from app.formats.tables.columns import Column, missing
-from app.formats.tables.sheet import BadRow, header_words
+from app.formats.stock.columns import COLUMNS, ON_HAND, PRODUCT, StockOptions, columns_of, roles_of
+from app.formats.stock.lead_times import in_seconds, take_units
+from app.formats.stock.usable import keep_newest_counts, keep_usable
+from app.formats.tables.columns import known_headers, match_columns, missing
+from app.formats.tables.sheet import BadRow, Sheet, header_words, unused_warnings
 from app.formats.tables.typed import Table
 from app.process.distributions import Distribution, Fixed, Lognormal
 from app.process.stock.position import (
@@ -24,24 +26,12 @@ from app.process.stock.position import (
     ProductStock,
     StockPosition,
     StockReceipt,
+    plain_spaces,
 )
 
 Row = dict[str, Any]
 
-
-class StockOptions(TableOptions):
-    """How to read a table of stock. A column option takes a header, or `none` for no column."""
-
-    product_column: Name | None = None
-    """The column with the product, as the orders' lines name it."""
-    on_hand_column: Name | None = None
-    """The column with the quantity on hand."""
-    receipt_column: Name | None = None
-    """The column with the quantity of a receipt."""
-    expected_column: Name | None = None
-    """The column with the date on which a receipt is expected."""
-    lead_time_column: Name | None = None
-    """The column with the replenishment lead time: in days, unless its header names another unit."""
+_FOOTER = re.compile(r"((grand )?totals?|sum|summe|gesamt)?\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -50,68 +40,6 @@ class StockReading:
     columns: dict[str, str]
     rejected: list[BadRow]
     warnings: list[str]
-
-
-def _with_units(*stems: str) -> str:
-    return " ".join(
-        stem + unit for stem in stems for unit in ("", "days", "indays", "d", "weeks", "hours", "h")
-    )
-
-
-_ON_HAND = Column(
-    "on_hand",
-    "number",
-    (
-        "qtyonhand quantityonhand onhandqty onhandquantity stockonhand unitsinstock labst lagerbestand",
-        "stock instock inventory stockqty stockquantity stocklevel unrestricted bestand",
-    ),
-    option="on_hand_column",
-)
-_COLUMNS = (
-    Column(
-        "product",
-        headers=(
-            "productid productcode productno sku itemid itemno itemcode itemnumber stockcode partnumber "
-            "partno matnr materialnumber artikelnummer artikelnr",
-            "item material article artikel part produkt",
-            "productname itemname",
-        ),
-        required=True,
-        option="product_column",
-    ),
-    _ON_HAND,
-    Column(
-        "receipt_quantity",
-        "number",
-        (
-            "receiptqty incoming incomingqty incomingquantity onorder qtyonorder unitsonorder openqty "
-            "openquantity poquantity bestellmenge zugang",
-            "quantity qty menge",
-        ),
-        option="receipt_column",
-    ),
-    Column(
-        "expected_at",
-        "instant",
-        (
-            "receiptexpectedat receiptdate expected expecteddate expectedon eta arrivaldate eindt",
-            "deliverydate duedate planneddate liefertermin lieferdatum",
-        ),
-        option="expected_column",
-        day_end=True,
-    ),
-    Column("receipt_id", headers=("purchaseorder ponumber po ebeln bestellnummer",)),
-    Column("location", headers=("bin lot batch lgort lagerort", "warehouse plant site werks lager")),
-    Column(
-        "lead_time",
-        "duration",
-        (_with_units("leadtime", "replenishmentleadtime", "plifz", "wiederbeschaffungszeit", "lieferzeit"),),
-        option="lead_time_column",
-    ),
-    Column("lead_time_std", "duration", (_with_units("leadtimestd", "leadtimesd"),)),
-)
-_FOOTER = re.compile(r"((grand )?totals?|sum|summe|gesamt)?\W*", re.IGNORECASE)
-_UNITS = {r"\b(weeks?|wochen)\b": WEEK, r"\b(hours?|h|stunden)\b": HOUR, r"\b(seconds|s)\b": 1.0}
 
 
 def read_stock(
@@ -125,45 +53,75 @@ def read_stock(
 ) -> StockReading:
     """Reads a table in any supported format, and returns it as the position at `as_of`, with warnings."""
     with filename_in_errors(source, filename):
-        table = open_table(source, _COLUMNS, options, timezone, max_unpacked_bytes)
-        _tell_stock_from_receipts(table)
-        _lead_times_in_seconds(table)
+        sheet = open_sheet(source, known_headers(COLUMNS, options), options, max_unpacked_bytes)
+        table = _table(sheet, options, timezone)
+        _tell_stock_from_receipts(table, as_of)
         _reject_impossible(table)
         table.drop_bad_rows()
+        table.rows = _without_footer(table.rows)
+        table.warnings += _warnings(table)
+        keep_newest_counts(table, as_of)
+        keep_usable(table, as_of, options)
         rows: dict[str, list[Row]] = defaultdict(list)
-        for row in _without_footer(table.rows).iter_rows(named=True):
+        for row in table.rows.iter_rows(named=True):
             rows[row["product"]].append(row)
         if not 0 < len(rows) <= MOST_PRODUCTS:
             raise InvalidInput(f"it lists {len(rows):,} products; a position has 1 to {MOST_PRODUCTS:,}")
         products = tuple(_product(name, own, table.sheet.unit) for name, own in rows.items())
-    warnings = [*table.warnings, *_warnings(table)]
+    warnings = [*table.warnings, *unused_warnings(table.unused)]
     return StockReading(
         StockPosition(as_of=as_of, products=products), table.columns, table.rejected, warnings
     )
 
 
-def _tell_stock_from_receipts(table: Table) -> None:
+def _table(sheet: Sheet, options: StockOptions, timezone: str) -> Table:
+    """With lead times in seconds, and with all columns of locations as one, and those of lots likewise."""
+    columns = columns_of(sheet, options)
+    found = match_columns(sheet, columns, options)
+    products = sheet.cells[found[PRODUCT.role][0]]
+    names = pl.Series(products.name, [plain_spaces(name or "") or None for name in products], pl.String)
+    sheet.cells = sheet.cells.with_columns(names)
+    if names.is_unique().all():  # then no date needs to be understood
+        options = options.model_copy(update={"counted_column": options.counted_column or "none"})
+    units: dict[str, pl.Series] = {
+        role: take_units(sheet, found[role][0]) for role in ("lead_time", "lead_time_std") if role in found
+    }
+    table = Table(sheet, columns, options, timezone)
+    in_seconds(table, units)
+    for kind in ("location", "lot"):
+        parts = [pl.lit(""), *(pl.col(role).fill_null("") for role in roles_of(table, kind))]
+        table.rows = table.rows.with_columns(pl.concat_str(parts, separator="\0").alias(kind))
+    return table
+
+
+def _tell_stock_from_receipts(table: Table, as_of: datetime) -> None:
     """Where the only figure is a plain `quantity`, it is on hand unless its row has a date."""
     if "on_hand" in table.headers:
         return
     if header_words(table.columns.get("receipt_quantity", "")) not in ("quantity", "qty", "menge"):
-        raise missing(_ON_HAND, table.sheet.cells.columns)
+        if "available" not in table.headers:
+            raise missing(ON_HAND, table.sheet.cells.columns)
+        table.headers["on_hand"] = table.headers.pop("available")
+        table.rows = table.rows.with_columns(
+            on_hand=pl.col("available") + pl.col("reserved").abs().fill_null(0)
+        )
+        if "reserved" not in table.headers:
+            table.warnings.append(
+                f"Column {table.columns['on_hand']!r} is taken for what is on hand. If it leaves out what "
+                "open orders have reserved, they count twice; add a column 'Reserved'."
+            )
+        return
+    quantity, counted = pl.col("receipt_quantity"), pl.col("counted_at")
+    if len(table.rows.filter(counted.is_not_null(), (counted > as_of) | (quantity < 0))):
+        raise InvalidInput(
+            f"column {table.columns['counted_at']!r} may date counts, receipts or movements; name it with "
+            "option expected_column, name the stock with on_hand_column, or set counted_column to none"
+        )
     is_receipt = pl.col("expected_at").is_not_null()
     table.rows = table.rows.with_columns(
         on_hand=pl.when(~is_receipt).then("receipt_quantity"),
         receipt_quantity=pl.when(is_receipt).then("receipt_quantity"),
     )
-
-
-def _lead_times_in_seconds(table: Table) -> None:
-    unit = DAY
-    for role in ("lead_time", "lead_time_std"):
-        if header := table.columns.get(role):
-            unit = next(
-                (size for word, size in _UNITS.items() if re.search(word, header_words(header))), unit
-            )
-            has_own_unit = pl.lit(table.sheet.cells[header].str.contains(r"^P|:"))
-            table.rows = table.rows.with_columns(pl.col(role) * pl.when(has_own_unit).then(1).otherwise(unit))
 
 
 def _reject_impossible(table: Table) -> None:
@@ -177,6 +135,9 @@ def _reject_impossible(table: Table) -> None:
     if "receipt_quantity" in table.headers:
         is_bare = pl.col("expected_at").is_not_null() & quantity.is_null()
         table.reject(is_bare, "it has a date for a receipt, but no quantity")
+    header = table.columns.get("on_hand") or table.columns["receipt_quantity"]
+    is_unknown = pl.lit(table.sheet.cells[header].str.contains(r"(?i)^(#?n/a|nan?)$")) & quantity.is_null()
+    table.reject(is_unknown, f"column {header!r} says that its stock is not known; write 0 if there is none")
 
 
 def _without_footer(rows: pl.DataFrame) -> pl.DataFrame:
@@ -186,10 +147,10 @@ def _without_footer(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _product(name: str, rows: list[Row], unit: str) -> ProductStock:
-    places: dict[str | None, list[Row]] = defaultdict(list)
+    places: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for row in rows:
         if row["on_hand"] is not None:
-            places[row["location"]].append(row)
+            places[row["location"], row["lot"]].append(row)
     receipts = tuple(
         StockReceipt(quantity=row["receipt_quantity"], expected_at=row["expected_at"], id=row["receipt_id"])
         for row in rows
@@ -199,8 +160,14 @@ def _product(name: str, rows: list[Row], unit: str) -> ProductStock:
     if len(receipts) > MOST_RECEIPTS or abs(on_hand) > 1e15:
         raise InvalidInput(f"product {name!r} has over {MOST_RECEIPTS:,} receipts, or over 1e15 on hand")
     timed = [row for row in rows if row["lead_time"] is not None]
-    lead_time = _lead_time(max(timed, key=lambda row: row["lead_time"])) if timed else None
-    return ProductStock(product=name, on_hand=on_hand, receipts=receipts, lead_time=lead_time)
+    longest = max(timed, key=lambda row: row["lead_time"], default=None)
+    return ProductStock(
+        product=name,
+        on_hand=on_hand,
+        receipts=receipts,
+        lead_time=_lead_time(longest) if longest else None,
+        in_working_days=bool(longest and longest["in_working_days"]) or None,
+    )
 
 
 def _on_hand(rows: list[Row], unit: str) -> float:
@@ -233,6 +200,10 @@ def _warnings(table: Table) -> list[str]:
     if "expected_at" in table.headers and "receipt_quantity" not in table.headers:
         warnings.append("No column holds the receipts' quantities; name it with option receipt_column.")
     plain = rows.filter(pl.col("expected_at").is_null(), pl.col("on_hand") != 0)
-    if len(twice := plain.filter(pl.struct("product", "location", "on_hand").is_duplicated())):
+    if len(twice := plain.filter(pl.struct(pl.exclude("line")).is_duplicated())):
         warnings.append(f"Product {twice['product'][0]!r} has equal rows of stock, which are added up.")
+    if len(blank := rows.filter(pl.coalesce("on_hand", "receipt_quantity").is_null().all().over("product"))):
+        warnings.append(
+            f"Rows with no figure, which count as 0: {len(blank):,}, such as {blank['product'][0]!r}."
+        )
     return warnings
