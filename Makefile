@@ -6,7 +6,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --prefer-binary --constraint .venv/pins.txt
 
-.PHONY: run test test-slow test-browser test-faults test-erp test-deployment test-upgrade lint constraints
+.PHONY: run test test-slow test-bounds test-browser test-faults test-erp test-deployment test-upgrade lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
@@ -16,6 +16,9 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev  ## The tutorial, the demo from start to crash, and every public log
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+test-bounds: .venv/installed-dev  ## The kernel's tests again, with every array index checked
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/simulation -m "not slow" $(ARGS)
 
 test-browser: .venv/installed-dev  ## The console, in the chromium that is on PATH
 	$(BIN)/python -m pytest tests/browser $(ARGS)

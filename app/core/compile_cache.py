@@ -7,6 +7,7 @@ So an entry is never stale, and it outlives a reinstall or an edit to a comment.
 
 import fcntl
 import inspect
+import os
 import pickle
 import sys
 from collections.abc import Iterator
@@ -71,8 +72,9 @@ class CompileCache:
     def _find_file(self, signature: Any) -> Path:
         function, codegen = self._dispatcher.py_func, self._dispatcher.targetctx.codegen()
         tools = (sys.version_info[:2], numba.__version__, np.__version__, codegen.magic_tuple())
+        checks = ["boundscheck"] if os.environ.get("NUMBA_BOUNDSCHECK", "0") != "0" else []
         code = _contents(self._dispatcher, function.__module__.partition(".")[0], set())
-        digest = sha256("\n".join([repr(tools), *_layout(signature), *code]).encode()).hexdigest()
+        digest = sha256("\n".join([repr(tools), *checks, *_layout(signature), *code]).encode()).hexdigest()
         return self.cache_path / f"{function.__name__}-{digest[:32]}.nbc"
 
 

@@ -1,11 +1,13 @@
 """The kernel's compiler pipeline keeps Python's meaning where it assumes the most."""
 
+import os
 from threading import Thread
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
-from app.core.compilation import compiled, record
+from app.core.compilation import NONE, compiled, record
 from app.simulation.compilation import by_reference, inline, outlined
 
 ROW = record(count=int, total=int, stop=bool)
@@ -49,6 +51,31 @@ def _spin(memory):
 @compiled
 def spin(memory):
     _spin(by_reference(memory))
+
+
+@outlined
+def _count_at(memory, index):
+    return memory.right[index].count
+
+
+@inline
+def _move_count(memory, source, target):
+    memory.left[target].count = _count_at(memory, source)
+
+
+@compiled
+def move_count(memory, source, target):
+    _move_count(by_reference(memory), source, target)
+
+
+@pytest.mark.skipif(os.environ.get("NUMBA_BOUNDSCHECK") != "1", reason="`make test-bounds` runs it")
+@pytest.mark.parametrize(("source", "target"), [(NONE, 0), (2, 0), (0, NONE), (0, 2)])
+def test_bounds_checks_catch_a_bad_index(source, target):
+    rows = np.ones(6, ROW)  # so that an access that is not caught stays in memory of ours
+    memory = Memory(rows[1:3], rows[3:5])
+    move_count(memory, 1, 1)
+    with pytest.raises(IndexError):
+        move_count(memory, source, target)
 
 
 def test_a_write_is_seen_through_another_array_and_after_a_whole_record_is_copied():
