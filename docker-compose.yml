@@ -2,21 +2,18 @@
 # then an API key, then `docker compose up`.
 name: ordertwin
 
-x-environment: &environment
-  ORDERTWIN_DATABASE_URL: postgresql://ordertwin:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/ordertwin
-  ORDERTWIN_REDIS_URL: redis://:${REDIS_PASSWORD:?set it in .env}@redis:6379/0
-  ORDERTWIN_HEARTBEAT_FILE: /tmp/heartbeat
-
 x-ordertwin: &ordertwin
-  build: .
+  image: ordertwin:local  # `migrate` builds it, and every other service waits for that one
+  pull_policy: never
   init: true
   restart: unless-stopped
   stop_grace_period: 20s
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  environment: *environment
+  # A later file wins, so ordertwin.env can set anything. `environment` would override them both.
   env_file:
-    - {path: ordertwin.env, required: false}  # ORDERTWIN_SECRET_KEY and any other settings
+    - compose/servers.env
+    - &settings {path: ordertwin.env, required: false}  # ORDERTWIN_SECRET_KEY and any other settings
   depends_on:
     migrate: {condition: service_completed_successfully}
     redis: {condition: service_healthy}
@@ -58,6 +55,8 @@ services:
 
   migrate:
     <<: *ordertwin
+    build: .
+    pull_policy: build  # on every start, so that an upgrade cannot keep the old image
     command: [migrate]
     restart: "no"
     depends_on:
@@ -112,17 +111,13 @@ services:
 
   mqtt:
     <<: *ordertwin
-    profiles: [mqtt]
+    profiles: [mqtt, bridge]  # `bridge` leaves out Mosquitto, for a broker of your own
     command: [mqtt]
-    environment:
-      <<: *environment
-      ORDERTWIN_MQTT_URL: mqtt://mosquitto:1883
-      ORDERTWIN_MQTT_USERNAME: ordertwin
-      ORDERTWIN_MQTT_PASSWORD: ${MQTT_PASSWORD:-}
+    env_file: [compose/servers.env, compose/mqtt.env, *settings]
     depends_on:
       migrate: {condition: service_completed_successfully}
       redis: {condition: service_healthy}
-      mosquitto: {condition: service_healthy}
+      mosquitto: {condition: service_healthy, required: false}
 
 volumes:
   postgres:

@@ -27,8 +27,31 @@ from app.store.database import answers, open_engine
 ROOT = Path(__file__).parents[2]
 COMPOSE = (ROOT / "docker-compose.yml").read_text()
 SERVICES = yaml.safe_load(COMPOSE)["services"]
-OURS = {name: service for name, service in SERVICES.items() if "build" in service}
+OURS = {name: service for name, service in SERVICES.items() if "env_file" in service}
 PASSWORD = token_hex(16)
+
+
+def variables_of(service, own=""):
+    """By Compose's rules: a later file wins, and `environment` wins over all. `own` is ordertwin.env."""
+    texts = [(ROOT / file).read_text() if isinstance(file, str) else own for file in service["env_file"]]
+    lines = re.sub(r"\$\{\w+_PASSWORD.*?\}", PASSWORD, "\n".join(texts))
+    return dict(re.findall(r"^(\w+)=(.*)$", lines, re.MULTILINE)) | service.get("environment", {})
+
+
+def test_the_operators_settings_override_the_bundled_servers():
+    own = {f"ORDERTWIN_{name}_URL": "elsewhere" for name in ("DATABASE", "REDIS", "MQTT")}
+    for service in OURS.values():
+        variables = variables_of(service, "\n".join(map("=".join, own.items())))
+        assert variables.items() >= own.items()
+        assert PASSWORD not in str(variables)
+
+
+def test_one_image_is_built_on_every_start_and_none_is_pulled_in_its_place():
+    assert len({service["image"] for service in OURS.values()}) == 1
+    assert [name for name, service in SERVICES.items() if "build" in service] == ["migrate"]
+    for name, service in OURS.items():
+        assert service["pull_policy"] == ("build" if name == "migrate" else "never")
+        assert name == "migrate" or "migrate" in service["depends_on"]
 
 
 def test_the_compose_file_is_safe_by_default(cli):
@@ -39,7 +62,7 @@ def test_the_compose_file_is_safe_by_default(cli):
     assert all("healthcheck" in service for service in SERVICES.values())
     settings = {f"ORDERTWIN_{name.upper()}" for name in Settings.model_fields}
     for service in OURS.values():
-        assert service["environment"].keys() <= settings
+        assert variables_of(service).keys() <= settings
         assert cli(*service["command"], "--help").status == 0
     assert re.findall(r"^USER (\S+)", (ROOT / "Dockerfile").read_text(), re.MULTILINE) == ["10001"]
 
@@ -70,7 +93,7 @@ def environment(tmp_path):
             db.exec_driver_sql(f"ALTER ROLE ordertwin PASSWORD '{PASSWORD}'")
             db.exec_driver_sql("CREATE DATABASE ordertwin")
         engine.dispose()
-        text = re.sub(r"\$\{\w+_PASSWORD.*?\}", PASSWORD, json.dumps(OURS["api"]["environment"]))
+        text = json.dumps(variables_of(OURS["api"]))
         text = text.replace("@postgres:5432", f"@127.0.0.1:{postgres_port}")
         yield json.loads(text.replace("@redis:6379", f"@127.0.0.1:{redis_port}"))
 
