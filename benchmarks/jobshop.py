@@ -22,6 +22,7 @@ from time import process_time
 import numpy as np
 
 from app.core.fields import HOUR
+from app.core.parallel import available_threads
 from app.core.progress import ignore_progress
 from app.experiments.design import DesignPlan, Experiment, Samples, Simulator, single_threaded_blas
 from app.experiments.rules import RULES, DesignRule
@@ -31,7 +32,6 @@ from app.experiments.surrogate import Response
 from app.jobshop.example import example_shop
 from app.jobshop.fleet import RESPONSES, FleetQuestion, cheapest_fleet, fleet_space, simulate_point
 from app.jobshop.run import Shift, run_shift
-from app.simulation.montecarlo import available_threads
 from benchmarks import Figures
 
 _BUDGETS = {"utilisation": 21, "waiting": 17, "queue": 9}

@@ -15,11 +15,11 @@ from scipy import stats
 
 from app.analysis.planning.closed_loop import ClosedLoop, run_closed_loop
 from app.core.fields import DAY, MINUTE
+from app.core.parallel import available_threads
 from app.examples import example_model
 from app.process.model import Model
 from app.process.state import State
 from app.simulation import Kernel, Scenario, Setup, Trace, set_up
-from app.simulation.montecarlo import available_threads
 from benchmarks import Figures
 from benchmarks.snapshots import HEURISTICS, NOW
 

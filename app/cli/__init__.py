@@ -14,10 +14,12 @@ import typer
 
 from app.cli.errors import plain_errors
 from app.core.imports import loading
+from app.core.parallel import keep_libraries_within_quota
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
+    keep_libraries_within_quota()
     with plain_errors():
         with loading():
             application = _application(wanted=arguments[0] if arguments else None)

@@ -1,6 +1,5 @@
 """Monte Carlo simulation: runs replications on the kernel, on as many threads as there are cores."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
@@ -13,6 +12,7 @@ import numpy as np
 from app.core.cancellation import interruptible
 from app.core.compilation import Floats, Ints, Rows
 from app.core.errors import InvalidInput
+from app.core.parallel import available_threads
 from app.core.progress import Progress
 from app.process.checks.endless_loops import refuse_endless_loops
 from app.simulation.kernel.loop import run_replications
@@ -98,10 +98,6 @@ class Kernel:
                 "shorten the horizon, or check that the agents can keep up with the arrivals"
             )
         return workspace
-
-
-def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def replicate(

@@ -8,13 +8,13 @@ import numpy as np
 from ortools.sat.python import cp_model
 
 from app.core.errors import InvalidInput
+from app.core.parallel import available_threads, cpu_quota
 from app.scheduling.budget import Budget
 from app.scheduling.cpsat.intervals import Intervals
 from app.scheduling.problem import Problem
 from app.scheduling.search import tightened
 from app.scheduling.solution import Outcome, Solution
 from app.scheduling.watchdog import supervised
-from app.simulation.montecarlo import available_threads
 
 _LARGEST = 100_000
 """Ways to do a step, over all steps. Beyond this CP-SAT needs gigabytes."""
@@ -36,6 +36,8 @@ def solve_cpsat(
     threads = available_threads()
     # Small problems gain more from CP-SAT's full range of methods than they lose by sharing cores.
     workers = 8 if problem.size < 1000 else min(max(threads, 2), 8) if problem.size < 10_000 else 2
+    if cpu_quota():  # there, surplus threads stall every other process of the container
+        workers = min(workers, max(threads, 2))
     if problem.size < _TINY:
         workers = 1
     return _solve(intervals, range(len(problem.orders)), inf, budget, seed, workers)
