@@ -1,4 +1,4 @@
-"""Restarts an idle worker in place, which gives back the memory of the engines and data that jobs loaded."""
+"""Restarts a worker in place: an idle one to give back memory, and a busy one to be rid of cancelled work."""
 
 import os
 import sys
@@ -38,12 +38,14 @@ class Shedding:
             self._idle_since = monotonic()
 
     def restart_if_due(self) -> None:
-        """Once the worker has stopped. The process keeps its id, so whoever started it notices nothing."""
+        """Once the worker has stopped."""
         if self._is_due:
             patience = max(min(2 * self._patience, _LONGEST_PATIENCE), self._patience)
-            os.execve(
-                sys.executable, sys.orig_argv, os.environ | {"ORDERTWIN_WORKER_IDLE_SECONDS": str(patience)}
-            )
+            _restart(ORDERTWIN_WORKER_IDLE_SECONDS=str(patience))
+
+    def end_process(self) -> None:
+        """At once, from any thread. A worker that was told to stop does not come back."""
+        os._exit(0) if self._stopping.is_set() and not self._is_due else _restart()
 
     def _watch(self) -> None:
         while not self._stopping.wait(1):
@@ -53,3 +55,8 @@ class Shedding:
                 self._stopping.set()
                 state.should_stop = 0  # what SIGTERM does, without telling the operator of a shutdown
                 return
+
+
+def _restart(**variables: str) -> None:
+    """The process keeps its id, so whoever started it notices nothing."""
+    os.execve(sys.executable, sys.orig_argv, os.environ | variables)

@@ -20,6 +20,7 @@ from celery.exceptions import SecurityWarning
 
 from app.core.imports import loading
 from app.core.logs import logging_with, start_logging
+from app.core.parallel import keep_libraries_within_quota
 from app.services.backend import RUN_JOB, RUN_SUBTASK, Backend
 from app.settings import Settings
 from app.store.database import DATABASE_AWAY, cause_of
@@ -61,6 +62,7 @@ def _job_kinds() -> "JobKinds":
 
 
 def main(queues: Sequence[str]) -> None:
+    keep_libraries_within_quota()
     if "work" not in queues:  # a quote's tables are small, and sharing them out costs more than it gains
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
     with loading():  # only now, since Polars reads that when it is imported
@@ -104,6 +106,7 @@ def main(queues: Sequence[str]) -> None:
     else:
         os.nice(max(backend.settings.work_niceness - os.nice(0), 0))  # a restart inherits it
         shedding.start()
+        backend.end_process = shedding.end_process
     _announce_while_ready(backend, queues)
     signals.worker_ready.connect(lambda **_: start_heartbeat(backend), weak=False)
     worker = backend.celery.Worker(

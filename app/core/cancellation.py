@@ -1,4 +1,7 @@
-"""Lets another thread pause or stop the work in hand, also where that work reports no progress."""
+"""Lets another thread pause or stop the work in hand, at the checkpoints that the work passes.
+
+Call `checkpoint()` in any loop that can take over a tenth of a second and reports no progress.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

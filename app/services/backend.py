@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections.abc import Callable
 from threading import Event
 from typing import Literal
 from uuid import UUID
@@ -46,6 +47,8 @@ class Backend:
         self.settings = settings
         self.stopping = Event()
         """Set when this process is told to stop, so that long work gives way."""
+        self.end_process: Callable[[], object] | None = None
+        """Set by a worker that does one thing at a time, and so can stop any work by starting afresh."""
         self.database_url = settings.database_url
         self.engine = open_engine(settings.database_url)
         self.engine.update_execution_options(settings=settings)  # whoever writes may need the secret keys

@@ -1,5 +1,6 @@
 """Work for subtasks, in a module that a real worker can import. Processes tell each other through files."""
 
+import fcntl
 import os
 import time
 
@@ -37,3 +38,14 @@ def endless(folder, item, progress):
         until(bool, progress)
     finally:
         (folder / f"stopped {item}").touch()
+
+
+def deaf(folder, own_process, item, progress):
+    """In another process it passes no checkpoint, and holds a lock for as long as it runs."""
+    if os.getpid() == own_process:
+        until(lambda: (folder / "began").exists(), progress)
+        raise InvalidInput("no longer wanted")
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        (folder / "began").write_text(str(os.getpid()))
+        time.sleep(3600)

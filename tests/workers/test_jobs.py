@@ -3,9 +3,11 @@
 import time
 from datetime import timedelta
 from io import BytesIO
+from threading import Event
 from uuid import uuid4
 
 import pytest
+from sqlalchemy import select
 
 from app.core.fields import Document
 from app.examples import example_model
@@ -101,6 +103,32 @@ def test_a_job_that_does_not_succeed_stores_nothing(backend, client, twin, outco
     assert "secret" not in str(ended(client, job))
     assert client.get(f"/v1/twins/{twin}").json()["clock"] == "live"
     assert client.get(f"/v1/jobs/{job.id}/result.csv").status_code == 409
+
+
+@pytest.mark.parametrize("writes_outside", [False, True])
+def test_a_cancelled_job_that_goes_on_ends_its_process_unless_it_writes_to_an_erp(
+    backend, client, twin, monkeypatch, writes_outside
+):
+    leases, has_ended = [], Event()
+
+    def end_process():
+        with backend.engine.begin() as db:
+            leases.append(db.scalar(select(jobs.jobs.c.leased_until).filter_by(id=job.id)))
+        has_ended.set()
+
+    def go_on(run, _):
+        client.delete(f"/v1/jobs/{run.job_id}")
+        run.cancelled.wait()
+        has_ended.wait(0.5 if writes_outside else 300)
+        return Document()
+
+    monkeypatch.setattr(backend, "end_process", end_process)
+    monkeypatch.setattr("app.services.jobs.leases._LAST_PATIENCE", 0)
+    with backend.engine.begin() as db:
+        job = add_import(db, twin, queue="nobody")
+    kind = JobKind("import", "", ImportRequest, Document, go_on, writes_outside=writes_outside)
+    attempt_job(backend, job.id, {"import": kind})
+    assert set(leases) == (set() if writes_outside else {None})  # so it no longer counts as running
 
 
 def test_a_long_job_delays_no_quote_and_can_be_cancelled(client, twin, run_job):

@@ -1,10 +1,12 @@
 """This process is the job's own worker, and the service's worker is the other one."""
 
+import fcntl
 import os
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from functools import partial
 
+import psutil
 import pytest
 from sqlalchemy import select
 
@@ -107,3 +109,13 @@ def test_cancelling_stops_every_worker_and_the_subtasks_are_dropped(
     assert ended.result()["status"] == "cancelled"
     chores.until(lambda: len(list(tmp_path.glob("stopped*"))) == 2 and not splits_left())
     assert len(list(tmp_path.glob("began*"))) == 2
+
+
+@pytest.mark.slow
+def test_a_worker_restarts_to_be_rid_of_work_with_no_checkpoint(run_split, run_job, twin, tmp_path):
+    assert run_split(partial(chores.deaf, tmp_path, os.getpid()), range(2))["status"] == "failed"
+    log = "order,activity,end\n1,Pack,2026-01-05 09:00"
+    assert run_job(twin, "imports", content=log)["events"] == 1  # so the only worker is free again
+    with (tmp_path / "lock").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    assert psutil.pid_exists(int((tmp_path / "began").read_text()))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from app.core.cancellation import checkpoint
 from app.core.fields import HOUR, WEEK
 from app.discovery.capacity import bounds
 from app.discovery.capacity.branches import closed_again, from_the_split
@@ -52,6 +53,7 @@ def learn_capacity(
     lead_times = float(ages["end"].sum())
     capacities, queued = dict[str, TaskCapacity](), list[str]()
     for tasks in teams(can_queue, workforce, history.dated):
+        checkpoint()
         own, is_told = pl.concat(visits[task] for task in tasks), concerns(stated, tasks, workforce)
         is_open = infer and len(own) >= FEWEST_VISITS and not evident.issuperset(tasks)
         if not (is_told or is_open):

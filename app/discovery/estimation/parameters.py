@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from app.core.cancellation import checkpoint
 from app.core.compilation import Floats, Ints
 from app.core.fields import DAY, HOUR, WEEK
 from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
@@ -155,6 +156,7 @@ class Estimator:
         orders, weeks, seconds, weights = (
             samples[n].to_numpy() for n in ("order", "week", "seconds", "weight")
         )
+        checkpoint()
         effects, factors = duration_effects(
             self._predictors, orders, weeks, seconds, weights * self._memory[orders]
         )

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import polars as pl
 
+from app.core.cancellation import checkpoint
 from app.core.fields import DAY
 from app.discovery.capacity.inference import learn_capacity
 from app.discovery.capacity.samples import Samples
@@ -99,6 +100,7 @@ def _longest(events: pl.DataFrame) -> float:
 
 
 def _task(activity: str, events: pl.DataFrame, workforce: Workforce, estimator: Estimator) -> Task:
+    checkpoint()
     pool = workforce.pools[activity]
     return Task(
         id=activity,

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from app.core.cancellation import checkpoint
 from app.process.checks.validation import entries_of
 from app.process.graph import Delay, End, Exclusive, Parallel, Task, Timer
 from app.process.model import Model
@@ -121,6 +122,7 @@ class Replayer:
 
     def replay(self, released_at: float, records: Iterable[Record]) -> Replay:
         """Returns the order's tokens and visits after `records`, which are sorted by start."""
+        checkpoint()
         replay = Replay({self._first: Token(released_at)})
         for record in records:
             if record.activity not in self._tasks:
@@ -141,6 +143,7 @@ class Replayer:
 
         The model must know the activity of every record.
         """
+        checkpoint()
         replay, passages = Replay({self._first: Token(released_at)}), []
         for record in records:
             move = self._move_to(record.activity, replay)

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from math import inf
 from typing import Any, NamedTuple, cast
 
+from app.core.cancellation import checkpoint
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import YEAR
 from app.discovery.state.chances import Whereabouts, chance_model_of
@@ -60,6 +61,7 @@ class ReplayedOrder:
 
     def is_open_at(self, as_of: datetime, taken_at: float) -> bool:
         """A snapshot that was `taken_at` or after its last event, and lists it, settles that."""
+        checkpoint()
         if self.data.listed and self._seen_at <= taken_at:
             return True
         return not (self.order.lost_at and self.order.lost_at < as_of) and self.closing[0] > as_of.timestamp()
@@ -83,6 +85,7 @@ class ReplayedOrder:
 
     def branches_at(self, as_of: datetime) -> tuple[Sequence[_Branch], Mapping[str, int]]:
         """Its branches, and how often it entered each node before them."""
+        checkpoint()
         return self._branches if self.replay.visits or self.order.released_at <= as_of else ((), {})
 
     def steps(self, clock: Clock) -> StepsSoFar:

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 from math import inf
 from time import monotonic
 from uuid import UUID
@@ -66,7 +68,10 @@ def _execute(backend: Backend, job: StoredJob, kinds: JobKinds, control: Control
         with backend.engine.begin() as db:
             twin, started_at = twin_by_id(db, job.twin_id), job.started_at or job.created_at
             attempt = Attempt(job.id, twin, backend, db, job.created_at, started_at, control, job.key_id)
-            with under_lease(control, _renewal(job, attempt), db):
+            # A call to an ERP that is cut off may or may not have been carried out.
+            can_end = backend.end_process and not kind.writes_outside
+            abandon = partial(_abandon, backend, job) if can_end else None
+            with under_lease(control, _renewal(job, attempt), db, abandon):
                 result = kind.run(attempt, kind.request.model_validate_json(job.request)).model_dump_json()
                 if kind.reads_outside:
                     result = Aliases(db, twin).in_json(result)
@@ -97,6 +102,15 @@ def _let_go(backend: Backend, job: StoredJob, queue: str) -> None:
         is_queued = jobs.give_back(db, job, queue)
     if is_queued:
         backend.wake_worker(job.id, queue)
+
+
+def _abandon(backend: Backend, job: StoredJob) -> None:
+    """Postgres rolls back what the job wrote, once its connection has gone with the process."""
+    _log.info("The %s job does not stop by itself, so this worker starts afresh.", job.kind)
+    with suppress(*DATABASE_AWAY):
+        _let_go(backend, job, job.queue)
+    if backend.end_process:
+        backend.end_process()
 
 
 def _renewal(job: StoredJob, attempt: Attempt) -> Callable[[], bool]:

@@ -10,6 +10,7 @@ Work and results travel as pickles that workers write to Postgres. None comes fr
 import logging
 import pickle
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from hashlib import sha256
 from typing import Any, TypeVar
@@ -105,10 +106,14 @@ def attempt_subtask(backend: Backend, job_id: UUID) -> None:
         if _execute(backend, subtask, lease):
             backend.wake_worker(job_id, _QUEUE, RUN_SUBTASK)
         else:
-            with backend.engine.begin() as db:
-                subtasks.renew(db, subtask, timedelta())
+            _give_back(backend, subtask)
     except DATABASE_AWAY as error:
         _log.warning("A subtask of job %s lost the database and goes back to the job: %s", job_id, error)
+
+
+def _give_back(backend: Backend, subtask: Subtask) -> None:
+    with backend.engine.begin() as db:
+        subtasks.renew(db, subtask, timedelta())
 
 
 def _execute(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
@@ -119,8 +124,14 @@ def _execute(backend: Backend, subtask: Subtask, lease: timedelta) -> bool:
         with backend.engine.begin() as db:
             return not backend.stopping.is_set() and subtasks.renew(db, subtask, lease)
 
+    def abandon() -> None:
+        if backend.end_process:
+            with suppress(*DATABASE_AWAY):
+                _give_back(backend, subtask)
+            backend.end_process()
+
     try:
-        with under_lease(control, renew):
+        with under_lease(control, renew, abandon=abandon):
             with backend.engine.begin() as db:
                 work, item = map(pickle.loads, subtasks.work_and_item(db, subtask))
             result = work(item, lambda _: control.checkpoint())

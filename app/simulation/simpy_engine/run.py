@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import simpy
 
+from app.core.cancellation import checkpoint
 from app.core.compilation import NONE, Row
 from app.core.errors import InvalidInput
 from app.process.profit import TERM_FIELDS, profit_at
@@ -186,6 +187,7 @@ class Run:
         order = branch.order
         try:
             while branch in order.branches:
+                checkpoint()
                 if self.tables.nodes[branch.visit.node].timers != branch.timers:
                     self._timers.cross_boundary(branch)
                 order.visits[branch.visit.node] += 1
