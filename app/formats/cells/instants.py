@@ -14,6 +14,7 @@ from app.formats.options import DayOrder
 from app.process.log import INSTANT
 
 TIME_OF_DAY = r"(?i)^(\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|utc|[+-]\d\d:?\d\d)?)$"
+MIDNIGHT = r"[T ]00:00(:00(\.0+)?)?$"
 
 # How SAP, MySQL, SQL Server, Excel, Oracle and .NET say "no date".
 _NO_YEAR = "(0000|0001|1753|1899|1900|1901|2999|4712|9999)"
@@ -44,6 +45,14 @@ def placeholders(text: pl.Series) -> pl.Series:
     if epoch.any() and text.filter(text.str.contains("1970") | epoch).n_unique() <= _MOST_EPOCH_SPELLINGS:
         return found | epoch
     return found
+
+
+def at_time_of_day(days: pl.Series, clocks: pl.Series) -> pl.Series:
+    """A column of dates and one of times of day as one text. Null where either is."""
+    days = days.str.replace(MIDNIGHT, "")
+    if days.str.contains(r"^[2-7]\d{4}$").any():  # Excel's serials
+        days = _spelt_out(days).str.replace(MIDNIGHT, "").alias(days.name)
+    return days + " " + clocks.str.replace(r"^(\d{5})$", "0$1")  # SAP's 090000, after Excel
 
 
 class InstantColumn:

@@ -18,6 +18,8 @@ from app.formats.tables.sheet import Sheet, find_column, header_key
 from app.formats.tables.times import Clocks, date_columns
 
 _MOST_TRIED = 8
+_LONG_NUMBER = 1e7
+"""Few amounts are as large, and few codes of customers or places as long."""
 _SAMPLED_ROWS = 2000
 _ABOUT_ONE = 1.05
 """Rows for each order in a table of orders, where a few ids may come twice."""
@@ -139,17 +141,23 @@ class Layout:
             return False
         is_code = values.str.contains(r"^\S*\d\S*$|^\S+( \S+)? \S*\d\S*$|^[A-Z]+$")
         is_amount = values.str.contains(r"^-\d|^\p{Sc}|^\d+[.,]\d*[1-9]\d*$")
-        if (is_code & ~is_amount).sum() < 0.9 * len(values):
+        return (is_code & ~is_amount).sum() >= 0.9 * len(values) and not vocabulary.is_unnamed(header)
+
+    def _is_issued(self, header: str) -> bool:
+        """Whether values that mostly differ were made to. Amounts and customers' numbers differ by chance."""
+        repeats = self._cells[header].count() * (1 - 1 / self._rows_each(header))
+        if repeats > 2.5 and self._moments and self._sample(header).compactness() < 0.5:
             return False
-        if _header_says(header) > 0 or self._rows_each(header) >= 2:
-            return True
-        # Amounts differ from row to row too, so numbers must look issued: of one length, or with few gaps.
         numbers = self._cells[header].drop_nulls().cast(pl.Float64, strict=False)
-        if numbers.has_nulls():
+        if numbers.has_nulls() or _header_says(header) > 0.5 or len(numbers) < _MANY_ROWS:
+            return _header_says(header) > 0 or numbers.has_nulls() or numbers.is_sorted()
+        is_dense = 2 * (numbers.unique().sort().diff() == 1).sum() >= len(numbers)
+        if is_dense or (numbers >= _LONG_NUMBER).all() or not self._moments:
             return True
-        is_of_one_length = values.str.len_bytes().n_unique() == 1 and len(values[0]) > 3
-        gaps = numbers.unique().sort().diff()
-        return (is_of_one_length or 2 * (gaps == 1).sum() >= len(gaps)) and not vocabulary.is_unnamed(header)
+        rows = self._dated_rows
+        at = self._clocks.rough_instants(self._moments[0], rows).cast(pl.Int64)
+        pairs = pl.DataFrame({"number": rows[header].cast(pl.Float64, strict=False), "at": at}).drop_nulls()
+        return bool((pairs.select(pl.corr("number", "at", method="spearman")).item() or 0) > 0.5)
 
     def _promise(self, header: str) -> float:
         """A cheap guess at the fit, so that a wide table needs no more tries than a narrow one."""
@@ -158,7 +166,7 @@ class Layout:
     def _fit(self, header: str, is_log: bool) -> float:
         """How much like orders the groups of rows are: 0 not at all, 1 plainly, more if they show a route."""
         if self._rows_each(header) < _ABOUT_ONE:
-            return 1 if len(self._moments) > 1 or self._is_table else 0.1
+            return self._is_issued(header) * (1 if len(self._moments) > 1 or self._is_table else 0.1)
         sample = self._sample(header)
         if self._cells[header].n_unique() < 2 and self._cells.height > _MANY_ROWS:
             return 0

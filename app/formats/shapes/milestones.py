@@ -142,7 +142,9 @@ def _no_events(times: pl.DataFrame, timezone: str, final: str | None) -> tuple[l
         share_after = precedence.after(number).sum(axis=1) / precedence.shared_rows(number).clip(1)
         # Under a header that names no end, it is enough that a step which some lack often comes later.
         is_doubtful = not vocabulary.names_an_end(step)
-        unreached = is_awaited | (is_doubtful & ~is_full & (share_after >= 0.05) & (share_after <= 0.9))
+        unreached = is_awaited | (
+            is_doubtful & (gaps.sum(axis=1) >= 3) & (share_after >= 0.05) & (share_after <= 0.9)
+        )
         ahead = (ticks[step] > latest[unreached].max(initial=latest[0]) + _DAY).sum()
         # Orders that lack an earlier step have it all the same: the newest, or with the export's own day.
         is_fresh = (ticks[step] > latest[number] - _DAY).fill_null(False).to_numpy()

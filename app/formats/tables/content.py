@@ -163,7 +163,9 @@ def roles_by_content(sheet: Sheet, order: str, options: ReadOptions) -> dict[str
         for column in (STARTED_AT, COMPLETED_AT)
     )
     spans = {"\0start": instants[start], "\0end": instants[end]} if start and end else None
-    agent = _agent(sample, others) or (spans and _never_in_two_places(first_rows.select(*others, **spans)))
+    # An order's own steps seldom overlap, so whatever is constant within it would pass for an agent.
+    varying = filter(sample.variation, others)
+    agent = _agent(sample, others) or (spans and _never_in_two_places(first_rows.select(*varying, **spans)))
     return found | ({"agent": agent} if agent else {})
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import polars as pl
 
-from app.formats.cells.instants import TIME_OF_DAY, InstantColumn, placeholders
+from app.formats.cells.instants import TIME_OF_DAY, InstantColumn, at_time_of_day, placeholders
 from app.formats.tables import vocabulary
 from app.formats.tables.sheet import header_key, header_words
 
@@ -90,7 +90,7 @@ class Clocks:
     def rough_instants(self, header: str, rows: pl.DataFrame) -> pl.Series:
         """The instants of a moment in some of the table's `rows`."""
         day, *clock = self.halves(header)
-        return rough_instants(rows[day] + " " + rows[clock[0]] if clock else rows[day])
+        return rough_instants(at_time_of_day(rows[day], rows[clock[0]]) if clock else rows[day])
 
     @cached_property
     def shared_day(self) -> str | None:

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from app.core.errors import InvalidInput
 from app.core.fields import LONGEST_NAME, Seconds
 from app.formats.cells.dates import infer_day_order
-from app.formats.cells.instants import InstantColumn, placeholders
+from app.formats.cells.instants import MIDNIGHT, InstantColumn, at_time_of_day, placeholders
 from app.formats.cells.numbers import infer_decimal_mark, parse_numbers
 from app.formats.options import DayOrder, TableOptions
 from app.formats.tables.columns import Column, match_columns
@@ -101,10 +101,9 @@ class Table:
             text = self._emptied(text, ~text.str.contains(r"\d").fill_null(True), "Words in place of dates")
         if not clock:
             return text
-        day = text.str.replace(r"[T ]00:00(:00(\.0+)?)?$", "")
-        joined = day + " " + clock[0].str.replace(r"^(\d{5})$", "0$1")  # SAP's 090000, after Excel
+        joined = at_time_of_day(text, clock[0])
         shares_its_date = sum(halves[0].name in headers for headers in self.headers.values()) > 1
-        return joined if shares_its_date else joined.fill_null(day)
+        return joined if shares_its_date else joined.fill_null(text.str.replace(MIDNIGHT, ""))
 
     def _emptied(self, text: pl.Series, cells: pl.Series, what: str) -> pl.Series:
         if not cells.any():

@@ -33,10 +33,11 @@ is_promised = Words(
     r"target forecast confirmed_(ship|deliv|receipt|dlv) "
     r"(ship|shipping|delivery|receipt)_(date_)?confirmed bestatigte[rs] zugesagt voraussicht ^soll termin$ "
     r"prevu previst estimad prometid programad verwacht gepland toegezegd edatu eindt lfdat ^wadat$ mbdat "
-    r"lddat"
+    r"lddat \b(prazo|plazo)\b"
 )
 _is_limit = Words(
-    r"limit earliest latest \b(ship|deliver|cancel)_(by|after|before) valid(?!at|ad|[ae]e?_le) expir gultig "
+    r"limit earliest latest \b(ship|deliver|cancel)_(by|after|before) valid(?!at|aci|ad[oa]\b|ee?_le) "
+    r"expir gultig "
     r"\blost\b"
 )
 _is_actual = Words(r"\bactual \bist\b tatsachlich \breel \breal\b effecti effettiv werkelijk")
@@ -95,6 +96,7 @@ is_kind_of_order = Words(
     r"zlecen zamow"
 )
 is_of_something_else = Words(
+    r"\b(store|shop|seller|guest|room)\b "
     r"woche monat sema[in] settiman \b(mes|mois|mese|maand)\b "
     r"customer client kunde klant supplier vendor fournisseur proveedor product produ[ik]t arti[ck] material "
     r"\b(sku|item|line|row|index|event|user|parent|related|zip|postal|plz|cep|tel|year|month|week|day|kw) "

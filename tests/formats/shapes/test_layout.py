@@ -48,10 +48,10 @@ def test_the_id_is_the_code_that_tells_the_rows_apart(header):
 
 def test_neither_an_amount_nor_a_customer_nor_a_row_number_passes_for_a_missing_id():
     def row(n, at, draw):
-        yield n, f"C{draw.randrange(70)}", draw.randrange(99_999), at, past(at, 2)
+        yield n, f"C{draw.randrange(70)}", draw.randrange(99_999), draw.randrange(3000), at, past(at, 2)
 
     with pytest.raises(InvalidInput, match="no column for order_id"):
-        read_log(table(",Asiakas,Summa,Avattu,Suljettu", row))
+        read_log(table(",Asiakas,Summa,Depot id,Avattu,Suljettu", row))
 
 
 def test_a_known_header_over_a_category_is_no_id():
@@ -112,6 +112,14 @@ def test_a_log_is_found_by_its_route_and_its_agents_by_doing_one_thing_at_a_time
     assert f"{result!r} (kept on the events)" in reading.warnings[1]
 
 
+def test_a_product_is_no_agent_though_its_orders_never_overlap():
+    def rows(n, at, _):
+        steps = enumerate(["Sahaus", "Sorvaus", "Maalaus"])
+        return [(n, f"P{n % 15}", step, at + timedelta(k), at + timedelta(k + 1)) for k, step in steps]
+
+    assert "agent" not in read_log(table("Order,Tuote,Vaihe,Alku,Loppu", rows)).columns
+
+
 def test_an_excluded_column_gets_no_role_and_no_other_is_taken_for_the_agent():
     content = table("id,Työ,Tila,Kone,Vaihe,Loppu,Alku", workshop())
     assert "agent" not in read_log(content, ReadOptions(exclude_columns="Kone")).columns
@@ -137,6 +145,11 @@ def test_one_date_goes_with_several_times_of_day_also_past_midnight(header):
     spans = reading.log.events.group_by("order_id", maintain_order=True).agg("completed_at")["completed_at"]
     assert [(own[-1] - own[0]).seconds for own in spans] == [1800, 1800, 1800, 0]
     assert reading.milestones == header.split(",")[2:]
+
+
+def test_the_shared_date_may_be_a_serial():
+    reading = read_log(b"Order,Date,Entry Time,Completion Time\n1,45352,08:15,08:45")
+    assert reading.log.events["completed_at"][1] == datetime(2024, 3, 1, 8, 45, tzinfo=UTC)
 
 
 def test_a_time_of_day_finds_its_own_date_and_a_duration_finds_none():
@@ -168,6 +181,14 @@ def test_a_date_that_is_merely_refreshed_is_no_milestone(ping):
     reading = read_log(content)
     assert reading.milestones == ["Varattu", "Perillä"]
     assert "refreshed" in reading.later_columns["Sijainti"]
+
+
+def test_a_date_that_open_orders_have_and_that_some_finish_after_is_a_plan():
+    def row(n, at, draw):
+        yield n, at, past(at, 9 if n % 6 == 0 else draw.random()), at + timedelta(5)
+
+    reading = read_log(table("Order,Avattu,Suljettu,Takaraja", row))
+    assert (reading.milestones, reading.columns["promised_at"]) == (["Avattu", "Suljettu"], "Takaraja")
 
 
 def test_a_last_step_that_all_orders_have_stays_though_some_skip_the_one_before():
