@@ -28,7 +28,7 @@ _KEYED_BY = {
     "agent": {"agents", "availability", "teams", "settings", "factors"},
     "order": {"promises", "reserves"},
 }
-_ATTRIBUTE_MAPS = {"attributes", "examples", "labels", "values", "parameters", "defaults"}
+_ATTRIBUTE_MAPS = {"attributes", "labels", "values", "parameters", "defaults"}
 """Their keys are the user's words. `labels` has a predictor's features."""
 _SENTENCES = {
     *("warnings", "doubts", "notes", "conclusion", "verdict", "summary", "sentence", "stage"),
@@ -51,6 +51,8 @@ _HEADER_OF = {
     "order": "order",
 }
 _FEATURE_PREFIX = re.compile(r"^((lines\.)?attributes|event|step)\.")
+_SHORTEST_CODE = 5
+"""A shorter number may well be a quantity or a year."""
 _DATE_WORDS = {*calendar.month_name, *calendar.month_abbr, *calendar.day_name, *calendar.day_abbr}
 
 
@@ -103,7 +105,8 @@ class Redaction:
         others = set[str]().union(*found.elsewhere.values())
         own = {name for name, owners in found.attributes.items() if owners == {True}}
         is_foreign = any(False in owners for owners in found.attributes.values())
-        has_namesake = self.name in others or self.name in _DATE_WORDS or not re.search(r"[^\W\d]", self.name)
+        is_figure = len(self.name) < _SHORTEST_CODE and not any(map(str.isalpha, self.name))
+        has_namesake = self.name in others or self.name in _DATE_WORDS or is_figure
         attributes = sorted({*self.attributes, *(() if has_namesake else own)})
         longer = others - {self.name}
         return Redaction(self.role, self.name, self.alias, attributes, has_namesake or is_foreign, longer)
@@ -145,7 +148,7 @@ class Redaction:
         if isinstance(value, dict):
             if self.name in value:
                 self._note(key, self.name)
-            if key in _ATTRIBUTE_MAPS:
+            if key == "examples":
                 return self._attributes(value, None)
             return self._object(key, value, is_own, is_raw)
         if key in _NAMES[self.role] and (is_raw or isinstance(value, str)):  # `orders` may be a count
@@ -188,13 +191,13 @@ class Redaction:
         is_label = is_own is None and self.name.isdecimal() and value == self.name.lstrip("0")
         if holds_name and (is_label or str(value) == self.name):
             return self._name(self.name)
-        if not (isinstance(value, str) and self._word.search(value)):
+        if not (isinstance(value, str | int) and self._word.search(str(value))):
             return value
         # A note on a customer's own order is about them. An agent works on other people's orders.
         is_own_note = bool(is_own) and self.role == "customer"
         if holds_name and is_own_note:
-            return self._word.sub(self.alias, value)
-        is_evidence = is_own is not None and (value == self.name or is_own_note)
+            return self._word.sub(self.alias, str(value))
+        is_evidence = is_own is not None and (str(value) == self.name or is_own_note)
         self.findings.attributes[name].update([bool(is_own)] if is_evidence else [])
         return value
 
@@ -233,9 +236,10 @@ class Redaction:
     def _in_sentence(self) -> re.Pattern[str]:
         """Sentences quote customers and orders, so a bare `Stock` is just a word. Agents stand bare too."""
         name = f"(?:{self._spelled})"
-        named = rf"(?P<role>(?i:{self.role})\w*(?: |=|>|\": ?)?['\">])(?P<named>{name})(?=['\"<])"
+        roles = "|".join(map(re.escape, [self.role, *self.attributes]))
+        named = rf"(?P<role>(?i:{roles})\w*(?: |=|\": ?)?['\">(])(?P<named>{name})(?=['\"<)])"
         is_word = self.name.isalpha() and (self.role != "agent" or len(self.name) < 3)
-        free = rf"(?<=['\"/]){name}(?=['\"/]|$)" if is_word else self._word.pattern
+        free = rf"(?<=['\"/(]){name}(?=['\"/)]|$)" if is_word else self._word.pattern
         longer = (rf"(?<!\w){re.escape(n)}(?!\w)" for n in sorted(self.longer_names, key=len, reverse=True))
         return re.compile(named if self.is_ambiguous else "|".join([named, *longer, f"(?P<free>{free})"]))
 

@@ -268,6 +268,13 @@ def test_attributes_lose_a_name_where_they_mean_the_person(shop):
     assert shop.send("GET", "/orders/4").items() >= later.items()
 
 
+@pytest.mark.parametrize("number", ["0000001032", 10325])
+def test_an_attribute_that_repeats_a_customers_number_loses_it(shop, number):
+    shop.send("POST", "/arrivals", orders=[{"id": "1", "customer": number, "attributes": {"Payer": number}}])
+    alias = shop.send("POST", "/erasures", customer=number)["alias"]
+    assert shop.send("GET", "/orders/1")["attributes"] == {"Payer": alias}
+
+
 def test_a_drawn_agents_id_and_name_are_erased_together(shop, backend):
     drawn = shop.send("GET", "/model")
     drawn["agents"][0]["name"] = "Ann Lee"
@@ -371,6 +378,7 @@ def redacted(role, name, document, **more):
 def test_a_models_conditions_effects_and_labels_follow_their_attribute():
     def learned(name, label):
         return {
+            "attributes": [{"attribute": "to", "value": name}, {"name": "customer", "value": name}],
             "when": {"attributes": {"customer": [name, "8"], "size": "007"}},
             "effects": [
                 {"attribute": "to", "factors": {name: 2}},
@@ -400,6 +408,7 @@ def test_a_models_conditions_effects_and_labels_follow_their_attribute():
         ),
         ("agent", "May", {"is_ambiguous": True}, "Agent 'May' is out on 5 May", "Agent 'X' is out on 5 May"),
         ("order", "7", {"is_ambiguous": True}, "order '7' lacks 7 of '7'", "order 'X' lacks 7 of '7'"),
+        ("customer", "May", {"is_ambiguous": True}, "its customer (May), 5 May", "its customer (X), 5 May"),
         ("customer", "Stock", {}, "Stock is short for 'Stock'", "Stock is short for 'X'"),
     ],
 )
