@@ -105,7 +105,7 @@ def test_a_fault_is_named(rows, message):
         ("SKU,On hand,Available|Rod,5,1", "less in 'Available'"),
         ("SKU,Available,Reserved|Rod,2,3", ""),
         ("SKU,Date,On hand|Rod,2026-01-04,5|Rod,2026-01-02,9|Rod,2026-01-09,9", "another count"),
-        ("SKU,Site,Bin,Date,Qty|Rod,A,1,2026-01-01,9|Rod,A,1,2026-01-02,2|Rod,B,1,2026-01-01,3", "another"),
+        ("SKU,Site,Bin,Date,Qty|Rod,A,1,2026-01-01,9|Rod,a,1,2026-01-02,2|Rod,B,1,2026-01-01,3", "another"),
         ("SKU,Lot,Date,Stock|Rod,1,2026-01-01,9|Rod,2,2026-01-01,9|Rod,2,2026-01-02,5", "another count"),
         ("SKU,Lot,Date,Stock|Rod,1,2026-01-01,2|Rod,2,2026-01-02,3", ""),
         ("SKU,Stock,Colour|Rod,2,red|\u200bRod\xa0,3,red", "not read: 'Colour'"),

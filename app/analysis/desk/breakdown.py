@@ -89,13 +89,16 @@ def breakdown_of(
     np.minimum.at(reached, path["node"], path["since"])
     rows = [row for row in np.argsort(reached, kind="stable").tolist() if parts[row].any()]
     steps = tuple(_step(setup, row, parts[row]) for row in rows)
+    never_covered = parts[:, _STOCK].any() and np.isinf(samples.completions[:, 0]).all()
     return Breakdown(
         **dict(zip(_PARTS, parts.sum(axis=0).tolist(), strict=True)),
         elapsed_seconds=elapsed,
         steps=steps,
         correction_seconds=round(mean - elapsed - simulated, 3),
         attributes=tuple(attributes),
-        sentence=_sentence(steps, elapsed, attributes),
+        sentence="It has no date: it waits for stock."
+        if never_covered
+        else _sentence(steps, elapsed, attributes),
     )
 
 

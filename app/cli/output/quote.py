@@ -16,10 +16,10 @@ def print_quote(quote: Quote, levels: Sequence[float], timezone: str) -> None:
 
     def cells(promise: Promise) -> list[str]:
         lead_time = promise.lead_time_seconds
-        return [
-            when(promise.promise_at),
-            *map(duration, [lead_time.mean, lead_time.std, *lead_time.quantiles]),
-        ]
+        figures = [lead_time.mean, lead_time.std, *lead_time.quantiles]
+        # With no date at all, the mean only says where the simulation stopped.
+        has_date = promise.promise_at or any(quantile is not None for quantile in lead_time.quantiles)
+        return [when(promise.promise_at), *(duration(figure if has_date else None) for figure in figures)]
 
     print_warnings(quote.warnings)
     if quote.completed_at:

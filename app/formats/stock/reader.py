@@ -89,7 +89,8 @@ def _table(sheet: Sheet, options: StockOptions, timezone: str) -> Table:
     table = Table(sheet, columns, options, timezone)
     in_seconds(table, units)
     for kind in ("location", "lot"):
-        parts = [pl.lit(""), *(pl.col(role).fill_null("") for role in roles_of(table, kind))]
+        plain = (pl.col(role).str.normalize("NFKC").str.to_lowercase() for role in roles_of(table, kind))
+        parts = [pl.lit(""), *(name.str.strip_chars(" .").fill_null("") for name in plain)]
         table.rows = table.rows.with_columns(pl.concat_str(parts, separator="\0").alias(kind))
     return table
 

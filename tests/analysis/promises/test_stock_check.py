@@ -40,6 +40,11 @@ def test_a_lead_time_in_working_days_skips_the_weekends_that_it_meets(weekday, w
     assert quoted(lines(1), now).stock.covered_at == at(24 * (weekday + days))
 
 
+def test_an_order_with_no_date_is_not_said_to_take_as_long_as_the_simulation():
+    answer = quoted(lines(1), state(stock=stock(product(0))))
+    assert (answer.promise_at, answer.breakdown.sentence) == (None, "It has no date: it waits for stock.")
+
+
 def test_it_names_what_is_short_and_what_could_ship_now():
     nuts = product(0, receipt(9, 24), name="Nut")
     answer = quoted(lines(5, Nut=1, Fitting=1), replace(OPEN, stock=stock(BOLTS, nuts)))
