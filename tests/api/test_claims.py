@@ -56,6 +56,7 @@ def test_a_correction_that_moves_the_present_behind_it(shop, ending):
     assert shop.commit("A")
     shop.send("PUT", "/orders/other/events", events=[{"activity": "pack", "completed_at": iso(2)}])
     assert (shop.get("")["newest_data_at"], shop.in_stock("A", "B")) == (iso(6), "A")
+    assert shop.ids(status="open") == ["A"]
     if ending == "cancelled":
         shop.change("A", status="cancelled")
     else:
@@ -91,7 +92,7 @@ def test_a_delivery_dated_before_the_position_or_shown_by_snapshots_alone(shop):
     shop.snapshot(7, "A")
     shop.snapshot(8)
     assert shop.in_stock("C") == ""
-    shop.events(("B", "pack", 0, 0))
+    shop.events(("B", "pack", -1, -1))  # midnight in Berlin
     assert shop.get("/stock/availability")["products"][0]["on_hand"] == 0
 
 
@@ -119,6 +120,15 @@ def test_a_delivery_that_is_taken_back_returns_to_its_order(shop):
     assert not shop.commit("B")
     shop.send("PUT", "/orders/A/events", events=[])
     assert shop.in_stock("A", "B") == "A"
+
+
+def test_what_an_erased_order_took_stays_off_the_shelf(shop):
+    assert shop.commit("A")
+    shop.events(("A", "pack", 7, 8))
+    shop.send("DELETE", "/orders/A")
+    assert (shop.in_stock("B"), shop.get("/stock")["products"][0]["on_hand"]) == ("", 1)
+    shop.stock(9)
+    assert shop.in_stock("B") == "B"
 
 
 def test_a_commit_keeps_what_another_let_it_have_though_the_receipt_slips(shop):

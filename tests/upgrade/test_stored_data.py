@@ -71,6 +71,16 @@ def test_committed_orders_keep_their_stock(trading):
     assert (stock["in_stock"], stock["lines"][0]["from_receipts"]) == (False, 1)
 
 
+def test_committed_orders_keep_their_place_before_one_that_is_reported_with_an_earlier_date(trading):
+    early = {"id": "early", "released_at": "2026-01-22T09:30:00Z", "lines": [{"product": "Bolt"}]}
+    trading.send("POST", "/arrivals", {"orders": [early]})
+    quotes = (
+        trading.run("/quotes", {"order": {"id": n}, "record": False}) for n in ("first", "second", "early")
+    )
+    assert [quote["result"]["stock"]["in_stock"] for quote in quotes] == [True, True, False]
+    trading.send("DELETE", "/orders/early")
+
+
 def test_webhooks_are_signed_with_the_old_secret(stored, upgraded, partner):
     job = Twin(upgraded.client, DRAWN).run("/quotes", {"replications": 2})
     body, headers = eventually(lambda: [call for call in partner.webhooks if job["id"].encode() in call[0]])[

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -53,7 +54,16 @@ def with_stock(
         return replace(state, stock=Stock(position), warnings=(NO_STOCK_STEP, *state.warnings))
     held = list(held)
     takers = dict(
-        _takers(model, [*state.orders, *held], position.as_of, log, nearest, committed, state.as_of)
+        _takers(
+            model,
+            [*state.orders, *held],
+            position.as_of,
+            log,
+            nearest,
+            committed,
+            state.as_of,
+            state.timezone,
+        )
     )
     waiting = tuple(entry.order for entry in held if awaits_stock(model, entry))
     state = replace(
@@ -78,13 +88,18 @@ def _takers(
     nearest: Snapshot | None,
     committed: Collection[str],
     now: datetime,
+    timezone: str,
 ) -> Iterator[tuple[str, OrderTerms]]:
     """The orders that took their stock after `since`. Events tell best; without them, snapshots do."""
     names = stock_activities(model)
     stock_events = log.events.filter(pl.col("activity").is_in(list(names)))
     took_at = dict(stock_events.group_by("order_id").agg(FIRST_SEEN.min()).iter_rows())
     unserved = {*committed, *(o.id for o in (nearest.orders if nearest else ()) if not _had_begun(o, names))}
-    took_since = {name for name, at in took_at.items() if at > since or name in committed}
+    # An event with a date alone counts from midnight, but a committed order took nothing before its commit.
+    midnight = since.astimezone(ZoneInfo(timezone)).replace(hour=0, minute=0, second=0, microsecond=0)
+    took_since = {
+        n for n, at in took_at.items() if at > since or (n in committed and at in (since, midnight))
+    }
 
     for entry in entries:
         order = entry.order

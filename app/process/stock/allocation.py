@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import accumulate
 from math import inf
 from typing import NamedTuple
@@ -55,8 +55,6 @@ class ProductLedger:
 
     def in_time(self, model: Model, order: Order) -> float:
         """The supply that is sure to be there when the order needs it; 0 if no receipt is."""
-        if not self.receipts or max(order.released_at, order.earliest_at or self._now) <= self._now:
-            return 0
         count = bisect_right(self._sure_by, _needs_goods_at(model, order).timestamp())
         return self.on_hand + self.received[count - 1] if count else 0
 
@@ -134,18 +132,18 @@ def allocate(
         ]
     orders = {order.id: order for order in stock.held}
     orders |= {e.order.id: e.order for e in entries if e.order.lines and awaits_stock(model, e)}
-    ledgers, shares = {}, dict[tuple[str, str], Share]()
-    needs = [(order, quantities([order])) for order in orders.values()]
-    for name, queue in queues_of(needs, stock.claims, tracked).items():
+    needs = {name: quantities([order]) for name, order in orders.items()}
+    may_wait = {name for name, order in orders.items() if _lies_ahead(order, state.as_of)}
+    ledgers: dict[str, ProductLedger] = {}
+    shares: dict[str, dict[str, Share]] = {name: {} for name in orders}
+    for name, queue in queues_of(orders, needs, stock.claims, tracked).items():
         ledger = ledgers[name] = ProductLedger(stock, name, state.as_of)
-        for (order, quantity, _), before in by_need(queue, partial(ledger.in_time, model), alone):
-            share, first = ledger.share(before, quantity), shares.get((order.id, name))
-            shares[order.id, name] = first.plus(share) if first else share
+        in_time = {d.order.id: ledger.in_time(model, d.order) for d in queue if d.order.id in may_wait}
+        for (order, quantity, _), before in by_need(queue, in_time, alone):
+            share, own = ledger.share(before, quantity), shares[order.id]
+            own[name] = own[name].plus(share) if name in own else share
             ledger.claimed += 0 if order.id in alone else quantity
-    by_order = {
-        order.id: [shares[order.id, name] for name in needed if name in tracked] for order, needed in needs
-    }
-    return Allocation(by_order, ledgers)
+    return Allocation({o: [own[n] for n in needs[o] if n in own] for o, own in shares.items()}, ledgers)
 
 
 def claims_after_commit(
@@ -162,10 +160,11 @@ def claims_after_commit(
     # If a correction takes a delivery back, the goods return to the shelf, and to the same order.
     served = stock.served - orders.keys() if stock else ()
     claims = [claim._replace(place=0) for claim in standing if claim.order_id in served]
-    needs = ((each, quantities([each])) for each in orders.values())
-    for name, queue in queues_of(needs, standing, products).items():
+    needs = {name: quantities([each]) for name, each in orders.items()}
+    for name, queue in queues_of(orders, needs, standing, products).items():
         if stock and name in stock.position.product:
-            in_time = partial(ProductLedger(stock, name, state.as_of).in_time, model)
+            ledger = ProductLedger(stock, name, state.as_of)
+            in_time = {o.id: ledger.in_time(model, o) for o, *_ in queue if _lies_ahead(o, state.as_of)}
             queue = [demand for demand, _ in by_need(queue, in_time)]
         is_committed = [demand.is_committed or demand.order is order for demand in queue]
         place, last = 0, max(turn for turn, is_so in enumerate(is_committed) if is_so)
@@ -173,6 +172,10 @@ def claims_after_commit(
             place = max(place + 1, claim.place if claim else 0)  # so that most stay as they are stored
             claims.append(Claim(own.id, name, quantity, place, is_committed[turn]))
     return claims
+
+
+def _lies_ahead(order: Order, now: datetime) -> bool:
+    return order.released_at > now or (order.earliest_at or now) > now
 
 
 def _needs_goods_at(model: Model, order: Order) -> datetime:
@@ -212,8 +215,7 @@ def with_stock_taken(model: Model, before: State, later: State) -> State:
     waiting = {entry.order.id for entry in later.orders if awaits_stock(model, entry)}
     due = (e.order for e in before.orders if e.order.released_at <= later.as_of and awaits_stock(model, e))
     gone = quantities(order for order in due if order.id not in waiting)
-    more = {name: stock.taken.get(name, 0) + amount for name, amount in gone.items()}
-    return replace(later, stock=replace(stock, taken={**stock.taken, **more}))
+    return replace(later, stock=stock.without(gone))
 
 
 @per_model

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from itertools import starmap
@@ -160,6 +160,11 @@ class Stock:
     """They go first. What no claim covers queues by release."""
     served: frozenset[str] = frozenset()
     """The orders whose goods are among those `taken`."""
+
+    def without(self, gone: Mapping[str, float]) -> "Stock":
+        """With these quantities taken too."""
+        more = {name: self.taken.get(name, 0) + quantity for name, quantity in gone.items()}
+        return replace(self, taken={**self.taken, **more})
 
     def supply(self, name: str, now: datetime) -> Supply:
         """A punctual receipt that fell due since the position's date counts as on hand."""

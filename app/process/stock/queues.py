@@ -1,6 +1,7 @@
 """The queue of orders for one product: claims by their place, then the rest by release, and who may pass."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,23 +22,22 @@ class Demand(NamedTuple):
 
 
 def queues_of(
-    needs: Iterable[tuple[Order, dict[str, float]]], claims: Iterable[Claim], products: Collection[str]
+    orders: Mapping[str, Order],
+    needs: Mapping[str, Mapping[str, float]],
+    claims: Iterable[Claim],
+    products: Collection[str],
 ) -> dict[str, list[Demand]]:
     """By product. A claim holds no more than its order still needs, and what it needs beyond queues anew."""
-    by_release = sorted(needs, key=lambda need: need[0].released_at)
-    unclaimed = {order.id: (order, dict(needed)) for order, needed in by_release}
-    queues: dict[str, list[Demand]] = {}
+    queues, unclaimed = defaultdict[str, list[Demand]](list), dict(needs)
     for claim in sorted(claims, key=lambda claim: claim.place):
-        if claim.product in products and claim.order_id in unclaimed:
-            order, needed = unclaimed[claim.order_id]
-            if quantity := min(claim.quantity, needed.get(claim.product, 0)):
-                queues.setdefault(claim.product, []).append(Demand(order, quantity, claim))
-                if left := exact(needed.pop(claim.product) - quantity):
-                    needed[claim.product] = left
-    for order, needed in unclaimed.values():
-        for name, quantity in needed.items():
-            if name in products:
-                queues.setdefault(name, []).append(Demand(order, quantity))
+        name, needed = claim.product, unclaimed.get(claim.order_id, {})
+        if name in products and (quantity := min(claim.quantity, needed.get(name, 0))):
+            queues[name].append(Demand(orders[claim.order_id], quantity, claim))
+            unclaimed[claim.order_id] = {**needed, name: exact(needed[name] - quantity)}
+    for order in sorted(orders.values(), key=lambda order: order.released_at):
+        for name, quantity in unclaimed[order.id].items():
+            if name in products and (quantity or not needs[order.id][name]):
+                queues[name].append(Demand(order, quantity))
     return queues
 
 
@@ -51,15 +51,16 @@ class _Waiting:
 
 
 def by_need(
-    queue: Iterable[Demand], in_time: Callable[[Order], float], alone: Collection[str] = ()
+    queue: Iterable[Demand], in_time: Mapping[str, float], alone: Collection[str] = ()
 ) -> Iterator[tuple[Demand, float]]:
     """Each demand in the turn in which it is served, with the quantity that is served before it.
 
-    `in_time` is the supply that is sure to be there when an order needs it, or 0 if it cannot wait for any.
+    `in_time` has, for the orders that can wait for a receipt, the supply that is sure to be there by then.
     As long as that covers it, the order lets others pass; a commit never does. An order that is `alone` gets
     what it would get, and takes nothing.
     """
-    served, waiting = 0.0, list[_Waiting]()  # with rising room
+    served = 0.0
+    waiting: list[_Waiting] = []  # with rising room
 
     def serve(groups: list[_Waiting]) -> Iterator[tuple[Demand, float]]:
         nonlocal served
@@ -68,8 +69,15 @@ def by_need(
             served += demand.quantity
 
     for demand in queue:
-        supply, quantity = 0 if demand.is_committed else in_time(demand.order), demand.quantity
-        room = exact(supply - served - sum(group.quantity for group in waiting) - quantity) if supply else -1
+        supply, quantity = in_time.get(demand.order.id, 0), demand.quantity
+        if not (supply or waiting):  # the usual case, which a large twin meets 30,000 times for a quote
+            yield demand, served
+            served += 0 if demand.order.id in alone else quantity
+            continue
+        may_wait = supply and not demand.is_committed
+        room = (
+            exact(supply - served - sum(group.quantity for group in waiting) - quantity) if may_wait else -1
+        )
         ahead = [group for group in waiting if room >= 0 or group.room < quantity]
         if demand.order.id in alone:
             yield demand, served + sum(group.quantity for group in ahead)
@@ -81,11 +89,10 @@ def by_need(
                 last = _Waiting(before.demands, before.quantity + last.quantity, room)
             waiting.append(last)
         else:
-            if waiting:
-                yield from serve(ahead)
-                del waiting[: len(ahead)]
-                for group in waiting:
-                    group.room = exact(group.room - quantity)
+            yield from serve(ahead)
+            del waiting[: len(ahead)]
+            for group in waiting:
+                group.room = exact(group.room - quantity)
             yield demand, served
             served += quantity
     yield from serve(waiting)

@@ -22,6 +22,7 @@ from app.services.erasure.redaction import Redaction, Role
 from app.services.history.newest_data import find_newest_data
 from app.services.orders.lookup import no_such_order
 from app.services.problems import NotYet
+from app.services.stock.availability import keep_what_it_took
 from app.services.twins.twins import TwinView, read_twin, require_twin
 from app.store import erased_names, erasure
 from app.store.twins import models
@@ -207,6 +208,7 @@ def delete_order(backend: Backend, twin_name: str, order_id: str, *, dry_run: bo
     """Results that mention the order keep their figures, under an alias and without its customer or goods."""
     with _erasing(backend, twin_name, dry_run) as done:
         db, twin, first = done.db, done.twin, Redaction("order", order_id, _new_alias())
+        keep_what_it_took(backend, db, twin.id, order_id)
         done.tables += erasure.delete_order_rows(db, twin.id, order_id)
         done.survey(first)
         if not (done.tables or first.findings.is_held):

@@ -30,19 +30,15 @@ def terms_known(
 
 
 def with_commits(
-    db: Connection,
-    twin_id: int,
-    context: TwinContext,
-    statuses: pl.DataFrame,
-    snapshot: Snapshot | None,
-    ahead: Collection[str],
+    db: Connection, twin_id: int, context: TwinContext, statuses: pl.DataFrame, snapshot: Snapshot | None
 ) -> TwinContext:
-    """A commit that has expired counts as cancelled then, unless a user has given it a status since.
-
-    The orders whose commits lie `ahead` of the context's instant count as well.
-    """
-    state = context.state
-    if commits.newest_commit_at(db, twin_id) is None:
+    """A commit that has expired counts as cancelled then, unless a user has given it a status since."""
+    state, ahead = context.state, context.ahead
+    # The log of an instant lacks the orders that are released later, so they have only what a snapshot says.
+    postponed = [
+        e.order.id for e in (*state.orders, *context.held.values()) if e.order.released_at > state.as_of
+    ]
+    if not postponed and commits.newest_commit_at(db, twin_id) is None:
         return context
     listed = [order.id for order in (snapshot.orders if snapshot else ())]
     made = commits.unreported(db, twin_id, state.as_of, listed, ahead)
@@ -60,8 +56,6 @@ def with_commits(
         newer = commits.made_since(db, twin_id, snapshot.as_of, state.as_of).union(ahead)
         unseen = newer.difference(made, stopped, (entry.order.id for entry in reported))
         reported += _reported_with_early_dates(db, twin_id, context, unseen)
-    # The log of an instant lacks the orders that are released later, so they have only what a snapshot says.
-    postponed = (e.order.id for e in (*reported, *held.values()) if e.order.released_at > state.as_of)
     known = terms_known(db, twin_id, {*standing, *ahead, *postponed}, state.as_of, ahead)
     own = {row["order_id"]: OrderTerms(**terms_in(row)) for row in known.iter_rows(named=True)}
 

@@ -19,6 +19,7 @@ from app.core.fields import Instant, Name
 from app.process.log import FIRST_SEEN, Event, Log, terms_in
 from app.process.orders import OrderTerms
 from app.services.backend import Backend
+from app.services.history.commits import terms_known
 from app.services.history.events import event_of
 from app.services.history.merging import ordered_until
 from app.services.history.statuses import statuses_at, stopped_among
@@ -31,7 +32,6 @@ from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
 from app.services.twins.twins import present_of, require_twin
 from app.store.database import repeatable_read
-from app.store.history import terms
 from app.store.history.arrivals import not_begun
 from app.store.history.events import stored_events
 from app.store.history.search import find_order_ids, first_known_at
@@ -122,6 +122,10 @@ class _Standing:
         """The activities that cancel an order."""
         return list(self.context.model.endings.cancelling) if self.context else []
 
+    @property
+    def ahead(self) -> Collection[str]:
+        return self.context.ahead if self.context else ()
+
     def ids_with(self, status: OrderStatus | None) -> Collection[str] | None:
         """None where only the database can list them."""
         if status == "on_hold" or (status == "cancelled" and not self.cancelling):
@@ -157,7 +161,7 @@ def _standing_without_model(backend: Backend, twin: Twin, as_of: datetime, reaso
 def _summaries(backend: Backend, standing: _Standing, ids: list[str]) -> tuple[list[OrderSummary], Log]:
     twin_id, as_of = standing.twin.id, standing.as_of
     with repeatable_read(backend.engine) as db:
-        known = terms.terms_at(terms.dated_terms(db, twin_id, ids), as_of)
+        known = terms_known(db, twin_id, ids, as_of, standing.ahead)
         log = ordered_until(Log(stored_events(db, twin_id, ids)), as_of)
         spans = order_ends(db, standing.twin, ids if standing.context else ())
     rows = {row["order_id"]: row for row in known.iter_rows(named=True)}
@@ -230,6 +234,7 @@ def search_orders(backend: Backend, twin_name: str, query: OrderQuery) -> OrderP
                 after=after,
                 limit=size,
                 within=standing.ids_with(query.status),
+                ahead=standing.ahead,
                 id_part=query.id,
                 customer_part=query.customer,
                 attributes=attributes,

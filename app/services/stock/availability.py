@@ -1,18 +1,26 @@
 """What is available to promise of each product, once the open orders have theirs."""
 
 from collections import Counter
+from contextlib import suppress
 from typing import Annotated
 
 from pydantic import Field
+from sqlalchemy import Connection
 
+from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant, Name
-from app.process.stock.allocation import ProductLedger, allocate, stock_tasks
+from app.process.log import terms_in
+from app.process.orders import OrderTerms
+from app.process.stock.allocation import ProductLedger, allocate, quantities, stock_tasks
 from app.process.stock.position import StockReceipt, exact
 from app.services.backend import Backend
+from app.services.history.commits import terms_known
 from app.services.stock.positions import no_stock
 from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
-from app.services.twins.twins import require_twin
+from app.services.twins.twins import present_of, require_twin
+from app.store.history.stock import add_taken_by_erased, position_dates
+from app.store.twins.twins import twin_by_id
 
 
 class AvailabilityQuery(StateQuery):
@@ -79,6 +87,21 @@ def availability_in(context: TwinContext, query: AvailabilityQuery) -> StockAvai
         products=[_view(ledgers.get(n) or ProductLedger(stock, n, state.as_of), waiting[n]) for n in shown],
         warnings=state.warnings,
     )
+
+
+def keep_what_it_took(backend: Backend, db: Connection, twin_id: int, order_id: str) -> None:
+    """For an order that `db` is about to erase, whose goods would otherwise seem to be on the shelf again."""
+    with backend.engine.begin() as committed:  # as the twin is before the erasure, which keys the context
+        twin = twin_by_id(committed, twin_id)
+        if not position_dates(committed, twin_id, present_of(twin)):
+            return
+    with suppress(InvalidInput):  # with no model, nothing counts as taken
+        context = load_context(backend, twin)
+        if (stock := context.state.stock) and order_id in stock.served:
+            [row] = terms_known(db, twin_id, [order_id], context.state.as_of, context.ahead).to_dicts() or [
+                {}
+            ]
+            add_taken_by_erased(db, twin_id, stock.position.as_of, quantities([OrderTerms(**terms_in(row))]))
 
 
 def _view(ledger: ProductLedger, waiting_orders: int) -> ProductAvailability:

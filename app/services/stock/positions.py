@@ -1,6 +1,6 @@
 """Records and reads a twin's stock positions, and puts the one in force into its context."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 
@@ -16,6 +16,7 @@ from app.process.stock.allocation import stock_tasks
 from app.process.stock.position import StockPosition
 from app.services.backend import Backend
 from app.services.history.commits import terms_known
+from app.services.history.statuses import last_drops
 from app.services.problems import NotFound
 from app.services.twins.context import TwinContext
 from app.services.twins.models import load_model
@@ -133,13 +134,8 @@ def past_positions(db: Connection, twin: Twin, until: datetime) -> Iterator[Stoc
             yield position
 
 
-def with_position(
-    db: Connection, twin: Twin, context: TwinContext, ahead: Collection[str], is_past: bool
-) -> TwinContext:
-    """Adds the position in force to the state, less what orders have taken since, and their claims.
-
-    `ahead` are the orders whose commits count, although they are dated after the state.
-    """
+def with_position(db: Connection, twin: Twin, context: TwinContext, is_past: bool) -> TwinContext:
+    """Adds the position in force to the state, less what orders have taken since, and their claims."""
     model, state = context.model, context.state
     if (position := stock.position_in_force(db, twin.id, state.as_of)) is None:
         return context
@@ -148,14 +144,17 @@ def with_position(
         nearest = _nearest_snapshot(db, twin, position.as_of, state.as_of)
         ids = {entry.order.id for entry in (*state.orders, *context.held.values()) if entry.order.lines}
         claimed = claims.claims_of(db, twin.id, ids, state.as_of if is_past else None)
-        committed = commits.made_since(db, twin.id, position.as_of, state.as_of).union(ahead)
+        committed = commits.made_since(db, twin.id, position.as_of, state.as_of).union(context.ahead)
+        committed -= set(last_drops(db, twin.id, committed, position.as_of)["order_id"])
         ids.update(committed, (order.id for order in (nearest.orders if nearest else ())))
         ids.update(stock.orders_active_since(db, twin.id, position.as_of, state.as_of))
-        known = terms_known(db, twin.id, ids, state.as_of, ahead)
+        known = terms_known(db, twin.id, ids, state.as_of, context.ahead)
         events = Log(stored_events(db, twin.id, ids)).until(state.as_of).events
         stopped = [(name, *status) for name, status in context.stopped.items()]
         log = Log(events, known, pl.DataFrame(stopped, STOPPED_SCHEMA, orient="row"))
     state = with_stock(model, state, position, log, nearest, context.held.values(), claimed, committed)
+    if state.stock and (erased := stock.taken_by_erased(db, twin.id, position.as_of)):
+        state = replace(state, stock=state.stock.without(erased))
     return replace(context, state=state)
 
 

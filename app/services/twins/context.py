@@ -48,6 +48,8 @@ class TwinContext:
     """Where each order on hold stands."""
     committed: Mapping[str, datetime | None] = field(default_factory=dict)
     """The orders that only a commit keeps open or on hold, each with when that expires."""
+    ahead: frozenset[str] = frozenset()
+    """The orders whose commits count although they are dated later. None do in a context of the past."""
     expedited: Mapping[str, datetime] = field(default_factory=dict)
     """The open or held orders that go first in every queue, each with since when."""
 

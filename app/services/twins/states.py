@@ -118,15 +118,8 @@ def _learned(backend: Backend, twin: Twin, as_of: datetime, is_past: bool) -> Tw
     ).model
     with repeatable_read(backend.engine) as db:
         model = with_stock_steps_of(current, model, log, past_positions(db, twin, as_of))
-        return _with_live_data(
-            db,
-            twin,
-            context_in(log, model, snapshot, as_of, twin.timezone),
-            snapshot,
-            statuses,
-            ahead,
-            is_past,
-        )
+        context = replace(context_in(log, model, snapshot, as_of, twin.timezone), ahead=ahead)
+        return _with_live_data(db, twin, context, snapshot, statuses, is_past)
 
 
 def _stored(
@@ -152,15 +145,8 @@ def _stored(
     if closed := ids - {entry.order.id for entry in state.orders} - set(stopped["order_id"]):
         events = log.events.filter(pl.col("order_id").is_in(closed))
         closures = pl.concat([closures, closures_of(model, events, dated, twin.timezone)])
-    return _with_live_data(
-        db,
-        twin,
-        TwinContext(model, state, past_orders(closures, state), version),
-        snapshot,
-        statuses,
-        ahead,
-        is_past,
-    )
+    context = TwinContext(model, state, past_orders(closures, state), version, ahead=ahead)
+    return _with_live_data(db, twin, context, snapshot, statuses, is_past)
 
 
 def _with_live_data(
@@ -169,14 +155,13 @@ def _with_live_data(
     context: TwinContext,
     snapshot: Snapshot | None,
     statuses: pl.DataFrame,
-    ahead: frozenset[str],
     is_past: bool,
 ) -> TwinContext:
     context = with_statuses(db, twin.id, context, statuses, snapshot)
-    context = with_commits(db, twin.id, with_arrivals(db, twin, context, snapshot), statuses, snapshot, ahead)
+    context = with_commits(db, twin.id, with_arrivals(db, twin, context, snapshot), statuses, snapshot)
     ids = [*(entry.order.id for entry in context.state.orders), *context.held]
     context = replace(context, expedited=expedited_at(db, twin.id, ids, context.state.as_of))
-    return with_position(db, twin, with_conditions(db, twin, context, snapshot), ahead, is_past)
+    return with_position(db, twin, with_conditions(db, twin, context, snapshot), is_past)
 
 
 def read_state(backend: Backend, twin_name: str, as_of: datetime | None) -> StateView:

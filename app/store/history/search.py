@@ -24,17 +24,20 @@ def find_order_ids(
     after: str | None,
     limit: int,
     within: Collection[str] | None = None,
+    ahead: Collection[str] = (),
     id_part: str | None = None,
     customer_part: str | None = None,
     attributes: Mapping[str, Collection[str]],
 ) -> list[str]:
     """The ids, in order, of the orders known by `as_of` whose terms have matched at any time.
 
-    An attribute matches if its text, in lower case, is among those given.
+    An attribute matches if its text, in lower case, is among those given. Orders committed `ahead` are known.
     """
     ids = union(
         select(orders.c.order_id).where(orders.c.twin_id == twin_id, orders.c.first_event_at <= as_of),
-        select(terms.c.order_id).where(terms.c.twin_id == twin_id, terms.c.known_at <= as_of),
+        select(terms.c.order_id).where(
+            terms.c.twin_id == twin_id, (terms.c.known_at <= as_of) | among(terms.c.order_id, ahead)
+        ),
     ).subquery()
     order_id = ids.c.order_id
 

@@ -1,9 +1,10 @@
 """The table of stock positions, one for each instant."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from functools import lru_cache
 
-from sqlalchemy import Column, Connection, ForeignKey, Table, Text, select, union
+from sqlalchemy import JSON, Column, Connection, ForeignKey, Table, Text, select, union, update
 
 from app.process.stock.position import StockPosition
 from app.store.database import Timestamp, metadata
@@ -17,6 +18,7 @@ positions = Table(
     Column("twin_id", ForeignKey("twins.id", ondelete="CASCADE"), primary_key=True),
     Column("as_of", Timestamp, primary_key=True),
     Column("document", Text, nullable=False),
+    Column("taken_by_erased", JSON),  # by product, since the events that told of it are gone
 )
 
 
@@ -33,6 +35,19 @@ def position_in_force(db: Connection, twin_id: int, as_of: datetime) -> StockPos
 def _parsed(document: str) -> StockPosition:
     """Every new event makes a question load the position again, and a large one is slow to validate."""
     return StockPosition.model_validate_json(document)
+
+
+def taken_by_erased(db: Connection, twin_id: int, position_at: datetime) -> dict[str, float]:
+    """What orders took after the position of this date, before they were erased."""
+    return db.scalar(select(positions.c.taken_by_erased).filter_by(twin_id=twin_id, as_of=position_at)) or {}
+
+
+def add_taken_by_erased(
+    db: Connection, twin_id: int, position_at: datetime, taken: Mapping[str, float]
+) -> None:
+    total = taken_by_erased(db, twin_id, position_at)
+    total |= {name: total.get(name, 0) + quantity for name, quantity in taken.items()}
+    db.execute(update(positions).filter_by(twin_id=twin_id, as_of=position_at).values(taken_by_erased=total))
 
 
 def position_dates(db: Connection, twin_id: int, until: datetime) -> list[datetime]:
