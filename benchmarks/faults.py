@@ -5,7 +5,9 @@ jobs under the same Idempotency-Key. Meanwhile a worker, the API, the broker and
 shuffled turns, each at a random moment once it and the clients are back at work. The broker saves nothing, so
 it comes back empty. A trigger in Postgres notes every time that a job is ended.
 
-`python -m benchmarks.faults --kills 4` is the short version: it exits with status 1 if anything was lost.
+Afterwards the `state_machine` runs on a service of its own, and stops at the first fault.
+
+`python -m benchmarks.faults --kills 4 --runs 2` is short: it exits with status 1 if anything was lost.
 """
 
 import argparse
@@ -33,6 +35,7 @@ from app.store.database import DATABASE_AWAY
 from app.store.jobs.notifications import count_workers
 from benchmarks import Figures
 from benchmarks.serving import Served, serving
+from benchmarks.state_machine import explore
 
 MUST_BE_ZERO = ("lost_events", "duplicate_events", "lost_jobs", "wrong_answers")
 _BATCH, _PATIENCE = 20, 600
@@ -102,7 +105,17 @@ def _events(batch: str) -> list[dict[str, str]]:
     ]
 
 
-def run(kills: int = 52, *, poison: bool = True) -> Figures:
+def run(kills: int = 52, runs: int = 100, *, poison: bool = True) -> Figures:
+    return _under_kills(kills, poison) | _under_any_steps(runs)
+
+
+def _under_any_steps(runs: int) -> Figures:
+    with serving() as served, closing(Backend(served.service.settings)) as backend:
+        tried = explore(served.client, backend, has_workers=True, runs=runs, steps=40)
+    return {f"state_machine_{name}": count for name, count in sorted(tried.items())}
+
+
+def _under_kills(kills: int, poison: bool) -> Figures:
     with (
         serving(lease_seconds=3, resend_seconds=1) as served,
         closing(Backend(served.service.settings)) as backend,
@@ -222,6 +235,7 @@ def _audit(clients: _Clients, backend: Backend) -> Figures:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.faults")
     parser.add_argument("--kills", type=int, default=4)
-    figures = run(parser.parse_args().kills, poison=False)
+    parser.add_argument("--runs", type=int, default=2, help="of the state machine")
+    figures = run(**vars(parser.parse_args()), poison=False)
     print(json.dumps(figures))
     sys.exit(any(figures[name] for name in MUST_BE_ZERO))
