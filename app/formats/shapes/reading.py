@@ -38,7 +38,7 @@ class Reading:
     """The source columns that make up the orders' lines."""
     later_columns: dict[str, str] = field(default_factory=dict)
     """The columns that are filled in after an order is placed, with the evidence. No order has them."""
-    unused_columns: dict[str, str] = field(default_factory=dict)
-    """The other columns that nothing is learnt from, each with its kind."""
     joins: list[str] = field(default_factory=list)
     """How each related table was joined."""
+    unused_columns: dict[str, str] = field(default_factory=dict)
+    """The other columns that nothing is learnt from, each with its kind."""
