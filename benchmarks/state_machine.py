@@ -7,7 +7,7 @@ else. `faults` runs it long, and the tests run it short. It empties the service'
 
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -32,6 +32,7 @@ from app.services.catalog import JOB_KINDS
 from app.services.jobs.attempts import attempt_job
 from app.services.twins.twins import require_twin
 from app.store.backups import restore_backup, write_backup
+from app.store.database import DATABASE_AWAY
 from app.store.jobs.jobs import add_job
 from app.store.schema import all_tables
 
@@ -263,9 +264,12 @@ class Shop(RuleBasedStateMachine):
     @rule(hours=st.sampled_from([None, 2, 100]))
     def restore(self, hours: int | None) -> None:
         """Under the running service. A model that follows may get the number of one that is lost."""
-        with self.backend.engine.begin() as db:
-            db.exec_driver_sql(f"TRUNCATE {', '.join(all_tables().tables)}")
-        restore_backup(self.backend.engine, self.saved[0])
+        for is_last in (False, False, True):  # locking every table may deadlock with a periodic duty
+            with suppress(*(() if is_last else DATABASE_AWAY)):
+                with self.backend.engine.begin() as db:
+                    db.exec_driver_sql(f"TRUNCATE {', '.join(all_tables().tables)}")
+                restore_backup(self.backend.engine, self.saved[0])
+                break
         self.books = deepcopy(self.saved[1])
         self.steps["restores"] += 1
         if hours:

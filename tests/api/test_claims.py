@@ -75,6 +75,7 @@ def test_a_commit_dated_ahead_and_a_change_of_the_clock(shop):
     shop.send("PUT", "", clock="live")
     shop.send("POST", "/stock", **position(product(1, lead_time={"type": "fixed", "value": "P9D"}), hours=6))
     assert shop.commit("A", as_of=(datetime.now(UTC) + timedelta(minutes=10)).isoformat())
+    assert shop.in_stock("B", as_of=datetime.now(UTC).isoformat()) == ""
     assert (shop.commit("B"), shop.in_stock("A", "B")) == (False, "A")
     shop.send("PUT", "", clock="replay")
     assert shop.in_stock("A", "B", "C") == "A"

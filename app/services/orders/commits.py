@@ -15,14 +15,12 @@ from app.services.history.terms import record_terms
 from app.services.jobs.kinds import Attempt
 from app.services.twins.context import TwinContext
 from app.services.twins.states import load_context
-from app.services.twins.twins import present_of
+from app.services.twins.twins import CLOCK_SKEW, present_of
 from app.store.history import claims, commits, expedites, statuses
 from app.store.history.commits import Commit
 from app.store.history.snapshots import snapshot_in_force
 from app.store.jobs import recurring
 from app.store.twins.twins import lock_twin, twin_by_id
-
-_CLOCK_SKEW = timedelta(minutes=5)
 
 
 def take_turn(attempt: Attempt, as_of: datetime | None) -> TwinContext:
@@ -37,7 +35,7 @@ def take_turn(attempt: Attempt, as_of: datetime | None) -> TwinContext:
         raise InvalidInput(
             f"as_of lies before the commit of {newest.isoformat()}, and would not see it; leave it out"
         )
-    if newest and not as_of and timedelta() < newest - present_of(attempt.twin) < _CLOCK_SKEW:
+    if newest and not as_of and timedelta() < newest - present_of(attempt.twin) < CLOCK_SKEW:
         as_of = newest  # another worker's clock is ahead
     return load_context(attempt.backend, attempt.twin, as_of)
 

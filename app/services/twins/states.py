@@ -40,7 +40,7 @@ from app.services.twins.context import (
 from app.services.twins.feeds import feed_warnings
 from app.services.twins.holds import with_statuses
 from app.services.twins.models import load_model, require_model
-from app.services.twins.twins import present_of, require_twin, staleness_warnings
+from app.services.twins.twins import CLOCK_SKEW, present_of, require_twin, staleness_warnings
 from app.store.database import repeatable_read
 from app.store.history import commits, orders, terms
 from app.store.history.expedites import expedited_at
@@ -67,7 +67,7 @@ def load_context(
     Unless it is about the past, it holds every commit, even one that a clock or a correction has left ahead.
     """
     instant = as_of or present or present_of(twin)
-    is_past = as_of is not None and as_of < present_of(twin)
+    is_past = as_of is not None and _is_past(backend, twin, as_of)
     # The twin carries its revision, so every write changes the key.
     key = backend, twin, instant, is_past
     context = _contexts.get(key, lambda: _load(backend, twin, instant, is_past))
@@ -75,6 +75,15 @@ def load_context(
         if as_of is None:
             context = context.warning([*feed_warnings(db, twin), *staleness_warnings(db, twin, instant)])
         return replace(context, planned=adopted_tasks(db, twin, instant))
+
+
+def _is_past(backend: Backend, twin: Twin, as_of: datetime) -> bool:
+    """A client's "now" is a little behind ours, and must still see a commit that is dated in the future."""
+    present = present_of(twin)
+    if twin.clock == "live" and present - CLOCK_SKEW < as_of < present:
+        with backend.engine.begin() as db:
+            return not commits.ahead_of(db, twin.id, present)
+    return as_of < present
 
 
 def _load(backend: Backend, twin: Twin, instant: datetime, is_past: bool) -> TwinContext:

@@ -19,6 +19,8 @@ from app.store.twins.twins import Clock, Twin
 
 TwinId = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length=100)]
 
+CLOCK_SKEW = timedelta(minutes=5)
+"""By how much the clocks of workers and clients may differ."""
 _STALE_AFTER = timedelta(days=7)
 
 
