@@ -18,7 +18,7 @@ test-slow: .venv/installed-dev  ## The tutorial, the demo from start to crash, a
 	$(BIN)/python -m pytest -m slow $(ARGS)
 
 test-bounds: .venv/installed-dev  ## The kernel's tests again, with every array index checked
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/simulation tests/analysis/promises/test_probing.py -m "not slow" $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/simulation tests/analysis/sampling/test_alternatives.py -m "not slow" $(ARGS)
 
 test-browser: .venv/installed-dev  ## The console, in the chromium that is on PATH
 	$(BIN)/python -m pytest tests/browser $(ARGS)

@@ -24,41 +24,68 @@ from benchmarks import Figures
 from benchmarks.cuts import BASELINES, LEVELS, PROTOCOLS, DataSet, data_set
 
 _REPLICATIONS = ForecastRequest().replications
+_BATCHES = BacktestRequest().quotes
 _DECILES = 9
 _SHOWN = {percent: LEVELS.tolist().index(percent / 100) for percent in (50, 80, 90, 95)}
 _RESAMPLES = 2000
-_KINDS = {"new": True, "open": False}
+_THIRDS = ("kept_90_small_backlog", "kept_90_medium_backlog", "kept_90_large_backlog")
+KINDS = {"new": True, "open": False}
 
 
 def run(data: Sequence[str] = tuple(PROTOCOLS), cuts: int | None = None) -> Figures:
     figures: Figures = {}
     for name in data:
         known = data_set(name)
-        rows = pl.concat(predictions(known, cut) for cut in known.cuts(cuts))
-        for kind, is_new in _KINDS.items():
+        rows = pl.concat(
+            known.baselines(cut).join(predictions(known, cut), on=["order_id", "is_new"], suffix="_twin")
+            for cut in known.cuts(cuts)
+        )
+        for kind, is_new in KINDS.items():
             own = figures_of(rows.filter(is_new=is_new))
-            figures |= {f"{name.replace('-', '_')}_{kind}_{figure}": value for figure, value in own.items()}
-    real = [name.replace("-", "_") for name in data if PROTOCOLS[name].is_real]
-    for figure in ("ratio", *(f"kept_{percent}" for percent in _SHOWN)):
-        values = [figures.get(f"{name}_{kind}_{figure}") for name in real for kind in _KINDS]
-        if numbers := [value for value in values if isinstance(value, float)]:
-            figures[f"real_mean_{figure}"] = float(np.mean(numbers))
-    return figures
+            figures |= {f"{name}_{kind}_{figure}": value for figure, value in own.items()}
+    for group, names in groups_of(data).items():
+        for figure in ("ratio", *(f"kept_{percent}" for percent in _SHOWN), *_THIRDS):
+            values = [figures.get(f"{name}_{kind}_{figure}") for name in names for kind in KINDS]
+            if numbers := [value for value in values if isinstance(value, float)]:
+                figures[f"{group}_mean_{figure}"] = float(np.mean(numbers))
+    return {name.replace("-", "_"): value for name, value in figures.items()}
 
 
-def predictions(data: DataSet, cut: datetime, replications: int = _REPLICATIONS) -> pl.DataFrame:
-    """The baselines' rows of one cut, with `cut`, the `twin`'s predictions and the `raw` simulated ones."""
-    twin = BacktestCut(data.known, cut, LEVELS, seed=0)
-    arrivals = data.arrivals(cut)
-    new = twin.new_orders(arrivals, BacktestRequest().quotes, replications)
+def groups_of(data: Sequence[str]) -> dict[str, list[str]]:
+    """The data sets over which figures are averaged."""
+    real, companies = (
+        [n for n in data if getattr(PROTOCOLS[n], flag)] for flag in ("is_real", "learns_once")
+    )
+    return {
+        "real": real,
+        "real_held_out": [name for name in real if PROTOCOLS[name].is_held_out],
+        "companies": companies,
+        "companies_held_out": [name for name in companies if PROTOCOLS[name].is_held_out],
+    }
+
+
+def predictions(
+    data: DataSet, cut: datetime, replications: int = _REPLICATIONS, batches: int = _BATCHES
+) -> pl.DataFrame:
+    """For each `order_id` and `is_new` of one cut, the `twin`'s predictions and the `raw` simulated ones."""
+    twin, arrivals = BacktestCut(data.known, cut, LEVELS, seed=0), data.arrivals(cut)
+    new = twin.new_orders(arrivals, data.protocol.sample or batches, replications)
     if data.protocol.is_table:
         new = iter([twin.batch(arrivals, replications)])
     parts = [
         twin.open_orders(data.actuals, replications).with_columns(is_new=False),
         *(part.with_columns(is_new=True) for part in new),
     ]
-    own = pl.concat(parts).drop("at", *BASELINES, strict=False)
-    return data.baselines(cut).join(own, on=["order_id", "is_new"]).with_columns(cut=cut)
+    return pl.concat(parts).drop("at", "by_day")
+
+
+def kept_by_backlog(rows: pl.DataFrame) -> Figures:
+    """The share of 90% dates kept in each third of the predictions, by the orders that were open then."""
+    thirds = np.array_split(np.argsort(rows["backlog"].to_numpy(), kind="stable"), 3)
+    return {
+        name: Actuals(*own["took", "watched"].to_numpy().T).coverage(own["twin"].to_numpy())[_SHOWN[90]]
+        for name, own in zip(_THIRDS, map(rows.__getitem__, thirds), strict=True)
+    }
 
 
 def figures_of(rows: pl.DataFrame, twin: str = "twin") -> Figures:
@@ -89,6 +116,7 @@ def figures_of(rows: pl.DataFrame, twin: str = "twin") -> Figures:
     kept = resampled(has_come & (truth.took <= dates[:, ninety] + 0.001)) / resampled(has_come).clip(min=1)
     figures |= {f"kept_{percent}": coverage[level] for percent, level in _SHOWN.items()}
     figures |= _with_interval("kept_90", coverage[ninety], kept)
+    figures |= kept_by_backlog(rows)
     figures[f"{best}_kept_90"] = truth.coverage(rows[best].to_numpy())[ninety]
     if rows["is_new"].all() and rows["promised"].count():
         figures |= _own_promise(rows, twin, [np.flatnonzero(cuts == cut) for cut in range(count)], resamples)

@@ -10,7 +10,8 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
+from math import ceil, inf
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +23,10 @@ from app.core.compilation import Floats
 from app.discovery import Outcomes, outcomes_of
 from app.formats import read_log
 from app.process.log import Log
+from app.process.model import Model
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.services.twins.context import learn_from
+from benchmarks.companies.backlogs import STORIES, backlog_log
 from benchmarks.data import data_folder, public_log, renamed
 from benchmarks.peers import boosting
 
@@ -38,8 +41,20 @@ class Protocol:
     hours_apart: int
     cuts: int = 12
     is_real: bool = True
+    is_held_out: bool = False
+    """No constant was chosen on it."""
     is_table: bool = False
     """An order table tells which orders are open, and its new orders are predicted from the cut itself."""
+    sample: int | None = None
+    """Orders take minutes, so only this many of a cut's are quoted, each on the state that it met."""
+    learns_once: bool = False
+    """The model of the first cut serves at all of them."""
+
+
+def _company(story: str, record: str, seed: int) -> Protocol:
+    """Its log begins on 6 January 2025, so the first cut is in week 22. Seeds from 100 are held out."""
+    files, is_held_out = f"{story}/{record}/{seed}", seed >= 100
+    return Protocol(files, "2025-06-09T12", 137, is_real=False, is_held_out=is_held_out, learns_once=True)
 
 
 PROTOCOLS = {
@@ -50,11 +65,23 @@ PROTOCOLS = {
     "incidents": Protocol("logs/incidents.xes.gz", "2012-05-02", 5),
     "production": Protocol("logs/production.xes.gz", "2012-01-30", 73),
     "sepsis": Protocol("formats/13_SEPSIS_1t_per_variant.xes.gz", "2014-04-01", 509),
-    "permits": Protocol("formats/BPIC15_1.csv.gz", "2012-01-02", 60 * 24),
+    "permits": Protocol("formats/BPIC15_1.csv.gz", "2012-01-02", 60 * 24, is_held_out=True),
+    "street-lights": Protocol("orders/street-lights.csv.gz", "2015-05-04", 16 * 24, is_table=True),
+    "recycling-carts": Protocol(
+        "orders/recycling-carts.csv.gz", "2015-05-04", 16 * 24, is_held_out=True, is_table=True
+    ),
+    "call-centre": Protocol("queues/call-centre.csv.gz", "1999-02-15T09", 25, is_held_out=True, sample=60),
     "purchasing": Protocol("logs/purchasing.csv.gz", "2011-03-01", 293, is_real=False),
-    "order-handling": Protocol("formats/interval_event_log.csv", "2015-04-01", 10 * 24, is_real=False),
+    "order-handling": Protocol(
+        "formats/interval_event_log.csv", "2015-04-01", 10 * 24, is_real=False, is_held_out=True
+    ),
     "loan-stable": Protocol("loan-stable", "2025-02-02T10", 17, is_real=False),
     "loan-circadian": Protocol("loan-circadian", "2025-06-02T04", 58, is_real=False),
+    **{
+        f"{story}-{seed}": _company(story, record, seed)
+        for seed, record in ((1, "both times"), (2, "ends"), (101, "both times"), (102, "ends"))
+        for story in STORIES
+    },
 }
 
 
@@ -77,13 +104,16 @@ class DataSet:
     def step(self) -> timedelta:
         return timedelta(hours=self.protocol.hours_apart)
 
-    @property
+    @cached_property
     def known(self) -> PointInTimeData:
-        return PointInTimeData(
-            self.log.until,
-            self._snapshot_at,
-            lambda cut: learn_from(self.log, self._snapshot_at(cut), cut, "UTC").model,
-        )
+        @lru_cache(maxsize=1)
+        def learned(cut: datetime) -> Model:
+            return learn_from(self.log, self._snapshot_at(cut), cut, "UTC").model
+
+        def model_at(cut: datetime) -> Model:
+            return learned(self.cuts()[0] if self.protocol.learns_once else cut)
+
+        return PointInTimeData(self.log.until, self._snapshot_at, model_at)
 
     def past(self, cut: datetime) -> Outcomes:
         """The outcomes as known at the cut."""
@@ -91,23 +121,28 @@ class DataSet:
         return outcomes_of(self.log.until(cut), as_of=cut, open_ids=open_ids)
 
     def arrivals(self, cut: datetime) -> pl.DataFrame:
-        return self.actuals.released_between(cut.timestamp(), (cut + self.step).timestamp())
+        orders = self.actuals.released_between(cut.timestamp(), (cut + self.step).timestamp())
+        return orders.gather_every(ceil(len(orders) / (self.protocol.sample or inf)) or 1)
 
     def questions(self, cut: datetime) -> pl.DataFrame:
         """A row for each order that is open at the cut, or comes before the next.
 
         It has `order_id`, `is_new`, `release`, the time `at` of the prediction, and in seconds from then
-        what it `took`, how long it was `watched`, and what the company `promised`.
+        what it `took`, how long it was `watched`, and what the company `promised`; also the `cut`, and the
+        `backlog` of open orders at that time.
         """
         at = pl.col("at")
         open_ones = self.actuals.open_at(cut.timestamp()).with_columns(at=cut.timestamp(), is_new=False)
         rows = pl.concat([open_ones, self.arrivals(cut).with_columns(at="release", is_new=True)])
         own = self.log.orders.select("order_id", promised=pl.col("promised_at").dt.epoch("us") / 1e6)
+        releases, ends = (self.actuals.orders[side].sort() for side in ("release", "end"))
         return rows.join(own, on="order_id", how="left", maintain_order="left").select(
             *("order_id", "is_new", "release", "at"),
             took=pl.col("end") - at,
             watched=pl.col("watched_until") - at,
             promised=pl.col("promised") - at,
+            cut=cut,
+            backlog=releases.search_sorted(rows["at"]).cast(int) - ends.search_sorted(rows["at"]),
         )
 
     def baselines(self, cut: datetime) -> pl.DataFrame:
@@ -145,15 +180,21 @@ class DataSet:
 
 def data_set(name: str) -> DataSet:
     protocol = PROTOCOLS[name]
-    if protocol.is_table:
+    if name == "olist":
         log = _olist(data_folder() / protocol.files)
+    elif protocol.is_table:
+        log = _service_requests(data_folder() / protocol.files)
+    elif protocol.learns_once:
+        story, record, seed = protocol.files.split("/")
+        log = read_log(backlog_log(STORIES[story], record, int(seed)).write_csv().encode()).log
     elif "." in protocol.files:
         log = read_log(data_folder() / protocol.files).log
     else:
         earlier, later = (renamed(public_log(f"{name}-{part}"), part) for part in ("earlier", "later"))
         log = Log(pl.concat([earlier.events, later.events]), pl.concat([earlier.orders, later.orders]))
     assert log.newest
-    actuals = outcomes_of(log, as_of=log.newest, open_ids=None if protocol.is_table else ())
+    knows_ends = protocol.is_table or protocol.learns_once
+    actuals = outcomes_of(log, as_of=log.newest, open_ids=None if knows_ends else ())
     return DataSet(name, protocol, log, actuals)
 
 
@@ -170,6 +211,13 @@ def _olist(folder: Path) -> Log:
     )
     table = orders.join(customers, on="customer_id").join(totals, on="order_id").sort("order_id")
     return read_log(table.drop("order_status", "customer_id", "customer_city").write_csv().encode()).log
+
+
+def _service_requests(path: Path) -> Log:
+    """Without the two columns that tell the outcome. The city's target is its promise."""
+    names = {"CASE_ENQUIRY_ID": "order_id", "OPEN_DT": "released_at", "TARGET_DT": "promised_at"}
+    table = pl.read_csv(path, infer_schema=False).drop("OnTime_Status", "CASE_STATUS").rename(names)
+    return read_log(table.write_csv().encode()).log
 
 
 def cached(name: str, key: object, compute: Callable[[], Floats]) -> Floats:

@@ -135,7 +135,7 @@ def _quote_and_kernel(
         calls.append(lambda: replicate(*arguments, **options))
         return calls[-1]()
 
-    with patch.object(import_module("app.analysis.reduction.samples"), "replicate", note):
+    with patch.object(import_module("app.analysis.sampling.samples"), "replicate", note):
         quote_in(situation, QuoteRequest(), lambda _: None)
     (kernel,) = calls
     trials = [

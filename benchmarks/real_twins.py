@@ -20,8 +20,8 @@ from typing import Any
 import polars as pl
 
 from app.analysis import QuoteRequest, quote
-from app.analysis.promises.quote import NEW_ORDER, scenario_with
-from app.analysis.reduction.samples import Sampling, sample_completions
+from app.analysis.promises.answers import NEW_ORDER, scenario_with
+from app.analysis.sampling.samples import Sampling, sample_completions
 from app.core.fields import HOUR
 from app.core.statistics import quantiles_of
 from app.discovery import live_state

@@ -1,10 +1,10 @@
 """Analyses such as quotes, forecasts and comparisons: a model and a state in, a document out."""
 
-from app.analysis.desk.quote import quote
 from app.analysis.learning import learn
+from app.analysis.promises.answers import PastOrders
 from app.analysis.promises.batch import BatchQuoteRequest, BatchQuotes, quote_batch
 from app.analysis.promises.documents import Quote, QuoteRequest
-from app.analysis.promises.quote import PastOrders
+from app.analysis.promises.quote import quote
 from app.analysis.sample import sample_history, warm_up
 from app.analysis.state_view import StateView, describe_state
 from app.analysis.whatif.bottlenecks import BottleneckRequest, Bottlenecks, find_bottlenecks

@@ -5,18 +5,14 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-import polars as pl
-
 from app.analysis.prediction.training import learn_predictor
 from app.analysis.validation import validated
-from app.core.errors import InvalidInput
-from app.discovery import Discovery, Endings, Outcomes, Refresh, discover, outcomes_of, refresh
+from app.discovery import Discovery, Endings, Refresh, discover, outcomes_of, refresh
 from app.discovery.mining.lead_time_model import lead_time_model
 from app.process.capacity.knowledge import StatedCapacity
 from app.process.log import Log
 from app.process.model import Model
 
-_BACKTEST_EVENTS, _BACKTEST_ORDERS = 15_000, 2000
 _NOTABLE_LOAD = 0.2
 
 Drawn = tuple[Model, Refresh]
@@ -67,30 +63,10 @@ def learn(
                 "a model of past lead times alone",
             )
 
-    found = validated(first, simpler(), log, past, timezone)
+    found, agrees = validated(first, simpler(), log, past, timezone)
 
-    def model_at(instant: datetime) -> Model:
-        """The model as it would have been learned then. A fallback has too few parameters to overfit."""
-        if found.model.nodes != first.model.nodes:
-            return found.model
-        open_then = past.open_at(instant.timestamp())["order_id"].to_list()
-        try:
-            return learned(
-                _newest(log, past, instant), known | {"as_of": instant, "open_ids": open_then}
-            ).model
-        except InvalidInput:  # what the user stated may name a task or an agent that came later
-            return found.model
-
-    if not (predictor := learn_predictor(found.model, log, past, timezone, model_at)):
+    if not (predictor := learn_predictor(found.model, log, past, timezone, reproduces_log=agrees)):
         return found
     weights = {"new_orders": predictor.new_orders.weights, "open_orders": predictor.open_orders.weights}
     report = found.report.model_copy(update={"weights": weights})
     return replace(found, model=found.model.replace(predictor=predictor), report=report)
-
-
-def _newest(log: Log, past: Outcomes, instant: datetime) -> Log:
-    """The orders before `instant` that count most in discovery, which is enough for a backtest."""
-    count = max(_BACKTEST_EVENTS * len(past.orders) // len(log.events), _BACKTEST_ORDERS)
-    ids = past.orders.filter(pl.col("release") <= instant.timestamp())["order_id"].tail(count)
-    is_kept = pl.col("order_id").is_in(ids.implode())
-    return Log(log.events.filter(is_kept), log.orders.filter(is_kept), log.stopped)

@@ -2,13 +2,11 @@
 
 from datetime import UTC, datetime, timedelta
 
-import numpy as np
 import polars as pl
 
-from app.analysis.desk.quote import quote
 from app.analysis.learning import learn
-from app.analysis.prediction.trees import Forest
 from app.analysis.promises.documents import QuoteRequest
+from app.analysis.promises.quote import quote
 from app.analysis.state_view import describe_state
 from app.analysis.whatif.forecast import ForecastRequest, forecast
 from app.core.fields import DAY
@@ -16,7 +14,6 @@ from app.discovery import live_state
 from app.examples import example_model
 from app.process.log import Log
 from app.process.model import Model
-from app.process.predictor import BoostedTrees
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import State
 from app.simulation import Kernel, Scenario, set_up
@@ -44,6 +41,5 @@ def warm_up() -> None:
     model = learn(log, as_of=now).model
     state = live_state(model, log, as_of=now, snapshot=snapshot)
     describe_state(model, state)
-    Forest(BoostedTrees()).log_odds(np.zeros((1, 1)))  # so small a log grows no trees
     quote(model, state, QuoteRequest(replications=2))
     forecast(model, state, ForecastRequest(replications=2))

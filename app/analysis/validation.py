@@ -5,18 +5,17 @@ This guards against whatever discovery has misread. Calibration corrects small e
 
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import UTC, datetime
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from app.analysis.promises.days import as_logged
+from app.analysis.prediction.days import as_logged
 from app.core.fields import DAY, HOUR, MINUTE
 from app.core.statistics import censored_quantiles
 from app.discovery import Discovery, Outcomes
-from app.process.log import Log, terms_in
+from app.process.log import Log, as_released
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.state import OpenOrder, State
@@ -44,13 +43,14 @@ class Mismatch(NamedTuple):
 
 def validated(
     found: Discovery, simpler: Iterable[tuple[Discovery, str]], log: Log, past: Outcomes, timezone: str
-) -> Discovery:
+) -> tuple[Discovery, bool]:
     """Returns `found` if it agrees with the log, or else the first `simpler` one that does, with a doubt.
 
-    Each simpler model comes with the words that say what is used in its place.
+    Each simpler model comes with the words that say what is used in its place. If none agrees, the result
+    is `found` with a doubt, and False.
     """
     if not (fault := mismatch(found, log, past, timezone)):
-        return found
+        return found, True
     for other, description in simpler:
         if not mismatch(other, log, past, timezone):
             has_queues = any(capacity.load for capacity in other.model.capacities.values())
@@ -59,8 +59,10 @@ def validated(
                 other,
                 f"The discovered model did not reproduce the log ({fault}), so {description} is used in its "
                 f"place. {limit} do not respond to load or staffing.",
-            )
-    return _doubted(found, f"The model does not reproduce the log ({fault}), so do not rely on its dates.")
+            ), True
+    return _doubted(
+        found, f"The model does not reproduce the log ({fault}), so do not rely on its dates."
+    ), False
 
 
 def _doubted(found: Discovery, doubt: str) -> Discovery:
@@ -112,19 +114,7 @@ def _has_work(model: Model) -> bool:
 
 def _simulated_ends(model: Model, log: Log, orders: pl.DataFrame, now: float, timezone: str) -> np.ndarray:
     """When each order ends, by replication, if the same orders are released at the same times."""
-    # A log shows when the work ended, and not a delivery that waited for its earliest date.
-    terms = log.orders.drop("released_at", "earliest_at").unique("order_id")
-    rows = orders.select("order_id", "release").join(terms, on="order_id", how="left", maintain_order="left")
-    released = tuple(
-        OpenOrder(
-            Order(
-                id=row["order_id"],
-                released_at=datetime.fromtimestamp(row.pop("release"), UTC),
-                **terms_in(row),
-            )
-        )
-        for row in rows.iter_rows(named=True)
-    )
+    released = tuple(OpenOrder(Order(**terms)) for terms in as_released(orders, log.orders))
     state = State(released[0].order.released_at, released, timezone=timezone)
     start = state.as_of.timestamp()
     scenario = Scenario(

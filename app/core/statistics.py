@@ -77,6 +77,13 @@ def quantiles_of(samples: Floats, levels: Sequence[float] | Floats, weights: Flo
     return np.asarray(ordered[np.minimum(rows, size - 1)])
 
 
+def pinball_loss(actual: Floats, predicted: Floats, levels: Floats, watched: Floats | None = None) -> Floats:
+    """By sample and level. With `watched`, both sides are censored then, which favours no predictor."""
+    limits = inf if watched is None else watched[:, None]
+    misses = np.minimum(actual[:, None], limits) - np.minimum(predicted, limits)
+    return np.asarray(np.maximum(levels * misses, (levels - 1) * misses))
+
+
 def effective_size(weights: Floats) -> float:
     """Kish's effective sample size: the number of equally weighted samples that would be as precise."""
     return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

@@ -10,7 +10,7 @@ import polars as pl
 
 from app.core.compilation import Floats
 from app.core.fields import DAY, WEEK, Document, Instant, Name
-from app.discovery.estimation.predictors import order_features
+from app.discovery.estimation.covariates import order_features
 from app.discovery.mining.observation import Observation, observe
 from app.discovery.training_log import TrainingLog, prepare
 from app.process.distributions import std_of

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
-from app.core.fields import DAY
-from app.discovery.estimation.open_orders import open_chances
+from app.discovery.estimation.open_orders import dormant_after, open_chances
 from app.discovery.left_truncation import ends_known_from, has_caught_up, unbiased_orders
 from app.discovery.sequence import Dated, dated_activities, in_sequence
 from app.process.endings import Endings, endings_in
@@ -26,7 +25,7 @@ from app.process.log import FIRST_SEEN, Log
 _MOST_EVENTS = 250_000
 _RECENT_ORDERS = 1000  # an order's weight falls by the factor e over this many newer ones
 _LEAST_WEIGHT, _BIASED_WEIGHT = 0.02, 0.001
-_FEWEST_FINISHED = 20
+_MOST_EMPTY = 0.01
 
 
 class Window(NamedTuple):
@@ -47,7 +46,7 @@ class TrainingLog:
     orders: pl.DataFrame
     """Row `order` has `release`, `last`, `open` (a probability), `watched_until`, `weight`, and its terms.
 
-    `left_at` is when it was cancelled or held. `is_stale` says that it is open but will hardly ever finish.
+    `left_at` is when it was cancelled or held. `is_dormant` says that it is open but will hardly ever finish.
     """
     now: float
     windows: list[Window]
@@ -57,6 +56,8 @@ class TrainingLog:
     dated: Dated = field(default_factory=dict)
     ends_from: float = -inf
     """The log lacks the orders that finished before this."""
+    dormant_after: dict[str, float] = field(default_factory=dict)
+    """By last activity, the inactivity from which an open order will most likely never go on."""
 
     @property
     def ends_on_dates(self) -> bool:
@@ -129,7 +130,8 @@ def prepare(
     if open_ids is not None:
         chances = orders["order_id"].is_in(list(open_ids)).cast(pl.Float64).to_numpy()
     orders = _with_losses(orders.with_columns(open=chances), events, now)
-    orders = _with_departures(orders, now, find_stale=bool(endings.finishing))
+    limits = dormant_after(events, orders, now) if endings.finishing else {}
+    orders = _with_departures(orders, now, limits)
     windows = _windows(orders)
     releases, ends = _spans_of(orders)
     since = ends_known_from(releases, ends, now)
@@ -137,7 +139,7 @@ def prepare(
     recency = _weights(orders, windows) if has_caught_up(releases, ends, since) else 1
     weights = np.where(unbiased_orders(releases, ends, since), recency, _BIASED_WEIGHT)
     orders = orders.with_columns(weight=weights / weights.mean())
-    return TrainingLog(events, orders, now, windows, endings, tuple(final), dated, since)
+    return TrainingLog(events, orders, now, windows, endings, tuple(final), dated, since, limits)
 
 
 def _spans_of(orders: pl.DataFrame) -> tuple[Floats, Floats]:
@@ -189,29 +191,30 @@ def _with_losses(orders: pl.DataFrame, events: pl.DataFrame, now: float) -> pl.D
     ).drop("activity", "cut")
 
 
-def _with_departures(orders: pl.DataFrame, now: float, find_stale: bool) -> pl.DataFrame:
+def _with_departures(orders: pl.DataFrame, now: float, dormant_after: dict[str, float]) -> pl.DataFrame:
     """A cancelled order is censored then. So is, at its last event, one that was evidently never closed."""
-    finished = orders.filter(pl.col("open") < 0.5, pl.col("left_at").is_null())
-    patience = inf
-    if find_stale and len(finished) >= _FEWEST_FINISHED:
-        patience = max(3 * float(np.quantile(finished["last"] - finished["release"], 0.99)), 30 * DAY)
+    patience = pl.col("last_activity").replace_strict(dormant_after, default=inf, return_dtype=pl.Float64)
     is_watched = pl.col("left_at").is_null() & (pl.col("watched_until") == now)
-    is_stale = is_watched & (pl.col("open") > 0.5) & (pl.col("last") < now - patience)
-    until = pl.coalesce("left_at", pl.when(is_stale).then("last"))
+    is_dormant = is_watched & (pl.col("open") > 0.5) & (pl.col("last") < now - patience)
+    until = pl.coalesce("left_at", pl.when(is_dormant).then("last"))
     return orders.with_columns(
-        is_stale=is_stale,
+        is_dormant=is_dormant,
         open=pl.when(until.is_null()).then("open").otherwise(1.0),
         watched_until=pl.min_horizontal("watched_until", until),
     )
 
 
 def _windows(orders: pl.DataFrame) -> list[Window]:
-    """Long, busy periods that end with nothing open although orders kept coming to the last."""
+    """Long, busy periods that end with nothing open although orders kept coming to the last.
+
+    A process may also simply run empty. But then it does so often, or no orders are missing from the end.
+    """
     release, last = orders["release"].to_numpy(), orders["last"].to_numpy()
     still_open = (orders["open"] > 0.5).to_numpy()
     busy_until = np.maximum.accumulate(np.where(still_open, release, last))
+    periods = np.split(np.arange(len(orders)), np.flatnonzero(release[1:] > busy_until[:-1]) + 1)
     windows = []
-    for rows in np.split(np.arange(len(orders)), np.flatnonzero(release[1:] > busy_until[:-1]) + 1):
+    for rows in periods if len(periods) <= max(_MOST_EMPTY * len(orders), 5) else ():
         start, end, lead_times = release[rows[0]], busy_until[rows[-1]], last[rows] - release[rows]
         usually_open = lead_times.sum() / max(end - start, 1)
         if (
@@ -219,10 +222,19 @@ def _windows(orders: pl.DataFrame) -> list[Window]:
             and usually_open >= 8
             and still_open[rows].sum() < usually_open / 10
             and end - release[rows[-1]] < lead_times.mean() / 4
+            and _lacks_slow_orders(release[rows], lead_times, end)
         ):
             sound_until = max(end - np.quantile(lead_times, 0.95), (start + end) / 2)
             windows.append(Window(float(start), float(end), float(sound_until)))
     return windows
+
+
+def _lacks_slow_orders(releases: Floats, lead_times: Floats, end: float) -> bool:
+    """Whether the last orders are about as few as had time to finish, and not as many as usually come."""
+    span = lead_times.mean()
+    usual = len(releases) * span / max(end - releases[0], 1)
+    in_time = np.maximum(1 - lead_times / span, 0).mean()
+    return bool((releases > end - span).sum() < usual * (1 + in_time) / 2)
 
 
 def _weights(orders: pl.DataFrame, windows: list[Window]) -> Floats:

@@ -1,9 +1,9 @@
 """The event log: a table of events and a table of orders, in Polars."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 import polars as pl
@@ -149,6 +149,18 @@ def terms_in(row: Mapping[str, Any]) -> dict[str, Any]:
     """A row of the order table as keyword arguments of `OrderTerms`, without its id and its nulls."""
     known = {name: value for name, value in row.items() if value and name != "order_id"}
     return known | {name: json.loads(known[name]) for name in _JSON_TERMS if name in known}
+
+
+def as_released(orders: pl.DataFrame, terms: pl.DataFrame) -> Iterator[dict[str, Any]]:
+    """Keyword arguments of `Order` for each `order_id` and its `release`, in seconds since 1970.
+
+    They lack `earliest_at`: a log shows when the work ended, and not a delivery that waited for its date.
+    """
+    known = terms.drop("released_at", "earliest_at").unique("order_id")
+    rows = orders.select("order_id", "release").join(known, on="order_id", how="left", maintain_order="left")
+    for row in rows.iter_rows(named=True):
+        released_at = datetime.fromtimestamp(row.pop("release"), UTC)
+        yield {"id": row["order_id"], "released_at": released_at, **terms_in(row)}
 
 
 def _json(value: object) -> str | None:

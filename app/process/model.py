@@ -155,6 +155,8 @@ class Model(Document):
 
     By default ten times the sum of all mean durations, and at least 30 days.
     """
+    dormant_after: dict[Name, Seconds] = Field(default_factory=dict)
+    """By last activity, the inactivity from which an order stays open, but is taken never to go on."""
     endings: Endings = Endings()
     """The activities that finish or cancel an order. Without them, the graph tells where an order can end."""
     promises_days: bool = False

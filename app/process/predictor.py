@@ -10,7 +10,7 @@ from app.core.fields import YEAR, Document, Instant, Probability, Seconds
 HAZARD_STEPS = 128
 """How many points describe a baseline distribution."""
 BIN_FEATURES = 4
-"""The trees' first inputs: the time bin, the expected time left, and the age and idle time in that bin."""
+"""How many inputs stored trees have before the effects."""
 
 LONGEST_LEVELS = (0.95, 1)
 
@@ -38,7 +38,7 @@ class FeatureEffect(Document):
 
 
 class BoostedTrees(Document):
-    """The nodes of all trees. A node's children come after it, the left one directly."""
+    """The nodes of trees in a stored model. They are kept and checked, but no date depends on them."""
 
     roots: Annotated[tuple[int, ...], Field(max_length=1000)] = ()
     inputs: Annotated[tuple[int, ...], Field(max_length=50_000)] = ()
@@ -64,14 +64,14 @@ class BoostedTrees(Document):
 
 
 class DirectModel(Document):
-    """The time left, from an order's features: effects set its scale, and trees shape its hazard."""
+    """The time left, from an order's features: effects set the scale of a baseline distribution."""
 
     intercept: _Logarithm
     effects: Annotated[tuple[FeatureEffect, ...], Field(max_length=200)]
     labels: dict[_Text, tuple[_Text, ...]]
     """The values of each feature that is a label. Erasure finds a name here by its feature."""
     numbers: Annotated[tuple[_Text, ...], Field(max_length=200)]
-    """The features that the trees read as they are, after the effects."""
+    """The further inputs of stored trees."""
     baseline: Annotated[
         tuple[Annotated[float, Field(ge=0, le=1e9)], ...],
         Field(min_length=HAZARD_STEPS, max_length=HAZARD_STEPS),
@@ -116,15 +116,12 @@ class Stack(Document):
     weights: StackWeights
     direct: DirectModel
     factors: Annotated[tuple[_Factor, ...], _ByAnchor] = (1, 1, 1)
-    """Conformal corrections of the 10, 50 and 90% quantiles."""
+    """Kept from stored models, like the three last fields. No date depends on them."""
     high_level: Annotated[float, Field(ge=0.8, le=0.99)] = 0.9
-    """The level at which the 90% quantile is read: a margin for what the backtest could not tell."""
+    """The level at which the 90% quantile is read: a margin for what the log does not hold."""
     longest_simulated: Seconds | None = None
-    """The highest median that the simulation gave in the backtest. Time beyond it counts in full."""
     most_open: Annotated[int, Field(ge=1, le=1_000_000_000)] | None = None
-    """For open orders, the most that there were in the backtest. Only a larger backlog adds such time."""
     tested_orders: Annotated[int, Field(ge=0)] = 0
-    """How many orders the backtest had. With none, the weights are the defaults."""
 
 
 class RecentHistory(Document):
@@ -134,10 +131,8 @@ class RecentHistory(Document):
     hazards: tuple[Annotated[float, Field(ge=0, le=1e4)], ...]
     """The cumulative hazard of finishing by each age."""
     swings: Annotated[tuple[Annotated[float, Field(ge=0, le=50)], ...], _ByAnchor]
-    """How the 10, 50 and 90% quantiles vary from period to period: standard deviations of logarithms."""
-
+    """Kept from stored models, like `period_orders`. No date depends on them."""
     period_orders: Annotated[int, Field(ge=1, le=1_000_000)] = 1
-    """How many orders finished in each of those periods."""
     longest: Annotated[tuple[Seconds, ...], Field(min_length=2, max_length=2)] = (YEAR, YEAR)
     """Of the finished orders' lead times, the 95% quantile and the longest."""
 
@@ -151,7 +146,7 @@ class RecentHistory(Document):
 
 
 class Predictor(Document):
-    """Stacks the simulation with a direct model and recent history. Discovery writes it."""
+    """Mixes the simulation with a direct model and recent history. Discovery writes it."""
 
     learned_at: Instant
     learned_for: Annotated[str, Field(max_length=64)]

@@ -3,19 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cached_property
 from typing import Self
 
 import polars as pl
 
-from app.process.log import Log
+from app.process.log import FIRST_SEEN, Log
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.snapshot import Availability
 from app.process.stock.position import Stock
 
-NEWEST_FINISHED = 300
-"""How many of the orders that finished last tell the present pace."""
-SPAN_SCHEMA = pl.Schema({"release": pl.Float64(), "end": pl.Float64()})
+NEWEST_FINISHED = 800
+"""How many of the orders that finished last tell the twin's recent errors."""
+END_SCHEMA = pl.Schema({"order_id": pl.String(), "end": pl.Float64()})
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,17 +65,42 @@ class StateHistory:
     """The one that the orders were placed in, with no changes or conditions applied."""
     events: Log = field(default_factory=Log)
     """Those of the open orders."""
-    finished: pl.DataFrame = field(default_factory=SPAN_SCHEMA.to_frame)
-    """The newest orders to finish since the predictor was learned, in seconds since 1970."""
+    finished: pl.DataFrame = field(default_factory=END_SCHEMA.to_frame)
+    """The newest orders to finish since the predictor was learned, and when, in seconds since 1970."""
+    recent: Log = field(default_factory=Log)
+    """The events and terms of those and of the open orders."""
     unlogged: frozenset[str] = frozenset()
     """The orders that a snapshot shows further on than their events do."""
-    supposed: frozenset[str] = frozenset()
+    added: frozenset[str] = frozenset()
     """The orders that a what-if or a commit added to the state."""
+    dormant_from: Mapping[str, float] = field(default_factory=dict)
+    """When each open order's inactivity reaches the model's `dormant_after`, in seconds since 1970."""
 
-    def with_finished(self, more: pl.DataFrame) -> Self:
+    @cached_property
+    def dormant(self) -> frozenset[str]:
+        """Inactivity counts only until the newest finished order began. Behind a stoppage all orders wait."""
+        if not self.dormant_from:
+            return frozenset()
+        finished = self.recent.events.join(self.finished, on="order_id", how="semi")
+        begun = finished.group_by("order_id").agg(first=FIRST_SEEN.min()).select(pl.max("first")).item()
+        until = max((at.timestamp() for at in (begun, self.model.learned_until) if at), default=0)
+        return frozenset(name for name, since in self.dormant_from.items() if since < until)
+
+    def with_finished(self, ends: pl.DataFrame, log: Log) -> Self:
+        """With further orders that have finished, whose events and terms are in `log`."""
         since = self.model.predictor.learned_at.timestamp() if self.model.predictor else 0
-        finished = pl.concat([self.finished, more]).filter(pl.col("end") > since)
-        return replace(self, finished=finished.sort("end", "release").tail(NEWEST_FINISHED))
+        finished = pl.concat([self.finished, ends]).filter(pl.col("end") > since)
+        finished = finished.sort("end", "order_id").tail(NEWEST_FINISHED)
+        gone = set(self.finished["order_id"]).difference(finished["order_id"])
+        is_kept = ~pl.col("order_id").is_in(pl.Series(list(gone), dtype=pl.String).implode())
+        is_added = pl.col("order_id").is_in(
+            ends.join(finished, on="order_id", how="semi")["order_id"].implode()
+        )
+        recent = Log(
+            pl.concat([self.recent.events.filter(is_kept), log.events.filter(is_added)]),
+            pl.concat([self.recent.orders.filter(is_kept), log.orders.filter(is_added)]),
+        )
+        return replace(self, finished=finished, recent=recent)
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,3 +115,8 @@ class State:
     """No snapshot says which orders are open, so those that the log leaves out are missing."""
     history: StateHistory | None = field(default=None, compare=False, repr=False)
     stock: Stock | None = None
+
+    @property
+    def dormant(self) -> frozenset[str]:
+        """The open orders that have been inactive for so long that they will most likely never go on."""
+        return self.history.dormant if self.history else frozenset()

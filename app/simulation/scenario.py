@@ -3,12 +3,16 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.process.model import Agent, Model
 from app.process.snapshot import Availability
-from app.process.state import State
+from app.process.state import OpenOrder, State
 
 
 class Assignment(NamedTuple):
@@ -43,6 +47,24 @@ class Scenario:
     """Seconds after which no more arrivals are drawn. By default the horizon."""
     probes: Collection[str] = ()
     """New orders that wait their turn but hold up no other. Only the kernel runs them."""
+    draws_terms: bool = False
+    """The missing terms of every known order are drawn, and not only those of the quoted ones."""
+
+    @property
+    def quoted_orders(self) -> set[str]:
+        return {self.quoted} if isinstance(self.quoted, str) else set(self.quoted or ())
+
+    @cached_property
+    def watched(self) -> list[OpenOrder]:
+        """The orders of `watch`, in its sequence."""
+        entries = {entry.order.id: entry for entry in self.state.orders}
+        return [entries[name] for name in self.watch]
+
+    @cached_property
+    def begins(self) -> Floats:
+        """For each watched order, the seconds until its release, or zero if that has been."""
+        as_of = self.state.as_of
+        return np.array([max((e.order.released_at - as_of).total_seconds(), 0.0) for e in self.watched])
 
     def phases(self) -> list[tuple[datetime, Model]]:
         """Each model in force and its start, with the state's absences applied."""

@@ -7,7 +7,6 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import accumulate, chain
 from math import inf, nan, sqrt
-from typing import Any
 
 import numpy as np
 
@@ -74,10 +73,10 @@ def set_up(scenario: Scenario) -> Setup:
     starts, models = zip(*scenario.phases(), strict=True)
     profiler = Profiler(models)
     orders = [open_order.order for open_order in scenario.state.orders]
-    given = dict.fromkeys(profiler.given(order) for order in _quoted(scenario).values())
-    likely = {own: _likely_profiles(own, models[0], profiler) for own in given}
+    drawn = {serial: profiler.given(orders[serial]) for serial in _lacking_terms(scenario, models[0])}
+    likely = {own: _likely_profiles(own, models[0], profiler) for own in dict.fromkeys(drawn.values())}
     flat = _flatten(tuple(map(ModelKey, models)), profiler.all(chain(orders, *likely.values())))
-    opening, features = _initial_state(scenario, models[0], flat, profiler, likely), FeatureTable()
+    opening, features = _initial_state(scenario, models[0], flat, profiler, drawn, likely), FeatureTable()
     if asked := _asked(models):
         own = [features.add_order(order, models[0], asked) for order in orders]
         opening.orders[["given", "first_example", "example_count"]] = own
@@ -184,10 +183,17 @@ def _plan(scenario: Scenario, flat: FlatModel) -> tuple[Ints, Floats]:
     return agents, starts
 
 
-def _quoted(scenario: Scenario) -> dict[int, Order]:
-    """By serial."""
-    names = {scenario.quoted} if isinstance(scenario.quoted, str) else set(scenario.quoted or ())
-    return {n: entry.order for n, entry in enumerate(scenario.state.orders) if entry.order.id in names}
+def _lacking_terms(scenario: Scenario, model: Model) -> list[int]:
+    """The serials of the orders whose missing terms are drawn like arrivals'."""
+    quoted, arrivals = scenario.quoted_orders, model.arrivals if scenario.draws_terms else None
+    mixes = {"order_class": "classes", "segment": "segments", "customer": "customers"}
+    mixes |= {"due_at": "due_after", "profit": "value"}
+    terms = [term for term, mix in mixes.items() if arrivals and getattr(arrivals, mix)]
+    return [
+        serial
+        for serial, entry in enumerate(scenario.state.orders)
+        if entry.order.id in quoted or (terms and any(getattr(entry.order, term) is None for term in terms))
+    ]
 
 
 def _likely_profiles(given: Given, model: Model, profiler: Profiler) -> dict[Profile, float]:
@@ -207,6 +213,7 @@ def _initial_state(
     model: Model,
     flat: FlatModel,
     profiler: Profiler,
+    drawn: dict[int, Given],
     likely: dict[Given, dict[Profile, float]],
 ) -> t.InitialState:
     state, watch = scenario.state, set(scenario.watch)
@@ -223,8 +230,12 @@ def _initial_state(
         for node, times in entry.visits.items():
             visits[serial, flat.nodes[node]] = times
     mixes, probes = {given: mix for mix, given in enumerate(likely)}, set(scenario.probes)
-    for serial, order in _quoted(scenario).items():
-        _leave_open(orders[serial], order, mixes[profiler.given(order)])
+    serials, quoted = np.array(list(drawn), int), scenario.quoted_orders
+    own = [state.orders[serial].order for serial in drawn]
+    orders["profile"][serials], orders["mix"][serials] = NONE, [mixes[given] for given in drawn.values()]
+    orders["due_at"][serials[[order.due_at is None and order.lost_at is None for order in own]]] = nan
+    orders["due_profit"][serials[[order.profit is None for order in own]]] = nan
+    orders["leaves_at"][serials[[order.id in quoted for order in own]]] = inf
     orders["is_probe"] = [entry.order.id in probes for entry in state.orders]
     milestones = flat.tables.nodes["milestone"][: len(flat.nodes)]
     orders["passed"] = (visits > 0) @ milestones
@@ -245,14 +256,6 @@ def _initial_state(
             scenario.horizon if scenario.arrivals_until is None else scenario.arrivals_until
         ),
     )
-
-
-def _leave_open(row: Any, order: Order, mix: int) -> None:
-    row["leaves_at"], row["profile"], row["mix"] = inf, NONE, mix
-    if order.due_at is None and order.lost_at is None:
-        row["due_at"] = nan
-    if order.profit is None:
-        row["due_profit"] = nan
 
 
 def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Rows]:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.companies.design import CHECKERS, CLERKS, Company
-from benchmarks.companies.simulator import WEEK, Array, simulate
+from benchmarks.companies.simulator import WEEK, Array, History, simulate
 
 LOGGED_WEEKS, WARM_UP_WEEKS, MEASURED_WEEKS = 26, 4, 8
 MORE_DEMAND = 1.12
@@ -17,8 +17,13 @@ _RUNS, _SEED_OF_LOG = 200, 300
 
 
 def event_log(company: Company, weeks: int = LOGGED_WEEKS) -> tuple[pl.DataFrame, datetime]:
-    """The events as the company records them, and the instant of the export. Person `n` is `person n`."""
-    order, step, person, start, end = simulate(company, weeks, _SEED_OF_LOG).visits.T
+    """The events as the company records them, and the instant of the export."""
+    return recorded(company, simulate(company, weeks, _SEED_OF_LOG), weeks), _MONDAY + timedelta(weeks=weeks)
+
+
+def recorded(company: Company, history: History, weeks: int) -> pl.DataFrame:
+    """The events of the first weeks, from Monday 6 January 2025. Person `n` is `person n`."""
+    order, step, person, start, end = history.visits.T
 
     def instants(hours: Array) -> pl.Expr:
         seconds = np.round(hours // 24 * 24 * 3600 if "dates" in company.record else hours * 3600)
@@ -32,7 +37,7 @@ def event_log(company: Company, weeks: int = LOGGED_WEEKS) -> tuple[pl.DataFrame
         started_at=pl.when("both times" in company.record).then(instants(start)),
         completed_at=instants(end),
     )
-    return events.filter(end < weeks * WEEK), _MONDAY + timedelta(weeks=weeks)
+    return events.filter(end < weeks * WEEK)
 
 
 def true_effects(company: Company) -> Array:

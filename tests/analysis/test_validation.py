@@ -67,6 +67,8 @@ def test_a_structure_that_the_user_keeps_is_doubted_but_not_replaced(log):
     refreshed = learn(log, as_of=log.newest, drawn=(drawn, Refresh())).model
     assert refreshed.node.keys() == drawn.node.keys()
     assert "does not reproduce the log" in refreshed.doubts[0]
+    answer = quote(refreshed, context_in(log, refreshed, None, log.newest, "UTC").state, QuoteRequest())
+    assert answer.lead_time_seconds.quantiles[1] == pytest.approx(10 * DAY, rel=0.15)
 
 
 def test_a_thin_log_says_that_it_is():

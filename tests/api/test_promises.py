@@ -1,10 +1,17 @@
 """Kept promises, drift, refreshes and backtests, through the running service."""
 
+from datetime import datetime
+
 import pytest
 
+from app.analysis import QuoteRequest, quote
+from app.discovery import live_state
 from app.formats import write_events_csv
+from app.process.log import Log
+from app.process.model import Model
 from tests.building import HOUR, at, fixed, model, task
 from tests.known_process import NOW, history, process
+from tests.shop import GAP_HOURS, shop_log
 
 
 def put(client, twin, known):
@@ -93,3 +100,20 @@ def test_a_batch_is_quoted_in_order_and_recorded_unless_told_not_to(client, twin
         assert [quote["lead_time_seconds"]["mean"] / HOUR for quote in quotes] == hours
     made = client.get(f"/v1/twins/{twin}/promises", params={"as_of": at(0).isoformat()}).json()["promises"]
     assert [promise["order_id"] for promise in made] == ["b", "a"]
+
+
+def test_a_twin_follows_its_errors_as_its_files_do_and_every_list_says_so(client, twin, run_job):
+    log, learned, now = shop_log(600, 300, 2), at(300 * GAP_HOURS), at(600 * GAP_HOURS)
+    run_job(twin, "imports", content=log.until(learned).events.drop("attributes").write_csv())
+    run_job(twin, "discoveries", json={"finishing_activities": ["Delivered"]})
+    before = run_job(twin, "quotes", json={})
+    run_job(twin, "imports", content=log.until(now).events.drop("attributes").write_csv())
+    after = run_job(twin, "quotes", json={})
+    medians = [each["lead_time_seconds"]["quantiles"][1] for each in (before, after)]
+    assert medians[1] / medians[0] == pytest.approx(2, rel=0.25)
+    for answer in (after, *(run_job(twin, route, json={}) for route in ("order-books", "forecasts"))):
+        assert "times as long as the twin predicted" in answer["warnings"][0]
+
+    stored = Model.model_validate(client.get(f"/v1/twins/{twin}/model").json())
+    state = live_state(stored, Log(log.until(now).events), as_of=datetime.fromisoformat(after["as_of"]))
+    assert quote(stored, state, QuoteRequest()).promise_at == datetime.fromisoformat(after["promise_at"])

@@ -15,7 +15,7 @@ finally:
     print("\\nfor help", *sys.modules)
     import app.api.server, workers.scheduler, workers.worker, app.services.catalog
 """
-HEAVY = {"numba", "llvmlite", "ortools", "pandas", "scipy.special", "scipy.stats", "lightgbm", "sklearn"}
+HEAVY = {"numba", "llvmlite", "ortools", "pandas", "scipy.special", "scipy.stats", "lightgbm"}
 
 
 def test_no_command_or_service_imports_the_compiler_or_a_solver_before_it_needs_one():

@@ -9,22 +9,21 @@ import numpy as np
 import polars as pl
 
 from app.analysis.backtest.baselines import from_kaplan_meier, from_lead_times
+from app.analysis.prediction.dates import predict
+from app.analysis.prediction.days import nearest_midnights
 from app.analysis.promises.batch import BatchQuoteRequest, quote_batch
-from app.analysis.promises.completions import predicted
-from app.analysis.promises.days import as_logged, nearest_midnights
 from app.analysis.promises.documents import Promise
-from app.analysis.reduction.samples import Sampling, sample_completions
-from app.analysis.scenarios.horizon import patient_horizon
+from app.analysis.sampling.samples import Sampling
+from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.compilation import Floats
 from app.core.statistics import quantiles_of
 from app.discovery import Outcomes, outcomes_of
 from app.discovery.state.placement import StateBuilder
-from app.process.log import FIRST_SEEN, Log, terms_in
+from app.process.log import LAST_SEEN, Log, terms_in
 from app.process.model import Model
 from app.process.orders import OrderTerms
 from app.process.snapshot import Snapshot
 from app.process.state import State
-from app.simulation import Scenario
 
 _LARGEST_BATCH = 2000
 
@@ -66,12 +65,13 @@ class BacktestCut:
         twin, raw = np.zeros((2, len(orders), len(self._levels)))
         if known.any():
             watch = orders["order_id"].filter(known).to_list()
-            scenario = Scenario(model, state, patient_horizon(model, state), self._seed, watch=watch)
-            times = sample_completions(scenario, Sampling(replications)).completions
-            times[times == -inf] = inf
-            corrected = predicted(scenario, times)
-            times = as_logged(times, model, state)
-            twin[known], raw[known] = (quantiles_of(each, self._levels).T for each in (corrected, times))
+            # Only the orders that did go on are scored, so a dormant one among them is taken to.
+            scenario = scenario_of(model, state, WhatIf(seed=self._seed))
+            scenario = replace(scenario, watch=watch, quoted=state.dormant.intersection(watch))
+            prediction = predict(scenario, Sampling(replications))
+            twin[known], raw[known] = (
+                quantiles_of(each, self._levels).T for each in (prediction.times, prediction.simulated)
+            )
         return self._predictions(orders.with_columns(at=now), twin, raw)
 
     def new_orders(self, orders: pl.DataFrame, batches: int, replications: int) -> Iterator[pl.DataFrame]:
@@ -108,9 +108,10 @@ class BacktestCut:
         return self._predictions(orders.with_columns(at="release"), twin, raw)
 
     def _later_state(self, instant: datetime) -> State:
-        # Orders that had closed by the cut are left out only to save time.
+        # Orders that had closed when the model was learned are left out only to save time.
         log = self._data.log_at(instant)
-        moved = log.events.filter(FIRST_SEEN.gt(self._cut))["order_id"].unique()
+        since = min(self._cut, self._model.learned_until or self._cut)
+        moved = log.events.filter(LAST_SEEN.gt(since))["order_id"].unique()
         events = log.events.filter(pl.col("order_id").is_in([*self._open_ids, *moved]))
         return self._state_at(instant, replace(log, events=events))
 

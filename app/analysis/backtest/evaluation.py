@@ -12,7 +12,7 @@ from pydantic import Field
 from app.analysis.backtest.cuts import BacktestCut, PointInTimeData
 from app.analysis.backtest.own_promise import OwnPromise, compare_promises, promise_verdict
 from app.analysis.backtest.scores import Actuals, Score
-from app.analysis.promises.days import day_starts
+from app.analysis.prediction.days import day_starts
 from app.analysis.question import Answer, Levels, Question, ReplicationCount
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput

@@ -6,6 +6,7 @@ import numpy as np
 
 from app.core.compilation import Floats
 from app.core.fields import Document
+from app.core.statistics import pinball_loss
 
 
 class Score(Document):
@@ -27,9 +28,8 @@ class Actuals:
     """Until the end of what is known."""
 
     def losses(self, predicted: Floats, levels: Floats) -> Floats:
-        """Pinball loss by order and level. Both sides are censored alike, which favours no predictor."""
-        miss = np.minimum(self.took, self.watched)[:, None] - np.minimum(predicted, self.watched[:, None])
-        return np.asarray(np.maximum(levels * miss, (levels - 1) * miss))
+        """Pinball loss by order and level."""
+        return pinball_loss(self.took, predicted, levels, self.watched)
 
     def coverage(self, predicted: Floats) -> list[float | None]:
         """The share of dates kept, by level. Future dates are left out: only the kept ones would be known."""

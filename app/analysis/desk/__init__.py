@@ -1,1 +1,1 @@
-"""The promise desk's analyses: why a date, what expediting gives, and which promises are at stake."""
+"""Why an order takes as long as it does: its breakdown, its attributes, its place in the queues."""

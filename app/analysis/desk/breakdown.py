@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from app.analysis.reduction.samples import Samples
+from app.analysis.sampling.samples import Samples
 from app.core.compilation import NONE, Floats, Rows
 from app.core.fields import DAY, HOUR, MINUTE, Document
 from app.process.timetable import ALWAYS, working_times
@@ -62,11 +62,17 @@ class Breakdown(TimeParts):
 
 
 def breakdown_of(
-    samples: Samples, *, mean: float, age: float, attributes: Sequence[AttributeEffect] = ()
+    samples: Samples,
+    predicted: Floats,
+    *,
+    mean: float,
+    age: float,
+    attributes: Sequence[AttributeEffect] = (),
 ) -> Breakdown:
     """Explains the `mean` lead time that is reported for an order whose lead time began `age` seconds ago.
 
     A few of its `samples` are run again with a trace: one from each stratum, so that they stand for all.
+    `predicted` are its sorted completion times.
     """
     setup, serial, elapsed = samples.setup, samples.serial, min(max(age, 0), mean)
     begin = max(float(setup.opening.orders["released_at"][serial]), 0)
@@ -90,15 +96,19 @@ def breakdown_of(
     rows = [row for row in np.argsort(reached, kind="stable").tolist() if parts[row].any()]
     steps = tuple(_step(setup, row, parts[row]) for row in rows)
     never_covered = parts[:, _STOCK].any() and np.isinf(samples.completions[:, 0]).all()
+    if never_covered:
+        sentence = "It has no date: it waits for stock."
+    elif predicted[-1] == inf:
+        sentence = _unfinished(predicted - begin, elapsed)
+    else:
+        sentence = _sentence(steps, elapsed, attributes)
     return Breakdown(
         **dict(zip(_PARTS, parts.sum(axis=0).tolist(), strict=True)),
         elapsed_seconds=elapsed,
         steps=steps,
         correction_seconds=round(mean - elapsed - simulated, 3),
         attributes=tuple(attributes),
-        sentence="It has no date: it waits for stock."
-        if never_covered
-        else _sentence(steps, elapsed, attributes),
+        sentence=sentence,
     )
 
 
@@ -192,6 +202,18 @@ def _sentence(steps: Sequence[StepTime], elapsed: float, attributes: Sequence[At
             how = "slower" if effect.seconds > 0 else "quicker"
             sentence += f"; {what} makes it about {in_words(abs(effect.seconds))} {how} than usual"
     return f"{sentence}."
+
+
+def _unfinished(times_left: Floats, elapsed: float) -> str:
+    """The mean then tells only where the simulation stopped."""
+    median, never = times_left[len(times_left) // 2], (times_left == inf).mean()
+    if median == inf:
+        return "No time can be given, since as things stand it will most likely not be done."
+    chance = "a slight chance" if never < 0.01 else f"a chance of {never:.0%}"
+    return (
+        f"It should take about {in_words(max(median, 0))}{' more' if elapsed else ''}, "
+        f"but there is {chance} that as things stand it will not be done."
+    )
 
 
 def _reasons(steps: Sequence[StepTime], total: float) -> Iterator[tuple[float, str]]:

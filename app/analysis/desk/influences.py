@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from app.analysis.desk.breakdown import AttributeEffect
-from app.analysis.prediction.outlook import outlook_of
-from app.analysis.promises.completions import influences_on
-from app.analysis.reduction.contention import without_bystanders
+from app.analysis.prediction.blend import Blend, blend_of
+from app.analysis.sampling.contention import without_bystanders
 from app.core.compilation import Floats
 from app.core.statistics import estimate
 from app.process.features import LINES, PRODUCT, QUANTITY, label_of
@@ -28,17 +27,16 @@ def attribute_effects(
     scenario: Scenario, entry: OpenOrder, completions: Floats, time_left: float
 ) -> list[AttributeEffect]:
     """The strongest first. `completions` are those of the quoted `entry` in the scenario."""
-    effects = (
-        _learned(scenario, entry) if outlook_of(scenario.state) else _simulated(scenario, entry, completions)
-    )
+    blend = blend_of(scenario.state)
+    effects = _learned(blend, entry) if blend else _simulated(scenario, entry, completions)
     telling = (effect for effect in effects if abs(effect.seconds) >= _NEGLIGIBLE * time_left)
     return sorted(telling, key=lambda effect: -abs(effect.seconds))[:_MOST_NAMED]
 
 
-def _learned(scenario: Scenario, entry: OpenOrder) -> Iterator[AttributeEffect]:
-    for feature, value, seconds in influences_on(scenario.state, entry):
+def _learned(blend: Blend, entry: OpenOrder) -> Iterator[AttributeEffect]:
+    for feature, value, seconds in blend.influences(entry):
         name = feature.partition(".")[2] or feature
-        label = label_of(value) if isinstance(value, str | int | float) else None
+        label = label_of(value) if isinstance(value, str | int | float) and feature != "due_at" else None
         yield AttributeEffect(attribute=name, value=label, seconds=seconds)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.analysis.runs.warm_up import is_learned
 from app.analysis.scenarios.horizon import patient_horizon
-from app.analysis.whatif.unknown_capacity import hidden_queues, is_unknown
+from app.analysis.scenarios.unknown_capacity import hidden_queues, is_unknown
 from app.process.model import UNLIMITED, Model, Policy
 from app.process.state import State
 from app.simulation import Scenario, replicate, set_up

@@ -12,14 +12,13 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from app.analysis.desk.expediting import with_expedited
 from app.analysis.planning.binding import PromiseCheck, solve_within
 from app.analysis.planning.influence import influence_share, influence_warnings
 from app.analysis.planning.plan_evaluation import Outlook, evaluate_plan
 from app.analysis.planning.plans import PlannedTask, plan_of
 from app.analysis.promises.standing import EndangeredPromise, Promised, Standing, listed
 from app.analysis.question import Answer, Question
-from app.analysis.scenarios.builder import WhatIf, scenario_of
+from app.analysis.scenarios.builder import WhatIf, scenario_of, with_expedited
 from app.core.compilation import NONE
 from app.core.fields import DAY, Document, Instant, Name, Seconds
 from app.core.limits import REPLICATION_CEILING, REPLICATIONS, SIMULATED_YEARS, SOLVER_SECONDS

@@ -5,8 +5,8 @@ from datetime import datetime
 from operator import attrgetter
 from typing import Literal
 
-from app.analysis.desk.expediting import with_expedited
 from app.analysis.planning.plans import PlannedTask, plan_of, still_to_do
+from app.analysis.scenarios.builder import with_expedited
 from app.analysis.state_view import run_dispatch, waiting_for
 from app.core.errors import unknown
 from app.core.fields import Document, Instant

@@ -1,1 +1,1 @@
-"""The learned predictor: a direct model and recent history, stacked with the simulation."""
+"""From a scenario to dates. `dates.predict` is the only way in; the other modules are its steps."""

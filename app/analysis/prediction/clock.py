@@ -40,6 +40,15 @@ class WeeklyClock:
     def real(self, starts: Floats, seconds: Floats) -> Floats:
         return _spans(np.interp(starts, _HOURS, self._elapsed), seconds, self._elapsed, _HOURS)
 
+    def since(self, origin: float, times: Floats, timezone: str) -> Floats:
+        """Seconds since 1970 as operational seconds after `origin`. Infinite ones stay."""
+        finite = np.isfinite(times)
+        known = np.where(finite, times, origin)
+        earlier = since_monday(np.minimum(known, origin), timezone)
+        return np.where(
+            finite, np.sign(known - origin) * self.operational(earlier, abs(known - origin)), times
+        )
+
 
 def _spans(starts: Floats, seconds: Floats, source: Floats, target: Floats) -> Floats:
     weeks, rest = np.divmod(starts + seconds, WEEK)

@@ -13,6 +13,7 @@ _NOT_SIMULATED = {
     "doubts",
     "presumed_closed",
     "abandoned_after",
+    "dormant_after",
     "capacities",
     "stated_capacity",
 }

@@ -21,8 +21,8 @@ Label = str | tuple[str, ...] | None
 """Several, where an order's lines differ."""
 Facts = dict[str, Any]
 
-LOAD = ("now.backlog", "now.backlog_age", "step.backlog", "step.wait")
-"""The features that tell of the other orders."""
+AMOUNTS = ("due_at", "profit", "lines.count", "lines.quantity")
+"""These are never codes, though they are whole numbers."""
 
 _LONGEST_LABEL, _LARGEST_NUMBER = 200, 1e14
 _NAMES = ("class", "customer", "segment")
@@ -82,7 +82,7 @@ def _number(value: Feature | None) -> float:
 
 
 @dataclass(frozen=True)
-class Features:
+class FeatureRows:
     """A row for each order and instant."""
 
     facts: Sequence[Facts]
@@ -111,7 +111,7 @@ class Features:
         return list(map({value: convert(value) for value in set(values)}.__getitem__, values))
 
 
-class Timeline:
+class OrderPaths:
     """The events of some orders, from which their features at any instant follow.
 
     Nothing that happened after an instant reaches its features. An order that is open has an infinite end.
@@ -123,16 +123,16 @@ class Timeline:
         self._ids, self._releases, self._ends = ids, releases, ends
         self._events, self._timezone = events, timezone
 
-    def on_release(self, times: Floats, facts: Sequence[Facts], now: float = np.inf) -> Features:
+    def on_release(self, times: Floats, facts: Sequence[Facts], now: float = np.inf) -> FeatureRows:
         """An order that is released after `now` meets the backlog of `now`."""
         week = since_monday(times, self._timezone)
         # A moment earlier, so that an order does not count itself.
-        count, age = _waiting(self._releases, self._ends, np.minimum(times, now) - 1e-3)
-        return Features(facts, _calendar(week) | {"now.backlog": count, "now.backlog_age": age}, week)
+        count = _under_way(self._releases, self._ends, np.minimum(times, now) - 1e-3)
+        return FeatureRows(facts, _calendar(week) | {"now.backlog": count}, week)
 
     def under_way(
         self, rows: Ints, times: Floats, facts: Sequence[Facts], counted: Iterable[str]
-    ) -> Features:
+    ) -> FeatureRows:
         """`counted` names the activities whose occurrences so far are features."""
         steps, week = self._steps, since_monday(times, self._timezone)
         asked = pl.DataFrame({"row": rows, "at": times}).with_row_index().sort("at")
@@ -145,11 +145,11 @@ class Timeline:
         measured = _calendar(week) | {
             "now.age": age,
             "now.idle": np.where(np.isnan(idle), age, idle),
-            "now.backlog": _waiting(self._releases, self._ends, times)[0],
+            "now.backlog": _under_way(self._releases, self._ends, times),
             "now.steps": last["steps"].fill_null(0).to_numpy().astype(float),
             "now.is_done": is_done.astype(float),
             "now.until_due": np.array([each.get("due_at", np.nan) for each in facts], float) - age,
-            **self._queues(last["activity"], times),
+            "step.backlog": self._queues(last["activity"], times),
         }
         step = last["step"].fill_null(0).to_numpy().astype(int) + 1
         for activity in counted:
@@ -167,7 +167,7 @@ class Timeline:
                 facts, is_done, last["activity", "previous", "agent", "attributes"].iter_rows(), strict=True
             )
         ]
-        return Features(merged, measured, week)
+        return FeatureRows(merged, measured, week)
 
     def first_steps(self) -> Floats:
         """When each order's first event began."""
@@ -200,9 +200,9 @@ class Timeline:
             )
         )
 
-    def _queues(self, activities: pl.Series, times: Floats) -> dict[str, Floats]:
-        """How many orders stand at the same step, and for how long they have on average: its pace."""
-        steps, (count, wait) = self._steps, np.zeros((2, len(times)))
+    def _queues(self, activities: pl.Series, times: Floats) -> Floats:
+        """How many orders stand at the same step."""
+        steps, count = self._steps, np.zeros(len(times))
         begun = steps["begun"].to_numpy()
         left = np.maximum(np.fmin(steps["left"].to_numpy(), self._ends[steps["row"].to_numpy()]), begun)
         asked, stays = (
@@ -211,8 +211,8 @@ class Timeline:
         )
         for activity in asked.keys() & stays.keys():
             rows, own = asked[activity], stays[activity]
-            count[rows], wait[rows] = _waiting(begun[own], left[own], times[rows])
-        return {"step.backlog": count, "step.wait": wait}
+            count[rows] = _under_way(begun[own], left[own], times[rows])
+        return count
 
 
 def _calendar(week: Floats) -> dict[str, Floats]:
@@ -223,13 +223,7 @@ def _details(text: str | None) -> Facts:
     return {f"event.{name}": value for name, value in json.loads(text or "{}").items()}
 
 
-def _waiting(starts: Floats, ends: Floats, times: Floats) -> tuple[Floats, Floats]:
-    """At each time, how many of the spans are under way, and for how long they have been on average."""
-    origin = starts.min() if len(starts) else 0.0
-    count, total = np.zeros((2, len(times)))
-    for edges, sign in ((starts, 1), (ends, -1)):
-        order = np.argsort(edges, kind="stable")
-        passed = np.searchsorted(edges[order], times, side="right")
-        count += sign * passed
-        total += sign * np.concatenate([[0], np.cumsum(starts[order] - origin)])[passed]
-    return count, np.where(count > 0, times - origin - total / np.maximum(count, 1), 0).round()
+def _under_way(starts: Floats, ends: Floats, times: Floats) -> Floats:
+    """At each time, how many of the spans have begun and not ended."""
+    begun, ended = (np.searchsorted(np.sort(edges), times, side="right") for edges in (starts, ends))
+    return np.asarray(begun - ended, float)

@@ -1,130 +1,120 @@
-"""Learns the predictor: fits the members, and backtests them on the newest orders to weigh them."""
+"""Learns a model's predictor from its log's orders: on their release, and at random instants while open."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
 from datetime import UTC, datetime
 from math import inf
-from typing import Any
 
 import numpy as np
 import polars as pl
 
+from app.analysis.prediction.clock import WeeklyClock, mid_hour, weekly_pace
 from app.analysis.prediction.digest import digest_of
-from app.analysis.prediction.examples import Examples
-from app.analysis.prediction.levels import LEVELS, at_levels
-from app.analysis.prediction.members import Members
-from app.analysis.prediction.replays import Replay, held_out_instants, replays
-from app.analysis.prediction.stacking import (
-    CAUTIOUS_LEVEL,
-    PRIOR_WEIGHTS,
-    Trial,
-    corrections_from,
-    weights_from,
-)
-from app.core.compilation import Floats
+from app.analysis.prediction.direct import fit_direct, with_typical
+from app.analysis.prediction.features import FeatureRows, OrderPaths, logged_facts
+from app.analysis.prediction.history import recent_history
+from app.core.compilation import Floats, Ints
 from app.discovery import Outcomes
+from app.discovery.left_truncation import has_caught_up, unbiased_orders
 from app.process.log import Log
 from app.process.model import Model
-from app.process.predictor import DirectModel, Predictor, Stack, StackWeights
+from app.process.predictor import DirectModel, Predictor, RecentHistory, Stack, StackWeights
+
+WEIGHTS = StackWeights(simulation=0.6, direct=0.4, history=0)
+"""Weights that are fitted to each company's newest orders predict no better than these."""
+_IF_LEFT_TRUNCATED = StackWeights(simulation=0.6, direct=0.3, history=0.1)
+"""Only the life table can learn from orders that came before ends are known. Else it blurs the attributes."""
+_IF_REFUTED = StackWeights(simulation=0.05, direct=0.95, history=0)
+"""For a simulation that does not reproduce the log. Changes still move the dates as far as they move it."""
+HIGH_LEVEL = 0.915
+"""The level at which the 90% date is read. The members know nothing of shocks that the log does not hold."""
 
 _FEWEST_FINISHED = 30
 _REGULAR = 1.05
-_FILLING = 3  # lead times
+_NEWEST_ORDERS = 12_000
+_MOST_INSTANTS, _INSTANTS_AN_ORDER = 12_000, 6
+_COUNTED_ACTIVITIES = 16
+_BLOCKS, _MOST_NAMES = 60, 5000
+_FEWEST_SOUND = 20
+_MEMORY, _LEAST_WEIGHT = 0.2, 0.05
+"""An example's weight falls by the factor e over this share of the orders, down to a floor."""
 
 
 def learn_predictor(
-    model: Model, log: Log, past: Outcomes, timezone: str, model_at: Callable[[datetime], Model]
+    model: Model, log: Log, past: Outcomes, timezone: str, *, reproduces_log: bool = True
 ) -> Predictor | None:
-    """Returns the predictor for `model`, or None if too few orders have finished.
-
-    `model_at` learns the simulation's model from the data up to an earlier instant.
-    """
+    """Returns the predictor for `model`, or None if too few orders have finished or all take equally long."""
     if len(past.lead_times) < _FEWEST_FINISHED:
         return None
-    instants, (quick, slow) = held_out_instants(past), np.quantile(past.lead_times, [0.1, 0.9])
-    # The simulation has a regular process right, and without a backtest the others would only blur it.
-    if not instants and slow <= _REGULAR * quick:
+    quick, slow = np.quantile(past.lead_times, [0.1, 0.9])
+    if slow <= _REGULAR * quick:  # the simulation has that right, and the others would only blur it
         return None
-    examples, trials, replayed = Examples(log, past, timezone), dict[bool, Trial](), list[Replay]()
-    if instants:
-        earlier = model_at(datetime.fromtimestamp(instants[0], UTC))
-        replayed = replays(earlier, log, past, instants, timezone)
-        trials = dict(trials_of(replayed, examples.fit(instants[0]), examples, past))
-    members = examples.fit(past.now)
-    # While a log still fills from its empty start, every backlog is larger than those before.
-    has_filled = past.now - past.orders["release"][0] > _FILLING * slow
-    # The members know of any slowdown that `model` has learned since, so that must not count as a backlog.
-    known = [*replayed, *replays(model, log, past, instants[:2], timezone)] if replayed and has_filled else []
+    newest = past.orders["release"].tail(_NEWEST_ORDERS)[0]
+    orders = past.orders.filter(pl.min_horizontal("end", "watched_until") >= newest)
+    releases, ends, watched = orders["release", "end", "watched_until"].to_numpy().T
+    left = np.minimum(ends, np.where(watched < past.now, watched, inf))
+    paths = OrderPaths(orders["order_id"].to_list(), releases, left, log.events, timezone)
+    facts, seen, sound = logged_facts(log.orders, orders), ends <= watched, orders["is_sound"].to_numpy()
+    waits = np.nansum(paths.first_steps() - releases) > 0.02 * (np.minimum(ends, watched) - releases).sum()
+
+    rows = np.flatnonzero(sound) if (sound & seen).sum() >= _FEWEST_SOUND else np.arange(len(orders))
+    untils, since = np.where(seen, mid_hour(ends, timezone), watched)[rows], past.ends_from
+    begun, ended = releases[rows], np.where(seen, ends, inf)[rows]
+    entries = np.clip(since, begun, untils)
+    pace = weekly_pace(entries, untils, seen[rows], timezone)
+    clock = WeeklyClock(pace)
+
+    def fitted(features: FeatureRows, own: Ints, times: Floats, fading: bool = True) -> DirectModel:
+        """`own` are indexes of `rows`. With `fading`, newer examples count more."""
+        newer = fading * (1 - np.searchsorted(begun, times, side="right") / len(rows))
+        weights = np.exp(-newer / _MEMORY) + _LEAST_WEIGHT
+        left = clock.operational(features.since_monday, untils[own] - times)
+        return fit_direct(
+            features, left, seen[rows[own]], weights / weights.mean(), own * _BLOCKS // len(rows)
+        )
+
+    own = np.flatnonzero(unbiased_orders(begun, ended, since))
+    released = paths.on_release(begun[own], [facts[row] for row in rows[own]])
+    new = with_typical(fitted(released, own, begun[own], has_caught_up(begun, ended, since)), released)
+    own, times = _instants(past, entries, np.minimum(untils, ended))
+    activities = paths.commonest_activities(_COUNTED_ACTIVITIES)
+    old = fitted(paths.under_way(rows[own], times, [facts[row] for row in rows[own]], activities), own, times)
+    names = Counter(name for known in facts for name in known).most_common(_MOST_NAMES)
+    weights = _IF_REFUTED if not reproduces_log else _IF_LEFT_TRUNCATED if since > -inf else WEIGHTS
     return Predictor(
         learned_at=datetime.fromtimestamp(past.now, UTC),
         learned_for=digest_of(model),
-        weekly_pace=members.weekly_pace,
-        features=examples.term_names,
-        waits_for_first_step=examples.waits_for_first_step,
-        history=members.history,
-        new_orders=_stack(members.new_orders, trials.get(True), _experience(known, is_new=True)),
-        open_orders=_stack(members.open_orders, trials.get(False), _experience(known, is_new=False)),
+        weekly_pace=tuple(pace.tolist()),
+        features=tuple(sorted(name for name, _ in names)),
+        waits_for_first_step=bool(waits),
+        history=_history(
+            orders.filter(pl.col("end").is_finite() | (watched >= past.now)), past, clock, timezone
+        ),
+        new_orders=Stack(weights=weights, direct=new, high_level=HIGH_LEVEL),
+        open_orders=Stack(weights=weights, direct=old, high_level=HIGH_LEVEL),
     )
 
 
-def trials_of(
-    replayed: list[Replay], members: Members, examples: Examples, past: Outcomes
-) -> Iterator[tuple[bool, Trial]]:
-    """The predictions of all members for the replays' new orders (True), and for their open ones."""
-    rows = pl.concat(
-        replay.orders.with_columns(
-            simulated=replay.quantiles,
-            period=period,
-            is_new=pl.col("release") > replay.time,
-            at=pl.col("release").clip(lower_bound=replay.time),
-        )
-        for period, replay in enumerate(replayed)
+def _history(orders: pl.DataFrame, past: Outcomes, clock: WeeklyClock, timezone: str) -> RecentHistory:
+    """Of the orders that finished or are open. A period that is truncated gives way to the one before."""
+    now, (releases, ends) = past.now, orders["release", "end"].to_numpy().T
+    for window in reversed(past.windows):
+        if window.sound_until < now <= window.end + 1 and (ends <= window.sound_until).sum() >= _FEWEST_SOUND:
+            now = window.sound_until
+    ends = np.where(ends <= now, mid_hour(ends, timezone), inf)
+    now = max(now, ends[ends < inf].max(initial=now))
+    releases, ends, (since,) = (
+        clock.since(now, t, timezone) for t in (releases, ends, np.array([past.ends_from]))
     )
-    for (is_new,), own in rows.group_by("is_new", maintain_order=True):
-        at, ids = own["at"].to_numpy(), own["order_id"]
-        features = examples.on_release(ids) if is_new else examples.under_way(ids, at)
-        predicted = [own["simulated"].to_numpy(), *members.quantiles(features, is_new)]
-        limits = np.full(len(at), inf)
-        for start, end, _ in past.windows:
-            limits = np.where((at >= start) & (at <= end), end - at, limits)
-        yield (
-            is_new,
-            Trial(
-                np.array([_within(quantiles, limits) for quantiles in predicted]),
-                own["end"].to_numpy() - at,
-                own["watched_until"].to_numpy() - at,
-                own["period"].to_numpy(),
-                ids.n_unique(),
-                replayed[0].replications,
-            ),
-        )
+    return recent_history(releases, ends, 0, since)
 
 
-def _within(quantiles: Floats, limits: Floats) -> Floats:
-    """Where the log holds only orders that finished in its period, no later end could have been seen."""
-    possible = np.append(LEVELS, 1)[(quantiles <= limits[:, None]).sum(axis=1)]
-    return np.minimum(at_levels(quantiles, possible[:, None] * LEVELS), limits[:, None])
-
-
-def _experience(replayed: list[Replay], *, is_new: bool) -> dict[str, Any]:
-    """The longest simulated median among the new orders or the open ones, and the most that were open."""
-    own = [each.quantiles[(each.orders["release"] > each.time).to_numpy() == is_new] for each in replayed]
-    if not (most := max(map(len, own), default=0)):
-        return {}
-    longest = round(float(at_levels(np.concatenate(own), np.array([0.5])).max()))
-    return {"longest_simulated": longest, "most_open": None if is_new else most}
-
-
-def _stack(direct: DirectModel, trial: Trial | None, experience: dict[str, Any]) -> Stack:
-    weights = (weights_from(trial) if trial else PRIOR_WEIGHTS).round(3)
-    shares = StackWeights(**dict(zip(StackWeights.model_fields, weights.tolist(), strict=True)))
-    if trial is None:
-        return Stack(weights=shares, direct=direct, high_level=CAUTIOUS_LEVEL)
-    factors, high_level = corrections_from(trial, weights)
-    return Stack(
-        weights=shares,
-        direct=direct,
-        factors=tuple(factors.round(3).tolist()),
-        high_level=round(high_level, 3),
-        tested_orders=trial.orders,
-        **experience,
-    )
+def _instants(past: Outcomes, releases: Floats, untils: Floats) -> tuple[Ints, Floats]:
+    """Evenly over all the time that orders were open, as a look at the open orders finds them."""
+    for window in past.windows:  # towards its end, only those about to finish are left
+        inside = (releases >= window.start) & (releases <= window.sound_until)
+        untils = np.where(inside, np.minimum(untils, window.sound_until), untils)
+    spans = untils - releases + 1e-3
+    count = min(_MOST_INSTANTS, _INSTANTS_AN_ORDER * len(spans))
+    places = (np.arange(count) + np.random.default_rng(0).random(count)) * (spans.sum() / count)
+    own = np.minimum(np.searchsorted(np.cumsum(spans), places), len(spans) - 1)
+    return own, np.clip(untils[own] - (np.cumsum(spans)[own] - places), releases[own], untils[own])

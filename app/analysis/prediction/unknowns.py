@@ -54,7 +54,8 @@ def _names(model: Model, order: OrderTerms) -> Iterator[str]:
 
 def _values(model: Model, order: OrderTerms) -> Iterator[str]:
     known = _known_values(model)
-    for feature, value in facts_of(order, 0).items() if known else ():
+    # A due date counts as the time until it, which is always a number, and so is never unknown.
+    for feature, value in facts_of(order.model_copy(update={"due_at": None}), 0).items() if known else ():
         name, labels = feature.removeprefix(_PREFIX), known.get(feature)
         if labels is not None:
             for label in [label for label in labels_in(value) if label not in labels][:1]:

@@ -1,35 +1,23 @@
 """Quotes for many orders at once: each as if it were the only new one, or all as if they were placed."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
-from app.analysis.prediction.outlook import outlook_of
-from app.analysis.promises.completions import usual_scenario
+from app.analysis.prediction.dates import predict
+from app.analysis.promises.answers import NEW_ORDER, PastOrders, quotes_from, scenario_with
 from app.analysis.promises.documents import Quote, QuoteSettings
-from app.analysis.promises.probing import Probing, probed_completions
-from app.analysis.promises.quote import (
-    NEW_ORDER,
-    PastOrders,
-    quotes_from,
-    scenario_with,
-)
 from app.analysis.question import Answer
-from app.analysis.reduction.samples import sample_completions
+from app.analysis.sampling.samples import Probing
 from app.analysis.scenarios.builder import Versions
-from app.core.compilation import Floats
-from app.core.progress import Progress
-from app.process.features import features_of
+from app.core.progress import Progress, ignore_progress, progress_between
 from app.process.model import Model
-from app.process.orders import Order, OrderTerms
+from app.process.orders import OrderTerms
 from app.process.state import OpenOrder, State
-from app.process.stock.allocation import quantities
 from app.simulation import Plan, Scenario
-from app.simulation.profiles import Profiler
 
 MOST_ORDERS = 10_000
 _MOST_SAMPLES = 20_000_000
@@ -82,57 +70,59 @@ def quote_batch(
     are each simulated as a single quote is; more run as probes, unless the method is `exact`.
     """
     asked = _named(request.orders, state)
-    scenario = scenario_with(asked, model, state, request, plan, versions)
-    without = scenario_with({}, model, state, request, plan, versions).state
-    known = {entry.order.id: entry for entry in without.orders}
-    themselves = {name: name for name in asked}
-    kinds = _kinds(scenario, asked.keys() - known.keys())
-    firsts: dict[_Kind, str] = {}
-    stand_ins = themselves | {name: firsts.setdefault(kind, name) for name, kind in kinds.items()}
-    if request.method == "exact":
-        most_own_runs = len(asked)
-    alone = list(_separate_runs(scenario, dict.fromkeys(stand_ins.values()), known, most_own_runs))
-    families = {name: kind.family for name, kind in kinds.items()}
-    approximated: set[str] = set()
-    probings: list[Probing] = []
-
-    def simulated(runs: Sequence[Scenario], names: Mapping[str, str], progress: Progress | None) -> Floats:
-        columns: dict[str, Floats] = {}
-        for done, run in enumerate(runs):
-            report = _part_of(progress, done, len(runs))
-            if run.probes and families.keys() >= set(run.watch):
-                times, probing = probed_completions(run, families, request.sampling, most_own_runs, report)
-                probings.append(probing)
-                approximated.update(run.watch)
-            else:
-                samples = sample_completions(run, request.sampling, report)
-                times = samples.completions
-                approximated.update(run.watch if samples.approximate else ())
-            columns.update(zip(run.watch, times.T, strict=True))
-        return np.column_stack([columns[name] for name in names.values()])
-
-    runs = [scenario] if request.together else alone
-    completions = usual = simulated(runs, themselves if request.together else stand_ins, progress)
-    # To the predictor, the other orders of the batch are a change like any other.
-    if usual_scenario(scenario) or (request.together and outlook_of(scenario.state)):
-        usual = simulated([usual_scenario(run) or run for run in alone], stand_ins, None)
-    if not request.together:
-        scenario = replace(scenario, probes=asked.keys() - known.keys())  # none takes another's stock
-    quotes = quotes_from(completions, scenario, asked, request, past, usual, known=known)
-    if approximated:
-        quotes = [
-            quote.model_copy(update={"approximate": not approximated.isdisjoint((name, stand_ins[name]))})
-            for name, quote in zip(asked, quotes, strict=True)
-        ]
+    whole = scenario_with(asked, model, state, request, plan, versions)
+    known = {e.order.id: e for e in scenario_with({}, model, state, request, plan, versions).state.orders}
+    sampling = request.sampling._replace(own_runs=len(asked) if request.method == "exact" else most_own_runs)
+    scenarios = [_all_placed(whole, known)] if request.together else list(_each_alone(whole, known))
+    quotes: dict[str, Quote] = {}
+    probing = None
+    for done, scenario in enumerate(scenarios):
+        share = done / len(scenarios), (done + 1) / len(scenarios)
+        prediction = predict(scenario, sampling, progress_between(progress or ignore_progress, *share))
+        own = {name: asked[name] for name in scenario.watch}
+        quotes.update(
+            zip(own, quotes_from(prediction, scenario, own, request, past, known=known), strict=True)
+        )
+        probing = probing or prediction.samples.probing
+    ordered = tuple(quotes[name] for name in asked)
     return BatchQuotes(
-        as_of=scenario.state.as_of,
+        as_of=whole.state.as_of,
         seed=request.seed,
-        warnings=batch_warnings(quotes),
-        quotes=tuple(quotes),
+        warnings=batch_warnings(ordered),
+        quotes=ordered,
         together=request.together,
-        approximate=any(run.probes for run in runs),
-        probing=probings[0] if runs[0].probes else None,
+        approximate=probing is not None,
+        probing=probing,
     )
+
+
+def _all_placed(scenario: Scenario, known: Collection[str]) -> Scenario:
+    """To the predictor, the other orders of the batch are a change like any other."""
+    state, history = scenario.state, scenario.state.history
+    history = history and replace(history, added=history.added.union(set(scenario.watch).difference(known)))
+    return replace(scenario, state=replace(state, history=history))
+
+
+def _each_alone(scenario: Scenario, known: Mapping[str, OpenOrder]) -> Iterator[Scenario]:
+    """Scenarios in which no watched order affects another's date. `known` is the state without them."""
+    asked = dict(zip(scenario.watch, scenario.watched, strict=True))
+    new = [name for name in asked if name not in known]
+
+    def with_own(names: list[str], probes: Sequence[str] = ()) -> Scenario:
+        present = {**known, **{name: asked[name] for name in names}}
+        orders = tuple(present[e.order.id] for e in scenario.state.orders if e.order.id in present)
+        state = replace(scenario.state, orders=orders)
+        return replace(scenario, state=state, watch=names, quoted=names, probes=probes)
+
+    # An open order that gets other terms, or is taken to go on for sure, would change the others' future.
+    changed = {
+        name
+        for name, entry in asked.items()
+        if name in known and (entry != known[name] or entry.order.lost_at or name in scenario.state.dormant)
+    }
+    if len(changed) < len(asked):
+        yield with_own([name for name in asked if name not in changed], new)
+    yield from (with_own([name]) for name in asked if name in changed)
 
 
 def batch_warnings(quotes: Sequence[Quote], most: int = 10) -> tuple[str, ...]:
@@ -157,61 +147,3 @@ def _named(orders: Sequence[OrderTerms], state: State) -> dict[str, OrderTerms]:
     names = (f"{NEW_ORDER} {n}" if n else NEW_ORDER for n in range(len(orders) + len(taken)))
     unused = (name for name in names if name not in taken)
     return {order.id or next(unused): order for order in orders}
-
-
-class _Kind(NamedTuple):
-    """All that the simulation reads of an order."""
-
-    family: Hashable
-    """What its route, its durations and its goods depend on."""
-    turn: Hashable
-    """What only its place in the queues depends on."""
-
-
-def _kinds(scenario: Scenario, new: set[str]) -> dict[str, _Kind]:
-    models = [model for _, model in scenario.phases()]
-    profiler, rules = Profiler(models), {rule for model in models for rule in model.policy.priority}
-    features = frozenset[str]().union(*(model.attribute_names for model in models))
-    planned = {order for order, _ in scenario.plan}
-
-    def kind(order: Order) -> _Kind:
-        family = (
-            *(order.earliest_at, profiler.given(order), features_of(order).only(features)),
-            order.id in planned and order.id,
-            tuple(quantities([order]).items()) if scenario.state.stock else None,
-        )
-        turn = (
-            order.released_at,
-            (order.due_at, order.lost_at) if rules & {"due_date", "profit"} else None,
-            order.profit if "profit" in rules else None,
-        )
-        return _Kind(family, turn)
-
-    return {entry.order.id: kind(entry.order) for entry in scenario.state.orders if entry.order.id in new}
-
-
-def _separate_runs(
-    scenario: Scenario, asked: Collection[str], known: Mapping[str, OpenOrder], most_own_runs: int
-) -> Iterator[Scenario]:
-    """Scenarios in which no order of `asked` affects another's date. `known` is the state without them."""
-    entries = {entry.order.id: entry for entry in scenario.state.orders}
-    new = [name for name in asked if name not in known]
-    probes = new if len(new) > most_own_runs else []
-    # An open order that gets other terms, or is taken never to be lost, would change the others' future.
-    as_they_are = [n for n in asked if entries[n] == known.get(n) and entries[n].order.lost_at is None]
-
-    def run(names: list[str], probes: Sequence[str] = ()) -> Scenario:
-        present = {**known, **{name: entries[name] for name in names}}
-        state = replace(scenario.state, orders=tuple(present[name] for name in entries if name in present))
-        return replace(scenario, state=state, watch=names, quoted=names, probes=probes)
-
-    if probes:
-        yield run(probes, probes)
-    if as_they_are:
-        yield run(as_they_are)
-    together = {*probes, *as_they_are}
-    yield from (run([name]) for name in asked if name not in together)
-
-
-def _part_of(progress: Progress | None, done: int, parts: int) -> Progress | None:
-    return (lambda share: progress((done + share) / parts)) if progress else None

@@ -9,7 +9,7 @@ from app.analysis.desk.breakdown import Breakdown
 from app.analysis.promises.standing import DateChance, EndangeredPromise
 from app.analysis.promises.stock_check import StockCheck
 from app.analysis.question import Answer, Level, Levels, ReplicationCount
-from app.analysis.reduction.samples import Sampling, SimulationMethod
+from app.analysis.sampling.samples import Sampling, SimulationMethod
 from app.analysis.scenarios.builder import WhatIf
 from app.core.fields import Document, Instant
 from app.process.deadlines import Deadline

@@ -1,222 +1,86 @@
-"""Lead-time quotation: the date by which an order will be done with a given confidence."""
+"""A single quote in full: the date, why it is so, what expediting would give, and whom it would hold up."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from functools import cache, partial
-from math import inf
-from typing import Any
-from zoneinfo import ZoneInfo
+from dataclasses import replace
 
-import numpy as np
-
-from app.analysis.desk.working_days import end_of_working_day
-from app.analysis.prediction.unknowns import unknown_terms
-from app.analysis.promises.completions import predicted, predictor_warnings
-from app.analysis.promises.days import as_logged, delivery_at, release_as_logged
-from app.analysis.promises.documents import HistoryPromise, LeadTime, Promise, Quote, QuoteSettings
-from app.analysis.promises.standing import DateChance, Standing, chance_of
-from app.analysis.promises.stock_check import no_date_warnings, stock_checks, stock_doubts, stock_warnings
-from app.analysis.reduction.screening import NAMELESS
-from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
-from app.analysis.scenarios.overload import overload_warnings
-from app.core.compilation import Floats
-from app.core.errors import InvalidInput
-from app.core.fields import DAY
-from app.core.statistics import quantiles_of
-from app.process.deadlines import in_zone
+from app.analysis.desk.breakdown import breakdown_of
+from app.analysis.desk.influences import attribute_effects
+from app.analysis.prediction.dates import as_simulated, predict
+from app.analysis.prediction.days import release_as_logged
+from app.analysis.promises.answers import NEW_ORDER, PastOrders, quotes_from, scenario_with
+from app.analysis.promises.documents import Expediting, Promise, Quote, QuoteRequest
+from app.analysis.promises.risks import completion_samples
+from app.analysis.promises.standing import EndangeredPromise, Standing, endangered, listed
+from app.analysis.scenarios.builder import Versions, with_expedited
+from app.core.progress import Progress
 from app.process.model import Model
-from app.process.orders import Order, OrderTerms
-from app.process.state import OpenOrder, State
+from app.process.state import State
 from app.simulation import Plan, Scenario
 
-NEW_ORDER = NAMELESS
-_WORTH_A_WARNING = 0.05
-_BLANK_ORDER = Order.model_construct(id="", released_at=datetime.now(UTC))  # copying is far cheaper
+_REPLICATIONS_FOR_OTHERS = 400
 
 
-@dataclass(frozen=True)
-class PastOrders:
-    """The history for the baseline that a quote is shown beside."""
-
-    finished: Floats = field(default_factory=lambda: np.empty(0))
-    """The lead times of the newest finished orders, in seconds."""
-
-
-def scenario_with(
-    asked: Mapping[str, OrderTerms],
+def quote(
     model: Model,
     state: State,
-    request: WhatIf,
-    plan: Plan | None,
-    versions: Versions | None,
-) -> Scenario:
-    """The request's scenario with all of these orders in it, each under the name that it has in `asked`."""
-    versions = {n: Version(v.model, _with_orders(v.state, asked)) for n, v in (versions or {}).items()}
-    scenario = scenario_of(model, _with_orders(state, asked), request, plan=plan, versions=versions)
-    return replace(scenario, watch=list(asked), quoted=list(asked))
-
-
-def quotes_from(
-    completions: Floats,
-    scenario: Scenario,
-    asked: Mapping[str, OrderTerms],
-    request: QuoteSettings,
-    past: PastOrders | None,
-    usual: Floats | None = None,
+    request: QuoteRequest,
+    past: PastOrders | None = None,
     *,
-    known: Collection[str],
+    plan: Plan | None = None,
+    progress: Progress | None = None,
+    versions: Versions | None = None,
     standing: Standing | None = None,
-) -> list[Quote]:
-    """The last step of every quote, single or in a batch. `completions` has a column for each of `asked`.
+) -> Quote:
+    """Simulates the order among the open ones, and returns a promise date, lead-time quantiles and reasons.
 
-    `usual` has the same without the scenario's changes, if the caller has simulated that. `known` names
-    the orders that were open before.
+    `past` adds a baseline from history, `plan` is the adopted plan, `versions` holds the model versions that
+    the request's changes name, and `standing` the promises that were made to the open orders.
     """
-    model, state, horizon = scenario.model, scenario.state, scenario.horizon
-    entries = {entry.order.id: entry for entry in state.orders}
-    quoted = [entries[name] for name in asked]
-    corrected = predicted(scenario, completions, usual).T.copy()
-    simulated = as_logged(completions, model, state).T.copy()
-    promises = partial(_promises, request=request, model=model, timezone=state.timezone)
-    origins = [release_as_logged(entry.order.released_at, model, state.timezone) for entry in quoted]
-    ages = np.array([(state.as_of - origin).total_seconds() for origin in origins])[:, None]
-    shown, raws = (promises(each + ages, horizon + ages, origins) for each in (corrected, simulated))
-    doubts = (*model.doubts, *overload_warnings(scenario))
-    shared = dict.fromkeys((*doubts, *state.warnings, *predictor_warnings(state)))
-    checks = stock_checks(scenario, request.confidence, request.replications)
+    name, standing = request.order.id or NEW_ORDER, standing or {}
+    asked, known = {name: request.order}, {entry.order.id for entry in state.orders}
 
-    @cache
-    def history(origin: datetime) -> HistoryPromise | None:
-        """From the orders that lasted at least as long as this one has."""
-        finished, age = (past or PastOrders()).finished, (state.as_of - origin).total_seconds()
-        lasted = finished[finished >= age - (DAY - 1 if model.promises_days else 0)]
-        if not len(lasted):
-            return None
-        return HistoryPromise(**vars(next(promises(lasted[None], inf, [origin]))), orders=len(lasted))
+    def quoted_in(scenario: Scenario, *, explain: bool) -> Quote:
+        prediction = predict(scenario, request.sampling, progress)
+        [answer] = quotes_from(prediction, scenario, asked, request, past, known=known, standing=standing)
+        if not explain:
+            return answer
+        (entry,), samples = scenario.watched, prediction.samples
+        mean, times = answer.lead_time_seconds.mean, samples.completions[:, 0]
+        age = (
+            state.as_of - release_as_logged(entry.order.released_at, scenario.model, state.timezone)
+        ).total_seconds()
+        effects = attribute_effects(as_simulated(scenario), entry, times, mean - max(age, 0))
+        why = breakdown_of(samples, prediction.times[:, 0], mean=mean, age=age, attributes=effects)
+        return answer.model_copy(update={"breakdown": why})
 
-    def answer(terms: OrderTerms, order: Order, times: Floats, origin: datetime) -> Quote:
-        unfinished = int(np.count_nonzero(times == inf))
+    def harmed(before: Scenario, after: Scenario) -> tuple[EndangeredPromise, ...]:
+        others = [e.order.id for e in before.state.orders if e.order.id in standing and e.order.id != name]
+        count = min(request.replications, _REPLICATIONS_FOR_OTHERS)
+        was, now = (completion_samples(each, others, count, progress) for each in (before, after))
+        return endangered(standing, was, now, state.as_of)
 
-        def chance(date: datetime | None) -> DateChance | None:
-            return chance_of(in_zone(date, state.timezone), times, state.as_of) if date else None
-
-        promised, due, in_time = (standing or {}).get(order.id), chance(order.due_at), chance(order.lost_at)
-        no_date = no_date_warnings(check := checks.get(order.id))
-        return Quote(
-            as_of=state.as_of,
-            seed=request.seed,
-            warnings=(
-                *stock_doubts(check),
-                *shared,
-                *_about_the_order(terms, order, in_time, state.timezone),
-                *_warnings(model, terms, 0 if no_date else unfinished, len(times), horizon),
-                *stock_warnings(check),
-                *unknown_terms(state.history.model if state.history else model, terms),
-            ),
-            doubts=(*stock_doubts(check), *doubts),
-            stock=check,
-            **vars(next(shown)),
-            order_id=terms.id,
-            released_at=order.released_at,
-            confidence=request.level,
-            on_time_probability=due.chance if due else None,
-            lost_probability=1 - in_time.chance if in_time else None,
-            requested=chance(request.requested_at),
-            first_promise=chance(promised.first) if promised else None,
-            latest_promise=chance(promised.latest) if promised else None,
-            order_status="open" if order.id in known else "new",
-            replications=len(times),
-            unfinished=unfinished,
-            raw=next(raws),
-            history=history(origin),
+    scenario = scenario_with(asked, model, state, request, plan, versions)
+    adopts = request.expedite == "adopt"
+    answer = quoted_in(scenario, explain=request.explain and not adopts)
+    if adopts or request.expedite == "compare" or (request.expedite is None and request.requested_at):
+        rushed = replace(scenario, plan=with_expedited(scenario.plan, {name: state.as_of}, scenario.model))
+        rush = quoted_in(rushed, explain=request.explain and adopts)
+        expediting = Expediting(
+            **{field: getattr(rush, field) for field in (*Promise.model_fields, "requested")},
+            saves_seconds=answer.lead_time_seconds.mean - rush.lead_time_seconds.mean,
+            endangered=harmed(scenario, rushed),
         )
-
-    return list(map(answer, asked.values(), (entry.order for entry in quoted), corrected, origins))
-
-
-def _with_orders(state: State, asked: Mapping[str, OrderTerms]) -> State:
-    entries = {entry.order.id: entry for entry in state.orders}
-    for name, terms in asked.items():
-        entries[name] = _entry_for(name, terms, entries.get(name), state)
-    return replace(state, orders=tuple(entries.values()))
-
-
-def _entry_for(name: str, terms: OrderTerms, known: OpenOrder | None, state: State) -> OpenOrder:
-    """The order as a new one, or where it stands if it is open already."""
-    given = {term: value for term, value in vars(terms.in_zone(state.timezone)).items() if value is not None}
-    if known and _has_begun(known):
-        # Its lead time is running, and would be negative from a release that lies ahead.
-        releases = (given.get("released_at"), known.order.released_at, state.as_of)
-        given["released_at"] = next(at for at in releases if at and at <= state.as_of)
-    usual = vars(known.order) if known else {"id": name, "released_at": state.as_of}
-    fields: dict[str, Any] = usual | given
-    if known:
-        fields["attributes"] = known.order.updated_by(terms).attributes
-    if fields.get("lost_at") and fields["lost_at"] < fields["released_at"]:
-        whose = f"the lost_at of order {terms.id!r}" if terms.id else "the order's lost_at"
-        raise InvalidInput(f"{whose} lies before its release; leave it out, or send a later one")
-    order = _BLANK_ORDER.model_copy(update=fields)
-    return replace(known, order=order) if known and order.released_at <= state.as_of else OpenOrder(order)
+        answer = (rush if adopts else answer).model_copy(update={"expediting": expediting})
+        scenario = rushed if adopts else scenario
+    if standing and (adopts or (request.commit and _may_overtake(scenario, name))):
+        without = scenario_with({}, model, state, request, plan, versions)
+        if promises := harmed(without, scenario):
+            warnings = (*answer.warnings, f"The order endangers {listed(promises)}.")
+            answer = answer.model_copy(update={"endangered": promises, "warnings": warnings})
+    return answer
 
 
-def _has_begun(entry: OpenOrder) -> bool:
-    return any(position.started_at or position.after for position in entry.positions)
-
-
-def _promises(
-    lead_times: Floats,
-    longest: Floats | float,
-    origins: Sequence[datetime],
-    request: QuoteSettings,
-    model: Model,
-    timezone: str,
-) -> Iterator[Promise]:
-    """One for each row of `lead_times`."""
-    dates = quantiles_of(lead_times.T, [request.level, *request.quantiles]).T.tolist()
-    np.copyto(capped := lead_times.clip(min=0), longest, where=lead_times == inf)
-    means, stds = capped.mean(axis=1).tolist(), capped.std(axis=1).tolist()
-    del lead_times, capped  # a large batch has 160 MB in each
-    for origin, (promised, *quantiles), mean, std in zip(origins, dates, means, stds, strict=True):
-        promise_at = delivery_at(origin, promised, model, timezone)
-        if promise_at and request.round_up:
-            promise_at = end_of_working_day(promise_at, model, timezone)
-        yield Promise(
-            promise_at=promise_at,
-            promise_on=promise_at.astimezone(ZoneInfo(timezone)).date()
-            if promise_at and model.promises_days
-            else None,
-            lead_time_seconds=LeadTime(
-                mean=mean,
-                std=std,
-                quantiles=tuple(max(value, 0) if value < inf else None for value in quantiles),
-            ),
-        )
-
-
-def _about_the_order(
-    asked: OrderTerms, order: Order, in_time: DateChance | None, timezone: str
-) -> Iterator[str]:
-    if in_time and in_time.chance <= 1 - _WORTH_A_WARNING:
-        yield (
-            f"The order has a chance of {1 - in_time.chance:.0%} of being lost: its customer gives up on "
-            f"{in_time.date.astimezone(ZoneInfo(timezone)):%Y-%m-%d at %H:%M}. "
-            "This date holds only if they wait."
-        )
-    if asked.released_at and asked.released_at > order.released_at:
-        yield "The order has begun, so a released_at that lies ahead is ignored."
-
-
-def _warnings(
-    model: Model, order: OrderTerms, unfinished: int, replications: int, horizon: float
-) -> Iterator[str]:
-    if unfinished:
-        yield (
-            f"In {unfinished:,} of {replications:,} replications the order was not done within "
-            f"{horizon / DAY:,.0f} days, so the mean is a lower bound. An agent that it needs may be away "
-            "for good, or other orders keep overtaking it."
-        )
-    if order.order_class and (classes := {when.order_class for _, when in model.conditions()} - {None}):
-        classes.update(model.arrivals.classes if model.arrivals else ())
-        if order.order_class not in classes:
-            yield f"The model has no class {order.order_class!r}, so its default durations apply."
+def _may_overtake(scenario: Scenario, name: str) -> bool:
+    """Where orders are served in turn, a new one holds up only those that are released after it."""
+    in_turn = {*scenario.model.policy.priority} <= {"fifo", "oldest"}
+    releases = {entry.order.id: entry.order.released_at for entry in scenario.state.orders}
+    return not in_turn or releases[name] < max(releases.values())

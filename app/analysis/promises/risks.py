@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import starmap
-from math import inf
 from typing import Literal
 
-import numpy as np
 from pydantic import Field
 
-from app.analysis.promises.completions import predicted, predictor_warnings, usual_completions
-from app.analysis.promises.days import delivery_at
+from app.analysis.prediction.dates import predict
+from app.analysis.prediction.days import delivery_at
 from app.analysis.promises.standing import DateChance, Promised, Samples, Standing, chance_of
 from app.analysis.question import Answer, Question, ReplicationCount
-from app.analysis.reduction.samples import Sampling, SimulationMethod, sample_completions
+from app.analysis.sampling.samples import Sampling, SimulationMethod
 from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.compilation import Floats
 from app.core.fields import Document, Instant, Name
@@ -70,11 +68,6 @@ def check_risks(
     promises = {**(quoted or {}), **{name: Promised(at, at) for name, at in request.promises.items()}}
     dates = {e.order.id: date for e in state.orders if (date := date_to_meet(e.order, promises))}
     not_open = sorted(request.promises.keys() - dates.keys())
-    warnings = (
-        *state.warnings,
-        *predictor_warnings(state),
-        *(f"Order {name!r} is not open, so it is left out." for name in not_open[:5]),
-    )
     scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=plan)
 
     def risk(name: str, times: Floats) -> OrderRisk:
@@ -88,13 +81,15 @@ def check_risks(
             latest_promise=chance_of(promised.latest, times, state.as_of) if promised else None,
         )
 
-    samples = completion_samples(scenario, list(dates), request.replications, progress, request.method)
+    samples, warnings = predicted_orders(
+        scenario, list(dates), Sampling(request.replications, request.method), progress
+    )
     risks = list(starmap(risk, samples.items()))
     risks.sort(key=lambda risk: (risk.chance, risk.date))
     return Risks(
         as_of=state.as_of,
         seed=request.seed,
-        warnings=warnings,
+        warnings=(*warnings, *(f"Order {name!r} is not open, so it is left out." for name in not_open[:5])),
         orders=tuple(risks),
         by_day=model.promises_days,
     )
@@ -116,14 +111,17 @@ def completion_samples(
     order_ids: Sequence[str],
     replications: int,
     progress: Progress | None = None,
-    method: SimulationMethod = "exact",
 ) -> Samples:
-    """The predicted completions of these open orders. One that is lost is never done."""
+    """The completions of these open orders, with every order simulated. One that is lost is never done."""
+    return predicted_orders(scenario, order_ids, Sampling(replications, "exact"), progress)[0]
+
+
+def predicted_orders(
+    scenario: Scenario, order_ids: Sequence[str], sampling: Sampling, progress: Progress | None
+) -> tuple[Samples, tuple[str, ...]]:
+    """The predicted completions of these open orders, and the warnings that go with them."""
     if not order_ids:
-        return {}
-    scenario = replace(scenario, watch=order_ids)
-    sampling = Sampling(replications, method)
-    times = sample_completions(scenario, sampling, progress).completions
-    times = np.where(times == -inf, inf, times)
-    corrected = predicted(scenario, times, usual_completions(scenario, times, sampling))
-    return dict(zip(order_ids, corrected.T.copy(), strict=True))
+        return {}, scenario.state.warnings
+    prediction = predict(replace(scenario, watch=order_ids), sampling, progress)
+    samples = dict(zip(order_ids, prediction.times.T.copy(), strict=True))
+    return samples, prediction.all_warnings(scenario)

@@ -5,9 +5,9 @@ are the same to the last digit on any number of threads and workers.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
-from math import ceil, inf
+from math import ceil
 from operator import add
 from time import perf_counter
 from typing import Any
@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.analysis.runs.roster import Roster
-from app.analysis.runs.trace_measures import LOAD_COLUMNS, MEASURES, TOTAL_SERIES, follow, measure_trace
-from app.core.compilation import Floats, Ints
+from app.analysis.runs.trace_measures import LOAD_COLUMNS, MEASURES, TOTAL_SERIES, measure_trace
+from app.core.compilation import Floats
 from app.core.parallel import ParallelMap, serial_map
 from app.core.progress import Progress, ignore_progress, progress_between
 from app.core.running_statistics import RunningMean
@@ -64,18 +64,12 @@ class RunResults:
     variants: list[VariantStatistics]
     pairwise_differences: RunningMean
     """The objective of each variant less that of each other."""
-    completions: list[Floats]
-    """Blocks of rows like `Replications.completions`, for every known order, if they are followed."""
-    waits: Ints
-    """By followed order and node, the milliseconds waited in all replications together."""
 
     def __add__(self, other: "RunResults") -> "RunResults":
         return RunResults(
             self.replications + other.replications,
             list(map(add, self.variants, other.variants)),
             self.pairwise_differences + other.pairwise_differences,
-            self.completions + other.completions,
-            self.waits + other.waits,
         )
 
 
@@ -89,10 +83,6 @@ class VariantRunner:
     objective: int = 0
     """An index of `MEASURES`."""
     series_of_agents: bool = False
-    follows_orders: bool = False
-    """The known orders of the first variant, until the period ends."""
-    extended: Setup | None = None
-    """The first variant with no end to its arrivals. With it, the known orders are followed to their end."""
 
     def run(
         self, replications: range, progress: Progress | None, parallel_map: ParallelMap | None
@@ -115,19 +105,13 @@ class VariantRunner:
         batches: list[_BatchSamples] = []
         statistics, count = [], len(self.variants)
         for index, variant in enumerate(self.variants):
-            own = _BatchSamples(
-                self if index == 0 else replace(self, follows_orders=False), variant, replications
-            )
+            own = _BatchSamples(self, variant, replications)
             own.take(progress_between(progress, index / count, (index + 1) / count))
             batches.append(own)
             statistics.append(own.summary(batches[0].measures))
         objectives = np.stack([own.measures[:, self.objective] for own in batches], axis=1)
         pairwise_differences = RunningMean.of(_gap(objectives[:, :, None], objectives[:, None, :]))
-        first = batches[0]
-        completions = [first.completions] if self.follows_orders else []
-        return RunResults(
-            len(replications), statistics, pairwise_differences, completions, reduce(add, first.waits)
-        )
+        return RunResults(len(replications), statistics, pairwise_differences)
 
 
 def _gap(these: Floats, those: Floats) -> Floats:
@@ -153,10 +137,7 @@ class _BatchSamples:
 
     def __init__(self, runner: VariantRunner, variant: Variant, replications: range) -> None:
         self._runner, self._variant, self._replications = runner, variant, replications
-        setup, size = variant.setup, len(replications)
-        self.measures, self._loads, self._series = _blanks(variant.roster, size)
-        self.completions = np.zeros((size, len(setup.orders) if runner.follows_orders else 0))
-        self.waits: list[Ints] = []
+        self.measures, self._loads, self._series = _blanks(variant.roster, len(replications))
 
     def take(self, progress: Progress) -> None:
         setup, run_replication, count = (
@@ -167,12 +148,11 @@ class _BatchSamples:
         if run_replication is None:
             in_batches(self._replications, self._on_kernel, progress=progress)
             return
-        waits = self._new_waits()
         for row, replication in enumerate(self._replications):
             trace = run_replication(
                 setup, replication, progress_between(progress, row / count, (row + 1) / count)
             )
-            self._note(row, trace, trace, waits)
+            self._note(row, trace)
 
     def summary(self, baseline: Floats) -> VariantStatistics:
         """Frees the series, which are large."""
@@ -184,32 +164,14 @@ class _BatchSamples:
         return VariantStatistics(measures, differences, loads, over_time, samples)
 
     def _on_kernel(self) -> Callable[[range], None]:
-        kernel, waits = Kernel(self._variant.setup, tracing=True), self._new_waits()
-        extended = self._runner.extended if self._runner.follows_orders else None
-        longer = Kernel(extended, tracing=True) if extended else None
+        kernel = Kernel(self._variant.setup, tracing=True)
 
         def run(batch: range) -> None:
             for replication in batch:
-                row, trace = replication - self._replications.start, kernel.trace(replication)
-                goes_on = longer and self._outlasted(trace, row)
-                self._note(row, trace, longer.trace(replication) if longer and goes_on else trace, waits)
+                self._note(replication - self._replications.start, kernel.trace(replication))
 
         return run
 
-    def _outlasted(self, trace: Trace, row: int) -> bool:
-        """Whether a known order is still open when arrivals end, so that later ones could overtake it."""
-        until = float(trace.setup.opening.arrivals_until)
-        follow(trace.stays[:0], trace.exits, until, self.completions[row], np.empty((0, 0), int))
-        return bool((self.completions[row] == inf).any())
-
-    def _new_waits(self) -> Ints:
-        waits = np.zeros((self.completions.shape[1], len(self._variant.setup.nodes)), int)
-        self.waits.append(waits)
-        return waits
-
-    def _note(self, row: int, trace: Trace, whole: Trace, waits: Ints) -> None:
+    def _note(self, row: int, trace: Trace) -> None:
         figures = self.measures[row], self._loads[row], self._series[row]
         measure_trace(trace.stays, trace.exits, self._variant.roster, *figures)
-        if self._runner.follows_orders:
-            until = inf if self._runner.extended else float(self._variant.roster.instants[-1])
-            follow(whole.stays, whole.exits, until, self.completions[row], waits)

@@ -4,7 +4,7 @@ from math import ceil, inf, nan
 from typing import Literal, get_args
 
 from app.analysis.runs.roster import Roster
-from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline
+from app.core.compilation import NONE, Floats, Rows, compiled, inline
 from app.process.timetable import working_time
 from app.simulation.tables import DONE, LOST, MOVED, PREEMPTED, SHORT, UNFINISHED
 
@@ -185,20 +185,3 @@ def _lead_time(exits: Rows, roster: Roster) -> float:
             orders += 1
             seconds += order.ended_at - order.released_at
     return _ratio(seconds, orders)
-
-
-@compiled
-def follow(stays: Rows, exits: Rows, until: float, completions: Floats, waits: Ints) -> None:
-    """For the known orders, notes the completions as `Replications` has them, and adds to the waits by node.
-
-    What happens after `until` is left out. The waits are whole milliseconds, so that their sum does not
-    depend on the order of the replications.
-    """
-    completions[:] = inf
-    for order in exits:
-        if order.order < len(completions) and order.outcome != UNFINISHED and order.ended_at <= until:
-            completions[order.order] = order.ended_at if order.outcome == DONE else -inf
-    for stay in stays:
-        if stay.order < len(completions):
-            waited = min(stay.started_at, stay.ended_at, until) - max(stay.since, 0.0)
-            waits[stay.order, stay.node] += round(1000 * max(waited, 0.0))

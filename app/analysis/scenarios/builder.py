@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ from app.core.fields import Document
 from app.process.model import Model, Policy
 from app.process.snapshot import Availability
 from app.process.state import OpenOrder, State, StateHistory
-from app.simulation import Plan, Scenario
+from app.simulation import Assignment, Plan, Scenario
 
 
 class Version(NamedTuple):
@@ -108,11 +108,24 @@ def scenario_of(
     # The absences are in the models now; left in the state, they would undo the changes.
     state = replace(state, orders=(*state.orders, *bursts), agents=(), warnings=(*state.warnings, *notes))
     if bursts and state.history:
-        supposed = state.history.supposed.union(entry.order.id for entry in bursts)
-        state = replace(state, history=replace(state.history, supposed=supposed))
+        added = state.history.added.union(entry.order.id for entry in bursts)
+        state = replace(state, history=replace(state.history, added=added))
     last = (max(models) - begin).total_seconds()
     horizon = last + max(patient_horizon(each, state) for each in (model, *models.values()))
     return Scenario(models.pop(begin), state, horizon, request.seed, later_models=models, plan=plan)
+
+
+def with_expedited(plan: Plan, expedited: Mapping[str, datetime], model: Model) -> Plan:
+    """The plan with these orders before all other work, and among themselves in the order of their instants.
+
+    Engines rank planned work by its start, so theirs is put far in the past. A task keeps its planned agent.
+    """
+    first = {
+        key: Assignment(plan[key].agent if key in plan else None, since - timedelta(days=10 * 365))
+        for name, since in expedited.items()
+        for key in ((name, task.id) for task in model.tasks)
+    }
+    return {**plan, **first} if first else plan
 
 
 def _with_history(state: State, model: Model) -> State:

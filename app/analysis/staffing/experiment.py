@@ -15,9 +15,9 @@ from pydantic import Field
 
 from app.analysis.question import Answer, Question
 from app.analysis.scenarios import edits
+from app.analysis.scenarios import unknown_capacity as unknown
 from app.analysis.staffing.simulator import DEMAND, RESPONSES, StaffingSimulator, shortest_period
 from app.analysis.staffing.teams import MOST_TEAMS, Team, named_teams, teams_by_step
-from app.analysis.whatif import unknown_capacity as unknown
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Name, Probability, Seconds
 from app.core.limits import REPLICATION_CEILING, REPLICATIONS, SIMULATED_YEARS

@@ -14,11 +14,11 @@ from app.analysis.runs.performance import Load, loads_of
 from app.analysis.runs.period import InitialState, PeriodAnswer, variants_of, warnings_of
 from app.analysis.runs.runner import Variant, VariantRunner, VariantStatistics
 from app.analysis.runs.trace_measures import MEASURES, Measure
+from app.analysis.scenarios import unknown_capacity as unknown
 from app.analysis.scenarios.ages import aged_nodes, ageless, ages_in
 from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
 from app.analysis.scenarios.changes import AgentAdded, Automation
 from app.analysis.scenarios.overload import overload_warnings
-from app.analysis.whatif import unknown_capacity as unknown
 from app.analysis.whatif.observed_load import Observed, observe
 from app.analysis.whatif.waiting import CAUSES, Wait, waits_in
 from app.core.fields import DAY, Document, Seconds

@@ -27,8 +27,8 @@ from app.analysis.runs.trace_measures import MEASURES, Measure
 from app.analysis.scenarios.ages import aged_nodes
 from app.analysis.scenarios.builder import ScenarioChanges, Version, Versions
 from app.analysis.scenarios.overload import overload_warnings
+from app.analysis.scenarios.unknown_capacity import hidden_queues, inferred_tasks
 from app.analysis.whatif.ranking import Difference, Ranking, Standing
-from app.analysis.whatif.unknown_capacity import hidden_queues, inferred_tasks
 from app.core.errors import InvalidInput
 from app.core.fields import Instant, Name
 from app.core.parallel import ParallelMap

@@ -1,19 +1,17 @@
 """Monte Carlo forecast of each open order's completion, and of the process's performance over a period."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from app.analysis.promises.completions import predicted, predictor_warnings
-from app.analysis.promises.days import as_logged, delivery_at
+from app.analysis.prediction.dates import Prediction, predict
+from app.analysis.prediction.days import delivery_at
 from app.analysis.question import Levels, ReplicationCount
-from app.analysis.reduction.pilot import without_negligible
-from app.analysis.reduction.samples import Sampling, SimulationMethod
 from app.analysis.runs.performance import Performance, instants_of, performance_of, require_room_for_series
 from app.analysis.runs.period import (
     InitialState,
-    Period,
     PeriodAnswer,
     PeriodQuestion,
     Points,
@@ -22,9 +20,11 @@ from app.analysis.runs.period import (
     warnings_of,
     watching_all,
 )
-from app.analysis.runs.runner import RunResults, Variant, VariantRunner
+from app.analysis.runs.runner import VariantRunner
+from app.analysis.sampling.samples import Sampling, SimulationMethod
 from app.analysis.scenarios.builder import ScenarioChanges, Versions
 from app.analysis.scenarios.overload import overload_warnings
+from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import Document, Instant
 from app.core.parallel import ParallelMap
@@ -34,9 +34,11 @@ from app.process.labels import label_of, step_behind
 from app.process.model import Model
 from app.process.profit import seconds_after
 from app.process.state import State
-from app.simulation import Plan, Scenario, set_up
+from app.simulation import Kernel, Plan, Scenario, Setup
 
 _MOST_SAMPLES = 50_000_000
+_TRACED = 100
+"""So many replications tell where each order waits longest, within about a tenth of that wait."""
 
 
 class ForecastRequest(ScenarioChanges, PeriodQuestion):
@@ -45,7 +47,7 @@ class ForecastRequest(ScenarioChanges, PeriodQuestion):
     points: Points = 49
     """How many evenly spaced instants the series have."""
     method: SimulationMethod = "auto"
-    """As for a quote. It bears only on the orders that outlast the period."""
+    """As for a quote. It bears on the dates of the open orders, and not on the period's figures."""
 
 
 class OrderForecast(Document):
@@ -100,21 +102,20 @@ def forecast(
     period = initial.period(request, [measured])
     (variant,) = variants_of([measured], period, request.points)
     require_room_for_series([variant], request.quantiles)
-    if initial.refill:  # the few orders that are open are not in the warm-up, and get a run of their own
-        runner = VariantRunner([variant], series_of_agents=True)
-        results = runner.run(replications, progress_between(progress, 0, 0.8), spread)
-        (own,) = variants_of([scenario], Period(None, period.horizon))
-        follower = _follower(own, scenario, request)
-        followed = follower.run(replications, progress_between(progress, 0.8, 1), spread) if known else None
-    else:
-        results = followed = _follower(variant, scenario, request).run(replications, progress, spread)
-    orders = _orders(scenario, followed, request) if followed else ()
+    runner = VariantRunner([variant], series_of_agents=True)
+    results = runner.run(replications, progress_between(progress, 0, 0.5), spread)
+    followed = watching_all(scenario)
+    if request.horizon is not None:
+        followed = replace(followed, horizon=(request.warm_up or 0) + request.horizon)
+    sampling = Sampling(request.replications, request.method, max(request.quantiles))
+    prediction = predict(followed, sampling, progress_between(progress, 0.5, 1)) if known else None
+    doubts = (*(prediction.doubts if prediction else ()), *overload_warnings(scenario))
     return Forecast(
         as_of=state.as_of,
         seed=request.seed,
         warnings=(
-            *warnings_of(variant, overload_warnings(scenario)),
-            *predictor_warnings(scenario.state),
+            *warnings_of(variant, doubts),
+            *(prediction.warnings if prediction else ()),
             *unfinished_warnings(results.variants[0]),
             *interval_warnings(request.replications),
         ),
@@ -122,32 +123,38 @@ def forecast(
         warm_up_seconds=period.warm_up,
         replications=request.replications,
         instants=instants_of(variant),
-        orders=tuple(orders),
+        orders=tuple(_orders(followed, prediction, request.quantiles)) if prediction else (),
         **performance_of(variant.setup, results.variants[0], request.quantiles),
     )
 
 
-def _follower(variant: Variant, scenario: Scenario, request: ForecastRequest) -> VariantRunner:
-    extended = set_up(watching_all(scenario)) if request.horizon is None and scenario.state.orders else None
-    if extended and Sampling(request.replications, request.method).may_approximate(scenario.model):
-        extended = without_negligible(extended, request.replications)
-    return VariantRunner([variant], series_of_agents=True, follows_orders=True, extended=extended)
+def _mean_waits(setup: Setup, replications: int) -> dict[str, Floats]:
+    """For each watched order, the seconds that it has yet to wait at each node."""
+    kernel, waits = Kernel(setup, tracing=True), np.zeros((len(setup.orders), len(setup.nodes)))
+    count = min(replications, 2 if setup.opening.copies else _TRACED)
+    for replication in range(count):
+        stays = kernel.trace(replication).stays
+        stays = stays[stays["order"] < len(waits)]
+        until = np.minimum(np.minimum(stays["started_at"], stays["ended_at"]), setup.opening.horizon)
+        np.add.at(
+            waits, (stays["order"], stays["node"]), (until - stays["since"].clip(min=0)).clip(min=0) / count
+        )
+    if copies := setup.opening.copies:
+        first = setup.orders.index(name := next(iter(setup.scenario.watch)))
+        return {name.rpartition("\0")[0]: waits[first : first + copies].mean(axis=0)}
+    return dict(zip(setup.orders, waits.round(3), strict=True))
 
 
-def _orders(scenario: Scenario, results: RunResults, request: ForecastRequest) -> Iterator[OrderForecast]:
-    model, state, levels = scenario.model, scenario.state, request.quantiles
-    horizon = scenario.horizon if request.horizon is None else (request.warm_up or 0) + request.horizon
-    simulated = np.concatenate(results.completions)
-    lost, unfinished = simulated == -inf, simulated == inf
-    simulated[lost] = inf
-    completions = predicted(watching_all(scenario), simulated)
-    simulated = as_logged(simulated, model, state)
-    quantiles, raw = (quantiles_of(times, levels).T.tolist() for times in (completions, simulated))
+def _orders(scenario: Scenario, prediction: Prediction, levels: Sequence[float]) -> Iterator[OrderForecast]:
+    model, state, times, lost_share = scenario.model, scenario.state, prediction.times, prediction.lost
+    quantiles, raw = (quantiles_of(each, levels).T.tolist() for each in (times, prediction.simulated))
     due = np.array([seconds_after(state.as_of, entry.order.due_at) for entry in state.orders])
-    lost_share, open_share = lost.mean(axis=0), unfinished.mean(axis=0)
+    open_share = ((prediction.simulated == inf).mean(axis=0) - lost_share).clip(min=0)
     # An order that is unfinished at a horizon before its due date may yet be on time.
-    late_share = (completions > due).mean(axis=0) - open_share * (due > horizon)
-    for serial, (entry, waits) in enumerate(zip(state.orders, results.waits, strict=True)):
+    late_share = (times > due).mean(axis=0) - open_share * (due > scenario.horizon)
+    waits_of = _mean_waits(prediction.samples.setup, len(times))
+    for serial, entry in enumerate(state.orders):
+        waits = waits_of.get(entry.order.id, np.zeros(1))
         yield OrderForecast(
             id=entry.order.id,
             completion_at=tuple(
@@ -164,5 +171,5 @@ def _orders(scenario: Scenario, results: RunResults, request: ForecastRequest) -
             longest_wait_name=label_of(step_behind(model, model.nodes[waits.argmax()].id))
             if waits.any()
             else None,
-            longest_wait_seconds=waits.max() / 1000 / results.replications,
+            longest_wait_seconds=waits.max(),
         )

@@ -9,9 +9,9 @@ from app.analysis.runs.paired_differences import Verdict, direction, gain, in_wo
 from app.analysis.runs.runner import RunResults
 from app.analysis.runs.trace_measures import MEASURES, Measure
 from app.analysis.runs.warm_up import is_learned
+from app.analysis.scenarios import unknown_capacity as unknown
 from app.analysis.scenarios.builder import ScenarioChanges
 from app.analysis.scenarios.changes import Change
-from app.analysis.whatif import unknown_capacity as unknown
 from app.core.fields import HOUR, Document
 from app.core.statistics import Estimate
 from app.process.labels import listed

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from app.analysis.runs.performance import Load
-from app.analysis.whatif.unknown_capacity import hidden_queues
+from app.analysis.scenarios.unknown_capacity import hidden_queues
 from app.core.fields import Document
 from app.core.statistics import Estimate
 from app.process.graph import Delay, Task

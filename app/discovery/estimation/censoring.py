@@ -12,6 +12,8 @@ from app.core.statistics import kaplan_meier_weights
 
 _CANDIDATES, _DONORS = 12, 3
 _FEWEST_LONGER = 5
+_HALF_CREDIBLE = 20
+"""Open waits among the very longest. The end of a Kaplan-Meier curve that rests on a few is mostly noise."""
 _WAITS = ("delay", "queue", "unexplained")
 
 
@@ -24,16 +26,23 @@ def impute_censored(steps: pl.DataFrame) -> pl.DataFrame:
         return steps.filter(seen)
     random = np.random.default_rng(0)
     finished = finished[np.argsort(waited[finished], kind="stable")]
-    weights = kaplan_meier_weights(waited, (steps["weight"] * steps["recency"]).to_numpy(), seen)[finished]
+    masses = (steps["weight"] * steps["recency"]).to_numpy()
+    weights = kaplan_meier_weights(waited, masses, seen)
+    beyond, weights = max(masses.sum() - weights.sum(), 0), weights[finished]
     first = np.minimum(
         np.searchsorted(waited[finished], waited[censored]), max(len(finished) - _FEWEST_LONGER, 0)
     )
     candidates = finished[_drawn_from(first, weights, random)]
     donors = _most_alike(steps, censored, candidates).ravel()
-    censored = np.repeat(censored, _DONORS)
-    # For the longest waits a donor can be too quick. As in the simulation, what is overdue stays so.
-    overdue = waited[censored] * (1 + random.exponential(0.5, len(censored)))
-    stretch = np.where(waited[donors] < waited[censored], overdue / waited[donors], 1)
+    # Where the Kaplan-Meier curve ends above zero, that share outlasts every donor.
+    witnesses = (waited[censored] > waited[finished[max(len(finished) - _FEWEST_LONGER, 0)]]).sum()
+    beyond *= witnesses**2 / (witnesses**2 + _HALF_CREDIBLE**2)
+    censored, longer = np.repeat(censored, _DONORS), np.repeat(np.cumsum(weights[::-1])[::-1][first], _DONORS)
+    outlasts = random.random(len(censored)) * (beyond + longer) < beyond
+    least = np.maximum(waited[censored], outlasts * waited[finished[-1]])
+    # As in the simulation, what is overdue stays so.
+    overdue = least * (1 + random.exponential(0.5, len(censored)))
+    stretch = np.where(outlasts | (waited[donors] < least), overdue / waited[donors], 1)
     borrowed = steps[censored].with_columns(
         steps["target"].gather(donors),
         *(steps[name].gather(donors) * pl.Series(stretch) for name in _WAITS),

@@ -12,20 +12,36 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy
 
+from app.core.cancellation import checkpoint
 from app.core.compilation import Floats, Ints
-from app.core.statistics import effective_size, quantiles_of
-from app.discovery.estimation.predictors import Predictor
+from app.core.statistics import effective_size, pinball_loss, quantiles_of
+from app.discovery.estimation.covariates import Covariate
 from app.process.features import AttributeEffect
 
 Effects = tuple[AttributeEffect, ...]
 
-_FOLDS, _MOST_EFFECTS, _MOST_TRIES = 5, 6, 10
+FOLDS = 5
 _FEWEST_SAMPLES, _NEWEST_SAMPLES = 40, 15_000
 _MOST_CHANCES = 20_000  # samples times edges, which is what a gateway's fit costs
-_FALSE_ALARM = 0.002
-_CLEAR_GAIN = 2.0  # standard errors
-_LEAST_GAIN = 0.002  # in log-likelihood for each sample
 _DECILES = np.arange(1, 10) / 10
+
+
+class _Evidence(NamedTuple):
+    """What a covariate must show to be kept."""
+
+    false_alarm: float
+    """The chance that any covariate of pure noise passes the first test."""
+    clear_gain: float
+    """In standard errors, out of sample."""
+    least_gain: float
+    """In log-likelihood for each sample."""
+    most_effects: int
+
+
+_FOR_A_MODEL = _Evidence(0.002, 2.0, 0.002, 6)
+"""Users read these effects, and each one is simulated."""
+_FOR_A_PREDICTION = _Evidence(0.2, 0.5, 0, 10)
+"""A weak effect that is shrunk costs a prediction nothing."""
 
 
 class _Likelihood(Protocol):
@@ -69,9 +85,9 @@ class _Multinomial:
 
 
 class _Term(NamedTuple):
-    """A predictor's factors. A sample has that of its `left` knot, blended with the next by `blend`."""
+    """A covariate's factors. A sample has that of its `left` knot, blended with the next by `blend`."""
 
-    predictor: Predictor
+    covariate: Covariate
     left: Ints
     blend: Floats | None
     knots: Floats
@@ -86,20 +102,20 @@ class _Term(NamedTuple):
 
 
 def duration_effects(
-    predictors: Sequence[Predictor], orders: Ints, weeks: Ints, seconds: Floats, weights: Floats
+    covariates: Sequence[Covariate], orders: Ints, weeks: Ints, seconds: Floats, weights: Floats
 ) -> tuple[Effects, Floats]:
     """Returns the effects, and each sample's factor as predicted without its own period."""
     factors, rows = np.ones(len(seconds)), _newest(orders)
     values, own = seconds[rows], _as_counts(weights[rows])
     lasting = own[values > 0.1 * np.average(values, weights=own)].sum()
-    if not predictors or lasting < _FEWEST_SAMPLES / 2 or np.ptp(values) < 0.01 * values.max():
+    if not covariates or lasting < _FEWEST_SAMPLES / 2 or np.ptp(values) < 0.01 * values.max():
         return (), factors
     # Where many take no time at all, a factor could shrink without end.
     mean = np.average(values, weights=own)
     floor = 0.05 * mean if (values < 0.001 * mean).mean() > 0.03 else 0.001 * mean
     likelihood = _detrended(np.maximum(values, floor), max(4, 2 * own.sum() / lasting), weeks[rows], own)
     selection = _Selection(likelihood, orders[rows], own, outcomes=1)
-    terms = [_centred(term, own) for term in selection.select(predictors)]
+    terms = [_centred(term, own) for term in selection.select(covariates)]
     factors[rows] = selection.held_out(terms)[0]
     # A gain in the mean is not enough: an attribute may change how often a wait is long, not how long it is.
     if not terms or _pinball(values, factors[rows], own) > 0.995 * _pinball(values, np.ones(len(rows)), own):
@@ -111,16 +127,32 @@ def duration_effects(
 
 
 def route_effects(
-    predictors: Sequence[Predictor], orders: Ints, outcomes: Ints, chances: Floats, weights: Floats
+    covariates: Sequence[Covariate], orders: Ints, outcomes: Ints, chances: Floats, weights: Floats
 ) -> list[Effects]:
     """Returns each edge's effects. `chances` has a row for each sample and a column for each edge."""
     edges = chances.shape[1]
     rows = _newest(orders)[-max(_MOST_CHANCES // edges, 500) :]
     terms = []
-    if predictors and edges > 1:
+    if covariates and edges > 1:
         likelihood = _Multinomial(np.eye(edges)[:, outcomes[rows]], np.ascontiguousarray(chances[rows].T))
-        terms = _Selection(likelihood, orders[rows], _as_counts(weights[rows]), edges).select(predictors)
+        terms = _Selection(likelihood, orders[rows], _as_counts(weights[rows]), edges).select(covariates)
     return [tuple(filter(None, (_effect(term, edge) for term in terms))) for edge in range(edges)]
+
+
+def scale_effects(
+    covariates: Sequence[Covariate], blocks: Ints, values: Floats, weights: Floats
+) -> tuple[list[tuple[Covariate, Floats, Floats]], Floats]:
+    """Returns each useful covariate with its knots and factors, and each sample's factor out of sample.
+
+    Covariates have an entry for each sample here. Samples in one of the `blocks` may depend on each other.
+    """
+    weights, rows = _as_counts(weights), np.arange(len(values))
+    likelihood = _detrended(values, 4, np.zeros(len(values), int), weights)
+    selection = _Selection(likelihood, rows, weights, 1, blocks)
+    terms = selection.select(covariates, _FOR_A_PREDICTION) if covariates else []
+    return [(t.covariate, t.knots, t.values[-1, 0, :-1].clip(1e-6)) for t in terms], selection.held_out(
+        terms
+    )[0]
 
 
 def _newest(orders: Ints) -> Ints:
@@ -166,31 +198,44 @@ def _screened(codes: Ints, observed: Floats, expected: Floats, weights: Floats) 
 
 
 class _Selection:
-    """Fits every term once for each fold. Folds are periods, since `orders` are sorted by release."""
+    """Fits every term once for each fold: a period, as `orders` are sorted, or else a set of `blocks`."""
 
-    def __init__(self, likelihood: _Likelihood, orders: Ints, weights: Floats, outcomes: int) -> None:
+    def __init__(
+        self,
+        likelihood: _Likelihood,
+        orders: Ints,
+        weights: Floats,
+        outcomes: int,
+        blocks: Ints | None = None,
+    ) -> None:
         self._likelihood, self._orders, self._weights = likelihood, orders, weights
-        folds = (_FOLDS * (np.cumsum(weights) - weights) / weights.sum()).astype(int)
-        self._folds = np.minimum(folds, _FOLDS - 1)[np.searchsorted(orders, orders)]
-        self._ones = np.ones((_FOLDS + 1, outcomes, len(orders)))
+        folds = (FOLDS * (np.cumsum(weights) - weights) / weights.sum()).astype(int)
+        self._folds = (
+            np.minimum(folds, FOLDS - 1)[np.searchsorted(orders, orders)]
+            if blocks is None
+            else blocks % FOLDS
+        )
+        self._clusters = orders - orders[0] if blocks is None else blocks
+        self._ones = np.ones((FOLDS + 1, outcomes, len(orders)))
 
-    def select(self, predictors: Sequence[Predictor]) -> list[_Term]:
-        terms, untried = list[_Term](), dict(enumerate(predictors))
-        critical = -scipy.special.ndtri(_FALSE_ALARM / len(predictors) / self._ones.shape[1])
+    def select(self, covariates: Sequence[Covariate], evidence: _Evidence = _FOR_A_MODEL) -> list[_Term]:
+        terms, untried = list[_Term](), dict(enumerate(covariates))
+        critical = -scipy.special.ndtri(evidence.false_alarm / len(covariates) / self._ones.shape[1])
         screens: dict[int, tuple[float, Floats]] = {}
-        for _ in range(_MOST_TRIES if self._weights.sum() >= _FEWEST_SAMPLES else 0):
+        for _ in range(evidence.most_effects + 4 if self._weights.sum() >= _FEWEST_SAMPLES else 0):
+            checkpoint()
             if not screens:
                 moments = self._likelihood.moments(self._product(terms)[-1])
                 screens = {
                     n: _screened(p.codes[self._orders], *moments, self._weights) for n, p in untried.items()
                 }
             best = max(screens, key=lambda n: screens[n][0], default=None)
-            if best is None or screens[best][0] < critical or len(terms) == _MOST_EFFECTS:
+            if best is None or screens[best][0] < critical or len(terms) == evidence.most_effects:
                 break
             term = self._fitted(self._new_term(untried.pop(best), *screens.pop(best)), terms)
-            if self._helps(term, terms):
+            if self._helps(term, terms, evidence):
                 terms, screens = [*terms, term], {}
-                untried = {n: p for n, p in untried.items() if p.attribute != term.predictor.attribute}
+                untried = {n: p for n, p in untried.items() if p.attribute != term.covariate.attribute}
         for index in range(len(terms) if len(terms) > 1 else 0):  # backfitting
             terms[index] = self._fitted(terms[index], terms[:index] + terms[index + 1 :])
         return terms
@@ -201,16 +246,16 @@ class _Selection:
     def _product(self, terms: Sequence[_Term]) -> Floats:
         return np.asarray(reduce(np.multiply, (term.factors(term.values) for term in terms), self._ones))
 
-    def _helps(self, term: _Term, terms: list[_Term]) -> bool:
+    def _helps(self, term: _Term, terms: list[_Term], evidence: _Evidence) -> bool:
         before, after = (self._likelihood.losses(self.held_out(own)) for own in (terms, [*terms, term]))
-        gains = np.bincount(self._orders - self._orders[0], self._weights * (before - after))
+        gains = np.bincount(self._clusters, self._weights * (before - after))
         noise = np.sqrt(len(gains)) * gains.std()
-        return bool(gains.sum() > max(_CLEAR_GAIN * noise, _LEAST_GAIN * self._weights.sum()))
+        return bool(gains.sum() > max(evidence.clear_gain * noise, evidence.least_gain * self._weights.sum()))
 
-    def _new_term(self, predictor: Predictor, score: float, credibility: Floats) -> _Term:
-        left, blend, knots = predictor.codes[self._orders], None, np.zeros(len(predictor.labels or ()))
-        if predictor.numbers is not None:
-            numbers = predictor.numbers[self._orders]
+    def _new_term(self, covariate: Covariate, score: float, credibility: Floats) -> _Term:
+        left, blend, knots = covariate.codes[self._orders], None, np.zeros(len(covariate.labels or ()))
+        if covariate.numbers is not None:
+            numbers = covariate.numbers[self._orders]
             known = numbers[left >= 0]
             levels = [0, 0.25, 0.5, 0.75, 0.92, 0.995] if score > 8 else [0.02, 0.5, 0.98]
             knots = np.unique(np.quantile(known, levels, method="nearest"))
@@ -218,7 +263,7 @@ class _Selection:
             place = np.where(left >= 0, np.interp(numbers, knots, np.arange(len(knots))), -1)
             left, blend = place.astype(int), place % 1
         values = np.ones((*self._ones.shape[:2], len(knots) + 1))
-        return _Term(predictor, left, blend, knots, credibility, values)
+        return _Term(covariate, left, blend, knots, credibility, values)
 
     def _fitted(self, term: _Term, others: Sequence[_Term]) -> _Term:
         values, size = term.values.copy(), len(term.knots) + 1
@@ -253,18 +298,16 @@ def _centred(term: _Term, weights: Floats) -> _Term:
 
 
 def _pinball(values: Floats, factors: Floats, weights: Floats) -> float:
-    misses = values[:, None] - factors[:, None] * quantiles_of(
-        values / factors, _DECILES, weights * np.minimum(factors, 1)
-    )
-    return float(weights @ np.maximum(_DECILES * misses, (_DECILES - 1) * misses).mean(axis=1))
+    deciles = quantiles_of(values / factors, _DECILES, weights * np.minimum(factors, 1))
+    return float(weights @ pinball_loss(values, factors[:, None] * deciles, _DECILES).mean(axis=1))
 
 
 def _effect(term: _Term, outcome: int, extrapolate: bool = False) -> AttributeEffect | None:
-    name, knots = term.predictor.attribute, term.knots.tolist()
+    name, knots = term.covariate.attribute, term.knots.tolist()
     values = [float(f"{value:.3g}") for value in np.clip(term.values[-1, outcome, :-1], 1e-6, 1e3)]
-    if term.predictor.labels:
+    if term.covariate.labels:
         factors = {
-            label: f for label, f in zip(term.predictor.labels, values, strict=True) if abs(f - 1) > 0.01
+            label: f for label, f in zip(term.covariate.labels, values, strict=True) if abs(f - 1) > 0.01
         }
         return AttributeEffect(attribute=name, factors=factors) if factors else None
     curve, middle = list(zip(knots, values, strict=True)), (len(knots) - 1) // 2

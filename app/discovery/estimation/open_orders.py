@@ -4,11 +4,15 @@ import numpy as np
 import polars as pl
 
 from app.core.compilation import Floats
+from app.core.fields import DAY, WEEK
 
 _RARELY = 0.05
 _UNHEARD_OF = 3  # times the longest wait after an activity
 _FEWEST_ENDINGS, _FEWEST_STOPS = 5, 3
 _LEAST_SHARE_OF_ENDINGS = 0.2
+_FEWEST_FINISHED, _FEWEST_DORMANT = 20, 5
+_DORMANT_ODDS = 4
+"""Against going on. At even odds, as many slow orders would be dropped from the tail as dormant ones kept."""
 
 
 def open_chances(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> tuple[Floats, list[str]]:
@@ -72,3 +76,31 @@ def _is_final(waits: Floats, idle: Floats) -> bool:
     """Only the orders that have had time to go on count, or a long wait would look like the end."""
     stopped = (idle >= np.quantile(waits, 0.9)).sum() if len(waits) else len(idle)
     return bool(stopped >= _FEWEST_ENDINGS and len(waits) <= _RARELY * stopped)
+
+
+def dormant_after(events: pl.DataFrame, orders: pl.DataFrame, now: float) -> dict[str, float]:
+    """By activity, the inactivity after it from which an open order will most likely never go on.
+
+    This is a mixture cure model. The orders that have been inactive far longer than finished ones took tell
+    which share stops for good at each activity. A younger one is dormant once that explains its inactivity
+    clearly better than a long wait does.
+    """
+    known = orders.filter(pl.col("left_at").is_null(), pl.col("watched_until") == now)
+    finished = known.filter(pl.col("open") < 0.5)
+    if len(finished) < _FEWEST_FINISHED:
+        return {}
+    beyond_doubt = max(3 * float(np.quantile(finished["last"] - finished["release"], 0.99)), WEEK)
+    stopped = known.filter(pl.col("open") > 0.5, pl.col("last") < now - beyond_doubt)
+    since = pl.coalesce("end", "start")
+    waits = events.select("activity", since=since, wait=pl.col("start").shift(-1).over("order") - since)
+    limits: dict[str, float] = {}
+    for activity in sorted(stopped["last_activity"].unique()):
+        went_on = waits.filter(activity=activity).drop_nulls("wait")
+        # Behind a stoppage all orders wait. A dormant one has been overtaken.
+        overtaken_before = went_on["since"].top_k(_FEWEST_FINISHED).min() or 0
+        count = len(stopped.filter(pl.col("last") < overtaken_before, last_activity=activity))
+        limits[activity] = round(max(beyond_doubt, 30 * DAY))
+        if count >= _FEWEST_DORMANT:
+            odds = count / max(len(went_on.filter(pl.col("since") < now - beyond_doubt)), 1)
+            limits[activity] = round(np.quantile(went_on["wait"].clip(0), max(1 - odds / _DORMANT_ODDS, 0.9)))
+    return limits

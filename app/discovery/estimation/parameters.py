@@ -10,10 +10,10 @@ from app.core.cancellation import checkpoint
 from app.core.compilation import Floats, Ints
 from app.core.fields import DAY, HOUR, WEEK
 from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
+from app.discovery.estimation.covariates import covariates_of, order_features
 from app.discovery.estimation.decision_tree import Leaf, Sample, distinct_kinds, leaves
 from app.discovery.estimation.effects import Effects, duration_effects, route_effects
 from app.discovery.estimation.fitting import fit
-from app.discovery.estimation.predictors import order_features, predictors_of
 from app.discovery.estimation.variation import normal_scores, persistence_of, swing_of, uncertainty_of
 from app.discovery.resources.workforce import Workforce, time_in_hand
 from app.discovery.training_log import TrainingLog
@@ -78,7 +78,7 @@ class Estimator:
 
     def __init__(self, history: TrainingLog, milestones: Mapping[str, int]) -> None:
         self.features = order_features(history.orders)
-        self._predictors, self._milestones, self._now = predictors_of(self.features), milestones, history.now
+        self._covariates, self._milestones, self._now = covariates_of(self.features), milestones, history.now
         # Effects last longer than a level does, and rare labels need all the history that there is.
         self._memory = 1 / np.sqrt(history.orders["weight"].to_numpy())
         self._scores: dict[str, pl.DataFrame] = {}
@@ -127,7 +127,7 @@ class Estimator:
         chances = np.empty((len(steps), len(targets)))
         for _, rows, own in reversed(found):
             chances[rows] = own
-        effects = route_effects(self._predictors, orders, outcomes, chances, weights * self._memory[orders])
+        effects = route_effects(self._covariates, orders, outcomes, chances, weights * self._memory[orders])
         return {
             target: Route(
                 found[-1][2][index],
@@ -158,7 +158,7 @@ class Estimator:
         )
         checkpoint()
         effects, factors = duration_effects(
-            self._predictors, orders, weeks, seconds, weights * self._memory[orders]
+            self._covariates, orders, weeks, seconds, weights * self._memory[orders]
         )
         # A small factor magnifies noise, and says little about the orders that take the time.
         samples = samples.with_columns(

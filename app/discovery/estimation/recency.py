@@ -5,9 +5,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from app.core.compilation import Floats
 from app.core.fields import WEEK
-from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
+from app.core.statistics import effective_size, kaplan_meier_weights, pinball_loss, quantiles_of
 from app.discovery.training_log import TrainingLog
 
 _MEMORIES = WEEK * np.array([8, 4, 2, 1])  # shorter ones would chase the day of the week
@@ -38,14 +37,9 @@ def with_recency(steps: pl.DataFrame, history: TrainingLog) -> pl.DataFrame:
             for column, factors in enumerate(choices):
                 known = kaplan_meier_weights(so_far, (factors * weights)[before], ended)
                 predicted = quantiles_of(so_far, _LEVELS, known)
-                losses[row, column] = _loss(predicted, waited[after], history.now - enabled[after])
+                watched = history.now - enabled[after]
+                losses[row, column] = pinball_loss(waited[after], predicted, _LEVELS, watched).sum()
     best = int(losses.sum(axis=0).argmin()) if choices else 0
     if not best or losses[:, best].sum() > (1 - _CLEAR_GAIN) * losses[:, 0].sum():
         return steps.with_columns(recency=1.0)
     return steps.with_columns(recency=choices[best])
-
-
-def _loss(predicted: Floats, waited: Floats, watched: Floats) -> float:
-    """The pinball loss, with predictions cut off at the end of observation."""
-    miss = waited[:, None] - np.minimum(predicted, watched[:, None])
-    return float(np.maximum(_LEVELS * miss, (_LEVELS - 1) * miss).sum())

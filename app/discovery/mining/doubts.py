@@ -13,7 +13,7 @@ from app.discovery.training_log import TrainingLog
 _FEWEST_FINISHED = 30
 _LEAST_REACH = 0.8  # of the Kaplan-Meier curve
 _SHORTEST_SPAN = 1.5  # in lead times of a slow order
-_MOST_STALE, _MOST_UNPROVEN = 0.05, 0.1  # shares of all orders
+_MOST_DORMANT, _MOST_UNPROVEN = 0.05, 0.1  # shares of all orders
 
 
 def doubts_about(history: TrainingLog, presumed: pl.DataFrame) -> tuple[str, ...]:
@@ -57,8 +57,8 @@ def _about_endings(history: TrainingLog, presumed: pl.DataFrame) -> Iterator[str
                 "though they may only be waiting. If they are open, dates are too early; name "
                 "the activities that finish an order."
             )
-    if (stale := orders["is_stale"].sum()) > _MOST_STALE * len(orders):
+    if (dormant := orders["is_dormant"].sum()) > _MOST_DORMANT * len(orders):
         yield (
-            f"{stale:,} of {len(orders):,} orders have been open far longer than finished ones took. Dates "
-            "hold only if these were dropped, and are too early if they are still to be delivered."
+            f"{dormant:,} of {len(orders):,} orders were never closed: they have been inactive far longer "
+            "than those that went on. Dates leave them out, and are too early if they are still due."
         )

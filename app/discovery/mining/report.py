@@ -99,8 +99,8 @@ def general_notes(
         yield f"Durations or routes depend on these attributes: {', '.join(names)}."
     if model.presumed_closed:
         yield presumption(model)
-    if stale := history.orders["is_stale"].sum():
-        yield f"{stale:,} open orders have been inactive for so long that their waits were not learned from."
+    if dormant := history.orders["is_dormant"].sum():
+        yield f"{dormant:,} open orders have been inactive for so long that they are taken never to go on."
     if model.dated_activities:
         yield (
             f"{len(model.dated_activities)} activities have dates without times."
@@ -128,6 +128,7 @@ def facts_of(history: TrainingLog, open_ids: Collection[str] | None) -> dict[str
         "promises_days": history.ends_on_dates,
         "dated_activities": history.dated,
         "learned_until": datetime.fromtimestamp(history.now, UTC),
+        "dormant_after": history.dormant_after,
         "presumed_closed": len(presumed),
         "doubts": doubts_about(history, presumed),
     }

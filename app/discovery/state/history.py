@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import polars as pl
 
 from app.discovery.sequence import in_sequence
-from app.process.log import FIRST_SEEN, LAST_SEEN, Log
+from app.process.log import LAST_SEEN, Log
 from app.process.model import Model
 from app.process.state import NEWEST_FINISHED, StateHistory
 
@@ -18,11 +18,12 @@ def history_of(
     closing_times: Callable[[Model, pl.DataFrame, str], pl.DataFrame],
     timezone: str,
 ) -> StateHistory:
-    """The events of the open orders, and the spans of those that finished since the predictor was learned."""
+    """The events of the open orders, and of those that finished since the predictor was learned."""
     if model.predictor is None:
         return StateHistory(model)
     is_open = pl.col("order_id").is_in(pl.Series(list(open_ids), dtype=pl.String).implode())
-    found = StateHistory(model, Log(log.events.filter(is_open)), unlogged=frozenset(unlogged))
+    own = Log(log.events.filter(is_open), log.orders.filter(is_open))
+    found = StateHistory(model, own, recent=own, unlogged=frozenset(unlogged))
     moved = log.events.filter(LAST_SEEN.gt(model.predictor.learned_at), ~is_open)
     if moved.is_empty():
         return found
@@ -30,17 +31,13 @@ def history_of(
         moved.group_by("order_id")
         .agg(last=LAST_SEEN.max())
         .join(log.stopped, on="order_id", how="anti")
-        .top_k(4 * NEWEST_FINISHED, by=("last", "order_id"))
+        .top_k(2 * NEWEST_FINISHED, by=("last", "order_id"))
     )
     events = log.events.join(newest, on="order_id", how="semi", maintain_order="left")
-    spans = (
+    ends = (
         in_sequence(events, model.dated_activities, model.endings, timezone)
         .group_by("order_id")
-        .agg(first=FIRST_SEEN.min(), last=LAST_SEEN.max())
-        .join(closing_times(model, events, timezone).filter("finished"), on="order_id")
-        .join(log.orders.select("order_id", "released_at").unique("order_id"), on="order_id", how="left")
+        .agg(end=LAST_SEEN.max().dt.epoch("us") / 1e6)
+        .join(closing_times(model, events, timezone).filter("finished"), on="order_id", how="semi")
     )
-    release, end = pl.min_horizontal("first", "released_at"), pl.col("last")
-    return found.with_finished(
-        spans.select(release=release.dt.epoch("us") / 1e6, end=end.dt.epoch("us") / 1e6)
-    )
+    return found.with_finished(ends, log)

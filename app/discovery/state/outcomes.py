@@ -69,7 +69,7 @@ def outcomes_of(
 ) -> Outcomes:
     """Returns the outcome of every order as known at `as_of`. Without `open_ids`, open ones are inferred."""
     history = prepare(log, as_of, open_ids, most_events=inf, timezone=timezone, endings=endings)
-    known = history.orders.filter(~pl.col("is_stale"))
+    known = history.orders.filter(~pl.col("is_dormant"))
     orders = known.select(
         "order_id",
         "class",

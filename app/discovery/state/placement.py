@@ -1,6 +1,7 @@
 """Builds the live state: places each open order in the model, from its events and an ERP's snapshot."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from math import inf
 
@@ -45,6 +46,10 @@ class StateBuilder:
         clock = Clock(model, now, min([now, *(each.earliest for each in kept)]), timezone)
         entries = placed(model, kept, clock, as_of)
         unlogged = [each.order.id for each in kept if each.is_ahead_of_events]
+        history = history_of(model, log, [each.order.id for each in kept], unlogged, closing_times, timezone)
+        dormant_from = {
+            e.order.id: e.dormant_from for e in kept if model.dormant_after and e.dormant_from < now
+        }
         return State(
             as_of,
             tuple(with_interruptions(model, [*with_releases(model, entries)], clock)),
@@ -52,7 +57,7 @@ class StateBuilder:
             timezone,
             tuple(_warnings(model, snapshot, [each.replay for each in kept], entries)),
             inferred=snapshot is None,
-            history=history_of(model, log, [e.order.id for e in kept], unlogged, closing_times, timezone),
+            history=replace(history, dormant_from=dormant_from),
         )
 
     def _replayed(

@@ -72,6 +72,14 @@ class ReplayedOrder:
         return _closing(self._model, self.order, self.replay, self.data.records)
 
     @cached_property
+    def dormant_from(self) -> float:
+        """From when it will most likely never go on. Waiting for its earliest date does not count."""
+        if not self.data.records or self.is_ahead_of_events:
+            return inf
+        since = max(self._seen_at, self.order.earliest_at.timestamp() if self.order.earliest_at else -inf)
+        return since + self._model.dormant_after.get(self.data.records[-1].activity, inf)
+
+    @cached_property
     def is_ahead_of_events(self) -> bool:
         return _is_ahead_of_events(self._model, self.order, self.data.records, self.data.taken_at)
 

@@ -70,7 +70,7 @@ def with_commits(
 
     entries = {name: opened(name, commit.released_at) for name, commit in standing.items()}
     # The predictor has seen no such load, so it must take the whole delay from the simulation.
-    history = state.history and replace(state.history, supposed=state.history.supposed.union(entries))
+    history = state.history and replace(state.history, added=state.history.added.union(entries))
     return replace(
         context,
         state=replace(

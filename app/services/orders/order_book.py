@@ -3,9 +3,10 @@
 from typing import Literal
 
 from app.analysis import warm_up
-from app.analysis.promises.risks import completion_samples, date_to_meet, median_date
+from app.analysis.promises.risks import date_to_meet, median_date, predicted_orders
 from app.analysis.promises.standing import Standing, chance_of
 from app.analysis.question import Answer, Question, ReplicationCount
+from app.analysis.sampling.samples import Sampling
 from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.fields import Document, Instant
 from app.core.progress import Progress
@@ -54,7 +55,7 @@ def order_book_in(
     model, state = context.model, context.state
     scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=context.plan)
     ids = [entry.order.id for entry in state.orders]
-    samples = completion_samples(scenario, ids, request.replications, progress, "auto")
+    samples, warnings = predicted_orders(scenario, ids, Sampling(request.replications), progress)
 
     def booked(entry: OpenOrder) -> BookedOrder:
         order, times = entry.order, samples.get(entry.order.id)
@@ -84,7 +85,7 @@ def order_book_in(
         as_of=state.as_of,
         seed=request.seed,
         model_version=context.model_version,
-        warnings=state.warnings,
+        warnings=warnings,
         orders=tuple(orders),
         by_day=model.promises_days,
     )

@@ -44,7 +44,7 @@ def quote_in(
     name, context = request.order.id, as_if_open(context, request.order.id)
     answer = quote(
         context.model,
-        _as_seen_by(name, context.state),
+        context.state,
         request,
         context.past,
         plan=context.plan,
@@ -58,13 +58,6 @@ def quote_in(
         warnings = (*answer.doubts, _unknown(name, context.state), *answer.warnings)
         answer = answer.model_copy(update={"warnings": tuple(dict.fromkeys(warnings))})
     return answer.model_copy(update={"expedited": name in context.expedited})
-
-
-def _as_seen_by(order_id: str | None, state: State) -> State:
-    """To a committed order, only the other commits are a change from the usual."""
-    if state.history is None or order_id not in state.history.supposed:
-        return state
-    return replace(state, history=replace(state.history, supposed=state.history.supposed - {order_id}))
 
 
 def _unknown(order_id: str, state: State) -> str:

@@ -9,10 +9,9 @@ import polars as pl
 from pydantic import BaseModel
 
 from app.analysis import PastOrders, learn
-from app.analysis.desk.expediting import with_expedited
 from app.analysis.learning import Drawn
 from app.analysis.planning.plans import PlannedTask, plan_of
-from app.analysis.scenarios.builder import Version, Versions
+from app.analysis.scenarios.builder import Version, Versions, with_expedited
 from app.analysis.scenarios.conditions import Condition, model_under
 from app.discovery import Discovery, Endings, closing_times, discover, live_state
 from app.discovery.sequence import in_sequence

@@ -16,7 +16,7 @@ from app.process.caching import ModelKey
 from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
-from app.process.state import NEWEST_FINISHED
+from app.process.state import END_SCHEMA, NEWEST_FINISHED
 from app.services.backend import Backend
 from app.services.history.arrivals import with_arrivals
 from app.services.history.commits import with_commits
@@ -138,18 +138,21 @@ def _stored(
     snapshot = snapshot_in_force(db, twin.id, as_of)
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
-    events, dated = events_and_terms(db, twin.id, ids)
     ahead = frozenset() if is_past else commits.ahead_of(db, twin.id, as_of)
     statuses = statuses_at(db, twin.id, as_of, snapshot, ahead)
-    snapshot = snapshot and amended(snapshot, dated, as_of)
     stopped = stopped_among(statuses)
-    log = ordered_until(Log(events, terms.terms_at(dated, as_of), stopped), as_of)
-    state = _builder(ModelKey(model)).state(log, as_of, snapshot, twin.timezone)
-
-    left_out = {*ids, *stopped["order_id"]}
-    if model.predictor and state.history and (since := model.predictor.learned_at) < as_of:
+    left_out, finished = {*ids, *stopped["order_id"]}, END_SCHEMA.to_frame()
+    if model.predictor and (since := model.predictor.learned_at) < as_of:
         finished = orders.finished_between(db, twin.id, version, since, as_of, NEWEST_FINISHED, left_out)
-        state = replace(state, history=state.history.with_finished(finished))
+    events, dated = events_and_terms(db, twin.id, {*ids, *finished["order_id"]})
+    snapshot = snapshot and amended(snapshot, dated, as_of)
+    recent = ordered_until(Log(events, terms.terms_at(dated, as_of), stopped), as_of)
+    may_be_open = ~pl.col("order_id").is_in(finished["order_id"].implode())
+    log = Log(recent.events.filter(may_be_open), recent.orders.filter(may_be_open), recent.stopped)
+    state = _builder(ModelKey(model)).state(log, as_of, snapshot, twin.timezone)
+    if state.history and len(finished):
+        state = replace(state, history=state.history.with_finished(finished, recent))
+
     closures = orders.newest_finished(db, twin.id, version, as_of, PAST_ORDERS, but=left_out)
     if closed := ids - {entry.order.id for entry in state.orders} - set(stopped["order_id"]):
         events = log.events.filter(pl.col("order_id").is_in(closed))

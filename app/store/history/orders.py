@@ -179,16 +179,15 @@ def finished_between(
     limit: int,
     but: Collection[str],
 ) -> pl.DataFrame:
-    """`release` and `end`, in seconds since 1970, of the `limit` orders that finished last in the period."""
+    """`order_id` and `end`, in seconds since 1970, of the `limit` orders that finished last in the period."""
     ended_at = func.least(orders.c.last_event_at, orders.c.closed_at)
     query = (
-        select(ended_at.label("end"), orders.c.lead_time)
+        select(orders.c.order_id, ended_at.label("end"))
         .where(orders.c.twin_id == twin_id, orders.c.judged_by == version, orders.c.closed_at > since)
         .where(ended_at > since, ended_at <= until)
         .where(orders.c.lead_time.is_not(None), not_among(orders.c.order_id, but))
         .order_by(ended_at.desc())
         .fetch(limit, with_ties=True)
     )
-    end = pl.col("end").dt.epoch("us") / 1e6
-    found = read_frame(db, query, pl.Schema({"end": INSTANT, "lead_time": pl.Float64()}))
-    return found.select(release=end - pl.col("lead_time"), end=end)
+    found = read_frame(db, query, pl.Schema({"order_id": pl.String(), "end": INSTANT}))
+    return found.with_columns(pl.col("end").dt.epoch("us") / 1e6)

@@ -105,8 +105,8 @@ def test_a_cut_outside_the_history_is_refused(hindsight):
         backtest(archive_of(history()[0]), hindsight, BacktestRequest(cuts=(at(-5),)))
 
 
-def with_predictor(known, events, past):
-    return known.replace(predictor=learn_predictor(known, events, past, "UTC", lambda _: known))
+def with_predictor(known, events, past, **more):
+    return known.replace(predictor=learn_predictor(known, events, past, "UTC", **more))
 
 
 def test_the_true_model_keeps_its_dates_and_a_quick_one_is_slowed(hindsight):
@@ -114,7 +114,7 @@ def test_the_true_model_keeps_its_dates_and_a_quick_one_is_slowed(hindsight):
     true = with_predictor(process(), events, hindsight)
     answer = quote(true, live_state(true, events, as_of=NOW, snapshot=snapshot), QuoteRequest())
     assert answer.lead_time_seconds.mean == pytest.approx(answer.raw.lead_time_seconds.mean, rel=0.1)
-    corrected = with_predictor(process(carrier_hours=10), events, hindsight)
+    corrected = with_predictor(process(carrier_hours=10), events, hindsight, reproduces_log=False)
     scores = backtest(archive_of(events, corrected), hindsight, BacktestRequest(replications=50)).new_orders
     assert scores.raw.coverage[-1] < 0.3
     assert scores.twin.coverage[-1] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / scores.orders))

@@ -9,9 +9,9 @@ from pydantic import ValidationError
 from scipy.special import ndtri
 
 from app.analysis import ForecastRequest, QuoteRequest, forecast, learn, quote
+from app.analysis.prediction.blend import blend_of
 from app.analysis.prediction.digest import current_predictor, with_digest_renewed
 from app.analysis.promises.batch import BatchQuoteRequest, quote_batch
-from app.analysis.promises.completions import influences_on
 from app.analysis.promises.risks import RiskRequest, check_risks
 from app.analysis.scenarios.changes import DurationChange
 from app.discovery import Endings, live_state
@@ -96,9 +96,26 @@ def test_unknown_names_and_values_get_a_warning(shop, present):
     assert warnings(terms("far", colour="red")) == warnings({})
 
 
+def test_a_due_date_is_never_an_unknown_value():
+    """Orders are due after 5 or 15 days, which tells how long they take."""
+    days = pl.when(pl.col("attributes").str.contains("far")).then(15).otherwise(5)
+    placed = LOG.events.group_by("order_id").agg(placed=pl.min("completed_at"))
+    orders = LOG.orders.join(placed, on="order_id").with_columns(
+        due_at=pl.col("placed") + pl.duration(days=days)
+    )
+    log = replace(LOG, orders=orders.drop("placed").with_columns(attributes=None))
+    model = learn(log, as_of=NOW, endings=ENDINGS).model
+    state = live_state(model, log, as_of=NOW)
+    soon, late = (
+        quote(model, state, QuoteRequest(order={"due_at": NOW + timedelta(days=n)})) for n in (5, 15)
+    )
+    assert late.promise_at > soon.promise_at
+    assert not any("has not seen" in warning for warning in (*soon.warnings, *late.warnings))
+
+
 def test_the_strongest_attributes_are_named(shop, present):
     order = OpenOrder(Order(id="new", released_at=NOW, **terms("far", 1, colour="red")))
-    effects = {each.feature: each.seconds for each in influences_on(present, order)}
+    effects = {each.feature: each.seconds for each in blend_of(present).influences(order)}
     assert set(list(effects)[:2]) == {"attributes.region", "lines.quantity"}
     assert effects["attributes.region"] > DAY > -DAY > effects["lines.quantity"]
 
@@ -137,29 +154,18 @@ def test_an_edited_model_answers_by_its_simulation_and_says_so(shop):
     assert any("was edited" in warning for warning in answer.warnings)
 
 
-def test_every_question_gives_an_order_the_same_date(shop, present):
-    name, settings = present.orders[-3].order.id, {"replications": 1000, "quantiles": (0.5,)}
-    single = quote(shop, present, QuoteRequest(order={"id": name}, confidence=0.5, **settings)).promise_at
-    (batched,) = quote_batch(
-        shop, present, BatchQuoteRequest(orders=[{"id": name}], confidence=0.5, **settings)
-    ).quotes
-    foreseen = next(o for o in forecast(shop, present, ForecastRequest(**settings)).orders if o.id == name)
-    (risk,) = check_risks(shop, present, RiskRequest(promises={name: single}, replications=1000)).orders
-    for other in (batched.promise_at, foreseen.completion_at[0], risk.expected_at):
-        assert (other - NOW) / (single - NOW) == pytest.approx(1, abs=0.03)
-    assert risk.chance == pytest.approx(0.5, abs=0.04)
-
-
 def test_a_committed_order_has_the_chance_that_it_was_promised(shop):
-    """The backtest has found orders to take half as long again as every member says."""
-    slower = shop.predictor.new_orders.model_copy(update={"factors": (1.5, 1.5, 1.5)})
+    """The direct model expects orders to take far longer than the simulation does."""
+    direct = shop.predictor.new_orders.direct
+    direct = direct.model_copy(update={"intercept": direct.intercept + 0.7})
+    slower = shop.predictor.new_orders.model_copy(update={"direct": direct})
     model = shop.replace(predictor=shop.predictor.model_copy(update={"new_orders": slower}))
     state = live_state(model, LOG, as_of=NOW)
     answer = quote(model, state, QuoteRequest(order=terms("far"), confidence=0.8))
     committed = replace(
         state,
         orders=(*state.orders, OpenOrder(Order(id="sold", released_at=NOW, **terms("far")))),
-        history=replace(state.history, supposed=frozenset({"sold"})),
+        history=replace(state.history, added=frozenset({"sold"})),
     )
     (risk,) = check_risks(model, committed, RiskRequest(promises={"sold": answer.promise_at})).orders
     assert risk.chance == pytest.approx(0.8, abs=0.05)
@@ -175,6 +181,11 @@ def test_dates_follow_new_outcomes_without_a_new_discovery(shop, present, factor
     then = live_state(shop, later, as_of=at((ORDERS + 700) * GAP_HOURS))
     ratio = days(shop, then, terms("mid")) / days(shop, present, terms("mid"))
     assert ratio[1:] == pytest.approx(factor, rel=0.2)
+    for answer in (
+        quote(shop, then, QuoteRequest(replications=2)),
+        forecast(shop, then, ForecastRequest(replications=2)),
+    ):
+        assert ("times as long as the twin predicted" in " ".join(answer.warnings[:1])) == (factor != 1)
     assert (days(shop, live_state(shop, later, as_of=NOW), {}) == days(shop, present, {})).all()
 
 

@@ -60,7 +60,8 @@ def assert_same_as_from_the_whole_log(backend, twin, as_of):
     assert loaded.state == whole.state
     assert loaded.past.finished.tolist() == whole.past.finished.tolist()
     mine, theirs = loaded.state.history, whole.state.history
-    assert mine.finished.to_numpy() == pytest.approx(theirs.finished.to_numpy(), abs=0.001, rel=0)
+    assert mine.finished.equals(theirs.finished)
+    assert sorted(mine.recent.events.rows(), key=str) == sorted(theirs.recent.events.rows(), key=str)
     assert len(mine.events.events) == len(theirs.events.events)
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from app.analysis.reduction import screening
-from app.analysis.reduction.samples import Sampling, sample_completions
-from app.analysis.reduction.screening import without_unread_terms
+from app.analysis.sampling import screening
+from app.analysis.sampling.samples import Sampling, sample_completions
+from app.analysis.sampling.screening import without_unread_terms
 from app.core.memo import Memo
 from app.process.snapshot import Availability
 from app.simulation import Scenario, replicate, set_up
-from tests.analysis.reduction.test_samples import waiting, warehouse
+from tests.analysis.sampling.test_samples import waiting, warehouse
 from tests.building import DAY, at, exponential, model, order, state, task
 
 QUIET, OTHERS = warehouse(14), waiting("approve", 60)
@@ -77,3 +77,15 @@ def test_no_date_depends_on_the_terms_that_are_left_out(rules):
     plain = without_unread_terms(scenario)
     assert plain.state.orders[-1].order.attributes == {"size": "big"}
     assert np.array_equal(*(replicate(set_up(each), range(30)).completions for each in (scenario, plain)))
+
+
+def jitter(replications, orders):
+    """A tenth of the samples are much later and a tenth much sooner, as with agents of differing speed."""
+    return np.random.default_rng(0).choice([-0.3, 0, 0.3], (replications, orders), p=[0.1, 0.8, 0.1])
+
+
+def test_an_order_that_is_mostly_later_counts_only_if_chance_does_not_explain_it():
+    shifts = jitter(6, 2000)
+    assert ((shifts > 0).sum(axis=0) > 3).any() and not screening.is_one_held_up(shifts)
+    shifts[:, 7] = 0.5
+    assert screening.is_one_held_up(shifts)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from app.analysis import QuoteRequest, quote
-from app.analysis.reduction.samples import Sampling, sample_completions
+from app.analysis.sampling.samples import Sampling, sample_completions
 from app.process.model import UNLIMITED
 from app.process.snapshot import Availability
 from app.process.state import OpenOrder, Position

@@ -6,7 +6,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from app.analysis.reduction.contention import without_bystanders
+from app.analysis.sampling.contention import without_bystanders
 from app.process.model import UNLIMITED
 from app.process.state import OpenOrder, Position
 from app.simulation import Scenario, replicate, set_up
@@ -36,7 +36,7 @@ def with_ample_agents(random, scenario):
 
 
 def test_random_scenarios_keep_their_completion_times(monkeypatch):
-    monkeypatch.setattr("app.analysis.reduction.contention._WORTH_LEAVING_OUT", 1)
+    monkeypatch.setattr("app.analysis.sampling.contention._WORTH_LEAVING_OUT", 1)
     reduced = 0
     for seed in range(50):
         random = Random(seed)

@@ -54,19 +54,20 @@ def without_bystanders(scenario: Scenario) -> Scenario:
     if any(len(set(model.policy.priority)) > 1 for model in models):
         return scenario
     kept = watch | {entry.order.id for entry in state.orders if reaches(entry, meeting)}
-    return _only(scenario, kept) if len(state.orders) - len(kept) >= _WORTH_LEAVING_OUT else scenario
+    return with_only(scenario, kept) if len(state.orders) - len(kept) >= _WORTH_LEAVING_OUT else scenario
 
 
 def alone(scenario: Scenario) -> Scenario:
-    """The watched orders with no others, open or to come. Those keep their claims to stock."""
-    return without_arrivals(_only(scenario, set(scenario.watch)))
+    """The watched orders with no others, open or to come."""
+    return without_arrivals(with_only(scenario, set(scenario.watch)))
 
 
 def without_arrivals(scenario: Scenario) -> Scenario:
     return replace(scenario, arrivals_until=_NO_ARRIVALS)
 
 
-def _only(scenario: Scenario, kept: Collection[str]) -> Scenario:
+def with_only(scenario: Scenario, kept: Collection[str]) -> Scenario:
+    """The scenario with these orders alone. The others keep their claims to stock."""
     state = scenario.state
     if stock := state.stock:
         # All of them are listed, as their sequence breaks ties.

@@ -1,4 +1,4 @@
-"""The grid of levels on which every member of the stack gives its quantiles."""
+"""Distributions as quantiles on one grid of levels: interpolation and mixture."""
 
 from collections.abc import Sequence
 
@@ -28,6 +28,7 @@ def between_anchors(factors: Floats, levels: Floats) -> Floats:
 
 def mixture(members: Sequence[Floats], weights: Sequence[float] | Floats, levels: Floats) -> Floats:
     """By row, the quantiles of a mixture. Each member has equally likely samples, as many as it likes."""
+    members, weights = zip(*((m, w) for m, w in zip(members, weights, strict=True) if w), strict=True)
     samples = np.concatenate(members, axis=1)
     shares = np.concatenate(
         [np.full(own.shape[1], weight / own.shape[1]) for own, weight in zip(members, weights, strict=True)]
@@ -39,6 +40,6 @@ def mixture(members: Sequence[Floats], weights: Sequence[float] | Floats, levels
     return np.array(list(map(np.interp, levels, places, samples))).reshape(levels.shape)
 
 
-def samples_of(quantiles: Floats, count: int) -> Floats:
-    """By row, so many equally likely samples."""
-    return at_levels(quantiles, (np.arange(count) + 0.5) / count)
+def sample_levels(count: int) -> Floats:
+    """The levels that so many sorted samples stand for."""
+    return (np.arange(count) + 0.5) / count

@@ -1,0 +1,1 @@
+"""Monte Carlo samples of orders' completion times, simulating only what can affect those orders."""
