@@ -32,7 +32,6 @@ from app.formats.tables.roles import (
     TABLE_COLUMNS,
 )
 from app.formats.tables.sheet import Sheet, find_column, header_key, split_columns
-from app.process.log import Log
 
 
 def read_log(
@@ -191,7 +190,7 @@ def _read(joined: Joined, options: ReadOptions, timezone: str, earlier: EarlierI
     orders = reading.log.orders.update(lines, on="order_id", how="full" if joined.is_log else "left")
     return replace(
         reading,
-        log=Log(reading.log.events, orders),
+        log=replace(reading.log, orders=orders),
         attributes=reading.attributes + kept,
         line_attributes=kept,
         later_columns=reading.later_columns | later,

@@ -83,6 +83,11 @@ def preview_log(
         related=related,
         earlier=earlier,
     )
+    return preview_of(reading)
+
+
+def preview_of(reading: Reading) -> Preview:
+    """How a file has been read."""
     events = reading.log.events
     return Preview(
         **order_columns(reading),

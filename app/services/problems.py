@@ -43,6 +43,10 @@ class NotYet(Refusal):
     status = 409
 
 
+class Unconfirmed(NotYet):
+    """It would remove so much that it looks like a mistake."""
+
+
 class Outdated(Refusal):
     """Somebody else has changed what the request was to replace."""
 

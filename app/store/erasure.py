@@ -19,10 +19,12 @@ from sqlalchemy import (
     or_,
     select,
     text,
+    union,
     update,
 )
 
 from app.store.history.events import events
+from app.store.history.replacements import replaced
 from app.store.history.terms import terms
 from app.store.jobs.jobs import cancel, jobs
 from app.store.jobs.subtasks import splits
@@ -36,7 +38,7 @@ Row = Mapping[str, Any]
 """The text columns of a row, by name."""
 
 _ROWS_AT_ONCE = 200
-_COLUMN_OF = {"customer": terms.c.customer, "agent": events.c.agent}
+_TABLE_OF = {"customer": terms, "agent": events}
 _LOCK_PATIENCE = "3s"
 
 
@@ -102,9 +104,11 @@ def delete_order_rows(db: Connection, twin_id: int, order_id: str) -> Counter[st
 
 def orders_of(db: Connection, twin_id: int, role: str, names: Collection[str]) -> set[str]:
     """Those that a customer placed, or that an agent worked on, under any of these names."""
-    column = _COLUMN_OF[role]
-    query = select(column.table.c.order_id).distinct().filter_by(twin_id=twin_id).where(column.in_(names))
-    return set(db.scalars(query))
+    own = (
+        select(table.c.order_id).filter_by(twin_id=twin_id).where(table.c[role].in_(names))
+        for table in (_TABLE_OF[role], replaced(_TABLE_OF[role]))
+    )
+    return set(db.scalars(union(*own)))
 
 
 def rename_agent(db: Connection, twin_id: int, name: str, alias: str, part: str) -> int:

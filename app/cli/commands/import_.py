@@ -10,12 +10,13 @@ from app.cli.output.terminal import AsJson, print_json, print_table, print_warni
 from app.cli.servers import DataDir, connected_backend
 from app.core.errors import InvalidInput
 from app.core.fields import TimeZone
-from app.formats import ReadOptions, read_log
-from app.services.history.imports import Imported, StoredImports, dry_run, store_reading
+from app.formats import ReadOptions
+from app.services.history.imports import Imported, dry_run, read_for, store_reading
+from app.services.history.modes import ModeOptions
 from app.services.twins.twins import require_twin
 
 
-class Options(ReadOptions):
+class Options(ModeOptions, ReadOptions):
     log: Annotated[Path, typer.Argument()]
     """An order table or an event log: CSV, Excel, Parquet, JSON, XES or OCEL, plain or packed."""
     related: tuple[Path, ...] = ()
@@ -23,14 +24,15 @@ class Options(ReadOptions):
     twin: str | None = None
     """The twin that gets the events."""
     dry_run: bool = False
-    """Read the whole file and say how it was understood, but store nothing. It needs no server."""
+    """Read the whole file and say how it was understood, but store nothing. It needs a server only to count
+    what another mode than `add` would change in a --twin."""
     timezone: TimeZone | None = None
-    """For times that name no zone. By default the twin's, and in a dry run UTC."""
+    """For times that name no zone. By default the twin's, or else UTC."""
 
 
 @with_flags
 def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False) -> None:
-    if options.dry_run:
+    if options.dry_run and (options.twin is None or options.mode == "add"):
         result = dry_run(options.log, options, timezone=options.timezone or "UTC", related=options.related)
     else:
         result = _store(options, data_dir)
@@ -49,6 +51,8 @@ def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False)
     print_table(f"Read as {result.format}", ["Role", "Column"], roles.items())
     counts = result.model_dump(include={"events", "orders", "duplicates", "rejected"}, exclude_none=True)
     print_table("Nothing stored" if result.dry_run else "Stored", list(counts), [list(counts.values())])
+    if changes := result.changes and result.changes.model_dump():
+        print_table("Orders", list(changes), [list(changes.values())])
 
 
 def _store(options: Options, data_dir: Path | None) -> Imported:
@@ -56,6 +60,13 @@ def _store(options: Options, data_dir: Path | None) -> Imported:
         raise InvalidInput("name the twin with --twin, or ask for a --dry-run")
     with connected_backend(data_dir) as backend, backend.engine.begin() as db:
         twin = require_twin(db, options.twin)
-        timezone, earlier = options.timezone or twin.timezone, StoredImports(db, twin)
-        reading = read_log(options.log, options, timezone=timezone, related=options.related, earlier=earlier)
-        return store_reading(db, twin, reading)
+        reading = read_for(
+            db,
+            twin,
+            options.log,
+            options,
+            dry_run=options.dry_run,
+            timezone=options.timezone or twin.timezone,
+            related=options.related,
+        )
+        return store_reading(db, twin, reading, options, dry_run=options.dry_run)

@@ -63,6 +63,7 @@ def read_event_log(sheet: Sheet, order: str, options: ReadOptions, timezone: str
     instance = "concept:instance" if in_steps and "concept:instance" in cells.columns else None
     others = [header for header in table.unused if header not in (instance, stated)]
     reading = Reading(Log(), table.columns, table.rejected, table.warnings, sheet.format, others)
+    reading = replace(reading, unread_orders=table.rejected_orders.unique().to_list())
     backdated: list[str] = []
     if stated:
         reading, of_events = _exported_details(

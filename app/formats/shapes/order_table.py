@@ -22,7 +22,7 @@ from app.formats.shapes.details import (
 from app.formats.shapes.leaks import later_columns, later_dates, without_kept
 from app.formats.shapes.milestones import Milestones, event_dates, recognise
 from app.formats.shapes.reading import Reading
-from app.formats.shapes.timelines import CANCELLED, Timelines
+from app.formats.shapes.timelines import Timelines
 from app.formats.tables import vocabulary
 from app.formats.tables.columns import MILESTONE, Column, missing
 from app.formats.tables.roles import (
@@ -55,7 +55,7 @@ def read_order_table(
     dates = date_columns(sheet.cells.drop(order))
     _continue_orders(sheet, order, dates)
     _drop_totals(sheet, order, dates)
-    sheet.cells = filled_down(sheet.cells, order)
+    sheet.cells = filled_down(sheet.cells, order, dates if _further_lines_wait(sheet.cells, order) else ())
     final = next((header for header in finishing if header in sheet.cells.columns), None)
     final = None if named else final or _awaited(sheet, dates)
     dates += [final] if final and final not in dates else []
@@ -85,7 +85,10 @@ def read_order_table(
     later = without_kept(later, options)
     kept = [header for header in others if header not in later]
 
-    timelines = Timelines(table, times, milestones, _says_cancelled(cells, others), is_named=bool(named))
+    cancelled = _status_is(vocabulary.CANCELLED_VALUES, cells, others)
+    timelines = Timelines(table, times, milestones, cancelled, is_named=bool(named))
+    held = timelines.holds(cells[ID].filter(_status_is(vocabulary.HELD_VALUES, cells, others)))
+    unread = pl.concat([table.rejected_orders, timelines.left_out])
     details, varying = Details.of(sheet, options, table.warnings), varying_columns(cells, kept)
     mostly_varying = varying_columns(cells, varying, MISTYPED)  # the lines keep the other values
     of_orders = [header for header in kept if header not in mostly_varying]
@@ -101,7 +104,7 @@ def read_order_table(
     sheet.cells, table.rows, table.later = sheet.cells.clear(), table.rows.clear(), {}
     columns = {role: header for role, header in table.columns.items() if role in _TERM_ROLES}
     return Reading(
-        Log(timelines.events(as_ended), orders),
+        Log(timelines.events(as_ended), orders, held),
         {"order_id": order} | ({"released_at": steps[0]} if len(steps) > 1 else {}) | columns,
         table.rejected,
         table.warnings,
@@ -113,6 +116,7 @@ def read_order_table(
         line_attributes=[] if has_lines else line_columns(kept, varying),
         later_columns=later,
         unused_columns=unused,
+        unread_orders=unread.unique().to_list(),
     )
 
 
@@ -139,6 +143,16 @@ def _continue_orders(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
         sheet.cells = sheet.cells.with_columns(
             pl.when(continues).then(pl.col(order).forward_fill()).otherwise(order)
         )
+
+
+def _further_lines_wait(cells: pl.DataFrame, order: str) -> bool:
+    """Whether their status tells why they have no dates, so that those in first rows are not the order's."""
+    if not (statuses := [header for header in cells.columns if vocabulary.is_status(header)]):
+        return False
+    further = cells.select(statuses).filter(~cells[order].is_first_distinct())
+    words = (vocabulary.OPEN_VALUES, vocabulary.HELD_VALUES, vocabulary.CANCELLED_VALUES)
+    waits = pl.any_horizontal(pl.col(statuses).str.contains(pattern) for pattern in words)
+    return bool(further.select(waits.fill_null(False).all()).item())
 
 
 def _drop_totals(sheet: Sheet, order: str, dates: Sequence[str]) -> None:
@@ -277,12 +291,10 @@ def _take_as_promise(table: Table, milestones: Milestones, options: ReadOptions,
         table.headers["promised_at"] = table.headers[role]
 
 
-def _says_cancelled(cells: pl.DataFrame, others: Sequence[str]) -> pl.Series:
+def _status_is(pattern: str, cells: pl.DataFrame, others: Sequence[str]) -> pl.Series:
     statuses = [header for header in others if vocabulary.is_status(header)]
-    says = pl.any_horizontal(
-        pl.col(ID).is_null(), *(pl.col(h).str.contains(vocabulary.CANCELLED_VALUES) for h in statuses)
-    )
-    return cells.select(says.fill_null(False).alias(CANCELLED)).to_series()
+    says = pl.any_horizontal(pl.col(ID).is_null(), *(pl.col(h).str.contains(pattern) for h in statuses))
+    return cells.select(says.fill_null(False)).to_series()
 
 
 def _as_they_ended(cells: pl.DataFrame, later: list[str]) -> pl.Series:

@@ -42,3 +42,5 @@ class Reading:
     """How each related table was joined."""
     unused_columns: dict[str, str] = field(default_factory=dict)
     """The other columns that nothing is learnt from, each with its kind."""
+    unread_orders: list[str] = field(default_factory=list)
+    """Those that the file names in rows which were left out."""

@@ -64,6 +64,12 @@ class Timelines:
         )
         return events.select(*EVENT_SCHEMA)
 
+    def holds(self, order_ids: pl.Series) -> pl.DataFrame:
+        """As `Log.stopped`: those of the orders that have not ended, on hold since their last milestone."""
+        has_ended = pl.col("cancelled") | pl.col(self._steps[-1]).is_not_null()
+        held = self.orders.filter(pl.col("order_id").is_in(order_ids.implode()), ~has_ended)
+        return held.select("order_id", status=pl.lit("on_hold"), since=pl.max_horizontal(self._steps))
+
     def _events_of(self, orders: pl.DataFrame, names: list[str], attributes: pl.Series) -> pl.DataFrame:
         ended = pl.when("cancelled").then(pl.max_horizontal("cancelled_at", *self._steps))
         instants = orders.select(*self._steps, ended=ended)
@@ -88,14 +94,11 @@ class Timelines:
     def _gather_lines(self) -> None:
         """An order begins with its first line, and reaches a later milestone with its last."""
         rows = self.orders.filter(~pl.col("cancelled") | pl.col("cancelled").all().over("order_id"))
-        further = rows.filter(~pl.col("order_id").is_first_distinct())
-        # Shopify and others write the order's own dates on its first line only.
-        of_lines = [step for step in self._steps if further[step].count()]
         reached = []
         for number, step in enumerate(self._steps[1:] or self._steps, len(self._steps) > 1):
             passed = pl.any_horizontal(pl.col(self._steps[number:]).is_not_null())
             is_line = pl.any_horizontal(pl.col(self._steps).is_not_null())
-            by_all = (passed | ~is_line).all() if step in of_lines else pl.lit(True)
+            by_all = (passed | ~is_line).all()
             reached.append(pl.when(by_all).then(pl.col(step).max()).alias(step))
         first = [pl.col("0").min()] if len(self._steps) > 1 else []
         own = pl.col("index", "line", "cancelled").first(), pl.col("cancelled_at").max()
@@ -111,7 +114,8 @@ class Timelines:
             f"Orders with no date for {self._headers[0]!r} or a step soon after it",
             "They are left out, since their lead time is unknown.",
         )
-        self.orders = self.orders.filter(~unplaced)
+        self.left_out = self.orders.select(pl.col("order_id").filter(unplaced)).to_series()
+        self.orders = self.orders.filter(~unplaced) if len(self.left_out) else self.orders
         if self.orders.is_empty():
             raise InvalidInput(f"no order has a date in column {self._headers[0]!r}; export it again")
 

@@ -43,6 +43,7 @@ class Table:
         self.timezone = timezone
         self.warnings = list(sheet.warnings)
         self.rejected = list(sheet.rejected)
+        self.rejected_orders = pl.Series(dtype=pl.String)
         self.headers = match_columns(sheet, columns, options)
         self.later: dict[str, pl.Series] = {}
         """For each instant, its second meaning where a clock change repeats the hour."""
@@ -77,6 +78,8 @@ class Table:
         bad = self._faults.is_not_null()
         found = map(BadRow, self.rows["line"].filter(bad), self._faults.filter(bad))
         self.rejected = sorted([*self.rejected, *found])
+        if "order_id" in self.rows.columns:
+            self.rejected_orders.append(self.rows["order_id"].filter(bad).drop_nulls())
         self.rows, self._faults = self.rows.filter(~bad), self._faults.filter(~bad)
         if self.rejected and (self.rows.is_empty() or not self._options.skip_bad_rows):
             listed = [f"{self.sheet.unit} {line}: {reason}" for line, reason in self.rejected[:_LISTED]]

@@ -125,6 +125,11 @@ STATUS_VALUES = (
     r"|pending|processing|in progress|in transit|on hold|cancell?ed|late|on time"
     r"|offen|erledigt|geliefert|abgeschlossen|storniert)$"
 )
+OPEN_VALUES = r"(?i)^(open|back[ _-]?order(ed)?|offen|ouverte?|abiert[oa]|apert[oa])$"
+HELD_VALUES = (
+    r"(?i)^(order |credit |delivery )?((on[ _-]?)?hold|held|holded|blocked|suspended|paused"
+    r"|gesperrt|angehalten|bloqu[ée]e?|bloquead[oa]|retenid[oa]|sospeso|geblokkeerd)$"
+)
 CANCELLED_VALUES = (
     r"(?i)^(order |shipping )?(cancel(l?ed)?|void(ed)?|storniert|annul\w+|cancelad[oa]|anulad[oa])$"
 )

@@ -218,7 +218,7 @@ def delete_order(backend: Backend, twin_name: str, order_id: str, *, dry_run: bo
         def rewritten(table: str, row: Mapping[str, Any]) -> Mapping[str, Any] | None:
             if table == "snapshots":
                 return {"document": _without(order_id, row["document"])}
-            if table in ("models", "events", "order_terms"):  # what other orders say is theirs
+            if table.removeprefix("replaced_") in ("models", "events", "order_terms"):  # other orders' own
                 return row
             new = redaction.row(table, row)
             # A retry of the letter would bring the order back.

@@ -104,7 +104,7 @@ def _not_begun(
     )
     if not (ids := ids - {entry.order.id for entry in state.orders} - set(stopped)):
         return []
-    known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of)
+    known = terms.known_terms(db, twin.id, ids, as_of)
     rows = (
         known.filter((pl.col("lost_at") >= as_of).fill_null(True)).sort("released_at", "order_id").to_dicts()
     )

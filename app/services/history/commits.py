@@ -23,7 +23,7 @@ def terms_known(
 ) -> pl.DataFrame:
     """The orders' terms at `as_of`; and all that are stored of those whose commits lie `ahead` of it."""
     is_ahead, known_at = pl.col("order_id").is_in(list(ahead)), pl.col("known_at")
-    dated = terms.dated_terms(db, twin_id, order_ids)
+    dated = terms.dated_terms(db, twin_id, order_ids, as_of)
     return terms.terms_at(
         dated.with_columns(known_at=pl.when(is_ahead).then(as_of).otherwise(known_at)), as_of
     )
@@ -94,8 +94,8 @@ def _reported_with_early_dates(
     if not order_ids:
         return []
     as_of, timezone = context.state.as_of, context.state.timezone
-    known = terms.terms_at(terms.dated_terms(db, twin_id, order_ids), as_of)
-    log = ordered_until(Log(stored_events(db, twin_id, order_ids), known), as_of)
+    known = terms.known_terms(db, twin_id, order_ids, as_of)
+    log = ordered_until(Log(stored_events(db, twin_id, order_ids, as_of), known), as_of)
     arrived = log.orders.join(log.events, on="order_id", how="anti").sort("released_at", "order_id")
     waiting = arrived.filter((pl.col("lost_at") >= as_of).fill_null(True)).iter_rows(named=True)
     return [

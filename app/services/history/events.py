@@ -9,12 +9,12 @@ from sqlalchemy import Connection
 
 from app.core.fields import Document, Name
 from app.core.limits import EVENTS
-from app.process.log import EVENT_SCHEMA, EVENTS_FOR_STRAYS, INSTANT, LAST_SEEN, Event, Log, order_table
+from app.process.log import EVENT_SCHEMA, INSTANT, Event, Log, order_table
 from app.process.snapshot import Snapshot
 from app.services.backend import Backend
 from app.services.erasure.aliases import Aliases
 from app.services.history.merging import attributes_json, changes_to, ordered_until
-from app.services.history.newest_data import advance_to_events
+from app.services.history.newest_data import advance_to_events, newest_of
 from app.services.history.parts import parts_of
 from app.services.history.statuses import record_drops, review_drops, statuses_at, stopped_among
 from app.services.history.terms import record_terms, record_terms_of_log
@@ -62,23 +62,36 @@ def record_log(db: Connection, twin: Twin, log: Log, exported_at: datetime | Non
     """
     twin = lock_twin(db, twin.id)
     log = Aliases(db, twin).in_log(log)
-    if twin.newest_data_at and not exported_at and not log.orders.is_empty():
-        exported_at = newest if (newest := log.present) and newest > twin.newest_data_at else None
+    exported_at = exported_at or export_time(twin, log)
     new_events, new_orders, newest_events = 0, 0, []
     with bulk_load(db):
         for part in parts_of(log):
-            trigger_on_log(db, twin.id, part)
-            appended, fresh = _merge_events(db, twin, part.events)
-            if not part.orders.is_empty():
-                record_terms_of_log(db, twin, part, exported_at)
+            appended, fresh = merge_part(db, twin, part, exported_at)
             new_events, new_orders = new_events + len(fresh), new_orders + fresh["order_id"].n_unique()
-            newest_events.append(appended.select(*EVENT_SCHEMA).top_k(EVENTS_FOR_STRAYS, by=LAST_SEEN))
+            newest_events.append(newest_of(appended))
     advance_to_events(db, twin, Log(pl.concat(newest_events)))
     return Recorded(events=new_events, orders=new_orders, duplicates=len(log.events) - new_events)
 
 
+def export_time(twin: Twin, log: Log) -> datetime | None:
+    """The log's newest event, if it has terms and is newer than the twin's data."""
+    if twin.newest_data_at is None or log.orders.is_empty():
+        return None
+    return newest if (newest := log.present) and newest > twin.newest_data_at else None
+
+
+def merge_part(
+    db: Connection, twin: Twin, part: Log, exported_at: datetime | None
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Under the twin's lock. Returns the events that were written, and those among them with news."""
+    trigger_on_log(db, twin.id, part)
+    written = _merge_events(db, twin, part.events)
+    if not part.orders.is_empty():
+        record_terms_of_log(db, twin, part, exported_at)
+    return written
+
+
 def _merge_events(db: Connection, twin: Twin, reports: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Returns the events that were written, and those among them with news."""
     ids = reports["order_id"].unique().to_list() if twin.newest_data_at else []
     outdated, appended, fresh = changes_to(events.stored_events(db, twin.id, ids), reports)
     if not appended.is_empty():
@@ -102,9 +115,9 @@ def record_snapshot(db: Connection, twin: Twin, snapshot: Snapshot) -> None:
 
 def log_until(db: Connection, twin: Twin, as_of: datetime) -> Log:
     """The twin's whole history, as it stood at `as_of`."""
-    known_terms = terms.terms_at(terms.dated_terms(db, twin.id), as_of)
+    known = terms.known_terms(db, twin.id, None, as_of)
     stopped = stopped_among(statuses_at(db, twin.id, as_of, snapshot_in_force(db, twin.id, as_of)))
-    return ordered_until(Log(events.events_begun_by(db, twin.id, as_of), known_terms, stopped), as_of)
+    return ordered_until(Log(events.events_begun_by(db, twin.id, as_of), known, stopped), as_of)
 
 
 def record_events(db: Connection, twin: Twin, reports: list[Event]) -> Recorded:

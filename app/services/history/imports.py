@@ -12,14 +12,14 @@ from sqlalchemy import Connection
 from app.core.fields import Document, Instant, Name
 from app.core.limits import ORDERS
 from app.formats import BadRow, OrderOptions, Reading, ReadOptions, preview_log, read_log, read_orders
-from app.formats.preview import OrderColumns, RejectedRow, order_columns
+from app.formats.preview import OrderColumns, RejectedRow, order_columns, preview_of
 from app.formats.shapes.checks import FAR_APART
 from app.process.endings import FINISHING_ACTIVITY, endings_in
 from app.process.log import Event, Log
 from app.process.snapshot import Snapshot, SnapshotOrder
-from app.services.history.events import log_until, record_log, record_snapshot
+from app.services.history.events import log_until, record_snapshot
 from app.services.history.exports import END_OF_TIME
-from app.services.history.milestones import remove_redated
+from app.services.history.modes import Changes, Import, ModeOptions
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import enforce
 from app.services.twins.twins import present_of
@@ -37,7 +37,7 @@ class _Upload(Document):
     """Read the whole file and say how it was understood, but store nothing."""
 
 
-class ImportRequest(ReadOptions, _Upload):
+class ImportRequest(ModeOptions, ReadOptions, _Upload):
     pass
 
 
@@ -68,6 +68,8 @@ class Imported(OrderColumns, _Receipt):
     """The source columns that are kept as attributes."""
     first_events: tuple[Event, ...] = ()
     """Only in a dry run."""
+    changes: Changes | None = None
+    """Null only in a dry run with no twin."""
 
 
 class SnapshotImported(_Receipt):
@@ -109,46 +111,60 @@ def import_log(attempt: Attempt, request: ImportRequest) -> Imported:
     The body is a CSV, Excel, Parquet, JSON, XES or OCEL file, plain or packed. All of it is stored or none.
     Related tables (lines, customers, products) are joined if they come as further files of a form, in a zip
     or as sheets of a workbook. One that is sent alone adds to the stored orders.
+    To follow an ERP, send each export with `mode=mirror`.
     """
     attempt.report(0, "Reading the file")
-    how = _how_to_read(attempt, request)
-    how["earlier"] = StoredImports(attempt.db, attempt.twin)
-    if request.dry_run:
-        return dry_run(attempt.upload(), request, **how)
-    reading = read_log(attempt.upload(), request, **how)
+    reading = read_for(
+        attempt.db, attempt.twin, attempt.upload(), request, request.dry_run, **_how_to_read(attempt, request)
+    )
     attempt.report(0.3, "Storing the events")
-    return store_reading(attempt.db, attempt.twin, reading)
+    return store_reading(attempt.db, attempt.twin, reading, request, dry_run=request.dry_run)
+
+
+def read_for(
+    db: Connection, twin: Twin, source: Path | bytes, options: ReadOptions, dry_run: bool, **how: Any
+) -> Reading:
+    """Reads a file for this twin. A dry run lists the bad rows instead of stopping at them."""
+    options = options.model_copy(update={"skip_bad_rows": True}) if dry_run else options
+    return read_log(source, options, earlier=StoredImports(db, twin), **how)
 
 
 def dry_run(source: Path | bytes, options: ReadOptions, **how: Any) -> Imported:
+    """How a file would be read, with no twin to compare it with."""
     return Imported(dry_run=True, **dict(preview_log(source, options, **how)))
 
 
-def store_reading(db: Connection, twin: Twin, reading: Reading) -> Imported:
-    redated = remove_redated(db, twin.id, reading.log.events) if reading.milestones else pl.DataFrame()
-    recorded = dict(record_log(db, twin, reading.log))
-    if reading.log.events.is_empty():
-        recorded["orders"] = reading.log.orders.height
+def store_reading(
+    db: Connection,
+    twin: Twin,
+    reading: Reading,
+    options: ModeOptions = ModeOptions(),  # noqa: B008
+    *,
+    dry_run: bool = False,
+) -> Imported:
+    """Stores what was read, in the caller's transaction. A dry run only counts what that would change."""
+    done = Import(db, twin, reading, options, dry_run)
+    done.run()
+    log = reading.log
+    warnings = (*reading.warnings, *done.warnings, *_leap_warnings(twin, log))
+    if dry_run:
+        return Imported(
+            **dict(preview_of(reading)) | {"warnings": warnings}, dry_run=True, changes=done.changes
+        )
     return Imported(
-        **recorded,
         **order_columns(reading),
+        events=done.new_events,
+        orders=log.orders.height if log.events.is_empty() else done.orders_with_news,
+        duplicates=len(log.events) - done.new_events,
+        changes=done.changes,
         dry_run=False,
         format=reading.format,
         columns=reading.columns,
         attributes=tuple(reading.attributes),
         rejected=len(reading.rejected),
         first_rejected=_first(reading.rejected),
-        warnings=(*reading.warnings, *_redating_warnings(redated), *_leap_warnings(twin, reading.log)),
+        warnings=warnings,
     )
-
-
-def _redating_warnings(redated: pl.DataFrame) -> Iterator[str]:
-    if count := len(redated):
-        first = redated.row(0, named=True)
-        yield (
-            f"The file gives {count:,} stored milestones another date, which replaces the stored one. "
-            f"{first['activity']!r} of order {first['order_id']!r} was {first['completed_at'].isoformat()}."
-        )
 
 
 def _leap_warnings(twin: Twin, log: Log) -> Iterator[str]:

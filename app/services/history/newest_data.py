@@ -2,14 +2,20 @@
 
 from datetime import timedelta
 
+import polars as pl
 from sqlalchemy import Connection
 
-from app.process.log import EVENTS_FOR_STRAYS, Log
+from app.process.log import EVENT_SCHEMA, EVENTS_FOR_STRAYS, LAST_SEEN, Log
 from app.store.history.events import newest_events
 from app.store.history.search import newest_report_at
 from app.store.twins.twins import Twin, advance_newest_data, change_twin
 
 _USUAL_STEP = timedelta(days=365)
+
+
+def newest_of(events: pl.DataFrame) -> pl.DataFrame:
+    """As many of them as `advance_to_events` needs."""
+    return events.select(*EVENT_SCHEMA).top_k(EVENTS_FOR_STRAYS, by=LAST_SEEN)
 
 
 def advance_to_events(db: Connection, twin: Twin, stored: Log) -> None:

@@ -18,7 +18,7 @@ def parts_of(log: Log) -> Iterator[Log]:
         return
     of_events, of_orders = _part_numbers(log, count)
     for number in range(count):
-        yield Log(log.events.filter(of_events == number), log.orders.filter(of_orders == number))
+        yield Log(log.events.filter(of_events == number), log.orders.filter(of_orders == number), log.stopped)
 
 
 def _part_numbers(log: Log, count: int) -> tuple[pl.Series, pl.Series]:

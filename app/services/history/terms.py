@@ -9,10 +9,11 @@ from sqlalchemy import Connection
 from app.core.fields import EARLIEST_YEAR
 from app.core.memo import Same
 from app.process.log import FIRST_SEEN, INSTANT, ORDER_SCHEMA, Log, order_table, terms_in
-from app.process.orders import OrderTerms
+from app.process.orders import MOST_ATTRIBUTES, OrderTerms
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.services.erasure.aliases import Aliases
 from app.store.history import orders, terms
+from app.store.history.replacements import replaced_after
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.twins import Twin
 
@@ -21,19 +22,35 @@ _DATES = ("earliest_at", "due_at", "lost_at")
 
 def record_terms(db: Connection, twin: Twin, dated: pl.DataFrame) -> None:
     if changed := terms.add_terms(db, twin.id, Aliases(db, twin).in_terms(dated)):
-        orders.drop_closures(db, twin.id, changed)  # a lead time counts from the release
+        orders.mark_changed(db, twin.id, changed)  # a lead time counts from the release
 
 
-def record_terms_of_log(db: Connection, twin: Twin, log: Log, exported_at: datetime | None) -> None:
-    """A file does not say when an order's terms became known; they count from its first trace there.
+def crowding_warnings(dated: pl.DataFrame) -> list[str]:
+    """For orders whose attributes, from several reports together, are more than an order can have."""
+    if not (hidden := terms.hidden_attributes(dated)):
+        return []
+    order = min(hidden)
+    return [
+        f"Orders with over {MOST_ATTRIBUTES:,} attributes: {len(hidden):,}. The oldest stay stored, but no "
+        f"answer shows or uses them: {len(hidden[order]):,} of order {order!r}, such as "
+        f"{hidden[order][0]!r}. Clear some, or import the orders with mode replace."
+    ]
 
-    Other terms for that instant are a correction. From a later export they are a change, known when it was
-    `exported_at`.
-    """
+
+def dated_by_first_trace(log: Log) -> pl.DataFrame:
+    """A file does not say when an order's terms became known; they count from its first trace there."""
     begun = log.events.group_by("order_id").agg(begun_at=FIRST_SEEN.min())
     always = pl.lit(datetime(EARLIEST_YEAR, 1, 1, tzinfo=UTC), INSTANT)
     known_at = pl.min_horizontal("released_at", "begun_at").fill_null(always)
-    dated = log.orders.join(begun, on="order_id", how="left").with_columns(known_at=known_at)
+    return log.orders.join(begun, on="order_id", how="left").with_columns(known_at=known_at)
+
+
+def record_terms_of_log(db: Connection, twin: Twin, log: Log, exported_at: datetime | None) -> None:
+    """Other terms for an order's first trace are a correction.
+
+    From a later export they are a change, known when it was `exported_at`.
+    """
+    dated = dated_by_first_trace(log)
     if twin.newest_data_at:
         stored, key = terms.dated_terms(db, twin.id, dated["order_id"].to_list()), ["order_id", "known_at"]
         again = dated.join(stored, on=key, how="semi")
@@ -50,8 +67,10 @@ def current_snapshot(db: Connection, twin_id: int, as_of: datetime) -> Snapshot 
     snapshot = snapshot_in_force(db, twin_id, as_of)
     if snapshot is None:
         return None
-    ids = terms.changed_since(db, twin_id, [order.id for order in snapshot.orders], snapshot.as_of)
-    return amended(snapshot, terms.dated_terms(db, twin_id, ids), as_of)
+    listed = [order.id for order in snapshot.orders]
+    ids = {*terms.changed_since(db, twin_id, listed, snapshot.as_of)}
+    ids.update({*replaced_after(db, twin_id, as_of)}.intersection(listed))
+    return amended(snapshot, terms.dated_terms(db, twin_id, ids, as_of), as_of)
 
 
 def amended(snapshot: Snapshot, dated: pl.DataFrame, as_of: datetime) -> Snapshot:

@@ -24,6 +24,7 @@ from app.services.problems import Forbidden
 from app.services.twins.closed_orders import update_closures_now
 from app.services.twins.twins import present_of, require_twin
 from app.store.history import arrivals, commits, events, expedites, orders, statuses, terms
+from app.store.history.replacements import backdate_replacements
 from app.store.history.search import first_known_at
 from app.store.history.snapshots import snapshot_in_force
 from app.store.jobs import recurring
@@ -154,7 +155,8 @@ def replace_history(backend: Backend, twin_name: str, order_id: str, history: Or
             raise InvalidInput("with no events, nothing would be left of the order; DELETE it instead")
         events.replace_events(db, twin.id, old["id"].to_list(), old.clear())
         orders.drop_spans(db, twin.id, [order_id])
-        arrivals.forget_beginning(db, twin.id, order_id)
+        arrivals.forget_beginnings(db, twin.id, [order_id])
+        backdate_replacements(db, twin.id, order_id)
         record_events(db, twin, [event.model_copy(update={"order_id": order_id}) for event in history.events])
         review_drops(db, twin.id, [order_id])
         if (newest := Log(old).newest) and twin.newest_data_at and newest >= twin.newest_data_at:

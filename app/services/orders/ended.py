@@ -26,8 +26,10 @@ def history_of(db: Connection, twin_id: int, context: TwinContext, order_ids: Co
     """The events and terms of those of the orders that are not open."""
     if not (ids := not_open(context, order_ids)):
         return Log()
-    known = terms.terms_at(terms.dated_terms(db, twin_id, ids), context.state.as_of)
-    return ordered_until(Log(stored_events(db, twin_id, ids), known), context.state.as_of)
+    known = terms.known_terms(db, twin_id, ids, context.state.as_of)
+    return ordered_until(
+        Log(stored_events(db, twin_id, ids, context.state.as_of), known), context.state.as_of
+    )
 
 
 def with_true_status(quotes: Sequence[Quote], context: TwinContext, history: Log) -> list[Quote]:

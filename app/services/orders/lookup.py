@@ -23,7 +23,7 @@ from app.services.history.commits import terms_known
 from app.services.history.events import event_of
 from app.services.history.merging import ordered_until
 from app.services.history.statuses import statuses_at, stopped_among
-from app.services.history.terms import current_snapshot
+from app.services.history.terms import crowding_warnings, current_snapshot
 from app.services.paging import Page
 from app.services.problems import NotFound
 from app.services.questions.promises import MadePromise, promises_of
@@ -35,6 +35,7 @@ from app.store.database import repeatable_read
 from app.store.history.arrivals import not_begun
 from app.store.history.events import stored_events
 from app.store.history.search import find_order_ids, first_known_at
+from app.store.history.terms import dated_terms
 from app.store.twins.twins import Twin
 
 OrderStatus = Literal["open", "on_hold", "cancelled", "finished", "closed", "unknown"]
@@ -162,8 +163,8 @@ def _summaries(backend: Backend, standing: _Standing, ids: list[str]) -> tuple[l
     twin_id, as_of = standing.twin.id, standing.as_of
     with repeatable_read(backend.engine) as db:
         known = terms_known(db, twin_id, ids, as_of, standing.ahead)
-        log = ordered_until(Log(stored_events(db, twin_id, ids)), as_of)
-        spans = order_ends(db, standing.twin, ids if standing.context else ())
+        log = ordered_until(Log(stored_events(db, twin_id, ids, as_of)), as_of)
+        spans = order_ends(db, standing.twin, ids if standing.context else (), as_of)
     rows = {row["order_id"]: row for row in known.iter_rows(named=True)}
     begun = dict(log.events.group_by("order_id").agg(FIRST_SEEN.min()).iter_rows())
     ended = spans.filter(~pl.col("stopped_short"), pl.col("last_event_at") <= as_of)
@@ -258,7 +259,8 @@ def read_order(backend: Backend, twin_name: str, order_id: str, as_of: datetime 
     """Without `as_of`, an order that lies ahead of the twin's present is read as it will first be known."""
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-        first = first_known_at(db, twin.id, order_id)
+        first = first_known_at(db, twin.id, order_id, as_of)
+        crowded = crowding_warnings(dated_terms(db, twin.id, [order_id], as_of))
     if first is None or (as_of and first > as_of):
         raise no_such_order(twin, order_id)
     standing = _standing(backend, twin_name, as_of or (first if first > present_of(twin) else None))
@@ -271,7 +273,7 @@ def read_order(backend: Backend, twin_name: str, order_id: str, as_of: datetime 
         positions=_positions(context, order_id) if context and summary.status in ("open", "on_hold") else (),
         promises=promises_of(backend, standing.twin, context, order_id) if context else [],
         by_day=bool(context and context.model.promises_days),
-        warnings=standing.warnings,
+        warnings=tuple(dict.fromkeys((*standing.warnings, *crowded))),
     )
 
 

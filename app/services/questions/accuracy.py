@@ -91,7 +91,7 @@ def _recent(backend: Backend, twin: Twin, context: TwinContext, period: timedelt
         since = max(as_of - period, orders.first_event_at(db, twin.id) or as_of)
         active = orders.active_between(db, twin.id, since, as_of, _MOST_ORDERS)
         ids = {*active, *(entry.order.id for entry in context.state.orders)}
-        known = terms.terms_at(terms.dated_terms(db, twin.id, ids), as_of)
+        known = terms.known_terms(db, twin.id, ids, as_of)
         stopped = stopped_among(statuses_at(db, twin.id, as_of, snapshot_in_force(db, twin.id, as_of)))
-        log = Log(in_order(stored_events(db, twin.id, ids)), known, stopped)
+        log = Log(in_order(stored_events(db, twin.id, ids, as_of)), known, stopped)
     return log, max(since, min(active.values())) if len(active) == _MOST_ORDERS else since

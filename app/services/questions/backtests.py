@@ -5,6 +5,8 @@ from datetime import datetime
 from functools import partial
 from typing import Literal
 
+import polars as pl
+
 from app.analysis import warm_up
 from app.analysis.backtest.cuts import PointInTimeData
 from app.analysis.backtest.evaluation import Backtest, BacktestRequest, backtest
@@ -15,6 +17,7 @@ from app.process.log import Log
 from app.process.model import Model
 from app.process.snapshot import Snapshot
 from app.services.history.events import log_until
+from app.services.history.merging import in_order
 from app.services.history.statuses import statuses_at, stopped_among
 from app.services.history.terms import current_snapshot
 from app.services.jobs.kinds import Attempt, JobKind
@@ -24,6 +27,8 @@ from app.services.twins.models import model_known_by
 from app.services.twins.twins import present_of
 from app.store.database import repeatable_read
 from app.store.history import terms
+from app.store.history.events import stored_events
+from app.store.history.replacements import replaced_after
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import newest_version
 
@@ -71,7 +76,7 @@ def backtest_twin(attempt: Attempt, request: TwinBacktestRequest) -> Backtest:
     twin, engine = attempt.twin, attempt.backend.engine
     as_of = request.as_of or present_of(twin)
     with repeatable_read(engine) as db:
-        events, dated = log_until(db, twin, as_of).events, terms.dated_terms(db, twin.id)
+        events, dated = log_until(db, twin, as_of).events, terms.dated_terms(db, twin.id, as_of=as_of)
         current = newest_version(db, twin.id)
 
     def snapshot_at(instant: datetime) -> Snapshot | None:
@@ -83,7 +88,14 @@ def backtest_twin(attempt: Attempt, request: TwinBacktestRequest) -> Backtest:
             stopped = stopped_among(
                 statuses_at(db, twin.id, instant, snapshot_in_force(db, twin.id, instant))
             )
-        return Log(events, terms.terms_at(dated, instant), stopped).until(instant)
+            ids = replaced_after(db, twin.id, instant)
+            former = stored_events(db, twin.id, ids, instant), terms.dated_terms(db, twin.id, ids, instant)
+        then, said = events, dated
+        if ids:
+            is_kept = ~pl.col("order_id").is_in(ids)
+            then = in_order(pl.concat([events.filter(is_kept), former[0].drop("id")]))
+            said = pl.concat([dated.filter(is_kept), former[1]]).sort("known_at", "order_id")
+        return Log(then, terms.terms_at(said, instant), stopped).until(instant)
 
     origin = current.origin if current else "discovered"
     learning = request.learning or (origin if origin in ("discovered", "refreshed") else "none")

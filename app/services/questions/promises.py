@@ -21,6 +21,7 @@ from app.services.twins.context import TwinContext
 from app.services.twins.states import StateQuery, load_context
 from app.services.twins.twins import require_twin
 from app.store.history import terms
+from app.store.history.replacements import removals_of
 from app.store.questions import promises
 from app.store.twins.twins import Twin
 
@@ -178,19 +179,22 @@ def _with_status(backend: Backend, twin: Twin, made: pl.DataFrame, context: Twin
     """Adds `status` and `completed_at`. They follow from the events, so a late event corrects them."""
     ids, now = made["order_id"].unique().to_list(), context.state.as_of
     with backend.engine.begin() as db:
-        spans, drops = order_ends(db, twin, ids), last_drops(db, twin.id, ids, now)
-        losses = terms.terms_at(terms.dated_terms(db, twin.id, ids), now).select("order_id", "lost_at")
+        spans, drops = order_ends(db, twin, ids, now), last_drops(db, twin.id, ids, now)
+        losses = terms.known_terms(db, twin.id, ids, now).select("order_id", "lost_at")
+        removals = removals_of(db, twin.id, ids, now).join(spans, on="order_id", how="anti")
+    open_ids = [*(entry.order.id for entry in context.state.orders), *context.held]
     cancellations = pl.DataFrame(
         [(name, since) for name, (status, since) in context.stopped.items() if status == "cancelled"],
         {"order_id": pl.String, "cancelled_at": INSTANT},
         orient="row",
     )
+    removals = removals.filter(~pl.col("order_id").is_in([*open_ids, *context.stopped]))
+    cancellations.extend(removals.rename({"removed_at": "cancelled_at"}))
     for facts in (spans, drops, losses, cancellations):
         made = made.join(facts, on="order_id", how="left", maintain_order="left")
     last, date, cancelled, dropped = map(
         pl.col, ("last_event_at", "promise_at", "cancelled_at", "dropped_at")
     )
-    open_ids = [*(entry.order.id for entry in context.state.orders), *context.held]
     is_open = (pl.col("order_id").is_in(open_ids) | (last > now)).fill_null(False) & cancelled.is_null()
     unfinished = (
         pl.col("stopped_short").fill_null(False)

@@ -149,7 +149,7 @@ def with_position(db: Connection, twin: Twin, context: TwinContext, is_past: boo
         ids.update(committed, (order.id for order in (nearest.orders if nearest else ())))
         ids.update(stock.orders_active_since(db, twin.id, position.as_of, state.as_of))
         known = terms_known(db, twin.id, ids, state.as_of, context.ahead)
-        events = Log(stored_events(db, twin.id, ids)).until(state.as_of).events
+        events = Log(stored_events(db, twin.id, ids, state.as_of)).until(state.as_of).events
         stopped = [(name, *status) for name, status in context.stopped.items()]
         log = Log(events, known, pl.DataFrame(stopped, STOPPED_SCHEMA, orient="row"))
     state = with_stock(model, state, position, log, nearest, context.held.values(), claimed, committed)

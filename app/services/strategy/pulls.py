@@ -87,7 +87,7 @@ def _snapshots(
 def _order_lines(attempt: Attempt, as_of: datetime) -> tuple[list[tuple[date, str, float]], list[str]]:
     """Each line with the local day of its order's release, as known at `as_of`; and warnings."""
     twin = attempt.twin
-    dated = dated_terms(attempt.db, twin.id)
+    dated = dated_terms(attempt.db, twin.id, as_of=as_of)
     first_known = dated.group_by("order_id").agg(pl.col("known_at").min())
     day = pl.coalesce("released_at", "known_at").dt.convert_time_zone(twin.timezone).dt.date()
     known = terms_at(dated, as_of).join(first_known, on="order_id")

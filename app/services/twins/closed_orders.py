@@ -6,6 +6,7 @@ This only saves time: an analysis classifies in memory whatever it finds unclass
 import logging
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from datetime import datetime
 
 import polars as pl
 import psycopg
@@ -48,16 +49,16 @@ def update_closures_now(db: Connection, twin_id: int, order_ids: Collection[str]
             )
 
 
-def order_ends(db: Connection, twin: Twin, order_ids: Collection[str]) -> pl.DataFrame:
+def order_ends(db: Connection, twin: Twin, order_ids: Collection[str], as_of: datetime) -> pl.DataFrame:
     """For each order with events: `order_id`, `last_event_at`, and whether it `stopped_short` of the end.
 
     Events after the one that closed it, such as an invoice after the delivery, do not count.
     """
-    spans = orders.spans_of(db, twin.id, order_ids)
+    spans = orders.spans_of(db, twin.id, order_ids, as_of)
     if not (version := twin.model_version):
         return spans.select("order_id", "last_event_at", stopped_short=False)
     if behind := spans.filter(pl.col("judged_by") != version)["order_id"].to_list():
-        closures = _closures(db, twin, load_model(db.engine, twin, version), behind)
+        closures = _closures(db, twin, load_model(db.engine, twin, version), behind, as_of)
         spans = spans.update(closures, on="order_id", include_nulls=True)
     return spans.select(
         "order_id",
@@ -66,12 +67,23 @@ def order_ends(db: Connection, twin: Twin, order_ids: Collection[str]) -> pl.Dat
     )
 
 
+def not_closed(db: Connection, twin: Twin, version: int, as_of: datetime) -> list[str]:
+    """The orders that this model takes for open by their events alone."""
+    ids = orders.unsettled(db, twin.id, version, as_of, since=None)
+    model = load_model(db.engine, twin, version)
+    batches = (ids[start : start + _ORDERS_AT_ONCE] for start in range(0, len(ids), _ORDERS_AT_ONCE))
+    closures = (_closures(db, twin, model, batch) for batch in batches)
+    return [name for found in closures for name in found.filter(pl.col("closed_at") > as_of)["order_id"]]
+
+
 def _classify(db: Connection, twin: Twin, model: Model, version: int, order_ids: Collection[str]) -> None:
     orders.save_closures(db, twin.id, version, _closures(db, twin, model, order_ids))
 
 
-def _closures(db: Connection, twin: Twin, model: Model, order_ids: Collection[str]) -> pl.DataFrame:
-    events, terms = stored_events(db, twin.id, order_ids), dated_terms(db, twin.id, order_ids)
+def _closures(
+    db: Connection, twin: Twin, model: Model, order_ids: Collection[str], as_of: datetime | None = None
+) -> pl.DataFrame:
+    events, terms = stored_events(db, twin.id, order_ids, as_of), dated_terms(db, twin.id, order_ids, as_of)
     return closures_of(model, events, terms, twin.timezone)
 
 

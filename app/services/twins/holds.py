@@ -35,8 +35,8 @@ def with_statuses(
         ~pl.col("order_id").is_in([entry.order.id for entry in state.orders]),
     )
     ids = [*held, *reopened["order_id"]]
-    known = terms.terms_at(terms.dated_terms(db, twin_id, ids), state.as_of)
-    log = ordered_until(Log(stored_events(db, twin_id, ids), known), state.as_of)
+    known = terms.known_terms(db, twin_id, ids, state.as_of)
+    log = ordered_until(Log(stored_events(db, twin_id, ids, state.as_of), known), state.as_of)
     # Once such an order has an event again, its events decide.
     moved = log.events.join(reopened, on="order_id").filter(LAST_SEEN.gt(pl.col("since")))["order_id"]
     lost = known.filter(pl.col("lost_at") < state.as_of)["order_id"]

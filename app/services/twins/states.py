@@ -24,7 +24,7 @@ from app.services.history.conditions import with_conditions
 from app.services.history.events import log_until
 from app.services.history.merging import ordered_until
 from app.services.history.statuses import statuses_at, stopped_among
-from app.services.history.terms import amended, current_snapshot
+from app.services.history.terms import amended, crowding_warnings, current_snapshot
 from app.services.limits import require_within
 from app.services.questions.plans import adopted_tasks
 from app.services.stock.positions import past_positions, with_position
@@ -45,6 +45,7 @@ from app.store.database import repeatable_read
 from app.store.history import commits, orders, terms
 from app.store.history.expedites import expedited_at
 from app.store.history.order_rows import events_and_terms
+from app.store.history.replacements import replaced_after
 from app.store.history.snapshots import snapshot_in_force
 from app.store.twins.models import newest_version
 from app.store.twins.twins import Twin
@@ -138,13 +139,14 @@ def _stored(
     snapshot = snapshot_in_force(db, twin.id, as_of)
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
+    ids.update(replaced_after(db, twin.id, as_of))
     ahead = frozenset() if is_past else commits.ahead_of(db, twin.id, as_of)
     statuses = statuses_at(db, twin.id, as_of, snapshot, ahead)
     stopped = stopped_among(statuses)
     left_out, finished = {*ids, *stopped["order_id"]}, END_SCHEMA.to_frame()
     if model.predictor and (since := model.predictor.learned_at) < as_of:
         finished = orders.finished_between(db, twin.id, version, since, as_of, NEWEST_FINISHED, left_out)
-    events, dated = events_and_terms(db, twin.id, {*ids, *finished["order_id"]})
+    events, dated = events_and_terms(db, twin.id, {*ids, *finished["order_id"]}, as_of)
     snapshot = snapshot and amended(snapshot, dated, as_of)
     recent = ordered_until(Log(events, terms.terms_at(dated, as_of), stopped), as_of)
     may_be_open = ~pl.col("order_id").is_in(finished["order_id"].implode())
@@ -158,6 +160,8 @@ def _stored(
         events = log.events.filter(pl.col("order_id").is_in(closed))
         closures = pl.concat([closures, closures_of(model, events, dated, twin.timezone)])
     context = TwinContext(model, state, past_orders(closures, state), version, ahead=ahead)
+    if crowded := crowding_warnings(dated.filter(pl.col("known_at") <= as_of)):
+        context = context.warning(crowded)
     return _with_live_data(db, twin, context, snapshot, statuses, is_past)
 
 

@@ -1,13 +1,15 @@
 """The arrivals table. Until an order's first event, only this says that it is open."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime
 
 from sqlalchemy import Column, Connection, ForeignKey, Index, Table, Text, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
+from app.store.frames import among
 from app.store.history.orders import orders
+from app.store.history.replacements import as_known
 
 arrivals = Table(
     "arrivals",
@@ -33,15 +35,19 @@ def add_arrivals(db: Connection, twin_id: int, releases: Mapping[str, datetime])
 
 def not_begun(db: Connection, twin_id: int, after: datetime, as_of: datetime) -> list[str]:
     """The orders that arrived between the two instants, and had no event by the second."""
-    begun = select(orders).where(_SAME_ORDER, orders.c.first_event_at <= as_of).exists()
+    spans = as_known(db, orders, twin_id, as_of)
+    same_order = spans.c.twin_id == twin_id, spans.c.order_id == arrivals.c.order_id
+    begun = select(spans).where(*same_order, spans.c.first_event_at <= as_of).exists()
+    may_wait = arrivals.c.begun_by.is_(None) | (arrivals.c.begun_by > as_of) | (spans is not orders)
     query = (
         select(arrivals.c.order_id)
-        .where(arrivals.c.twin_id == twin_id, arrivals.c.begun_by.is_(None) | (arrivals.c.begun_by > as_of))
+        .where(arrivals.c.twin_id == twin_id, may_wait)
         .where(arrivals.c.released_at > after, arrivals.c.released_at <= as_of, ~begun)
     )
     return list(db.scalars(query))
 
 
-def forget_beginning(db: Connection, twin_id: int, order_id: str) -> None:
-    """For an order whose first event may be gone."""
-    db.execute(update(arrivals).filter_by(twin_id=twin_id, order_id=order_id).values(begun_by=None))
+def forget_beginnings(db: Connection, twin_id: int, order_ids: Collection[str]) -> None:
+    """For orders whose first event may be gone."""
+    own = update(arrivals).where(arrivals.c.twin_id == twin_id, among(arrivals.c.order_id, order_ids))
+    db.execute(own.values(begun_by=None))

@@ -24,6 +24,7 @@ from app.store.database import Timestamp, metadata
 from app.store.frames import among, not_among
 from app.store.history.arrivals import arrivals
 from app.store.history.orders import orders
+from app.store.history.replacements import as_known, replacements
 from app.store.history.statuses import drops, statuses
 from app.store.history.terms import terms
 
@@ -70,6 +71,14 @@ def newest_commit_at(db: Connection, twin_id: int) -> datetime | None:
     return newest
 
 
+def last_commit_ids(db: Connection, twin_id: int, order_ids: Collection[str]) -> dict[str, int]:
+    """Of those of the orders that were ever committed."""
+    query = select(commits.c.order_id, func.max(commits.c.id)).filter_by(twin_id=twin_id)
+    return dict(
+        db.execute(query.where(among(commits.c.order_id, order_ids)).group_by(commits.c.order_id)).all()
+    )
+
+
 def made_since(db: Connection, twin_id: int, since: datetime, until: datetime) -> set[str]:
     """The orders that were committed in this period, with both of its ends."""
     query = select(commits.c.order_id).filter_by(twin_id=twin_id, renews=False)
@@ -99,8 +108,11 @@ def unreported(
     `listed` are the orders of the snapshot in force. Of those `ahead`, later commits count too. The result is
     in the order of the queue.
     """
+    begun = as_known(db, orders, twin_id, as_of)
+    is_removed = replacements.c.last_commit_id >= commits.c.id
     reports = (
-        (orders, orders.c.first_event_at <= as_of),
+        (begun, begun.c.first_event_at <= as_of),
+        (replacements, is_removed if begun is orders else is_removed & (replacements.c.at <= as_of)),
         (arrivals, arrivals.c.released_at <= as_of),
         (drops, drops.c.listed_at <= as_of),
     )

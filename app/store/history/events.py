@@ -27,6 +27,7 @@ from sqlalchemy import (
 from app.process.log import EVENT_SCHEMA
 from app.store.database import Timestamp, metadata
 from app.store.frames import among, read_frame, write_frame
+from app.store.history.replacements import as_known, declare_replaced, replaced
 
 events = Table(
     "events",
@@ -43,20 +44,25 @@ events = Table(
     # The order comes first, so that this index is never mistaken for a way to scan a whole twin.
     Index(None, "order_id", "twin_id"),
 )
+declare_replaced(events)
 
 _STORED_SCHEMA = pl.Schema({"id": pl.Int64(), **EVENT_SCHEMA})
 _STORED = select(*events.c[*_STORED_SCHEMA])
 
 
-def stored_events(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
-    """The events of these orders, by their `id`."""
-    query = _STORED.where(events.c.twin_id == twin_id, among(events.c.order_id, order_ids))
+def stored_events(
+    db: Connection, twin_id: int, order_ids: Collection[str], as_of: datetime | None = None
+) -> pl.DataFrame:
+    """The events of these orders, by their `id`. With `as_of`, without the replacements since then."""
+    known = as_known(db, events, twin_id, as_of).c
+    query = select(*known[*_STORED_SCHEMA]).where(known.twin_id == twin_id, among(known.order_id, order_ids))
     return read_frame(db, query, _STORED_SCHEMA).sort("id")
 
 
 def events_begun_by(db: Connection, twin_id: int, as_of: datetime) -> pl.DataFrame:
-    first_seen = func.coalesce(events.c.started_at, events.c.completed_at)
-    query = _STORED.where(events.c.twin_id == twin_id, first_seen <= as_of)
+    known = as_known(db, events, twin_id, as_of).c
+    first_seen = func.coalesce(known.started_at, known.completed_at)
+    query = select(*known[*_STORED_SCHEMA]).where(known.twin_id == twin_id, first_seen <= as_of)
     return read_frame(db, query, _STORED_SCHEMA).sort("id").drop("id")
 
 
@@ -86,3 +92,9 @@ def replace_events(db: Connection, twin_id: int, outdated_ids: list[int], fresh:
         is_outdated = events.c.id == any_(literal(outdated_ids, ARRAY(BigInteger)))
         db.execute(delete(events).where(events.c.twin_id == twin_id, is_outdated))
     write_frame(db, events, fresh.select(*EVENT_SCHEMA, twin_id=twin_id))
+
+
+def keep_events(db: Connection, twin_id: int, number: int, former: pl.DataFrame) -> None:
+    """Stores them as what their orders had until the replacement with this number."""
+    rows = former.select(*EVENT_SCHEMA, twin_id=twin_id, number=number).with_row_index("id")
+    write_frame(db, replaced(events), rows)

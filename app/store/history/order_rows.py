@@ -6,6 +6,7 @@ so the result never depends on what was read before.
 """
 
 from collections.abc import Callable, Collection
+from datetime import datetime
 from functools import lru_cache
 
 import polars as pl
@@ -14,6 +15,7 @@ from sqlalchemy import BigInteger, Connection, Engine, Select, Table, Text, cast
 from app.store.frames import among_indexed, read_frame
 from app.store.history.events import stored_events
 from app.store.history.orders import orders
+from app.store.history.replacements import replaced_after
 from app.store.history.terms import dated_terms, terms
 from app.store.twins.twins import Twin, twin_by_id
 
@@ -70,8 +72,12 @@ class _Copies:
         return last[1]
 
 
-def events_and_terms(db: Connection, twin_id: int, order_ids: Collection[str]) -> EventsAndTerms:
+def events_and_terms(
+    db: Connection, twin_id: int, order_ids: Collection[str], as_of: datetime | None = None
+) -> EventsAndTerms:
     """As from `stored_events` and `dated_terms`. The transaction must be a `repeatable_read`."""
+    if as_of and replaced_after(db, twin_id, as_of):
+        return stored_events(db, twin_id, order_ids, as_of), dated_terms(db, twin_id, order_ids, as_of)
     twin = twin_by_id(db, twin_id)
     return _copies(db.engine, twin.timeline).rows(db, twin, order_ids)
 

@@ -8,6 +8,7 @@ from datetime import datetime
 
 import polars as pl
 from sqlalchemy import (
+    BigInteger,
     Column,
     ColumnElement,
     Connection,
@@ -19,6 +20,7 @@ from sqlalchemy import (
     asc,
     delete,
     desc,
+    exists,
     func,
     literal,
     select,
@@ -29,7 +31,17 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.process.log import FIRST_SEEN, INSTANT, LAST_SEEN
 from app.store.database import Timestamp, metadata
-from app.store.frames import among, not_among, read_frame, refresh_statistics, staged, write_new_orders
+from app.store.frames import (
+    among,
+    not_among,
+    read_frame,
+    refresh_statistics,
+    staged,
+    write_frame,
+    write_new_orders,
+)
+from app.store.history.events import events
+from app.store.history.replacements import as_known, declare_replaced, replaced
 from app.store.twins.twins import twins
 
 _UNCLASSIFIED = 0
@@ -44,16 +56,35 @@ orders = Table(
     Column("judged_by", Integer, nullable=False, server_default=str(_UNCLASSIFIED)),
     Column("closed_at", Timestamp),  # unless more events come
     Column("lead_time", Double),  # in seconds; null unless it finished
+    Column("digest", BigInteger),  # of all that a file said of it; null once anything else is written
     Index(None, "twin_id", "judged_by", "closed_at"),
 )
+declare_replaced(orders)
 
+DIGEST_SCHEMA = pl.Schema({"order_id": pl.String(), "digest": pl.Int64()})
 _CLOSURE_SCHEMA = pl.Schema({"order_id": pl.String(), "closed_at": INSTANT, "lead_time": pl.Float64()})
 
 
-def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
-    """Widens each order's span of time, and marks it unclassified."""
-    spans = events.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
-    spans = write_new_orders(db, orders, twin_id, spans.sort("order_id"))  # so the index fills faster
+def _spans(rows: pl.DataFrame) -> pl.DataFrame:
+    spans = rows.group_by("order_id").agg(first_event_at=FIRST_SEEN.min(), last_event_at=LAST_SEEN.max())
+    return spans.sort("order_id")  # so the index fills faster
+
+
+def add_spans(db: Connection, twin_id: int, rows: pl.DataFrame, digests: pl.DataFrame) -> None:
+    """For the events of orders that the table lacks."""
+    spans = _spans(rows).join(digests, on="order_id", how="left", maintain_order="left")
+    write_frame(db, orders, spans.with_columns(twin_id=twin_id))
+
+
+def keep_spans(db: Connection, twin_id: int, number: int, former: pl.DataFrame) -> None:
+    """For the events that orders had until the replacement with this number."""
+    spans = _spans(former).with_columns(twin_id=twin_id, number=number, judged_by=_UNCLASSIFIED)
+    write_frame(db, replaced(orders), spans)
+
+
+def update_spans(db: Connection, twin_id: int, rows: pl.DataFrame) -> None:
+    """Widens each order's span of time to these events, and marks it unclassified."""
+    spans = write_new_orders(db, orders, twin_id, _spans(rows))
     if spans.is_empty():
         return
     new = staged(db, orders, spans)
@@ -62,6 +93,7 @@ def update_spans(db: Connection, twin_id: int, events: pl.DataFrame) -> None:
         "first_event_at": func.least(orders.c.first_event_at, added.excluded.first_event_at),
         "last_event_at": func.greatest(orders.c.last_event_at, added.excluded.last_event_at),
         "judged_by": _UNCLASSIFIED,
+        "digest": None,
     }
     db.execute(added.on_conflict_do_update(constraint=orders.primary_key, set_=widened))
     refresh_statistics(db, orders, len(spans))
@@ -71,10 +103,38 @@ def drop_spans(db: Connection, twin_id: int, order_ids: Collection[str]) -> None
     db.execute(delete(orders).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids)))
 
 
-def spans_of(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
+def digests_of(db: Connection, twin_id: int, which: Collection[str] | datetime) -> pl.DataFrame:
+    """`order_id` and `digest` of these orders, or of those with an event from this instant on."""
+    chosen = (
+        orders.c.last_event_at >= which if isinstance(which, datetime) else among(orders.c.order_id, which)
+    )
+    query = select(*orders.c[*DIGEST_SCHEMA]).where(orders.c.twin_id == twin_id, chosen)
+    return read_frame(db, query, DIGEST_SCHEMA)
+
+
+def save_digests(db: Connection, twin_id: int, digests: pl.DataFrame) -> None:
+    new = staged(db, orders, digests.select(*DIGEST_SCHEMA))
+    same = update(orders).where(orders.c.twin_id == twin_id, orders.c.order_id == new.c.order_id)
+    db.execute(same.values(digest=new.c.digest))
+
+
+def without_activities(db: Connection, twin_id: int, activities: Collection[str]) -> list[str]:
+    """The orders that have had none of them."""
+    has_one = exists().where(
+        events.c.twin_id == twin_id,
+        events.c.order_id == orders.c.order_id,
+        among(events.c.activity, activities),
+    )
+    return list(db.scalars(select(orders.c.order_id).where(orders.c.twin_id == twin_id, ~has_one)))
+
+
+def spans_of(
+    db: Connection, twin_id: int, order_ids: Collection[str], as_of: datetime | None = None
+) -> pl.DataFrame:
     """`order_id`, `last_event_at`, and the `closed_at` and `lead_time` that version `judged_by` found."""
     schema = pl.Schema({**_CLOSURE_SCHEMA, "last_event_at": INSTANT, "judged_by": pl.Int64()})
-    query = select(*orders.c[*schema]).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids))
+    known = as_known(db, orders, twin_id, as_of).c
+    query = select(*known[*schema]).where(known.twin_id == twin_id, among(known.order_id, order_ids))
     return read_frame(db, query, schema)
 
 
@@ -87,10 +147,11 @@ def active_between(
     db: Connection, twin_id: int, since: datetime, until: datetime, limit: int
 ) -> dict[str, datetime]:
     """The newest orders whose events reach into the period, each with the time of its first."""
-    query = select(orders.c.order_id, orders.c.first_event_at).where(
-        orders.c.twin_id == twin_id, orders.c.last_event_at >= since, orders.c.first_event_at <= until
+    known = as_known(db, orders, twin_id, until).c
+    query = select(known.order_id, known.first_event_at).where(
+        known.twin_id == twin_id, known.last_event_at >= since, known.first_event_at <= until
     )
-    return dict(db.execute(query.order_by(orders.c.first_event_at.desc()).limit(limit)).all())
+    return dict(db.execute(query.order_by(known.first_event_at.desc()).limit(limit)).all())
 
 
 def count_among(db: Connection, twin_id: int, order_ids: Collection[str]) -> int:
@@ -99,11 +160,16 @@ def count_among(db: Connection, twin_id: int, order_ids: Collection[str]) -> int
     return db.execute(query).scalar_one()
 
 
-def drop_closures(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> None:
+def drop_closures(db: Connection, twin_id: int) -> None:
     classified = update(orders).where(orders.c.twin_id == twin_id, orders.c.judged_by != _UNCLASSIFIED)
-    if order_ids is not None:
-        classified = classified.where(among(orders.c.order_id, order_ids))
     db.execute(classified.values(judged_by=_UNCLASSIFIED))
+
+
+def mark_changed(db: Connection, twin_id: int, order_ids: Collection[str]) -> None:
+    """Forgets their closures and their digests."""
+    is_marked = (orders.c.judged_by == _UNCLASSIFIED) & orders.c.digest.is_(None)
+    own = update(orders).where(orders.c.twin_id == twin_id, among(orders.c.order_id, order_ids), ~is_marked)
+    db.execute(own.values(judged_by=_UNCLASSIFIED, digest=None))
 
 
 def save_closures(db: Connection, twin_id: int, version: int, closures: pl.DataFrame) -> None:

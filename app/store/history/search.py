@@ -10,6 +10,7 @@ from app.store.frames import among
 from app.store.history.arrivals import arrivals
 from app.store.history.conditions import conditions
 from app.store.history.orders import orders
+from app.store.history.replacements import as_known
 from app.store.history.snapshots import snapshots
 from app.store.history.stock import positions
 from app.store.history.terms import terms
@@ -33,16 +34,17 @@ def find_order_ids(
 
     An attribute matches if its text, in lower case, is among those given. Orders committed `ahead` are known.
     """
+    spans, said = (as_known(db, table, twin_id, as_of).c for table in (orders, terms))
     ids = union(
-        select(orders.c.order_id).where(orders.c.twin_id == twin_id, orders.c.first_event_at <= as_of),
-        select(terms.c.order_id).where(
-            terms.c.twin_id == twin_id, (terms.c.known_at <= as_of) | among(terms.c.order_id, ahead)
+        select(spans.order_id).where(spans.twin_id == twin_id, spans.first_event_at <= as_of),
+        select(said.order_id).where(
+            said.twin_id == twin_id, (said.known_at <= as_of) | among(said.order_id, ahead)
         ),
     ).subquery()
     order_id = ids.c.order_id
 
     def once(holds: ColumnElement[bool]) -> ColumnElement[bool]:
-        return order_id.in_(select(terms.c.order_id).where(terms.c.twin_id == twin_id, holds))
+        return order_id.in_(select(said.order_id).where(said.twin_id == twin_id, holds))
 
     query = select(order_id).order_by(order_id).limit(limit)
     if after is not None:
@@ -52,18 +54,21 @@ def find_order_ids(
     if id_part:
         query = query.where(order_id.icontains(id_part, autoescape=True))
     if customer_part:
-        query = query.where(once(terms.c.customer.icontains(customer_part, autoescape=True)))
+        query = query.where(once(said.customer.icontains(customer_part, autoescape=True)))
     for name, texts in attributes.items():
-        value = cast(terms.c.attributes, JSONB)[name].astext
+        value = cast(said.attributes, JSONB)[name].astext
         query = query.where(once(func.lower(value).in_([func.lower(text) for text in texts])))
     return list(db.scalars(query))
 
 
-def first_known_at(db: Connection, twin_id: int, order_id: str) -> datetime | None:
-    """None if neither events nor terms show the order."""
+def first_known_at(
+    db: Connection, twin_id: int, order_id: str, as_of: datetime | None = None
+) -> datetime | None:
+    """None if neither events nor terms show the order. With `as_of`, it may have been removed since."""
+    spans, said = (as_known(db, table, twin_id, as_of).c for table in (orders, terms))
     firsts = (
         select(func.min(at)).filter_by(twin_id=twin_id, order_id=order_id).scalar_subquery()
-        for at in (orders.c.first_event_at, terms.c.known_at)
+        for at in (spans.first_event_at, said.known_at)
     )
     first: datetime | None = db.scalar(select(func.least(*firsts)))
     return first

@@ -1,4 +1,4 @@
-"""The statuses that users gave orders, and the snapshots from which orders dropped out."""
+"""The statuses that users and files gave orders, and the snapshots from which orders dropped out."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -10,6 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.process.log import INSTANT, STOPPED_SCHEMA
 from app.store.database import Timestamp, metadata
 from app.store.frames import among, read_frame, staged
+from app.store.history.replacements import as_known, declare_replaced
 
 statuses = Table(
     "order_statuses",
@@ -18,7 +19,9 @@ statuses = Table(
     Column("order_id", Text, primary_key=True),
     Column("since", Timestamp, primary_key=True),
     Column("status", Text, nullable=False),
+    Column("is_imported", Boolean, nullable=False, server_default="false"),  # so the next file may end it
 )
+declare_replaced(statuses)
 
 drops = Table(
     "order_drops",
@@ -39,7 +42,24 @@ DROP_SCHEMA = pl.Schema(
 
 def save_status(db: Connection, twin_id: int, order_id: str, status: str, since: datetime) -> None:
     added = insert(statuses).values(twin_id=twin_id, order_id=order_id, since=since, status=status)
-    db.execute(added.on_conflict_do_update(constraint=statuses.primary_key, set_={"status": status}))
+    given = {"status": status, "is_imported": False}
+    db.execute(added.on_conflict_do_update(constraint=statuses.primary_key, set_=given))
+
+
+def imported_statuses(db: Connection, twin_id: int, order_ids: Collection[str]) -> pl.DataFrame:
+    """Those that files gave these orders, as `Log.stopped`."""
+    own = statuses.c.twin_id == twin_id, statuses.c.is_imported, among(statuses.c.order_id, order_ids)
+    return read_frame(db, select(*statuses.c[*STOPPED_SCHEMA]).where(*own), STOPPED_SCHEMA)
+
+
+def import_statuses(db: Connection, twin_id: int, order_ids: Collection[str], stopped: pl.DataFrame) -> None:
+    """`stopped` takes the place of what files said of these orders. What users said stays."""
+    own = statuses.c.twin_id == twin_id, statuses.c.is_imported, among(statuses.c.order_id, order_ids)
+    db.execute(delete(statuses).where(*own))
+    if not stopped.is_empty():
+        new = select(literal(twin_id), literal(True), staged(db, statuses, stopped))
+        added = insert(statuses).from_select(["twin_id", "is_imported", *stopped.columns], new)
+        db.execute(added.on_conflict_do_nothing())
 
 
 def given_statuses(
@@ -49,10 +69,11 @@ def given_statuses(
 
     Of the orders whose commits lie `ahead`, a later one counts from `as_of`.
     """
-    query = select(statuses.c.order_id, statuses.c.status, func.least(statuses.c.since, as_of)).where(
-        statuses.c.twin_id == twin_id, (statuses.c.since <= as_of) | among(statuses.c.order_id, ahead)
+    known = as_known(db, statuses, twin_id, as_of).c
+    query = select(known.order_id, known.status, func.least(known.since, as_of)).where(
+        known.twin_id == twin_id, (known.since <= as_of) | among(known.order_id, ahead)
     )
-    return read_frame(db, query.order_by(statuses.c.since), STOPPED_SCHEMA).unique("order_id", keep="last")
+    return read_frame(db, query.order_by(known.since), STOPPED_SCHEMA).unique("order_id", keep="last")
 
 
 def save_drops(db: Connection, twin_id: int, dropped: pl.DataFrame) -> None:

@@ -10,6 +10,7 @@ from app.process.stock.position import StockPosition
 from app.store.database import Timestamp, metadata
 from app.store.history.dated_documents import document_in_force, save_document
 from app.store.history.orders import orders
+from app.store.history.replacements import as_known
 from app.store.history.terms import terms
 
 positions = Table(
@@ -57,10 +58,11 @@ def position_dates(db: Connection, twin_id: int, until: datetime) -> list[dateti
 
 def orders_active_since(db: Connection, twin_id: int, since: datetime, until: datetime) -> list[str]:
     """The orders that may have had an event, or their release, in this period."""
-    with_events = select(orders.c.order_id).where(
-        orders.c.twin_id == twin_id, orders.c.last_event_at > since, orders.c.first_event_at <= until
+    spans, said = (as_known(db, table, twin_id, until).c for table in (orders, terms))
+    with_events = select(spans.order_id).where(
+        spans.twin_id == twin_id, spans.last_event_at > since, spans.first_event_at <= until
     )
-    released = select(terms.c.order_id).where(
-        terms.c.twin_id == twin_id, terms.c.released_at > since, terms.c.known_at <= until
+    released = select(said.order_id).where(
+        said.twin_id == twin_id, said.released_at > since, said.known_at <= until
     )
     return list(db.scalars(union(with_events, released)))

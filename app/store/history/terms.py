@@ -11,7 +11,8 @@ from sqlalchemy.dialects.postgresql import JSONB, insert
 from app.process.log import INSTANT, ORDER_SCHEMA
 from app.process.orders import MOST_ATTRIBUTES
 from app.store.database import Timestamp, metadata
-from app.store.frames import among, read_frame, refresh_statistics, staged, write_new_orders
+from app.store.frames import among, read_frame, refresh_statistics, staged, write_frame, write_new_orders
+from app.store.history.replacements import as_known, declare_replaced
 
 terms = Table(
     "order_terms",
@@ -33,9 +34,13 @@ terms = Table(
     # A null field keeps its earlier value, unless it is named here. A null attribute is removed.
     Column("cleared", Text),
 )
+declare_replaced(terms)
 
 _FIELDS = ORDER_SCHEMA.names()[1:]
 _DATED_SCHEMA = pl.Schema({**ORDER_SCHEMA, "known_at": INSTANT, "cleared": pl.String()})
+_CROWDED_BYTES = len('"a":1,') * MOST_ATTRIBUTES
+_BYTES = pl.col("attributes").str.len_bytes()
+_MAY_BE_CROWDED = _BYTES.sum() > _CROWDED_BYTES
 
 
 def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
@@ -49,6 +54,11 @@ def add_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
         return _upsert(db, twin_id, others)
     written = dated.join(others, on="order_id", how="anti")["order_id"].to_list()
     return written if others.is_empty() else written + _upsert(db, twin_id, others)
+
+
+def add_first_terms(db: Connection, twin_id: int, dated: pl.DataFrame) -> None:
+    """For orders that the table lacks."""
+    write_frame(db, terms, dated.select(*ORDER_SCHEMA, "known_at", twin_id=twin_id))
 
 
 def _upsert(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
@@ -76,12 +86,22 @@ def _upsert(db: Connection, twin_id: int, dated: pl.DataFrame) -> list[str]:
     return changed
 
 
-def dated_terms(db: Connection, twin_id: int, order_ids: Collection[str] | None = None) -> pl.DataFrame:
-    """Order rows with their `known_at`, oldest first."""
-    query = select(*terms.c[*_DATED_SCHEMA]).where(terms.c.twin_id == twin_id)
+def dated_terms(
+    db: Connection, twin_id: int, order_ids: Collection[str] | None = None, as_of: datetime | None = None
+) -> pl.DataFrame:
+    """Order rows with their `known_at`, oldest first. With `as_of`, without the replacements since then."""
+    known = as_known(db, terms, twin_id, as_of).c
+    query = select(*known[*_DATED_SCHEMA]).where(known.twin_id == twin_id)
     if order_ids is not None:
-        query = query.where(among(terms.c.order_id, order_ids))
-    return read_frame(db, query.order_by(terms.c.known_at, terms.c.order_id), _DATED_SCHEMA)
+        query = query.where(among(known.order_id, order_ids))
+    return read_frame(db, query.order_by(known.known_at, known.order_id), _DATED_SCHEMA)
+
+
+def known_terms(
+    db: Connection, twin_id: int, order_ids: Collection[str] | None, as_of: datetime
+) -> pl.DataFrame:
+    """One row for each of these orders, or of all, as it was known at `as_of`."""
+    return terms_at(dated_terms(db, twin_id, order_ids, as_of), as_of)
 
 
 def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
@@ -91,7 +111,7 @@ def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
         values = [
             pl.col(n).filter(pl.col(n).is_not_null() | pl.col("cleared").str.contains(n)) for n in _FIELDS
         ]
-    elif known["order_id"].n_unique() < len(known):
+    elif known["order_id"].n_unique() < len(known) or known.select((_BYTES > _CROWDED_BYTES).any()).item():
         values = [pl.col(_FIELDS).drop_nulls()]
     else:
         return known.select(*ORDER_SCHEMA)
@@ -105,16 +125,26 @@ def terms_at(dated: pl.DataFrame, as_of: datetime) -> pl.DataFrame:
     )
 
 
-def _merged_attributes(known: pl.DataFrame) -> pl.DataFrame:
-    """The attributes of the orders that have several versions of them, or have had one removed."""
-    versions = known.drop_nulls("attributes").filter(
-        ((pl.col("attributes").n_unique() > 1) | pl.col("cleared").is_not_null().any()).over("order_id")
-    )
+def hidden_attributes(dated: pl.DataFrame) -> dict[str, list[str]]:
+    """By order, the oldest attributes, which `terms_at` leaves out as an order can have only so many."""
+    crowded = _attributes_in(dated.filter(_MAY_BE_CROWDED.over("order_id")))
+    return {order: names for order, own in crowded.items() if (names := list(own)[:-MOST_ATTRIBUTES])}
+
+
+def _attributes_in(versions: pl.DataFrame) -> dict[str, dict[str, object]]:
     merged: dict[str, dict[str, object]] = {}
-    for order, text in versions["order_id", "attributes"].iter_rows():
+    for order, text in versions["order_id", "attributes"].drop_nulls().iter_rows():
         merged.setdefault(order, {}).update(json.loads(text))
-    pairs = ([pair for pair in one.items() if pair[1] is not None] for one in merged.values())
-    left = (dict(one[-MOST_ATTRIBUTES:]) for one in pairs)  # or the order could no longer be read
+    return {order: {k: v for k, v in own.items() if v is not None} for order, own in merged.items()}
+
+
+def _merged_attributes(known: pl.DataFrame) -> pl.DataFrame:
+    """The attributes of the orders that have several versions of them, a removed one, or too many."""
+    is_edited = (pl.col("attributes").n_unique() > 1) | pl.col("cleared").is_not_null().any()
+    merged = _attributes_in(
+        known.drop_nulls("attributes").filter((is_edited | _MAY_BE_CROWDED).over("order_id"))
+    )
+    left = (dict([*own.items()][-MOST_ATTRIBUTES:]) for own in merged.values())
     texts = [json.dumps(one, ensure_ascii=False, separators=(",", ":")) if one else None for one in left]
     return pl.DataFrame([list(merged), texts], {"order_id": pl.String, "attributes": pl.String}, orient="col")
 
