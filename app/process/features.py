@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise, product
-from math import inf, isfinite, nan, prod
-from typing import Annotated, Self
+from math import asinh, inf, isfinite, nan, prod
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -19,6 +19,7 @@ Feature = AttributeValue | tuple[str, ...]
 Multiplier = Annotated[float, Field(ge=1e-6, le=1e6)]
 
 QUANTITY, PRODUCT, LINES, CUSTOMER = "quantity", "product", "lines", "customer"
+CLASS = "class"
 _MOST_EXAMPLES = 4096
 
 
@@ -148,6 +149,34 @@ class AttributeEffect(Document):
             raise ValueError("an effect needs either `factors` or `curve`")
         if any(first[0] >= second[0] for first, second in pairwise(self.curve or ())):
             raise ValueError("the numbers of a curve must rise")
+        return self
+
+
+class Ranking(Document):
+    """A priority rule by one attribute, or by `class`. An order with no value, or another, comes last."""
+
+    attribute: Name
+    values: Annotated[tuple[Accepted, ...], Field(min_length=1, max_length=1000)] | None = None
+    """The most important first. A list or a range among them ranks its members alike."""
+    first: Literal["lowest", "highest"] | None = None
+    """For a number."""
+
+    def score_of(self, value: Feature | None) -> float:
+        """Higher goes first, and zero last."""
+        if self.values:
+            places = (place for place, accepted in enumerate(self.values) if accepts(accepted, value))
+            return len(self.values) - next(places, len(self.values))
+        if not isfinite(number := number_of(value)):
+            return 0.0
+        # No float has an asinh beyond 711, so this keeps their order and stays above zero.
+        return 1000 + asinh(number if self.first == "highest" else -number)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if (self.values is None) == (self.first is None):
+            raise ValueError("a ranking needs either `values` or `first`")
+        if self.attribute == "segment":
+            raise ValueError('to rank segments, use the rule "segment" and list them in `policy.segments`')
         return self
 
 

@@ -10,6 +10,7 @@ from app.process.batches.rules import BatchRule
 from app.process.distributions import Distribution, Fixed
 from app.process.features import QUANTITY, AttributeEffect, factor_of, units_in
 from app.process.overrides import Context, DurationOverride, ProbabilityOverride, most_specific_match
+from app.process.setups import SetupTimes
 
 Uncertainty = Annotated[float, Field(ge=0, le=2)]
 _MOST_SHARED = 0.95
@@ -104,6 +105,8 @@ class Task(Timed):
     preemptible: bool = False
     resumption_time: Seconds = 0
     """The work that each preemption adds, for putting the task down and taking it up again."""
+    setup: SetupTimes | None = None
+    """The work that comes first when the agent was last set up for another family of orders."""
     needs_stock: bool = False
     """It starts only when all of the order's lines are covered. Without stock data, they always are."""
     usual_wait: Seconds | None = None

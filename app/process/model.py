@@ -3,22 +3,24 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, TypeAdapter, WithJsonSchema, field_validator, model_validator
 
 from app.core.fields import Document, Instant, Money, Name, Seconds, Weight
 from app.core.limits import NODES
-from app.process.calendars import Calendar
+from app.process.calendars import Calendar, Shift
 from app.process.capacity.knowledge import StatedCapacity, TaskCapacity
 from app.process.checks.validation import validate
 from app.process.distributions import Distribution
 from app.process.endings import Endings
-from app.process.features import Features, combined, features_of, units_in
+from app.process.features import CLASS, Features, Ranking, combined, features_of, units_in
 from app.process.graph import Edge, Node, Start, Task, Timed, Timer, Uncertainty
 from app.process.orders import AttributeValue, OrderTerms, ProfitCurve
 from app.process.overrides import Context, When
 from app.process.predictor import Predictor
+from app.process.setups import SetupTimes
 
 PriorityRule = Literal["fifo", "profit", "due_date", "shortest_remaining", "segment", "oldest"]
 AssignmentRule = Literal["shortest_queue", "fastest_queue", "any", "designated", "first_free"]
@@ -36,6 +38,30 @@ class Designation(Document):
     classes: tuple[Name, ...] = ()
 
 
+class CallIn(Document):
+    """Capacity that a backlog calls in. The backlog is the orders at the agent's tasks, waiting or begun."""
+
+    above: Annotated[int, Field(ge=0, le=10**9)]
+    """It applies once the backlog is above this."""
+    until: Annotated[int, Field(ge=0, le=10**9)] | None = None
+    """It ends when the backlog is down to this. By default `above`."""
+    count: Annotated[int, Field(ge=0, le=100_000)] = 0
+    """Extra hands, who are like the agent."""
+    shifts: Annotated[tuple[Shift, ...], Field(max_length=100)] = ()
+    """Overtime: hours on top of the agent's calendar, with its time zone and holidays."""
+
+    @model_validator(mode="after")
+    def _adds_something(self) -> Self:
+        if not self.count and not self.shifts:
+            raise ValueError("a call-in needs `count`, `shifts` or both")
+        if self.until is not None and self.until > self.above:
+            raise ValueError("`until` must not exceed `above`")
+        return self
+
+
+CallIns = Annotated[tuple[CallIn, ...], Field(max_length=10)]
+
+
 class Agent(Document):
     id: Name
     name: Name | None = None
@@ -50,6 +76,14 @@ class Agent(Document):
     cost_per_hour: Money = 0
     """Paid for each hour on shift."""
     serves: Designation | None = None
+    call_in: CallIns = ()
+    """By rising backlog. Each adds to those before it."""
+
+    @model_validator(mode="after")
+    def _call_ins_rise(self) -> Self:
+        if any(first.above >= second.above for first, second in pairwise(self.call_in)):
+            raise ValueError(f"the call-ins of agent {self.id!r} must be listed by rising `above`")
+        return self
 
 
 class Arrivals(Document):
@@ -107,13 +141,43 @@ class Arrivals(Document):
         return self
 
 
+class SameSetup(Document):
+    """An agent passes over an order that needs a setup, for the first in line that they are set up for."""
+
+    max_skips: Annotated[int, Field(ge=1, le=1_000_000)] = 10
+    """The first in line is passed over at most this often in a row."""
+    # One schema for requests and responses, or OpenAPI would rename `Policy` to `-Input` and `-Output`.
+    max_wait: Annotated[Seconds | None, WithJsonSchema(TypeAdapter(float | str | None).json_schema())] = None
+    """Nor is it once it has waited this long."""
+
+
 class Policy(Document):
+    sort_by: Annotated[tuple[PriorityRule | Ranking, ...], Field(max_length=3)] = ()
+    """Rules in strict sequence: each decides only among orders that tie on those before it."""
+    same_setup: SameSetup | None = None
+    """It decides after `sort_by`, and before `priority`."""
     priority: Annotated[tuple[PriorityRule, ...], Field(min_length=1, max_length=6)] = ("fifo",)
-    """Which order in a queue goes first. Several rules are blended."""
+    """Which order in a queue goes first, of those that `sort_by` leaves tied. Several rules are blended."""
     assignment: AssignmentRule = "fastest_queue"
     """Whose queue an order joins."""
     segments: tuple[Name, ...] = ()
     """For the `segment` rule, the most important first. By default alphabetical."""
+
+    @property
+    def rules(self) -> frozenset[PriorityRule]:
+        """The named rules that have a say."""
+        return frozenset([*self.priority, *(rule for rule in self.sort_by if isinstance(rule, str))])
+
+    @property
+    def rankings(self) -> dict[str, Ranking]:
+        """By attribute."""
+        return {rule.attribute: rule for rule in self.sort_by if isinstance(rule, Ranking)}
+
+    @model_validator(mode="after")
+    def _each_attribute_once(self) -> Self:
+        if len(self.rankings) < sum(isinstance(rule, Ranking) for rule in self.sort_by):
+            raise ValueError("`sort_by` ranks an attribute twice; list all of its values in one ranking")
+        return self
 
     @field_validator("priority", mode="before")
     @classmethod
@@ -239,7 +303,27 @@ class Model(Document):
     @cached_property
     def attribute_names(self) -> frozenset[str]:
         """The features on which anything depends."""
-        return frozenset[str]().union(*self.attributes_at.values())
+        of_setups = (setup.attribute for setup in self.setups.values())
+        return frozenset(self.policy.rankings.keys() - {CLASS}).union(of_setups, *self.attributes_at.values())
+
+    @cached_property
+    def setups(self) -> dict[str, SetupTimes]:
+        """By task, for those that have any."""
+        return {task.id: task.setup for task in self.tasks if task.setup}
+
+    @cached_property
+    def reacts_to_queues(self) -> bool:
+        """Whether an order changes what agents do just by waiting, so that no probe can stand in for it."""
+        return any(agent.call_in for agent in self.agents) or bool(self.setups and self.policy.same_setup)
+
+    def capacity_levels(self, agent: Agent) -> list[tuple[int, Calendar | None]]:
+        """The agent's head count and hours: as usual, then with each call-in. Nobody joins one who is out."""
+        levels = [(agent.count, self.calendars.get(agent.calendar or ""))]
+        for call in agent.call_in:
+            count, hours = levels[-1]
+            longer = hours and hours.model_copy(update={"shifts": hours.shifts + call.shifts})
+            levels.append((count and min(count + call.count, UNLIMITED), longer))
+        return levels
 
     @cached_property
     def condition_attributes(self) -> frozenset[str]:

@@ -35,6 +35,8 @@ class Availability(Document):
     """How many of a group of identical agents are present, where that differs from the model."""
     until: Instant | None = None
     """When the agent is back to normal. Without it, not within any forecast."""
+    setups: Annotated[tuple[Name, ...], Field(max_length=1000)] = ()
+    """The family that the agent is set up for; in a group, one for each member."""
 
 
 class Snapshot(Document):

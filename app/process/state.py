@@ -39,6 +39,8 @@ class Position:
     """The work was begun, but is back in the queue."""
     timers: Mapping[str, datetime | None] = field(default_factory=dict)
     """When each timer on this node started, or None if it has expired. One not listed started at `since`."""
+    setup_time: float = 0
+    """The seconds of setup with which the work began. They count among those worked."""
 
     @property
     def node(self) -> str:
@@ -115,6 +117,8 @@ class State:
     """No snapshot says which orders are open, so those that the log leaves out are missing."""
     history: StateHistory | None = field(default=None, compare=False, repr=False)
     stock: Stock | None = None
+    setups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """By agent, the family that each of its members is set up for, as far as known. The newest is last."""
 
     @property
     def dormant(self) -> frozenset[str]:

@@ -1,8 +1,9 @@
 """Turns orders' features into numbers, so that the engines never see a name or a label.
 
 A column is something that a model asks of an order: how many parts of a condition it meets, the logarithm of
-a node's effects, or its units beyond the first. Each is a sum over attributes. So an order is two rows added
-up: that of the features it gives, and that of an example which is drawn for those it leaves out.
+a node's effects, its units beyond the first, its rank, or its setup family. Each is a sum over attributes. So
+an order is two rows added up: that of the features it gives, and that of an example which is drawn for those
+it leaves out.
 """
 
 from collections.abc import Sequence
@@ -19,16 +20,19 @@ from app.process.features import (
     AttributeEffect,
     Feature,
     Features,
+    Ranking,
     accepts,
     features_of,
     units_in,
 )
 from app.process.model import Arrivals, Model
 from app.process.orders import Order
+from app.process.setups import SetupTimes
+from app.simulation.setup_rules import family_key
 from app.simulation.tables import SHARE_COLUMN
 
-Column = tuple[AttributeEffect, ...] | frozenset[tuple[str, Accepted]] | str
-"""Effects, a condition, or the name of a unit."""
+Column = tuple[AttributeEffect, ...] | frozenset[tuple[str, Accepted]] | str | Ranking | SetupTimes
+"""Effects, a condition, the name of a unit, a priority rule, or what tells setup families apart."""
 _Examples = tuple[Same[Arrivals], frozenset[str]]
 """The examples of these arrivals, reduced to these features."""
 
@@ -94,6 +98,12 @@ def _numbers(rows: Sequence[Features], shares: list[float] | float, columns: Seq
         if isinstance(column, str):
             values, which = values_of(column)
             table[:, index] = np.array([units_in(value) - 1 for value in values])[which]
+        elif isinstance(column, Ranking):
+            values, which = values_of(column.attribute)
+            table[:, index] = np.array(list(map(column.score_of, values)))[which]
+        elif isinstance(column, SetupTimes):
+            values, which = values_of(column.attribute)
+            table[:, index] = np.array([family_key(column.family_for(value)) for value in values])[which]
         elif isinstance(column, frozenset):
             for name, accepted in column:
                 values, which = values_of(name)

@@ -12,6 +12,7 @@ from app.core.errors import InvalidInput
 from app.core.random_numbers import key_of
 from app.process.calendars import Calendar
 from app.process.checks.validation import MOST_MILESTONES
+from app.process.features import CLASS
 from app.process.graph import Delay, Edge, Node, Parallel, Task, Timed, Timer
 from app.process.model import Agent, AssignmentRule, Model
 from app.process.overrides import DurationOverride, When, most_specific_first
@@ -20,7 +21,8 @@ from app.process.stock.shortages import NO_SHORTAGES
 from app.process.timetable import ALWAYS
 from app.simulation import tables as t
 from app.simulation.feature_table import Column
-from app.simulation.profiles import Profile, affinity, segment_ranks, shares
+from app.simulation.profiles import Profile, affinity, class_ranks, segment_ranks, shares
+from app.simulation.setup_rules import family_key
 
 _CaseValue = tuple[int, float, float, int, int]  # the fields of a case from `distribution` on
 
@@ -82,7 +84,8 @@ class _Flattener:
         self._rows["nodes"] += [self._node(model.node[name], model, before) for name in self.nodes]
         self._rows["agents"] += [self._agent(name, model) for name in self.agents]
         cumulative = accumulate(shares(model, self._profiles))
-        self._rows["profiles"] += zip(segment_ranks(model, self._profiles), cumulative, strict=True)
+        ranks = segment_ranks(model, self._profiles), class_ranks(model, self._profiles)
+        self._rows["profiles"] += zip(*ranks, cumulative, strict=True)
 
     def tables(self) -> t.Tables:
         def rows(name: str, dtype: Any) -> Rows:
@@ -111,6 +114,9 @@ class _Flattener:
             shortage_bounds=NO_SHORTAGES.bounds,
             shortages=NO_SHORTAGES.rows,
             receipts=NO_SHORTAGES.receipts,
+            weights=rows("weights", t.WEIGHTS),
+            changeovers=rows("changeovers", t.CHANGEOVER),
+            levels=rows("levels", t.LEVEL),
         )
 
     def _phase(self, model: Model) -> Rows:
@@ -118,6 +124,13 @@ class _Flattener:
         phase["start_node"] = self.nodes[model.start.id]
         phase["assignment"] = get_args(AssignmentRule).index(model.policy.assignment)
         phase["has_slowness"] = self._has_slowness
+        phase["has_call_ins"] = any(agent.call_in for agent in model.agents)
+        phase["sort_rules"] = len(model.policy.sort_by)
+        for attribute, ranking in model.policy.rankings.items():
+            self._column(None if attribute == CLASS else ranking)
+        if model.setups and (same := model.policy.same_setup):
+            phase["max_skips"] = same.max_skips
+            phase["max_wait"] = np.inf if same.max_wait is None else same.max_wait
         arrivals = model.arrivals
         for name in ("interarrival", "due_after", "lost_after_due", "value"):
             distribution = getattr(arrivals, name, None)
@@ -164,7 +177,14 @@ class _Flattener:
             any(variation) or node.id in model.attributes_at,
             *variation,
             *self._batch(node, model),
+            *self._setup(node),
         )
+
+    def _setup(self, node: Node) -> tuple[Any, ...]:
+        if not isinstance(node, Task) or (setup := node.setup) is None:
+            return NONE, 0.0, 0, 0
+        changes = sorted((family_key(c.source), family_key(c.target), c.duration) for c in setup.changeovers)
+        return self._column(setup), setup.duration, self._append("changeovers", changes), len(changes)
 
     def _batch(self, node: Node, model: Model) -> tuple[Any, ...]:
         if not isinstance(node, Delay) or (batch := node.batch) is None:
@@ -175,11 +195,18 @@ class _Flattener:
 
     def _agent(self, name: str, model: Model) -> tuple[Any, ...]:
         agent = model.agent.get(name) or Agent(id=name, count=0)
-        pooled = model.tasks if model.policy.assignment == "first_free" else ()
-        pools = [self.nodes[task.id] for task in pooled if name in task.agents]
-        calendar = self._calendar(model.calendars.get(agent.calendar or ""))
-        calendars = calendar, ALWAYS if agent.overtime else calendar
-        return key_of(name), agent.count, *calendars, agent.speed, self._append("pools", pools), len(pools)
+        is_pooled = model.policy.assignment == "first_free"
+        listed = model.tasks if is_pooled or agent.call_in else ()
+        tasks = [self.nodes[task.id] for task in listed if name in task.agents]
+        first_task = self._append("pools", tasks)
+        hours = ((count, self._calendar(calendar)) for count, calendar in model.capacity_levels(agent))
+        staffing = [(count, calendar, ALWAYS if agent.overtime else calendar) for count, calendar in hours]
+        bounds = [(0, 0), *((c.above, c.above if c.until is None else c.until) for c in agent.call_in)]
+        levels = [(*bound, *own) for bound, own in zip(bounds, staffing, strict=True) if agent.call_in]
+        return (
+            *(key_of(name), *staffing[0], agent.speed, first_task, len(tasks) * is_pooled),
+            *(0, self._append("levels", levels), len(levels), first_task, len(tasks) * bool(levels)),
+        )
 
     def _calendar(self, calendar: Calendar | tuple[float, ...] | None) -> int:
         return ALWAYS if calendar is None else self.calendars.setdefault(calendar, len(self.calendars))
@@ -240,4 +267,4 @@ def _staffing(name: str, model: Model) -> object:
     task = model.node[name]
     agents = [model.agent[agent] for agent in task.agents] if isinstance(task, Task) else []
     hours = [model.calendars.get(agent.calendar or "") for agent in agents]
-    return [(a.id, a.count, a.speed, a.overtime, a.serves) for a in agents], hours, model.policy
+    return [(a.id, a.count, a.speed, a.overtime, a.serves, a.call_in) for a in agents], hours, model.policy

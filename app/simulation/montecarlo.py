@@ -40,7 +40,10 @@ class Kernel:
     def __init__(self, setup: Setup, *, tracing: bool = False) -> None:
         for model in (setup.scenario.model, *setup.scenario.later_models.values()):
             refuse_endless_loops(model)
+            if model.reacts_to_queues and setup.opening.orders["is_probe"].any():
+                raise InvalidInput("a probe cannot call in capacity or be passed over; simulate the order")
         self._setup = setup
+        self._tables = setup.tables._replace(agents=setup.tables.agents.copy())  # call-ins write to it
         self._capacity = len(setup.orders) + 64
         self._width = setup.most_branches
         self._trace_rows = 1024 if tracing else 0
@@ -51,7 +54,7 @@ class Kernel:
 
         `kept` lists the serials of the orders whose completions are wanted.
         """
-        tables, opening, done = self._setup.tables, self._setup.opening, 0
+        tables, opening, done = self._tables, self._setup.opening, 0
         while True:
             outputs = completions[done:], totals[done:]
             with interruptible(self._interrupt):
@@ -90,6 +93,7 @@ class Kernel:
             width=self._width,
             nodes=len(setup.nodes),
             agents=len(setup.agents),
+            seats=setup.opening.seats.shape[1],
             trace=self._trace_rows,
         )
         if sum(array.nbytes for array in workspace) > _LARGEST_WORKSPACE_BYTES:

@@ -1,22 +1,44 @@
-"""Blends a policy's priority rules into one weighted sum.
+"""Turns a policy into the keys by which queues are sorted, each a weighted sum.
 
-Each rule's quantity is divided by its typical size and the quotients are added, so an order worth one
-typical profit more ranks like one that is due one typical allowance sooner.
+In a blend, each rule's quantity is divided by its typical size and the quotients are added, so an order worth
+one typical profit more ranks like one that is due one typical allowance sooner.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from statistics import fmean
 
+import numpy as np
+
+from app.core.compilation import NONE, Rows
 from app.core.fields import DAY
+from app.process.features import CLASS, Ranking
 from app.process.model import Model
 from app.process.orders import Order
+from app.simulation.feature_table import Column
+from app.simulation.tables import WEIGHTS
 
 
-def priority_weights(model: Model, orders: Sequence[Order]) -> dict[str, float]:
-    """The weight of each priority rule, keyed by the `per_...` fields of a phase."""
-    rules = set(model.policy.priority)
-    if rules == {"fifo"}:
-        return {}  # equal priorities go by arrival in the queue, and never interrupt
+def sort_keys(model: Model, orders: Sequence[Order], columns: Sequence[Column]) -> Rows:
+    """A row of `WEIGHTS` for each rule of `sort_by`, and one for the blend in `priority`."""
+
+    def weights(rule: str | Ranking) -> dict[str, float]:
+        if isinstance(rule, str):
+            return _blend({rule}, model, orders)
+        return {"per_class": 1} if rule.attribute == CLASS else {"ranking": 1 + columns.index(rule)}
+
+    keys, blended = list(map(weights, model.policy.sort_by)), set(model.policy.priority)
+    if blended != {"fifo"}:  # equal keys go by arrival in the queue anyway, and never interrupt
+        keys.append(_blend(blended, model, orders))
+    rows = np.zeros(max(len(keys), 1), WEIGHTS)
+    rows["ranking"] = NONE
+    for row, key in zip(rows, keys, strict=False):
+        for name, weight in key.items():
+            row[name] = weight
+        row["has_others"] = bool(key.keys() - {"per_profit"})
+    return rows
+
+
+def _blend(rules: Collection[str], model: Model, orders: Sequence[Order]) -> dict[str, float]:
     profit, allowance = _typical_terms(model, orders)
     weights = {
         "fifo": ("per_joined", -1 / allowance),

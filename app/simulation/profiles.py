@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from app.core.errors import InvalidInput
 from app.process.caching import per_model
+from app.process.features import CLASS
 from app.process.model import Agent, Model
 from app.process.orders import OrderTerms
 from app.process.overrides import When
@@ -42,10 +43,11 @@ class Profiler:
         self._classes = {name for model in models for name in _classes_asked(model)}
         self._classes |= {name for designation in serves for name in designation.classes}
         self._classes |= {name for arrivals in self._arrivals for name in arrivals.classes}
+        self._ranks_classes = any(CLASS in model.policy.rankings for model in models)
 
     def of(self, order: OrderTerms | Profile) -> Profile:
         return Profile(
-            order.order_class if order.order_class in self._classes else None,
+            order.order_class if self._ranks_classes or order.order_class in self._classes else None,
             order.segment,
             order.customer if order.customer in self._customers else None,
         )
@@ -87,6 +89,12 @@ def segment_ranks(model: Model, profiles: Sequence[Profile]) -> list[float]:
     ranked = model.policy.segments or sorted({profile.segment for profile in profiles if profile.segment})
     ranks = {segment: 1 - index / len(ranked) for index, segment in enumerate(ranked)}
     return [ranks.get(profile.segment or "", 0.0) for profile in profiles]
+
+
+def class_ranks(model: Model, profiles: Sequence[Profile]) -> list[float]:
+    """Higher for the more important class. All zero unless the policy ranks classes."""
+    ranking = model.policy.rankings.get(CLASS)
+    return [ranking.score_of(profile.order_class) if ranking else 0.0 for profile in profiles]
 
 
 def affinity(agent: Agent | None, profile: Profile) -> int:

@@ -10,7 +10,16 @@ from app.process.stock.shortages import covered_at
 from app.process.timetable import ALWAYS, advance, on_tick, working_time
 from app.simulation.cases import case_for, time_for_units, value_of
 from app.simulation.compilation import outlined, shared
-from app.simulation.tables import ANY, DESIGNATED, PREEMPTED, SHORTEST_QUEUE, InitialState, Tables, Visit
+from app.simulation.tables import (
+    ANY,
+    DESIGNATED,
+    PLANNED,
+    PREEMPTED,
+    SHORTEST_QUEUE,
+    InitialState,
+    Tables,
+    Visit,
+)
 from app.simulation.variation import (
     correlated_tail,
     drawn_example,
@@ -25,7 +34,6 @@ _GAP, _PROFILE, _DUE, _PATIENCE, _VALUE, _PLACE, _EXAMPLE, _SLOWNESS = range(8)
 _DEMAND = 0x5DEECE66D  # stands for the arrivals where a node has its key
 
 _NEVER = 1e10  # stands in for infinity where differences must survive a sum
-_PLANNED = 1e12  # puts planned work before all other
 
 
 @portable
@@ -79,6 +87,12 @@ def work_left(tables: Tables, subject: int, order: Row, visit: Visit, spent: flo
     if spent > 0 or tables.nodes[visit.node].varies:
         return _varied_work_left(tables, case, order, visit, spent, tail)
     return max(0.0, draw(tables.distributions[case.distribution], tables.values, tail))
+
+
+@shared
+def work_left_after(tables: Tables, subject: int, order: Row, visit: Visit, worked: float) -> float:
+    """For work under way. While its setup lasts, `worked` is below zero by what is left of that."""
+    return work_left(tables, subject, order, visit, max(worked, 0.0)) + max(-worked, 0.0)
 
 
 @outlined
@@ -240,27 +254,35 @@ def first_asked(tables: Tables, order: Row, visit: Visit) -> int:
 def priority(tables: Tables, order: Row, visit: Visit, expected: float, now: float) -> float:
     """Higher goes first. It is set on joining a queue, and again on being interrupted."""
     if planned_agent(tables, order, visit.node) != NONE:
-        return _PLANNED - tables.planned_start[order.serial, visit.node]
-    phase = tables.phases[0]
-    by_profit = phase.per_profit * profit_at(order, now) if phase.per_profit else 0.0
-    if not phase.has_other_weights:
+        return PLANNED - tables.planned_start[order.serial, visit.node]
+    return sort_key(tables, 0, order, visit, expected, now)
+
+
+@shared
+def sort_key(tables: Tables, number: int, order: Row, visit: Visit, expected: float, now: float) -> float:
+    """Key 0 is the priority, which alone can preempt. Each further key breaks the ties of those before."""
+    weights = tables.weights[tables.phases[0].first_key + number]
+    by_profit = weights.per_profit * profit_at(order, now) if weights.per_profit else 0.0
+    if not weights.has_others:
         return by_profit
     return (
         by_profit
-        + phase.per_due * min(order.due_at, _NEVER)
-        + phase.per_remaining * expected
-        + phase.per_segment * tables.profiles[order.profile].segment_rank
-        + phase.per_release * order.released_at
-        + phase.per_joined * visit.joined_at
+        + weights.per_due * min(order.due_at, _NEVER)
+        + weights.per_remaining * expected
+        + weights.per_segment * tables.profiles[order.profile].segment_rank
+        + weights.per_release * order.released_at
+        + weights.per_joined * visit.joined_at
+        + weights.per_class * tables.profiles[order.profile].class_rank
+        + feature(tables.features, order, weights.ranking)
     )
 
 
 @shared
 def priority_under_way(tables: Tables, at_start: float, expected: float, done: float) -> float:
     """Only `shortest_remaining` changes while work goes on."""
-    if at_start > _PLANNED / 2:
+    if at_start > PLANNED / 2:
         return at_start
-    return at_start - tables.phases[0].per_remaining * min(done, expected)
+    return at_start - tables.weights[tables.phases[0].first_key].per_remaining * min(done, expected)
 
 
 @shared

@@ -18,15 +18,16 @@ from app.process.graph import Task
 from app.process.model import Model
 from app.process.orders import Order
 from app.process.profit import TERM_FIELDS, seconds_after, terms_of
-from app.process.state import OpenOrder, Position
+from app.process.state import OpenOrder, Position, State
 from app.process.stock.shortages import Shortages
 from app.process.timetable import Timetable
 from app.simulation import tables as t
 from app.simulation.feature_table import FeatureTable
 from app.simulation.flatten import FlatModel, flatten
-from app.simulation.priorities import priority_weights
+from app.simulation.priorities import sort_keys
 from app.simulation.profiles import Given, Profile, Profiler, shares
 from app.simulation.scenario import Scenario
+from app.simulation.setup_rules import family_key
 from app.simulation.stock_table import mark_shortages, with_shortages
 
 
@@ -83,7 +84,7 @@ def set_up(scenario: Scenario) -> Setup:
     spans, bounds = _calendars(scenario, flat, opening)
     planned_agent, planned_start = _plan(scenario, flat)
     tables = flat.tables._replace(
-        phases=_phases(scenario, flat, starts, models, orders, features),
+        **_phases(scenario, flat, starts, models, orders, features),
         features=features.array(flat.columns),
         spans=spans,
         bounds=bounds,
@@ -114,7 +115,7 @@ def with_phases(setup: Setup, models: Sequence[Model], profiles: Sequence[Profil
     orders = [open_order.order for open_order in scenario.state.orders]
     spans, bounds = _calendars(scenario, flat, setup.opening)
     tables = flat.tables._replace(
-        phases=_phases(scenario, flat, [scenario.state.as_of] * len(models), models, orders, setup.features),
+        **_phases(scenario, flat, [scenario.state.as_of] * len(models), models, orders, setup.features),
         features=setup.features.array(flat.columns),
         spans=spans,
         bounds=bounds,
@@ -136,17 +137,33 @@ def _phases(
     models: Sequence[Model],
     orders: list[Order],
     features: FeatureTable,
-) -> Rows:
-    phases = flat.tables.phases.copy()
+) -> dict[str, Rows]:
+    """The tables `phases` and `weights`."""
+    phases, weights = flat.tables.phases.copy(), flat.tables.weights
     phases["until"] = [*(seconds_after(scenario.state.as_of, start) for start in starts[1:]), inf]
     for phase, model in zip(phases, models, strict=True):
         phase["first_example"], phase["example_count"] = features.add_examples(model, _asked(models))
-        weights = priority_weights(model, orders)
-        for name, weight in weights.items():
-            phase[name] = weight
-        phase["has_other_weights"] = bool(weights.keys() - {"per_profit"})
-        phase["interrupts"] = bool(weights or scenario.plan) and any(task.preemptible for task in model.tasks)
-    return phases
+        keys = sort_keys(model, orders, flat.columns)
+        phase["first_key"], phase["tie_breaks"] = len(weights), len(keys) - 1
+        weights = np.concatenate([weights, keys], dtype=t.WEIGHTS) if len(weights) else keys
+        overtakes = keys[0]["has_others"] or keys[0]["per_profit"] or scenario.plan
+        phase["interrupts"] = bool(overtakes) and any(task.preemptible for task in model.tasks)
+    return {"phases": phases, "weights": weights}
+
+
+def _seats(state: State, flat: FlatModel) -> Rows:
+    """What each member of each agent is set up for."""
+    tables = flat.tables
+    most = max(tables.agents["seats"].max(initial=0), tables.levels["seats"].max(initial=0))
+    width = min(most, t.MOST_SETUPS) if (tables.nodes["family"] != NONE).any() else 0
+    seats = np.zeros((len(flat.agents), width), t.SEAT)
+    seats["used_at"] = -inf
+    for name, families in state.setups.items() if width else ():
+        if name in flat.agents:
+            newest = families[::-1][:width]
+            known = [(family_key(family), -1 - age, False) for age, family in enumerate(newest)]
+            seats[flat.agents[name], : len(known)] = known
+    return seats
 
 
 def _calendars(scenario: Scenario, flat: FlatModel, opening: t.InitialState) -> tuple[Rows, Ints]:
@@ -250,6 +267,7 @@ def _initial_state(
         *_places(scenario, model, flat),
         upcoming=upcoming[np.argsort(orders["released_at"][upcoming], kind="stable")],
         likely_profiles=likely_profiles,
+        seats=_seats(state, flat),
         seed=scenario.seed,
         horizon=float(scenario.horizon),
         arrivals_until=float(
@@ -281,6 +299,7 @@ def _places(scenario: Scenario, model: Model, flat: FlatModel) -> tuple[Rows, Ro
                 *(flat.nodes.get(position.after or "", NONE), flat.agents.get(agent or "", NONE)),
                 inf if position.started_at is None else min(seconds_after(as_of, position.started_at), 0),
                 -1 if position.worked is None else position.worked,
+                position.setup_time,
             )
         )
         nodes += map(flat.nodes.__getitem__, position.chances)

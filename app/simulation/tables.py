@@ -17,6 +17,12 @@ START, END, TASK, DELAY, PARALLEL, EXCLUSIVE, TIMER = range(7)
 SHORTEST_QUEUE, FASTEST_QUEUE, ANY, DESIGNATED, FIRST_FREE = range(5)
 ANYBODY = -2
 """A planned agent that matches no candidate, so the work keeps its planned rank and the policy assigns it."""
+PLANNED = 1e12
+"""Added to the priority of planned work, which puts it before all other."""
+NO_FAMILY = 0.0
+"""Of an order that needs no setup, a seat whose setup is not known, or either side of a changeover."""
+MOST_SETUPS = 100
+"""So many seats of a group keep their setup. That bounds the search for one, where a group is unlimited."""
 SHARE_COLUMN = 0
 """The column of `Tables.features` that holds an example's cumulative share."""
 
@@ -52,13 +58,34 @@ NODE = record(
     batch_size=int,
     max_wait=float,  # infinite for none, as is the next
     max_gap=float,
+    family=int,  # the column of `features` that holds an order's setup family, or `NONE`
+    setup_time=float,
+    first_changeover=int,
+    changeover_count=int,
 )
+CHANGEOVER = record(source=float, target=float, seconds=float)
+"""A task's are sorted by their families."""
+SEAT = record(family=float, used_at=float, is_taken=bool)
+"""The setup of one member of an agent."""
 EDGE = record(target=int, subject=int)
 CANDIDATE = record(agent=int, subject=int)
 """An agent who may do a task, and the subject that holds its durations there."""
 AGENT = record(
-    key=int, seats=int, calendar=int, work_calendar=int, speed=float, first_pool=int, pool_count=int
+    key=int,
+    seats=int,
+    calendar=int,
+    work_calendar=int,
+    speed=float,
+    first_pool=int,
+    pool_count=int,
+    # See `call_in_rules`. An agent with no call-in has no levels.
+    level=int,
+    first_level=int,
+    level_count=int,
+    first_watched=int,  # in `pools`: the tasks whose orders are the backlog
+    watched_count=int,
 )
+LEVEL = record(above=int, until=int, seats=int, calendar=int, work_calendar=int)
 CASE = record(
     always_holds=bool,  # for the profiles that lead to it
     agent=int,
@@ -75,22 +102,32 @@ CASE = record(
     effects=int,
 )
 """One override, with its mean duration or probability. A subject's last case always holds."""
-PROFILE = record(segment_rank=float, cumulative_share=float)
+PROFILE = record(segment_rank=float, class_rank=float, cumulative_share=float)
 """A combination of class, segment and customer that the model tells apart."""
-PHASE = record(
-    until=float,
-    start_node=int,
-    assignment=int,
-    interrupts=bool,
-    has_slowness=bool,
-    has_other_weights=bool,  # than that of profit
-    # What a unit of each quantity adds to a priority.
+WEIGHTS = record(
     per_joined=float,
     per_profit=float,
     per_due=float,
     per_remaining=float,
     per_segment=float,
     per_release=float,
+    per_class=float,
+    ranking=int,  # a column of `features` that is added, or `NONE`
+    has_others=bool,  # than the weight of profit
+)
+"""What a unit of each quantity adds to one key by which queues are sorted."""
+PHASE = record(
+    until=float,
+    start_node=int,
+    assignment=int,
+    interrupts=bool,
+    has_slowness=bool,
+    has_call_ins=bool,
+    first_key=int,  # the row of `weights` for the priority. Those for its tie-breaks follow
+    tie_breaks=int,
+    sort_rules=int,  # how many of the keys come before `same_setup`
+    max_skips=int,  # zero without `same_setup`
+    max_wait=float,
     # Arrivals: their rate, their weekly profile, four distributions and the profit factors.
     demand=float,
     demand_calendar=int,
@@ -135,6 +172,9 @@ class Tables(NamedTuple):
     shortage_bounds: Ints  # these three are as in `Shortages`
     shortages: Rows
     receipts: Rows
+    weights: Rows
+    changeovers: Rows
+    levels: Rows
 
 
 ORDER = record(
@@ -159,7 +199,16 @@ ORDER = record(
     stream=int,  # the replication's key, for what all orders share
 )
 """A profile of `NONE`, or a due date or profit that is NaN, is drawn like an arrival's."""
-PLACE = record(order=int, first_option=int, since=float, after=int, agent=int, started_at=float, worked=float)
+PLACE = record(
+    order=int,
+    first_option=int,
+    since=float,
+    after=int,
+    agent=int,
+    started_at=float,
+    worked=float,
+    setup_time=float,
+)
 """An open order's branch or timer. `started_at` is infinite while it waits, `worked` negative if unknown."""
 OPTION = record(node=int, cumulative_chance=float)
 
@@ -173,6 +222,7 @@ class InitialState(NamedTuple):
     options: Rows
     upcoming: Ints  # the known orders not yet released, by release
     likely_profiles: Rows  # by mix and profile
+    seats: Rows  # by agent and member; no columns if no task has a setup
     seed: int
     horizon: float
     arrivals_until: float

@@ -136,7 +136,39 @@ def random_batch(random):
     } or None
 
 
+def random_setup(random):
+    changes = [{"from": "n", "to": "s"}, {"to": "n"}, {"from": "w"}, {"from": "s", "to": "w"}]
+    listed = [c | {"duration": random.randint(0, 3) * HOUR / 2} for c in random.sample(changes, 2)]
+    by_size = {"attribute": "quantity", "families": {"2": "n", "3": "n"}}
+    setup = random.choice([{"attribute": "region"}, {"attribute": "region"}, by_size])
+    return random.choice([None, *[setup | {"duration": HOUR, "changeovers": listed}] * 3])
+
+
+def random_call_ins(random):
+    evening = [{"start": "15:00", "end": "21:00"}]
+    kinds = [{"count": 1}, {"shifts": evening}, {"count": 2, "shifts": evening}]
+    return [
+        random.choice(kinds) | {"above": above, "until": random.choice([None, random.randint(0, above)])}
+        for above in sorted(random.sample(range(7), random.randint(0, 2)))
+    ]
+
+
+def random_sequence(random):
+    rankings = [
+        {"attribute": "rush", "values": [True]},
+        {"attribute": "quantity", "first": random.choice(["lowest", "highest"])},
+        {"attribute": "class", "values": ["small", "big"]},
+    ]
+    return random.sample([*rankings, *random.sample(RULES, 2)], random.choice([0, 0, 0, 1, 2, 3]))
+
+
 def random_model(random, graph):
+    has_setups, has_call_ins = random.random() < 0.5, random.random() < 0.4
+    if has_setups:
+        graph = (
+            [n | {"setup": random_setup(random)} if n["type"] == "task" else n for n in graph[0]],
+            graph[1],
+        )
     graph = [n | {"batch": random_batch(random)} if n["type"] == "delay" else n for n in graph[0]], graph[1]
     agents = [
         {
@@ -146,6 +178,7 @@ def random_model(random, graph):
             "speed": random.choice([1, 1, 0.5]),
             "calendar": random.choice([None, None, *CALENDARS]),
             "serves": random.choice([None, {"segments": ["a"]}]),
+            "call_in": random_call_ins(random) if has_call_ins else [],
         }
         for name in AGENTS
     ]
@@ -164,6 +197,8 @@ def random_model(random, graph):
         "profit_factors": {"early": 1.1, "due": 1, "late": 0.7, "final": 0.3, "lost": -0.1},
     }
     policy = {
+        "sort_by": random_sequence(random),
+        "same_setup": random.choice([None, {}, {"max_skips": 1}, {"max_wait": 2 * HOUR}]),
         "priority": random.sample(RULES, random.randint(1, 3)),
         "assignment": random.choice(["shortest_queue", "fastest_queue", "any", "designated", "first_free"]),
     }
@@ -198,7 +233,7 @@ def random_scenario(random):
     }
     return Scenario(
         first,
-        state(*under_way, *fresh),
+        state(*under_way, *fresh, setups=earlier.state().setups),
         horizon=24 * HOUR,
         seed=random.randint(0, 99),
         later_models={

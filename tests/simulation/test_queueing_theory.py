@@ -98,3 +98,12 @@ def test_the_sixth_order_for_one_exponential_agent_takes_erlang_6():
     scenario = Scenario(model([task("a", exponential(1))]), state(*orders), 1000 * HOUR, watch=["5"])
     times = replicate(set_up(scenario), range(20_000)).completions[:, 0] / HOUR
     assert stats.kstest(times, stats.erlang(6).cdf).pvalue > 0.001
+
+
+def test_a_second_server_who_is_called_in_above_a_threshold():
+    rate, counts = 1.2, np.arange(200)
+    # With `above` 1, the second server is there whenever there is work for two: that is M/M/2.
+    weights = np.cumprod(np.append(1, rate / np.minimum(counts[1:], 2)))
+    agents = [{"id": "desk", "call_in": [{"above": 1, "count": 1}]}]
+    known = model([task("a", exponential(1), "desk")], agents=agents, arrivals=poisson(rate))
+    assert_mean_time_in_system(known, counts @ weights / weights.sum() / rate)

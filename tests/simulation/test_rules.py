@@ -9,18 +9,9 @@ from app.examples import example_model, example_snapshot
 from app.process.model import Policy
 from app.process.snapshot import Availability
 from app.process.state import OpenOrder, Position, State
-from app.simulation import Kernel, Run, Scenario, replicate, set_up
+from app.simulation import Scenario, replicate, set_up
 from app.simulation.tables import DONE, LOST
 from tests.building import HOUR, OFFICE, at, delay, exponential, fixed, model, order, state, task
-
-
-@pytest.fixture(params=["kernel", "simpy"])
-def trace(request):
-    def run(known, start, hours=500):
-        setup = set_up(Scenario(known, start, hours * HOUR))
-        return Kernel(setup, tracing=True).trace(0) if request.param == "kernel" else Run(setup).finish()
-
-    return run
 
 
 def ends(trace):

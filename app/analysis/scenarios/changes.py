@@ -14,8 +14,9 @@ from app.process.batches.rules import BatchRule
 from app.process.calendars import Calendar
 from app.process.distributions import Distribution, Fixed
 from app.process.graph import Task, Timed
-from app.process.model import Agent, Model, Policy
+from app.process.model import Agent, CallIns, Model, Policy
 from app.process.orders import ProfitCurve
+from app.process.setups import SetupTimes
 from app.process.stock.position import Stock, StockReceipt
 
 UNLIMITED = 100_000
@@ -129,6 +130,20 @@ class ShiftChange(_Change):
         return model.replace(agents=tuple(agents), calendars=calendars)
 
 
+class CallInChange(_Change):
+    """A backlog calls in other overtime or extra hands, or none."""
+
+    type: Literal["call_in"] = "call_in"
+    agents: Annotated[tuple[Name, ...], Field(min_length=1)]
+    call_in: CallIns
+    """Takes the place of each agent's own. An empty list ends it."""
+
+    def applied_to(self, model: Model) -> Model:
+        for name in self.agents:
+            model = edits.with_agent(model, edits.agent_named(model, name), call_in=self.call_in)
+        return model
+
+
 class DemandChange(_Change):
     """Orders arrive more or less often."""
 
@@ -178,6 +193,33 @@ class DurationChange(_Change):
         return edits.with_node(model, node, **edits.scaled_duration(node, self.factor), overrides=overrides)
 
 
+class SetupChange(_Change):
+    """A task's setups take more or less time, follow other rules, or are no longer needed."""
+
+    type: Literal["setup"] = "setup"
+    task: Name
+    factor: Factor | None = None
+    """Multiplies every setup time of the task. 0 does away with them."""
+    setup: SetupTimes | None = None
+    """Takes the place of the task's own."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.factor is None) == (self.setup is None):
+            raise ValueError("give either `factor` or `setup`")
+        return self
+
+    def applied_to(self, model: Model) -> Model:
+        task = edits.node_named(model, self.task, Task)
+        if self.factor is None:
+            return edits.with_node(model, task, setup=self.setup)
+        if (old := task.setup) is None:
+            raise InvalidInput(f"task {task.id!r} has no setups to scale; give it a `setup`")
+        listed = tuple(edits.revised(c, duration=c.duration * self.factor) for c in old.changeovers)
+        setup = edits.revised(old, duration=old.duration * self.factor, changeovers=listed)
+        return edits.with_node(model, task, setup=setup)
+
+
 class Automation(_Change):
     """A task needs nobody any more: it is done at once, at any hour, for any number of orders."""
 
@@ -189,7 +231,8 @@ class Automation(_Change):
         task = edits.node_named(model, self.task, Task)
         robot = Agent(id=edits.unused(f"automation of {task.id}", model.agent), count=UNLIMITED)
         staffed = model.replace(agents=(*model.agents, robot))
-        return edits.with_node(staffed, task, agents=(robot.id,), **edits.plain_duration(task, self.duration))
+        plain = edits.plain_duration(task, self.duration)
+        return edits.with_node(staffed, task, agents=(robot.id,), setup=None, **plain)
 
 
 class BatchChange(_Change):
@@ -306,7 +349,9 @@ Change = Annotated[
     | PolicyChange
     | ModelChange
     | LateReceipt
-    | LostQuantity,
+    | LostQuantity
+    | SetupChange
+    | CallInChange,
     Field(discriminator="type"),
 ]
 Changes = Annotated[tuple[Change, ...], Field(max_length=100)]

@@ -15,6 +15,7 @@ from app.discovery.state.interruptions import with_interruptions
 from app.discovery.state.records import first_seen, records_by_order
 from app.discovery.state.replay import Replay
 from app.discovery.state.replayed_order import OrderData, ReplayedOrder, closing_of, placed
+from app.discovery.state.setups import with_setups
 from app.process.graph import End
 from app.process.log import INSTANT, Log
 from app.process.model import Model
@@ -50,7 +51,7 @@ class StateBuilder:
         dormant_from = {
             e.order.id: e.dormant_from for e in kept if model.dormant_after and e.dormant_from < now
         }
-        return State(
+        state = State(
             as_of,
             tuple(with_interruptions(model, [*with_releases(model, entries)], clock)),
             tuple(entry for entry in snapshot.agents if entry.id in model.agent) if snapshot else (),
@@ -59,6 +60,7 @@ class StateBuilder:
             inferred=snapshot is None,
             history=replace(history, dormant_from=dormant_from),
         )
+        return with_setups(model, state, log, snapshot)
 
     def _replayed(
         self, log: Log, snapshot: Snapshot | None, taken_at: float, timezone: str

@@ -30,6 +30,7 @@ _KEYED_BY = {
 }
 _ATTRIBUTE_MAPS = {"attributes", "labels", "values", "parameters", "defaults"}
 """Their keys are the user's words. `labels` has a predictor's features."""
+_OF_ONE_ATTRIBUTE = {"value", "values", "factors", "families", "changeovers"}
 _SENTENCES = {
     *("warnings", "doubts", "notes", "conclusion", "verdict", "summary", "sentence", "stage"),
     *("detail", "message", "reason", "error", "idempotency_key", "cmd", "topic", "payload"),
@@ -125,12 +126,12 @@ class Redaction:
         is_own = is_own or members.get(self.role) in (self.name, self.alias) or str(order) in self.own_orders
         if self.role == "order" and order == self.name:
             members = members | _without_details(members)
-        # An effect, and an ERP's attribute, say in one member what the others are about.
+        # An effect, a ranking, a setup and an ERP's attribute say in one member what the others are about.
         about = members.get("attribute") or (members.get("name") if place == "attributes" else None)
 
         def member(key: str, value: Any) -> Any:
             if isinstance(about, str):
-                return self._attribute(about, value, None) if key in ("value", "factors") else value
+                return self._attribute(about, value, None) if key in _OF_ONE_ATTRIBUTE else value
             if is_entry and key in ("id", "name"):
                 return self._name(value)
             if key in _ATTRIBUTE_MAPS and isinstance(value, dict):

@@ -23,6 +23,7 @@ def hold(workspace: Workspace, index: int, ready_at: float) -> None:
     else:
         workspace.queues[queue].last_joined_at = max(workspace.queues[queue].last_joined_at, ready_at)
     token.state, token.agent, token.priority = HELD, NONE, -ready_at
+    token.has_tie_breaks = False
     join_queue(workspace, queue, index)
     run.batch_due_at = run.now
 

@@ -6,9 +6,11 @@ from app.core.compilation import NONE, Row
 from app.process.timetable import shift_at
 from app.simulation import rules
 from app.simulation.compilation import inline, outlined
+from app.simulation.kernel.call_ins import review_levels
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.probes import first_probe_queue, has_turn, own_load, preempt_probes, start_probe
 from app.simulation.kernel.queues import came_first, goes_before, join_queue, take_head
+from app.simulation.kernel.same_setup import take_next
 from app.simulation.kernel.work import draw_ahead, interrupt, notify, rank, start_work
 from app.simulation.kernel.workspace import QUEUED, Workspace, visit_of
 from app.simulation.tables import FIRST_FREE, PREEMPTED, Tables
@@ -17,6 +19,8 @@ from app.simulation.tables import FIRST_FREE, PREEMPTED, Tables
 @inline
 def dispatch(tables: Tables, workspace: Workspace) -> None:
     run, ready = workspace.run[0], len(workspace.queues) - 1
+    if tables.phases[0].has_call_ins:
+        review_levels(tables, workspace)
     while workspace.queues[ready].head != NONE:
         _enqueue(tables, workspace, take_head(workspace, ready))
     offered = 0
@@ -66,7 +70,7 @@ def _starts_at_once(tables: Tables, workspace: Workspace, token: Row) -> bool:
     return (
         workspace.agent_states[agent].busy < tables.agents[agent].seats
         and workspace.queues[agent].length + workspace.queues[len(workspace.queues) - 1].length == 0
-        and not (tables.agents[agent].pool_count or workspace.run[0].has_probes)
+        and not (tables.agents[agent].pool_count or workspace.run[0].has_probes or tables.phases[0].max_skips)
         and (token.drawn >= 0 and not tables.nodes[token.node].milestone)
         and _on_shift(tables, workspace, agent)
     )
@@ -182,7 +186,9 @@ def _serve(tables: Tables, workspace: Workspace, agent: int) -> None:
             _wake_for_shift(workspace, agent)
             return
         may_preempt = tables.phases[0].interrupts and workspace.queues[agent].head != NONE
-        if agent_state.busy < seats:
+        if agent_state.busy < seats and tables.phases[0].max_skips:
+            index = take_next(tables, workspace, agent, index)
+        elif agent_state.busy < seats:
             index = take_head(workspace, workspace.tokens[index].queue)
         else:
             victim = _victim(tables, workspace, agent) if may_preempt else NONE

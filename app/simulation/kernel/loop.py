@@ -12,7 +12,7 @@ from app.simulation.kernel.orders import admit, free_order_row, new_branch, with
 from app.simulation.kernel.phases import change_phase, clear, load_initial_state
 from app.simulation.kernel.routing import leave_node, route, send
 from app.simulation.kernel.timers import due_timer, expire
-from app.simulation.kernel.work import free_seat, make_ready, notify, stop_work
+from app.simulation.kernel.work import come_to_task, free_seat, notify, stop_work
 from app.simulation.kernel.workspace import AWAITING_STOCK, WORKED_ON, Workspace, end_stay
 from app.simulation.tables import DONE, LOST, SHORT, UNFINISHED, InitialState, Tables
 
@@ -119,12 +119,13 @@ def _handle_event(tables: Tables, workspace: Workspace) -> int:
     if token.state == AWAITING_STOCK:
         end_stay(workspace, token, SHORT)
         token.since = token.joined_at = workspace.run[0].now
-        make_ready(workspace, index)
+        come_to_task(workspace, index)
         return NONE
     if token.state == WORKED_ON:
         stop_work(workspace, index, DONE)
         free_seat(tables, workspace, token.agent)
         workspace.totals[0].tasks += 1
+        workspace.present[token.node] -= 1
         token.after, token.last_agent = token.node, token.agent
     elif tables.nodes[token.node].batched:
         hold(workspace, index, workspace.run[0].now)

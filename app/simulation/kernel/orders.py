@@ -85,6 +85,7 @@ def withdraw(workspace: Workspace, row: int, outcome: int) -> None:
 @outlined
 def cancel_branch(workspace: Workspace, index: int, outcome: int) -> None:
     token = workspace.tokens[index]
+    workspace.present[token.node] -= token.state == READY or token.state == QUEUED or token.state == WORKED_ON
     if token.state == WORKED_ON:
         stop_work(workspace, index, outcome)
         notify(workspace, token.agent)

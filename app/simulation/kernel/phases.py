@@ -3,16 +3,15 @@
 from math import inf
 
 from app.core.compilation import NONE
-from app.simulation import rules
+from app.simulation import call_in_rules, rules
 from app.simulation.compilation import inline, outlined
 from app.simulation.kernel.event_heap import clear_events
 from app.simulation.kernel.orders import admit, new_branch
-from app.simulation.kernel.queues import join_queue, leave_queue, take_head
+from app.simulation.kernel.queues import leave_queue, take_head
 from app.simulation.kernel.routing import send
 from app.simulation.kernel.timers import start_timer, timers_over
-from app.simulation.kernel.work import carry_on, interrupt, make_ready, notify
+from app.simulation.kernel.work import carry_on, make_ready, notify, pause, paused_queue
 from app.simulation.kernel.workspace import (
-    MOVING,
     QUEUED,
     UNUSED,
     WORKED_ON,
@@ -38,6 +37,9 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
         agent_state.busy, agent_state.in_hand, agent_state.notified = 0, NONE, False
         agent_state.probes_in_hand, agent_state.lowest_probe = NONE, inf
         agent_state.shift_end = agent_state.wake_at = -inf
+        agent_state.skips = 0
+    for node in range(len(workspace.present)):
+        workspace.present[node] = 0
     run.now, run.stream, run.moves_left = 0.0, rules.stream_of(initial, replication), _MOST_MOVES
     run.watching = run.arrivals = run.next_upcoming = run.vacancies = run.stays = run.exits = 0
     clear_events(workspace)
@@ -50,6 +52,10 @@ def clear(workspace: Workspace, initial: InitialState, replication: int) -> None
 @outlined
 def load_initial_state(tables: Tables, workspace: Workspace, initial: InitialState) -> None:
     run = workspace.run[0]
+    for agent in range(len(tables.agents)):
+        call_in_rules.set_level(tables, agent, 0)
+        for seat in range(initial.seats.shape[1]):
+            workspace.seats[agent, seat] = initial.seats[agent, seat]
     for row in range(len(initial.orders)):
         workspace.orders[row] = initial.orders[row]
         stream, copy = run.stream, workspace.orders[row].copy_number
@@ -92,14 +98,15 @@ def _place(tables: Tables, workspace: Workspace, initial: InitialState, number: 
         send(workspace, index)
         return
     count_visit(workspace, token)
+    workspace.present[node] += 1
     if place.started_at == inf:
         make_ready(workspace, index)
         return
     token.worked = (
         place.worked if place.worked >= 0 else rules.work_done(tables, place.agent, place.started_at, 0.0)
-    )
+    ) - place.setup_time
     subject = rules.subject_for(tables, node, place.agent)
-    token.work = rules.work_left(tables, subject, order, visit_of(token), token.worked)
+    token.work = rules.work_left_after(tables, subject, order, visit_of(token), token.worked)
     token.since = 0.0
     carry_on(tables, workspace, index)
 
@@ -116,14 +123,13 @@ def change_phase(before: Tables, tables: Tables, workspace: Workspace) -> None:
             end_stay(workspace, token, MOVED)
             token.agent, token.since = NONE, run.now
             make_ready(workspace, index)
-    # The start node's common queue is otherwise unused, and here sorts the paused work by arrival.
-    paused = len(workspace.agent_states) + tables.phases[0].start_node
+    paused = paused_queue(tables, workspace)
     for index in range(run.orders * run.width):
         token = workspace.tokens[index]
         if token.state == WORKED_ON and tables.nodes[token.node].reshuffled:
-            interrupt(before, workspace, index, MOVED)
-            token.state, token.priority = MOVING, 0.0
-            join_queue(workspace, paused, index)
+            pause(before, workspace, index, paused)
+    for agent in range(len(tables.agents)):
+        call_in_rules.set_level(tables, agent, before.agents[agent].level)
     while workspace.queues[paused].head != NONE:
         carry_on(tables, workspace, take_head(workspace, paused))
     for agent in range(len(workspace.agent_states) - 1, -1, -1):

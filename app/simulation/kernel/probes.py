@@ -63,7 +63,7 @@ def start_probe(tables: Tables, workspace: Workspace, agent: int, index: int) ->
             free_at = _seat_free_at(tables, workspace, other, token.order, 0)
             if free_at < start and _on_shift_at(tables, other, free_at):
                 agent, start = other, free_at
-    start_work_at(tables, workspace, agent, index, start)
+    start_work_at(tables, workspace, agent, index, start, False)
 
 
 @outlined
@@ -98,7 +98,7 @@ def _on_shift_at(tables: Tables, agent: int, time: float) -> bool:
 
 @inline
 def _priority(tables: Tables, workspace: Workspace, token: Row) -> float:
-    if not tables.phases[0].per_remaining:
+    if not tables.weights[tables.phases[0].first_key].per_remaining:
         return token.priority
     now = workspace.run[0].now
     done = rules.work_done(tables, token.agent, min(token.started_at, now), now)

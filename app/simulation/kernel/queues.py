@@ -24,6 +24,13 @@ def came_first(orders: Rows, first: Row, second: Row) -> bool:
 def goes_before(orders: Rows, first: Row, second: Row) -> bool:
     if first.priority != second.priority:
         return first.priority > second.priority
+    if first.has_tie_breaks:
+        if first.second_key != second.second_key:
+            return first.second_key > second.second_key
+        if first.third_key != second.third_key:
+            return first.third_key > second.third_key
+        if first.fourth_key != second.fourth_key:
+            return first.fourth_key > second.fourth_key
     return came_first(orders, first, second)
 
 

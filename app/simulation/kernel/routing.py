@@ -7,7 +7,7 @@ from app.simulation.kernel.batches import hold
 from app.simulation.kernel.event_heap import schedule_event
 from app.simulation.kernel.orders import close, end_branch, new_branch
 from app.simulation.kernel.timers import cross_boundary
-from app.simulation.kernel.work import make_ready
+from app.simulation.kernel.work import come_to_task
 from app.simulation.kernel.workspace import AWAITING_STOCK, DELAYED, MOVING, Workspace, count_visit, visit_of
 from app.simulation.tables import DELAY, DONE, END, PARALLEL, TASK, Tables
 
@@ -49,7 +49,7 @@ def _enter(tables: Tables, workspace: Workspace, index: int) -> bool:
         cross_boundary(tables, workspace, token)
     count_visit(workspace, token)
     if node.kind == TASK and not node.needs_stock:
-        make_ready(workspace, index)
+        come_to_task(workspace, index)
         return False
     if node.kind == PARALLEL:
         workspace.orders[token.order].passed |= node.milestone
@@ -75,7 +75,7 @@ def _await_stock(tables: Tables, workspace: Workspace, index: int) -> None:
         token.state, token.agent = AWAITING_STOCK, NONE
         schedule_event(workspace, ready_at, index, token.stamp)
     else:
-        make_ready(workspace, index)
+        come_to_task(workspace, index)
 
 
 @outlined

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from app.core.compilation import Floats, Ints, Row, Rows, record
 from app.simulation.compilation import inline, outlined
-from app.simulation.tables import EXIT, ORDER, STAY, TOTALS, Visit
+from app.simulation.tables import EXIT, ORDER, SEAT, STAY, TOTALS, Visit
 
 UNUSED, MOVING, READY, QUEUED, WORKED_ON, DELAYED, TIMING, HELD, AWAITING_STOCK = range(9)
 
@@ -23,6 +23,7 @@ TOKEN = record(
     agent=int,
     queue=int,
     priority=float,
+    has_tie_breaks=bool,  # whether the further keys count
     since=float,
     started_at=float,
     work=float,  # left at `started_at`; negative until drawn
@@ -37,6 +38,10 @@ TOKEN = record(
     child=int,
     sibling=int,
     previous=int,
+    seat=int,  # whose setup it uses, or `NONE`
+    second_key=float,
+    third_key=float,
+    fourth_key=float,
 )
 """One branch of an order, or one of its running timers. Order `o` owns the tokens from `o * width` on."""
 QUEUE = record(
@@ -58,6 +63,7 @@ AGENT_STATE = record(
     shift_end=float,
     wake_at=float,
     notified=bool,
+    skips=int,  # how often in a row it has passed over the first in line
 )
 """What an agent is doing."""
 EVENT = record(time=float, who=np.int32, stamp=np.int32)
@@ -104,6 +110,8 @@ class Workspace(NamedTuple):
     tokens: Rows
     queues: Rows  # each agent's, each node's common one, the same for probes, and the tokens that await one
     agent_states: Rows
+    seats: Rows  # by agent and member
+    present: Ints  # by task, the tokens that wait for an agent or are worked on
     events: Rows  # a heap: a token's work or delay ends, or, for a negative `who`, a shift begins
     deadlines: Rows  # a heap: an order is lost, or one of its timers expires
     moving: Ints  # tokens on their way through gateways
@@ -114,7 +122,9 @@ class Workspace(NamedTuple):
     exits: Rows
 
 
-def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: int, trace: int) -> Workspace:
+def new_workspace(
+    *, known: int, capacity: int, width: int, nodes: int, agents: int, seats: int, trace: int
+) -> Workspace:
     run = np.zeros(1, RUN)
     run["width"], run["tracing"] = width, trace > 0
     tokens = capacity * width
@@ -127,6 +137,8 @@ def new_workspace(*, known: int, capacity: int, width: int, nodes: int, agents: 
         tokens=np.zeros(tokens, TOKEN),
         queues=np.zeros(2 * (agents + nodes) + 1, QUEUE),
         agent_states=np.zeros(agents, AGENT_STATE),
+        seats=np.zeros((agents, seats), SEAT),
+        present=np.zeros(nodes, int),
         events=_no_events(2 * (tokens + agents)),
         deadlines=_no_events(4 * capacity),
         moving=np.zeros(tokens, int),

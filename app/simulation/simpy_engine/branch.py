@@ -57,6 +57,7 @@ class QueuedTask:
     """The start of this stay: joining the queue, or the last interruption."""
     agent: int = NONE
     priority: float = 0.0
+    tie_breaks: tuple[float, ...] = ()
     expected: float = 0.0
     work: float | None = None
     """Left at `started_at`. It is drawn when work first starts, as it depends on who does it."""
@@ -64,6 +65,10 @@ class QueuedTask:
     started_at: float = inf
     first_started_at: float = inf
     ending: simpy.Event | None = None
+    seat: Row | None = None
+    """Whose setup it uses."""
+    setup_time: float = 0.0
+    """All that was added to its work for setups. `worked` leaves that out."""
 
     @property
     def seniority(self) -> tuple[float, ...]:
@@ -78,4 +83,4 @@ class QueuedTask:
 
     @property
     def turn(self) -> tuple[float, ...]:
-        return -self.priority, *self.seniority
+        return -self.priority, *(-key for key in self.tie_breaks), *self.seniority

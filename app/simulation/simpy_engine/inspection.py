@@ -11,6 +11,7 @@ from app.core.compilation import NONE, Row, Rows
 from app.process.state import OpenOrder, Position, State
 from app.process.stock.allocation import with_stock_taken
 from app.simulation.setup import Setup
+from app.simulation.setup_rules import family_key
 from app.simulation.simpy_engine.branch import Branch, LiveOrder
 from app.simulation.simpy_engine.staff import Staff
 from app.simulation.tables import DONE, LOST, PREEMPTED, TOTALS
@@ -33,8 +34,9 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
             after=name(setup.nodes, visit.after),
             agent=name(setup.agents, job.agent if job else NONE if branch.awaits_stock else visit.last_agent),
             started_at=setup.instant(begun.first_started_at) if begun else None,
-            worked=max(begun.worked + staff.work_done(begun), 0.0) if begun else None,
+            worked=max(begun.worked + begun.setup_time + staff.work_done(begun), 0.0) if begun else None,
             interrupted=bool(begun and not begun.ending),
+            setup_time=begun.setup_time if begun else 0,
             timers={
                 setup.nodes[node]: started(branch.order, int(node))
                 for node in np.flatnonzero(staff.tables.nodes["timer_bit"] & branch.timers)
@@ -53,9 +55,21 @@ def state_of(setup: Setup, staff: Staff, orders: Iterable[LiveOrder]) -> State:
 
     now = setup.instant(staff.env.now)
     before = setup.scenario.state
-    return with_stock_taken(
-        setup.scenario.model, before, replace(before, as_of=now, orders=tuple(map(open_order, orders)))
-    )
+    after = replace(before, as_of=now, orders=tuple(map(open_order, orders)), setups=_setups(setup, staff))
+    return with_stock_taken(setup.scenario.model, before, after)
+
+
+def _setups(setup: Setup, staff: Staff) -> dict[str, tuple[str, ...]]:
+    """The engine knows a family by its key alone, so the name is sought among all that can occur."""
+    scenario = setup.scenario
+    rules = {rule for m in (scenario.model, *scenario.later_models.values()) for rule in m.setups.values()}
+    families = {rule.family_of(features) for rule in rules for features in setup.features.rows}
+    names = {family_key(name): name for name in families.union(*scenario.state.setups.values()) if name}
+    known = {
+        setup.agents[agent]: tuple(names[k] for k in np.sort(seats, order="used_at")["family"] if k in names)
+        for agent, seats in staff.seats.items()
+    }
+    return {agent: own for agent, own in known.items() if own}
 
 
 def totals_of(stays: Rows, exits: Rows, ended_at: float) -> Row:

@@ -47,7 +47,7 @@ class Run:
         self._stays: list[tuple[Any, ...]] = []
         self._exits: list[tuple[Any, ...]] = []
         self._plan: dict[str, Any] = {}
-        self.staff = Staff(self.env, self._in_phase(0), self._stays)
+        self.staff = Staff(self.env, self._in_phase(0), setup.opening.seats, self._stays)
         self._timers = Timers(self.staff, self._expire)
         self._batches = Batches(self.staff)
         self._stream = rules.stream_of(setup.opening, replication)
@@ -90,6 +90,7 @@ class Run:
 
     def _in_phase(self, phase: int) -> t.Tables:
         tables = rules.in_phase(self.setup.tables._replace(**self._plan), phase)
+        tables = tables._replace(agents=tables.agents.copy())  # call-ins write to it
         return t.Tables._make(_with_attributes(table) for table in tables)
 
     def _load_initial_state(self) -> None:
@@ -124,9 +125,10 @@ class Run:
             self.staff.submit(job)
             return
         spent = rules.work_done(self.tables, job.agent, place.started_at, 0.0)
-        job.worked = place.worked if place.worked >= 0 else spent
+        job.setup_time = place.setup_time
+        job.worked = (place.worked if place.worked >= 0 else spent) - place.setup_time
         subject = rules.subject_for(self.tables, node, job.agent)
-        job.work = rules.work_left(self.tables, subject, order.row, visit, job.worked)
+        job.work = rules.work_left_after(self.tables, subject, order.row, visit, job.worked)
         job.since, job.first_started_at = 0.0, place.started_at
         self.staff.carry_on(job)
 

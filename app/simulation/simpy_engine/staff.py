@@ -1,25 +1,28 @@
-"""The SimPy engine's agents: assignment of tasks to queues, dispatching and preemption."""
+"""The SimPy engine's agents: assignment of tasks to queues, dispatching, preemption, setups and call-ins."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from math import inf
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import simpy
 
-from app.core.compilation import NONE, Row
+from app.core.compilation import NONE, Row, Rows
 from app.process.timetable import shift_at
-from app.simulation import rules
+from app.simulation import call_in_rules, rules, setup_rules
 from app.simulation.simpy_engine.branch import QueuedTask
 from app.simulation.simpy_engine.clock import At, Stage
-from app.simulation.tables import DONE, FIRST_FREE, MOVED, PREEMPTED, Tables
+from app.simulation.tables import DONE, FIRST_FREE, MOST_SETUPS, MOVED, NO_FAMILY, PREEMPTED, SEAT, Tables
 
 _SENIORITY, _TURN = attrgetter("seniority"), attrgetter("turn")
 
 
 class Staff:
-    def __init__(self, env: simpy.Environment, tables: Tables, stays: list[tuple[Any, ...]]) -> None:
+    def __init__(
+        self, env: simpy.Environment, tables: Tables, seats: Rows, stays: list[tuple[Any, ...]]
+    ) -> None:
         self.env, self.tables, self._stays = env, tables, stays
         self.ready: list[QueuedTask] = []
         self.queues: dict[int, list[QueuedTask]] = defaultdict(list)
@@ -27,6 +30,11 @@ class Staff:
         self.common: dict[int, list[QueuedTask]] = defaultdict(list)
         """By task, under `first_free`."""
         self.in_hand: dict[int, list[QueuedTask]] = defaultdict(list)
+        self.seats: dict[int, Rows] = defaultdict(_unset_seats)
+        """By agent, what each member is set up for."""
+        for agent, own in enumerate(seats if seats.size else ()):
+            self.seats[agent][: len(own)] = own
+        self._skips = Counter[int]()
         self._notified: set[int] = set()
         self._expected_back: set[tuple[int, float]] = set()
         self._dispatch_due = False
@@ -40,12 +48,13 @@ class Staff:
         """Work under way goes on if its agent still does the task and has a seat."""
         subject = rules.subject_for(self.tables, job.visit.node, job.agent)
         if subject != NONE and self._has_seat(job.agent):
-            self._rank(job, subject)
-            self._start(job, job.agent)
+            self._resume(job)
         else:
             self.submit(job)
 
     def withdraw(self, job: QueuedTask, outcome: int) -> None:
+        if self.tables.phases[0].has_call_ins:
+            self._plan_dispatch()
         if job in self.ready:
             self.ready.remove(job)
         elif job.ending:
@@ -67,6 +76,8 @@ class Staff:
         )
         for job in paused:
             self._interrupt(job, MOVED)
+        for agent, row in enumerate(self.tables.agents):
+            call_in_rules.set_level(tables, agent, row.level)
         self.tables = tables
         for job in paused:
             self.carry_on(job)
@@ -106,7 +117,26 @@ class Staff:
             self._dispatch_due = True
             At(self.env, self.env.now, Stage.DISPATCH).callbacks.append(lambda _: self._dispatch())
 
+    def _review_levels(self) -> None:
+        """Work in hand goes on in the new hours. Hands that are stood down finish theirs."""
+        tables, held = self.tables, (*self.queues.values(), *self.common.values(), *self.in_hand.values())
+        nodes = [job.visit.node for jobs in (self.ready, *held) for job in jobs]
+        present = np.bincount(np.array(nodes, int), minlength=len(tables.nodes))
+        for agent, row in enumerate(tables.agents):
+            if (level := call_in_rules.level_called_for(tables, agent, present)) == row.level:
+                continue
+            in_other_hours = call_in_rules.changes_hours(tables, agent, level)
+            paused = sorted(self.in_hand[agent], key=_SENIORITY) if in_other_hours else []
+            for job in paused:
+                self._interrupt(job, MOVED)
+            call_in_rules.set_level(tables, agent, level)
+            for job in paused:
+                self._resume(job)
+            self._notify(agent)
+
     def _dispatch(self) -> None:
+        if self.tables.phases[0].has_call_ins:
+            self._review_levels()
         ready, self.ready = sorted(self.ready, key=_SENIORITY), []
         for job in ready:
             self._enqueue(job)
@@ -160,9 +190,26 @@ class Staff:
                 self._wake_for_shift(agent)
                 return
             if self._has_seat(agent):
-                self._take(job, agent)
+                self._take(self._in_place_of(job, agent, queues), agent)
             elif not self._preempt(agent):
                 return
+
+    def _in_place_of(self, first: QueuedTask, agent: int, queues: list[list[QueuedTask]]) -> QueuedTask:
+        """The first in line, unless `same_setup` lets a job go that the agent is set up for."""
+        tables, sorted_by = self.tables, self.tables.phases[0].sort_rules
+        if not tables.phases[0].max_skips:
+            return first
+        seats, waited, found = self.seats[agent], self.env.now - first.visit.joined_at, None
+        if setup_rules.may_skip(
+            tables, seats, agent, first.order, first.visit.node, first.priority, waited, self._skips[agent]
+        ):
+            equals = (j for queue in queues for j in queue if j.turn[:sorted_by] == first.turn[:sorted_by])
+            set_up = (job for job in equals if setup_rules.is_set_up(tables, seats, agent, self._family(job)))
+            found = min(set_up, key=_TURN, default=None)
+        self._skips[agent] = self._skips[agent] + 1 if found else 0
+        if found:
+            found.priority = first.priority  # or the order that was passed over would preempt it
+        return found or first
 
     def _preempt(self, agent: int) -> bool:
         """Only a preemptible task is interrupted, and only for a strictly higher priority."""
@@ -192,10 +239,33 @@ class Staff:
         self._queue_of(job).remove(job)
         self._start(job, agent)
 
-    def _start(self, job: QueuedTask, agent: int) -> None:
+    def _resume(self, job: QueuedTask) -> None:
+        """For work that the agent has not put down, and so is set up for."""
+        self._rank(job, rules.subject_for(self.tables, job.visit.node, job.agent))
+        self._start(job, job.agent, is_set_up=True)
+
+    def _family(self, job: QueuedTask) -> float:
+        has_setup = self.tables.nodes[job.visit.node].family != NONE
+        return setup_rules.family_at(self.tables, job.order, job.visit.node) if has_setup else NO_FAMILY
+
+    def _set_up(self, job: QueuedTask, agent: int) -> float:
+        """Takes a seat for the job's family, and returns the work of setting it up."""
+        if (family := self._family(job)) == NO_FAMILY:
+            return 0.0
+        seats = self.seats[agent]
+        seat, seconds = setup_rules.quickest_setup(self.tables, seats, agent, job.visit.node, family)
+        if seat != NONE:
+            job.seat = seats[seat]
+            setup_rules.take_seat(job.seat, family, float(self.env.now))
+        return seconds
+
+    def _start(self, job: QueuedTask, agent: int, *, is_set_up: bool = False) -> None:
         if job.work is None:
             subject = rules.subject_for(self.tables, job.visit.node, agent)
             job.work = rules.work_left(self.tables, subject, job.order, job.visit, 0.0)
+        if (seconds := self._set_up(job, agent)) and not is_set_up:
+            job.work, job.expected = job.work + seconds, job.expected + seconds
+            job.worked, job.setup_time = job.worked - seconds, job.setup_time + seconds
         job.order.passed |= self.tables.nodes[job.visit.node].milestone
         job.agent, job.started_at = agent, self.env.now
         job.first_started_at = min(job.first_started_at, job.started_at)
@@ -213,7 +283,9 @@ class Staff:
 
     def _stop(self, job: QueuedTask, outcome: int) -> None:
         self.in_hand[job.agent].remove(job)
-        job.ending = None
+        if job.seat is not None:
+            job.seat.is_taken = False
+        job.ending = job.seat = None
         self._end_stay(job, outcome)
 
     def _interrupt(self, job: QueuedTask, outcome: int) -> None:
@@ -226,6 +298,10 @@ class Staff:
     def _rank(self, job: QueuedTask, subject: int) -> None:
         job.expected = max(rules.expected_work(self.tables, subject, job.order, job.visit) - job.worked, 0.0)
         job.priority = rules.priority(self.tables, job.order, job.visit, job.expected, self.env.now)
+        job.tie_breaks = tuple(
+            rules.sort_key(self.tables, 1 + number, job.order, job.visit, job.expected, self.env.now)
+            for number in range(self.tables.phases[0].tie_breaks)
+        )
 
     def _current_priority(self, job: QueuedTask) -> float:
         return rules.priority_under_way(self.tables, job.priority, job.expected, self.work_done(job))
@@ -263,3 +339,7 @@ class Staff:
     def _end_stay(self, job: QueuedTask, outcome: int) -> None:
         where = job.order.serial, job.visit.node, job.visit.number, job.agent
         self._stays.append((*where, job.since, job.started_at, self.env.now, outcome))
+
+
+def _unset_seats() -> Rows:
+    return np.array([(NO_FAMILY, -inf, False)] * MOST_SETUPS, SEAT).view((np.record, SEAT))
