@@ -311,11 +311,6 @@ class Model(Document):
         """By task, for those that have any."""
         return {task.id: task.setup for task in self.tasks if task.setup}
 
-    @cached_property
-    def reacts_to_queues(self) -> bool:
-        """Whether an order changes what agents do just by waiting, so that no probe can stand in for it."""
-        return any(agent.call_in for agent in self.agents) or bool(self.setups and self.policy.same_setup)
-
     def capacity_levels(self, agent: Agent) -> list[tuple[int, Calendar | None]]:
         """The agent's head count and hours: as usual, then with each call-in. Nobody joins one who is out."""
         levels = [(agent.count, self.calendars.get(agent.calendar or ""))]

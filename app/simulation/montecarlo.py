@@ -40,8 +40,8 @@ class Kernel:
     def __init__(self, setup: Setup, *, tracing: bool = False) -> None:
         for model in (setup.scenario.model, *setup.scenario.later_models.values()):
             refuse_endless_loops(model)
-            if model.reacts_to_queues and setup.opening.orders["is_probe"].any():
-                raise InvalidInput("a probe cannot call in capacity or be passed over; simulate the order")
+        if not setup.scenario.takes_probes and setup.opening.orders["is_probe"].any():
+            raise InvalidInput("a probe cannot call in capacity or save a setup; simulate the order itself")
         self._setup = setup
         self._tables = setup.tables._replace(agents=setup.tables.agents.copy())  # call-ins write to it
         self._capacity = len(setup.orders) + 64

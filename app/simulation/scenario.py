@@ -54,6 +54,14 @@ class Scenario:
     def quoted_orders(self) -> set[str]:
         return {self.quoted} if isinstance(self.quoted, str) else set(self.quoted or ())
 
+    @property
+    def takes_probes(self) -> bool:
+        """False where an order changes what agents do just by waiting, which a probe cannot."""
+        return not any(
+            (model.setups and model.policy.same_setup) or any(agent.call_in for agent in model.agents)
+            for model in (self.model, *self.later_models.values())
+        )
+
     @cached_property
     def watched(self) -> list[OpenOrder]:
         """The orders of `watch`, in its sequence."""

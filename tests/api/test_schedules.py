@@ -140,3 +140,16 @@ def test_the_command_line_plans_from_files_and_follows_the_plan(cli, tmp_path):
     assert datetime.fromisoformat(tasks[0]["start_at"]) == example_snapshot("three-stage").as_of
     listed = json.loads(cli("worklist", *twin, "--plan", plan, "--agent", agent, "--json").out)["items"]
     assert [item["order_id"] for item in listed] == [t["order_id"] for t in tasks if t["agent"] == agent]
+
+
+def test_a_quote_saves_the_setup_of_the_last_order_though_that_is_closed(client, twin, run_job):
+    base, painting = f"/v1/twins/{twin}", model([task("paint", fixed(1), setup={"duration": 2 * HOUR})])
+    client.put(base, json={"clock": "replay"})
+    client.put(f"{base}/model", json=dump(painting)).raise_for_status()
+    rows = "order_id,activity,started_at,completed_at,case:product\n"
+    rows += "".join(
+        f"{p},paint,{at(n):%FT%TZ},{at(n + 1):%FT%TZ},{p}\n" for n, p in enumerate(["red", "blue"])
+    )
+    run_job(twin, "imports", files={"file": ("log.csv", rows)})
+    quotes = (run_job(twin, "quotes", json={"order": {"lines": [{"product": p}]}}) for p in ("red", "blue"))
+    assert [found["lead_time_seconds"]["mean"] / HOUR for found in quotes] == [3, 1]

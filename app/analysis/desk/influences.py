@@ -58,11 +58,11 @@ def _simulated(scenario: Scenario, entry: OpenOrder, completions: Floats) -> Ite
 def _terms_read(order: Order, model: Model) -> Iterator[tuple[str, str | None, dict[str, Any]]]:
     """Each term that the order gives and the model asks about: its name, its value, and how to drop it."""
     asked = model.attribute_names
-    if order.order_class and any(when.order_class for _, when in model.conditions()):
-        yield "class", order.order_class, {"order_class": None}
-    if order.segment and (
-        "segment" in model.policy.priority or any(w.segment for _, w in model.conditions())
+    if order.order_class and (
+        "class" in model.policy.rankings or any(w.order_class for _, w in model.conditions())
     ):
+        yield "class", order.order_class, {"order_class": None}
+    if order.segment and ("segment" in model.policy.rules or any(w.segment for _, w in model.conditions())):
         yield "segment", order.segment, {"segment": None}
     if order.customer and ("customer" in asked or any(agent.serves for agent in model.agents)):
         yield "customer", order.customer, {"customer": None}

@@ -16,7 +16,7 @@ _SLIGHT = 0.1
 
 
 def influence_share(model: Model, state: State, seed: int) -> float | None:
-    """The share of their remaining time that the orders would save if nobody ever had to queue.
+    """The share of their remaining time that the orders would save with no queues and no setups.
 
     The rest is work, outside delay and time off shift. None if no order can be finished.
     """
@@ -25,13 +25,14 @@ def influence_share(model: Model, state: State, seed: int) -> float | None:
     patient = tuple(replace(e, order=e.order.model_copy(update={"lost_at": None})) for e in state.orders)
     state = replace(state, orders=patient)
     plenty = tuple(a.model_copy(update={"count": UNLIMITED}) if a.count else a for a in model.agents)
+    nodes = tuple(n.model_copy(update={"setup": None}) if n.id in model.setups else n for n in model.nodes)
     replications = range(min(_ENOUGH_ORDERS // len(patient) + 1, _REPLICATIONS))
     horizon, watch = patient_horizon(model, state), [entry.order.id for entry in patient]
     usual, unhindered = (
         replicate(
             set_up(Scenario(each, state, horizon, seed, watch=watch, arrivals_until=0)), replications
         ).completions
-        for each in (model, model.replace(agents=plenty, policy=Policy()))
+        for each in (model, model.replace(nodes=nodes, agents=plenty, policy=Policy()))
     )
     releases = [max((entry.order.released_at - state.as_of).total_seconds(), 0) for entry in patient]
     done = np.isfinite(usual) & np.isfinite(unhindered)

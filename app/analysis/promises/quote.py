@@ -81,6 +81,7 @@ def quote(
 
 def _may_overtake(scenario: Scenario, name: str) -> bool:
     """Where orders are served in turn, a new one holds up only those that are released after it."""
-    in_turn = {*scenario.model.policy.priority} <= {"fifo", "oldest"}
+    policy = scenario.model.policy
+    in_turn = policy.rules <= {"fifo", "oldest"} and not (policy.rankings or policy.same_setup)
     releases = {entry.order.id: entry.order.released_at for entry in scenario.state.orders}
     return not in_turn or releases[name] < max(releases.values())

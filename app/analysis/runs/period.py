@@ -202,9 +202,11 @@ def warnings_of(variant: Variant, overload: Sequence[str] = ()) -> tuple[str, ..
     """The model's doubts, the warning of `overload`, the state's warnings, and one for changes too late."""
     scenario, end = variant.setup.scenario, variant.setup.instant(variant.roster.instants[-1])
     unreached = sorted(start for start in scenario.later_models if start > end)
-    notes = (
+    notes = [
         f"What begins or ends at {at.isoformat()} or later lies beyond the horizon." for at in unreached[:1]
-    )
+    ]
+    if any(agent.call_in for _, model in scenario.phases() for agent in model.agents):
+        notes.append("Utilisation and labour cost leave out the overtime and the hands that are called in.")
     doubts = (text for text in scenario.state.warnings if text in scenario.model.doubts)
     return tuple(dict.fromkeys((*doubts, *overload, *scenario.state.warnings, *notes)))
 

@@ -44,7 +44,7 @@ def sample_alternatives(scenario: Scenario, sampling: Sampling, progress: Progre
     kinds, firsts = _kinds(scenario, set(scenario.probes)), dict[_Kind, str]()
     stand_ins = {name: firsts.setdefault(kind, name) for name, kind in kinds.items()}
     distinct, known = list(firsts.values()), [name for name in scenario.watch if name not in kinds]
-    if len(distinct) > sampling.own_runs:
+    if len(distinct) > sampling.own_runs and scenario.takes_probes:
         runs = [_with_only(scenario, distinct)]
     else:
         runs = [replace(_with_only(scenario, [name]), probes=()) for name in distinct]
@@ -82,7 +82,7 @@ class _Kind(NamedTuple):
 
 def _kinds(scenario: Scenario, new: set[str]) -> dict[str, _Kind]:
     models = [model for _, model in scenario.phases()]
-    profiler, rules = Profiler(models), {rule for model in models for rule in model.policy.priority}
+    profiler, rules = Profiler(models), {rule for model in models for rule in model.policy.rules}
     features = frozenset[str]().union(*(model.attribute_names for model in models))
     planned = {order for order, _ in scenario.plan}
 

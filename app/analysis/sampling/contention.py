@@ -1,7 +1,7 @@
 """Leaves out the orders that cannot affect the watched ones. No completion time changes.
 
-Orders meet only at an agent of limited capacity, in a batch that depends on who is in it, and over stock.
-Every random draw is a hash of its own order, so the orders that stay draw what they did before.
+Orders meet only at a setup or an agent of limited capacity, in a batch that depends on who is in it, and over
+stock. Every random draw is a hash of its own order, so the orders that stay draw what they did before.
 """
 
 from collections.abc import Collection
@@ -79,10 +79,10 @@ def with_only(scenario: Scenario, kept: Collection[str]) -> Scenario:
 
 @per_model
 def _contention(model: Model) -> _Contention:
-    limited = {agent.id for agent in model.agents if agent.count < UNLIMITED}
+    limited = {agent.id for agent in model.agents if agent.count < UNLIMITED or agent.call_in}
     if model.policy.assignment in ("shortest_queue", "first_free"):  # the others decide who is chosen
         limited.update(name for task in model.tasks if len(task.agents) > 1 for name in task.agents)
-    meeting = {task.id for task in model.tasks if not limited.isdisjoint(task.agents)}
+    meeting = {task.id for task in model.tasks if task.setup or not limited.isdisjoint(task.agents)}
     meeting.update(node.id for node in model.nodes if isinstance(node, Delay) and _gathers(node))
     instant = _instant_tasks(model)
 
@@ -109,10 +109,12 @@ def _instant_tasks(model: Model) -> set[str]:
 
     def takes_time(task: Task) -> bool:
         cases: tuple[Task | DurationOverride, ...] = (task, *task.overrides)
-        return bool(task.resumption_time) or any(case.duration.mean or case.per_unit for case in cases)
+        return bool(task.resumption_time or task.setup) or any(
+            case.duration.mean or case.per_unit for case in cases
+        )
 
     busy = {name for task in model.tasks if takes_time(task) for name in task.agents}
-    busy.update(agent.id for agent in model.agents if not agent.count)
+    busy.update(agent.id for agent in model.agents if not agent.count or agent.call_in)
     return {
         task.id
         for task in model.tasks

@@ -130,7 +130,7 @@ def sample_completions(scenario: Scenario, sampling: Sampling, progress: Progres
     if pilot and is_single(scenario):
         if approximated:
             return Samples(setup, pilot.runs.completions, approximated)
-        if pilot.others >= _OTHERS_PER_TASK * pilot.runs.totals["tasks"].mean():
+        if scenario.takes_probes and pilot.others >= _OTHERS_PER_TASK * pilot.runs.totals["tasks"].mean():
             times, level = pilot.runs.completions[:, 0], max(sampling.level, 0.95)
             if shared := _in_shared_futures(setup, scenario.watched[0].order.id, times, level, progress):
                 return shared

@@ -19,6 +19,7 @@ from app.core.memo import Memo, Same, same_items
 from app.core.progress import Progress
 from app.core.statistics import quantiles_of
 from app.process.features import CUSTOMER, features_of
+from app.process.model import Policy
 from app.process.orders import OrderTerms
 from app.simulation import Scenario, Setup, replicate, set_up
 from app.simulation.copies import with_copies
@@ -33,7 +34,6 @@ _MORE_DEMAND = 1.25
 """The pilot is busier than expected, since a few futures could all be quiet ones."""
 _NEGLIGIBLE, _LARGE = 0.005, 0.1  # of the time to come
 _FALSE_ALARMS = 0.02
-_BLIND_TO_TERMS = ({"fifo"}, {"oldest"}, {"segment"}, {"shortest_remaining"})
 _verdicts = Memo[bool](8)
 
 
@@ -49,9 +49,14 @@ def without_unread_terms(scenario: Scenario) -> Scenario:
     if not scenario.state.stock and asked.isdisjoint(from_lines):
         unread["lines"] = None
     is_patient = order.id in scenario.quoted_orders
-    if is_patient and all(set(model.policy.priority) in _BLIND_TO_TERMS for model in models):
+    if is_patient and all(_is_blind(model.policy) for model in models):
         unread |= dict.fromkeys(("profit", "due_at", "lost_at"))
     return _edited(scenario, unread)
+
+
+def _is_blind(policy: Policy) -> bool:
+    """To due dates and profits. A blend is not, since they scale its weights."""
+    return len(set(policy.priority)) == 1 and policy.rules.isdisjoint({"due_date", "profit"})
 
 
 def pilot_size(scenario: Scenario, replications: int) -> int:
@@ -117,7 +122,7 @@ def _key(scenario: Scenario) -> tuple[object, ...]:
     models = [(start, Same(model)) for start, model in scenario.later_models.items()]
     own = entry.order.model_dump_json(), entry.positions, entry.visits, entry.slowness
     rest = scenario.seed, scenario.horizon, scenario.arrivals_until, scenario.quoted_orders, scenario.plan
-    surroundings = state.timezone, state.agents, state.stock, scenario.draws_terms
+    surroundings = state.timezone, state.agents, state.stock, state.setups, scenario.draws_terms
     return state.as_of, Same(scenario.model), models, own, same_items(others), surroundings, rest
 
 
@@ -135,7 +140,7 @@ def _agrees_among_others(
         setup, tables=setup.tables._replace(phases=phases), opening=setup.opening._replace(horizon=until)
     )
     futures = _futures(scenario, replications)
-    if is_single(scenario):
+    if is_single(scenario) and scenario.takes_probes:
         busier, futures = (
             with_copies(busier, scenario.watched[0].order.id, min(len(times) // _FUTURES, MOST_COPIES)),
             _FUTURES,

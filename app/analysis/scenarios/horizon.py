@@ -43,8 +43,11 @@ def _scales(model: Model) -> tuple[float, float, float]:
     def pace(task: Task) -> float:
         return sum(model.agent[name].count * model.agent[name].speed for name in task.agents) or 1
 
-    one_pass = sum(model.usual_duration(node) for node in model.nodes if isinstance(node, Timed))
-    backlog = max((model.usual_duration(task) / pace(task) for task in model.tasks), default=0)
+    def seconds(node: Timed) -> float:
+        return model.usual_duration(node) + (model.setups[node.id].longest if node.id in model.setups else 0)
+
+    one_pass = sum(seconds(node) for node in model.nodes if isinstance(node, Timed))
+    backlog = max((seconds(task) / pace(task) for task in model.tasks), default=0)
     arrivals = model.arrivals
     gap = arrivals.interarrival.mean / arrivals.demand_factor if arrivals and arrivals.demand_factor else inf
     return one_pass, backlog, gap

@@ -1,7 +1,9 @@
 """Tells whether a model's arrivals bring more work than its agents can do, so that queues grow for ever."""
 
 from datetime import UTC, datetime
+from itertools import pairwise
 from math import inf
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from app.core.compilation import NONE, Floats
 from app.core.fields import WEEK
 from app.process.batches.rules import BatchRule
 from app.process.caching import per_model
-from app.process.graph import Delay, Node
+from app.process.graph import Delay, Node, Task
 from app.process.labels import label_of, listed, step_behind
 from app.process.model import UNLIMITED, Agent, Arrivals, Model, Policy
 from app.process.state import State
@@ -68,9 +70,23 @@ def _trucks(model: Model) -> dict[str, float]:
 
 
 def _without_limits(node: Node) -> Node:
-    """A batch that holds nobody up, but still leaves a stay to count."""
+    """A task with no setup, or a batch that holds nobody up but still leaves a stay to count."""
+    if isinstance(node, Task):
+        return node.model_copy(update={"setup": None})
     is_batch = isinstance(node, Delay) and node.batch
     return node.model_copy(update={"batch": BatchRule(size=1)}) if is_batch else node
+
+
+def _mean_setup(model: Model, arrivals: Arrivals, task: Task) -> float:
+    """For each order, once the queue is so long that `same_setup` saves all that it can."""
+    if task.setup is None:
+        return 0
+    examples, shares = arrivals.attribute_mix
+    drawn = Random(0).choices(examples, shares, k=20 * _ORDERS)
+    families = [family for example in drawn if (family := task.setup.family_of(example))]
+    seconds = sum(task.setup.seconds(*change) for change in pairwise(families)) / len(drawn)
+    rule = model.policy.same_setup
+    return seconds / (1 + rule.max_skips) if rule and rule.max_wait is None else seconds
 
 
 class _WorkSample:
@@ -78,6 +94,7 @@ class _WorkSample:
 
     def __init__(self, model: Model, arrivals: Arrivals) -> None:
         self._model, self._rate = model, arrivals.demand_factor / arrivals.interarrival.mean
+        self._setup_times = {task.id: _mean_setup(model, arrivals, task) for task in model.tasks}
         always = (agent.model_copy(update={"count": UNLIMITED, "calendar": None}) for agent in model.agents)
         nodes = (_without_limits(node) for node in model.nodes)
         free = model.replace(nodes=tuple(nodes), agents=tuple(always), policy=Policy(assignment="any"))
@@ -105,6 +122,8 @@ class _WorkSample:
         tasks = [task for task in model.tasks if self._visits[nodes.index(task.id)].any()]
         rows = [nodes.index(task.id) for task in tasks]
         visits, seconds = self._visits[rows], self._seconds[rows]
+        speeds = [model.agent[name].speed for name in agents]
+        seconds = seconds + visits * np.array([self._setup_times[t.id] for t in tasks])[:, None] / speeds
         able = np.array(
             [[name in task.agents and model.agent[name].count for name in agents] for task in tasks]
         )
@@ -122,15 +141,16 @@ class _WorkSample:
         return PeakLoad(load, [tasks[row].id for row in binding])
 
     def _seats(self, agent: Agent, mean_task: float) -> float:
-        """How many of the agent are at work on average. On overtime, they add a task to each shift."""
-        if agent.calendar is None:
-            return agent.count
+        """How many are at work on average, with every call-in. `overtime` adds a task to each shift."""
+        count, calendar = self._model.capacity_levels(agent)[-1]
+        if calendar is None:
+            return count
         timetable = Timetable(_ANY_MONDAY.timestamp(), 0, 52 * WEEK, "UTC")
-        timetable.add(self._model.calendars[agent.calendar])
+        timetable.add(calendar)
         spans, _ = timetable.arrays()
         lengths = spans["end"].clip(0, 52 * WEEK) - spans["start"].clip(0, 52 * WEEK)
         seconds = lengths.sum() + agent.overtime * mean_task * np.count_nonzero(lengths)
-        return agent.count * min(float(seconds) / (52 * WEEK), 1)
+        return count * min(float(seconds) / (52 * WEEK), 1)
 
 
 def _least_peak(loads: Floats) -> tuple[float, list[int]]:

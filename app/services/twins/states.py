@@ -140,6 +140,8 @@ def _stored(
     unsettled = orders.unsettled(db, twin.id, version, as_of, since=snapshot.as_of if snapshot else None)
     ids = {*unsettled, *(order.id for order in (snapshot.orders if snapshot else ()))}
     ids.update(replaced_after(db, twin.id, as_of))
+    if model.setups:  # the order that an agent was last set up for may be closed
+        ids.update(orders.newest_finished(db, twin.id, version, as_of, NEWEST_FINISHED, but=())["order_id"])
     ahead = frozenset() if is_past else commits.ahead_of(db, twin.id, as_of)
     statuses = statuses_at(db, twin.id, as_of, snapshot, ahead)
     stopped = stopped_among(statuses)

@@ -27,9 +27,14 @@ def asking(process, *others, now=0):
 def with_ample_agents(random, scenario):
     ample = random.choice([{"ann", "bob", "cy"}, {"ann", "bob", "cy"}, {"ann", "bob"}])
 
+    is_plain = random.random() < 0.6  # setups and call-ins leave few bystanders
+
     def changed(process):
         agents = [a.model_copy(update={"count": UNLIMITED}) if a.id in ample else a for a in process.agents]
-        return process.replace(agents=agents)
+        if not is_plain:
+            return process.replace(agents=agents)
+        nodes = [n.model_copy(update={"setup": None}) if n.id in process.setups else n for n in process.nodes]
+        return process.replace(nodes=nodes, agents=[a.model_copy(update={"call_in": ()}) for a in agents])
 
     later = {start: changed(process) for start, process in scenario.later_models.items()}
     return replace(scenario, model=changed(scenario.model), later_models=later)
@@ -38,7 +43,7 @@ def with_ample_agents(random, scenario):
 def test_random_scenarios_keep_their_completion_times(monkeypatch):
     monkeypatch.setattr("app.analysis.sampling.contention._WORTH_LEAVING_OUT", 1)
     reduced = 0
-    for seed in range(50):
+    for seed in range(80):
         random = Random(seed)
         scenario = with_ample_agents(random, with_random_stock(random, random_scenario(random)))
         if scenario.state.orders:
