@@ -5,7 +5,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY app app
 COPY migrations migrations
 COPY workers workers
-RUN /opt/ordertwin/bin/pip install --no-cache-dir --constraint constraints.txt .
+RUN /opt/ordertwin/bin/pip install --no-cache-dir --constraint constraints.txt '.[files,mysql]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --create-home ordertwin \

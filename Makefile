@@ -6,7 +6,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --prefer-binary --constraint .venv/pins.txt
 
-.PHONY: run test test-slow test-bounds test-browser test-faults test-erp test-deployment test-upgrade lint constraints
+.PHONY: run test test-slow test-bounds test-browser test-faults test-erp test-sources test-deployment test-upgrade lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
@@ -30,6 +30,9 @@ test-faults: .venv/installed-dev  ## Kill each part of the service once, then fu
 test-erp: .venv/installed-dev  ## Against a real Tryton, which the first run installs into .ordertwin
 	$(BIN)/python -m pytest tests/tryton $(ARGS)
 
+test-sources: .venv/installed-sources  ## Against MariaDB, SFTP, S3, and an OData server that npm installs into .ordertwin
+	$(BIN)/python -m pytest tests/sources $(ARGS)
+
 test-deployment: .venv/installed-dev  ## Whole services: behind PgBouncer, and across a restart
 	$(BIN)/python -m pytest tests/deployment $(ARGS)
 
@@ -44,7 +47,7 @@ lint: .venv/installed-dev
 
 constraints:  ## Pin the newest versions that resolve, in a clean environment
 	rm -rf build/pins && $(PYTHON) -m venv build/pins
-	build/pins/bin/pip install --quiet --editable '.[dev]'
+	build/pins/bin/pip install --quiet --editable '.[dev,test-sources]'
 	build/pins/bin/pip freeze --exclude-editable > constraints.txt
 
 $(BIN)/pip:
@@ -62,3 +65,7 @@ $(BIN)/pip:
 	@echo "Installing into .venv; the first time takes a minute or two."
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed
+
+.venv/installed-sources: .venv/installed-dev
+	$(INSTALL) --editable '.[dev,test-sources]'
+	@touch $@

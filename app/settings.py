@@ -30,7 +30,7 @@ class Settings(BaseSettings):
     redis_url: str | None = Field(default=None, repr=False, pattern=r"^(rediss?|unix)://")
     data_dir: Path = Field(default_factory=lambda: user_data_path("ordertwin"))
     secret_key: str | None = Field(default=None, repr=False)
-    """Encrypts ERP passwords and webhook secrets. Older keys, which only decrypt, may follow after commas."""
+    """Encrypts logins and webhook secrets. Older keys, which only decrypt, may follow after commas."""
     secret_key_file: Path | None = None
     """Such keys, one on each line. They rank after those of `secret_key`."""
     workers: PositiveInt = 2
@@ -76,6 +76,8 @@ class Settings(BaseSettings):
 
     allowed_hosts: str = ""
     """The only hosts that the service calls, with commas: `name`, `name:port`, `*.domain` or a network."""
+    source_folders: str = ""
+    """The only folders of this machine from which sources read, with commas."""
     webhook_attempts: int = Field(default=14, ge=1, le=100)
     webhook_retry_seconds: PositiveFloat = 5
     """The pause after a first failure. Each further one is four times as long, up to twelve hours."""

@@ -14,6 +14,7 @@ const PAGES = {
   stock: "Stock",
   shop: "Shop",
   strategy: "Strategy",
+  sources: "Sources",
   jobs: "Jobs",
   start: "Add a log",
 };

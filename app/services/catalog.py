@@ -22,6 +22,8 @@ from app.services.questions.quotes import QUOTE
 from app.services.questions.risks import RISK_CHECK
 from app.services.questions.schedules import SCHEDULE
 from app.services.questions.simulations import SIMULATION
+from app.services.sources.pulls import SOURCE_PULL
+from app.services.sources.relearning import RELEARNING
 from app.services.strategy.decisions import STRATEGY_BACKTEST, STRATEGY_DECISION
 from app.services.strategy.planning_data import STRATEGY_IMPORT
 from app.services.strategy.pulls import STRATEGY_PULL
@@ -30,7 +32,9 @@ from app.services.twins.discoveries import DISCOVERY
 _KINDS: tuple[JobKind[Any, Any], ...] = (
     IMPORT,
     SNAPSHOT_IMPORT,
+    SOURCE_PULL,
     DISCOVERY,
+    RELEARNING,
     QUOTE,
     BATCH_QUOTE,
     RISK_CHECK,

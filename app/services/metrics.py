@@ -9,10 +9,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from app.services.backend import Backend, Queue
 from app.services.catalog import JOB_KINDS
+from app.services.twins.feeds import source_trouble
 from app.store.database import repeatable_read
 from app.store.jobs.jobs import backlog_of
 from app.store.jobs.notifications import count_workers
 from app.store.pruning import count_outcomes
+from app.store.sources import list_sources
 from app.store.twins.twins import list_twins
 
 _QUEUE_GAUGES = {
@@ -26,7 +28,7 @@ _QUEUE_GAUGES = {
 def service_metrics(backend: Backend) -> Iterator[Metric]:
     with repeatable_read(backend.engine) as db:
         queues = {queue: (*backlog_of(db, queue), count_workers(db, queue)) for queue in get_args(Queue)}
-        outcomes, twins = count_outcomes(db), list_twins(db)
+        outcomes, twins, sources = count_outcomes(db), list_twins(db), list_sources(db)
 
     for position, (name, meaning) in enumerate(_QUEUE_GAUGES.items()):
         gauge = GaugeMetricFamily(name, meaning, labels=["queue"])
@@ -48,5 +50,16 @@ def service_metrics(backend: Backend) -> Iterator[Metric]:
         if twin.newest_data_at:
             age.add_metric([twin.name], (datetime.now(UTC) - twin.newest_data_at).total_seconds())
     yield age
+
+    names, of_source = {twin.id: twin.name for twin in twins}, ["twin", "source"]
+    up = GaugeMetricFamily(
+        "ordertwin_source_up", "0 if its last pull failed or is overdue.", labels=of_source
+    )
+    age = GaugeMetricFamily("ordertwin_source_age_seconds", "Time since it was last read.", labels=of_source)
+    for source in sources:
+        up.add_metric(which := [names[source.twin_id], source.name], not source_trouble(source))
+        if source.pulled_at:
+            age.add_metric(which, (datetime.now(UTC) - source.pulled_at).total_seconds())
+    yield from (up, age)
 
     yield GaugeMetricFamily("ordertwin_broker_up", "1 if the broker answers.", backend.broker_answers())

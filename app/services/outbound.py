@@ -9,6 +9,8 @@ import socket
 import ssl
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from typing import Any
@@ -35,7 +37,14 @@ def require_allowed(settings: Settings, url: str) -> httpx.URL:
         raise InvalidInput("the URL must begin with http:// or https:// and a host")
     if address.userinfo:
         raise InvalidInput("the URL must not hold a user name or a password")
-    if not 0 < (port := _port_of(address)) < 2**16:
+    require_allowed_host(settings, host, _port_of(address))
+    return address
+
+
+def require_allowed_host(settings: Settings, host: str, port: int) -> None:
+    """Checks a host as it is written, for any protocol. Connect to one of its `allowed_addresses`."""
+    host = host.lower()
+    if not 0 < port < 2**16:
         raise InvalidInput("the URL's port must lie between 1 and 65535")
     wildcards = tuple(entry[1:] for entry in _entries(settings) if entry.startswith("*."))
     spellings = _spellings(host, port)
@@ -44,7 +53,6 @@ def require_allowed(settings: Settings, url: str) -> httpx.URL:
             f"{spellings[1]} is not among the hosts that this service may call; "
             "its operator can add it to ORDERTWIN_ALLOWED_HOSTS"
         )
-    return address
 
 
 def may_connect(settings: Settings, host: str, port: int, resolved: str) -> bool:
@@ -88,13 +96,22 @@ def _unwrapped(address: IPv4Address | IPv6Address) -> IPv4Address | IPv6Address:
     return address
 
 
-def _allowed_addresses(settings: Settings, url: httpx.URL) -> list[str]:
+def addresses_of(settings: Settings, url: httpx.URL) -> list[str]:
+    """The `allowed_addresses` of a URL's host. If it has none at all, that is an error of httpx."""
     require_allowed(settings, str(url))
-    host, port = url.raw_host.decode().lower(), _port_of(url)
+    try:
+        return allowed_addresses(settings, url.raw_host.decode(), _port_of(url))
+    except ConnectionError as error:
+        raise httpx.ConnectError(str(error)) from None
+
+
+def allowed_addresses(settings: Settings, host: str, port: int) -> list[str]:
+    """Resolves an allowed host, and returns those of its IP addresses that may be called."""
+    require_allowed_host(settings, host := host.lower(), port)
     try:
         found = [str(entry[4][0]) for entry in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)]
     except (OSError, UnicodeError) as error:
-        raise httpx.ConnectError(f"{host} cannot be resolved ({error})") from None
+        raise ConnectionError(f"{host} cannot be resolved ({error})") from None
     if allowed := [address for address in dict.fromkeys(found) if may_connect(settings, host, port, address)]:
         return allowed
     raise InvalidInput(
@@ -124,7 +141,7 @@ class AllowlistTransport(httpx.HTTPTransport):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(verify=_tls())
-        self._addresses = cache(lambda url: _allowed_addresses(settings, url))
+        self._addresses = cache(lambda url: addresses_of(settings, url))
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         *others, last = _pinned(request, self._addresses(request.url))
@@ -143,12 +160,23 @@ class AsyncAllowlistTransport(httpx.AsyncHTTPTransport):
         self._settings = settings
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        addresses = await asyncio.to_thread(_allowed_addresses, self._settings, request.url)
+        addresses = await asyncio.to_thread(addresses_of, self._settings, request.url)
         *others, last = _pinned(request, addresses)
         for attempt in others:
             with suppress(httpx.ConnectError, httpx.ConnectTimeout):
                 return await super().handle_async_request(attempt)
         return await super().handle_async_request(last)
+
+
+def retry_after(header: str) -> float:
+    """Seconds or an HTTP date, as RFC 9110 has it. Anything else counts as no header."""
+    if header.isascii() and header.isdecimal():
+        return float(header)
+    try:
+        date = parsedate_to_datetime(header)
+        return max((date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), 0)
+    except (ValueError, OverflowError):
+        return 0
 
 
 @cache

@@ -27,7 +27,9 @@ def stored_secrets(db: Connection) -> Iterator[StoredSecret]:
         if not inspect(db).has_table(table.name):  # a backup is made before the migration
             continue
         query = select(column, twins.c.name, table.c.get("name", literal("")), *table.primary_key)
-        rows = db.execute(query.join_from(table, twins).order_by(*table.primary_key)).all()
+        rows = db.execute(
+            query.join_from(table, twins).where(column.is_not(None)).order_by(*table.primary_key)
+        ).all()
         for value, twin, name, *key in rows:
             row = {part.name: found for part, found in zip(table.primary_key, key, strict=True)}
             label = f"{column.info['secret'].format(name=name)} of twin {twin!r}"

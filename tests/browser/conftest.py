@@ -22,7 +22,10 @@ def service(tmp_path_factory):
     from app.runtime.service import running_service
     from app.settings import Settings
 
-    settings = Settings(data_dir=tmp_path_factory.mktemp("demo"), database_url=None, redis_url=None)
+    folder = tmp_path_factory.mktemp("demo")
+    settings = Settings(
+        data_dir=folder, database_url=None, redis_url=None, source_folders=str(folder / "exports")
+    )
     with running_service(settings, "127.0.0.1", 0, demo=True) as running:
         with httpx.Client(base_url=running.url, trust_env=False, timeout=90) as client:
             for job in client.get("/v1/twins/demo/jobs", params={"limit": 100}).json()["jobs"]:

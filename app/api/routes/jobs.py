@@ -62,7 +62,8 @@ def list_jobs(backend: TheBackend, twin: TwinName, page: Annotated[JobQuery, Que
     return jobs.list_jobs(backend, twin, page)
 
 
-async def _accepted(waiters: TheWaiters, job: Job[Any], wait: float) -> Response:
+async def accepted(waiters: TheWaiters, job: Job[Any], wait: float) -> Response:
+    """The answer to the post of a job, once it has ended or `wait` seconds have passed."""
     if wait and not job.ended_at:
         try:
             job = await waiters.wait_for(job.id, wait, is_new=True)
@@ -98,7 +99,7 @@ def _json_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]
         job = await run_in_threadpool(
             jobs.submit_job, backend, twin, kind, request, key=idempotency_key, key_id=key.id if key else None
         )
-        return await _accepted(waiters, job, query.wait)
+        return await accepted(waiters, job, query.wait)
 
     parameters = _subclass(f"{kind.name}_query", Document, wait=(Wait, kind.wait))
     post.__annotations__ |= {
@@ -125,20 +126,21 @@ def _file_endpoint(kind: JobKind[Any, Any]) -> Callable[..., Awaitable[Response]
         limit = backend.settings.max_upload_bytes
         async with received_file(http, limit, kind.takes_related) as (file, filename):
             job = await run_in_threadpool(submit, file, filename)
-        return await _accepted(waiters, job, query.wait)
+        return await accepted(waiters, job, query.wait)
 
     parameters = _subclass(f"{kind.name}_query", kind.request, wait=(Wait, kind.wait))
     post.__annotations__["query"] = Annotated[parameters, Query()]
     return post
 
 
-def _add_route(kind: JobKind[Any, Any]) -> None:
+def add_job_route(to: APIRouter, kind: JobKind[Any, Any], post: Callable[..., Awaitable[Response]]) -> None:
+    """Declares the route that posts a kind of job, with its role, its summary and its result's type."""
     result: Any = kind.result | None
     job = _subclass(f"{kind.name.title().replace('_', '')}Job", Job[Any], result=(result, ...))
     summary, _, description = (getdoc(kind.run) or "").partition("\n")
-    router.add_api_route(
+    to.add_api_route(
         f"/twins/{{twin}}/{kind.route}",
-        _file_endpoint(kind) if kind.takes_file else _json_endpoint(kind),
+        post,
         methods=["POST"],
         name=f"post_{kind.name}",
         summary=summary.removesuffix("."),
@@ -153,4 +155,5 @@ def _add_route(kind: JobKind[Any, Any]) -> None:
 
 
 for _kind in JOB_KINDS.values():
-    _add_route(_kind)
+    if "{" not in _kind.route:  # else its subject's module takes the parameter, and adds it
+        add_job_route(router, _kind, _file_endpoint(_kind) if _kind.takes_file else _json_endpoint(_kind))

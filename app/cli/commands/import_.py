@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from app.cli.flags import with_flags
-from app.cli.output.terminal import AsJson, print_json, print_table, print_warnings
+from app.cli.output.imports import print_imported
+from app.cli.output.terminal import AsJson, print_json
 from app.cli.servers import DataDir, connected_backend
 from app.core.errors import InvalidInput
 from app.core.fields import TimeZone
@@ -36,23 +37,7 @@ def command(options: Options, data_dir: DataDir = None, as_json: AsJson = False)
         result = dry_run(options.log, options, timezone=options.timezone or "UTC", related=options.related)
     else:
         result = _store(options, data_dir)
-    if as_json:
-        print_json(result)
-        return
-    print_warnings([*result.warnings, *(f"line {row.line}: {row.reason}" for row in result.first_rejected)])
-    listed = {
-        "milestones": " > ".join(result.milestones),
-        "order attributes": ", ".join(result.order_attributes),
-        "lines": ", ".join(result.line_attributes),
-        "filled in later": ", ".join(result.later_columns),
-        "joined": "; ".join(result.joins),
-    }
-    roles = result.columns | {role: columns for role, columns in listed.items() if columns}
-    print_table(f"Read as {result.format}", ["Role", "Column"], roles.items())
-    counts = result.model_dump(include={"events", "orders", "duplicates", "rejected"}, exclude_none=True)
-    print_table("Nothing stored" if result.dry_run else "Stored", list(counts), [list(counts.values())])
-    if changes := result.changes and result.changes.model_dump():
-        print_table("Orders", list(changes), [list(changes.values())])
+    print_json(result) if as_json else print_imported(result)
 
 
 def _store(options: Options, data_dir: Path | None) -> Imported:

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from app.core.errors import InvalidInput
 from app.core.fields import DAY, YEAR, Document, Name, Seconds
-from app.services.backend import Backend
+from app.services.backend import Backend, Queue
 from app.services.erasure.aliases import Aliases
 from app.services.jobs.jobs import JobSummary, summary_of
 from app.services.jobs.kinds import JobKind, JobKinds
@@ -39,6 +39,9 @@ def _readable_cron(expression: str) -> str:
     return expression
 
 
+Cron = Annotated[str, Field(max_length=200), AfterValidator(_readable_cron)]
+
+
 class Recurrence(Document):
     """What to run, and when. `on` may be combined with `every` or `cron`."""
 
@@ -61,7 +64,7 @@ class Recurrence(Document):
     """The body that the job's own route takes."""
     every: Annotated[Seconds, Field(ge=1, le=10 * YEAR)] | None = None
     """Run at once, and then at this interval."""
-    cron: Annotated[str, Field(max_length=200), AfterValidator(_readable_cron)] | None = None
+    cron: Cron | None = None
     """Run at these times, in the twin's time zone."""
     on: tuple[Trigger, ...] = ()
     """Run after a `new_order`, a `disturbance` (a change in availability, pace or an order's terms), or a
@@ -112,19 +115,23 @@ def put_recurring_job(
     recurrence = recurrence.model_copy(update={"request": _request(backend, kind, recurrence.request)})
     with backend.engine.begin() as db:
         twin = require_twin(db, twin_name)
-        recurring.save_recurrence(
-            db,
-            twin.id,
-            name,
-            (
-                recurrence if kind.writes_outside else Aliases(db, twin).in_document(recurrence)
-            ).model_dump_json(),
-            queue=kind.queue,
-            triggers=() if recurrence.paused else recurrence.on,
-            debounce=timedelta(seconds=recurrence.debounce),
-            timer_at=recurrence.timer_after(recurring.clock(db), None, twin.timezone),
-        )
+        stored = recurrence if kind.writes_outside else Aliases(db, twin).in_document(recurrence)
+        save_recurring_job(db, twin, name, stored, kind.queue)
         return _view(db, _require(db, twin, name))
+
+
+def save_recurring_job(db: Connection, twin: Twin, name: str, recurrence: Recurrence, queue: Queue) -> None:
+    """Stores one whose request is known to be valid."""
+    recurring.save_recurrence(
+        db,
+        twin.id,
+        name,
+        recurrence.model_dump_json(),
+        queue=queue,
+        triggers=() if recurrence.paused else recurrence.on,
+        debounce=timedelta(seconds=recurrence.debounce),
+        timer_at=recurrence.timer_after(recurring.clock(db), None, twin.timezone),
+    )
 
 
 def read_recurring_job(backend: Backend, twin_name: str, name: str) -> RecurringJob:
@@ -199,6 +206,6 @@ def _view(db: Connection, stored: StoredRecurrence) -> RecurringJob:
     return RecurringJob(
         **json.loads(stored.definition),
         name=stored.name,
-        next_run_at=min(filter(None, [stored.timer_at, stored.trigger_at]), default=None),
+        next_run_at=stored.next_run_at,
         last_job=summary_of(job) if job else None,
     )

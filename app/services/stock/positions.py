@@ -1,8 +1,10 @@
 """Records and reads a twin's stock positions, and puts the one in force into its context."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
+from pathlib import Path
+from typing import Self
 
 import polars as pl
 from sqlalchemy import Connection
@@ -45,6 +47,19 @@ class StockRecorded(Document):
     """For a file, the header of each role that was found."""
     warnings: tuple[str, ...] = ()
 
+    @classmethod
+    def of(
+        cls, position: StockPosition, warnings: Iterable[str], columns: dict[str, str] | None = None
+    ) -> Self:
+        """The counts of a position."""
+        return cls(
+            as_of=position.as_of,
+            products=len(position.products),
+            receipts=sum(len(entry.receipts) for entry in position.products),
+            columns=columns,
+            warnings=tuple(warnings),
+        )
+
 
 def record_position(db: Connection, twin: Twin, position: StockPosition) -> None:
     """Stores a position. If it differs from the one before, the `disturbance` trigger fires."""
@@ -62,32 +77,43 @@ def post_position(
     backend: Backend, twin_name: str, position: StockPosition, dry_run: bool = False
 ) -> StockRecorded:
     with backend.engine.begin() as db:
-        twin = require_twin(db, twin_name)
-        before = stock.position_in_force(db, twin.id, position.as_of)
-        if not dry_run:
-            record_position(db, twin, position)
-    return StockRecorded(
-        as_of=position.as_of,
-        products=len(position.products),
-        receipts=sum(len(entry.receipts) for entry in position.products),
-        warnings=tuple(_warnings(backend, twin, position, before)),
-    )
+        return _recorded(backend, db, require_twin(db, twin_name), position, dry_run)
+
+
+def _recorded(
+    backend: Backend, db: Connection, twin: Twin, position: StockPosition, dry_run: bool
+) -> StockRecorded:
+    before = stock.position_in_force(db, twin.id, position.as_of)
+    recorded = StockRecorded.of(position, _warnings(backend, twin, position, before))
+    if not dry_run:
+        record_position(db, twin, position)
+    return recorded
 
 
 def import_position(
     backend: Backend, twin_name: str, content: bytes, filename: str | None, request: StockImport
 ) -> StockRecorded:
-    """A table cannot say how late receipts come, so that stays as in the position before."""
     with backend.engine.begin() as db:
-        twin = require_twin(db, twin_name)
-        as_of = request.as_of or present_of(twin)
-        before = stock.position_in_force(db, twin.id, as_of)
-    limit = backend.settings.max_unpacked_bytes
+        return record_table(backend, db, require_twin(db, twin_name), content, filename, request)
+
+
+def record_table(
+    backend: Backend,
+    db: Connection,
+    twin: Twin,
+    table: Path | bytes,
+    filename: str | None,
+    request: StockImport,
+    timezone: str | None = None,
+) -> StockRecorded:
+    """A table cannot say how late receipts come, so that stays as in the position before."""
+    as_of, limit = request.as_of or present_of(twin), backend.settings.max_unpacked_bytes
     reading = read_stock(
-        content, as_of, request, filename=filename, timezone=twin.timezone, max_unpacked_bytes=limit
+        table, as_of, request, filename=filename, timezone=timezone or twin.timezone, max_unpacked_bytes=limit
     )
+    before = stock.position_in_force(db, twin.id, as_of)
     position = reading.position.with_delays_of(before) if before else reading.position
-    recorded = post_position(backend, twin_name, position, request.dry_run)
+    recorded = _recorded(backend, db, twin, position, request.dry_run)
     skipped = [f"Line {line} is left out: {reason}." for line, reason in reading.rejected[:10]]
     warnings = (*reading.warnings, *skipped, *recorded.warnings)
     return recorded.model_copy(update={"columns": reading.columns, "warnings": warnings})

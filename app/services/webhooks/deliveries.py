@@ -9,8 +9,7 @@ from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from email.utils import parsedate_to_datetime
+from datetime import timedelta
 
 import httpx
 from sqlalchemy import Connection
@@ -18,7 +17,7 @@ from sqlalchemy import Connection
 from app.core.errors import InvalidInput
 from app.services.backend import Backend
 from app.services.encryption import Keyring
-from app.services.outbound import AsyncAllowlistTransport, require_allowed
+from app.services.outbound import AsyncAllowlistTransport, require_allowed, retry_after
 from app.services.webhooks.webhooks import SECRET_LABEL, key_of
 from app.settings import Settings
 from app.store import webhooks
@@ -144,20 +143,9 @@ def _outcome_of(settings: Settings, response: httpx.Response) -> _Outcome:
         return _Outcome(_DISABLED, is_gone=True)
     if httpx.codes.is_redirect(status):
         return _Outcome(f"it answered {status}, and redirects are not followed; give the final URL")
-    asked = _retry_after(response.headers.get("retry-after", ""))
+    asked = retry_after(response.headers.get("retry-after", ""))
     usual = settings.webhook_retry_seconds if status in _OVERLOADED else 0
     return _Outcome(f"it answered {status}", throttle_seconds=min(asked or usual, _LONGEST_RETRY_AFTER))
-
-
-def _retry_after(header: str) -> float:
-    """Seconds or an HTTP date, as RFC 9110 has it. Anything else counts as no header."""
-    if header.isascii() and header.isdecimal():
-        return float(header)
-    try:
-        date = parsedate_to_datetime(header)
-        return max((date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), 0)
-    except (ValueError, OverflowError):
-        return 0
 
 
 def _signature(secret: str, message_id: str, body: bytes) -> dict[str, str]:

@@ -64,6 +64,10 @@ class StoredRecurrence:
     """When the triggers since the last run call for one."""
     last_job_id: UUID | None
 
+    @property
+    def next_run_at(self) -> datetime | None:
+        return min(filter(None, [self.timer_at, self.trigger_at]), default=None)
+
 
 def clock(db: Connection) -> datetime:
     """The database's, which all schedulers share."""
@@ -122,6 +126,12 @@ def fire_triggers(db: Connection, twin_id: int, fired: Collection[str]) -> None:
         .where(recurring.c.twin_id == twin_id, recurring.c.triggers.overlap(list(fired)))
         .values(first_news_at=first, trigger_at=func.least(quiet, latest))
     )
+
+
+def run_within(db: Connection, twin_id: int, name: str, pause: timedelta) -> None:
+    """Calls for an extra run after the pause, unless another comes first or the job is paused."""
+    named = update(recurring).filter_by(twin_id=twin_id, name=name).where(recurring.c.timer_at.is_not(None))
+    db.execute(named.values(trigger_at=func.least(recurring.c.trigger_at, _NOW + pause)))
 
 
 def take_due(db: Connection) -> list[StoredRecurrence]:

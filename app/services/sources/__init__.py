@@ -1,0 +1,1 @@
+"""Sources: the databases, OData services and folders that a twin follows by itself."""
