@@ -36,10 +36,12 @@ def main() -> None:
     parser.add_argument("name", choices=_names())
     parser.add_argument("--json", action="store_true", help="print one flat JSON object")
     parser.add_argument(
-        "--data", nargs="+", metavar="NAME", help="for accuracy, ablation and quote: only these data sets"
+        "--data", nargs="+", metavar="NAME", help="only these data sets, where a benchmark has several"
     )
     parser.add_argument("--cuts", type=int, help="for accuracy and ablation: only so many cuts of each")
-    parser.add_argument("--parts", nargs="+", metavar="PART", help="for ablation and quote: only these parts")
+    parser.add_argument(
+        "--parts", nargs="+", metavar="PART", help="only these parts, where a benchmark has several"
+    )
     arguments = parser.parse_args()
     chosen = {name: value for name in ("data", "cuts", "parts") if (value := getattr(arguments, name))}
     run = import_module(f"benchmarks.{arguments.name}").run

@@ -21,7 +21,7 @@ _MOST_REPEATS = 5
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compiled(function: Function) -> Function:
+def compiled(function: Function) -> Function:
     return cast(Function, njit(cache=True)(function))
 
 
@@ -84,27 +84,27 @@ def _chores(person: Person, seed: tuple[int, ...], weeks: int) -> Array:
     return chores
 
 
-@_compiled
+@compiled
 def _worked_by(person: Person, time: float) -> float:
     length, days = person.shift_end - person.shift_start, int(time / 24)
     today = min(max(time - 24 * days - person.shift_start, 0.0), length) if days % 7 < 5 else 0.0
     return (days // 7 * 5 + min(days % 7, 5)) * length + today
 
 
-@_compiled
+@compiled
 def _time_at(person: Person, worked: float) -> float:
     length = person.shift_end - person.shift_start
     days = int(worked / length)
     return days // 5 * WEEK + days % 5 * 24 + person.shift_start + worked - days * length
 
 
-@_compiled
+@compiled
 def _next_truck(hour: float, time: float) -> float:
     leaves = np.ceil((time - hour) / 24) * 24 + hour
     return float(leaves if leaves % WEEK < 120 else (leaves // WEEK + 1) * WEEK + hour)
 
 
-@_compiled
+@compiled
 def _run(
     releases: Array, steps: list[Step], people: list[Person], draws: Array, chores: Array
 ) -> tuple[Array, Array]:

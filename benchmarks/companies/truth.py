@@ -12,13 +12,13 @@ from benchmarks.companies.simulator import WEEK, Array, History, simulate
 LOGGED_WEEKS, WARM_UP_WEEKS, MEASURED_WEEKS = 26, 4, 8
 MORE_DEMAND = 1.12
 CHANGES = ("more demand", "one more", "one fewer", "one more clerk")
-_MONDAY = datetime(2025, 1, 6, tzinfo=UTC)
+MONDAY = datetime(2025, 1, 6, tzinfo=UTC)
 _RUNS, _SEED_OF_LOG = 200, 300
 
 
 def event_log(company: Company, weeks: int = LOGGED_WEEKS) -> tuple[pl.DataFrame, datetime]:
     """The events as the company records them, and the instant of the export."""
-    return recorded(company, simulate(company, weeks, _SEED_OF_LOG), weeks), _MONDAY + timedelta(weeks=weeks)
+    return recorded(company, simulate(company, weeks, _SEED_OF_LOG), weeks), MONDAY + timedelta(weeks=weeks)
 
 
 def recorded(company: Company, history: History, weeks: int) -> pl.DataFrame:
@@ -27,7 +27,7 @@ def recorded(company: Company, history: History, weeks: int) -> pl.DataFrame:
 
     def instants(hours: Array) -> pl.Expr:
         seconds = np.round(hours // 24 * 24 * 3600 if "dates" in company.record else hours * 3600)
-        return pl.lit(_MONDAY) + pl.duration(seconds=pl.lit(pl.Series(seconds.astype(int))))
+        return pl.lit(MONDAY) + pl.duration(seconds=pl.lit(pl.Series(seconds.astype(int))))
 
     is_named = pl.Series((person >= 0) & ("no names" not in company.record))
     events = pl.select(
