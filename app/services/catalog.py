@@ -11,6 +11,7 @@ from app.services.history.imports import IMPORT, SNAPSHOT_IMPORT
 from app.services.jobs.kinds import JobKind, JobKinds
 from app.services.jobshop.dispatches import SHOP_DISPATCH
 from app.services.jobshop.simulations import FLEET_SIZING, SHOP_SIMULATION
+from app.services.order_dates.refreshes import DATE_REFRESH
 from app.services.orders.order_book import ORDER_BOOK
 from app.services.questions.backtests import BACKTEST
 from app.services.questions.batch_quotes import BATCH_QUOTE
@@ -39,6 +40,7 @@ _KINDS: tuple[JobKind[Any, Any], ...] = (
     BATCH_QUOTE,
     RISK_CHECK,
     ORDER_BOOK,
+    DATE_REFRESH,
     BACKTEST,
     FORECAST,
     COMPARISON,

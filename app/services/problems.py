@@ -47,6 +47,12 @@ class Unconfirmed(NotYet):
     """It would remove so much that it looks like a mistake."""
 
 
+class CursorExpired(Refusal):
+    """A feed no longer has what follows the cursor."""
+
+    status = 410
+
+
 class Outdated(Refusal):
     """Somebody else has changed what the request was to replace."""
 

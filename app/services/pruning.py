@@ -1,4 +1,4 @@
-"""Data retention: deletes jobs, plans, snapshots and dead letters that are older than the settings allow."""
+"""Data retention: deletes the jobs, plans, order dates, snapshots and dead letters that have grown old."""
 
 import logging
 from datetime import timedelta
@@ -6,6 +6,7 @@ from datetime import timedelta
 from app.services.backend import Backend
 from app.services.twins.twins import present_of
 from app.store.live import prune_dead_letters
+from app.store.order_dates import prune_entries
 from app.store.pruning import prune_jobs, prune_snapshots
 from app.store.questions.plans import prune_plans
 from app.store.twins.twins import list_twins
@@ -22,6 +23,10 @@ def prune(backend: Backend) -> None:
                 break
     with backend.engine.begin() as db:
         prune_plans(db, timedelta(days=settings.keep_jobs_days))
+        twins = list_twins(db)
+    for twin in twins:
+        with backend.engine.begin() as db:
+            prune_entries(db, twin.id, timedelta(days=settings.keep_jobs_days))
     _prune_dead_letters(backend)
     if settings.keep_snapshots_days is not None:
         with backend.engine.begin() as db:

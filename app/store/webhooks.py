@@ -38,7 +38,7 @@ from app.store.database import Timestamp, metadata
 from app.store.frames import among
 from app.store.twins.twins import twins
 
-EventType = Literal["job.ended", "promise.at_risk", "shop.dispatch"]
+EventType = Literal["job.ended", "promise.at_risk", "shop.dispatch", "order.date_changed"]
 DeliveryStatus = Literal["pending", "delivered", "failed"]
 
 webhooks = Table(

@@ -19,6 +19,8 @@ from app.formats import ReadOptions, read_log
 from app.process.orders import OrderTerms
 from app.services.backend import Backend
 from app.services.history.events import event_of
+from app.services.order_dates.feed import OrderDateQuery, read_order_dates
+from app.services.order_dates.refreshes import DATE_REFRESH, DateRefreshRequest
 from app.services.orders import corrections, lookup
 from app.services.orders.corrections import OrderChange, OrderEvent, OrderHistory
 from app.services.orders.lookup import OrderDetail, OrderQuery, OrderSummary
@@ -94,6 +96,40 @@ def book(
     )
     header = ["Order", "Customer", "Status", "At", "Date to meet", "Expected", "Chance"]
     print_table(f"{len(found.orders):,} open orders on {instant(found.as_of, zone)}", header, rows)
+
+
+@command.command()
+@with_flags
+def dates(
+    of: OfTwin,
+    query: OrderDateQuery,
+    refresh: Annotated[bool, typer.Option("--refresh", help="Work out the dates first.")] = False,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show whose dates have moved since --cursor, and why."""
+    if refresh:
+        result_from_service(data_dir, of.twin, DATE_REFRESH, DateRefreshRequest())
+    with connected_backend(data_dir) as backend:
+        page, zone = read_order_dates(backend, of.twin, query), read_twin(backend, of.twin).timezone
+    if as_json:
+        print_json(page)
+        return
+    print_warnings(page.warnings)
+    rows = (
+        [
+            *(c.order_id, c.status, c.reason.replace("_", " ")),
+            *(
+                instant(at, zone, by_day=c.by_day)
+                for at in (c.previous.expected_at if c.previous else None, c.expected_at, c.p90_at)
+            ),
+            None if c.chance is None else f"{c.chance:.0%}",
+        ]
+        for c in page.changes
+    )
+    header = ["Order", "Status", "Reason", "Was expected", "Expected", "90% by", "Chance"]
+    print_table("Changes of dates", header, rows)
+    print(f"{'There are more' if page.has_more else 'For later changes'}: add --cursor {page.next_cursor}")
 
 
 @command.command()

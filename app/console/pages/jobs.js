@@ -10,6 +10,7 @@ const KINDS = {
   batch_quote: ["Batch of quotes"],
   risk_check: ["Check of orders at risk"],
   order_book: ["List of open orders"],
+  date_refresh: ["Refresh of the orders' dates"],
   forecast: ["Forecast"],
   comparison: ["What-if comparison", "what-if"],
   bottlenecks: ["Search for the bottleneck"],

@@ -139,7 +139,8 @@ class Redaction:
                 return self._attributes(value, is_own if is_of_order else None)
             if key in _KEYED_BY[self.role] and isinstance(value, dict):
                 return {self._name(name): each for name, each in value.items()}
-            return value if key in _HEADERS else self._value(place, key, value, is_own, is_raw)
+            is_code = key == "reason" and "p90_at" in members  # in the feed of dates, it is no sentence
+            return value if key in _HEADERS or is_code else self._value(place, key, value, is_own, is_raw)
 
         return {key: member(key, value) for key, value in members.items()}
 

@@ -67,8 +67,8 @@ class Recurrence(Document):
     cron: Cron | None = None
     """Run at these times, in the twin's time zone."""
     on: tuple[Trigger, ...] = ()
-    """Run after a `new_order`, a `disturbance` (a change in availability, pace or an order's terms), or a
-    `floor_report` from the job shop."""
+    """Run after a `new_order`, a `disturbance` (a change in availability, pace or an order's terms), a
+    `floor_report` from the job shop, or a `date_change` in the feed of order dates."""
     debounce: Annotated[Seconds, Field(le=DAY)] = 5
     """A triggered run waits until there has been no trigger for this long, or at most ten times as long."""
     paused: bool = False

@@ -14,7 +14,7 @@ from app.store.history import orders, terms
 from app.store.history.snapshots import snapshot_in_force
 from app.store.jobs import recurring
 
-Trigger = Literal["new_order", "disturbance", "floor_report"]
+Trigger = Literal["new_order", "disturbance", "floor_report", "date_change"]
 
 _TERMS_THAT_MATTER = ("class", "segment", "earliest_at", "due_at", "lost_at", "profit")
 

@@ -1,21 +1,26 @@
 """The job that lists every open order with where it stands, its dates and its chance, the riskiest first."""
 
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Literal
 
 from app.analysis import warm_up
-from app.analysis.promises.risks import date_to_meet, median_date, predicted_orders
-from app.analysis.promises.standing import Standing, chance_of
+from app.analysis.prediction.days import delivery_at
+from app.analysis.promises.risks import date_to_meet, predicted_orders
+from app.analysis.promises.standing import Samples, Standing, chance_of
 from app.analysis.question import Answer, Question, ReplicationCount
 from app.analysis.sampling.samples import Sampling
 from app.analysis.scenarios.builder import WhatIf, scenario_of
 from app.core.fields import Document, Instant
 from app.core.progress import Progress
+from app.core.statistics import quantiles_of
 from app.process.state import OpenOrder
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.questions.promises import standing_promises
 from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.states import load_context
+from app.simulation import Scenario
 
 
 class OrderBookRequest(Question):
@@ -40,6 +45,8 @@ class BookedOrder(Document):
     """Of meeting it. Zero while the order is on hold."""
     expected_at: Instant | None
     """The median. Null if the order is on hold, or more likely to be lost or never done."""
+    p90_at: Instant | None = None
+    """It is done by then with a chance of 90%."""
 
 
 class OrderBook(Answer):
@@ -49,16 +56,39 @@ class OrderBook(Answer):
     """The twin knows dates alone."""
 
 
-def order_book_in(
-    context: TwinContext, request: OrderBookRequest, standing: Standing, progress: Progress
-) -> OrderBook:
-    model, state = context.model, context.state
-    scenario = scenario_of(model, state, WhatIf(seed=request.seed), plan=context.plan)
-    ids = [entry.order.id for entry in state.orders]
+@dataclass(frozen=True)
+class Outlook:
+    """The predicted completions of all open orders."""
+
+    scenario: Scenario
+    samples: Samples
+    replications: int
+    warnings: tuple[str, ...]
+
+    def dates_of(self, order_id: str, *levels: float) -> list[datetime | None]:
+        """By when it is done with each of these chances. None for never, and for an order on hold."""
+        if order_id not in self.samples:
+            return [None] * len(levels)
+        model, state = self.scenario.model, self.scenario.state
+        times = quantiles_of(self.samples[order_id], levels).tolist()
+        return [delivery_at(state.as_of, time, model, state.timezone) for time in times]
+
+
+def outlook_in(context: TwinContext, request: OrderBookRequest, progress: Progress) -> Outlook:
+    """Simulates the open orders under the adopted plan."""
+    scenario = scenario_of(context.model, context.state, WhatIf(seed=request.seed), plan=context.plan)
+    ids = [entry.order.id for entry in context.state.orders]
     samples, warnings = predicted_orders(scenario, ids, Sampling(request.replications), progress)
+    return Outlook(scenario, samples, request.replications, warnings)
+
+
+def order_book_in(context: TwinContext, outlook: Outlook, standing: Standing) -> OrderBook:
+    """Each open or held order with its step, its promises and its dates."""
+    model, state = context.model, context.state
 
     def booked(entry: OpenOrder) -> BookedOrder:
-        order, times = entry.order, samples.get(entry.order.id)
+        order, times = entry.order, outlook.samples.get(entry.order.id)
+        expected_at, p90_at = outlook.dates_of(order.id, 0.5, 0.9)
         promised = standing.get(order.id)
         date = date_to_meet(order, standing)
         steps = (model.node[position.node] for position in entry.positions)
@@ -74,7 +104,8 @@ def order_book_in(
             latest_promise_at=promised.latest if promised else None,
             date=date,
             chance=date and (0 if times is None else chance_of(date, times, state.as_of).chance),
-            expected_at=None if times is None else median_date(times, scenario),
+            expected_at=expected_at,
+            p90_at=p90_at,
         )
 
     orders = sorted(
@@ -83,9 +114,9 @@ def order_book_in(
     )
     return OrderBook(
         as_of=state.as_of,
-        seed=request.seed,
+        seed=outlook.scenario.seed,
         model_version=context.model_version,
-        warnings=warnings,
+        warnings=outlook.warnings,
         orders=tuple(orders),
         by_day=model.promises_days,
     )
@@ -98,7 +129,7 @@ def list_order_book(attempt: Attempt, request: OrderBookRequest) -> OrderBook:
     """
     context = load_context(attempt.backend, attempt.twin, request.as_of)
     standing = standing_promises(attempt.db, attempt.twin, context)
-    return order_book_in(context, request, standing, attempt.report)
+    return order_book_in(context, outlook_in(context, request, attempt.report), standing)
 
 
 ORDER_BOOK = JobKind(

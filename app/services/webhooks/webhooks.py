@@ -5,7 +5,7 @@ import secrets
 from base64 import b64decode, b64encode
 from contextlib import suppress
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 from uuid import UUID
 
 from pydantic import AfterValidator, ConfigDict, Field, JsonValue
@@ -16,8 +16,10 @@ from app.core.errors import unknown
 from app.core.fields import MINUTE, Document, Name
 from app.services.backend import Backend
 from app.services.encryption import Keyring
-from app.services.jobs.kinds import JobKinds
+from app.services.jobs.kinds import JobKind, JobKinds
 from app.services.jobs.recurring import Recurrence, delete_recurring_job, put_recurring_job
+from app.services.jobs.triggers import Trigger
+from app.services.order_dates.refreshes import DATE_REFRESH
 from app.services.outbound import require_allowed
 from app.services.paging import Page, PageRequest
 from app.services.problems import NotFound
@@ -29,8 +31,11 @@ from app.store.webhooks import DeliveryStatus, EventType, StoredDelivery, Stored
 
 SECRET_LABEL = "the webhook's secret"
 _PREFIX = "whsec_"
-_CHECK_NAME = "promises-at-risk"
-_RECURRING_CHECK = Recurrence(kind="risk_check", every=5 * MINUTE, on=("disturbance",))
+_CHECKS: dict[EventType, tuple[str, JobKind[Any, Any], tuple[Trigger, ...]]] = {
+    "promise.at_risk": ("promises-at-risk", RISK_CHECK, ("disturbance",)),
+    "order.date_changed": ("order-dates", DATE_REFRESH, ("new_order", "disturbance")),
+}
+"""For the events that a job must look for: the name, the kind and the triggers of its recurring job."""
 
 
 def key_of(secret: str) -> bytes:
@@ -101,7 +106,7 @@ class Requeued(Document):
 def put_webhook(
     backend: Backend, twin_name: str, name: str, request: WebhookRequest, kinds: JobKinds
 ) -> SignedWebhook:
-    """A twin with a webhook on promises gets a recurring risk check, unless it has one of that name."""
+    """A twin with a webhook on promises or dates gets a recurring job for it, unless the name is taken."""
     require_allowed(backend.settings, request.url)
     for kind in request.job_kinds or ():
         if kind not in kinds:
@@ -115,20 +120,22 @@ def put_webhook(
         stored = webhooks.save_webhook(
             db, twin.id, name, **request.model_dump(mode="json") | {"secret": keyring.encrypt(secret)}
         )
-    _sync_risk_check(backend, twin_name)
+    _sync_checks(backend, twin_name)
     return SignedWebhook(**dict(_view(stored)), secret=secret)
 
 
-def _sync_risk_check(backend: Backend, twin_name: str) -> None:
+def _sync_checks(backend: Backend, twin_name: str) -> None:
     """A check that the user has changed is theirs, and stays."""
-    with backend.engine.begin() as db:
-        twin = require_twin(db, twin_name)
-        is_wanted = any("promise.at_risk" in hook.events for hook in webhooks.webhooks_of(db, twin.id))
-        check = find_recurrence(db, twin.id, _CHECK_NAME)
-    if is_wanted and check is None:
-        put_recurring_job(backend, twin_name, _CHECK_NAME, _RECURRING_CHECK, {RISK_CHECK.name: RISK_CHECK})
-    elif not is_wanted and check and Recurrence.model_validate_json(check.definition) == _RECURRING_CHECK:
-        delete_recurring_job(backend, twin_name, _CHECK_NAME)
+    for event, (name, kind, triggers) in _CHECKS.items():
+        usual = Recurrence(kind=kind.name, every=5 * MINUTE, on=triggers)
+        with backend.engine.begin() as db:
+            twin = require_twin(db, twin_name)
+            is_wanted = any(event in hook.events for hook in webhooks.webhooks_of(db, twin.id))
+            check = find_recurrence(db, twin.id, name)
+        if is_wanted and check is None:
+            put_recurring_job(backend, twin_name, name, usual, {kind.name: kind})
+        elif not is_wanted and check and Recurrence.model_validate_json(check.definition) == usual:
+            delete_recurring_job(backend, twin_name, name)
 
 
 def list_webhooks(backend: Backend, twin_name: str) -> WebhookList:
@@ -142,7 +149,7 @@ def delete_webhook(backend: Backend, twin_name: str, name: str) -> Webhook:
     with backend.engine.begin() as db:
         stored = _require(db, twin_name, name)
         webhooks.delete_webhook(db, stored.id)
-    _sync_risk_check(backend, twin_name)
+    _sync_checks(backend, twin_name)
     return _view(stored)
 
 

@@ -28,7 +28,7 @@ from app.discovery import Endings, live_state, outcomes_of
 from app.process.log import EVENT_SCHEMA, Log
 from app.process.orders import Order
 from app.process.state import OpenOrder, StateHistory
-from app.services.orders.order_book import OrderBookRequest, order_book_in
+from app.services.orders.order_book import OrderBookRequest, order_book_in, outlook_in
 from app.services.twins.context import TwinContext
 from tests.building import DAY, HOUR, at, exponential, model, order, state, task
 from tests.shop import GAP_HOURS, shop_log
@@ -79,9 +79,8 @@ def test_every_question_gives_an_order_the_same_chance(company, terms, commits, 
 
     asked["seed"] += 1
     batch = BatchQuoteRequest(orders=[{"id": name}, {"profit": 1}], requested_at=date, **asked)
-    book = order_book_in(
-        TwinContext(process, now), OrderBookRequest(**asked), {name: Promised(date, date)}, None
-    )
+    outlook = outlook_in(context := TwinContext(process, now), OrderBookRequest(**asked), None)
+    book = order_book_in(context, outlook, {name: Promised(date, date)})
     levels = np.arange(1, 100) / 100
     foreseen = forecast(process, now, ForecastRequest(quantiles=levels.tolist(), points=2, **asked)).orders[
         -1

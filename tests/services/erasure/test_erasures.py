@@ -70,6 +70,7 @@ def company(client, twin, backend, run_job):
     run_job(twin, "comparisons", json={"scenarios": [absence], **few})
     run_job(twin, "bottlenecks", json=few)
     run_job(twin, "order-books", json={})
+    run_job(twin, "date-refreshes", json={})
     commands = [EXAMPLE_COMMAND | {"resource": agent}]
     run = {"commands": commands, "master_data": {"customers": [customer]}, "commit": True}
     run_job(twin, "erp/runs", json=run)
@@ -107,7 +108,15 @@ def test_erased_names_and_orders_are_in_no_table_and_no_answer(company, backend,
     places = {
         "customer": {"order_terms", "models", "recurring_jobs", "erp_objects"},
         "agent": {"models", "conditions", "condition_subjects", "plans"},
-        "order": {"orders", "order_terms", "promises", "promise_alarms", "plans", "recurring_jobs"},
+        "order": {
+            "orders",
+            "order_terms",
+            "order_dates",
+            "promises",
+            "promise_alarms",
+            "plans",
+            "recurring_jobs",
+        },
     }
     for role, tables in places.items():
         assert tables_holding(backend, marks[role]) >= everywhere | tables

@@ -1,0 +1,1 @@
+"""The feed of changes to open orders' dates: what counts as a move and why, the refresh, and reading it."""
