@@ -52,10 +52,25 @@ class _Checker:
             return working_times(self.data.spans, self.data.bounds, modes["calendar"].copy(), starts, ends)
 
         worked = np.where(modes["overtime"], self.ends - self.starts, hours(self.starts, self.ends))
-        exact = (worked == modes["work"]) | (self.carried_on & (self.ends == inf))
-        yield from self._report(self.planned & ~exact, "is not given the working time that it takes")
+        exact = (worked == modes["work"] + self._setups()) | (self.carried_on & (self.ends == inf))
+        yield from self._report(
+            self.planned & ~exact, "is not given the working time that it takes, with any setup"
+        )
         begins = self.planned & ~self.carried_on & (modes["agent"] != NONE)
         yield from self._report(begins & (hours(self.starts, self.starts + 1) < 1), "starts outside a shift")
+
+    def _setups(self) -> Floats:
+        """What each step needs after the family that its agent had before."""
+        modes, needed = self.data.modes[self.solution.modes], np.zeros(len(self.steps))
+        steps = np.flatnonzero(self.planned & (modes["family"] != NONE))
+        steps = steps[np.lexsort((self.starts[steps], modes["agent"][steps]))]
+        own = modes[steps]
+        at_outset = self.data.seats["family"][self.data.agents["first_seat"][own["agent"]]]
+        before = np.where(np.diff(own["agent"], prepend=NONE) != 0, at_outset, np.roll(own["family"], 1))
+        listed = (own["first_changeover"] != NONE) & (before != NONE)
+        own["setup"][listed] = self.data.changeovers[(own["first_changeover"] + before)[listed]]
+        needed[steps] = own["setup"] * (before != own["family"])
+        return needed
 
     def steps_keep_their_order(self) -> Iterator[str]:
         ready = self.data.orders["ready_at"][self.steps["order"]]

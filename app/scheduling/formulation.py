@@ -1,6 +1,7 @@
 """Builds the scheduling problem from a model and the live state."""
 
 from dataclasses import replace
+from functools import cache
 from math import floor, inf
 
 import numpy as np
@@ -20,13 +21,19 @@ from app.scheduling.remainders import remainders
 from app.scheduling.reserves import reserves
 from app.scheduling.rounding import relaxed, restricted
 from app.scheduling.routes import Router, RouteStep, Work, likeliest
+from app.scheduling.setups import MOST_MEMBERS, Setups
 from app.scheduling.stock_waits import with_stock_waits
 
 _LONGEST_HORIZON = 3 * YEAR
 _LEAD_TIME_SHARE = 1e-3
 """Of a typical profit: the most that one order's lead time can weigh, so that it only breaks ties."""
+_LATENESS, _LATENESS_WITHOUT_PROFIT = 4, 100
+"""A second after the due date costs as much as this many more seconds of lead time."""
+_SHORTEST_WITH_SETUP = 0.001
+"""Tasks of no length could start together, which would leave the sequence of their families open."""
 
-_Mode = tuple[int, int, float, bool]
+_Mode = tuple[int, int, float, bool, int, float, int]
+_NO_SETUP = NONE, 0.0, NONE
 
 
 def formulate(
@@ -34,7 +41,8 @@ def formulate(
 ) -> p.Problem:
     """The problem of scheduling the state's open orders, each along its likeliest route.
 
-    Durations are their means. Without a `horizon` the plan reaches as far as the orders need.
+    Durations are their means, and no capacity is called in. Without a `horizon` the plan reaches as far as
+    the orders need.
     """
     model, state, holds = without_batches(model, state)
     return _Formulation(model, state, disruption or p.Disruption(), horizon).problem(holds)
@@ -53,10 +61,11 @@ class _Formulation:
         self._routes = with_stock_waits(model, state, self._router, self._routes)
         self._stops = [(order, stop) for order, route in enumerate(self._routes) for stop in route]
         self._horizon = float(floor(min(self._reach(), inf if horizon is None else horizon)))
-        self._agent_index = {agent.id: index for index, agent in enumerate(model.agents)}
         self._lay_out_calendars()
-        self._seats: list[tuple[float, float]] = []
-        self._agents = [self._add_seats(agent) for agent in model.agents]
+        self._setups = Setups(model, state)
+        self._seats: list[tuple[float, float, int]] = []
+        self._agents: list[tuple[int, int]] = []
+        self._members = {agent.id: self._add_members(agent) for agent in model.agents}
         self._taken: set[int] = set()
         self._modes: list[_Mode] = []
         self._orders = self._order_rows()
@@ -77,11 +86,12 @@ class _Formulation:
             self._bounds,
             len(steps) if cap is None else cap,
             float(self._disruption.preemption_penalty),
+            self._setups.changeovers(),
         )
         orders = [entry.order.id for entry in self._state.orders]
         nodes = [self._router.works[stop.work].node.id for _, stop in self._stops]
         nodes = [names.get(node, node) for node in nodes]
-        agents, relaxation = list(self._agent_index), relaxed(data)
+        agents, relaxation = [name for name, own in self._members.items() for _ in own], relaxed(data)
         problem = p.Problem(
             restricted(data), self._state.as_of, self._horizon, orders, nodes, agents, self._reserves
         )
@@ -92,7 +102,10 @@ class _Formulation:
         returns = [seconds_after(self._state.as_of, agent.until, 0) for agent in self._state.agents]
         free_from = max([0, *returns, *(terms[0] for terms in self._terms)])
         slowest = min([1, *(agent.speed for agent in self._model.agents)])
-        work = sum(self._router.works[stop.work].mean for _, stop in self._stops) / slowest
+        works, setups = [self._router.works[stop.work] for _, stop in self._stops], self._model.setups
+        work = (
+            sum(w.mean + (setups[w.node.id].longest if w.node.id in setups else 0) for w in works) / slowest
+        )
         ample = 60 * DAY + 20 * work if self._model.calendars else DAY + 4 * work
         dates = [date for terms in self._terms for date in terms[1:4] if date < inf]
         ample = max(ample, min(max(dates, default=0), YEAR))
@@ -112,7 +125,17 @@ class _Formulation:
             self._calendars[name] = added[calendar]
         self._spans, self._bounds = timetable.arrays()
 
-    def _add_seats(self, agent: Agent) -> tuple[int, int]:
+    def _add_members(self, agent: Agent) -> range:
+        """The problem's agents for one of the model's: that one, or with setups each of its members."""
+        seats, first = self._seats_of(agent), len(self._agents)
+        known = [self._setups.numbers[name] for name in reversed(self._state.setups.get(agent.id, ()))]
+        is_split = agent.id in self._setups.agents and 1 < len(seats) <= MOST_MEMBERS
+        own = range(len(self._seats), len(self._seats) + len(seats))
+        self._agents += [(seat, 1) for seat in own] if is_split else [(own.start, len(own))]
+        self._seats += [(*seat, known[n] if n < len(known) else NONE) for n, seat in enumerate(seats)]
+        return range(first, len(self._agents))
+
+    def _seats_of(self, agent: Agent) -> list[tuple[float, float]]:
         """An absence keeps seats closed until it ends; extra staff have seats that close then."""
         usual = present = agent.count
         until = inf
@@ -123,57 +146,70 @@ class _Formulation:
         seats = [(0.0, inf)] * min(usual, present)
         seats += [(0.0, until)] * (present - usual)
         seats += [(until, inf)] * (usual - present) if until < inf else []
-        seats = seats[: len(self._stops)]
-        self._seats += seats
-        return len(self._seats) - len(seats), len(seats)
+        return seats[: len(self._stops)]
 
     def _order_rows(self) -> Rows:
         counts = np.array([len(route) for route in self._routes], int)
-        orders = np.array([(*terms, 0, 0, 0, 0, 0, 0) for terms in self._terms], p.ORDER)
+        orders = np.array([(*terms, *[0] * 8) for terms in self._terms], p.ORDER)
         orders["first_step"], orders["step_count"] = np.cumsum(counts) - counts, counts
         orders["ready_at"] = np.maximum(orders["released_at"], 0)
         orders["deadline"] = np.minimum(orders["lost_at"], self._horizon)
         curves = np.array([orders[f"{corner}_profit"] for corner in ("early", "due", "late", "final")])
         patient = orders["lost_at"] > self._horizon + 1
         flat = (np.ptp(curves, axis=0) == 0) | (orders["due_at"] == inf) | (orders["lost_at"] == inf)
-        longest = (1 + p.LATENESS) * (self._horizon + 1) - p.LATENESS * np.minimum(orders["due_at"], 0)
+        is_safe = (orders["lost_at"] == inf) | (orders["lost_profit"] == orders["due_profit"])
+        is_dated = orders["due_at"] < inf
+        on_time_first = is_dated.any() and is_safe.all() and not np.ptp(curves, axis=0).any()
+        lateness = orders["lateness"] = _LATENESS_WITHOUT_PROFIT if on_time_first else _LATENESS
+        longest = (1 + lateness) * (self._horizon + 1) - lateness * np.minimum(orders["due_at"], 0)
         typical = np.abs(curves).mean() if curves.any() else inf
         rate = min(_LEAD_TIME_SHARE * typical / longest.max(initial=1), 1 / 3600)
         orders["urgency"] = rate * (flat | patient)
+        # One more order on time outweighs all tardiness.
+        orders["late_cost"] = on_time_first * is_dated * rate * longest.sum()
         # An order whose customer keeps waiting cannot be got rid of: leaving it out is worse than any plan.
         worst = np.where(
             patient, np.minimum(curves.min(axis=0), orders["lost_profit"]), orders["lost_profit"]
         )
-        orders["forfeit"] = worst - orders["urgency"] * longest
+        orders["forfeit"] = worst - orders["urgency"] * longest - orders["late_cost"]
         return orders
 
     def _step_rows(self) -> tuple[Rows, Ints]:
-        usual = [self._add_modes(work, {}) for work in self._router.works]
+        works, entries = self._router.works, self._state.orders
+        usual = cache(lambda work, family: self._add_modes(works[work], {}, family))
         firsts = self._orders["first_step"].tolist()
         rows, predecessors = [], list[int]()
         for order, stop in self._stops:
-            rows.append((order, *usual[stop.work], len(predecessors), len(stop.before), True, NONE, NONE))
+            modes = usual(stop.work, self._setups.family_of(entries[order].order, works[stop.work].node))
+            rows.append((order, *modes, len(predecessors), len(stop.before), True, NONE, NONE))
             predecessors += [firsts[order] + earlier for earlier in stop.before]
         steps = np.array(rows, p.STEP)
         steps["last"][predecessors] = False
         self._account_for_progress(steps)
         return steps, np.array(predecessors, int)
 
-    def _add_modes(self, work: Work, left: dict[str | None, float]) -> tuple[int, int]:
+    def _add_modes(self, work: Work, left: dict[str | None, float], family: int = NONE) -> tuple[int, int]:
         """`left` gives the seconds of work for each agent who may do it. By default they do it all."""
         means = left or {agent: mean for agent, (_, mean) in work.durations.items()}
-        modes = [self._mode(work, agent, seconds) for agent, seconds in means.items()]
+        modes = [
+            mode for agent, seconds in means.items() for mode in self._ways(work, agent, seconds, family)
+        ]
         staffed = [mode for mode in modes if mode[0] == NONE or self._agents[mode[0]][1]]
         self._modes += sorted(staffed, key=lambda mode: mode[2])
         return len(self._modes) - len(staffed), len(staffed)
 
-    def _mode(self, work: Work, name: str | None, seconds: float) -> _Mode:
+    def _ways(self, work: Work, name: str | None, seconds: float, family: int) -> list[_Mode]:
         if name is None:
             assert isinstance(work.node, Delay)
-            return NONE, self._calendars[work.node.calendar], seconds, False
-        agent = self._model.agent[name]
-        seconds /= agent.speed * (1 - self._reserves.get(name, 0))
-        return self._agent_index[name], self._calendars[agent.calendar], seconds, agent.overtime
+            return [(NONE, self._calendars[work.node.calendar], seconds, False, *_NO_SETUP)]
+        agent, members, setup = self._model.agent[name], self._members[name], _NO_SETUP
+        pace = agent.speed * (1 - self._reserves.get(name, 0))
+        if family != NONE and self._agents[members[0]][1] > 1:
+            seconds += self._model.setups[work.node.id].longest
+        elif family != NONE:
+            seconds = max(seconds, _SHORTEST_WITH_SETUP * pace)
+            setup = family, *self._setups.times(work.node.id, family, pace)
+        return [(m, self._calendars[agent.calendar], seconds / pace, agent.overtime, *setup) for m in members]
 
     def _work_calendar(self, agent: Agent) -> int:
         return ALWAYS if agent.overtime else self._calendars[agent.calendar]
@@ -188,9 +224,11 @@ class _Formulation:
         ]
         begun.sort(key=lambda entry: -seconds_after(as_of, entry[2].started_at, 0))
         spent = [self._spent(work, position) for _, work, position in begun]
-        for (index, work, position), left in zip(begun, remainders(spent), strict=True):
+        setups = [position.setup_time for _, _, position in begun]
+        worked = [(own, max(seconds - setup, 0)) for (own, seconds), setup in zip(spent, setups, strict=True)]
+        for (index, work, position), left, (_, seconds) in zip(begun, remainders(worked), spent, strict=True):
             if isinstance(work.node, Task):
-                self._take_up(steps[index], work, position, left)
+                self._take_up(steps[index], work, position, left + max(position.setup_time - seconds, 0))
             else:
                 steps[index]["first_mode"], steps[index]["mode_count"] = self._add_modes(work, {None: left})
 
@@ -220,36 +258,47 @@ class _Formulation:
         assert isinstance(work.node, Task)
         if position.agent and position.agent in work.durations:
             return position.agent
-        return max(work.node.agents, key=lambda agent: self._free_seat(agent, 0) != NONE)
+        return max(work.node.agents, key=lambda agent: self._free_seat(agent, 0)[1] != NONE)
 
-    def _free_seat(self, agent: str, until: float) -> int:
-        first, count = self._agents[self._agent_index[agent]]
-        free = (seat for seat in range(first, first + count) if seat not in self._taken)
-        return next((s for s in free if self._seats[s][0] == 0 and self._seats[s][1] >= until), NONE)
+    def _free_seat(self, agent: str, until: float, family: int = NONE) -> tuple[int, int]:
+        """A member and their seat, if possible one that is set up for `family`. `NONE` if none is free."""
+        members = self._members[agent]
+        seats = ((m, self._agents[m][0] + n) for m in members for n in range(self._agents[m][1]))
+        free = (
+            (member, seat)
+            for member, seat in seats
+            if seat not in self._taken and self._seats[seat][0] == 0 and self._seats[seat][1] >= until
+        )
+        if len(members) == 1:
+            return next(free, (NONE, NONE))
+        return max(free, key=lambda found: self._seats[found[1]][2] == family, default=(NONE, NONE))
 
     def _take_up(self, step: Row, work: Work, position: Position, left: float) -> None:
         assert isinstance(work.node, Task)
         worker, order = self._worker(work, position), self._orders[step["order"]]
-        agent, calendar = self._agent_index[worker], self._work_calendar(self._model.agent[worker])
+        calendar = self._work_calendar(self._model.agent[worker])
+        family = self._setups.family_of(self._state.orders[step["order"]].order, work.node)
         seconds = left / self._model.agent[worker].speed
         end = advance(self._spans, self._bounds, calendar, 0.0, seconds)
-        seat = NONE if position.interrupted else self._free_seat(worker, end)
+        agent, seat = (NONE, NONE) if position.interrupted else self._free_seat(worker, end, family)
         if seat != NONE and not work.node.preemptible:
             step["mode_count"] = 0
             if end > order["deadline"]:  # the agent is free again when the order is lost
                 seconds = working_time(self._spans, self._bounds, calendar, 0.0, max(order["deadline"], 0.0))
                 order["deadline"] = -1
         else:
-            anyone = self._disruption.reassign or not self._agents[agent][1]
+            anyone = self._disruption.reassign or not self._agents[self._members[worker][0]][1]
             takers = work.node.agents if anyone else (worker,)
             # Work that is already put down has had the task's own resumption time taken off `worked`.
             added = self._disruption.resumption_time + work.node.resumption_time * (seat != NONE)
             resumed: dict[str | None, float] = dict.fromkeys(takers, left + added)
-            step["first_mode"], step["mode_count"] = self._add_modes(work, resumed)
+            step["first_mode"], step["mode_count"] = self._add_modes(work, resumed, family)
         if seat != NONE:
             self._taken.add(seat)
             step["running"], step["seat"] = len(self._modes), seat
-            self._modes.append((agent, calendar, seconds, False))
+            self._modes.append((agent, calendar, seconds, False, *_NO_SETUP))
+            if family != NONE:
+                self._seats[seat] = *self._seats[seat][:2], family
 
 
 def _has_begun(stop: RouteStep, work: Work) -> bool:

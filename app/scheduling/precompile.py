@@ -23,3 +23,4 @@ def warm_up() -> None:
     solve(problem, Budget(iterations=10), "search", risk=risk_of(model))
     problem.times_of(0, problem.earliest[0])
     problem.end_of(0, 0)
+    problem.setup_of(0, 0)

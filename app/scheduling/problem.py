@@ -36,6 +36,8 @@ ORDER = record(
     ready_at=float,
     deadline=float,  # it is done by then, or given up
     urgency=float,  # what a second of lead time costs, where the profit curve does not say
+    lateness=float,  # and how many times as much more a second after the due date costs
+    late_cost=float,  # what it costs to be late at all, where no profit depends on the plan
     forfeit=float,  # its worth if it is given up
     first_step=int,
     step_count=int,
@@ -51,18 +53,23 @@ STEP = record(
     seat=int,  # and where
 )
 """One visit of an order to a task or a delay. It is listed after the steps that it waits for."""
-MODE = record(agent=int, calendar=int, work=float, overtime=bool)
+MODE = record(
+    agent=int,
+    calendar=int,
+    work=float,
+    overtime=bool,
+    family=int,  # for which the agent, who then has one seat, must first be set up; or `NONE`
+    setup=float,  # the work that this adds
+    first_changeover=int,  # unless this is `NONE`, `changeovers` has that work by the family before
+)
 """One way to do a step: seconds of the calendar's working time. A delay has no agent. Quickest first.
 
 With `overtime` the calendar only says when the work may start. A task of no length still needs its agent on
 shift and between two pieces of work.
 """
 AGENT = record(first_seat=int, seat_count=int)
-SEAT = record(opens_at=float, closes_at=float)
-"""One of a group of identical agents."""
-
-LATENESS = 4
-"""Under `urgency`, a second after the due date costs this many seconds more."""
+SEAT = record(opens_at=float, closes_at=float, family=int)
+"""One of a group of identical agents, with the family that they are set up for at the outset."""
 
 
 class ProblemData(NamedTuple):
@@ -79,13 +86,14 @@ class ProblemData(NamedTuple):
     bounds: Ints
     most_preemptions: int
     preemption_penalty: float
+    changeovers: Floats
 
 
 @dataclass(frozen=True)
 class Problem:
     """A scheduling problem: maximise the orders' worth, less the penalty for preemptions.
 
-    Worth is profit less a small charge for lead time (see `worth_at`). `shop` holds the numbers, and
+    Worth is profit less charges for lead time and lateness (see `worth_at`). `shop` holds the numbers, and
     `orders`, `nodes` and `agents` the names behind their indexes.
     """
 
@@ -112,10 +120,24 @@ class Problem:
         row = self.shop.steps[step]
         return list(map(int, self.shop.predecessors[row["first_predecessor"] :][: row["predecessor_count"]]))
 
-    @property
+    @cached_property
     def size(self) -> int:
-        """The ways to do a step, over all steps."""
-        return int(self.shop.steps["mode_count"].sum())
+        """The ways to do a step, over all steps, and the pairs of steps that may have a setup between."""
+        steps, modes = self.shop.steps, self.shop.modes
+        uses = np.zeros(len(modes) + 1)
+        np.add.at(uses, steps["first_mode"], 1)
+        np.add.at(uses, steps["first_mode"] + steps["mode_count"], -1)
+        set_up = modes["family"] != NONE
+        by_agent = np.bincount(modes["agent"][set_up], uses.cumsum()[:-1][set_up])
+        return int(steps["mode_count"].sum() + (by_agent**2).sum())
+
+    @property
+    def has_setups(self) -> bool:
+        return bool((self.shop.modes["family"] != NONE).any())
+
+    def setup_of(self, mode: int, after: int) -> float:
+        """The work that a mode needs first, `after` this family."""
+        return setup_time(self.shop.changeovers, self.shop.modes[mode], after)
 
     def modes_of(self, step: int) -> list[int]:
         """Every way to do a step. Carrying on, if it is under way, comes first."""
@@ -125,9 +147,9 @@ class Problem:
     def end_of(self, mode: int, start: float) -> float:
         return ends_at(self.shop.spans, self.shop.bounds, self.shop.modes[mode], float(start))
 
-    def times_of(self, mode: int, ready: Floats) -> tuple[Floats, Floats]:
+    def times_of(self, mode: int, ready: Floats, setup: float = 0) -> tuple[Floats, Floats]:
         """When work that is ready at each of these times would begin and end."""
-        return _times(self.shop.spans, self.shop.bounds, self.shop.modes[mode], ready)
+        return _times(self.shop.spans, self.shop.bounds, self.shop.modes[mode], ready, float(setup))
 
     @cached_property
     def earliest(self) -> tuple[Floats, Floats]:
@@ -151,6 +173,7 @@ class Problem:
             return 1
         data = self.shop
         times = [data.modes["work"], data.orders["ready_at"], data.spans["start"], data.spans["end"]]
+        times += [data.modes["setup"], data.changeovers]
         every = np.concatenate([*times, data.seats["opens_at"], data.seats["closes_at"]])
         return int(np.gcd.reduce(every[(every > 0) & (every < inf)].astype(int), initial=0)) or 1
 
@@ -170,16 +193,31 @@ def begins_at(spans: Rows, bounds: Ints, mode: Row, ready: float) -> float:
 
 @shared
 def ends_at(spans: Rows, bounds: Ints, mode: Row, ready: float) -> float:
-    if mode.calendar == ALWAYS or mode.overtime or mode.work == 0:
-        return float(begins_at(spans, bounds, mode, ready) + mode.work)
-    return advance(spans, bounds, mode.calendar, ready, mode.work)
+    return ends_with_setup(spans, bounds, mode, ready, 0.0)
+
+
+@shared
+def ends_with_setup(spans: Rows, bounds: Ints, mode: Row, ready: float, setup: float) -> float:
+    if mode.calendar == ALWAYS or mode.overtime or mode.work + setup == 0:
+        return float(begins_at(spans, bounds, mode, ready) + setup + mode.work)
+    return advance(spans, bounds, mode.calendar, ready, setup + mode.work)
+
+
+@shared
+def setup_time(changeovers: Floats, mode: Row, after: int) -> float:
+    if mode.family == NONE or mode.family == after:
+        return 0.0
+    is_listed = mode.first_changeover != NONE and after != NONE
+    return float(changeovers[mode.first_changeover + after] if is_listed else mode.setup)
 
 
 @shared
 def worth_at(order: Row, done_at: float) -> float:
-    """The order's term of the objective: its profit, less `urgency` times its weighted lead time."""
-    delay = done_at + LATENESS * max(done_at - order.due_at, 0.0)
-    return float(profit_at(order, done_at) - order.urgency * delay)
+    """The order's term of the objective: its profit, less charges for lead time and for being late."""
+    delay = done_at + order.lateness * max(done_at - order.due_at, 0.0)
+    return float(
+        profit_at(order, done_at) - order.urgency * delay - order.late_cost * (done_at > order.due_at)
+    )
 
 
 @compiled
@@ -194,11 +232,11 @@ def price(orders: Rows, done_at: Floats) -> tuple[Floats, Floats]:
 
 
 @compiled
-def _times(spans: Rows, bounds: Ints, mode: Row, ready: Floats) -> tuple[Floats, Floats]:
+def _times(spans: Rows, bounds: Ints, mode: Row, ready: Floats, setup: float) -> tuple[Floats, Floats]:
     starts, ends = np.empty(len(ready)), np.empty(len(ready))
     for index in range(len(ready)):
         starts[index] = begins_at(spans, bounds, mode, ready[index])
-        ends[index] = ends_at(spans, bounds, mode, ready[index])
+        ends[index] = ends_with_setup(spans, bounds, mode, ready[index], setup)
     return starts, ends
 
 

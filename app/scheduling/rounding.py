@@ -32,7 +32,7 @@ def restricted(exact: ProblemData) -> ProblemData:
 def relaxed(exact: ProblemData) -> ProblemData | None:
     """A problem whose optimum is at least the exact one's. None if whole seconds lose nothing."""
     times = [exact.modes["work"], exact.orders["ready_at"], exact.spans["start"], exact.spans["end"]]
-    times += [exact.seats["opens_at"], exact.seats["closes_at"]]
+    times += [exact.seats["opens_at"], exact.seats["closes_at"], exact.modes["setup"], exact.changeovers]
     if all(map(_are_whole, times)) and _peaks_on_whole_seconds(exact.orders):
         return None
     data = _rounded(exact, _down, _up)
@@ -47,14 +47,16 @@ def _rounded(exact: ProblemData, begin: _Round, close: _Round) -> ProblemData:
     """`begin` rounds work and the times at which something becomes possible, `close` those when it ends."""
     orders, modes, seats, spans = map(np.copy, (exact.orders, exact.modes, exact.seats, exact.spans))
     orders["ready_at"], orders["deadline"] = begin(orders["ready_at"]), np.floor(orders["deadline"])
-    modes["work"] = begin(modes["work"])
+    modes["work"], modes["setup"] = begin(modes["work"]), begin(modes["setup"])
     running = exact.steps["running"][exact.under_way]
     modes["calendar"][running[modes["work"][running] == 0]] = ALWAYS  # nothing is left to wait for a shift
     seats["opens_at"], seats["closes_at"] = begin(seats["opens_at"]), close(seats["closes_at"])
     spans["start"], spans["end"] = begin(spans["start"]), close(spans["end"])
     lengths = spans["end"] - spans["start"]
     spans["before"] = np.cumsum(lengths) - lengths
-    return exact._replace(orders=orders, modes=modes, seats=seats, spans=spans)
+    return exact._replace(
+        orders=orders, modes=modes, seats=seats, spans=spans, changeovers=begin(exact.changeovers)
+    )
 
 
 def _peaks_on_whole_seconds(orders: Rows) -> bool:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from app.core.compilation import NONE, Floats, Ints, compiled, inline
-from app.scheduling.problem import Problem, ProblemData, begins_at, ends_at, price
+from app.scheduling.problem import Problem, ProblemData, begins_at, ends_with_setup, price, setup_time
 from app.simulation import Assignment, Plan
 
 
@@ -24,7 +24,7 @@ class Solution:
 
     @classmethod
     def of(cls, problem: Problem, modes: Ints, starts: Floats) -> Self:
-        """Works out the ends. A start outside the agent's hours moves to their next shift."""
+        """Works out the ends, with setups. A start outside the agent's hours moves to their next shift."""
         modes, starts = modes.copy(), starts.astype(float)
         return cls(problem, modes, starts, _settle(problem.shop, modes, starts))
 
@@ -40,6 +40,11 @@ class Solution:
         done = orders["ready_at"].copy()
         np.maximum.at(done, self.problem.shop.steps["order"], np.where(self.modes == NONE, inf, self.ends))
         return np.where(done <= orders["deadline"], done, inf)
+
+    @cached_property
+    def setups(self) -> Floats:
+        """By step, the setup with which it begins."""
+        return _setups(self.problem.shop, self.modes, self.starts)
 
     @cached_property
     def _prices(self) -> tuple[Floats, Floats]:
@@ -138,8 +143,18 @@ def _cuts_in(data: ProblemData, modes: Ints, starts: Floats, index: int) -> bool
 
 
 @compiled
+def _setups(data: ProblemData, modes: Ints, starts: Floats) -> Floats:
+    setups, families = np.zeros(len(modes)), np.array([seat.family for seat in data.seats])
+    for index in np.argsort(starts):
+        if modes[index] != NONE and data.modes[modes[index]].family != NONE:
+            mode = data.modes[modes[index]]
+            seat = data.agents[mode.agent].first_seat
+            setups[index], families[seat] = setup_time(data.changeovers, mode, families[seat]), mode.family
+    return setups
+
+
+@compiled
 def _settle(data: ProblemData, modes: Ints, starts: Floats) -> Floats:
-    ends = np.zeros(len(modes))
     for index in range(len(modes)):
         if modes[index] == NONE:
             starts[index] = 0.0
@@ -155,5 +170,8 @@ def _settle(data: ProblemData, modes: Ints, starts: Floats) -> Floats:
                 modes[index] = running
         if mode.agent != NONE and modes[index] != running:
             starts[index] = begins_at(data.spans, data.bounds, mode, starts[index])
-        ends[index] = ends_at(data.spans, data.bounds, data.modes[modes[index]], starts[index])
+    ends, setups = np.zeros(len(modes)), _setups(data, modes, starts)
+    for index in np.flatnonzero(modes != NONE):
+        mode = data.modes[modes[index]]
+        ends[index] = ends_with_setup(data.spans, data.bounds, mode, starts[index], setups[index])
     return ends

@@ -4,6 +4,7 @@ from dataclasses import replace
 from math import inf
 from typing import TYPE_CHECKING, Literal
 
+from app.core.errors import InvalidInput
 from app.core.imports import LazyModule
 from app.scheduling.budget import Budget
 from app.scheduling.checker import check
@@ -36,6 +37,8 @@ def solve(
     `auto` runs simulated annealing, then CP-SAT. `time_step` is for `stn`, and `risk` for `search`. If an
     exact solver ends below the best dispatch rule, the result is that rule's plan, with a warning.
     """
+    if solver == "stn" and problem.has_setups:
+        raise InvalidInput("stn cannot plan a task's `setup`; use the solver 'auto', 'search' or 'cpsat'")
     if not len(problem.shop.steps):
         return Outcome(idle := Solution.idle(problem), idle.worth)
     match solver:
@@ -75,6 +78,8 @@ def _ceiling_before_rounding(outcome: Outcome, relaxation: Problem, budget: Budg
 def _auto(problem: Problem, budget: Budget, seed: int) -> Outcome:
     """CP-SAT needs seconds to get going, so the shorter the time, the more of it goes to the search."""
     whole = problem.size <= _WHOLE
+    if problem.has_setups and not whole:  # a few orders cannot move without changing the others' setups
+        return Outcome(search(problem, budget, seed))
     share = 0.5 if whole and budget.seconds >= 4 else 0.9
     best = Outcome(search(problem, budget.part(share), seed))
     if best.solution.reaches(problem.ceilings[1].sum()):

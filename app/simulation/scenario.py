@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class Assignment(NamedTuple):
 
 Plan = Mapping[tuple[str, str], Assignment]
 """By order id and task id. Planned work goes to its agent, earliest start first, before all other work."""
+DEFERRAL = timedelta(days=1000 * 365)
+"""Added to an assignment's start, it puts the work after that which is not planned."""
 
 
 @dataclass(frozen=True)

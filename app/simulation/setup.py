@@ -26,7 +26,7 @@ from app.simulation.feature_table import FeatureTable
 from app.simulation.flatten import FlatModel, flatten
 from app.simulation.priorities import sort_keys
 from app.simulation.profiles import Given, Profile, Profiler, shares
-from app.simulation.scenario import Scenario
+from app.simulation.scenario import DEFERRAL, Assignment, Scenario
 from app.simulation.setup_rules import family_key
 from app.simulation.stock_table import mark_shortages, with_shortages
 
@@ -186,6 +186,12 @@ def agent_indexes(agents: Collection[str]) -> dict[str | None, int]:
     return indexes | {None: t.ANYBODY if len(agents) > 1 else 0}
 
 
+def planned_turn(as_of: datetime, assignment: Assignment) -> float:
+    """An entry of `planned_start`, which is taken off the priority that planned work has."""
+    is_deferred = assignment.start_at - as_of > DEFERRAL / 2
+    return seconds_after(as_of, assignment.start_at) + 2 * t.PLANNED * is_deferred
+
+
 def _plan(scenario: Scenario, flat: FlatModel) -> tuple[Ints, Floats]:
     serials = {entry.order.id: serial for serial, entry in enumerate(scenario.state.orders)}
     shape = (len(serials) if scenario.plan else 0, len(flat.nodes))
@@ -194,9 +200,7 @@ def _plan(scenario: Scenario, flat: FlatModel) -> tuple[Ints, Floats]:
     for (order, task), assignment in scenario.plan.items():
         if order in serials and task in flat.nodes and assignment.agent in indexes:
             agents[serials[order], flat.nodes[task]] = indexes[assignment.agent]
-            starts[serials[order], flat.nodes[task]] = seconds_after(
-                scenario.state.as_of, assignment.start_at
-            )
+            starts[serials[order], flat.nodes[task]] = planned_turn(scenario.state.as_of, assignment)
     return agents, starts
 
 

@@ -104,7 +104,9 @@ def test_plans_are_valid_and_within_each_others_bounds_on_any_model(seed):
     limits = Disruption(max_preemptions=seed % 3, preemption_penalty=seed % 2, resumption_time=60)
     problem = formulate(scenario.model, some, limits, horizon=30 * HOUR)
     searched = solve(problem, Budget(60, iterations=2000), "search")
-    exact = solve(problem, Budget(0.4), "stn" if seed % 4 == 0 else "cpsat", time_step=HOUR)
+    exact = solve(
+        problem, Budget(0.4), "stn" if seed % 2 == 0 and not problem.has_setups else "cpsat", time_step=HOUR
+    )
     assert searched.solution.worth <= exact.ceiling + 1e-6
     assert searched.solution.worth >= best_dispatch(problem).worth
 

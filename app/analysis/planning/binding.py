@@ -11,6 +11,7 @@ from app.analysis.promises.risks import completion_samples
 from app.analysis.promises.standing import EndangeredPromise, Samples, Standing, chance_of, endangered
 from app.core.compilation import Floats
 from app.core.statistics import quantiles_of
+from app.process.model import Policy
 from app.process.profit import seconds_after
 from app.scheduling import Budget, Solution, solve
 from app.scheduling.problem import Problem
@@ -54,8 +55,9 @@ class PromiseCheck:
             found[name] = tuple(sorted({time for time in (*safe, dates[1]) if time >= 0}))
         return found
 
-    def endangered_by(self, plan: Plan) -> tuple[EndangeredPromise, ...]:
-        return endangered(self._standing, self._before, self._under(plan), self._scenario.state.as_of)
+    def endangered_by(self, plan: Plan, policy: Policy | None = None) -> tuple[EndangeredPromise, ...]:
+        """The promises that the plan endangers, if need be under another policy."""
+        return endangered(self._standing, self._before, self._under(plan, policy), self._scenario.state.as_of)
 
     def broken_by(self, plan: Plan) -> tuple[tuple[EndangeredPromise, ...], tuple[EndangeredPromise, ...]]:
         """The promises that the plan endangers, and the others that are likely to fall with it or without."""
@@ -69,8 +71,12 @@ class PromiseCheck:
                 lost.append(EndangeredPromise(order_id=name, date=date, chance=now, chance_before=was))
         return harmed, tuple(lost)
 
-    def _under(self, plan: Plan) -> Samples:
-        return completion_samples(replace(self._scenario, plan=plan), self._ids, self._replications)
+    def _under(self, plan: Plan, policy: Policy | None = None) -> Samples:
+        scenario = replace(self._scenario, plan=plan)
+        if policy:
+            later = {start: model.replace(policy=policy) for start, model in scenario.later_models.items()}
+            scenario = replace(scenario, model=scenario.model.replace(policy=policy), later_models=later)
+        return completion_samples(scenario, self._ids, self._replications)
 
 
 def solve_within(

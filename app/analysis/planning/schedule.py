@@ -1,11 +1,11 @@
-"""Schedules the open orders for the most profit: which agent does each task, and when."""
+"""Schedules the open orders for the most profit, or else the most on time: who does each task, and when."""
 
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
-from math import inf
+from math import ceil, inf
 from time import monotonic
 from typing import Annotated, Self
 
@@ -14,8 +14,8 @@ from pydantic import Field, model_validator
 
 from app.analysis.planning.binding import PromiseCheck, solve_within
 from app.analysis.planning.influence import influence_share, influence_warnings
-from app.analysis.planning.plan_evaluation import Outlook, evaluate_plan
-from app.analysis.planning.plans import PlannedTask, plan_of
+from app.analysis.planning.plan_evaluation import Outlook, best_of, evaluate_plan
+from app.analysis.planning.plans import PlannedTask, plan_of, with_room_for_arrivals
 from app.analysis.promises.standing import EndangeredPromise, Promised, Standing, listed
 from app.analysis.question import Answer, Question
 from app.analysis.scenarios.builder import WhatIf, scenario_of, with_expedited
@@ -33,8 +33,13 @@ from app.scheduling.problem import Problem
 from app.scheduling.solution import Outcome
 from app.simulation import Plan
 
-_EVALUATION_SHARE, _EVALUATION_SECONDS = 0.05, 0.3
+_EVALUATION_SHARE, _EVALUATION_SECONDS = 0.2, 0.3
 """The plan's evaluation gets this share of the time limit from the solver, and this much beyond it."""
+_CHOICE_SHARE = 0.25
+"""Of the evaluation's time and replications, those that choose how the plan makes room for new orders."""
+_NO_CALL_INS = (
+    "The plan's times and its bound count on no overtime or extra hands from `call_in`. The outlook has them."
+)
 
 
 class ScheduleRequest(Question):
@@ -47,8 +52,11 @@ class ScheduleRequest(Question):
     """Plan only orders that can be done in this time. By default as far ahead as the orders need."""
     disruption: Disruption = Disruption()
     """Limits on interrupting work that is under way."""
-    hedge: bool = False
-    """Leave slack before due dates, as far as durations vary: less `profit` on paper, more to expect."""
+    hedge: bool | None = None
+    """Leave slack before due dates, as far as durations vary: less `profit` on paper, more to expect.
+
+    By default `auto` and `search` do.
+    """
     replications: Annotated[int, Field(ge=0), REPLICATIONS, REPLICATION_CEILING] = 400
     """For the `outlook`, which evaluates the plan by simulation. Fewer if time is short; 0 skips it."""
     break_promises: bool = False
@@ -120,7 +128,7 @@ def schedule(
 ) -> Schedule:
     """Solves the scheduling problem within the request's time limit, and returns the plan with a bound.
 
-    Its `outlook` simulates the plan against the policy, and against the `adopted` plan if there is one.
+    Its `outlook` simulates the plan against the policy, the simple rules, and any `adopted` plan.
     It keeps the `standing` promises where it can. The `expedited` orders go first under any of them.
     """
 
@@ -134,23 +142,32 @@ def schedule(
     whole = Budget(request.time_limit, progress=progress)
     influence = influence_share(model, state, request.seed)
     problem = formulate(model, state, request.disruption, request.horizon)
-    risk = risk_of(model) if request.hedge else None
+    has_dates = any(entry.order.due_at or entry.order.lost_at for entry in state.orders)
+    hedges = has_dates and request.solver in ("auto", "search") if request.hedge is None else request.hedge
+    risk = risk_of(model) if hedges else None
     standing = {**(standing or {}), **{name: Promised(at, at) for name, at in request.promises.items()}}
     check = None
     if any(entry.order.id in standing for entry in state.orders):
         present = scenario_of(model, state, WhatIf(seed=request.seed), plan=followed(adopted or {}))
         check = PromiseCheck(present, standing, whole)
     budget = whole.part(1 - _EVALUATION_SHARE if request.replications else 1)
-    budget = budget.within(max(budget.seconds - 2 * check.seconds, budget.seconds / 2)) if check else budget
+    budget = budget.within(max(budget.seconds - 3 * check.seconds, budget.seconds / 2)) if check else budget
     deadlines = check.deadlines() if check and not request.break_promises else {}
     outcome = solve_within(problem, deadlines, budget, solver, request.seed)
     solution, solve_seconds = outcome.solution, monotonic() - whole.began
     tasks, outlook = _tasks(solution, state), None
+    budget = replace(whole, seconds=whole.seconds + _EVALUATION_SECONDS, iterations=request.replications)
+    until = float(solution.done_at.max(where=solution.done_at < inf, initial=0))
+    if request.replications and tasks and model.arrivals and budget.left():
+        late = {problem.orders[n] for n in np.flatnonzero(solution.done_at > problem.shop.orders["due_at"])}
+        ways = list(with_room_for_arrivals(tasks, late, deadlines))
+        plans = [followed(plan_of(way, state)) for way in ways]
+        pilot = replace(budget.part(_CHOICE_SHARE), iterations=ceil(_CHOICE_SHARE * request.replications))
+        tasks = ways[best_of(plans, model, state, seed=request.seed, until=until, budget=pilot)]
     plan = followed(plan_of(tasks, state))
     harmed, lost = check.broken_by(plan) if check else ((), ())
+    binding = None if request.break_promises else check
     if request.replications and state.orders:
-        budget = replace(whole, seconds=whole.seconds + _EVALUATION_SECONDS, iterations=request.replications)
-        until = float(solution.done_at.max(where=solution.done_at < inf, initial=0))
         outlook = evaluate_plan(
             plan,
             followed(adopted) if adopted else {},
@@ -160,9 +177,10 @@ def schedule(
             until=until,
             budget=budget,
             policy=followed({}),
+            is_allowed=lambda rule: not (binding and binding.endangered_by(followed({}), rule)),
         )
-        if check and not request.break_promises:
-            outlook = _heeding_promises(outlook, harmed, check, followed({}) if adopted else None)
+        if binding:
+            outlook = _heeding_promises(outlook, harmed, binding, followed({}) if adopted else None)
     return Schedule(
         as_of=state.as_of,
         seed=request.seed,
@@ -172,6 +190,7 @@ def schedule(
             *([f"The plan cannot save {listed(lost)}."] if lost else ()),
             *outcome.warnings,
             *_unplanned(solution),
+            *([_NO_CALL_INS] if any(agent.call_in for agent in model.agents) else ()),
             *influence_warnings(model, influence),
             *(interval_warnings(outlook.replications) if outlook else ()),
         ),
@@ -195,7 +214,10 @@ def _heeding_promises(
     outlook: Outlook, harmed: tuple[EndangeredPromise, ...], check: PromiseCheck, policy: Plan | None
 ) -> Outlook:
     """Never advises a change that endangers a promise. `policy` is given while a plan is followed."""
-    if outlook.advice == "adopt" and harmed:
+    if outlook.advice == "adopt" and harmed and outlook.advised_rule:
+        advice = "switch_rule"
+        reason = f"Switch to the rule '{outlook.advised_rule.name}': this plan endangers {listed(harmed)}."
+    elif outlook.advice == "adopt" and harmed:
         advice, kept = ("keep_policy", "policy") if policy is None else ("keep_plan", "adopted plan")
         reason = f"Keep the {kept}: this plan endangers {listed(harmed)}."
     elif (
@@ -247,6 +269,7 @@ def _tasks(solution: Solution, state: State) -> tuple[PlannedTask, ...]:
             visit=entry.visits.get(node, 0) + visits[orders[step], node],
             under_way=carries_on[step],
             taken_from=None if begun_by.get(step) == agent else begun_by.get(step),
+            setup_seconds=solution.setups[step],
         )
 
     return tuple(map(task, solution.tasks()))

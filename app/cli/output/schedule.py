@@ -50,6 +50,8 @@ def _print_outlook(outlook: Outlook) -> None:
         "This plan": outlook.plan,
         "The adopted plan": outlook.adopted_plan,
         "The policy": outlook.policy,
+        **{rule.name.capitalize(): rule for rule in outlook.rules},
+        "This plan and the best rule": outlook.plan_with_rule,
     }
     print_table(
         f"Expected over {outlook.replications:,} runs, new orders included",

@@ -27,11 +27,13 @@ const STATUSES = { working: ["In hand", "accent"], ready: ["Ready", "good"], upc
 const ADVICE = {
   adopt: "This plan does better than today's policy.",
   keep_plan: "The plan that was adopted before does at least as well as this one.",
-  keep_policy: "This plan does not clearly beat today's policy.",
+  keep_policy: "This plan does not clearly beat today's policy and the simple rules.",
 };
 
-const adviceIn = ({ advice, reason }) =>
-  reason.includes("the plan is worse") ? "This plan does worse than today's policy." : ADVICE[advice];
+function adviceIn({ advice, reason, advised_rule }) {
+  if (advised_rule) return reason;
+  return reason.includes("the plan is worse") ? "This plan does worse than today's policy." : ADVICE[advice];
+}
 
 export default async function ({ root, twin, params, api }) {
   const breaking = tick("May break promises");

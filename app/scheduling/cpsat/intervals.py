@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
-from itertools import pairwise
+from itertools import pairwise, permutations
 from math import inf
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from app.scheduling.solution import Solution
 class _Way(NamedTuple):
     mode: int
     chosen: Any
+    setup: float
 
 
 class _Step(NamedTuple):
@@ -48,6 +49,7 @@ class Intervals:
         self._base, self._hinted = base, hinted
         self._problem, self._data, self._grain = base.problem, base.problem.shop, base.problem.grain
         self._timings = cache(partial(timings, base.problem))
+        self._families = np.union1d(self._data.modes["family"], self._data.seats["family"]).tolist()
         self._steps: dict[int, _Step] = {}
         self._busy: dict[int, list[_Use]] = defaultdict(list)
         self._carried_on: list[Any] = []
@@ -67,6 +69,7 @@ class Intervals:
 
     def close(self) -> None:
         self._agents_do_one_thing_at_a_time()
+        self._setups_follow_the_sequence()
         self._preemptions_are_limited()
         variables, weights = [term[0] for term in self._terms], [term[1] for term in self._terms]
         self.model.maximize(LinearExpr.weighted_sum(variables, weights) + self._constant)
@@ -99,10 +102,11 @@ class Intervals:
             was_start = self._units(self._problem.times_of(base.modes[index], base.starts[index, None])[0][0])
         start, end = self._number(soonest, deadline, was_start), self._number(soonest_end, deadline, was_end)
         step, afresh = _Step(start, end, []), list[Any]()
-        for mode, length, starts in self._ways(index, soonest, deadline):
+        for mode, setup, length, starts in self._ways(index, soonest, deadline):
             carries_on = mode == row["running"]
-            chosen = self._flag(mode == base.modes[index] and (carries_on or starts.contains(was_start)))
-            step.ways.append(_Way(mode, chosen))
+            was_used = mode == base.modes[index] and setup == base.setups[index]
+            chosen = self._flag(was_used and (carries_on or starts.contains(was_start)))
+            step.ways.append(_Way(mode, chosen, setup))
             self.model.add_linear_expression_in_domain(start, starts).only_enforce_if(chosen)
             self.model.add(end == start + length).only_enforce_if([chosen, served] if carries_on else chosen)
             if (agent := int(self._data.modes["agent"][mode])) != NONE:
@@ -111,16 +115,18 @@ class Intervals:
         self._step_is_done_once(index, step, afresh, served)
         return step
 
-    def _ways(self, step: int, soonest: int, deadline: int) -> Iterator[tuple[int, int, Domain]]:
-        """Each mode, with a length and the starts that give it."""
+    def _ways(self, step: int, soonest: int, deadline: int) -> Iterator[tuple[int, float, int, Domain]]:
+        """Each mode, with a setup, a length and the starts that give it."""
         for mode in self._problem.modes_of(step):
             if mode == self._data.steps["running"][step]:
-                yield mode, self._units(self._problem.end_of(mode, 0)), Domain(0, 0)
+                yield mode, 0, self._units(self._problem.end_of(mode, 0)), Domain(0, 0)
                 continue
-            for length, starts in self._timings(mode).items():
-                in_time = starts.intersection_with(Domain(soonest, deadline - length))
-                if not in_time.is_empty():
-                    yield mode, length, in_time
+            families = self._families if self._data.modes["family"][mode] != NONE else [NONE]
+            for setup in sorted({self._problem.setup_of(mode, family) for family in families}):
+                for length, starts in self._timings(mode, setup).items():
+                    in_time = starts.intersection_with(Domain(soonest, deadline - length))
+                    if not in_time.is_empty():
+                        yield mode, setup, length, in_time
 
     def _step_is_done_once(self, index: int, step: _Step, afresh: list[Any], served: Any) -> None:
         """Only work under way can go on for an order that is given up."""
@@ -193,7 +199,7 @@ class Intervals:
         for agent, planned in self._busy.items():
             first, count = self._data.agents[agent].item()
             taken = [(base.starts[s], base.ends[s], carried_on[s]) for s in np.flatnonzero(agents == agent)]
-            for opens_at, closes_at in self._data.seats[first : first + count].tolist():
+            for opens_at, closes_at, _ in self._data.seats[first : first + count].tolist():
                 taken += [(0, opens_at, True), (closes_at, inf, True)]
             uses = planned + [
                 _Use(self._units(start), self._units(end) - self._units(start), held=bool(held))
@@ -223,6 +229,36 @@ class Intervals:
 
     def _interval(self, start: Any, length: int, use: _Use) -> Any:
         return self.model.new_optional_fixed_size_interval_var(start, length, use.chosen, "")
+
+    def _setups_follow_the_sequence(self) -> None:
+        """It takes all orders to have been added."""
+        modes, by_agent = self._data.modes, defaultdict[int, dict[int, list[_Way]]](dict)
+        for index, step in self._steps.items():
+            for way in step.ways:
+                if modes["family"][way.mode] != NONE:
+                    by_agent[modes["agent"][way.mode]].setdefault(index, []).append(way)
+        for agent, ways in by_agent.items():
+            self._add_circuit(agent, ways)
+
+    def _add_circuit(self, agent: int, ways: dict[int, list[_Way]]) -> None:
+        """A tour from the outset, which is `NONE`, through the steps that the agent does, and back."""
+        data, nodes = self._data, {step: node for node, step in enumerate([NONE, *ways])}
+        families = {step: int(data.modes["family"][own[0].mode]) for step, own in ways.items()}
+        families[NONE] = int(data.seats["family"][data.agents["first_seat"][agent]])
+        tour = [NONE, *(s for s in self._base.tasks() if s in ways and self._base.agents[s] == agent), NONE]
+        was_next, arcs = set(pairwise(tour)), [(0, 0, self._flag(len(tour) == 2))]
+        for step, own in ways.items():
+            arcs.append((nodes[step], nodes[step], elsewhere := self._flag(step not in tour)))
+            self.model.add_exactly_one([elsewhere, *(way.chosen for way in own)])
+        for earlier, later in permutations(nodes, 2):
+            arcs.append((nodes[earlier], nodes[later], follows := self._flag((earlier, later) in was_next)))
+            if later == NONE:
+                continue
+            setup = self._problem.setup_of(ways[later][0].mode, families[earlier])
+            self.model.add_bool_or([~follows, *(way.chosen for way in ways[later] if way.setup == setup)])
+            if earlier != NONE:
+                self.model.add(self._steps[later].start >= self._steps[earlier].end).only_enforce_if(follows)
+        self.model.add_circuit(arcs)
 
     def _preemptions_are_limited(self) -> None:
         data, base = self._data, self._base

@@ -29,8 +29,8 @@ def solve_cpsat(
     """Solves the whole problem with CP-SAT, from `hint` if given. None if no plan was found in time."""
     if problem.size > _LARGEST:
         raise InvalidInput(
-            f"cpsat can take {_LARGEST:,} pairs of a task and an agent, and these orders have "
-            f"{problem.size:,}; use the solver 'auto' or 'search'"
+            f"cpsat can take {_LARGEST:,} pairs of a task and an agent, or of two tasks with setups, and "
+            f"these orders have {problem.size:,}; use the solver 'auto' or 'search'"
         )
     intervals = Intervals(hint or Solution.idle(problem), hinted=hint is not None)
     threads = available_threads()

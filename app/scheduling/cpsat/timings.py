@@ -14,10 +14,11 @@ from app.process.timetable import ALWAYS
 from app.scheduling.problem import Problem
 
 
-def timings(problem: Problem, mode: int) -> dict[int, Domain]:
+def timings(problem: Problem, mode: int, setup: float = 0) -> dict[int, Domain]:
     """By length, the starts that give it. Both are in units of the problem's grain."""
     data, grain = problem.shop, problem.grain
-    agent, calendar, work, _ = data.modes[mode].item()
+    agent, calendar, work, *_ = data.modes[mode].item()
+    work += setup
     if calendar == ALWAYS or (work == 0 and agent == NONE):
         return {int(work // grain): Domain(0, int(problem.horizon // grain))}
     spans = data.spans[data.bounds[calendar] : data.bounds[calendar + 1]]
@@ -29,7 +30,7 @@ def timings(problem: Problem, mode: int) -> dict[int, Domain]:
     span = spans[np.searchsorted(opens, cuts[:-1], "right") - 1]
     firsts = span["start"] + cuts[:-1] - span["before"]
     lasts = firsts + np.diff(cuts) - grain
-    lengths = problem.times_of(mode, firsts)[1] - firsts
+    lengths = problem.times_of(mode, firsts, setup)[1] - firsts
     stretches = (np.column_stack([firsts, lasts]) // grain).astype(int)
     return {
         int(length // grain): Domain.from_intervals(stretches[lengths == length].tolist())

@@ -1,6 +1,7 @@
 """Decodes a sequence of steps into a schedule by serial schedule generation.
 
-Each step in turn takes the first gap that it fits.
+Each step in turn takes the first gap that it fits. One with a setup family goes last on its seat instead,
+since it would change the setup of the step after it.
 """
 
 from math import exp, inf, sqrt
@@ -9,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from app.core.compilation import NONE, Ints, Row, Rows, compiled, inline, record
-from app.scheduling.problem import ProblemData, begins_at, ends_at, worth_at
+from app.process.timetable import ALWAYS, working_time
+from app.scheduling.problem import ProblemData, begins_at, ends_at, ends_with_setup, setup_time, worth_at
 
 _LOOK_BACK = 48
 """Gaps behind more tasks than this are not sought, so that decoding takes linear time."""
@@ -23,9 +25,9 @@ class Encoding(NamedTuple):
     given_up: Ints  # by order
 
 
-SLOT = record(mode=int, seat=int, start=float, end=float, earlier=int, later=int)
-LANE = record(last=int, packed_until=float)
-ORDER_RESULT = record(done_at=float, ends=float, branches=int)
+SLOT = record(mode=int, seat=int, start=float, end=float, earlier=int, later=int, family_before=int)
+LANE = record(last=int, packed_until=float, family=int)
+ORDER_RESULT = record(done_at=float, ends=float, branches=int, calendar=int)
 PREFERENCES = record(end_weight=float, preemption_weight=float, variance=float, drift=float)
 """What the search prefers beyond worth.
 
@@ -58,7 +60,18 @@ def decode(data: ProblemData, encoding: Encoding, gantt: Gantt) -> tuple[float, 
 
 @inline
 def _decode(data: ProblemData, encoding: Encoding, gantt: Gantt) -> tuple[float, float]:
+    for index in range(len(data.orders)):
+        gantt.results[index].done_at = inf if encoding.given_up[index] else 0.0
+    while not _lay_out(data, encoding, gantt):
+        pass
+    return _evaluate(data, gantt)
+
+
+@inline
+def _lay_out(data: ProblemData, encoding: Encoding, gantt: Gantt) -> bool:
+    """False if others' setups rest on an order that was then given up. That stays out the next time."""
     _clear(data, encoding, gantt)
+    is_sound = True
     for index in encoding.sequence:
         step, slot = data.steps[index], gantt.slots[index]
         order, result = data.orders[step.order], gantt.results[step.order]
@@ -67,24 +80,27 @@ def _decode(data: ProblemData, encoding: Encoding, gantt: Gantt) -> tuple[float,
         if slot.mode == NONE:
             _place(data, gantt, index, encoding.modes[index])
         if slot.mode == NONE or slot.end > order.deadline:
-            _give_up(data, encoding, gantt, step.order)
+            is_sound &= _give_up(data, encoding, gantt, step.order)
         elif step.last:
-            result.done_at = max(result.done_at, slot.end)
+            if slot.end > result.done_at:
+                result.done_at, result.calendar = slot.end, data.modes[slot.mode].calendar
             result.ends += slot.end
             result.branches += 1
-    return _evaluate(data, gantt)
+    return is_sound
 
 
 @inline
 def _clear(data: ProblemData, encoding: Encoding, gantt: Gantt) -> None:
     for seat in range(len(data.seats)):
         gantt.lanes[seat].last, gantt.lanes[seat].packed_until = NONE, data.seats[seat].opens_at
+        gantt.lanes[seat].family = data.seats[seat].family
     for index in range(len(data.steps)):
         gantt.slots[index].mode = NONE
     for index in range(len(data.orders)):
         order, result = data.orders[index], gantt.results[index]
-        out = encoding.given_up[index] or order.ready_at > order.deadline
+        out = result.done_at == inf or order.ready_at > order.deadline
         result.done_at, result.ends, result.branches = inf if out else order.ready_at, 0.0, 0
+        result.calendar = ALWAYS
     for index in data.under_way:
         if _is_pinned(data, encoding, index):
             _carry_on(data, gantt, index)
@@ -135,6 +151,9 @@ def _place(data: ProblemData, gantt: Gantt, index: int, wanted: int) -> None:
                     break
     if best_mode != NONE:
         _occupy(gantt, index, best_mode, best_seat, best_start, best_end, best_later)
+        if data.modes[best_mode].family != NONE:
+            lane = gantt.lanes[best_seat]
+            gantt.slots[index].family_before, lane.family = lane.family, data.modes[best_mode].family
 
 
 @inline
@@ -147,10 +166,11 @@ def _first_gap(
     best_start, best_end, best_later = inf, inf, NONE
     # Even a task of no length must start before the seat closes.
     later, limit, earlier = NONE, data.seats[seat].closes_at - (mode.work == 0), lane.last
-    for _ in range(_LOOK_BACK):
+    setup = setup_time(data.changeovers, mode, lane.family)
+    for _ in range(_LOOK_BACK if mode.family == NONE else 1):
         start = ready if earlier == NONE else max(ready, gantt.slots[earlier].end)
         if start + mode.work <= limit:
-            end = ends_at(data.spans, data.bounds, mode, start)
+            end = ends_with_setup(data.spans, data.bounds, mode, start, setup)
             if end <= limit:
                 best_start, best_end, best_later = start, end, later
         if start == ready or gantt.slots[earlier].mode == data.steps[earlier].running:
@@ -180,13 +200,17 @@ def _occupy(gantt: Gantt, index: int, mode: int, seat: int, start: float, end: f
 
 
 @inline
-def _give_up(data: ProblemData, encoding: Encoding, gantt: Gantt, order: int) -> None:
+def _give_up(data: ProblemData, encoding: Encoding, gantt: Gantt, order: int) -> bool:
+    """Returns whether the other steps' setups still hold."""
     gantt.results[order].done_at = inf
-    first = data.orders[order].first_step
-    for index in range(first, first + data.orders[order].step_count):
+    first, is_sound = data.orders[order].first_step, True
+    for index in range(first + data.orders[order].step_count - 1, first - 1, -1):
         slot = gantt.slots[index]
         if slot.mode == NONE or _is_pinned(data, encoding, index):
             continue
+        if data.modes[slot.mode].family != NONE:
+            is_sound &= slot.later == NONE
+            gantt.lanes[slot.seat].family = slot.family_before
         slot.mode = NONE
         if slot.seat != NONE:
             lane = gantt.lanes[slot.seat]
@@ -197,6 +221,7 @@ def _give_up(data: ProblemData, encoding: Encoding, gantt: Gantt, order: int) ->
                 gantt.slots[slot.later].earlier = slot.earlier
             if slot.earlier != NONE:
                 gantt.slots[slot.earlier].later = slot.later
+    return is_sound
 
 
 @inline
@@ -216,17 +241,33 @@ def _evaluate(data: ProblemData, gantt: Gantt) -> tuple[float, float]:
             continue
         tie_break -= preferences.end_weight * result.ends / max(result.branches, 1)
         if preferences.variance > 0:
-            worth += _hedged_worth(order, result.done_at, preferences)
+            worth += _hedged_worth(data, order, result, preferences)
         else:
             worth += worth_at(order, result.done_at)
     return worth, worth + tie_break
 
 
 @inline
-def _hedged_worth(order: Row, done_at: float, preferences: Row) -> float:
-    """Each drop of the profit curve counts by the chance that the order slips past it."""
-    centre, spread = done_at * (1 + preferences.drift), sqrt(preferences.variance * done_at) + 1
-    late = 1 / (1 + exp(min(1.7 * (order.due_at - centre) / spread, 50.0)))
-    lost = 1 / (1 + exp(min(1.7 * (order.lost_at - centre) / spread, 50.0)))
-    at_due = (order.late_profit - order.due_profit) * (late - (done_at > order.due_at))
-    return worth_at(order, done_at) + at_due + (order.lost_profit - order.final_profit) * lost
+def _hedged_worth(data: ProblemData, order: Row, result: Row, preferences: Row) -> float:
+    """Each drop in worth counts by the chance that the order slips past it."""
+    worth, at_due = worth_at(order, result.done_at), order.late_profit - order.due_profit - order.late_cost
+    if at_due:
+        late = _chance_past(data, result, order.due_at, preferences)
+        worth += at_due * (late - (result.done_at > order.due_at))
+    at_loss = order.lost_profit - order.final_profit
+    return worth + at_loss * _chance_past(data, result, order.lost_at, preferences) if at_loss else worth
+
+
+@inline
+def _chance_past(data: ProblemData, result: Row, date: float, preferences: Row) -> float:
+    """In the working time of the order's last step, since a night before the date is no margin."""
+    if date == inf:
+        return 0.0
+    calendar = result.calendar
+    if calendar != ALWAYS:
+        first, beyond = data.bounds[calendar], data.bounds[calendar + 1]
+        calendar = ALWAYS if first == beyond or date > data.spans[beyond - 1].end else calendar
+    ahead = working_time(data.spans, data.bounds, calendar, 0.0, result.done_at)
+    margin = working_time(data.spans, data.bounds, calendar, 0.0, date) - ahead * (1 + preferences.drift)
+    # With the factor 1.7, the logistic curve is within 0.01 of the normal distribution function.
+    return 1 / (1 + exp(min(1.7 * margin / (sqrt(preferences.variance * ahead) + 1), 50.0)))

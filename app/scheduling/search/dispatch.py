@@ -8,7 +8,7 @@ import numpy as np
 from app.core.compilation import NONE, Floats, Ints, Rows, compiled, inline, record
 from app.process.profit import profit_at
 from app.process.timetable import advance
-from app.scheduling.problem import ProblemData, ends_at
+from app.scheduling.problem import ProblemData, ends_at, ends_with_setup, setup_time
 
 
 class Rule(NamedTuple):
@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 
 _ITEM = record(key=float, tie=float, left=int, right=int, mode=int, waits=int, start=float, end=float)
 """A step, or a seat that opens. It is in one skew heap at a time: an agent's queue, or what ends next."""
-_AGENT_STATE = record(queue=int, free=int, load=int, busy_until=float)
+_AGENT_STATE = record(queue=int, free=int, load=int, busy_until=float, family=int)
 
 
 class _State(NamedTuple):
@@ -41,6 +41,7 @@ def dispatch(data: ProblemData, rule: Rule) -> tuple[Ints, Floats]:
     agent_states = np.zeros(len(data.agents) + 1, _AGENT_STATE)
     agent_states["queue"] = NONE
     owners = np.repeat(np.arange(len(data.agents)), data.agents["seat_count"])
+    agent_states["family"][owners] = data.seats["family"]
     _simulate(data, rule, _State(items, agent_states, np.zeros(2 * len(items), int)), owners)
     steps = items[: len(data.steps)]
     return np.where(steps["start"] < inf, steps["mode"], NONE), steps["start"].copy()
@@ -141,7 +142,11 @@ def _serve(data: ProblemData, state: _State, agent: int, now: float) -> None:
 def _start(data: ProblemData, state: _State, index: int, now: float) -> None:
     item = state.items[index]
     mode, deadline = data.modes[item.mode], data.orders[data.steps[index].order].deadline
-    item.start, item.end = now, ends_at(data.spans, data.bounds, mode, now)
+    setup = 0.0
+    if mode.family != NONE:
+        agent_state = state.agent_states[mode.agent]
+        setup, agent_state.family = setup_time(data.changeovers, mode, agent_state.family), mode.family
+    item.start, item.end = now, ends_with_setup(data.spans, data.bounds, mode, now, setup)
     if mode.agent != NONE:
         state.agent_states[mode.agent].free -= 1
     _expect(data, state, index, item.end if deadline < now else min(item.end, deadline), -1.0)

@@ -48,13 +48,31 @@ def order_by_order(problem: Problem) -> Iterator[Encoding]:
     at_stake = problem.ceilings[1] - orders["forfeit"]
     effort = work / np.maximum(at_stake, 1e-9)
     due = np.minimum(orders["due_at"], orders["deadline"])
+    if orders["late_cost"].any():  # an order that is late in any case should make no other late
+        is_late = np.bincount(steps["order"], problem.earliest[1] > due[steps["order"]], len(orders)) > 0
+        due = np.where(is_late, problem.horizon + work, due)
     keys = [effort, due, orders["deadline"], -at_stake]
     keys += [due / _typical(due) + weight * effort / _typical(effort) for weight in (0.03, 0.1, 0.3, 1)]
     # Under overload, the orders that cost most for what they bring only get the room that is left.
     keys += [due + 2 * problem.horizon * (effort > np.quantile(effort, kept)) for kept in _KEPT_SHARES]
-    for key in keys:
+    for key in (*_campaigns(problem, due), *keys):
         sequence = np.argsort(key[steps["order"]], kind="stable")
         yield Encoding(sequence, steps["running"].copy(), np.zeros(len(orders), int))
+
+
+def _campaigns(problem: Problem, due: Floats) -> Iterator[Floats]:
+    """Keys that cut the orders into ever more stretches by due date, and keep a family together in each."""
+    if not problem.has_setups:
+        return
+    steps, count = problem.shop.steps, len(due)
+    of_step = np.append(problem.shop.modes["family"], NONE)[steps["first_mode"]]
+    families, ranks = np.full(count, NONE), np.argsort(np.argsort(due, kind="stable"))
+    np.maximum.at(families, steps["order"], of_step)
+    for stretches in (2**power for power in range(count.bit_length())):
+        campaigns = np.unique(ranks * stretches // count + stretches * families, return_inverse=True)[1]
+        firsts = np.full(count, count)
+        np.minimum.at(firsts, campaigns, ranks)
+        yield firsts[campaigns] + ranks / count
 
 
 def _typical(values: Floats) -> float:

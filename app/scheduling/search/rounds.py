@@ -77,7 +77,9 @@ class _Search:
         self._pace = 0.0
         orders, ceilings = problem.shop.orders, problem.ceilings[1]
         self._ceiling = float(ceilings.sum())
-        at_stake = float((ceilings - orders["forfeit"]).sum()) / max(len(orders), 1) or 1.0
+        # Without `late_cost`, or what breaks ties here would outweigh tardiness.
+        stakes = np.maximum(ceilings - orders["forfeit"] - orders["late_cost"], 0)
+        at_stake = float(stakes.sum()) / max(len(orders), 1) or 1.0
         self._negligible = 1e-10 * at_stake
         # Within an order of many branches the slowest alone sets the worth, so the others need a strong pull.
         end_weight = at_stake / max(problem.horizon, 1) * (0.3 if len(orders) == 1 else 0.001)

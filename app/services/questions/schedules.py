@@ -25,7 +25,10 @@ from app.store.questions import plans
 
 class TwinScheduleRequest(ScheduleRequest):
     adopt: Literal["never", "if_better", "always"] = "never"
-    """`if_better` follows `outlook.advice`, so it also withdraws a plan that no longer beats the policy."""
+    """`if_better` follows `outlook.advice`, so it also withdraws a plan that no longer beats the policy.
+
+    It never changes the policy: on `switch_rule` everything stays as it is.
+    """
 
     @model_validator(mode="after")
     def _has_advice_to_take(self) -> Self:

@@ -5,9 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from app.core.compilation import NONE, Floats, Ints
-from app.process.profit import seconds_after
 from app.simulation.scenario import Plan
-from app.simulation.setup import Setup, agent_indexes
+from app.simulation.setup import Setup, agent_indexes, planned_turn
 
 
 def plan_tables(setup: Setup, plan: Plan, open_serials: Collection[int]) -> tuple[Ints, Floats]:
@@ -18,7 +17,5 @@ def plan_tables(setup: Setup, plan: Plan, open_serials: Collection[int]) -> tupl
     for (order, task), assignment in plan.items():
         if order in serials:
             planned_agent[serials[order], nodes[task]] = agents[assignment.agent]
-            planned_start[serials[order], nodes[task]] = seconds_after(
-                setup.scenario.state.as_of, assignment.start_at
-            )
+            planned_start[serials[order], nodes[task]] = planned_turn(setup.scenario.state.as_of, assignment)
     return planned_agent, planned_start

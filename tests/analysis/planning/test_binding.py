@@ -15,10 +15,10 @@ ORDERS = state(
 STANDING = {name: Promised(at(hour), at(hour)) for name, hour in zip("abc", (4, 8, 12), strict=True)}
 
 
-def plan(standing, adopted=None, **request):
+def plan(standing, adopted=None, orders=ORDERS, **request):
     warm_up_scheduling()
     request = ScheduleRequest(**{"solver": "search", "replications": 10} | request)
-    return schedule(PACKING, ORDERS, request, standing=standing, adopted=adopted)
+    return schedule(PACKING, orders, request, standing=standing, adopted=adopted)
 
 
 def sequence(found):
@@ -39,7 +39,7 @@ def test_a_promise_with_time_to_spare_gives_way():
 
 def test_promises_are_broken_only_on_request_and_then_by_name():
     found = plan(STANDING, break_promises=True)
-    assert (sequence(found)[0], found.outlook.advice) == ("rich", "adopt")
+    assert (sequence(found)[0], found.outlook.advised_rule.name) == ("rich", "earliest due date")
     fallen = {promise.order_id for promise in found.broken_promises}
     late = {o.id for o in found.orders if o.id in STANDING and o.completion_at > STANDING[o.id].latest}
     assert fallen == late != set()
@@ -55,5 +55,11 @@ def test_of_promises_that_cannot_all_be_kept_one_falls_and_is_still_planned():
 
 def test_a_plan_that_promises_rest_on_is_not_given_up_for_the_policy():
     adopted = {("c", "pack"): Assignment("ann", at(0))}
-    found = plan({"c": Promised(at(4), at(4))}, adopted)
+    found = plan({"c": Promised(at(4), at(4))}, adopted, state(*ORDERS.orders[:3]))
     assert (sequence(found)[0], found.outlook.advice) == ("c", "keep_plan")
+
+
+def test_a_rule_that_would_break_promises_is_not_advised():
+    outlook = plan(STANDING).outlook
+    assert (outlook.rules[0].name, outlook.rules[0].profit.mean) == ("earliest due date", 1003)
+    assert (outlook.advised_rule, outlook.advice) == (None, "keep_policy")

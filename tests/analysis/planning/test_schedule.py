@@ -7,7 +7,21 @@ from app.analysis.planning.schedule import ScheduleRequest, schedule
 from app.analysis.planning.worklist import worklist
 from app.process.snapshot import Availability
 from app.process.state import OpenOrder, Position
-from tests.building import HOUR, at, delay, edge, exponential, fixed, gateway, model, order, path, state, task
+from tests.building import (
+    HOUR,
+    OFFICE,
+    at,
+    delay,
+    edge,
+    exponential,
+    fixed,
+    gateway,
+    model,
+    order,
+    path,
+    state,
+    task,
+)
 
 PACKING = model([task("pack", fixed(2), "ann", preemptible=True), task("ship", fixed(1), "bob")])
 BEGUN = OpenOrder(order("slow", -1, profit=1), (Position({"pack": 1}, at(-1), None, "ann", at(-1)),))
@@ -88,12 +102,67 @@ def test_a_plan_that_starves_the_orders_to_come_is_advised_against():
     assert (outlook.advice, outlook.gain.profit.high < 0) == ("keep_policy", True)
 
 
-def test_without_profits_the_lead_time_decides():
+def test_a_rule_that_does_as_well_as_the_plan_is_advised_in_its_place():
     quick = [{"when": {"class": "small"}, "duration": fixed(1)}]
     process = model([task("pack", fixed(5), overrides=quick)])
     now = state(order("big", -2), order("small", -1, order_class="small"))
     outlook = planned(process, now, time_limit=0.3).outlook
-    assert (outlook.advice, outlook.gain.lead_time_seconds.mean) == ("adopt", -2 * HOUR)
+    assert (outlook.advice, outlook.gain.lead_time_seconds.mean) == ("switch_rule", -2 * HOUR)
+    assert outlook.advised_rule.policy.priority == ("shortest_remaining",)
+    assert "'shortest first'" in outlook.reason
+
+
+def sized(*jobs):
+    """Each job is its hours of work, and when it is due."""
+    return state(*(order(str(n), due_at=due, attributes={"quantity": h}) for n, (h, due) in enumerate(jobs)))
+
+
+def test_without_profits_a_plan_is_adopted_for_more_orders_on_time_than_any_rule_has():
+    """Moore and Hodgson's algorithm gives up only the second order."""
+    process = model([task("pack", fixed(0), per_unit=HOUR)])
+    outlook = planned(process, sized((3, 3), (4, 4), (2, 5), (1, 6)), time_limit=2).outlook
+    shares = {rule.name: rule.on_time_share.mean for rule in outlook.rules}
+    assert shares == {"shortest first": 0.5, "earliest due date": 0.25}
+    assert (outlook.advice, outlook.plan.on_time_share.mean) == ("adopt", 0.75)
+
+
+def test_new_orders_go_ahead_of_those_that_are_late_in_any_case():
+    arrivals = {"interarrival": fixed(2), "due_after": fixed(2)}
+    process, now = model([task("pack", fixed(0), per_unit=HOUR)], arrivals=arrivals), sized(*[(2, 0)] * 5)
+    found = planned(process, now, time_limit=2)
+    assert {task.turn for task in found.tasks} == {"last"}
+    assert (found.outlook.plan.on_time_share.mean, found.outlook.policy.on_time_share.mean) == (0.5, 0)
+    later = state(*now.orders, order("new"))
+    assert listed(process, later, "pack-agent", found.tasks)[0] == ("new", "ready")
+
+
+def test_saving_setups_is_among_the_rules():
+    process = model([task("paint", fixed(1), setup={"duration": HOUR})])
+    now = state(*(order(str(n), lines=[{"product": product}]) for n, product in enumerate("abab")))
+    found = planned(process, now, time_limit=2)
+    assert [task.setup_seconds / HOUR for task in found.tasks] == [1, 0, 1, 0]
+    assert found.outlook.advised_rule.name == "same setup, then first come, first served"
+
+
+def test_called_in_capacity_is_left_out_of_the_plan_and_counts_in_the_outlook():
+    agents = [{"id": "ann", "call_in": [{"above": 1, "count": 1}]}]
+    found = planned(model([task("pack", fixed(1), "ann")], agents=agents), state(order("a"), order("b")))
+    assert (found.tasks[-1].end_at, found.outlook.plan.lead_time_seconds.mean) == (at(2), HOUR)
+    assert "`call_in`" in found.warnings[0]
+
+
+def test_by_default_a_night_before_the_due_date_is_no_margin():
+    """Of two orders for the day's last hours, one is due at midnight and one at 10 the next morning."""
+    duration = {"type": "normal", "mean": 3.95 * HOUR, "std": HOUR / 2}
+    quick = [{"when": {"class": "small"}, "duration": duration | {"mean": 3.9 * HOUR}}]
+    process = model(
+        [task("pack", duration, "ann", overrides=quick)],
+        agents=[{"id": "ann", "calendar": "office"}],
+        calendars={"office": OFFICE},
+    )
+    now = state(order("tonight", due_at=32), order("tomorrow", due_at=34, order_class="small"))
+    bold, usual = (planned(process, now, time_limit=2, **hedge) for hedge in ({"hedge": False}, {}))
+    assert [found.tasks[0].order_id for found in (bold, usual)] == ["tomorrow", "tonight"]
 
 
 def test_a_better_adopted_plan_is_kept():
