@@ -171,7 +171,7 @@ def _settle(data: ProblemData, modes: Ints, starts: Floats) -> Floats:
         if mode.agent != NONE and modes[index] != running:
             starts[index] = begins_at(data.spans, data.bounds, mode, starts[index])
     ends, setups = np.zeros(len(modes)), _setups(data, modes, starts)
-    for index in np.flatnonzero(modes != NONE):
-        mode = data.modes[modes[index]]
-        ends[index] = ends_with_setup(data.spans, data.bounds, mode, starts[index], setups[index])
+    for step in np.flatnonzero(modes != NONE):
+        mode = data.modes[modes[step]]
+        ends[step] = ends_with_setup(data.spans, data.bounds, mode, starts[step], setups[step])
     return ends

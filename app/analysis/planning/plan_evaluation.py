@@ -58,6 +58,8 @@ class Outlook(Document):
     """The best of them, if it beats the policy and endangers no promise. It should become the policy."""
     plan_with_rule: Prospects | None = None
     """The plan, with `advised_rule` for the work that it does not name."""
+    plan_can_stand_in: bool = False
+    """While the policy stays, the plan beats it too, and does no worse than `advised_rule` would."""
     gain: Prospects
     """The plan minus the policy, paired by replication on common random numbers."""
     advice: Advice
@@ -153,6 +155,9 @@ def evaluate_plan(
         **{name: own.prospects() for name, own in runs.items() if name not in rules},
         rules=tuple(listed.values()),
         advised_rule=listed.get(advised or ""),
+        plan_can_stand_in=bool(
+            advised and runs["plan"].merit >= runs[advised].merit and _advantage(runs["plan"], runs["policy"])
+        ),
         gain=runs["plan"].less(runs["policy"]).prospects(undated=0),
         advice=advice,
         reason=reason,

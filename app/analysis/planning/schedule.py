@@ -214,6 +214,7 @@ def _heeding_promises(
     outlook: Outlook, harmed: tuple[EndangeredPromise, ...], check: PromiseCheck, policy: Plan | None
 ) -> Outlook:
     """Never advises a change that endangers a promise. `policy` is given while a plan is followed."""
+    outlook = outlook.model_copy(update={"plan_can_stand_in": False}) if harmed else outlook
     if outlook.advice == "adopt" and harmed and outlook.advised_rule:
         advice = "switch_rule"
         reason = f"Switch to the rule '{outlook.advised_rule.name}': this plan endangers {listed(harmed)}."

@@ -27,7 +27,7 @@ class TwinScheduleRequest(ScheduleRequest):
     adopt: Literal["never", "if_better", "always"] = "never"
     """`if_better` follows `outlook.advice`, so it also withdraws a plan that no longer beats the policy.
 
-    It never changes the policy: on `switch_rule` everything stays as it is.
+    It never changes the policy: on `switch_rule` it adopts the plan only if that can stand in for the rule.
     """
 
     @model_validator(mode="after")
@@ -70,7 +70,8 @@ def schedule_orders(attempt: Attempt, request: TwinScheduleRequest) -> TwinSched
         context, request, attempt.report, standing_promises(attempt.db, attempt.twin, context)
     )
     advice = found.outlook.advice if found.outlook and request.adopt == "if_better" else None
-    if adopted := request.adopt == "always" or advice == "adopt":
+    stands_in = advice == "switch_rule" and bool(found.outlook and found.outlook.plan_can_stand_in)
+    if adopted := request.adopt == "always" or advice == "adopt" or stands_in:
         adopt(attempt.db, attempt.twin, found, attempt.job_id)
     elif advice == "keep_policy" and context.planned:
         plans.withdraw(attempt.db, attempt.twin.id, found.as_of)

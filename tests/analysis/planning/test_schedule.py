@@ -109,7 +109,7 @@ def test_a_rule_that_does_as_well_as_the_plan_is_advised_in_its_place():
     outlook = planned(process, now, time_limit=0.3).outlook
     assert (outlook.advice, outlook.gain.lead_time_seconds.mean) == ("switch_rule", -2 * HOUR)
     assert outlook.advised_rule.policy.priority == ("shortest_remaining",)
-    assert "'shortest first'" in outlook.reason
+    assert "'shortest first'" in outlook.reason and outlook.plan_can_stand_in
 
 
 def sized(*jobs):
