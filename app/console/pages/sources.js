@@ -55,9 +55,13 @@ async function listing(api, outcome, refresh) {
 
 function addition(api, refresh) {
   const outcome = stack();
-  const text = (name) => h("textarea", { name, rows: 3, spellcheck: "false" });
+  const text = (name, placeholder) => h("textarea", { name, placeholder, rows: 3, spellcheck: "false" });
   const hint = "A SELECT, an OData path, or a pattern such as orders*.csv";
-  const tables = fields(field("Orders", text("orders"), hint), field("Lines", text("lines")), field("Stock", text("stock")));
+  const tables = fields(
+    field("Orders", text("orders", hint)),
+    field("Lines", text("lines")),
+    field("Stock", text("stock")),
+  );
   const system = select("system", Object.entries({ ...TYPES, ...RECIPES }), {
     onchange: () => put(ofTables, system.value in TYPES && tables),
   });
@@ -91,10 +95,10 @@ function addition(api, refresh) {
     fields(
       field("Name", input("name", rules)),
       field("System", system),
-      field("Address", input("url", { required: true }), "Such as postgresql://erp.example.com/sales"),
       field("User", input("user")),
       field("Password", input("password", { type: "password", autocomplete: "new-password" })),
     ),
+    field("Address", input("url", { required: true, placeholder: "postgresql://erp.example.com/sales" })),
     ofTables,
     h("details", {}, h("summary", {}, "More settings"), field("As JSON", text("more"), "Such as token_url or host_key")),
     row(submit("Try it"), aside("No orders are stored until you follow it.")),
@@ -118,7 +122,7 @@ function findings({ dry_run, orders, stock, warnings }) {
   return [
     !orders && !stock && lead("There is nothing new."),
     orders && [
-      lead(`${dry_run ? "A pull would leave these orders" : "Orders"}: ${changes.join(", ")}.`),
+      lead(`${dry_run ? "Orders, if it were pulled now" : "Orders"}: ${changes.join(", ")}.`),
       listed("Steps", orders.milestones),
       listed("Columns", Object.entries(orders.columns).map(([role, header]) => `${header} as ${role}`)),
       listed("Attributes of the orders", orders.order_attributes),

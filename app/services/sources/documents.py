@@ -6,7 +6,7 @@ from importlib.resources import files
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote
 
-from pydantic import ConfigDict, Field, StringConstraints, model_validator
+from pydantic import ConfigDict, Discriminator, Field, StringConstraints, Tag, model_validator
 
 from app.core.errors import unknown
 from app.core.fields import DAY, HOUR, MINUTE, YEAR, Document, Name, Seconds, TimeZone
@@ -40,6 +40,12 @@ class EntitySet(Document):
     """Each header with its property, such as `"product": "Items/Material"`. By default all properties."""
 
 
+Table = Annotated[
+    Annotated[Text, Tag("text")] | Annotated[tuple[EntitySet, ...], Tag("list")],
+    Discriminator(lambda table: "list" if isinstance(table, list | tuple) else "text"),
+]
+
+
 class SourceSettings(ReadOptions):
     """A source without its secrets. It takes the options of an import."""
 
@@ -48,9 +54,7 @@ class SourceSettings(ReadOptions):
     """The database, the root of the OData service, or the folder. A user and password are taken out of it."""
     recipe: Name | None = None
     """`odoo`, `erpnext`, `sap` or `business-central`. It fills in the fields that are left out."""
-    tables: Annotated[
-        dict[TableName, Text | tuple[EntitySet, ...]], Field(default_factory=dict, max_length=20)
-    ]
+    tables: Annotated[dict[TableName, Table], Field(default_factory=dict, max_length=20)]
     """For each, a SELECT, an OData path or a pattern of file names. `orders` is an order table or an event
     log, and `stock` the stock position. Any other, such as `lines`, is joined to the orders."""
     mode: Mode = "mirror"

@@ -68,7 +68,10 @@ def local_path(settings: Settings, text: str) -> Path:
     """The path with its links followed, which must lie in a folder that the operator has opened."""
     if not Path(text).is_absolute():
         raise InvalidInput(f"the path {text!r} must begin at the root")
-    path = Path(text).resolve()
+    try:
+        path = Path(text).resolve()
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InvalidInput(f"the path {text!r} cannot be followed: {error}") from None
     folders = (
         Path(entry.strip()).expanduser() for entry in settings.source_folders.split(",") if entry.strip()
     )

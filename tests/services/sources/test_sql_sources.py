@@ -161,6 +161,8 @@ def test_a_password_is_never_shown_and_follows_a_rotation_of_the_key(follower):
         ({"url": "db2://127.0.0.1/erp"}, "must be postgresql://"),
         ({"url": "sqlite://"}, "ORDERTWIN_SOURCE_FOLDERS"),
         ({"tables": {"lines": "SELECT 1"}}, "needs orders"),
+        ({"url": "sqlite:////a%00b"}, "cannot be followed"),
+        ({"tables": {"orders": [{}]}}, "tables.orders.list[0].path: Field required"),
         ({"recipe": "odo"}, "the nearest are 'odoo'"),
         ({"host_key": "SHA256:x"}, "goes with the type files"),
         ({"cron": "often"}, "send minute, hour"),
