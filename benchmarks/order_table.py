@@ -1,4 +1,4 @@
-"""Imports an order table of a million rows, and an event log with as many events.
+"""Imports a table of a million orders and a log with as many events, and mirrors an export that has changed.
 
 `python -m benchmarks.order_table [ROWS]` measures the readers alone, in CPU time.
 """
@@ -6,19 +6,23 @@
 import json
 import sys
 import time
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
+import psutil
 
 from app.formats import read_log
 from benchmarks import Figures
 from benchmarks.memory import peak_megabytes
 
-ROWS = 1_000_000
+ROWS, MIRRORED_ROWS = 1_000_000, 100_000
+_PARTS = ("mirror", "readers", "table", "log")
 _MILESTONES = ("Order Date", "Approved At", "Shipped At", "Delivered At")
 
 
@@ -64,25 +68,70 @@ def _readers(folder: Path) -> Figures:
     }
 
 
-def _imports(folder: Path) -> Figures:
+def _cpu_seconds() -> float:
+    """Of the service with its Postgres, whose processes all descend from this one."""
+    seconds = 0.0
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            seconds += sum(process.cpu_times()[:4])
+    return seconds
+
+
+def _imports(files: dict[str, Path], mode: str, warm_up: Path | None = None) -> Figures:
+    """One after another, into one twin of a new service."""
     from benchmarks.serving import serving  # not at the top, where it would add to the readers' memory
 
     figures: Figures = {}
-    seconds = {}
-    for name in ("table", "log"):
-        with serving(max_upload_bytes=2**30) as served, (folder / f"{name}.csv").open("rb") as file:
-            served.client.put(f"/v1/twins/{name}", json={"clock": "replay"}).raise_for_status()
-            start = time.perf_counter()
-            served.job(name, "imports", content=file)
-            figures[f"{name}_import_s"] = seconds[name] = time.perf_counter() - start
+    with serving(max_upload_bytes=2**30) as served:
+        for twin in ("warm-up", "orders"):
+            served.client.put(f"/v1/twins/{twin}", json={"clock": "replay"}).raise_for_status()
+        if warm_up:
+            served.job("warm-up", "imports", content=warm_up.read_bytes())
+        for name, path in files.items():
+            with path.open("rb") as file:
+                start, cpu = time.perf_counter(), _cpu_seconds()
+                changes = served.job("orders", "imports", content=file, params={"mode": mode})["changes"]
+            figures[f"{name}_import_s"] = time.perf_counter() - start
+            figures[f"{name}_import_cpu_s"] = _cpu_seconds() - cpu
             figures[f"{name}_worker_peak_mb"] = served.peak_megabytes("Worker 1")
-    return figures | {"import_ratio": seconds["table"] / seconds["log"]}
+            figures[f"{name}_orders_written"] = changes["added"] + changes["changed"] + changes["removed"]
+    return figures
 
 
-def run() -> Figures:
-    with TemporaryDirectory() as folder:
-        _write_files(Path(folder), ROWS)
-        return _readers(Path(folder)) | _imports(Path(folder))
+def _ratio(figures: Figures, one: str, other: str) -> float:
+    return float(figures[one] or 0) / float(figures[other] or 1)
+
+
+def _mirror(folder: Path) -> Figures:
+    """Of each 300 orders one is deleted, one loses its delivery, and one gets another weight."""
+    _write_files(folder, MIRRORED_ROWS)
+    first, second, few = (folder / f"{name}.csv" for name in ("table", "second", "few"))
+    table, turn = pl.read_csv(first), pl.int_range(pl.len()) % 300
+    table.head(1000).write_csv(few)
+    table.with_columns(
+        pl.when(turn != 100).then("Delivered At"), pl.col("Weight") + (turn == 200).cast(pl.Float64)
+    ).filter(turn != 299).write_csv(second)
+    figures = _imports({"first": first, "second": second}, "mirror", warm_up=few)
+    return figures | {
+        "mirror_ratio": _ratio(figures, "second_import_s", "first_import_s"),
+        "mirror_cpu_ratio": _ratio(figures, "second_import_cpu_s", "first_import_cpu_s"),
+    }
+
+
+def run(parts: Sequence[str] = _PARTS) -> Figures:
+    if unknown := set(parts).difference(_PARTS):
+        sys.exit(f"there is no part {min(unknown)!r}; choose from {', '.join(_PARTS)}")
+    with TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        figures = _mirror(folder) if "mirror" in parts else {}
+        if {*parts} - {"mirror"}:
+            _write_files(folder, ROWS)
+        figures |= _readers(folder) if "readers" in parts else {}
+        for name in (name for name in ("table", "log") if name in parts):
+            figures |= _imports({name: folder / f"{name}.csv"}, "add")
+    if {"table", "log"} <= {*parts}:
+        figures["import_ratio"] = _ratio(figures, "table_import_s", "log_import_s")
+    return figures
 
 
 if __name__ == "__main__":

@@ -23,7 +23,8 @@ class Served:
 
     def job(self, twin: str, route: str, **body: Any) -> dict[str, Any]:
         """Posts a job as httpx does, and returns its result however long that takes."""
-        job = self.client.post(f"/v1/twins/{twin}/{route}?wait=60", **body).raise_for_status().json()
+        params = {"wait": 60, **body.pop("params", {})}
+        job = self.client.post(f"/v1/twins/{twin}/{route}", params=params, **body).raise_for_status().json()
         while not job["ended_at"]:
             job = self.client.get(f"/v1/jobs/{job['id']}?wait=60").raise_for_status().json()
         if job["status"] != "succeeded":
