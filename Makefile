@@ -6,7 +6,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --prefer-binary --constraint .venv/pins.txt
 
-.PHONY: run test test-slow test-bounds test-browser test-faults test-erp test-sources test-deployment test-upgrade lint constraints
+.PHONY: run test test-slow test-bounds test-browser test-faults test-erp test-sources test-deployment test-upgrade test-client lint constraints
 
 run: .venv/installed  ## Serve the demo twin. Pass flags as in: make run ARGS="--port 8080"
 	$(BIN)/ordertwin serve --demo $(ARGS)
@@ -39,6 +39,9 @@ test-deployment: .venv/installed-dev  ## Whole services: behind PgBouncer, and a
 test-upgrade: .venv/installed-dev  ## Open what each release stored; the first run installs them into .ordertwin
 	$(BIN)/python -m pytest tests/upgrade $(ARGS)
 
+test-client: .venv/installed-dev .ordertwin/generator/installed  ## Walk the tutorial with a generated client
+	PATH="$$PATH:$(CURDIR)/.ordertwin/generator/bin" $(BIN)/python -m pytest tests/client $(ARGS)
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -49,6 +52,12 @@ constraints:  ## Pin the newest versions that resolve, in a clean environment
 	rm -rf build/pins && $(PYTHON) -m venv build/pins
 	build/pins/bin/pip install --quiet --editable '.[dev,test-sources]'
 	build/pins/bin/pip freeze --exclude-editable > constraints.txt
+
+# In an environment of its own, so that what it requires never bears on our pins.
+.ordertwin/generator/installed: Makefile | $(BIN)/pip
+	$(BIN)/python -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check openapi-python-client==0.29.1
+	@touch $@
 
 $(BIN)/pip:
 	@python="$(PYTHON)" && $$python tools/supported_python.py && $$python -m venv .venv

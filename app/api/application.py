@@ -14,6 +14,7 @@ from app.api.access import need_of
 from app.api.bodies import bounded_lists
 from app.api.errors import PROBLEM_RESPONSES, answer_with_problems
 from app.api.examples import add_example_call
+from app.api.generators import suit_generators
 from app.api.guard import RequestGuard
 from app.api.rate_limit import RateLimiter
 from app.api.request_log import RequestLog, latency_histogram
@@ -60,6 +61,7 @@ def openapi_document() -> dict[str, Any]:
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
             add_example_call(path, method, operation, document["components"]["schemas"])
+    suit_generators(document)
     return document
 
 

@@ -8,9 +8,8 @@ from fastapi import Request
 from fastapi.routing import APIRoute
 from starlette.types import Message, Receive
 
-from app.core.errors import InvalidInput
 from app.services.limits import limit_lists, past_limit
-from app.services.problems import TooLarge
+from app.services.problems import OverLimit, TooLarge
 from app.settings import Settings
 
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
@@ -64,7 +63,7 @@ async def bounded_body(settings: Settings, request: Request, route: APIRoute) ->
             nesting.feed(chunk)
             if nesting.deepest > settings.max_json_depth:
                 fact = f"the JSON is nested at least {nesting.deepest:,} deep"
-                raise InvalidInput(past_limit(settings, "max_json_depth", fact, "flatten it"))
+                raise OverLimit(past_limit(settings, "max_json_depth", fact, "flatten it"))
         return message
 
     require_at_most(int(request.headers.get("content-length", 0)))

@@ -25,6 +25,8 @@ _ENCRYPTED = re.compile(rf"{_PREFIX}gAAAA[\w=-]{{95,}}", re.ASCII)
 class UnreadableSecret(NotYet):
     """None of the keys at hand decrypts it."""
 
+    problem = "secret-unreadable"
+
 
 class Keyring:
     """The first key encrypts, and any of them decrypts. With no key, secrets are stored as they are.

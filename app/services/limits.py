@@ -7,8 +7,8 @@ from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from app.core.errors import InvalidInput
 from app.core.limits import REPLICATIONS, Limit
+from app.services.problems import OverLimit
 from app.settings import Settings
 
 
@@ -19,7 +19,7 @@ def past_limit(settings: Settings, setting: str, fact: str, remedy: str) -> str:
 
 def require_within(settings: Settings, setting: str, amount: float, what: str, remedy: str) -> None:
     if amount > getattr(settings, setting):
-        raise InvalidInput(past_limit(settings, setting, f"that is {amount:,.12g} {what}", remedy))
+        raise OverLimit(past_limit(settings, setting, f"that is {amount:,.12g} {what}", remedy))
 
 
 def enforce(settings: Settings, limit: Limit, amount: float) -> None:

@@ -1,20 +1,62 @@
 """Exceptions with an HTTP status, and the RFC 9457 problem document of a response or a failed job."""
 
 from http import HTTPStatus
-from typing import Self
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from app.core.errors import InvalidInput, UnclearColumns
 from app.core.fields import LONGEST_NAME, Document
 
 _COLUMNS_LISTED = 500
 
+ProblemName = Literal[
+    "invalid-input",
+    "unclear-columns",
+    "over-limit",
+    "unauthorized",
+    "forbidden",
+    "not-found",
+    "method-not-allowed",
+    "conflict",
+    "no-model",
+    "no-history",
+    "unconfirmed-removals",
+    "secret-unreadable",
+    "outdated",
+    "too-large",
+    "rate-limited",
+    "queue-full",
+    "internal",
+    "worker-stopped",
+    "upstream-failed",
+    "unavailable",
+    "no-worker",
+]
+"""Clients branch on these, so none is ever renamed. docs/api.md explains each."""
+
+_TYPE_PREFIX = "urn:ordertwin:problem:"
+_NAME_OF_STATUS: dict[int, ProblemName] = {
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not-found",
+    405: "method-not-allowed",
+    409: "conflict",
+    412: "outdated",
+    413: "too-large",
+    429: "rate-limited",
+    500: "internal",
+    502: "upstream-failed",
+    503: "unavailable",
+}
+
 
 class Refusal(InvalidInput):
-    """Bad input whose HTTP status is not the usual 422."""
+    """Bad input that a client can tell from other bad input, by its HTTP status or its type."""
 
     status: int
+    problem: ProblemName | None = None
+    """By default the usual one for the status."""
 
     @property
     def headers(self) -> dict[str, str]:
@@ -43,8 +85,24 @@ class NotYet(Refusal):
     status = 409
 
 
+class NoModel(NotYet):
+    problem = "no-model"
+
+
+class NoHistory(NotYet):
+    problem = "no-history"
+
+
 class Unconfirmed(NotYet):
     """It would remove so much that it looks like a mistake."""
+
+    problem = "unconfirmed-removals"
+
+
+class OverLimit(Refusal):
+    """It asks for more than the operator allows."""
+
+    status, problem = 422, "over-limit"
 
 
 class CursorExpired(Refusal):
@@ -75,6 +133,10 @@ class TooMany(Refusal):
         return {"Retry-After": str(self.retry_after)}
 
 
+class QueueFull(TooMany):
+    problem = "queue-full"
+
+
 class Fault(Document):
     field: str
     """Such as `events[3].completed_at`."""
@@ -83,6 +145,7 @@ class Fault(Document):
 
 class Problem(Document):
     type: str = "about:blank"
+    """Stable, such as `urn:ordertwin:problem:no-model`. Treat one that you do not know by its `status`."""
     title: str
     status: int
     detail: str
@@ -91,13 +154,30 @@ class Problem(Document):
     columns: list[str] = Field(default_factory=list, exclude_if=lambda columns: not columns)
     """The headers to choose from, where it is unclear which of a file's columns is which."""
 
+    @model_validator(mode="before")
     @classmethod
-    def of(cls, status: int, detail: str, errors: list[Fault] | None = None) -> Self:
+    def _has_a_type(cls, fields: Any) -> Any:
+        """By default, and where an earlier release stored none, the usual one for the status."""
+        if isinstance(fields, dict) and fields.get("type") in (None, "about:blank"):
+            name = _NAME_OF_STATUS.get(fields.get("status", 0), "invalid-input")
+            return fields | {"type": _TYPE_PREFIX + name}
+        return fields
+
+    @classmethod
+    def of(
+        cls, status: int, detail: str, errors: list[Fault] | None = None, name: ProblemName | None = None
+    ) -> Self:
         printable = detail.encode(errors="backslashreplace").decode()
-        return cls(title=HTTPStatus(status).phrase, status=status, detail=printable, errors=errors or [])
+        kind = _TYPE_PREFIX + name if name else "about:blank"
+        return cls(
+            type=kind, title=HTTPStatus(status).phrase, status=status, detail=printable, errors=errors or []
+        )
 
     @classmethod
     def refusing(cls, error: InvalidInput) -> Self:
-        problem = cls.of(error.status if isinstance(error, Refusal) else 422, str(error))
-        columns = error.columns[:_COLUMNS_LISTED] if isinstance(error, UnclearColumns) else []
-        return problem.model_copy(update={"columns": [header[:LONGEST_NAME] for header in columns]})
+        if isinstance(error, Refusal):
+            return cls.of(error.status, str(error), name=error.problem)
+        if not isinstance(error, UnclearColumns):
+            return cls.of(422, str(error))
+        columns = [header[:LONGEST_NAME] for header in error.columns[:_COLUMNS_LISTED]]
+        return cls.of(422, str(error), name="unclear-columns").model_copy(update={"columns": columns})

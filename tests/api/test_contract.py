@@ -1,7 +1,11 @@
 import json
 import re
 import shlex
+from pathlib import Path
+from typing import get_args
 from uuid import uuid4
+
+from app.services.problems import Problem, ProblemName
 
 LOG = b"order_id,activity,completed_at\n1,Pack,2024-01-05 09:00\n"
 
@@ -39,6 +43,27 @@ def test_what_is_missing_gets_a_problem_document(client):
         response = client.get(f"/v1/{path}")
         assert (response.status_code, response.headers["content-type"]) == (404, "application/problem+json")
         assert advice in response.json()["detail"]
+
+
+def test_errors_have_the_types_that_the_manual_lists(client, twin, run_job):
+    manual = (Path(__file__).parents[2] / "docs/api.md").read_text()
+    listed = {
+        name: statuses for statuses, name in re.findall(r"^\| ([\d, ]+) \| `(.*?)`", manual, re.MULTILINE)
+    }
+    assert listed.keys() == set(get_args(ProblemName))
+    url, stored = f"/v1/twins/{twin}", '{"type": "about:blank", "title": "", "status": 500, "detail": ""}'
+    problems = {
+        "invalid-input": client.put(url, json={"timezone": "Mars"}).json(),
+        "not-found": client.get("/v1/nothing").json(),
+        "method-not-allowed": client.patch(url).json(),
+        "no-model": client.post(f"{url}/quotes").json(),
+        "no-history": client.post(f"{url}/discoveries").json(),
+        "over-limit": client.post(f"{url}/quotes", json={"replications": 10**12}).json(),
+        "unclear-columns": run_job(twin, "imports", content=b"a,b\n1,2\n", expect="failed"),
+        "internal": Problem.model_validate_json(stored).model_dump(),  # as an earlier release's job has it
+    }
+    for name, problem in problems.items():
+        assert problem["type"] == f"urn:ordertwin:problem:{name}" and str(problem["status"]) in listed[name]
 
 
 def test_a_post_is_accepted_and_its_job_can_be_awaited(client, twin):

@@ -14,7 +14,7 @@ from app.services.erasure.aliases import Aliases
 from app.services.jobs.kinds import JobKind, Request
 from app.services.limits import limit_effort, past_limit
 from app.services.paging import Page, PageRequest
-from app.services.problems import NotFound, Problem, TooMany
+from app.services.problems import NotFound, Problem, QueueFull
 from app.services.twins.twins import require_twin
 from app.store.jobs import jobs
 from app.store.jobs.jobs import Status, StoredJob
@@ -89,7 +89,7 @@ def submit_job(
         job, is_new = jobs.add_job(db, twin.id, kind.name, kind.queue, document, key, fingerprint, key_id)
         if is_new and jobs.count_queued(db, twin.id, kind.queue) > backend.settings.max_queued_jobs:
             fact = f"too many jobs of twin {twin_name!r} are queued"
-            raise TooMany(past_limit(backend.settings, "max_queued_jobs", fact, "wait, add workers"))
+            raise QueueFull(past_limit(backend.settings, "max_queued_jobs", fact, "wait, add workers"))
         if is_new and file:
             file.seek(0)
             save_upload(db, job.id, file)

@@ -16,15 +16,18 @@ def sweep_jobs(backend: Backend) -> None:
         500,
         f"the job's worker stopped on each of {settings.max_attempts} attempts, perhaps for lack of memory; "
         "ask for less at once, or see the worker's log",
+        name="worker-stopped",
     )
     unclaimed = Problem.of(
         503,
         f"no worker took the job within {settings.max_queued_seconds:g} seconds; "
         "start one with `ordertwin worker` and post the job again",
+        name="no-worker",
     )
     overlong = Problem.of(
         422,
         past_limit(settings, "max_job_seconds", "the job ran for too many seconds", "ask for less at once"),
+        name="over-limit",
     )
     with backend.engine.begin() as db:
         jobs.fail_exhausted(db, settings.max_attempts, exhausted.model_dump_json())

@@ -18,7 +18,7 @@ from app.process.model import Model
 from app.services.history.events import log_until
 from app.services.jobs.kinds import Attempt, JobKind
 from app.services.limits import require_within
-from app.services.problems import NotYet
+from app.services.problems import NoHistory
 from app.services.stock.positions import past_positions
 from app.services.twins.context import learn_from
 from app.services.twins.endings import NamedEndings
@@ -72,7 +72,7 @@ def current_model(engine: Engine, twin: Twin) -> Model | None:
 def require_history(twin: Twin) -> None:
     if twin.newest_data_at is None:
         base = f"/v1/twins/{twin.name}"
-        raise NotYet(
+        raise NoHistory(
             f"twin {twin.name!r} has no events to learn from; import an event log with POST {base}/imports, "
             f"or send events with POST {base}/events"
         )

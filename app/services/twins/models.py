@@ -16,7 +16,7 @@ from app.services.backend import Backend
 from app.services.erasure.aliases import Aliases
 from app.services.limits import enforce
 from app.services.paging import Page, PageRequest
-from app.services.problems import NotFound, NotYet, Outdated
+from app.services.problems import NoModel, NotFound, Outdated
 from app.services.twins.twins import require_twin
 from app.store.twins import models
 from app.store.twins.models import ModelVersion, Origin
@@ -53,7 +53,7 @@ def _no_model(twin: Twin) -> str:
 def require_model(twin: Twin) -> int:
     """The current model's version number. Raises `NotYet` if there is none."""
     if twin.model_version is None:
-        raise NotYet(_no_model(twin))
+        raise NoModel(_no_model(twin))
     return twin.model_version
 
 
