@@ -39,9 +39,7 @@ def main() -> None:
         "--data", nargs="+", metavar="NAME", help="only these data sets, where a benchmark has several"
     )
     parser.add_argument("--cuts", type=int, help="for accuracy and ablation: only so many cuts of each")
-    parser.add_argument(
-        "--parts", nargs="+", metavar="PART", help="only these parts, where a benchmark has several"
-    )
+    parser.add_argument("--parts", nargs="+", metavar="PART", help="only these parts of the benchmark")
     arguments = parser.parse_args()
     chosen = {name: value for name in ("data", "cuts", "parts") if (value := getattr(arguments, name))}
     run = import_module(f"benchmarks.{arguments.name}").run

@@ -65,6 +65,9 @@ def main(queues: Sequence[str]) -> None:
     keep_libraries_within_quota()
     if "work" not in queues:  # a quote's tables are small, and sharing them out costs more than it gains
         os.environ.setdefault("POLARS_MAX_THREADS", "1")
+    else:  # Polars' allocator holds freed pages for a further second, which adds a sixth to an import's peak
+        inherited = os.environ.get("_RJEM_MALLOC_CONF")
+        os.environ["_RJEM_MALLOC_CONF"] = ",".join(filter(None, [inherited, "muzzy_decay_ms:0"]))
     with loading():  # only now, since Polars reads that when it is imported
         from app.services.jobs.fair_share import Dispatcher
         from app.services.jobs.subtasks import attempt_subtask

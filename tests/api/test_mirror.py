@@ -1,7 +1,9 @@
 """Following an ERP's exports: the modes `replace` and `mirror`."""
 
+import json
 import random
 from datetime import UTC, date, datetime, timedelta
+from types import SimpleNamespace
 from uuid import uuid4
 
 import pytest
@@ -9,6 +11,7 @@ import pytest
 from app.services.history.events import log_until
 from app.services.history.exports import END_OF_TIME
 from app.services.history.imports import ImportRequest, read_for, store_reading
+from app.services.questions import backtests
 from app.services.twins.twins import require_twin
 
 HEADER = "Order Number,Line,Product,Status,Order Date,Shipped At,Delivered At,Requested Date,Customer"
@@ -119,8 +122,8 @@ def test_an_earlier_instant_is_answered_as_it_was_then(twin):
 
 def test_replace_removes_no_order_and_add_says_what_it_cannot_do(twin):
     warnings = " ".join(twin.send(TUESDAY, "add", dry_run=True)["warnings"])
-    assert "contradicts what is stored of 4 orders: '1' no longer has its 'Delivered At'" in warnings
-    assert "lacks 1 stored orders of its period, such as '4'" in warnings and "mode mirror" in warnings
+    assert "contradicts what is stored of 4 orders: order '1' no longer has its 'Delivered At'" in warnings
+    assert "lacks 1 stored orders of its period, such as order '4'" in warnings and "mode mirror" in warnings
     assert twin.send(TUESDAY, "replace")["changes"]["removed"] == 0
     assert twin.orders()["5"]["due_at"] is None and "4" in twin.orders()
 
@@ -132,6 +135,14 @@ def test_a_file_ends_a_files_hold_but_not_a_users(twin, mode):
     assert list(twin.orders(status="on_hold")) == ["5", "6"]
     twin.send(TUESDAY.replace("On hold", "Open").replace("03-04,,,,", "03-04,,,2026-04-01,"), mode)
     assert list(twin.orders(status="on_hold")) == ["5"]
+
+
+def test_a_files_hold_ends_with_the_orders_next_event(twin):
+    twin.send(TUESDAY)
+    event = {"order_id": "6", "activity": "Shipped At", "completed_at": "2026-03-09T00:00:00Z"}
+    twin.client.post(f"{twin.url}/events", json={"events": [event]}).raise_for_status()
+    assert not twin.orders(status="on_hold")
+    assert list(twin.orders(status="on_hold", as_of="2026-03-08T00:00:00Z")) == ["6"]
 
 
 def test_the_same_file_undoes_what_other_routes_have_written_since(twin):
@@ -157,9 +168,9 @@ def test_a_cut_off_file_is_refused_until_it_is_confirmed(new_twin, has_model):
     twin.send("".join(rows))
     if has_model:
         twin.learn()
-    assert "would be refused" not in str(twin.send("".join(rows[:-2]), dry_run=True)["warnings"])
+    assert not twin.send("".join(rows[:-2]), dry_run=True)["needs_confirmation"]
     cut = "".join(rows[:-3])
-    assert "would be refused" in str(twin.send(cut, dry_run=True)["warnings"])
+    assert twin.send(cut, dry_run=True)["needs_confirmation"]
     error = twin.send(cut, expect="failed")
     assert error["status"] == 409 and "3 of the twin's 20 open orders" in error["detail"]
     assert len(twin.orders()) == 100
@@ -182,6 +193,14 @@ def test_a_row_that_cannot_be_read_takes_nothing_away(twin):
     assert twin.history() == before and "stay as they were" in str(result["warnings"])
 
 
+def test_the_command_line_counts_and_mirrors(twin, cli, service, tmp_path):
+    (path := tmp_path / "tuesday.csv").write_text(HEADER + TUESDAY)
+    command = "import", path, "--twin", twin.name, "--mode", "mirror", "--data-dir", service.settings.data_dir
+    assert json.loads(cli(*command, "--dry-run", "--json").out)["changes"]["removed"] == 1
+    assert "4" in twin.orders()
+    assert "removed" in cli(*command).out and "4" not in twin.orders()
+
+
 def test_a_related_table_alone_cannot_replace_orders(twin):
     error = twin.send("\nAda,North", header="Customer,Region", expect="failed")
     assert "mode add" in error["detail"]
@@ -202,6 +221,45 @@ def test_a_commit_stands_until_the_erp_reports_it_and_ends_when_the_erp_deletes_
     assert twin.orders(**THEN)["9"]["committed"]
     assert twin.run_job(twin.name, "quotes", json={"order": order, "commit": True})["committed"]
     assert twin.orders()["9"]["status"] == "open"
+
+
+def test_a_replaced_order_keeps_its_claim_to_stock_and_a_removed_one_gives_it_up(new_twin):
+    twin, rows = new_twin(), "".join(book(40)[:20])
+    twin.send(rows)
+    twin.learn()
+    twin.client.put(f"{twin.url}/stock/steps", json={"tasks": ["Shipped At"]}).raise_for_status()
+    now = twin.get()["newest_data_at"]
+    stock = {
+        "as_of": now,
+        "products": [{"product": "Gem", "on_hand": 1, "lead_time": {"type": "fixed", "value": "P50D"}}],
+    }
+    twin.client.post(f"{twin.url}/stock", json=stock).raise_for_status()
+
+    def waits(name, **more):
+        order = {"id": name, "lines": [{"product": "Gem"}]}
+        quote = twin.run_job(twin.name, "quotes", json={"order": order, **more})
+        return datetime.fromisoformat(quote["promise_at"]) - datetime.fromisoformat(now) > timedelta(40)
+
+    assert not waits("first", commit=True)
+    # The ERP reports an older order for the same goods, and then changes the committed one.
+    rows += "\nolder,1,Gem,,2026-01-20,,,,Ada"
+    for due in ("", "2026-06-01"):
+        twin.send(f"{rows}\nfirst,1,Gem,,{now[:10]},,,{due},Ada")
+        assert (waits("first"), waits("older")) == (False, True)
+    twin.send(rows)
+    assert not waits("older")
+
+
+def test_a_backtest_predicts_from_what_was_known_at_its_cuts(new_twin, monkeypatch):
+    twin = new_twin()
+    twin.send(MONDAY)
+    before = twin.history(then := datetime.fromisoformat(THEN["as_of"]))
+    twin.send(TUESDAY)
+    monkeypatch.setattr(backtests, "backtest_in", lambda log_at, *_: log_at(then))
+    with twin.backend.engine.begin() as db:
+        attempt = SimpleNamespace(twin=require_twin(db, twin.name), backend=twin.backend, report=None)
+    log = backtests.backtest_twin(attempt, backtests.TwinBacktestRequest())
+    assert (log.events.rows(), sorted(log.orders.rows()), log.stopped.rows()) == before
 
 
 def test_erasure_reaches_what_an_order_was_before(twin):

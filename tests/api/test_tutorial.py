@@ -34,7 +34,8 @@ def test_the_tutorial_runs_word_for_word(service, client, twin, run_job, tmp_pat
     )
     assert done.returncode == 0, done.stderr
     assert "For new orders the twin" in done.stdout
-    *_, quote, promises = map(json.loads, done.stdout.splitlines()[-5:])
+    quote, promises, *mirrored = map(json.loads, done.stdout.splitlines()[-4:])
+    assert [job["result"]["changes"]["removed"] for job in mirrored] == [1, 1]
     assert [entry["promise_at"] for entry in promises["promises"]] == [quote["result"]["promise_at"]]
 
     (backtest,) = blocks("promises.md", "json backtests")

@@ -91,6 +91,23 @@ def test_an_order_table_with_its_lines_gives_a_promise_with_no_option(page, clie
     assert 8.5 <= median <= 11.5 and 11 <= ninth_decile <= 14  # orders take 8 to 12 days, evenly
 
 
+def test_a_mirrored_file_removes_many_orders_only_by_consent(page, client, twin, run_job):
+    whole = log("case,activity,resource,end")
+    run_job(twin, "imports", content=whole)
+    page.goto("/#/start")
+    file = {"name": f"{twin}.csv", "mimeType": "text/csv", "buffer": b"\n".join(whole.splitlines()[:61])}
+    page.get_by_label("Order table or event log").set_input_files(file)
+    page.get_by_role("button", name="Read the file").click()
+    page.get_by_label("The stored orders").select_option("mirror")
+    page.get_by_role("button", name="Read it with these columns").click()
+    expect(page.get_by_text("adds 0 orders, changes 0 orders and removes 10 orders")).to_be_visible()
+    expect(page.locator("form:invalid")).to_have_count(1)
+    page.get_by_label("Remove these 10 orders").check()
+    page.get_by_role("button", name="Import and learn").click()
+    page.wait_for_url(f"**/#/twin?twin={twin}")
+    assert len(client.get(f"/v1/twins/{twin}/orders").json()["orders"]) == 20
+
+
 def test_a_file_that_is_no_log_is_refused_in_words(page):
     choose(page, "blank.csv", b"\n")
     expect(page.get_by_role("alert")).to_contain_text("holds no table")

@@ -25,6 +25,11 @@ const OTHER_ROLES = {
   customer: ["customer_column", "Customer"],
   segment: ["segment_column", "Segment"],
 };
+const MODES = [
+  ["add", "Add to them"],
+  ["replace", "Replace those that are in the file"],
+  ["mirror", "Replace them, and remove those that the file lacks"],
+];
 const OLD_LOG = 7 * DAY;
 
 export default function ({ root, twins, api }) {
@@ -116,7 +121,7 @@ function destination(api, twins, files) {
     put(
       remark,
       known
-        ? `The data will be added to that of ${known.id}.`
+        ? `${known.id} has orders already. Next, choose what the file does to them.`
         : "No events are stored until you confirm the columns.",
     );
     put(next);
@@ -170,20 +175,22 @@ async function preview(api, twin, files, slot, choices, headers = []) {
     ? readAgain()
     : [
         findings(found),
+        twin.newest_data_at && effects(found),
         twin.model_version &&
           tick("Learn the process again, in place of the present model", { name: "learn" }),
         row(submit(twin.model_version ? "Import" : "Import and learn")),
       ];
-  const [mapping, ending] = [stack(mappingFields(found, headers, choices)), stack(outcome)];
+  const mode = twin.newest_data_at && field("The stored orders", select("mode", MODES, { value: choices.mode ?? "add" }));
+  const [mapping, ending] = [stack(mappingFields(found, headers, choices), mode), stack(outcome)];
   mapping.oninput = ({ target }) => {
     changes[target.name] = target.value;
     put(ending, readAgain());
   };
 
-  function proceed({ skip_bad_rows, learn }) {
+  function proceed({ skip_bad_rows, confirm_removals, learn }) {
     if (found.error || Object.keys(changes).length)
       return preview(api, twin, files, slot, { ...choices, ...changes }, headers);
-    return importAndLearn(api, twin, progress, () => upload({ skip_bad_rows }), learn);
+    return importAndLearn(api, twin, progress, () => upload({ skip_bad_rows, confirm_removals }), learn);
   }
 
   const trouble = found.error && (found.error.columns ? unclear(found.error) : problem(found.error));
@@ -267,6 +274,14 @@ function findings(found) {
         required: true,
       }),
     ],
+  ];
+}
+
+function effects({ changes: { added, changed, removed }, needs_confirmation }) {
+  return [
+    aside(`It adds ${count(added, "order")}, changes ${count(changed, "order")} and removes ${count(removed, "order")}.`),
+    needs_confirmation &&
+      tick(`Remove these ${count(removed, "order")}: the file is complete`, { name: "confirm_removals", required: true }),
   ];
 }
 

@@ -1,7 +1,7 @@
 """Compares the orders of a file with the stored ones: by a digest, and row by row where that differs."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 from sqlalchemy import Connection
@@ -13,6 +13,7 @@ from app.services.history.exports import END_OF_TIME
 from app.store.history import statuses, terms
 from app.store.history.events import stored_events
 
+_TERMS = ORDER_SCHEMA.names()[1:]
 FACTS = ["order_id", "activity", "agent", "started_at", "completed_at"]
 """Of an event: all but its attributes, which an order table moves to an order's newest event."""
 
@@ -59,6 +60,20 @@ def differing(ours: pl.DataFrame, theirs: pl.DataFrame) -> pl.DataFrame:
     return ours.join(theirs, on=["order_id", "digest"], how="anti")
 
 
+def with_other_facts(ours: Log, theirs: Log) -> pl.Series:
+    """Those of `ours` orders that differ from `theirs` in more than their events' attributes."""
+    bare = pl.lit(None, pl.String).alias("attributes")
+    digests = (digests_in(replace(log, events=log.events.with_columns(bare))) for log in (ours, theirs))
+    return differing(*digests)["order_id"]
+
+
+def with_new_terms(stored: Log, said: Log) -> pl.Series:
+    """The orders of which `said` gives a term that is not the stored one."""
+    both = said.orders.join(stored.orders, on="order_id", how="left", suffix="_stored")
+    is_new = (pl.col(n).is_not_null() & pl.col(n).ne_missing(pl.col(f"{n}_stored")) for n in _TERMS)
+    return both.filter(pl.any_horizontal(is_new))["order_id"]
+
+
 @dataclass(frozen=True)
 class Contradiction:
     """Something that is stored of an order, and that a file which should have it lacks."""
@@ -86,7 +101,7 @@ def contradictions(stored: Log, said: Log, reading: Reading) -> list[Contradicti
             lacking = lacking.join(said.events, on=[*step, time], how="anti")
     found = {order: f"its {activity!r}" for order, activity in lacking[step].iter_rows()}
     both = stored.orders.join(said.orders, on="order_id", suffix="_said")
-    for term in ORDER_SCHEMA.names()[1:]:
+    for term in _TERMS:
         if term in reading.columns:
             cleared = both.filter(pl.col(term).is_not_null(), pl.col(f"{term}_said").is_null())
             found = dict.fromkeys(cleared["order_id"], f"its {term}") | found

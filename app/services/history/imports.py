@@ -70,6 +70,8 @@ class Imported(OrderColumns, _Receipt):
     """Only in a dry run."""
     changes: Changes | None = None
     """Null only in a dry run with no twin."""
+    needs_confirmation: bool = False
+    """A dry run has found that the import would be refused without `confirm_removals`."""
 
 
 class SnapshotImported(_Receipt):
@@ -149,7 +151,10 @@ def store_reading(
     warnings = (*reading.warnings, *done.warnings, *_leap_warnings(twin, log))
     if dry_run:
         return Imported(
-            **dict(preview_of(reading)) | {"warnings": warnings}, dry_run=True, changes=done.changes
+            **dict(preview_of(reading)) | {"warnings": warnings},
+            dry_run=True,
+            changes=done.changes,
+            needs_confirmation=done.needs_confirmation,
         )
     return Imported(
         **order_columns(reading),

@@ -21,6 +21,8 @@ from app.services.history.comparison import (
     digests_in,
     only,
     stored_log,
+    with_new_terms,
+    with_other_facts,
 )
 from app.services.history.events import export_time, merge_part
 from app.services.history.exports import END_OF_TIME
@@ -86,6 +88,7 @@ class Import:
         self._counts = dict.fromkeys(Changes.model_fields, 0)
         self._rewrites, self._stripped = 0, 0
         self.new_events, self.orders_with_news = 0, 0
+        self.needs_confirmation = False
         self.warnings: list[str] = []
 
     @property
@@ -107,17 +110,16 @@ class Import:
             self._settle()
 
     def _store(self, part: Log, coverage: Coverage | None) -> None:
+        """Sorts the part's orders into the new, the changed and the rest."""
         db, twin_id = self._db, self._twin.id
         stopped = part.stopped.join(part.orders, on="order_id", how="semi")
         said = Log(merge_reports(part.events), part.orders, stopped)
         digests, stored = digests_in(said), Log()
         self._counts["unchanged"] += len(digests)
         if not self._is_first:
-            known = (
-                coverage.digests
-                if coverage
-                else orders.digests_of(db, twin_id, digests["order_id"].to_list())
-            )
+            known = coverage.digests if coverage else None
+            if known is None:
+                known = orders.digests_of(db, twin_id, digests["order_id"].to_list())
             digests = differing(digests, known)
             stored = stored_log(db, twin_id, digests["order_id"].to_list())
         found = digests_in(stored)
@@ -156,34 +158,20 @@ class Import:
     def _merge(self, stored: Log, said: Log) -> None:
         db, twin = self._db, self._twin
         self._contradictions += contradictions(stored, said, self._reading)
-        own = (
-            stored.events
-            if len(stored.events)
-            else stored.events.with_columns(id=pl.lit(0, pl.Int64)).clear()
-        )
         ids = said.orders["order_id"].to_list()
         if self._dry_run:
-            _, _, news = changes_to(own, said.events)
+            _, _, news = changes_to(stored.events, said.events)
         else:
             if self._reading.milestones:
-                self._redated.append(remove_redated(db, twin, own, said.events).drop("id"))
+                self._redated.append(remove_redated(db, twin, stored.events, said.events).drop("id"))
                 statuses.import_statuses(db, twin.id, ids, said.stopped)
                 orders.mark_changed(db, twin.id, [*stored.stopped["order_id"], *said.stopped["order_id"]])
             appended, news = merge_part(db, twin, said, self._exported_at)
             self._written.append(newest_of(appended))
-        given = said.orders.join(stored.orders, on="order_id", how="left", suffix="_stored")
-        has_news = (
-            pl.col(n).is_not_null() & pl.col(n).ne_missing(pl.col(f"{n}_stored"))
-            for n in stored.orders.columns[1:]
-        )
-        held = (
-            {*stored.stopped["order_id"]} ^ {*said.stopped["order_id"]} if self._reading.milestones else set()
-        )
-        self._count(
-            "changed",
-            len({*news["order_id"], *given.filter(pl.any_horizontal(has_news))["order_id"], *held}),
-            news,
-        )
+        changed = {*news["order_id"], *with_new_terms(stored, said)}
+        if self._reading.milestones:
+            changed |= {*stored.stopped["order_id"]} ^ {*said.stopped["order_id"]}
+        self._count("changed", len(changed), news)
         together = pl.concat(rows.select("order_id", "attributes") for rows in (stored.orders, said.orders))
         self.warnings += crowding_warnings(together)
 
@@ -199,16 +187,10 @@ class Import:
         self._count("changed", len(ids), news)
         # Until this import, the order had what was stored, and whatever has happened to it since.
         former = merge_reports(pl.concat([stored.events.select(*EVENT_SCHEMA), self._since_last_data(news)]))
-        bare = pl.lit(None, pl.String).alias("attributes")
-        then, now = (
-            digests_in(replace(log, events=rows.with_columns(bare)))
-            for log, rows in ((stored, former), (said, said.events))
-        )
-        # Terms that have changed and changed back leave the same digest, and yet they have a past.
+        # Terms that have changed before have a past, even if the newest are the file's.
         dated = terms.dated_terms(db, twin_id, ids)["order_id"]
-        rewritten = pl.concat(
-            [differing(then, now)["order_id"], dated.filter(dated.is_duplicated())]
-        ).unique()
+        differs = with_other_facts(replace(stored, events=former), said)
+        rewritten = pl.concat([differs, dated.filter(dated.is_duplicated())]).unique()
         self._rewrites += len(rewritten)
         if not self._dry_run:
             trigger_on_log(db, twin_id, said)
@@ -223,6 +205,7 @@ class Import:
         ):
             if not self._dry_run:
                 raise Unconfirmed(f"nothing was imported, since {doubt}")
+            self.needs_confirmation = True
             self.warnings.append(f"An import would be refused, since {doubt}.")
         self._counts["removed"] = len(gone)
         self._rewrites += len(gone)
@@ -275,14 +258,9 @@ class Import:
             Log(pl.concat(self._written)),
             Log(pl.concat([*self._deleted, *self._redated])).newest,
         )
-        if (
-            deleted
-            and twin.newest_data_at
-            and deleted >= twin.newest_data_at
-            and (
-                twin.stray_order_id or deleted > (written.newest or twin.newest_data_at - datetime.resolution)
-            )
-        ):
+        had_newest = deleted and twin.newest_data_at and deleted >= twin.newest_data_at
+        is_reached = deleted and written.newest and written.newest >= deleted and not twin.stray_order_id
+        if had_newest and not is_reached:
             find_newest_data(db, twin)
         else:
             advance_to_events(db, twin, written)
@@ -308,19 +286,20 @@ class Import:
         if found := self._contradictions:
             one = min(found, key=lambda each: each.order_id)
             yield (
-                f"The file contradicts what is stored of {len(found):,} orders: {one.order_id!r} no longer "
-                f"has {one.what}. Mode add takes nothing away; for that, import with mode replace or mirror."
+                f"The file contradicts what is stored of {len(found):,} orders: order {one.order_id!r} no "
+                f"longer has {one.what}. Mode add takes nothing away; for that, import with mode "
+                "replace or mirror."
             )
         if coverage and mode == "add" and (last := reading.log.orders["released_at"].max()):
             lacking = coverage.lacking.filter(pl.col("released_at") <= last)["order_id"]
             if 0 < 2 * len(lacking) <= len(coverage.digests):  # with more, it is a list of changes
                 yield (
-                    f"The file lacks {len(lacking):,} stored orders of its period, such as {lacking[0]!r}. "
-                    "Mode add keeps them; if they were deleted, import with mode mirror."
+                    f"The file lacks {len(lacking):,} stored orders of its period, such as order "
+                    f"{lacking[0]!r}. Mode add keeps them; if they were deleted, import with mode mirror."
                 )
         if mode != "add" and reading.unread_orders:
             yield (
-                f"Orders with a row that was left out: {len(reading.unread_orders):,}, such as "
+                f"Orders with a row that was left out: {len(reading.unread_orders):,}, such as order "
                 f"{min(reading.unread_orders)!r}. Those that are stored stay as they were."
             )
         if self._stripped:

@@ -39,13 +39,10 @@ def coverage_of(db: Connection, twin: Twin, reading: Reading) -> Coverage:
     digests = orders.digests_of(db, twin.id, start)
     waiting = arrivals.not_begun(db, twin.id, start - datetime.resolution, END_OF_TIME)
     absent = pl.concat([digests["order_id"], pl.Series(waiting, dtype=pl.String)])
-    for listed in (
-        log.orders["order_id"],
-        log.events["order_id"],
-        pl.Series(reading.unread_orders, dtype=pl.String),
-    ):
-        if len(absent):
-            absent = absent.filter(~absent.is_in(listed.implode()))
+    absent = absent.filter(~absent.is_in(log.orders["order_id"].implode()))
+    if len(absent):  # a log need not have terms for its orders
+        listed = log.events["order_id"].filter(log.events["order_id"].is_in(absent.implode()))
+        absent = absent.filter(~absent.is_in(listed.implode()) & ~absent.is_in(reading.unread_orders))
     released = _releases(stored_log(db, twin.id, absent.to_list()))
     # An export of the last so many days may have only a part of the orders of its first one.
     is_window = len(released) and (orders.first_event_at(db, twin.id) or start) < start
@@ -76,9 +73,9 @@ def doubt_about(db: Connection, twin: Twin, reading: Reading, coverage: Coverage
     ):
         if len(lacking) > max(1, _MOST_REMOVED * among):
             return (
-                f"the file lacks {len(lacking):,} of the twin's {among:,} {which}, such as {lacking[0]!r}, "
-                "as if it were cut off, filtered or out of date. If they are truly gone, set option "
-                "confirm_removals; to keep them, use mode replace"
+                f"the file lacks {len(lacking):,} of the twin's {among:,} {which}, such as order "
+                f"{lacking[0]!r}, as if it were cut off, filtered or out of date. If they are truly gone, "
+                "set option confirm_removals; to keep them, use mode replace"
             )
     return None
 

@@ -18,6 +18,7 @@ from sqlalchemy import (
     Table,
     Text,
     asc,
+    cast,
     delete,
     desc,
     exists,
@@ -108,8 +109,15 @@ def digests_of(db: Connection, twin_id: int, which: Collection[str] | datetime) 
     chosen = (
         orders.c.last_event_at >= which if isinstance(which, datetime) else among(orders.c.order_id, which)
     )
-    query = select(*orders.c[*DIGEST_SCHEMA]).where(orders.c.twin_id == twin_id, chosen)
-    return read_frame(db, query, DIGEST_SCHEMA)
+    # As two texts, since making a Python object of each row would take ten times as long.
+    lists = (cast(func.json_agg(column), Text) for column in orders.c[*DIGEST_SCHEMA])
+    texts = db.execute(select(*lists).where(orders.c.twin_id == twin_id, chosen)).one()
+    if texts[0] is None:
+        return DIGEST_SCHEMA.to_frame()
+    columns = zip(DIGEST_SCHEMA.items(), texts, strict=True)
+    return pl.DataFrame(
+        [pl.Series(name, [text]).str.json_decode(pl.List(kind)).explode() for (name, kind), text in columns]
+    )
 
 
 def save_digests(db: Connection, twin_id: int, digests: pl.DataFrame) -> None:

@@ -4,12 +4,26 @@ from collections.abc import Collection
 from datetime import datetime
 
 import polars as pl
-from sqlalchemy import Boolean, Column, Connection, Index, Integer, Table, Text, delete, func, literal, select
+from sqlalchemy import (
+    Boolean,
+    Column,
+    Connection,
+    Index,
+    Integer,
+    Table,
+    Text,
+    delete,
+    exists,
+    func,
+    literal,
+    select,
+)
 from sqlalchemy.dialects.postgresql import insert
 
 from app.process.log import INSTANT, STOPPED_SCHEMA
 from app.store.database import Timestamp, metadata
 from app.store.frames import among, read_frame, staged
+from app.store.history.orders import orders
 from app.store.history.replacements import as_known, declare_replaced
 
 statuses = Table(
@@ -67,11 +81,21 @@ def given_statuses(
 ) -> pl.DataFrame:
     """The status that each order was last given by `as_of`, and `since` when.
 
-    Of the orders whose commits lie `ahead`, a later one counts from `as_of`.
+    Of the orders whose commits lie `ahead`, a later one counts from `as_of`. A file's status ends with
+    the order's next event.
     """
-    known = as_known(db, statuses, twin_id, as_of).c
+    given = as_known(db, statuses, twin_id, as_of)
+    known, spans = given.c, (orders if given is statuses else as_known(db, orders, twin_id, as_of)).c
+    has_moved = exists().where(
+        spans.twin_id == twin_id,
+        spans.order_id == known.order_id,
+        spans.last_event_at > known.since,
+        spans.last_event_at <= as_of,
+    )
     query = select(known.order_id, known.status, func.least(known.since, as_of)).where(
-        known.twin_id == twin_id, (known.since <= as_of) | among(known.order_id, ahead)
+        known.twin_id == twin_id,
+        (known.since <= as_of) | among(known.order_id, ahead),
+        ~known.is_imported | ~has_moved,
     )
     return read_frame(db, query.order_by(known.since), STOPPED_SCHEMA).unique("order_id", keep="last")
 
