@@ -18,7 +18,7 @@ from app.analysis import Quote, QuoteRequest, learn, quote
 from app.analysis.planning.schedule import Schedule, ScheduleRequest, schedule, warm_up_scheduling
 from app.discovery import live_state
 from app.process.log import EVENT_SCHEMA, INSTANT, Log
-from app.process.model import Model
+from app.process.model import Model, Policy
 from app.process.orders import Order, OrderTerms
 from app.process.state import OpenOrder, State
 from benchmarks import Figures
@@ -27,7 +27,7 @@ from benchmarks.companies.design import NOBODY
 from benchmarks.companies.floor import Floor, new_orders
 from benchmarks.companies.simulator import Array
 from benchmarks.companies.truth import MONDAY
-from benchmarks.companies.workshops import SIMPLE_RULES, STEPS, Workshop
+from benchmarks.companies.workshops import DUE_DATE, IN_TURN, SHORTEST, SIMPLE_RULES, STEPS, Rule, Workshop
 
 _SIZES = {"small": -1.0, "large": 1.5}  # normal scores of the quantity
 _COMMITS, _LAST = 30, 10
@@ -149,10 +149,14 @@ def plans(twins: Sequence[WorkshopTwin]) -> Figures:
         shares, advice = [], []
         for floor, state in twin.weeks[_BUSY_WEEKS]:
             found = schedule(twin.model, state, ScheduleRequest(time_limit=_SOLVER_SECONDS))
-            planned, usual = futures.on_time_share(_following(floor, found)), futures.on_time_share(floor)
-            simple = [futures.on_time_share(floor, rule) for rule in SIMPLE_RULES.values()]
+            following, advised = _following(floor, found), found.outlook and found.outlook.advised_rule
             advice.append(found.outlook.advice if found.outlook else "keep_policy")
-            shares.append([planned, planned if advice[-1] == "adopt" else usual, usual, *simple])
+            heeded = (
+                following if advice[-1] == "adopt" else floor,
+                _as_rule(advised.policy) if advised else None,
+            )
+            courses = [(following, None), heeded, (floor, None), *((floor, r) for r in SIMPLE_RULES.values())]
+            shares.append([futures.on_time_share(*course) for course in courses])
         means = 100 * np.mean(shares, axis=0)
         gains.append(means[:3] - means[3:].max())
         figures[twin.name] = (
@@ -163,6 +167,12 @@ def plans(twins: Sequence[WorkshopTwin]) -> Figures:
     for name, own in zip(("plan", "advice", "practice"), np.transpose(gains), strict=True):
         figures |= {f"{name}_mean_gain": float(own.mean()), f"{name}_least_gain": float(own.min())}
     return figures
+
+
+def _as_rule(policy: Policy) -> Rule:
+    """One of the twin's simple rules, in the workshop's terms."""
+    then = {"fifo": IN_TURN, "due_date": DUE_DATE, "shortest_remaining": SHORTEST}[policy.priority[0]]
+    return Rule(like_products=policy.same_setup is not None, then=then)
 
 
 def _following(floor: Floor, found: Schedule) -> Floor:

@@ -35,10 +35,15 @@ class Timetable:
         self._timezone = timezone
         self._spans: list[Rows] = []
 
-    def add(self, calendar: Calendar | Sequence[float]) -> int:
-        """Adds a calendar, or a weekly profile of 168 hourly rates whose mean becomes one."""
+    def add(self, calendar: Calendar | Sequence[float], overtime: tuple[Floats, Floats] | None = None) -> int:
+        """Adds a calendar, or a weekly profile of 168 hourly rates whose mean becomes one.
+
+        `overtime` has the starts and ends of further working time for a calendar, in seconds since 1970.
+        """
         if isinstance(calendar, Calendar):
             spans = _shifts(calendar, calendar.timezone or self._timezone, self._days).copy()
+            if overtime:
+                spans = _merged(*np.sort(np.hstack([[spans["start"], spans["end"]], overtime])))
         else:
             spans = _hours(tuple(calendar), self._timezone, self._days).copy()
         for side in ("start", "end"):
@@ -64,7 +69,10 @@ def _shifts(calendar: Calendar, timezone: str, days: range) -> Rows:
             for day in shift.days
         ]
     )
-    starts, ends = _to_utc(local[np.argsort(local[:, 0])], timezone, days).T
+    return _merged(*_to_utc(local[np.argsort(local[:, 0])], timezone, days).T)
+
+
+def _merged(starts: Floats, ends: Floats) -> Rows:
     ends = np.maximum.accumulate(ends)
     opens = np.concatenate([[True], starts[1:] > ends[:-1]])[: len(starts)]
     return _spans(starts[opens], ends[np.roll(opens, -1)], np.ones(opens.sum()))

@@ -11,7 +11,7 @@ from app.core.fields import HOUR, WEEK
 from app.discovery.capacity import bounds
 from app.discovery.capacity.branches import closed_again, from_the_split
 from app.discovery.capacity.indirect import queue_in_aggregate, responds_to_load
-from app.discovery.capacity.process_times import availability, queue_without_delay
+from app.discovery.capacity.process_times import availability, queue_with_setups, queue_without_delay
 from app.discovery.capacity.queue import Queue, no_delays, with_delays
 from app.discovery.capacity.samples import Samples, with_queue, with_times_of_day
 from app.discovery.capacity.stated import as_stated, concerns, is_stated
@@ -60,7 +60,8 @@ def learn_capacity(
             continue
         station, hours = station_of(tasks, own, workforce, history.dated, stated, history.now)
         slack = _NEGLIGIBLE * lead_times / len(own) * station.weekly_hours[-1] / WEEK
-        inferred = _inferred(station, slack) if is_open else None
+        inferred = queue_with_setups(station, samples.work, history) if is_open else None
+        inferred = inferred or (_inferred(station, slack) if is_open else None)
         queue = as_stated(station, inferred, stated) if is_told else inferred
         if queue and not is_told and queue.load < _NOTABLE_LOAD and not _is_hidden_by_nights(queue):
             # So short a queue hardly hides the delay before it, which is then best left as it was seen.

@@ -9,11 +9,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from app.core.compilation import Floats
 from app.discovery.capacity.queue import Queue, no_delays, with_delays
 from app.discovery.capacity.station import NOBODY, Station, seats_needed
 from app.discovery.capacity.unlogged import Load, load_beside_unlogged_work
+from app.discovery.estimation.covariates import covariates_of, order_features
+from app.discovery.resources.setups import learn_setups
+from app.discovery.training_log import TrainingLog
 
 _FEWEST_WAITED = 40
 _CHANGEOVER = 5.0
@@ -60,6 +64,24 @@ def queue_without_delay(station: Station, slack: float) -> Queue | None:
     if has_other_work:
         queue = replace(queue, error=max(queue.error, _ERROR_OF_UNEVEN_WORK))
     return _with_logged_waits(queue, prompt)
+
+
+def queue_with_setups(station: Station, work: pl.DataFrame, history: TrainingLog) -> Queue | None:
+    """The queue of a station with end times alone, if its effective process times show setups.
+
+    Its clearing function is not flat, but only real process times would depend on the order before.
+    """
+    if station.has_starts or station.midnights is not None or station.seats > len(station.agents):
+        return None
+    service = _service(station, station.end)
+    if not _conserves_work(station, service, np.ones(len(station.tasks), bool)):
+        return None
+    lengths = pl.DataFrame({"event": station.event, "work": service.length})
+    turns = work.drop("work").join(lengths, on="event", maintain_order="left")
+    if not learn_setups(turns, station.agents, covariates_of(order_features(history.orders))):
+        return None
+    error = service.length.std() / service.length.mean() / np.sqrt(len(station))
+    return Queue(station, service.length, no_delays(station), error=float(error))
 
 
 def _beside_unlogged_work(queue: Queue, load: Load, slack: float) -> Queue | None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from app.core.compilation import Floats, Ints, Rows, compiled
-from app.core.fields import DAY, HOUR, WEEK
+from app.core.fields import HOUR, WEEK
 from app.process.model import Agent
 from app.process.timetable import advance, working_times
 
@@ -77,9 +77,13 @@ class Station:
     @cached_property
     def weekly_days(self) -> int:
         """On how many days of the week it is open."""
-        days = self.arrival[0] + DAY * np.arange(7.0)
-        open_for = self.between(days, days + DAY)
-        return max(round(open_for.sum() / max(open_for.max(), 1)), 1)
+        hours = self.arrival[0] + HOUR * np.arange(7 * 24.0)
+        by_hour = self.between(hours, hours + HOUR)
+        # Days are cut at the quietest hour. A short one counts in part, and a long one as no more than one.
+        by_day = np.roll(by_hour, -by_hour.reshape(7, 24).sum(axis=0).argmin()).reshape(7, 24).sum(axis=1)
+        return (
+            max(round(np.minimum(by_day / np.median(by_day[by_day > 0]), 1).sum()), 1) if by_day.any() else 1
+        )
 
     @cached_property
     def weeks(self) -> float:

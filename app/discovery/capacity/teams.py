@@ -12,6 +12,7 @@ import polars as pl
 from app.core.compilation import Floats
 from app.core.fields import DAY, WEEK
 from app.discovery.capacity.station import NOBODY, Station, seats_needed
+from app.discovery.resources.call_ins import usual_events
 from app.discovery.resources.shifts import as_calendar, dated_week, slot_counts, work_slots, working_week
 from app.discovery.resources.workforce import Workforce, at_once, covered_slots
 from app.discovery.sequence import Dated
@@ -84,7 +85,8 @@ def station_of(
     first, last = visits["arrival"][0], float(visits["end"].to_numpy().max())
     period = first - WEEK, 2 * last - first + 2 * WEEK
     timetable = Timetable(0, *period, workforce.timezone)
-    numbers = {calendar: timetable.add(calendar) if calendar else ALWAYS for calendar in set(hours.values())}
+    worked = next((each.worked for each in workforce.responses if tasks[0] in each.activities), None)
+    numbers = {own: timetable.add(own, worked) if own else ALWAYS for own in set(hours.values())}
 
     def column(expression: pl.Expr) -> np.ndarray:
         return visits.select(expression).to_series().to_numpy(writable=True)
@@ -125,7 +127,7 @@ def _hours(
     visits: pl.DataFrame, agents: list[Agent], workforce: Workforce, is_dated: bool
 ) -> Iterator[tuple[str | None, Calendar | None]]:
     """An agent who was taken to be never busy has no shifts yet."""
-    zone = workforce.timezone
+    zone, visits = workforce.timezone, usual_events(visits, workforce.responses)
     seen, covered = (
         work_slots(visits.with_columns(pl.col("agent").fill_null("")), zone),
         covered_slots(visits, zone),

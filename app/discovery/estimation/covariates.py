@@ -51,6 +51,17 @@ def covariates_of(features: list[Features]) -> list[Covariate]:
     return covariates
 
 
+def flags_of(features: list[Features]) -> list[Covariate]:
+    """The attributes that have one value or none, such as a column that says "Rush" or is blank."""
+    values = Counter((name, label_of(value)) for known in features for name, value in known.items())
+    kinds = Counter(name for name, _ in values)
+    return [
+        Covariate(name, np.array([name in known for known in features]) - 1, labels=[label])
+        for (name, label), count in values.most_common()
+        if kinds[name] == 1 and _FEWEST_KNOWN <= count < min(len(features), _NEWEST_ORDERS)
+    ][:_MOST_ATTRIBUTES]
+
+
 def as_numbers(name: str, numbers: Floats) -> list[Covariate]:
     """The covariate, if the numbers vary and do not merely count up. NaN is unknown."""
     known = numbers[~np.isnan(numbers)]

@@ -36,6 +36,12 @@ def _with_work(events: pl.DataFrame, workforce: Workforce, now: float) -> pl.Dat
     hours = {name: None if agent.overtime else agent.calendar for name, agent in workforce.agents.items()}
     calendars = events["agent"].replace_strict(hours, default=None, return_dtype=pl.String)
     work = workforce.working_time(calendars, events["begin"], events["end"].fill_null(now))
+    for response in workforce.responses:
+        is_added = (events["agent"].is_in(list(response.crew)) & calendars.is_not_null()).fill_null(False)
+        begun, ended = (
+            response.overtime_by(events[side].fill_null(now).to_numpy()) for side in ("begin", "end")
+        )
+        work += is_added.to_numpy() * (ended - begun)
     finished = events.with_row_index("row").drop_nulls("end").sort("begin", "end", descending=[False, True])
     for own in finished.filter(pl.col("agent").is_in(list(workforce.interrupted))).partition_by("agent"):
         rows, first = own["row"].to_numpy(), own["begin"].gather([0] * len(own))
@@ -78,7 +84,7 @@ class Estimator:
 
     def __init__(self, history: TrainingLog, milestones: Mapping[str, int]) -> None:
         self.features = order_features(history.orders)
-        self._covariates, self._milestones, self._now = covariates_of(self.features), milestones, history.now
+        self.covariates, self._milestones, self._now = covariates_of(self.features), milestones, history.now
         # Effects last longer than a level does, and rare labels need all the history that there is.
         self._memory = 1 / np.sqrt(history.orders["weight"].to_numpy())
         self._scores: dict[str, pl.DataFrame] = {}
@@ -127,7 +133,7 @@ class Estimator:
         chances = np.empty((len(steps), len(targets)))
         for _, rows, own in reversed(found):
             chances[rows] = own
-        effects = route_effects(self._covariates, orders, outcomes, chances, weights * self._memory[orders])
+        effects = route_effects(self.covariates, orders, outcomes, chances, weights * self._memory[orders])
         return {
             target: Route(
                 found[-1][2][index],
@@ -158,7 +164,7 @@ class Estimator:
         )
         checkpoint()
         effects, factors = duration_effects(
-            self._covariates, orders, weeks, seconds, weights * self._memory[orders]
+            self.covariates, orders, weeks, seconds, weights * self._memory[orders]
         )
         # A small factor magnifies noise, and says little about the orders that take the time.
         samples = samples.with_columns(

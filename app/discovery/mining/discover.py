@@ -8,6 +8,7 @@ import polars as pl
 from app.core.cancellation import checkpoint
 from app.core.fields import DAY
 from app.discovery.capacity.inference import learn_capacity
+from app.discovery.capacity.rising import with_rising_capacity
 from app.discovery.capacity.samples import Samples
 from app.discovery.estimation.batches import learn_batches, with_batches
 from app.discovery.estimation.demand import learn_arrivals, with_examples
@@ -17,6 +18,7 @@ from app.discovery.mining.graph_builder import build_graph, target_calendars, un
 from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
 from app.discovery.mining.transitions import annotated_steps, milestones_of
 from app.discovery.resources.policy import learn_policy
+from app.discovery.resources.setups import learn_setups, without_setups
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
 from app.discovery.training_log import prepare
@@ -25,6 +27,7 @@ from app.process.endings import Endings
 from app.process.graph import Delay, Task
 from app.process.log import Log
 from app.process.model import Model
+from app.process.setups import SetupTimes
 
 
 def discover(
@@ -68,9 +71,16 @@ def discover(
         infer=hidden_queues and not delays_only,
     )
     steps, workforce = samples.steps, samples.workforce
-    worked = samples.work.group_by("activity", maintain_order=True)
     estimator = Estimator(history, milestones_of(events))
-    tasks = {activity: _task(activity, own, workforce, estimator) for (activity,), own in worked}
+    queued = [
+        task for task, own in capacities.items() if own.basis != "unknown" and task not in history.dated
+    ]
+    setups = learn_setups(
+        samples.work.filter(pl.col("activity").is_in(queued)), workforce.agents.values(), estimator.covariates
+    )
+    work = without_setups(samples.work, setups, estimator.features)
+    worked = work.group_by("activity", maintain_order=True)
+    tasks = {name: _task(name, own, workforce, estimator, setups.get(name)) for (name,), own in worked}
     nodes, edges = build_graph(flow, tasks, steps, estimator, workforce, new_id)
     delays = {node.id for node in nodes if isinstance(node, Delay)}
     steps = steps.with_columns(
@@ -82,7 +92,7 @@ def discover(
         agents=tuple(workforce.agents.values()),
         calendars=workforce.calendars,
         arrivals=learn_arrivals(history, timezone),
-        policy=learn_policy(steps, workforce),
+        policy=learn_policy(steps, work, workforce, estimator),
         abandoned_after=round(
             max(2 * (steps["start"] - steps["enabled"]).to_numpy().max(), 2 * _longest(events), DAY)
         ),
@@ -90,6 +100,7 @@ def discover(
         stated_capacity=stated,
         **facts_of(history, open_ids),
     )
+    model = with_rising_capacity(model, Samples(steps, work, workforce))
     model = with_examples(with_batches(model, batches), estimator.features)
     notes = general_notes(log, history, model, stand_ins, open_ids)
     return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
@@ -99,7 +110,9 @@ def _longest(events: pl.DataFrame) -> float:
     return float((events["end"] - events["start"]).fill_null(0).to_numpy().max())
 
 
-def _task(activity: str, events: pl.DataFrame, workforce: Workforce, estimator: Estimator) -> Task:
+def _task(
+    activity: str, events: pl.DataFrame, workforce: Workforce, estimator: Estimator, setup: SetupTimes | None
+) -> Task:
     checkpoint()
     pool = workforce.pools[activity]
     return Task(
@@ -107,5 +120,6 @@ def _task(activity: str, events: pl.DataFrame, workforce: Workforce, estimator: 
         agents=tuple(pool),
         **estimator.task(activity, events, pool),
         preemptible=workforce.interrupted.issuperset(pool),
+        setup=setup,
         usual_wait=usual_wait(events),
     )

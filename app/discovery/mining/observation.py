@@ -10,8 +10,10 @@ import polars as pl
 from app.core.errors import InvalidInput
 from app.discovery.capacity.inference import learn_capacity
 from app.discovery.capacity.samples import Samples
+from app.discovery.estimation.covariates import order_features
 from app.discovery.estimation.parameters import worked_events
 from app.discovery.mining.transitions import annotated_steps, milestones_of
+from app.discovery.resources.setups import without_setups
 from app.discovery.resources.waiting import with_idle_times
 from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents, workforce_of
 from app.discovery.state.replay import Path, Record, Replayer
@@ -47,7 +49,7 @@ class Observation:
     milestones: dict[str, int]
     """The bits of the steps' `passed`."""
     work: pl.DataFrame
-    """The events, with their `work`."""
+    """The events, with their `work` less the model's setups."""
     steps: pl.DataFrame
     """With the `task` that each leads to, whether it `fits` the model, and whether it `is_delayed` there."""
     choices: pl.DataFrame
@@ -111,6 +113,7 @@ def observe(
             Samples(steps, work, workforce), history, stated, {}, infer=not model.timers
         )
         steps, work, workforce = found.steps, found.work, found.workforce
+    work = without_setups(work, model.setups, order_features(history.orders) if model.setups else [])
     parts = _choices(steps, paths), _delays(steps, paths, model), capacities
     return Observation(
         workforce, keep_agents, stand_ins, unknown_activities, milestones_of(events), work, steps, *parts

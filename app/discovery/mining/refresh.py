@@ -7,6 +7,8 @@ from datetime import datetime
 import polars as pl
 
 from app.core.fields import Document
+from app.discovery.capacity.rising import with_rising_capacity
+from app.discovery.capacity.samples import Samples
 from app.discovery.estimation.demand import learn_arrivals, with_examples
 from app.discovery.estimation.parameters import Estimator, needs_delay, usual_wait
 from app.discovery.mining.graph_builder import unused_ids
@@ -75,6 +77,9 @@ def refresh(
         predictor=None,
         **facts_of(history, open_ids),
     )
+    # Call-ins are kept or learned with the agents.
+    staff = replace(seen.workforce, responses=()) if seen.keeps_agents else seen.workforce
+    refreshed = with_rising_capacity(refreshed, Samples(seen.steps, seen.work, staff))
     refreshed = with_examples(refreshed, estimator.features)
     notes = [
         *general_notes(log, history, refreshed, seen.stand_ins, open_ids),

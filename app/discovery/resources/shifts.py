@@ -13,8 +13,8 @@ from app.process.calendars import WEEKDAYS, Calendar, Shift
 Week = NDArray[np.bool_]
 """For each quarter-hour from Monday 00:00, whether it is working time."""
 
-_SLOT = HOUR / 4
-SLOTS = int(WEEK / _SLOT)
+SLOT = HOUR / 4
+SLOTS = int(WEEK / SLOT)
 _SLOTS_A_DAY = SLOTS // 7
 _FEWEST_DAYS = 15  # with fewer, a weekday can be empty by chance
 _STRAY_SHARE = 0.01  # how busy people are off shift, relative to on shift
@@ -32,14 +32,17 @@ def work_slots(events: pl.DataFrame, timezone: str) -> pl.DataFrame:
             events.filter(brief).select("agent", "activity", time=(pl.col("start") + pl.col("end")) / 2),
         ]
     )
-    quarters = instants.select("agent", "activity", quarter=(pl.col("time") // _SLOT).cast(pl.Int64)).unique()
-    local = (
-        (pl.col("quarter") * int(_SLOT * 1e6)).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(timezone)
-    )
+    quarters = instants.select("agent", "activity", quarter=(pl.col("time") // SLOT).cast(pl.Int64)).unique()
+    return quarters.with_columns(slot=slots_of(pl.col("quarter"), timezone))
+
+
+def slots_of(quarters: pl.Expr, timezone: str) -> pl.Expr:
+    """The slot of the week, for quarter-hours since 1970."""
+    local = (quarters * int(SLOT * 1e6)).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(timezone)
     day, hour, minute = (
         part.cast(pl.Int64) for part in (local.dt.weekday(), local.dt.hour(), local.dt.minute())
     )
-    return quarters.with_columns(slot=(day - 1) * _SLOTS_A_DAY + hour * 4 + minute // 15)
+    return (day - 1) * _SLOTS_A_DAY + hour * 4 + minute // 15
 
 
 def slot_counts(seen: pl.DataFrame) -> Floats:
@@ -92,7 +95,7 @@ def dated_week(counts: Floats, whole_days: bool) -> Week:
 
 def is_fixed_hour(week: Week) -> bool:
     """Whether the work is done within an hour each day, as by a nightly job or at a daily pickup."""
-    return bool(week.reshape(7, -1).sum(axis=1).max() * _SLOT <= HOUR)
+    return bool(week.reshape(7, -1).sum(axis=1).max() * SLOT <= HOUR)
 
 
 def _likeliest(counts: Floats, covered: Floats) -> Week:

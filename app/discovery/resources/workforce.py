@@ -12,6 +12,7 @@ import polars as pl
 
 from app.core.compilation import Floats, Ints, Rows
 from app.core.fields import DAY, WEEK
+from app.discovery.resources.call_ins import Response, learn_responses, usual_events
 from app.discovery.resources.shifts import (
     SLOTS,
     Week,
@@ -48,6 +49,7 @@ class Workforce:
     """Agents who do only such activities. They have no shifts."""
     stand_ins: set[str] = field(default_factory=set)
     """Agents who stand for whoever does an activity that names nobody."""
+    responses: tuple[Response, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def timetable(self) -> tuple[Rows, Ints]:
@@ -99,7 +101,14 @@ def learn_workforce(
     `events` has a `weight`, and an `agent` for at least one event of each activity. The `given` calendars
     stay, under their names. The activities `as_delays` have no calendar, and keep nobody busy.
     """
-    named = events.drop_nulls("agent")
+    # With neither names nor starts, nothing tells a team at work from a delay.
+    blank = (
+        events.filter(pl.col("agent").is_in(list(stand_ins)))
+        .group_by("activity")
+        .agg(pl.col("end").eq(pl.col("start")).all())
+    )
+    responses = learn_responses(events, timezone, {*dated, *as_delays, *blank.filter("end")["activity"]})
+    named = usual_events(events.drop_nulls("agent"), responses)
     pools = _pools(named)
     seen, covered = work_slots(named, timezone), covered_slots(named, timezone)
     # The first orders take a while to reach a late step, and those days are not its days off.
@@ -159,8 +168,9 @@ def learn_workforce(
         stamped,
         never_busy,
         stand_ins,
+        responses=responses,
     )
-    if _finish_before_leaving(found, named.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
+    if _finish_before_leaving(found, events.filter(pl.col("agent").is_in(list(agents))).drop_nulls("end")):
         agents.update({n: a.model_copy(update={"overtime": True}) for n, a in agents.items() if a.calendar})
     return found
 
@@ -174,7 +184,7 @@ def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) 
     at_work = {agent for task in model.tasks if task.duration.mean for agent in task.agents}
     never_busy = {agent.id for agent in model.agents if not agent.calendar} - at_work
     stand_ins = {stand_in_for(task) for task in pools} & model.agent.keys()
-    period = _period(events, now)
+    period, is_called = _period(events, now), any(agent.call_in for agent in model.agents)
     return Workforce(
         model.agent,
         pools,
@@ -186,6 +196,7 @@ def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) 
         set(),
         never_busy,
         stand_ins,
+        responses=learn_responses(events, timezone, model.dated_activities) if is_called else (),
     )
 
 
