@@ -5,7 +5,7 @@ from uuid import uuid4
 
 from app.services.catalog import JOB_KINDS
 from app.services.jobs.attempts import attempt_job
-from tests.building import MONDAY
+from tests.building import MONDAY, delay, fixed, model, task
 
 PASSWORD = "s3cr3t/p@ss word"
 
@@ -50,6 +50,18 @@ class Follower:
 
     def failure(self, **options):
         return self.post("sources/erp/pulls", "failed", json=options)["detail"]
+
+    def draw(self, hours, first="ordered_at", last="shipped_at"):
+        """A model in which every order takes just so long."""
+        steps = [task(first, fixed(0)), delay("wait", fixed(hours)), task(last, fixed(0))]
+        self.client.put(f"{self.route}/model", json=model(steps).model_dump(mode="json")).raise_for_status()
+
+    def refresh(self):
+        """Pulls, and runs the refresh that follows."""
+        return self.run((pulled := self.pull())["refresh_job_id"]) | {"pulled": pulled}
+
+    def write(self, expect="succeeded", **options):
+        return self.post("write-backs", expect, json={"source": "erp", **options})
 
     def steps(self):
         """For each order, when it took each step."""

@@ -25,6 +25,7 @@ from app.services.questions.schedules import SCHEDULE
 from app.services.questions.simulations import SIMULATION
 from app.services.sources.pulls import SOURCE_PULL
 from app.services.sources.relearning import RELEARNING
+from app.services.sources.write_backs import WRITE_BACK
 from app.services.strategy.decisions import STRATEGY_BACKTEST, STRATEGY_DECISION
 from app.services.strategy.planning_data import STRATEGY_IMPORT
 from app.services.strategy.pulls import STRATEGY_PULL
@@ -36,6 +37,7 @@ _KINDS: tuple[JobKind[Any, Any], ...] = (
     SOURCE_PULL,
     DISCOVERY,
     RELEARNING,
+    WRITE_BACK,
     QUOTE,
     BATCH_QUOTE,
     RISK_CHECK,

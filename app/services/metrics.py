@@ -16,6 +16,7 @@ from app.store.jobs.notifications import count_workers
 from app.store.pruning import count_outcomes
 from app.store.sources import list_sources
 from app.store.twins.twins import list_twins
+from app.store.write_backs import count_failed
 
 _QUEUE_GAUGES = {
     "ordertwin_jobs_queued": "Jobs that wait for a worker.",
@@ -29,6 +30,7 @@ def service_metrics(backend: Backend) -> Iterator[Metric]:
     with repeatable_read(backend.engine) as db:
         queues = {queue: (*backlog_of(db, queue), count_workers(db, queue)) for queue in get_args(Queue)}
         outcomes, twins, sources = count_outcomes(db), list_twins(db), list_sources(db)
+        unwritten = [count_failed(db, source) for source in sources]
 
     for position, (name, meaning) in enumerate(_QUEUE_GAUGES.items()):
         gauge = GaugeMetricFamily(name, meaning, labels=["queue"])
@@ -56,10 +58,14 @@ def service_metrics(backend: Backend) -> Iterator[Metric]:
         "ordertwin_source_up", "0 if its last pull failed or is overdue.", labels=of_source
     )
     age = GaugeMetricFamily("ordertwin_source_age_seconds", "Time since it was last read.", labels=of_source)
-    for source in sources:
+    failed = GaugeMetricFamily(
+        "ordertwin_source_unwritten_orders", "Open orders whose write-back has failed.", labels=of_source
+    )
+    for source, count in zip(sources, unwritten, strict=True):
         up.add_metric(which := [names[source.twin_id], source.name], not source_trouble(source))
+        failed.add_metric(which, count)
         if source.pulled_at:
             age.add_metric(which, (datetime.now(UTC) - source.pulled_at).total_seconds())
-    yield from (up, age)
+    yield from (up, age, failed)
 
     yield GaugeMetricFamily("ordertwin_broker_up", "1 if the broker answers.", backend.broker_answers())

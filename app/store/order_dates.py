@@ -26,7 +26,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
-from app.store.twins.twins import new_mark, twins
+from app.store.twins.twins import keep_from_erasure, new_mark
 
 date_feeds = Table(
     "order_date_feeds",
@@ -81,7 +81,7 @@ class StoredEntry:
     """What the order's dates rested on at the last refresh. Only an open order's newest entry has it."""
 
 
-ENTRY_COLUMNS = entries.c["number", "order_id", "data", "basis"]
+_ENTRY = entries.c["number", "order_id", "data", "basis"]
 
 
 def lock_feed(db: Connection, twin_id: int) -> None:
@@ -103,13 +103,13 @@ def mark_at(db: Connection, twin_id: int, last_number: int) -> int:
 
 def entries_after(db: Connection, twin_id: int, number: int, limit: int) -> list[StoredEntry]:
     """Oldest first."""
-    query = select(*ENTRY_COLUMNS).where(entries.c.twin_id == twin_id, entries.c.number > number)
+    query = select(*_ENTRY).where(entries.c.twin_id == twin_id, entries.c.number > number)
     return [StoredEntry(*row) for row in db.execute(query.order_by(entries.c.number).limit(limit))]
 
 
 def current_entries(db: Connection, twin_id: int) -> dict[str, StoredEntry]:
     """The newest of each order that has not left."""
-    query = select(*ENTRY_COLUMNS).where(entries.c.twin_id == twin_id, entries.c.basis.is_not(None))
+    query = select(*_ENTRY).where(entries.c.twin_id == twin_id, entries.c.basis.is_not(None))
     return {row.order_id: StoredEntry(*row) for row in db.execute(query.order_by(entries.c.number))}
 
 
@@ -122,8 +122,7 @@ def save_refresh(
     result: str,
 ) -> None:
     """`bases` are for stored entries, by their numbers: None for one that an added entry supersedes."""
-    # The twin's row before any other, as in an erasure, or the two could deadlock.
-    db.execute(select(twins.c.id).filter_by(id=twin_id).with_for_update(read=True, key_share=True))
+    keep_from_erasure(db, twin_id)
     if bases:
         stored = update(entries).where(entries.c.twin_id == twin_id, entries.c.number == bindparam("of"))
         db.execute(stored, [{"of": number, "basis": basis} for number, basis in bases.items()])
@@ -137,6 +136,7 @@ def save_refresh(
 
 def prune_entries(db: Connection, twin_id: int, age: timedelta) -> None:
     """Keeps the newest entry of each open order, so that a new reader still learns every date."""
+    keep_from_erasure(db, twin_id)
     is_old = entries.c.basis.is_(None) & (entries.c.created_at < func.now() - age)
     gone = delete(entries).where(entries.c.twin_id == twin_id, is_old).returning(entries.c.number).cte()
     if until := db.scalar(select(func.max(gone.c.number))):

@@ -2,8 +2,9 @@
 
 import re
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime
 from math import ceil
 from time import monotonic
 from typing import Any
@@ -110,3 +111,31 @@ def stream(db: Connection, statement: Executable) -> Iterator[Sequence[Row[Any]]
     """In batches, through a cursor on the server."""
     with db.execute(statement, execution_options={"stream_results": True}) as result:
         yield from result.partitions(_ROWS_AT_ONCE)
+
+
+def parameters_of(statement: str) -> set[str]:
+    """The names after a colon in a user's statement."""
+    return set(text(statement).compile().params)
+
+
+def assigned_columns(statement: str) -> list[str]:
+    """Those on the left in its SET clause, without their table and quotes."""
+    bare = re.sub(r"'[^']*'|--[^\n]*|/\*.*?\*/", " ", statement, flags=re.DOTALL)
+    while (flatter := re.sub(r"\([^()]*\)", " ", bare)) != bare:
+        bare = flatter
+    clause = re.search(r"\b(?:SET|KEY\s+UPDATE)\b(.*?)(?:\bWHERE\b|$)", bare, re.IGNORECASE | re.DOTALL)
+    name = r"""(?:^|,)\s*(?:[^\s,=]+\.)?(?:["`\[]([^"`\]]+)["`\]]|([\w$#]+))\s*="""
+    return [quoted or plain for quoted, plain in re.findall(name, clause[1])] if clause else []
+
+
+def write(db: Connection, statement: str, values: Mapping[str, object]) -> int:
+    """Runs a user's statement, and returns how many rows it has found. A time goes as its own zone has it."""
+
+    def bound(value: object) -> object:
+        # Postgres reads text by the column's type: with its offset if that has zones, and else without.
+        if db.dialect.name == "postgresql":
+            return None if value is None else str(value)
+        value = value.replace(tzinfo=None) if isinstance(value, datetime) else value
+        return str(value) if isinstance(value, date) and db.dialect.name == "sqlite" else value
+
+    return db.execute(text(statement), {name: bound(value) for name, value in values.items()}).rowcount

@@ -94,3 +94,21 @@ def test_the_erpnext_recipe_on_its_tables(follower, server):
     bolt = follower.stock()["Bolt"]
     assert (bolt["on_hand"], bolt["receipts"][0]["quantity"]) == (11, 24)
     assert follower.pull()["only_changes"]
+
+
+def test_dates_are_written_back_in_the_source_s_time(follower, server):
+    source, db = server
+    db.execute(
+        "CREATE TABLE sales (order_id int, ordered_at datetime, shipped_at datetime, `Twin Time` datetime)"
+    )
+    db.execute(
+        "INSERT INTO sales VALUES (1, '2026-01-02 09:00', '2026-01-04 09:00', NULL),"
+        " (2, '2026-01-05 09:00', NULL, NULL), (3, '2026-01-05 10:00', NULL, '2026-01-07 10:00')"
+    )
+    back = {"statement": "UPDATE sales SET `Twin Time` = :p90_at WHERE order_id = :order_id AND 'a' LIKE '%'"}
+    follower.put(**source, tables={"orders": "SELECT * FROM sales"}, write_back=back, timezone="Asia/Tokyo")
+    follower.draw(48)
+    follower.refresh()
+    assert follower.write()["written"] == 2  # also the one whose row is found but not changed
+    db.execute("SELECT CAST(`Twin Time` AS char) FROM sales ORDER BY order_id")
+    assert db.fetchall() == ((None,), ("2026-01-07 09:00:00",), ("2026-01-07 10:00:00",))

@@ -124,3 +124,35 @@ def test_the_business_central_recipe_on_its_entities(follower, server):
     assert {order for order, steps in follower.steps().items() if "shipped_at" not in steps} == {"S3", "S4"}
     assert (len(follower.steps()), follower.lines("S3"), [*follower.stock()]) == (4, [("Item", 2)], ["Item"])
     assert not follower.get("orders/S4").get("lines")
+
+
+@pytest.mark.parametrize("version", ["v2", "v4"])
+def test_dates_are_patched_under_an_etag_and_do_not_come_back(follower, server, version):
+    done, name = f"{version}-done", f"{version} O'Neil & #1/2"
+    rows = (
+        (done, "2026-01-02T09:00:00Z", "2026-01-04T09:00:00Z", None),
+        (name, "2026-01-05T23:30:00Z", None, "2026-02-01"),
+    )
+    add(server, "shop/Sales", "OrderNo OrderedAt ShippedAt DueDate", *rows)
+    fields = {"TwinDay": "p90_on", "TwinTime": "expected_at", "TwinChance": "chance"}
+    back = {"path": "Sales?$filter=OrderNo eq '{order_id}'", "fields": fields, "also_changes": ["Touched"]}
+    source = {"type": "odata", "url": f"{server.base_url}{version}/shop", "timezone": "Europe/Berlin"}
+    own = f"Sales?$filter=OrderNo gt '{version}' and OrderNo lt '{version}z'"
+    follower.put(**source, **LOGIN, tables={"orders": own}, write_back=back, order_column="OrderNo")
+    follower.draw(48, "OrderedAt", "ShippedAt")
+    follower.refresh()
+    assert follower.write() == {"written": 1, "waiting": 0}
+    [sale] = server.get(f"v4/shop/{own} and ShippedAt eq null").json()["value"]
+    assert (sale["TwinDay"], sale["TwinTime"], float(sale["TwinChance"])) == (
+        "2026-01-08",
+        "2026-01-07T23:30:00Z",
+        1,
+    )
+    assert server.patch(f"v4/shop/Sales({sale['ID']})", json={"TwinDay": None}).status_code == 428
+    again = follower.refresh()
+    assert (again["pulled"]["orders"]["changes"]["changed"], again["changes"]) == (0, 0)
+    server.delete(f"v4/shop/Sales({sale['ID']})", headers={"If-Match": "*"}).raise_for_status()
+    follower.draw(72, "OrderedAt", "ShippedAt")
+    follower.post("date-refreshes")
+    follower.write("failed")
+    assert "finds 0 entities" in follower.get("sources/erp")["failed_writes"][0]["error"]

@@ -91,6 +91,10 @@ def recipe(name: Annotated[str, typer.Argument(help="odoo, erpnext, sap or busin
 def _print(title: str, found: Sequence[SourceView]) -> None:
     rows = ([s.name, s.url, instant(s.pulled_at), instant(s.next_pull_at), s.error] for s in found)
     print_table(title, ["Name", "Address", "Last read", "Next", "Trouble"], rows)
+    for source in (source for source in found if source.failed_writes):
+        title = f"Not written back to {source.name}: {source.unwritten_orders:,}"
+        failed = ([w.order_id, instant(w.retry_at), w.error] for w in source.failed_writes)
+        print_table(title, ["Order", "Next try", "Why"], failed)
 
 
 def _print_pull(pulled: Pulled) -> None:

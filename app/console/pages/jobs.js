@@ -11,6 +11,7 @@ const KINDS = {
   risk_check: ["Check of orders at risk"],
   order_book: ["List of open orders"],
   date_refresh: ["Refresh of the orders' dates"],
+  write_back: ["Writing dates to the ERP"],
   forecast: ["Forecast"],
   comparison: ["What-if comparison", "what-if"],
   bottlenecks: ["Search for the bottleneck"],

@@ -27,6 +27,9 @@ export default function ({ root, api }) {
 const pull = async (api, slot, name, body) =>
   follow(api, slot, await api.post(`sources/${name}/pulls`, body), "Reading the source");
 
+const unwritten = ({ unwritten_orders, failed_writes: [first] }) =>
+  first && `The dates of ${count(unwritten_orders, "order")} were not written back: ${first.error}`;
+
 async function listing(api, outcome, refresh) {
   const { sources } = await api.get("sources");
   if (!sources.length) return empty("No source yet", "Add one below, and try it before it stores anything.");
@@ -43,7 +46,7 @@ async function listing(api, outcome, refresh) {
     Address: (source) => source.url,
     "Last read": (source) => instant(source.pulled_at),
     Next: (source) => instant(source.next_pull_at),
-    Trouble: (source) => source.error ?? "–",
+    Trouble: (source) => source.error ?? unwritten(source) ?? "–",
     Actions: ({ name }) =>
       row(
         button("Dry run", run(name, { dry_run: true }), "link"),
@@ -75,7 +78,7 @@ function addition(api, refresh) {
     const kind = system in TYPES ? { type: system, tables: { orders, lines, stock } } : { recipe: system };
     const source = { ...kind, ...login, ...settingsIn(more), every: undefined, cron: undefined };
     put(outcome);
-    await api.put(`sources/${name}`, source);
+    await api.put(`sources/${name}`, { ...source, write_back: undefined }); // a trial writes nothing
     tried = name;
     refresh();
     const found = await pull(api, outcome, name, { dry_run: true });

@@ -1,7 +1,9 @@
 """The job that works out the order book, and adds what has moved to the feed and to webhooks."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Any
+from uuid import UUID
 
 from pydantic import Field
 
@@ -16,6 +18,7 @@ from app.services.twins.context import TwinContext
 from app.services.twins.models import require_model
 from app.services.twins.states import load_context
 from app.store import order_dates, webhooks
+from app.store.jobs import jobs
 from app.store.jobs.recurring import fire_triggers
 from app.store.order_dates import StoredEntry
 from app.store.twins.twins import twin_by_id
@@ -69,6 +72,17 @@ def refresh_dates(attempt: Attempt, request: DateRefreshRequest) -> DatesRefresh
                 webhooks.add_deliveries(db, webhook.id, "order.date_changed", [entry.data for entry in added])
         fire_triggers(db, twin_id, ["date_change"])
     return result
+
+
+def post_refresh(attempt: Attempt) -> UUID | None:
+    """Has a refresh follow this job, if the twin has a model. One that is still queued will do."""
+    db, twin, kind = attempt.db, twin_by_id(attempt.db, attempt.twin.id), DATE_REFRESH
+    if twin.model_version is None:
+        return None
+    queued = jobs.hold_queued(db, twin.id, kind.name)
+    job_id = queued or jobs.add_job(db, twin.id, kind.name, kind.queue, "{}", None, None)[0].id
+    attempt.after_commit.append(partial(attempt.backend.wake_worker, job_id, kind.queue))
+    return job_id
 
 
 def _changes(

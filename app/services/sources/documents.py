@@ -3,7 +3,7 @@
 import re
 import tomllib
 from importlib.resources import files
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import unquote
 
 from pydantic import ConfigDict, Discriminator, Field, StringConstraints, Tag, model_validator
@@ -14,6 +14,7 @@ from app.formats import ReadOptions
 from app.formats.stock import StockOptions
 from app.services.history.modes import Mode
 from app.services.jobs.recurring import Cron
+from app.store.source_databases import assigned_columns, parameters_of
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,79}$"
 ORDERS, STOCK = "orders", "stock"
@@ -44,6 +45,44 @@ Table = Annotated[
     Annotated[Text, Tag("text")] | Annotated[tuple[EntitySet, ...], Tag("list")],
     Discriminator(lambda table: "list" if isinstance(table, list | tuple) else "text"),
 ]
+DateValue = Literal["order_id", "expected_at", "expected_on", "p90_at", "p90_on", "chance", "reason", "doubt"]
+
+
+class WriteBack(Document):
+    """How an order's dates are set in the ERP, each time that they have moved."""
+
+    statement: Text | None = None
+    """For `sql`, such as `UPDATE orders SET twin_date = :p90_on WHERE order_id = :order_id`."""
+    path: Text | None = None
+    """For `odata`, the order's entity: `Orders('{order_id}')`, or a `$filter` that finds just that."""
+    fields: Annotated[dict[Name, DateValue], Field(default_factory=dict, max_length=20)]
+    """For `odata`, each property with the value that it gets."""
+    also_changes: Annotated[tuple[Name, ...], Field(max_length=50)] | None = None
+    """Other columns or properties that a write changes, such as a time of change, or a view's name for it."""
+
+    @model_validator(mode="after")
+    def _names_the_order(self) -> Self:
+        if not self.statement:
+            if not (self.path and "{order_id}" in self.path and self.fields):
+                raise ValueError("give a statement, or else fields and a path with {order_id} in it")
+            return self
+        if self.path or self.fields:
+            raise ValueError("give a statement, or else fields and a path, but not both")
+        if strange := set(self.value_names()) - set(get_args(DateValue)):
+            raise unknown("parameter", min(strange), get_args(DateValue))
+        if "order_id" not in parameters_of(self.statement):
+            raise ValueError("the statement needs :order_id, or it would set every order's date")
+        if self.also_changes is None and not self.changed_names():
+            raise ValueError("the statement has no plain SET; list the columns it changes in also_changes")
+        return self
+
+    def value_names(self) -> list[str]:
+        """Of those that a write takes."""
+        return sorted({"order_id", *self.fields.values(), *parameters_of(self.statement or "")})
+
+    def changed_names(self) -> list[str]:
+        """The columns or properties that a write changes, and that the twin must therefore not read."""
+        return [*assigned_columns(self.statement or ""), *self.fields, *(self.also_changes or ())]
 
 
 class SourceSettings(ReadOptions):
@@ -71,6 +110,8 @@ class SourceSettings(ReadOptions):
     """Pull at these times, in the twin's time zone."""
     relearn: bool = True
     """After a pull, learn a model if the twin has none, or if its model has drifted or grown old."""
+    write_back: WriteBack | None = None
+    """Without it, the source is only read."""
 
     user: Name | None = None
     """With `token_url`, the client's id. For S3, the id of the access key."""
@@ -138,6 +179,28 @@ class Source(SourceSettings):
             raise ValueError("token_url needs the client's id as user, and its secret as password")
         if self.every and self.cron:
             raise ValueError("give every or cron, not both")
+        return self
+
+    @model_validator(mode="after")
+    def _reads_nothing_that_it_writes(self) -> Self:
+        if self.write_back is None:
+            return self
+        if self.type != ("sql" if self.write_back.statement else "odata"):
+            raise ValueError("write_back takes a statement for the type sql, and a path for the type odata")
+        for name in self.write_back.changed_names():
+            word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)", re.IGNORECASE)
+            for table, parts in self.tables.items():
+                texts = (
+                    [parts]
+                    if isinstance(parts, str)
+                    else [f"{p.path} {[*p.columns.values()]}" for p in parts]
+                )
+                is_exempt = table == STOCK or word.fullmatch(self.changed_column or "")
+                if not is_exempt and any(map(word.search, texts)):
+                    raise ValueError(
+                        f"write_back changes {name!r}, which the table {table} reads, so the twin would take "
+                        "its own dates for the ERP's; write to a field of its own, or do not read that one"
+                    )
         return self
 
     def without_secrets(self, text: str) -> str:

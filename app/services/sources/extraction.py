@@ -10,6 +10,7 @@ from pydantic import Field
 
 from app.core.errors import InvalidInput
 from app.core.fields import Document
+from app.formats.tables.sheet import find_column
 from app.services.sources.databases import connect_database
 from app.services.sources.documents import ORDERS, STOCK, Source
 from app.services.sources.files import SourceFile, connect_folder
@@ -50,6 +51,8 @@ class Extract:
     next_since: ChangeTime | None = None
     orders_in_all: int | None = None
     """Set if the tables hold only the orders that have changed."""
+    left_out: list[str] = field(default_factory=list)
+    """The columns that the source's `write_back` changes."""
 
     def of_orders(self) -> tuple[Path, list[Path]]:
         """The main table and its related ones."""
@@ -65,7 +68,10 @@ class Extract:
 
     def warnings(self) -> list[str]:
         empty = [name for name, path in self.tables.items() if path is None and self.orders_in_all is None]
-        return [f"The table {name} has no rows, and was left out." for name in empty]
+        return [
+            *(f"The table {name} has no rows, and was left out." for name in empty),
+            *(f"The column {name!r} was left out, since write_back changes it." for name in self.left_out),
+        ]
 
 
 def extract(settings: Settings, source: Source, scratch: Path, bookmark: Bookmark) -> Extract:
@@ -87,7 +93,20 @@ def extract(settings: Settings, source: Source, scratch: Path, bookmark: Bookmar
                 found.tables[name] = place.fetch(found.files[name], folder / name)
         if STOCK in found.files:
             found.counted_at = min(found.files[STOCK].modified_at, found.counted_at)
+    _drop_written(source, found)
     return found
+
+
+def _drop_written(source: Source, found: Extract) -> None:
+    """So that no date of the twin's comes back as a step, a due date or an attribute."""
+    written = {name.lower() for name in source.write_back.changed_names()} if source.write_back else ()
+    for path in (path for name, path in found.tables.items() if written and path and name != STOCK):
+        headers = pl.read_parquet_schema(path)
+        # The importer drops these itself, and would miss them.
+        excluded = {find_column(name.strip(), headers) for name in (source.exclude_columns or "").split(",")}
+        if own := [header for header in headers if header.lower() in written and header not in excluded]:
+            pl.read_parquet(path.read_bytes()).drop(own).write_parquet(path, statistics=False)
+            found.left_out += own
 
 
 def _from_sql(tables: SqlTables, names: list[str], changes: ChangeMark | None, found: Extract) -> None:

@@ -14,7 +14,7 @@ import httpx
 from app.core.errors import InvalidInput
 from app.services.outbound import AllowlistTransport, require_allowed, retry_after
 from app.services.sources.documents import Source
-from app.services.sources.tables import Budget, SourceFailed
+from app.services.sources.tables import Budget, SourceFailed, SourceRefused
 from app.settings import Settings
 
 _BUSY = (429, 502, 503, 504)
@@ -56,7 +56,7 @@ class ODataService:
 
     def get(self, url: str) -> Any:
         """The JSON at an address. Fractions keep their digits."""
-        return _parsed(self.request("GET", url))
+        return parsed(self.request("GET", url))
 
     def request(
         self, method: str, url: str, headers: dict[str, str] | None = None, **body: Any
@@ -89,7 +89,7 @@ class ODataService:
         response = self._send("POST", url, {}, data=form | login)
         if response.status_code in (400, 401):
             response = self._send("POST", url, _basic(source), data=form)
-        match _parsed(self._successful(response)):
+        match parsed(self._successful(response)):
             case {"access_token": str(token)} if re.fullmatch(r"[!-~]+", token):
                 return token
         raise SourceFailed(f"{_place(response.url)} sent no access_token; check token_url")
@@ -135,13 +135,14 @@ class ODataService:
             return response
         said = "check user and password" if response.status_code == 401 else response.reason_phrase
         with suppress(SourceFailed):
-            match _parsed(response):
+            match parsed(response):
                 case {"error": {"message": {"value": str(said)} | str(said)}} | {
                     "error_description": str(said)
                 }:
                     pass
         said = self._source.without_secrets(said.replace(self._token or "\0", "***"))[:500]
-        raise SourceFailed(f"{_place(response.url)} answered {response.status_code}: {said}")
+        failure = SourceFailed if response.status_code in (401, *_BUSY) else SourceRefused
+        raise failure(f"{_place(response.url)} answered {response.status_code}: {said}")
 
 
 def _basic(source: Source) -> dict[str, str]:
@@ -160,7 +161,8 @@ def _place(url: httpx.URL) -> str:
     return f"{url.netloc.decode()}{url.path}"
 
 
-def _parsed(response: httpx.Response) -> Any:
+def parsed(response: httpx.Response) -> Any:
+    """Its JSON, or else `SourceFailed`."""
     try:
         return json.loads(response.content, parse_float=Decimal)
     except (ValueError, RecursionError):

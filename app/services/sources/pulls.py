@@ -18,11 +18,19 @@ from app.services.erasure.aliases import Aliases
 from app.services.history.imports import Imported, dry_run, read_for, store_reading
 from app.services.history.modes import Mode, ModeOptions
 from app.services.jobs.kinds import Attempt, JobKind
+from app.services.order_dates.refreshes import post_refresh
 from app.services.problems import NotYet, Problem
 from app.services.sources.documents import ORDERS, STOCK, Source
 from app.services.sources.extraction import Bookmark, ChangeMark, Extract, extract
 from app.services.sources.relearning import RELEARNING
-from app.services.sources.sources import PULL_KIND, open_source, require_source, schedule_name, schedule_of
+from app.services.sources.sources import (
+    PULL_KIND,
+    open_source,
+    require_source,
+    retry_pause,
+    schedule_name,
+    schedule_of,
+)
 from app.services.stock.positions import StockImport, StockRecorded, record_table
 from app.services.twins.twins import present_of
 from app.settings import Settings
@@ -35,7 +43,6 @@ _WHOLE_EVERY = timedelta(days=1)
 """That finds the changes which the `changed_column` has missed."""
 _REVIEW_EVERY = timedelta(days=1)
 """Of new data. Drift takes days to show."""
-_FIRST_RETRY, _LAST_RETRY = timedelta(seconds=15), timedelta(hours=1)
 
 
 class PullOptions(Document):
@@ -65,6 +72,8 @@ class Pulled(Document):
     warnings: tuple[str, ...] = ()
     relearning_job_id: UUID | None = None
     """The job that reviews the twin's model, if that is due."""
+    refresh_job_id: UUID | None = None
+    """The job that refreshes the open orders' dates, if the twin has a model."""
 
 
 def pull_source(attempt: Attempt, request: PullRequest) -> Pulled:
@@ -121,8 +130,7 @@ def _note_failure(attempt: Attempt, stored: StoredSource, error: Exception) -> N
         problem = Problem.refusing(error) if isinstance(error, InvalidInput) else fault
         cause = Aliases(db, attempt.twin).in_document(problem).detail.replace("\0", "")
         if change_source(db, stored, failures=stored.failures + 1, error=cause):
-            pause = min(_FIRST_RETRY * 2 ** min(stored.failures, 20), _LAST_RETRY)
-            recurring.run_within(db, stored.twin_id, schedule_name(stored.name), pause)
+            recurring.run_within(db, stored.twin_id, schedule_name(stored.name), retry_pause(stored.failures))
 
 
 @dataclass
@@ -147,7 +155,8 @@ class _Pull:
             return pulled
         # What another mode has left undone is for the next pull to do.
         self._note_success(self._bookmark(found, reading, before) if is_usual else Bookmark())
-        return pulled.model_copy(update={"relearning_job_id": self._review_model() if orders else None})
+        refresh, review = post_refresh(self.attempt), self._review_model() if orders else None
+        return pulled.model_copy(update={"refresh_job_id": refresh, "relearning_job_id": review})
 
     def _changed_orders(self, mark: ChangeMark | None) -> tuple[Extract, Reading] | None:
         """None where they may not tell everything: an order has gone, or they are understood differently."""

@@ -12,6 +12,7 @@ from app.core.fields import DAY, Document, Seconds
 from app.process.log import FIRST_SEEN
 from app.services.history.events import log_until
 from app.services.jobs.kinds import Attempt, JobKind
+from app.services.order_dates.refreshes import post_refresh
 from app.services.problems import NotYet
 from app.services.questions.accuracy import AccuracyQuery, read_accuracy
 from app.services.questions.backtests import Learning, TwinBacktestRequest, backtest_twin
@@ -117,6 +118,7 @@ def _adopt(attempt: Attempt, outcome: Relearned, keep_structure: bool = False) -
     version = discover_model(attempt, DiscoveryRequest(keep_structure=keep_structure)).model_version
     if (version or 0) > (attempt.twin.model_version or 0) + 1:
         raise NotYet("another model was stored while this one was learned, and that one stays")
+    post_refresh(attempt)
     return outcome.model_copy(update={"adopted": True, "model_version": version})
 
 

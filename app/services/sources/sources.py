@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import Connection
 
-from app.core.fields import Document
+from app.core.fields import HOUR, Document
 from app.services.backend import Backend
 from app.services.encryption import Keyring
 from app.services.jobs.recurring import Recurrence, save_recurring_job
@@ -17,14 +17,24 @@ from app.services.sources.odata_service import service_address
 from app.services.twins.feeds import source_trouble
 from app.services.twins.twins import require_twin
 from app.settings import Settings
-from app.store import sources
+from app.store import sources, write_backs
 from app.store.jobs import recurring
 from app.store.sources import StoredSource
 from app.store.twins.twins import Twin
 
-PULL_KIND = "source_pull"
+PULL_KIND, WRITE_KIND = "source_pull", "write_back"
 
 _ADDRESS_CHECKS = {"sql": database_address, "odata": service_address, "files": folder_address}
+_FIRST_RETRY, _LAST_RETRY = timedelta(seconds=15), timedelta(hours=1)
+_FAILURES_SHOWN = 20
+
+
+class FailedWrite(Document):
+    order_id: str
+    failures: int
+    """In a row."""
+    error: str
+    retry_at: datetime | None
 
 
 class SourceView(SourceSettings):
@@ -37,6 +47,10 @@ class SourceView(SourceSettings):
     """How many pulls have failed since."""
     error: str | None
     """Why the last of them failed, or that a scheduled pull is overdue."""
+    unwritten_orders: int
+    """For how many open orders the last write-back has failed."""
+    failed_writes: list[FailedWrite]
+    """The first twenty of them."""
 
 
 class SourceList(Document):
@@ -57,7 +71,8 @@ def put_source(backend: Backend, twin_name: str, name: str, source: Source) -> S
             if source.every:  # the same schedule again would otherwise wait for its next turn
                 recurring.run_within(db, twin.id, schedule_name(name), timedelta())
         else:
-            _drop_schedule(db, twin, name)
+            _drop_schedule(db, twin, schedule_name(name))
+        _schedule_writing(db, twin, name, source.write_back is not None)
         return _view(db, require_source(db, twin, name))
 
 
@@ -78,7 +93,8 @@ def delete_source(backend: Backend, twin_name: str, name: str) -> SourceView:
         twin = require_twin(db, twin_name)
         stored = require_source(db, twin, name)
         sources.delete_source(db, twin.id, name)
-        _drop_schedule(db, twin, name)
+        _drop_schedule(db, twin, schedule_name(name))
+        _schedule_writing(db, twin, name, is_wanted=False)
         return _view(db, stored)
 
 
@@ -110,13 +126,37 @@ def schedule_of(name: str, source: SourceSettings) -> Recurrence | None:
     return Recurrence(kind=PULL_KIND, request={"source": name}, every=source.every, cron=source.cron)
 
 
+def writing_name(name: str) -> str:
+    """The name of the recurring job that writes back to the source."""
+    return f"write-back.{name}"
+
+
+def retry_pause(failures: int) -> timedelta:
+    """After a failure that follows so many others."""
+    return min(_FIRST_RETRY * (1 << min(failures, 20)), _LAST_RETRY)
+
+
+def _schedule_writing(db: Connection, twin: Twin, name: str, is_wanted: bool) -> None:
+    """The hourly run makes up for one that was cancelled. With nothing to write, it calls nobody."""
+    if is_wanted:
+        request = {"source": name, "retry_now": False}
+        schedule = Recurrence(kind=WRITE_KIND, request=request, every=HOUR, on=("date_change",), debounce=0)
+        write_backs.retry_now(db, twin.id, name)
+        save_recurring_job(db, twin, writing_name(name), schedule, "work")
+        recurring.run_within(db, twin.id, writing_name(name), timedelta())
+    else:
+        write_backs.delete_writes(db, twin.id, name)
+        _drop_schedule(db, twin, writing_name(name))
+
+
 def _drop_schedule(db: Connection, twin: Twin, name: str) -> None:
-    if schedule := recurring.find_recurrence(db, twin.id, schedule_name(name)):
+    if schedule := recurring.find_recurrence(db, twin.id, name):
         recurring.delete_recurrence(db, schedule.id)
 
 
 def _view(db: Connection, stored: StoredSource) -> SourceView:
     schedule = recurring.find_recurrence(db, stored.twin_id, schedule_name(stored.name))
+    failed = list(write_backs.writes_of(db, stored, failed=True).values())
     return SourceView(
         **json.loads(stored.document),
         name=stored.name,
@@ -125,4 +165,6 @@ def _view(db: Connection, stored: StoredSource) -> SourceView:
         next_pull_at=schedule.next_run_at if schedule else None,
         failures=stored.failures,
         error=source_trouble(stored),
+        unwritten_orders=len(failed),
+        failed_writes=[FailedWrite.model_validate(w, from_attributes=True) for w in failed[:_FAILURES_SHOWN]],
     )

@@ -25,6 +25,10 @@ class SourceFailed(Refusal):
     status = 502
 
 
+class SourceRefused(SourceFailed):
+    """It is there, and may well take another request."""
+
+
 @dataclass
 class Budget:
     """The time and the bytes that one visit to a source may take."""

@@ -167,6 +167,13 @@ def add_job(
     return StoredJob(*db.execute(earlier).one()), False
 
 
+def hold_queued(db: Connection, twin_id: int, kind: str) -> UUID | None:
+    """A queued job of this kind, which no worker can claim before the transaction ends."""
+    queued = select(jobs.c.id).filter_by(twin_id=twin_id, kind=kind, status="queued")
+    job_id: UUID | None = db.scalar(queued.limit(1).with_for_update(skip_locked=True))
+    return job_id
+
+
 def find_job(db: Connection, job_id: UUID) -> StoredJob | None:
     return _find(db, jobs.c.id == job_id)
 

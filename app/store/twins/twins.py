@@ -111,3 +111,8 @@ def try_lock_twin(db: Connection, twin_id: int) -> Twin | None:
     """For housekeeping, which changes no answer."""
     is_ours = db.scalar(select(func.pg_try_advisory_xact_lock(_WRITE_LOCKS, twin_id)))
     return twin_by_id(db, twin_id) if is_ours else None
+
+
+def keep_from_erasure(db: Connection, twin_id: int) -> None:
+    """An erasure comes wholly before or after this transaction. Call it first, or the two could deadlock."""
+    db.execute(select(twins.c.id).filter_by(id=twin_id).with_for_update(read=True, key_share=True))

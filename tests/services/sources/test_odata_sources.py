@@ -18,6 +18,7 @@ class Scripted(BaseHTTPRequestHandler):
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("content-length", 0))).decode()
         self.server.calls.append((self.path, self.headers["authorization"], parse_qs(body)))
+        self.server.requests.append((self.command, self.headers, body))
         answer = self.server.answers.pop(0)
         status, headers, document = answer if isinstance(answer, tuple) else (200, {}, answer)
         self.send_response(status)
@@ -26,7 +27,7 @@ class Scripted(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(document if isinstance(document, bytes) else json.dumps(document).encode())
 
-    do_POST = do_GET
+    do_POST = do_PATCH = do_GET
 
     def log_message(self, *_):
         pass
@@ -37,6 +38,7 @@ def serve():
     def serve(*answers, address="127.0.0.1"):
         server = cleanup.enter_context(ThreadingHTTPServer((address, 0), Scripted))
         server.answers, server.calls, server.url = [*answers], [], f"http://{address}:{server.server_port}"
+        server.requests = []
         Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         cleanup.callback(server.shutdown)
         return server
@@ -122,3 +124,26 @@ def test_version_2_with_offsets_and_a_paged_expansion(follower, serve):
 def test_a_service_that_misbehaves_changes_nothing(follower, serve, answers, message):
     follow(follower, serve(*answers))
     assert message in follower.failure() and follower.steps() == {}
+
+
+def test_a_patch_has_sap_s_token_its_cookie_and_after_a_conflict_the_new_etag(follower, serve):
+    def entity(tag):
+        headers = {"x-csrf-token": f"token{tag}", "Set-Cookie": f"session={tag}"}
+        return 200, headers, {"d": {"__metadata": {"etag": f'W/"{tag}"'}}}
+
+    orders = {"value": [*page(1)["value"], {"Order": "O'N/2", "OrderDate": "2026-01-07", "ShipDate": None}]}
+    conflict = 412, {}, {"error": {"message": {"value": "Changed by another user"}}}
+    server = serve(orders, entity(1), conflict, entity(2), (204, {}, b""))
+    back = {"path": "Orders('{order_id}')", "fields": {"Twin": "p90_on"}}
+    follower.put(
+        type="odata", url=f"{server.url}/s?sap-client=100", tables={"orders": "Orders"}, write_back=back
+    )
+    follower.draw(60, "OrderDate", "ShipDate")
+    follower.refresh()
+    follower.write("failed")
+    assert "412: Changed by another user" in follower.get("sources/erp")["failed_writes"][0]["error"]
+    assert follower.write()["written"] == 1
+    (_, asked, _), (method, sent, body) = server.requests[-2:]
+    assert (method, server.calls[-1][0]) == ("PATCH", "/s/Orders('O%27%27N%2F2')?sap-client=100")
+    assert (asked["x-csrf-token"], sent["x-csrf-token"], sent["cookie"]) == ("Fetch", "token2", "session=2")
+    assert (sent["if-match"], json.loads(body)) == ('W/"2"', {"Twin": "/Date(1767916800000)/"})  # 9 January

@@ -255,6 +255,30 @@ def test_postgres_keeps_its_types_and_is_only_read(follower, postgres):
     assert "does not exist" in follower.failure()
 
 
+def test_postgres_takes_written_dates_by_the_types_of_its_columns(follower, postgres):
+    url, db = postgres
+    db.execute(
+        "CREATE TABLE orders (order_id int, ordered_at timestamp, shipped_at timestamp,"
+        " wall timestamp, zoned timestamptz CHECK (order_id <> 2 OR zoned IS NULL), day date);"
+        "INSERT INTO orders VALUES (1, '2026-01-02 07:00', '2026-01-04 07:00'),"
+        " (2, '2026-01-05 06:00', NULL), (3, '2026-01-05 07:00', NULL)"
+    )
+    statement = (
+        "UPDATE orders SET wall = :p90_at, zoned = :expected_at, day = :p90_on WHERE order_id = :order_id"
+    )
+    source = {"type": "sql", "url": url, "timezone": "Asia/Tokyo", "write_back": {"statement": statement}}
+    follower.put(**source, tables={"orders": "SELECT * FROM orders"})
+    follower.draw(48)
+    follower.refresh()
+    assert "1 of 2 writes failed" in follower.write("failed")["detail"]
+    wall, zoned, day = db.execute("SELECT wall, zoned, day FROM orders WHERE order_id = 3").fetchone()
+    assert (f"{wall}", zoned, f"{day}") == (
+        "2026-01-07 07:00:00",
+        datetime(2026, 1, 6, 22, tzinfo=UTC),
+        "2026-01-07",
+    )
+
+
 def test_the_odoo_recipe_on_its_tables(follower, postgres):
     url, db = postgres
     db.execute(Path(__file__).with_name("odoo.sql").read_text())

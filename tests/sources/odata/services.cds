@@ -37,4 +37,9 @@ service Shop {
     key OrderNo: String; OrderedAt: Timestamp; ShippedAt: DateTime; DueDate: Date;
     Items: Composition of many { key Position: Integer; Product: String; Quantity: Decimal(9, 2) }
   }
+  entity Sales {
+    key ID: UUID; OrderNo: String; OrderedAt: Timestamp; ShippedAt: Timestamp;
+    TwinDay: Date; TwinTime: DateTime; TwinChance: Decimal(3, 2); DueDate: Date;
+    @odata.etag @cds.on.insert: $now @cds.on.update: $now Touched: Timestamp;
+  }
 }
