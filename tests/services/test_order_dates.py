@@ -166,6 +166,14 @@ def test_noise_and_the_clock_move_nothing_but_a_real_change_does(erp):
     assert sum(hour for _, hour in moved) / 20 == pytest.approx(1 + 200 * log(2), rel=0.05)
 
 
+def test_other_orders_are_not_blamed_for_one_in_transit(erp):
+    erp.draw(model([task("pick", fixed(1)), delay("ship", exponential(100)), task("sign", fixed(0))]))
+    erp.snapshot(1, shipped := {"id": "A", "done": ["pick"]})
+    erp.news()
+    erp.snapshot(61, shipped, "B")
+    assert erp.news()["A"] == ("late_step", pytest.approx(61 + 100 * log(2), abs=15))
+
+
 def test_a_date_that_creeps_is_told_in_steps_and_never_lost(erp):
     told = []
     for minutes in range(0, 45, 5):  # nobody begins it, so it is always six hours away

@@ -7,7 +7,10 @@ from math import inf, sqrt
 from typing import Literal
 from zlib import crc32
 
+import networkx as nx
+
 from app.core.fields import HOUR, MINUTE, Document, Instant
+from app.process.caching import per_model
 from app.process.graph import Delay, Task
 from app.process.model import Model
 from app.process.orders import Order
@@ -63,8 +66,9 @@ class Basis(Document):
     terms: int
     stock: int
     model: int | None
-    plan: int
-    load: int
+    plan: int | None
+    load: int | None
+    """Both are None once the order has no work ahead that others could hold up, as in transit."""
     steps: int
     step_ends: float | None
     """When its step usually ends, in seconds since 1970. None while it is queued behind other orders."""
@@ -82,18 +86,28 @@ def bases_in(context: TwinContext) -> dict[str, Basis]:
     shares, plan = allocate(model, state).shares, _checksum(*context.planned)
     load = _checksum(sorted(terms.values()), sorted(context.held), state.agents, context.conditions)
     busy = {position.node for entry in state.orders for position in entry.positions if position.started_at}
+    ahead = _before_work(model)
+    exposed = {n for n, e in entries.items() if not e.positions or any(p.node in ahead for p in e.positions)}
     return {
         name: Basis(
             terms=terms[name],
             stock=_checksum(*_shortages(entry.order, shares.get(name, []), state.as_of)),
             model=context.model_version,
-            plan=plan,
-            load=load,
+            plan=plan if name in exposed else None,
+            load=load if name in exposed else None,
             steps=_checksum(sorted(entry.visits.items()), sorted(p.node for p in entry.positions)),
             step_ends=min(_usual_ends(model, entry, busy), default=None),
         )
         for name, entry in entries.items()
     }
+
+
+@per_model
+def _before_work(model: Model) -> set[str]:
+    """The tasks that take an agent's time, and the nodes that lead to one."""
+    graph = nx.DiGraph((edge.source, edge.target) for edge in model.edges)
+    work = {task.id for task in model.tasks if task.duration_for(Context(None, None, None, None)).mean > 0}
+    return work.union(*(nx.ancestors(graph, name) for name in work))
 
 
 def _checksum(*values: object) -> int:
@@ -144,10 +158,12 @@ class Comparison:
         if cause := self._cause(delay):
             return cause
         is_later = delay > 0 if delay else (booked.chance or 0) < (told.chance or 0)
-        if self.before.steps != self.now.steps and not (is_later and self.before.load != self.now.load):
+        has_other_load = self.now.load not in (None, self.before.load)
+        if self.before.steps != self.now.steps and not (is_later and has_other_load):
             return "late_step" if is_later and self._overrun() else "progress"
-        is_alone = self.before.load == self.now.load and self.now.step_ends is not None
-        return "late_step" if is_later and is_alone else "load"
+        if has_other_load or (self.now.load and self.now.step_ends is None):
+            return "load"
+        return "late_step" if is_later else "progress"
 
     def _cause(self, delay: float) -> Reason | None:
         """The order's own news come before those that all orders share."""
@@ -157,7 +173,7 @@ class Comparison:
             "stock": before.stock != now.stock,
             "late_step": 0 < delay <= 2 * self._overrun(),
             "model": before.model != now.model,
-            "plan": before.plan != now.plan,
+            "plan": now.plan not in (None, before.plan),
         }
         return next((cause for cause, holds in causes.items() if holds), None)
 
