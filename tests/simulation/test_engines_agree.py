@@ -5,7 +5,7 @@ from itertools import count
 from random import Random
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from app.process.orders import OrderLine
@@ -294,6 +294,7 @@ def test_traces_are_identical():
 
     @settings(max_examples=250, derandomize=True, deadline=None, database=None)
     @given(st.integers(0, 2**32))
+    @example(697)  # work under way calls in overtime, with nothing in a queue
     def check(number):
         setup = set_up(with_random_stock(random := Random(number), random_scenario(random)))
         compiled, stepwise = Kernel(setup, tracing=True).trace(3), Run(setup, 3).finish()

@@ -38,6 +38,8 @@ class Staff:
         self._notified: set[int] = set()
         self._expected_back: set[tuple[int, float]] = set()
         self._dispatch_due = False
+        if tables.phases[0].has_call_ins:  # the work under way may be backlog enough
+            self._plan_dispatch()
 
     def submit(self, job: QueuedTask) -> None:
         """The job joins a queue at the end of this instant, when it is known who is free."""
