@@ -68,12 +68,13 @@ def _readers(folder: Path) -> Figures:
     }
 
 
-def _cpu_seconds() -> float:
-    """Of the service with its Postgres, whose processes all descend from this one."""
-    seconds = 0.0
+def _cpu_seconds(worker: psutil.Process) -> float:
+    """Of the worker and of Postgres's sessions, without its background work."""
+    seconds = sum(worker.cpu_times()[:2])
     for process in psutil.Process().children(recursive=True):
         with suppress(psutil.NoSuchProcess):
-            seconds += sum(process.cpu_times()[:4])
+            if "[local]" in (title := " ".join(process.cmdline())) and title.startswith("postgres"):
+                seconds += sum(process.cpu_times()[:2])
     return seconds
 
 
@@ -87,12 +88,13 @@ def _imports(files: dict[str, Path], mode: str, warm_up: Path | None = None) -> 
             served.client.put(f"/v1/twins/{twin}", json={"clock": "replay"}).raise_for_status()
         if warm_up:
             served.job("warm-up", "imports", content=warm_up.read_bytes())
+        worker = served.service.supervisor.processes["Worker 1"]
         for name, path in files.items():
             with path.open("rb") as file:
-                start, cpu = time.perf_counter(), _cpu_seconds()
+                start, cpu = time.perf_counter(), _cpu_seconds(worker)
                 changes = served.job("orders", "imports", content=file, params={"mode": mode})["changes"]
             figures[f"{name}_import_s"] = time.perf_counter() - start
-            figures[f"{name}_import_cpu_s"] = _cpu_seconds() - cpu
+            figures[f"{name}_import_cpu_s"] = _cpu_seconds(worker) - cpu
             figures[f"{name}_worker_peak_mb"] = served.peak_megabytes("Worker 1")
             figures[f"{name}_orders_written"] = changes["added"] + changes["changed"] + changes["removed"]
     return figures

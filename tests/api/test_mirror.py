@@ -201,6 +201,17 @@ def test_the_command_line_counts_and_mirrors(twin, cli, service, tmp_path):
     assert "removed" in cli(*command).out and "4" not in twin.orders()
 
 
+def test_the_order_of_a_logs_rows_counts_only_within_an_instant(new_twin):
+    twin, rows = new_twin(), ["\n1,Pick,2026-03-02", "\n1,Pack,2026-03-02", "\n1,Ship,2026-03-03"]
+
+    def changed(*places):
+        log = "order_id,activity,completed_at" + "".join(rows[place] for place in places)
+        return twin.store(log, mode="mirror").changes.changed
+
+    assert [changed(0, 1, 2), changed(2, 0, 1, 2), changed(1, 0, 2)] == [0, 0, 1]
+    assert [event[1] for event in twin.history()[0]] == ["Pack", "Pick", "Ship"]
+
+
 def test_a_related_table_alone_cannot_replace_orders(twin):
     error = twin.send("\nAda,North", header="Customer,Region", expect="failed")
     assert "mode add" in error["detail"]

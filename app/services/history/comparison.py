@@ -30,11 +30,12 @@ def digests_in(log: Log) -> pl.DataFrame:
         tie=pl.col("order_id").hash(1) ^ FIRST_SEEN.hash(2),
         row=log.events.select(*EVENT_SCHEMA).hash_rows(),
     )
-    if events["tie"].n_unique() < len(events):
-        before = pl.when(tie == tie.shift()).then(row.shift()).otherwise(0)
-        events = events.sort("tie", maintain_order=True).with_columns(row=row ^ before.hash(3))
-    others = (log.orders.select(*ORDER_SCHEMA), log.stopped)
-    rows = pl.concat([events.drop("tie"), *(one.select("order_id", row=one.hash_rows()) for one in others)])
+    tied = events.filter(tie.is_duplicated()).sort("tie", maintain_order=True)
+    successions = tied.with_columns(row=row ^ row.shift().hash(3)).filter(tie == tie.shift())
+    others = [
+        one.select("order_id", row=one.hash_rows()) for one in (log.orders.select(*ORDER_SCHEMA), log.stopped)
+    ]
+    rows = pl.concat([events.drop("tie"), successions.drop("tie"), *others])
     return rows.group_by("order_id").agg(digest=row.hash(4).bitwise_xor().reinterpret(signed=True))
 
 

@@ -103,25 +103,36 @@ class Import:
         with bulk_load(self._db):
             if coverage and mode == "mirror":
                 self._remove(coverage)
-            for part in parts_of(reading.log):
-                self._store(part, coverage)
+            for part in parts_of(reading.log if self._is_first else self._in_doubt(coverage)):
+                self._store(self._merged(part))
         self.warnings += self._warnings(coverage)
         if not self._dry_run:
             self._settle()
 
-    def _store(self, part: Log, coverage: Coverage | None) -> None:
-        """Sorts the part's orders into the new, the changed and the rest."""
-        db, twin_id = self._db, self._twin.id
-        stopped = part.stopped.join(part.orders, on="order_id", how="semi")
-        said = Log(merge_reports(part.events), part.orders, stopped)
-        digests, stored = digests_in(said), Log()
+    def _merged(self, part: Log) -> Log:
+        """With one row for each event, as an order table has anyway."""
+        rows = part.events if self._reading.milestones else merge_reports(part.events)
+        return Log(rows, part.orders, part.stopped.join(part.orders, on="order_id", how="semi"))
+
+    def _in_doubt(self, coverage: Coverage | None) -> Log:
+        """The file without the orders whose digests are the stored ones."""
+        log = self._reading.log
+        digests = pl.concat(digests_in(self._merged(part)) for part in parts_of(log))
+        if coverage:
+            known = coverage.digests
+        else:
+            known = orders.digests_of(self._db, self._twin.id, digests["order_id"].to_list())
+        others = differing(digests, known)["order_id"]
+        if 2 * len(others) > len(digests):
+            return log  # a copy of most of it would double its memory
+        self._counts["unchanged"] += len(digests) - len(others)
+        return only(log, others)
+
+    def _store(self, said: Log) -> None:
+        """Sorts a part's orders into the new, the changed and the rest."""
+        db, twin_id, digests = self._db, self._twin.id, digests_in(said)
         self._counts["unchanged"] += len(digests)
-        if not self._is_first:
-            known = coverage.digests if coverage else None
-            if known is None:
-                known = orders.digests_of(db, twin_id, digests["order_id"].to_list())
-            digests = differing(digests, known)
-            stored = stored_log(db, twin_id, digests["order_id"].to_list())
+        stored = Log() if self._is_first else stored_log(db, twin_id, digests["order_id"].to_list())
         found = digests_in(stored)
         new = digests.join(found, on="order_id", how="anti")
         changed = differing(digests.join(found, on="order_id", how="semi"), found)
