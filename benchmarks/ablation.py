@@ -51,7 +51,6 @@ _IN_THE_PREDICTOR: dict[str, Callable[[StackWeights], dict[str, Any]]] = {
     "simulation": _without_member("simulation"),
     "direct_model": _without_member("direct"),
     "history": _without_member("history"),
-    "margin": lambda _: {"high_level": 0.9},
 }
 _IN_LEARNING: dict[str, tuple[str, Callable[..., object]]] = {
     "validation": ("app.analysis.validation.mismatch", lambda *_: None),

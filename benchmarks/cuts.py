@@ -152,7 +152,7 @@ class DataSet:
         predictors: dict[str, Callable[[], Floats]] = {
             "history": lambda: baselines.from_lead_times(past(), ages, LEVELS),
             "kaplan_meier": lambda: baselines.from_kaplan_meier(past(), ages, LEVELS),
-            "boosting": lambda: self._boosting.predict(rows, cut, LEVELS, self.protocol.is_table),
+            "boosting": lambda: self.rival.predict(rows, cut, LEVELS, self.protocol.is_table),
         }
         for name, predictor in predictors.items():
             code = inspect.getsource(boosting if name == "boosting" else baselines)
@@ -161,7 +161,7 @@ class DataSet:
         return rows
 
     @cached_property
-    def _boosting(self) -> boosting.Boosting:
+    def rival(self) -> boosting.Boosting:
         return boosting.Boosting(self.log, self.actuals)
 
     @cached_property

@@ -59,13 +59,13 @@ def learn(
             yield plain, "a model of the time from each step to the next"
             report = plain.report.model_copy(update={"agents": 1})
             yield (
-                replace(plain, model=lead_time_model(plain.model, past), report=report),
+                replace(plain, model=lead_time_model(plain.model, past), report=report, as_attended=None),
                 "a model of past lead times alone",
             )
 
-    found, agrees = validated(first, simpler(), log, past, timezone)
+    found, verdict = validated(first, simpler(), log, past, timezone)
 
-    if not (predictor := learn_predictor(found.model, log, past, timezone, reproduces_log=agrees)):
+    if not (predictor := learn_predictor(found.model, log, past, timezone, verdict=verdict)):
         return found
     weights = {"new_orders": predictor.new_orders.weights, "open_orders": predictor.open_orders.weights}
     report = found.report.model_copy(update={"weights": weights})

@@ -84,6 +84,18 @@ def pinball_loss(actual: Floats, predicted: Floats, levels: Floats, watched: Flo
     return np.asarray(np.maximum(levels * misses, (levels - 1) * misses))
 
 
+def rank_correlation(first: Floats, second: Floats) -> float:
+    """Spearman's, with ties at their mean rank. Zero if either does not vary."""
+    if len(first) < 2 or not (np.ptp(first) and np.ptp(second)):
+        return 0.0
+
+    def ranks(values: Floats) -> Floats:
+        ordered = np.sort(values)
+        return np.asarray(ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right"), float)
+
+    return float(np.corrcoef(ranks(first), ranks(second))[0, 1])
+
+
 def effective_size(weights: Floats) -> float:
     """Kish's effective sample size: the number of equally weighted samples that would be as precise."""
     return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

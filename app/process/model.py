@@ -233,6 +233,8 @@ class Model(Document):
     """How many of the orders that it was learned from counted as closed only because they were inactive."""
     doubts: tuple[Annotated[str, Field(max_length=1000)], ...] = ()
     """Why its dates may be wrong. Every answer's warnings begin with these."""
+    load_doubt: Annotated[str, Field(max_length=1000)] | None = None
+    """Why its response to load may be wrong. The warnings of what-ifs and commits begin with it."""
     capacities: dict[Name, TaskCapacity] = Field(default_factory=dict)
     """By task, what discovery found out about its capacity. A task with no entry has the one it was given."""
     stated_capacity: StatedCapacity = StatedCapacity()

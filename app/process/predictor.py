@@ -116,9 +116,8 @@ class Stack(Document):
     weights: StackWeights
     direct: DirectModel
     factors: Annotated[tuple[_Factor, ...], _ByAnchor] = (1, 1, 1)
-    """Kept from stored models, like the three last fields. No date depends on them."""
+    """Kept from stored models, like the fields below. No date depends on them."""
     high_level: Annotated[float, Field(ge=0.8, le=0.99)] = 0.9
-    """The level at which the 90% quantile is read: a margin for what the log does not hold."""
     longest_simulated: Seconds | None = None
     most_open: Annotated[int, Field(ge=1, le=1_000_000_000)] | None = None
     tested_orders: Annotated[int, Field(ge=0)] = 0

@@ -119,6 +119,8 @@ class State:
     stock: Stock | None = None
     setups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """By agent, the family that each of its members is set up for, as far as known. The newest is last."""
+    present: tuple[Availability, ...] = ()
+    """How many are there now, where people come and go. Unlike `agents`, this is no exception."""
 
     @property
     def dormant(self) -> frozenset[str]:

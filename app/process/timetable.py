@@ -7,9 +7,10 @@ from math import floor, inf
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import polars as pl
 
 from app.core.compilation import NONE, Floats, Ints, Rows, compiled, record, shared
-from app.core.fields import DAY, HOUR
+from app.core.fields import DAY, HOUR, WEEK
 from app.process.calendars import WEEKDAYS, Calendar
 
 SPAN = record(start=float, end=float, rate=float, before=float)
@@ -21,6 +22,14 @@ ALWAYS = NONE
 _EPOCH = date(1970, 1, 1)
 _EPOCH_WEEKDAY = 3
 _TICKS = 2.0**20
+
+
+def since_monday(times: Floats, timezone: str) -> Floats:
+    """For seconds since 1970, the seconds since Monday 00:00 in the zone."""
+    instants = pl.lit(pl.Series((times * 1e6).astype(np.int64))).cast(pl.Datetime("us", "UTC"))
+    on_the_wall = instants.dt.convert_time_zone(timezone).dt.replace_time_zone(None).dt.epoch("us")
+    local = pl.select(on_the_wall).to_series().to_numpy()
+    return np.asarray((local / 1e6 + 3 * DAY) % WEEK)
 
 
 class Timetable:

@@ -81,13 +81,14 @@ class Scenario:
         as_of = self.state.as_of
         models = {as_of: self.model}
         models |= {max(start, as_of): model for start, model in sorted(self.later_models.items())}
-        returns = {agent.until for agent in self.state.agents if agent.until and agent.until > as_of}
+        known = (*self.state.present, *self.state.agents)
+        returns = {agent.until for agent in known if agent.until and agent.until > as_of}
         phases: list[tuple[datetime, Model]] = []
         for start in sorted({*models, *returns}):
             if (start - as_of).total_seconds() > self.horizon:
                 break
             model = models[max(since for since in models if since <= start)]
-            model = _staffed(model, [a for a in self.state.agents if a.until is None or a.until > start])
+            model = _staffed(model, [a for a in known if a.until is None or a.until > start])
             if not phases or model != phases[-1][1]:
                 _require_same_graph(self.model, model)
                 phases.append((start, model))

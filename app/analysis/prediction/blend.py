@@ -7,7 +7,6 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from app.analysis.prediction.clock import WeeklyClock
 from app.analysis.prediction.days import release_as_logged
@@ -15,7 +14,7 @@ from app.analysis.prediction.digest import current_predictor
 from app.analysis.prediction.direct import Direct
 from app.analysis.prediction.features import FeatureRows, OrderPaths, facts_of, is_term
 from app.analysis.prediction.history import time_left
-from app.analysis.prediction.quantiles import ANCHORS, LEVELS, at_levels, mixture, sample_levels
+from app.analysis.prediction.quantiles import LEVELS, at_levels, mixture, sample_levels
 from app.core.compilation import Floats
 from app.core.fields import HOUR, WEEK
 from app.core.memo import Memo, Same, same_items
@@ -50,6 +49,8 @@ class Members:
 
     def __init__(self, predictor: Predictor) -> None:
         self.clock, self._history = WeeklyClock(predictor.weekly_pace), predictor.history
+        self.opening_hours = WeeklyClock(np.minimum(predictor.weekly_pace, 1))
+        """Without the peaks, in which a few minutes would count as hours."""
         self.stacks = {True: predictor.new_orders, False: predictor.open_orders}
         """For new orders (True), and for open ones."""
         self.direct = {is_new: Direct(stack.direct) for is_new, stack in self.stacks.items()}
@@ -128,9 +129,7 @@ class Blend:
         if self.model.promises_days:
             finite = finite + HOUR / 2  # the weekly clock runs in the first hour of each day
         members = [finite, *(np.where(ended > _MEMBER_LEVELS, 0, at_levels(q, levels)) for q in others)]
-        scores = scipy.special.ndtri(sample_levels(simulated.shape[1]))
-        scores[scores > 0] *= scipy.special.ndtri(stack.high_level) / scipy.special.ndtri(ANCHORS[-1])
-        mixed = mixture(members, [share for _, share in stack.weights], scipy.special.ndtr(scores))
+        mixed = mixture(members, [share for _, share in stack.weights], sample_levels(simulated.shape[1]))
         return np.sort(np.where(is_done & ~is_over, mixed, simulated), axis=1)
 
     def influences(self, order: OpenOrder) -> list[Influence]:

@@ -3,21 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from app.core.compilation import Floats
-from app.core.fields import DAY, HOUR, WEEK
+from app.core.fields import HOUR, WEEK
+from app.process.timetable import since_monday
 
 _HOURS: Floats = np.arange(169, dtype=float) * HOUR
 _PRIOR_ORDERS, _SLOWEST, _FEWEST_WEEKS = 5, 0.03, 4
-
-
-def since_monday(times: Floats, timezone: str) -> Floats:
-    """For seconds since 1970, the seconds since Monday 00:00 in the zone."""
-    instants = pl.lit(pl.Series((times * 1e6).astype(np.int64))).cast(pl.Datetime("us", "UTC"))
-    on_the_wall = instants.dt.convert_time_zone(timezone).dt.replace_time_zone(None).dt.epoch("us")
-    local = pl.select(on_the_wall).to_series().to_numpy()
-    return np.asarray((local / 1e6 + 3 * DAY) % WEEK)
 
 
 def mid_hour(ends: Floats, timezone: str) -> Floats:

@@ -113,7 +113,8 @@ def _usual(scenario: Scenario, blend: Blend | None, is_unaffected: bool) -> Scen
     state = replace(state, stock=None) if has_stock else state
     if blend is None:
         return replace(scenario, state=state) if has_stock else None
-    added, is_usual_model = blend.history.added, all(each is blend.model for _, each in scenario.phases())
+    added, is_usual_model = blend.history.added, scenario.model is blend.model
+    is_usual_model &= not (scenario.later_models or state.agents)
     is_crowded = bool(added) and not (len(added) == 1 and added.issubset(scenario.watch))
     if is_usual_model and not (scenario.plan or is_crowded or has_stock):
         return None

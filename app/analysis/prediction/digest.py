@@ -11,6 +11,7 @@ from app.process.predictor import Predictor
 _NOT_SIMULATED = {
     "predictor",
     "doubts",
+    "load_doubt",
     "presumed_closed",
     "abandoned_after",
     "dormant_after",

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from app.analysis.prediction.clock import since_monday
 from app.core.compilation import Floats, Ints
 from app.core.fields import DAY, HOUR
 from app.process.features import Feature, label_of, number_of
 from app.process.log import FIRST_SEEN, terms_in
 from app.process.orders import OrderTerms
+from app.process.timetable import since_monday
 
 Label = str | tuple[str, ...] | None
 """Several, where an order's lines differ."""

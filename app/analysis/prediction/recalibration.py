@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from app.analysis.prediction.blend import Blend, blend_of
-from app.analysis.prediction.clock import WeeklyClock, mid_hour, since_monday
+from app.analysis.prediction.clock import WeeklyClock, mid_hour
 from app.analysis.prediction.days import as_logged, nearest_midnights
 from app.analysis.prediction.history import time_left
 from app.analysis.prediction.quantiles import ANCHORS, between_anchors, sample_levels
@@ -23,7 +23,7 @@ from app.analysis.scenarios.horizon import patient_horizon
 from app.core.compilation import Floats
 from app.core.fields import HOUR, MINUTE
 from app.core.memo import Memo, Same
-from app.core.statistics import censored_quantiles, kaplan_meier_weights
+from app.core.statistics import effective_size, kaplan_meier_weights, quantiles_of
 from app.discovery import live_state
 from app.process.caching import per_model
 from app.process.graph import End
@@ -32,6 +32,7 @@ from app.process.model import Model
 from app.process.profit import seconds_after
 from app.process.snapshot import Snapshot, SnapshotOrder
 from app.process.state import NEWEST_FINISHED, OpenOrder, StateHistory
+from app.process.timetable import since_monday
 from app.simulation import Scenario, replicate, set_up
 
 _LARGEST_FACTOR, _WORTH_A_DOUBT = 10, 1.3
@@ -76,7 +77,7 @@ class Recalibration:
         }
         factors = np.column_stack([by_kind[bool(kind)] for kind in kinds])
         # Work that is slower by a tenth does not make the weekend longer.
-        clock = self.blend.members.clock if self.blend else _EVEN_CLOCK
+        clock = self.blend.members.opening_hours if self.blend else _EVEN_CLOCK
         starts = since_monday(state.as_of.timestamp() + begins, state.timezone)
         # An order that only waits for its earliest date is delivered then, however the model errs.
         earliest = np.array([seconds_after(state.as_of, e.order.earliest_at, -inf) for e in orders])
@@ -112,18 +113,22 @@ def factors_from(predicted: Floats, took: Floats, watched: Floats, orders: int) 
         level, dates = ANCHORS[anchor], predicted[:, anchor]
         rows = (dates > 0) & (dates < inf)
         ratios, seen = np.minimum(took, watched)[rows] / dates[rows], (took <= watched)[rows]
-        if (count := orders * (seen | (ratios >= 1)).sum() / max(len(took), 1)) < _FEWEST_OUTCOMES:
+        # A date counts by its length, as it does in the loss: the ratios of short ones are mostly noise.
+        weights = np.minimum(dates[rows], np.quantile(dates[rows], 0.9)) if rows.any() else ratios
+        count = effective_size(weights * (seen | (ratios >= 1))) * orders / max(len(took), 1)
+        if count < _FEWEST_OUTCOMES:
             continue
-        shares = kaplan_meier_weights(ratios, np.ones(len(ratios)), seen) / len(ratios)
+        shares = kaplan_meier_weights(ratios, weights, seen) / weights.sum()
         # Dates that are whole days are often met exactly, and then hold at a range of levels.
         miss = max(level - shares[ratios <= 1.001].sum(), shares[ratios < 0.999].sum() - level, 0)
         miss /= sqrt(level * (1 - level) * (1 / count + _SHARED_LUCK))
         # A 90% date can hardly be shown to be too late, but it is if the median clearly is.
         median_miss = miss if anchor == 1 else median_miss
         credibility = 1 - 1 / (1 + (max(miss, median_miss) / _CLEAR) ** 4)
-        (ratio,) = censored_quantiles(ratios, seen, np.array([level]))
-        if shares.sum() < level:  # the outcomes that would decide are still to come, so this is only a bound
-            ratio = max(ratio, np.nan_to_num(factors[1], nan=1.0))
+        if shares.sum() > level:
+            (ratio,) = quantiles_of(ratios, [level / shares.sum()], shares)
+        else:  # the outcomes that would decide are still to come, so this is only a bound
+            ratio = max(quantiles_of(ratios, [level], weights)[0], np.nan_to_num(factors[1], nan=1.0))
         factors[anchor] = np.clip(ratio, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR) ** credibility
     return factors
 
@@ -140,7 +145,7 @@ def _ends_of(model: Model) -> list[str]:
 
 
 def _recent_factors(blend: Blend, uncertain: Mapping[str, float]) -> dict[bool, Floats]:
-    history, timezone, clock = blend.history, blend.state.timezone, blend.members.clock
+    history, timezone, clock = blend.history, blend.state.timezone, blend.members.opening_hours
     outcomes = _outcomes(history, blend.state.dormant, uncertain)
     instants = _instants(history, outcomes["watched_until"].to_numpy().max())
     if len(instants) < 2:

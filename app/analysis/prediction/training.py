@@ -3,6 +3,7 @@
 from collections import Counter
 from datetime import UTC, datetime
 from math import inf
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -19,14 +20,17 @@ from app.process.log import Log
 from app.process.model import Model
 from app.process.predictor import DirectModel, Predictor, RecentHistory, Stack, StackWeights
 
+Verdict = Literal["refuted", "agrees", "follows_queues"]
+"""What a replay of the log has shown of the simulation."""
+
 WEIGHTS = StackWeights(simulation=0.6, direct=0.4, history=0)
 """Weights that are fitted to each company's newest orders predict no better than these."""
 _IF_LEFT_TRUNCATED = StackWeights(simulation=0.6, direct=0.3, history=0.1)
 """Only the life table can learn from orders that came before ends are known. Else it blurs the attributes."""
 _IF_REFUTED = StackWeights(simulation=0.05, direct=0.95, history=0)
 """For a simulation that does not reproduce the log. Changes still move the dates as far as they move it."""
-HIGH_LEVEL = 0.915
-"""The level at which the 90% date is read. The members know nothing of shocks that the log does not hold."""
+_IF_QUEUES_EXPLAIN = StackWeights(simulation=0.95, direct=0.05, history=0)
+"""For new orders, where simulated queues follow the real ones. A regression would lag behind the backlog."""
 
 _FEWEST_FINISHED = 30
 _REGULAR = 1.05
@@ -40,7 +44,7 @@ _MEMORY, _LEAST_WEIGHT = 0.2, 0.05
 
 
 def learn_predictor(
-    model: Model, log: Log, past: Outcomes, timezone: str, *, reproduces_log: bool = True
+    model: Model, log: Log, past: Outcomes, timezone: str, *, verdict: Verdict = "agrees"
 ) -> Predictor | None:
     """Returns the predictor for `model`, or None if too few orders have finished or all take equally long."""
     if len(past.lead_times) < _FEWEST_FINISHED:
@@ -79,7 +83,7 @@ def learn_predictor(
     activities = paths.commonest_activities(_COUNTED_ACTIVITIES)
     old = fitted(paths.under_way(rows[own], times, [facts[row] for row in rows[own]], activities), own, times)
     names = Counter(name for known in facts for name in known).most_common(_MOST_NAMES)
-    weights = _IF_REFUTED if not reproduces_log else _IF_LEFT_TRUNCATED if since > -inf else WEIGHTS
+    weights = _IF_REFUTED if verdict == "refuted" else _IF_LEFT_TRUNCATED if since > -inf else WEIGHTS
     return Predictor(
         learned_at=datetime.fromtimestamp(past.now, UTC),
         learned_for=digest_of(model),
@@ -89,8 +93,8 @@ def learn_predictor(
         history=_history(
             orders.filter(pl.col("end").is_finite() | (watched >= past.now)), past, clock, timezone
         ),
-        new_orders=Stack(weights=weights, direct=new, high_level=HIGH_LEVEL),
-        open_orders=Stack(weights=weights, direct=old, high_level=HIGH_LEVEL),
+        new_orders=Stack(weights=_IF_QUEUES_EXPLAIN if verdict == "follows_queues" else weights, direct=new),
+        open_orders=Stack(weights=weights, direct=old),
     )
 
 

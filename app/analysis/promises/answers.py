@@ -20,6 +20,7 @@ from app.analysis.promises.stock_check import no_date_warnings, stock_checks, st
 from app.analysis.sampling.screening import NAMELESS
 from app.analysis.scenarios.builder import Version, Versions, WhatIf, scenario_of
 from app.analysis.scenarios.overload import overload_warnings
+from app.analysis.scenarios.unknown_capacity import load_doubts
 from app.core.compilation import Floats
 from app.core.errors import InvalidInput
 from app.core.fields import DAY
@@ -78,7 +79,11 @@ def quotes_from(
     origins = [release_as_logged(entry.order.released_at, model, state.timezone) for entry in quoted]
     ages = np.array([(state.as_of - origin).total_seconds() for origin in origins])[:, None]
     shown, raws = (promises(each + ages, horizon + ages, origins) for each in (corrected, simulated))
-    doubts = (*model.doubts, *prediction.doubts, *overload_warnings(scenario))
+    adds_load = (
+        request.changes or getattr(request, "commit", False) or (state.history and state.history.added)
+    )
+    about_load = load_doubts(scenario, float(np.median(corrected[-1]))) if adds_load else ()
+    doubts = (*about_load, *model.doubts, *prediction.doubts, *overload_warnings(scenario))
     shared = dict.fromkeys((*doubts, *state.warnings, *prediction.warnings))
     checks = stock_checks(scenario, request.confidence, request.replications)
 

@@ -208,7 +208,8 @@ def warnings_of(variant: Variant, overload: Sequence[str] = ()) -> tuple[str, ..
     if any(agent.call_in for _, model in scenario.phases() for agent in model.agents):
         notes.append("Utilisation and labour cost leave out the overtime and the hands that are called in.")
     doubts = (text for text in scenario.state.warnings if text in scenario.model.doubts)
-    return tuple(dict.fromkeys((*doubts, *overload, *scenario.state.warnings, *notes)))
+    about_load = [scenario.model.load_doubt] if scenario.model.load_doubt else []
+    return tuple(dict.fromkeys((*about_load, *doubts, *overload, *scenario.state.warnings, *notes)))
 
 
 def unfinished_warnings(statistics: VariantStatistics) -> Iterator[str]:

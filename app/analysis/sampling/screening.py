@@ -122,7 +122,14 @@ def _key(scenario: Scenario) -> tuple[object, ...]:
     models = [(start, Same(model)) for start, model in scenario.later_models.items()]
     own = entry.order.model_dump_json(), entry.positions, entry.visits, entry.slowness
     rest = scenario.seed, scenario.horizon, scenario.arrivals_until, scenario.quoted_orders, scenario.plan
-    surroundings = state.timezone, state.agents, state.stock, state.setups, scenario.draws_terms
+    surroundings = (
+        state.timezone,
+        state.agents,
+        state.present,
+        state.stock,
+        state.setups,
+        scenario.draws_terms,
+    )
     return state.as_of, Same(scenario.model), models, own, same_items(others), surroundings, rest
 
 

@@ -1,11 +1,15 @@
 """Finds the answers that rest on a capacity which the log does not show, and words the doubt."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 from app.analysis.scenarios import edits
 from app.analysis.scenarios.changes import AgentAdded, AgentOut, AgentSpeed, Change, ShiftChange
+from app.core.fields import DAY, WEEK
 from app.process.labels import label_of, listed
 from app.process.model import Model
+from app.simulation import Scenario
+
+_NOTABLE_WAIT = 0.1  # of the time left
 
 
 def unknown_tasks(model: Model) -> list[str]:
@@ -56,3 +60,17 @@ def is_inferred(model: Model, tasks: Iterable[str]) -> str:
 
 
 ADVICE = "To settle it, state the capacity or the agents' availability at discovery."
+
+
+def load_doubts(scenario: Scenario, time_left: float) -> Iterator[str]:
+    """For a quote that adds to the load, or changes it. `time_left` is what the model gives the order."""
+    model, history = scenario.model, scenario.state.history
+    if model.load_doubt:
+        yield model.load_doubt
+    ahead = len(history.added.difference(list(scenario.watch)[-1:])) if history else 0
+    for name in sorted(hidden_queues(model), key=lambda name: model.capacities[name].low)[:1]:
+        if (wait := WEEK * ahead / max(model.capacities[name].low, 1e-9)) > _NOTABLE_WAIT * time_left:
+            yield (
+                f"This date does not allow for the {ahead:,} orders that were added before it, because "
+                f"{is_unknown(model, [name])}. They may hold it up by as much as {wait / DAY:,.1f} days."
+            )

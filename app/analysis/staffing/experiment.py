@@ -149,6 +149,8 @@ def experiment(
 
 
 def _conclusion(model: Model, teams: Sequence[Team], found: Sequence[DemandStaffing]) -> Iterator[str]:
+    if model.load_doubt:
+        yield model.load_doubt
     varied = unknown.unknown_tasks_of(model, {agent for team in teams for agent in team.agents})
     if tasks := dict.fromkeys([*varied, *unknown.hidden_queues(model)]):
         yield f"These headcounts may be too low, because {unknown.is_unknown(model, tasks)}."

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from app.core.compilation import Floats
 from app.core.fields import WEEK
+from app.core.statistics import rank_correlation
 from app.discovery.capacity.queue import Queue
 from app.discovery.capacity.station import without_weekly_pattern
+from app.discovery.capacity.teams import NEWEST_VISITS
 from app.discovery.resources.workforce import Workforce
 from app.process.capacity.knowledge import Basis, TaskCapacity
 from app.process.model import UNLIMITED
 
-_Z = 2.0
+_Z, _NOTABLE_CORRELATION = 2.0, 0.2
 _MOST_HIDDEN_LOAD, _LEAST_HIDDEN_LOAD = 0.9, 0.05
-_NEWEST_VISITS = 5000
 
 
 def of_queue(queue: Queue) -> Iterator[tuple[str, TaskCapacity]]:
@@ -37,7 +39,7 @@ def observed(
     visits: pl.DataFrame, by_agent: dict[str, pl.DataFrame], pool: list[str], workforce: Workforce
 ) -> TaskCapacity:
     """From the logged work of the task's agents, on all their tasks, during its newest visits."""
-    visits = visits.sort("arrival").tail(_NEWEST_VISITS)
+    visits = visits.sort("arrival").tail(NEWEST_VISITS)
     first, last = visits["arrival"][0], max(visits["end"].to_numpy().max(), visits["arrival"][0] + 1)
     agents = [workforce.agents[name] for name in pool]
     hours = workforce.working_time(
@@ -58,7 +60,7 @@ def unknown(visits: pl.DataFrame, pool: list[str], workforce: Workforce, *, can_
     Neighbours in a queue wait alike, by about its mean wait squared, so their covariance bounds that wait.
     Sakasegawa's approximation for M/M/m turns it into a load.
     """
-    visits = visits.sort("arrival").tail(_NEWEST_VISITS)
+    visits = visits.sort("arrival").tail(NEWEST_VISITS)
     agents = [workforce.agents[name] for name in pool]
     calendars = pl.Series([agents[0].calendar] * len(visits), dtype=pl.String)
     waits = workforce.working_time(calendars, visits["arrival"], visits["start"])
@@ -80,7 +82,22 @@ def unknown(visits: pl.DataFrame, pool: list[str], workforce: Workforce, *, can_
     logged = float(visits["work"].to_numpy().mean())
     allowed = (queueing <= np.sqrt(max(shared, 0))) & (queueing + works <= waits.mean() + logged)
     allowed &= (loads >= _LEAST_HIDDEN_LOAD) & (works > logged)
+    if can_queue and _grow_with_backlog(centred, visits):
+        # Whatever the model, more people or hours than the log shows cannot then be taken for granted.
+        work = max(works[-1], logged)
+        return TaskCapacity(basis="unknown", low=float(f"{rate:.4g}"), most_work=round(float(work), 3))
     if not can_queue or not allowed.any():
         return TaskCapacity(basis="unknown", low=float(f"{rate:.4g}"))
     load, work = loads[allowed][-1], works[allowed][-1]
     return TaskCapacity(basis="unknown", low=float(f"{rate / load:.4g}"), most_work=round(float(work), 3))
+
+
+def _grow_with_backlog(waits: Floats, visits: pl.DataFrame) -> bool:
+    """Whether an order that finds more others there clearly waits longer."""
+    arrivals, ends = visits["arrival"].to_numpy(), np.sort(visits["end"].to_numpy())
+    backlog = np.arange(len(visits)) - np.searchsorted(ends, arrivals, side="right")
+    independent = len(visits) / (
+        1 + 2 * max(backlog.mean(), 0)
+    )  # those who are there together share their luck
+    correlation = rank_correlation(waits, without_weekly_pattern(backlog.astype(float), arrivals))
+    return bool(correlation > max(_NOTABLE_CORRELATION, _Z / np.sqrt(independent)))

@@ -13,6 +13,13 @@ from app.discovery.capacity.branches import closed_again, from_the_split
 from app.discovery.capacity.indirect import queue_in_aggregate, responds_to_load
 from app.discovery.capacity.process_times import availability, queue_with_setups, queue_without_delay
 from app.discovery.capacity.queue import Queue, no_delays, with_delays
+from app.discovery.capacity.roster import (
+    FEWEST_PEOPLE,
+    comes_and_goes,
+    head_count_of,
+    learn_roster,
+    with_head_count,
+)
 from app.discovery.capacity.samples import Samples, with_queue, with_times_of_day
 from app.discovery.capacity.stated import as_stated, concerns, is_stated
 from app.discovery.capacity.station import Station
@@ -23,6 +30,7 @@ from app.process.capacity.knowledge import StatedCapacity, TaskCapacity
 from app.process.model import UNLIMITED
 
 _MOST_SEATS, _MOST_SEATS_IN_AGGREGATE = 200, 25
+_VISITS_FOR_A_ROSTER = 30_000
 _FULLY_AVAILABLE, _NOTABLE_LOAD = 0.92, 0.2
 _NEGLIGIBLE = 0.03  # of the lead time
 
@@ -52,16 +60,29 @@ def learn_capacity(
     ages = original.group_by("order").agg((pl.col("end") - pl.col("release")).max())
     lead_times = float(ages["end"].sum())
     capacities, queued = dict[str, TaskCapacity](), list[str]()
+    head_counts: dict[tuple[str, ...], pl.DataFrame] = {}
     for tasks in teams(can_queue, workforce, history.dated):
         checkpoint()
         own, is_told = pl.concat(visits[task] for task in tasks), concerns(stated, tasks, workforce)
         is_open = infer and len(own) >= FEWEST_VISITS and not evident.issuperset(tasks)
-        if not (is_told or is_open):
+        may_rotate = infer and len(own) >= FEWEST_VISITS and own["agent"].n_unique() >= FEWEST_PEOPLE
+        if not (is_told or is_open or may_rotate):
             continue
         station, hours = station_of(tasks, own, workforce, history.dated, stated, history.now)
         slack = _NEGLIGIBLE * lead_times / len(own) * station.weekly_hours[-1] / WEEK
-        inferred = queue_with_setups(station, samples.work, history) if is_open else None
-        inferred = inferred or (_inferred(station, slack) if is_open else None)
+        roster, stay = next((stated.roster[task] for task in tasks if task in stated.roster), None), None
+        if roster:
+            station, hours = with_head_count(station, head_count_of(roster), workforce.timezone)
+        inferred = None
+        if may_rotate and not roster and not stated.availability and comes_and_goes(station):
+            weeks, _ = station_of(
+                tasks, own, workforce, history.dated, stated, history.now, _VISITS_FOR_A_ROSTER
+            )
+            if found := learn_roster(weeks, workforce.timezone):
+                inferred, hours, stay = found.queue, found.hours, found.stay
+                head_counts |= found.head_counts
+        if is_open and not (roster or inferred):
+            inferred = queue_with_setups(station, samples.work, history) or _inferred(station, slack)
         queue = as_stated(station, inferred, stated) if is_told else inferred
         if queue and not is_told and queue.load < _NOTABLE_LOAD and not _is_hidden_by_nights(queue):
             # So short a queue hardly hides the delay before it, which is then best left as it was seen.
@@ -70,7 +91,7 @@ def learn_capacity(
         elif queue:
             samples, queued = with_queue(samples, queue, hours), queued + tasks
             capacities |= {
-                task: capacity
+                task: capacity.model_copy(update={"stay": stay and round(stay)})
                 for task, capacity in bounds.of_queue(queue)
                 if inferred or task in evident or is_stated(stated, task, workforce)
             }
@@ -84,7 +105,8 @@ def learn_capacity(
             if task in evident
             else bounds.unknown(visits[task], pool, workforce, can_queue=task in can_queue)
         )
-    return replace(samples, steps=steps), {task: capacities[task] for task in visits}
+    staffed = replace(samples.workforce, head_counts=head_counts)
+    return replace(samples, steps=steps, workforce=staffed), {task: capacities[task] for task in visits}
 
 
 def _evident(samples: Samples, visits: dict[str, pl.DataFrame]) -> set[str]:

@@ -21,13 +21,18 @@ def capacity_notes(model: Model) -> Iterator[str]:
             "The model has a delay, which does not respond to load or staffing. If you know better, "
             "state the capacity."
         )
+    if pools := [name for name, capacity in own.items() if capacity.stay]:
+        yield (
+            f"People come and go at {listed(pools)}, so the model has a head count by hour of the week in "
+            "place of their names."
+        )
     if short := [name for name, c in own.items() if c.basis == "stated" and (c.load or 0) > _FULL]:
         yield f"The stated capacity of {listed(short)} is less than what the log shows was done."
     stated = model.stated_capacity
     paced = {task for task, capacity in model.capacities.items() if capacity.basis != "unknown"}
     working = {agent for task in model.tasks if task.id in paced for agent in task.agents}
     if unused := [
-        *sorted({*stated.per_day, *stated.people} - paced),
+        *sorted({*stated.per_day, *stated.people, *stated.roster} - paced),
         *sorted(stated.availability.keys() - working),
     ]:
         yield (

@@ -46,6 +46,12 @@ def queue_without_delay(station: Station, slack: float) -> Queue | None:
     service = _service(station, station.end)
     fresh = station.by_task((service.idle > 0).astype(float))
     prompt = fresh >= max(0.02, 0.4 * fresh.max())
+    if (
+        not prompt.any()
+        and len(prompt) == 1
+        and seats_needed(station.arrival, station.end)[0] <= station.seats + 1
+    ):
+        prompt[0] = True  # an overloaded team is never free, but it shows a queue by serving in turn
     if not (prompt.any() and _conserves_work(station, service, prompt) and _clears_flatly(station, prompt)):
         return None
     idle, away = _colleagues(station, service, prompt)

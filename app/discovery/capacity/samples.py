@@ -1,7 +1,6 @@
 """Rewrites the samples that a model is estimated from, so that they describe a fitted queue."""
 
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
 import polars as pl
@@ -11,6 +10,7 @@ from app.core.compilation import Floats
 from app.core.fields import DAY
 from app.discovery.capacity.queue import Queue
 from app.discovery.capacity.teams import Hours
+from app.discovery.resources.attendance import calendar_name
 from app.discovery.resources.workforce import Workforce, stand_in_for
 from app.process.calendars import Calendar
 from app.process.model import UNLIMITED, Agent
@@ -113,18 +113,14 @@ def _staffed(workforce: Workforce, queue: Queue, hours: Hours) -> Workforce:
     station, calendars = queue.station, dict(workforce.calendars)
 
     def name_of(calendar: Calendar | None) -> str | None:
-        if calendar and calendar not in calendars.values():
-            calendars[next(n for number in count(1) if (n := f"calendar {number}") not in calendars)] = (
-                calendar
-            )
-        return next((name for name, known in calendars.items() if known == calendar), None)
+        return calendar_name(calendar, calendars) if calendar else None
 
     team = {
         agent.id: agent.model_copy(update={"calendar": name_of(hours[agent.id])}) for agent in station.agents
     }
     pools, agents = dict(workforce.pools), workforce.agents | team
     for task, pool in workforce.pools.items():
-        if task in station.tasks and pool[0] in workforce.stand_ins:
+        if task in station.tasks and (pool[0] in workforce.stand_ins or team.keys().isdisjoint(pool)):
             pools[task] = list(team)
         elif task not in station.tasks and workforce.never_busy.intersection(pool, team):
             # A step that takes no time must not wait in the queue that its people now have.

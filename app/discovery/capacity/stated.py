@@ -15,13 +15,18 @@ _UNSEEN_CV = 0.7  # of work that the log does not show: between clockwork and ex
 
 def concerns(stated: StatedCapacity, tasks: Iterable[str], workforce: Workforce) -> bool:
     """Whether anything is stated about the pace of these tasks."""
-    return any(task in stated.per_day or stated.availability.keys() & workforce.pools[task] for task in tasks)
+    told = {*stated.per_day, *stated.roster}
+    return any(task in told or stated.availability.keys() & workforce.pools[task] for task in tasks)
 
 
 def is_stated(stated: StatedCapacity, task: str, workforce: Workforce) -> bool:
     """Whether the statement settles the task's capacity, and does not merely touch on its team."""
     pool = workforce.pools[task]
-    return task in stated.per_day or len(stated.availability.keys() & pool) > len(pool) / 2
+    return (
+        task in stated.per_day
+        or task in stated.roster
+        or len(stated.availability.keys() & pool) > len(pool) / 2
+    )
 
 
 def as_stated(station: Station, inferred: Queue | None, stated: StatedCapacity) -> Queue | None:

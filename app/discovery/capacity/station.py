@@ -69,10 +69,10 @@ class Station:
 
     @cached_property
     def weekly_hours(self) -> Floats:
-        """Each agent's working seconds in a week, and last the station's."""
+        """Each agent's working seconds in an average week, and last the station's."""
         calendars = np.append(self.shifts, self.hours)
-        first = np.full(len(calendars), self.arrival[0])
-        return working_times(*self.timetable, calendars, first, first + WEEK)
+        first, weeks = np.full(len(calendars), self.arrival[0]), max(np.ptp(self.arrival) // WEEK, 1)
+        return np.asarray(working_times(*self.timetable, calendars, first, first + weeks * WEEK) / weeks)
 
     @cached_property
     def weekly_days(self) -> int:

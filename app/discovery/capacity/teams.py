@@ -22,7 +22,7 @@ from app.process.model import UNLIMITED, Agent
 from app.process.timetable import ALWAYS, Timetable
 
 FEWEST_VISITS = 150
-_NEWEST_VISITS = 5000
+NEWEST_VISITS = 5000
 _MOST_NAMELESS = 12
 
 Hours = dict[str | None, Calendar | None]
@@ -56,7 +56,7 @@ def teams(visits: dict[str, pl.DataFrame], workforce: Workforce, dated: Dated) -
 
 def _headcount(visits: pl.DataFrame) -> tuple[int, bool]:
     """Of people whom the log does not name, and whether it is evident."""
-    visits = visits.sort("start").tail(_NEWEST_VISITS)
+    visits = visits.sort("start").tail(NEWEST_VISITS)
     arrival, start, end = (visits[name].to_numpy() for name in ("arrival", "start", "end"))
     return (at_once(start, end), True) if (end > start).mean() > 0.5 else seats_needed(arrival, end)
 
@@ -68,9 +68,10 @@ def station_of(
     dated: Dated,
     stated: StatedCapacity,
     now: float,
+    most_visits: int = NEWEST_VISITS,
 ) -> tuple[Station, Hours]:
     """The station of the newest `visits`, and the calendars that it and its agents work by."""
-    visits, is_dated = _settled(visits, now), all(task in dated for task in tasks)
+    visits, is_dated = _settled(visits, now).tail(most_visits), all(task in dated for task in tasks)
     names = list(dict.fromkeys(agent for task in tasks for agent in workforce.pools[task]))
     if is_nameless := names[0] in workforce.stand_ins:
         names, visits = names[:1], visits.with_columns(agent=pl.lit(names[0]))
@@ -118,9 +119,9 @@ def station_of(
 def _settled(visits: pl.DataFrame, now: float) -> pl.DataFrame:
     """Leaves out the latest arrivals, of which only the quick ones have ended."""
     visits = visits.sort("arrival", "event")
-    until = now - float(np.quantile((visits["end"] - visits["arrival"]).tail(_NEWEST_VISITS), 0.98))
+    until = now - float(np.quantile((visits["end"] - visits["arrival"]).tail(NEWEST_VISITS), 0.98))
     settled = visits.filter(pl.col("arrival") < until)
-    return (settled if len(settled) > len(visits) / 2 else visits).tail(_NEWEST_VISITS)
+    return settled if len(settled) > len(visits) / 2 else visits
 
 
 def _hours(
@@ -139,9 +140,10 @@ def _hours(
         if agent.calendar or agent.id not in workforce.never_busy:
             yield agent.id, workforce.calendars.get(agent.calendar or "")
         elif is_dated or own.is_empty():
-            yield agent.id, as_calendar(usual, zone)
+            yield agent.id, workforce.attended(agent.id, as_calendar(usual, zone))
         else:
-            yield agent.id, as_calendar(working_week(slot_counts(own), covered, usual), zone)
+            week = working_week(slot_counts(own), covered, usual)
+            yield agent.id, workforce.attended(agent.id, as_calendar(week, zone))
 
 
 def _midnights(first: float, last: float, timezone: str) -> Floats:

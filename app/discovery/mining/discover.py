@@ -10,6 +10,7 @@ from app.core.fields import DAY
 from app.discovery.capacity.inference import learn_capacity
 from app.discovery.capacity.rising import with_rising_capacity
 from app.discovery.capacity.samples import Samples
+from app.discovery.capacity.teams import NEWEST_VISITS
 from app.discovery.estimation.batches import learn_batches, with_batches
 from app.discovery.estimation.demand import learn_arrivals, with_examples
 from app.discovery.estimation.parameters import Estimator, usual_wait, worked_events
@@ -17,10 +18,11 @@ from app.discovery.mining.control_flow import mine_flow
 from app.discovery.mining.graph_builder import build_graph, target_calendars, unused_ids
 from app.discovery.mining.report import Discovery, facts_of, general_notes, report_on
 from app.discovery.mining.transitions import annotated_steps, milestones_of
+from app.discovery.resources.attendance import Attended, as_staffed_now, attendance_notes, learn_attendance
 from app.discovery.resources.policy import learn_policy
 from app.discovery.resources.setups import learn_setups, without_setups
 from app.discovery.resources.waiting import with_idle_times
-from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents
+from app.discovery.resources.workforce import Workforce, learn_workforce, with_agents, with_attendance
 from app.discovery.training_log import prepare
 from app.process.capacity.knowledge import StatedCapacity
 from app.process.endings import Endings
@@ -56,6 +58,14 @@ def discover(
     workforce = learn_workforce(
         events, stand_ins, history.now, timezone, dated=history.dated, as_delays=as_delays
     )
+    # What the user states holds for the team as it is now, and so for all of its log.
+    told = {
+        *stated.availability,
+        *(name for task in stated.per_day for name in workforce.pools.get(task, ())),
+    }
+    people = events.filter(pl.col("agent").is_in(list(workforce.agents.keys() - stand_ins - told)))
+    attendance = {} if delays_only else learn_attendance(people, history.now, timezone)
+    workforce = with_attendance(workforce, attendance)
     events = with_idle_times(events.with_row_index("event"), workforce, history.now)
     new_id = unused_ids(workforce.pools)
     flow = mine_flow(history, events.drop("open", "watched_until"), new_id, sequential=delays_only)
@@ -101,9 +111,18 @@ def discover(
         **facts_of(history, open_ids),
     )
     model = with_rising_capacity(model, Samples(steps, work, workforce))
-    model = with_examples(with_batches(model, batches), estimator.features)
-    notes = general_notes(log, history, model, stand_ins, open_ids)
-    return Discovery(model, report_on(model, history, steps, notes), log.newest or as_of)
+    past = with_examples(with_batches(model, batches), estimator.features)
+    since = dict(
+        samples.work.group_by("activity").agg(pl.col("start").top_k(NEWEST_VISITS).min()).iter_rows()
+    )
+    model = as_staffed_now(past, attendance, since, history.now, timezone)
+    notes = [*general_notes(log, history, model, stand_ins, open_ids), *attendance_notes(model, attendance)]
+    return Discovery(
+        model,
+        report_on(model, history, steps, notes),
+        log.newest or as_of,
+        Attended(past.agents, past.calendars, workforce.head_counts),
+    )
 
 
 def _longest(events: pl.DataFrame) -> float:

@@ -75,6 +75,7 @@ def refresh(
         capacities=model.capacities | seen.capacities,
         stated_capacity=stated,
         predictor=None,
+        load_doubt=None,
         **facts_of(history, open_ids),
     )
     # Call-ins are kept or learned with the agents.

@@ -11,6 +11,7 @@ from pydantic import Field
 from app.core.fields import Document
 from app.discovery.capacity.notes import capacity_notes
 from app.discovery.mining.doubts import doubts_about
+from app.discovery.resources.attendance import Attended
 from app.discovery.training_log import TrainingLog
 from app.process.capacity.knowledge import TaskCapacity
 from app.process.graph import Parallel
@@ -38,6 +39,9 @@ class Report(Document):
     """What had to be estimated or corrected."""
     weights: dict[Literal["new_orders", "open_orders"], StackWeights] | None = None
     """How much the simulation, the direct model and recent history count in dates. Null with no predictor."""
+    load_correlation: float | None = None
+    """Whether lead times rise and fall with the real ones when the log's arrivals are replayed: the rank
+    correlation of their means by period. Null if the log is too short to tell."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Discovery:
     report: Report
     learned_until: datetime
     """The newest event that the model has seen."""
+    as_attended: Attended | None = None
 
 
 def report_on(model: Model, history: TrainingLog, steps: pl.DataFrame, notes: Iterable[str]) -> Report:

@@ -1,7 +1,7 @@
 """Discovers the resources: each activity's pool of agents, their calendars and their capacity."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count as count_from
 from itertools import filterfalse
@@ -12,6 +12,7 @@ import polars as pl
 
 from app.core.compilation import Floats, Ints, Rows
 from app.core.fields import DAY, WEEK
+from app.discovery.resources.attendance import Attendance, HeadCounts, calendar_name
 from app.discovery.resources.call_ins import Response, learn_responses, usual_events
 from app.discovery.resources.shifts import (
     SLOTS,
@@ -29,6 +30,7 @@ from app.process.model import UNLIMITED, Agent, Model
 from app.process.timetable import ALWAYS, Timetable, working_times
 
 _RARE_HELP = 0.02  # agents who together did this share of an activity's recent work are left off it
+_RARE_OVERLAP = 0.1  # of someone's tasks; with fewer overlaps, those are slips in the recording
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,17 @@ class Workforce:
     stand_ins: set[str] = field(default_factory=set)
     """Agents who stand for whoever does an activity that names nobody."""
     responses: tuple[Response, ...] = field(default=(), kw_only=True)
+    attendance: Mapping[str, Attendance] = field(default_factory=dict)
+    """Of the agents who were away at times. Those days are holidays in their calendars."""
+    head_counts: HeadCounts = field(default_factory=dict)
+
+    def attended(self, agent: str, calendar: Calendar | None) -> Calendar | None:
+        """The calendar without the days on which the agent was away."""
+        return (
+            self.attendance[agent].applied_to(calendar, self.timezone)
+            if agent in self.attendance
+            else calendar
+        )
 
     @cached_property
     def timetable(self) -> tuple[Rows, Ints]:
@@ -109,7 +122,7 @@ def learn_workforce(
     )
     responses = learn_responses(events, timezone, {*dated, *as_delays, *blank.filter("end")["activity"]})
     named = usual_events(events.drop_nulls("agent"), responses)
-    pools = _pools(named)
+    pools = _pools(named, now)
     seen, covered = work_slots(named, timezone), covered_slots(named, timezone)
     # The first orders take a while to reach a late step, and those days are not its days off.
     late = named.group_by("activity").agg(pl.min("start")).filter(pl.col("start") > now - WEEK)
@@ -175,6 +188,16 @@ def learn_workforce(
     return found
 
 
+def with_attendance(workforce: Workforce, attendance: Mapping[str, Attendance]) -> Workforce:
+    """The workforce as it was there from day to day."""
+    workforce, calendars = replace(workforce, attendance=attendance), dict(workforce.calendars)
+    agents = dict(workforce.agents)
+    for name in sorted(attendance.keys() & agents.keys() - workforce.never_busy):
+        own = attendance[name].applied_to(calendars.get(agents[name].calendar or ""), workforce.timezone)
+        agents[name] = agents[name].model_copy(update={"calendar": calendar_name(own, calendars)})
+    return replace(workforce, agents=agents, calendars=calendars)
+
+
 def workforce_of(model: Model, events: pl.DataFrame, now: float, timezone: str) -> Workforce:
     """The workforce that a model defines. Activities are the ids of its tasks."""
     pools = {task.id: list(task.agents) for task in model.tasks}
@@ -204,12 +227,14 @@ def _period(events: pl.DataFrame, now: float) -> tuple[float, float]:
     return float(events["start"].to_numpy().min()) - 2 * DAY, now
 
 
-def _pools(events: pl.DataFrame) -> dict[str, list[str]]:
+def _pools(events: pl.DataFrame, now: float) -> dict[str, list[str]]:
+    is_regular = pl.col("weight").cum_sum(reverse=True) > _RARE_HELP * pl.sum("weight")
+    has_joined = (pl.col("first") > now - 2 * WEEK) & (pl.col("lately") >= 5 + 0.05 * pl.sum("lately"))
     shares = (
         events.group_by("activity", "agent")
-        .agg(pl.sum("weight").round(6))
+        .agg(pl.sum("weight").round(6), lately=(pl.col("start") > now - WEEK).sum(), first=pl.min("start"))
         .sort("activity", "weight", "agent", descending=[False, True, False])
-        .filter((pl.col("weight").cum_sum(reverse=True) > _RARE_HELP * pl.sum("weight")).over("activity"))
+        .filter((is_regular | has_joined).over("activity"))
     )
     return dict(shares.group_by("activity", maintain_order=True).agg("agent").iter_rows())
 
@@ -228,7 +253,9 @@ def at_once(starts: Floats, ends: Floats) -> int:
     lasting = ends - starts > 1
     starts, ends = starts[lasting], np.sort(ends[lasting]) - 1
     in_hand = np.arange(1, len(starts) + 1) - np.searchsorted(ends, starts, side="right")
-    return int(np.quantile(in_hand, 0.99, method="lower")) if len(starts) else 1
+    if not len(starts) or (in_hand > 1).mean() < _RARE_OVERLAP:
+        return 1
+    return int(np.quantile(in_hand, 0.99, method="lower"))
 
 
 def _interrupts(starts: Floats, ends: Floats) -> bool:

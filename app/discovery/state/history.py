@@ -15,10 +15,13 @@ def history_of(
     log: Log,
     open_ids: Collection[str],
     unlogged: Collection[str],
-    closing_times: Callable[[Model, pl.DataFrame, str], pl.DataFrame],
+    finished_among: Callable[[pl.DataFrame], Collection[str]],
     timezone: str,
 ) -> StateHistory:
-    """The events of the open orders, and of those that finished since the predictor was learned."""
+    """The events of the open orders, and of those that finished since the predictor was learned.
+
+    `finished_among` tells which of the orders of some events have reached the end.
+    """
     if model.predictor is None:
         return StateHistory(model)
     is_open = pl.col("order_id").is_in(pl.Series(list(open_ids), dtype=pl.String).implode())
@@ -38,6 +41,6 @@ def history_of(
         in_sequence(events, model.dated_activities, model.endings, timezone)
         .group_by("order_id")
         .agg(end=LAST_SEEN.max().dt.epoch("us") / 1e6)
-        .join(closing_times(model, events, timezone).filter("finished"), on="order_id", how="semi")
+        .filter(pl.col("order_id").is_in(list(finished_among(events))))
     )
     return found.with_finished(ends, log)

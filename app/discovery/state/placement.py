@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from math import inf
 
 import polars as pl
@@ -12,6 +13,7 @@ from app.discovery.state.batches import with_releases
 from app.discovery.state.clock import Clock
 from app.discovery.state.history import history_of
 from app.discovery.state.interruptions import with_interruptions
+from app.discovery.state.presence import presence_of
 from app.discovery.state.records import first_seen, records_by_order
 from app.discovery.state.replay import Replay
 from app.discovery.state.replayed_order import OrderData, ReplayedOrder, closing_of, placed
@@ -34,6 +36,7 @@ class StateBuilder:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._known: dict[str, tuple[_Fingerprint, ReplayedOrder | None]] = {}
+        self._has_finished: dict[tuple[str, int, str], bool] = {}
 
     def state(self, log: Log, as_of: datetime, snapshot: Snapshot | None, timezone: str) -> State:
         """As from `live_state`."""
@@ -47,7 +50,14 @@ class StateBuilder:
         clock = Clock(model, now, min([now, *(each.earliest for each in kept)]), timezone)
         entries = placed(model, kept, clock, as_of)
         unlogged = [each.order.id for each in kept if each.is_ahead_of_events]
-        history = history_of(model, log, [each.order.id for each in kept], unlogged, closing_times, timezone)
+        history = history_of(
+            model,
+            log,
+            [each.order.id for each in kept],
+            unlogged,
+            partial(self._finished_among, timezone=timezone),
+            timezone,
+        )
         dormant_from = {
             e.order.id: e.dormant_from for e in kept if model.dormant_after and e.dormant_from < now
         }
@@ -58,9 +68,19 @@ class StateBuilder:
             timezone,
             tuple(_warnings(model, snapshot, [each.replay for each in kept], entries)),
             inferred=snapshot is None,
+            present=tuple(presence_of(model, entries, clock, as_of)),
             history=replace(history, dormant_from=dormant_from),
         )
         return with_setups(model, state, log, snapshot)
+
+    def _finished_among(self, events: pl.DataFrame, timezone: str) -> list[str]:
+        keys = [(*each, timezone) for each in _digests(events.drop("attributes")).items()]
+        before = self._has_finished
+        new = [key[0] for key in keys if key not in before]
+        closed = closing_times(self._model, events.filter(pl.col("order_id").is_in(new)), timezone)
+        found = dict(closed["order_id", "finished"].iter_rows())
+        self._has_finished = known = {key: before.get(key) or found.get(key[0], False) for key in keys}
+        return [key[0] for key, finished in known.items() if finished]
 
     def _replayed(
         self, log: Log, snapshot: Snapshot | None, taken_at: float, timezone: str

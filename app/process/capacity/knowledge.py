@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from app.core.fields import Document, Name, Seconds
+from app.process.calendars import Shift
 
 Basis = Literal["observed", "inferred", "stated", "unknown"]
 Rate = Annotated[float, Field(ge=0)]
@@ -28,6 +29,13 @@ class TaskCapacity(Document):
     """Of an unknown capacity: the mean effective processing time at `low`. Zero if no queue can be hidden."""
     sojourn: Seconds | None = None
     """Where a queue was fitted: the mean time from the step before to its end, for drift to watch."""
+    stay: Seconds | None = None
+    """Where people come and go, how long one stays on average. The task's agents are then a head count."""
+
+
+class RosterShift(Shift):
+    count: Annotated[int, Field(ge=1, le=10_000)] = 1
+    """How many people work it."""
 
 
 class StatedCapacity(Document):
@@ -39,3 +47,7 @@ class StatedCapacity(Document):
     """By task whose events name nobody, how many people do it."""
     availability: dict[Name, Annotated[float, Field(ge=0.01, le=1)]] = Field(default_factory=dict)
     """By agent, the share of their shifts that they have for this process."""
+    roster: dict[Name, Annotated[tuple[RosterShift, ...], Field(min_length=1, max_length=500)]] = Field(
+        default_factory=dict
+    )
+    """By task, the shifts of the team that does it. They take the place of the people in the log."""

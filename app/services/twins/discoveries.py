@@ -44,7 +44,7 @@ class DiscoveryRequest(Refresh, NamedEndings, Question):
         tasks = {task.id for task in kept.tasks} if kept else set(log.events["activity"].unique())
         agents = {*log.events["agent"].drop_nulls().unique(), *(current.agent if current else ())}
         named = (
-            ("task", {*self.capacity.per_day, *self.capacity.people}, tasks),
+            ("task", {*self.capacity.per_day, *self.capacity.people, *self.capacity.roster}, tasks),
             ("agent", set(self.capacity.availability), agents),
         )
         for kind, names, known in named:

@@ -12,8 +12,9 @@ from app.analysis.backtest.cuts import PointInTimeData
 from app.analysis.backtest.evaluation import BacktestRequest, backtest, predict
 from app.analysis.backtest.scores import Actuals
 from app.analysis.prediction.training import learn_predictor
+from app.analysis.validation import validated
 from app.core.errors import InvalidInput
-from app.discovery import censored_quantiles, live_state, outcomes_of
+from app.discovery import censored_quantiles, discover, live_state, outcomes_of
 from app.examples import example_model
 from app.process.log import FIRST_SEEN
 from app.process.model import Calibration
@@ -114,17 +115,20 @@ def test_the_true_model_keeps_its_dates_and_a_quick_one_is_slowed(hindsight):
     true = with_predictor(process(), events, hindsight)
     answer = quote(true, live_state(true, events, as_of=NOW, snapshot=snapshot), QuoteRequest())
     assert answer.lead_time_seconds.mean == pytest.approx(answer.raw.lead_time_seconds.mean, rel=0.1)
-    corrected = with_predictor(process(carrier_hours=10), events, hindsight, reproduces_log=False)
+    corrected = with_predictor(process(carrier_hours=10), events, hindsight, verdict="refuted")
     scores = backtest(archive_of(events, corrected), hindsight, BacktestRequest(replications=50)).new_orders
     assert scores.raw.coverage[-1] < 0.3
-    assert scores.twin.coverage[-1] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / scores.orders))
+    # Orders that queue together share their luck, so they count as about a fifth as many.
+    assert scores.twin.coverage[-1] == pytest.approx(0.9, abs=2.5 * np.sqrt(5 * 0.09 / scores.orders))
 
 
 def test_the_true_model_keeps_its_dates_where_profit_decides_and_orders_are_lost():
     known = example_model("order-to-cash")
     events, snapshot = sample_history(known, until=NOW, days=40)
     past = outcomes_of(events, as_of=NOW, open_ids=[entry.id for entry in snapshot.orders])
-    known = with_predictor(known, events, past)
+    found = discover(events, as_of=NOW, open_ids=[entry.id for entry in snapshot.orders])
+    _, verdict = validated(replace(found, model=known, as_attended=None), (), events, past, "UTC")
+    known = with_predictor(known, events, past, verdict=verdict)
     state = live_state(known, events, as_of=NOW, snapshot=snapshot)
     answer = quote(known, state, QuoteRequest(quantiles=(0.5, 0.9)))
     assert answer.lead_time_seconds.quantiles == pytest.approx(
