@@ -232,7 +232,11 @@ class _Selection:
             best = max(screens, key=lambda n: screens[n][0], default=None)
             if best is None or screens[best][0] < critical or len(terms) == evidence.most_effects:
                 break
-            term = self._fitted(self._new_term(untried.pop(best), *screens.pop(best)), terms)
+            # A whole number has two readings, and the screening favours the one with more values.
+            name = untried[best].attribute
+            readings = [n for n in screens if untried[n].attribute == name and screens[n][0] >= critical]
+            fitted = [self._fitted(self._new_term(untried.pop(n), *screens.pop(n)), terms) for n in readings]
+            term = min(fitted, key=lambda each: self._loss([*terms, each]))
             if self._helps(term, terms, evidence):
                 terms, screens = [*terms, term], {}
                 untried = {n: p for n, p in untried.items() if p.attribute != term.covariate.attribute}
@@ -245,6 +249,9 @@ class _Selection:
 
     def _product(self, terms: Sequence[_Term]) -> Floats:
         return np.asarray(reduce(np.multiply, (term.factors(term.values) for term in terms), self._ones))
+
+    def _loss(self, terms: list[_Term]) -> float:
+        return float(self._weights @ self._likelihood.losses(self.held_out(terms)))
 
     def _helps(self, term: _Term, terms: list[_Term], evidence: _Evidence) -> bool:
         before, after = (self._likelihood.losses(self.held_out(own)) for own in (terms, [*terms, term]))

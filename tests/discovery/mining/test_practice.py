@@ -62,6 +62,14 @@ def test_attributes_that_do_not_matter_give_no_rule_setup_or_call_in():
     assert plain.capacities["Make"].basis == "observed"
 
 
+def test_a_quantity_with_hundreds_of_values_is_a_number_and_keeps_the_mean_work():
+    model = found(replace(PLAIN, quantity_spread=0.8))
+    task, (effect,) = model.node["Make"], model.node["Make"].effects
+    factors = effect.factors_of([example["Pieces"] for example in model.arrivals.examples])
+    assert effect.curve
+    assert task.duration.mean * factors.mean() == pytest.approx(1.8 * HOUR, rel=0.05)
+
+
 def with_terms(change):
     known = log(replace(PLAIN, rule=Rule(rush_first=True)))
     is_rush = pl.col("attributes").str.contains("Rush")
