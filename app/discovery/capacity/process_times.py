@@ -233,7 +233,11 @@ def _work(
         )
         if is_apart:
             work[own & pressed] = samples
-            work[own & ~pressed] = np.resize(random.permutation(samples), (own & ~pressed).sum())
+            # By rank, so that a large order still takes long.
+            others = np.flatnonzero(own & ~pressed)
+            work[others[np.argsort(work[others])]] = np.sort(
+                np.resize(random.permutation(samples), len(others))
+            )
         variance += own.mean() ** 2 * work[own].var() / (len(samples) if is_apart else own.sum())
     return work, float(np.sqrt(variance) / work.mean())
 
