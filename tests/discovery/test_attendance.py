@@ -66,6 +66,14 @@ def test_someone_who_is_on_holiday_is_not_there_tomorrow_but_is_next_month():
     assert at(12 * WEEK + 24).date() in days_off and max(days_off) < at(14 * WEEK).date()
 
 
+def test_no_orders_are_expected_on_a_friday_afternoon_that_never_had_any():
+    releases = np.sort(np.random.default_rng(0).uniform(0, 3 * WEEK, 6000))
+    releases = releases[(releases % WEEK < 4 * 24 + 13) & (releases % 24 >= 8) & (releases % 24 < 17)]
+    log = served(releases, np.full(len(releases), 0.01), lambda _, hour: hour, "A")
+    friday = discover(log, as_of=at(3 * WEEK), endings=DONE).model.arrivals.weekly_profile[4 * 24 : 5 * 24]
+    assert all(friday[8:13]) and not any(friday[13:17])
+
+
 def test_a_few_overlaps_give_nobody_a_second_seat():
     starts = np.arange(200) * 100.0
     assert at_once(starts, starts + np.where(np.arange(200) % 25, 90, 150)) == 1

@@ -138,7 +138,9 @@ def _weekly_profile(releases: Floats, timezone: str) -> tuple[float, ...] | None
     rates = counts / hours
     smooth = np.outer(rates.sum(axis=1), rates.sum(axis=0)) / rates.sum()
     trust = counts.sum() / (counts.sum() + 10 * np.count_nonzero(smooth))
-    profile = trust * rates + (1 - trust) * smooth
+    # An hour with none of the many that its day and its time would bring is closed, as on a short Friday.
+    is_closed = (counts == 0) & (smooth * hours > 7)
+    profile = np.where(is_closed, 0, trust * rates + (1 - trust) * smooth)
     return tuple((profile / profile.mean()).round(4).ravel().tolist())
 
 
