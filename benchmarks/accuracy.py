@@ -32,13 +32,15 @@ _THIRDS = ("kept_90_small_backlog", "kept_90_medium_backlog", "kept_90_large_bac
 KINDS = {"new": True, "open": False}
 
 
-def run(data: Sequence[str] = tuple(PROTOCOLS), cuts: int | None = None) -> Figures:
+def run(data: Sequence[str] = tuple(PROTOCOLS), cuts: int | None = None, batches: int = _BATCHES) -> Figures:
     figures: Figures = {}
     for name in data:
         known = data_set(name)
         rows = pl.concat(
-            known.baselines(cut).join(predictions(known, cut), on=["order_id", "is_new"], suffix="_twin")
-            for cut in known.cuts(cuts)
+            known.baselines(cut).join(
+                predictions(known, cut, batches=batches), on=["order_id", "is_new"], suffix="_twin"
+            )
+            for cut in known.cuts(None if known.protocol.learns_once else cuts)
         )
         for kind, is_new in KINDS.items():
             own = figures_of(rows.filter(is_new=is_new))
