@@ -1,4 +1,4 @@
-# docs/operations.md says how to start it: two passwords in .env, an encryption key in ordertwin.env,
+# docs/guides/operations.md says how to start it: two passwords in .env, an encryption key in ordertwin.env,
 # then an API key, then `docker compose up`.
 name: ordertwin
 

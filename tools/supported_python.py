@@ -17,7 +17,7 @@ from typing import NamedTuple
 _OLDEST, _NEWEST = 11, 14  # OR-Tools has no wheels for a newer one
 _NEWEST_ON_INTEL_MAC = 13  # as far as Numba 0.62 goes, the last with wheels for it
 _OLDER_ON_INTEL_MAC = ("argon2-cffi-bindings", "cryptography", "llvmlite", "numba", "numpy")
-_CONTAINERS = "Docker Compose, as docs/operations.md describes"
+_CONTAINERS = "Docker Compose, as docs/guides/operations.md describes"
 
 
 class Platform(NamedTuple):

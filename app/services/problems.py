@@ -34,7 +34,7 @@ ProblemName = Literal[
     "unavailable",
     "no-worker",
 ]
-"""Clients branch on these, so none is ever renamed. docs/api.md explains each."""
+"""Clients branch on these, so none is ever renamed. docs/reference/api.md explains each."""
 
 _TYPE_PREFIX = "urn:ordertwin:problem:"
 _NAME_OF_STATUS: dict[int, ProblemName] = {

@@ -1,1 +1,1 @@
-"""Make to order or to stock, product by product. `docs/strategy.md` describes the model and the search."""
+"""Make to order or to stock, product by product. `docs/guides/strategy.md` describes the method."""

@@ -46,7 +46,7 @@ def test_what_is_missing_gets_a_problem_document(client):
 
 
 def test_errors_have_the_types_that_the_manual_lists(client, twin, run_job):
-    manual = (Path(__file__).parents[2] / "docs/api.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/api.md").read_text()
     listed = {
         name: statuses for statuses, name in re.findall(r"^\| ([\d, ]+) \| `(.*?)`", manual, re.MULTILINE)
     }

@@ -7,11 +7,13 @@ from app.settings import Settings
 from app.store.backups import write_backup
 
 DOCS = Path(__file__).parents[2] / "docs"
-OPERATIONS = (DOCS / "operations.md").read_text()
+OPERATIONS = (DOCS / "guides/operations.md").read_text()
 
 
 def test_the_requests_in_the_guide_succeed(client, twin):
-    requests = re.findall(r"```http\n(\w+) (\S+)\n(.*?)```", (DOCS / "api.md").read_text(), re.DOTALL)
+    requests = re.findall(
+        r"```http\n(\w+) (\S+)\n(.*?)```", (DOCS / "reference/api.md").read_text(), re.DOTALL
+    )
     results = {}
     for method, path, body in requests:
         headers = {"Content-Type": "application/json"}

@@ -88,7 +88,7 @@ def test_only_superseded_plans_are_pruned(client, backend, twin, base, run_job):
 
 
 def test_the_guides_examples_are_accepted(client, twin, base, run_job):
-    guide = (Path(__file__).parents[2] / "docs" / "scheduling.md").read_text()
+    guide = (Path(__file__).parents[2] / "docs/guides/scheduling.md").read_text()
     request, *recurrences, comparison = map(json.loads, re.findall(r"```json\n(.*?)```", guide, re.DOTALL))
     assert run_job(twin, "schedules", json=request)["adopted"]
     for recurrence in recurrences:

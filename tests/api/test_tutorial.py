@@ -25,7 +25,7 @@ def blocks(page, mark):
 @pytest.mark.slow
 def test_the_tutorial_runs_word_for_word(service, client, twin, run_job, tmp_path):
     (tmp_path / "app").symlink_to(ROOT / "app")
-    script = "".join(blocks("tutorial.md", "sh")).replace(
+    script = "".join(blocks("tutorials/order-table.md", "sh")).replace(
         "http://127.0.0.1:8000/v1/twins/orders", f"{service.url}/v1/twins/{twin}"
     )
     environment = os.environ | {"PYTHONPATH": str(ROOT), "COLUMNS": "200"}
@@ -38,22 +38,22 @@ def test_the_tutorial_runs_word_for_word(service, client, twin, run_job, tmp_pat
     assert [job["result"]["changes"]["removed"] for job in mirrored] == [1, 1]
     assert [entry["promise_at"] for entry in promises["promises"]] == [quote["result"]["promise_at"]]
 
-    (backtest,) = blocks("promises.md", "json backtests")
+    (backtest,) = blocks("background/promises.md", "json backtests")
     assert run_job(twin, "backtests", json=json.loads(backtest))["new_orders"]["orders"] >= 20
-    (refresh,) = blocks("discovery.md", "json discoveries")
+    (refresh,) = blocks("background/discovery.md", "json discoveries")
     run_job(twin, "discoveries", json=json.loads(refresh))
     assert client.get(f"/v1/twins/{twin}/model/versions").json()["versions"][-1]["origin"] == "refreshed"
 
 
 def test_the_sample_model_can_be_quoted_from(client, twin, run_job):
-    (model,) = blocks("model.md", "json model")
+    (model,) = blocks("reference/model.md", "json model")
     client.put(f"/v1/twins/{twin}/model", json=json.loads(model)).raise_for_status()
     lead_time = run_job(twin, "quotes", json={"quantiles": [0.01]})["lead_time_seconds"]
     assert lead_time["quantiles"][0] > 30 * 60  # packing alone takes that
 
 
 def test_every_link_between_pages_leads_to_a_file_and_a_heading():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     for page in pages:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page

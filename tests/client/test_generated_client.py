@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 ORDERS = (ROOT / "app/examples/orders.csv").read_bytes()
-MANUAL = (ROOT / "docs/api.md").read_text()
+MANUAL = (ROOT / "docs/reference/api.md").read_text()
 PROBLEM = "urn:ordertwin:problem:"
 
 

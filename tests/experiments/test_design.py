@@ -93,7 +93,7 @@ def test_a_choice_is_settled_where_the_rivals_are_in_doubt():
 
 
 def test_the_example_of_the_guide_runs():
-    guide, names = (Path(__file__).parents[2] / "docs" / "experiments.md").read_text(encoding="utf-8"), {}
+    guide, names = (Path(__file__).parents[2] / "docs/guides/experiments.md").read_text(encoding="utf-8"), {}
     exec(guide.partition("```python\n")[2].partition("```")[0], names)
     surface = names["study"].surface
     truth = np.array([point.settings["load"] / point.settings["servers"] for point in surface])

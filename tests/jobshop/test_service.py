@@ -141,7 +141,7 @@ def test_the_commands_work_from_files(cli, tmp_path, sawmill):
 
 
 def test_the_examples_of_the_guide_run(cli, tmp_path):
-    guide = (Path(__file__).parents[2] / "docs" / "shop.md").read_text(encoding="utf-8")
+    guide = (Path(__file__).parents[2] / "docs/guides/shop.md").read_text(encoding="utf-8")
     shop, reports = tmp_path / "shop.json", tmp_path / "reports.json"
     for file, block in zip((shop, reports), guide.split("```json\n")[1:3], strict=True):
         file.write_text(block.partition("```")[0])

@@ -35,7 +35,7 @@ def read(rule, topic, payload):
 
 
 def test_the_rules_in_the_guide_do_what_it_says():
-    guide = (Path(__file__).parents[2] / "docs" / "live.md").read_text()
+    guide = (Path(__file__).parents[2] / "docs/guides/live.md").read_text()
     rules = TopicRules.model_validate_json(re.search(r'```json\n(\{\s*"rules".*?)```', guide, re.DOTALL)[1])
     check_rules(rules)
     examples = re.findall(r"^\| `(\S+/\S+)` \| `(.+?)` \| `(\w+)`:", guide, re.MULTILINE)

@@ -247,7 +247,7 @@ def test_the_commands_agree_with_the_demo(cli, client, backend, service, twin, t
 
 
 def test_the_examples_of_the_guide_give_a_decision(cli, tmp_path):
-    guide = (Path(__file__).parents[2] / "docs" / "strategy.md").read_text(encoding="utf-8")
+    guide = (Path(__file__).parents[2] / "docs/guides/strategy.md").read_text(encoding="utf-8")
     for name, language in (("data.json", "json"), ("demand.csv", "csv")):
         (tmp_path / name).write_text(guide.partition(f"```{language}\n")[2].partition("```")[0])
     decision = json.loads(cli("strategy", "decide", *tmp_path.iterdir(), "--strategies", "mto", "--json").out)

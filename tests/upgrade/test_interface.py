@@ -9,7 +9,7 @@ SCRIPT = Path(__file__).with_name("interface.py")
 
 
 def test_commands_flags_settings_and_python_names_remain(release):
-    document = release.source / "docs" / "experiments.md"
+    document = next((release.source / "docs").rglob("experiments.md"))
     released, present = (set(each.run_script(SCRIPT, document)) for each in (release, PRESENT))
 
     assert {entry.split()[0] for entry in released} == {"command", "setting", "export", "import"}

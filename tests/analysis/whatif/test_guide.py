@@ -8,7 +8,7 @@ from app import analysis
 from app.examples import example_model
 from tests.building import state
 
-GUIDE = (Path(__file__).parents[3] / "docs" / "what-if.md").read_text(encoding="utf-8")
+GUIDE = (Path(__file__).parents[3] / "docs/guides/what-if.md").read_text(encoding="utf-8")
 JOBS = {
     "forecasts": (analysis.forecast, analysis.ForecastRequest),
     "comparisons": (analysis.compare, analysis.ComparisonRequest),
