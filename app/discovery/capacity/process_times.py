@@ -153,7 +153,7 @@ def _conserves_work(station: Station, service: Service, prompt: np.ndarray) -> b
             fresh = service.idle[own] > 0
             idled += (fresh & (np.maximum.accumulate(station.end[own]) > station.end[own])).sum()
             found_free += fresh.sum()
-    return idled <= 0.15 * found_free
+    return idled <= 0.15 * max(found_free, _FEWEST_WAITED / 2)  # a team that is always behind is rarely free
 
 
 def _elasticity(station: Station, ends: Floats, prompt: np.ndarray) -> tuple[float, float]:

@@ -37,7 +37,7 @@ class Response:
 
     activities: frozenset[str]
     regulars: tuple[str, ...]
-    """The busiest first."""
+    """Who has lately been the busiest comes first."""
     overtime: CallIn | None
     crew: frozenset[str]
     """Who works it."""
@@ -142,9 +142,8 @@ def usual_events(events: pl.DataFrame, responses: Iterable[Response]) -> pl.Data
 
 
 def _response(events: pl.DataFrame, timezone: str) -> Response | None:
-    people = (
-        events["agent"].value_counts().sort("count", "agent", descending=[True, False])["agent"].to_list()
-    )
+    lately = events.group_by("agent").agg((pl.col("end") > pl.lit(events["end"].max()) - 2 * WEEK).sum())
+    people = lately.sort("end", "agent", descending=[True, False])["agent"].to_list()
     came, start, end = (events[name].to_numpy() for name in ("came", "start", "end"))
     if len(events) < _FEWEST_EVENTS or np.ptp(end) < _FEWEST_WEEKS * WEEK or not (end > came).any():
         return None
