@@ -101,7 +101,7 @@ def general_notes(
     if model.arrivals is None:
         yield "There are too few orders to learn their arrivals, so no future orders are simulated."
     if names := sorted(model.attribute_names):
-        yield f"Durations or routes depend on these attributes: {', '.join(names)}."
+        yield f"Durations, routes or priorities depend on these attributes: {', '.join(names)}."
     if model.presumed_closed:
         yield presumption(model)
     if dormant := history.orders["is_dormant"].sum():
