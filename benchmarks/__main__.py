@@ -39,9 +39,11 @@ def main() -> None:
         "--data", nargs="+", metavar="NAME", help="only these data sets, where a benchmark has several"
     )
     parser.add_argument("--cuts", type=int, help="for accuracy and ablation: only so many cuts of each")
+    parser.add_argument("--batches", type=int, help="for accuracy: quote the new orders of a cut in so many")
     parser.add_argument("--parts", nargs="+", metavar="PART", help="only these parts of the benchmark")
     arguments = parser.parse_args()
-    chosen = {name: value for name in ("data", "cuts", "parts") if (value := getattr(arguments, name))}
+    options = ("data", "cuts", "batches", "parts")
+    chosen = {name: value for name in options if (value := getattr(arguments, name))}
     run = import_module(f"benchmarks.{arguments.name}").run
     if unknown := chosen.keys() - signature(run).parameters.keys():
         parser.error(f"{arguments.name} takes no --{min(unknown)}")
