@@ -135,9 +135,11 @@ def usual_events(events: pl.DataFrame, responses: Iterable[Response]) -> pl.Data
         is_called = (is_late & pl.col("agent").is_in(list(response.crew))) | pl.col("agent").is_in(
             list(response.hands)
         )
-        events = events.filter(
-            ~(is_called & pl.col("activity").is_in(list(response.activities))).fill_null(False)
+        events = events.with_columns(
+            called=(is_called & pl.col("activity").is_in(list(response.activities))).fill_null(False)
         )
+        # An activity that is only ever done then still needs its people and its hours.
+        events = events.filter(~pl.col("called") | pl.col("called").all().over("activity")).drop("called")
     return events
 
 

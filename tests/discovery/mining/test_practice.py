@@ -8,10 +8,11 @@ import polars as pl
 import pytest
 
 from app.discovery import Refresh, discover, refresh
+from app.discovery.resources.call_ins import Response, usual_events
 from app.process.capacity.knowledge import StatedCapacity
 from app.process.features import Ranking
 from app.process.log import Log
-from app.process.model import Policy
+from app.process.model import CallIn, Policy
 from benchmarks.companies import futures
 from benchmarks.companies.workshops import DUE_DATE, MAKE, NEVER, PACK, PREPARE, Member, Rule, Workshop
 from benchmarks.workshop_twins import log_of
@@ -181,3 +182,11 @@ def test_a_long_monday_makes_no_four_day_week():
     )
     model = discover(Log(longer), as_of=END, stated=StatedCapacity(per_day={"Make": 20})).model
     assert model.capacities["Make"].per_week == pytest.approx(5 * 20, rel=0.02)
+
+
+def test_an_activity_that_only_an_extra_hand_does_keeps_its_events():
+    rows = [("pack", "Ann"), ("pack", "Temp"), ("sweep", "Temp")]
+    events = pl.DataFrame(rows, ["activity", "agent"], orient="row").with_columns(start=0.0, end=1.0)
+    hands, never = {"Temp": CallIn(above=5, count=1)}, (np.empty(0), np.empty(0))
+    response = Response(frozenset({"pack", "sweep"}), ("Ann",), None, frozenset(), never, hands)
+    assert usual_events(events, [response])["activity", "agent"].rows() == [rows[0], rows[2]]
