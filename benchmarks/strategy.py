@@ -4,7 +4,7 @@ The study is ten replications of 24 decisions in closed loop, with the paper's f
 algorithm. `ga_gap` is that algorithm's mean shortfall from the optimum, as a share (target: 0.001), and
 `study_seconds` includes finding every optimum (target: 10). `table2_*` gives how often each rule was chosen:
 as printed, as found here, and with one assumption changed at a time.
-docs/guides/strategy.md says why they differ.
+docs/background/strategy-rules.md says why they differ.
 
 `profit_*` is the net profit realised in periods 13 to 36, as the mean of the replications. The best single
 rule is picked with hindsight. A lead over it comes with the 95% interval of the paired differences.

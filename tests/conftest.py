@@ -22,6 +22,7 @@ def service(tmp_path_factory):
         workers=1,
         work_niceness=0,
         worker_idle_seconds=0,
+        source_folders=str(tmp_path_factory.getbasetemp()),
     )
     with running_service(settings, "127.0.0.1", 0) as running:
         # The data is thrown away, and flushing it on the way out can take half a minute.

@@ -1,1 +1,1 @@
-"""Make to order or to stock, product by product. `docs/guides/strategy.md` describes the method."""
+"""Make to order or to stock, product by product. `docs/background/strategy-rules.md` has the method."""

@@ -7,6 +7,7 @@ from app.settings import Settings
 from app.store.backups import write_backup
 
 DOCS = Path(__file__).parents[2] / "docs"
+SETTINGS = (DOCS / "reference/settings.md").read_text()
 OPERATIONS = (DOCS / "guides/operations.md").read_text()
 
 
@@ -27,7 +28,7 @@ def test_every_limit_is_documented_with_its_default():
     sizes = {1 << 30: "1 GiB", 32 << 20: "32 MiB"}
     for name, field in Settings.model_fields.items():
         if name.startswith("max_"):
-            assert f"| `{name.upper()}` | {sizes.get(field.default, f'{field.default:,}')} |" in OPERATIONS
+            assert f"| `{name.upper()}` | {sizes.get(field.default, f'{field.default:,}')} |" in SETTINGS
 
 
 def test_a_historian_that_is_partitioned_as_described_goes_on_working(spare_api):

@@ -1,4 +1,4 @@
-"""The examples of the tutorial and of the pages on models, discovery and promises."""
+"""The examples of the tutorials and of the pages on models, discovery and accuracy; and all links."""
 
 import json
 import os
@@ -10,9 +10,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.services.jobs.test_recurring import eventually
+
 ROOT = Path(__file__).parents[2]
 PRELUDE = f"""set -e
 ordertwin() {{ "{sys.executable}" -P -m app "$@"; }}
+python() {{ "{sys.executable}" "$@"; }}
 curl() {{ command curl -sSf --noproxy '*' "$@"; echo; }}
 """
 
@@ -38,11 +41,32 @@ def test_the_tutorial_runs_word_for_word(service, client, twin, run_job, tmp_pat
     assert [job["result"]["changes"]["removed"] for job in mirrored] == [1, 1]
     assert [entry["promise_at"] for entry in promises["promises"]] == [quote["result"]["promise_at"]]
 
-    (backtest,) = blocks("background/promises.md", "json backtests")
+    (backtest,) = blocks("guides/accuracy.md", "json backtests")
     assert run_job(twin, "backtests", json=json.loads(backtest))["new_orders"]["orders"] >= 20
     (refresh,) = blocks("background/discovery.md", "json discoveries")
     run_job(twin, "discoveries", json=json.loads(refresh))
     assert client.get(f"/v1/twins/{twin}/model/versions").json()["versions"][-1]["origin"] == "refreshed"
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="the tutorial uses curl")
+@pytest.mark.slow
+def test_the_tutorial_on_a_live_erp_ends_with_dates_in_the_erp(service, client, twin, tmp_path):
+    def run(script):
+        address = f"{service.url}/v1/twins/{twin}"
+        script = f"T={address}\n" + script.replace("http://127.0.0.1:8000/v1/twins/erp", address)
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        return subprocess.check_output(["bash", "-c", PRELUDE + script], cwd=tmp_path, env=environment)
+
+    def dates():
+        feed, written = run(reading).decode().splitlines()
+        in_feed = {entry["order_id"]: entry["p90_at"][:10] for entry in json.loads(feed)["changes"]}
+        return in_feed, dict(re.findall(r"\('(.*?)', '(.*?)'\)", written))
+
+    (tmp_path / "app").symlink_to(ROOT / "app")
+    *setting_up, reading = blocks("tutorials/live-erp.md", "sh")
+    run("".join(setting_up))
+    eventually(lambda: "SO-1604" in (both := dates())[1] and both[0] == both[1])
+    client.delete(f"/v1/twins/{twin}/sources/erp").raise_for_status()
 
 
 def test_the_sample_model_can_be_quoted_from(client, twin, run_job):
@@ -53,7 +77,7 @@ def test_the_sample_model_can_be_quoted_from(client, twin, run_job):
 
 
 def test_every_link_between_pages_leads_to_a_file_and_a_heading():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    pages = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
     for page in pages:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page

@@ -1,4 +1,4 @@
-"""The examples in docs/guides/erp.md, as they stand there."""
+"""The examples in the pages on ERP integration, as they stand there."""
 
 import json
 import re
@@ -15,7 +15,8 @@ from app.erp.transactions import TRANSACTIONS, MasterData
 from app.erp.transformation import transform
 from tests.erp.shop import START, built_in, run, succeeded
 
-GUIDE = (Path(__file__).parents[2] / "docs/guides/erp.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+GUIDE = "".join((DOCS / page).read_text("utf-8") for page in ("guides/erp.md", "reference/erp-commands.md"))
 
 
 def blocks(language):
