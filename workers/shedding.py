@@ -14,6 +14,7 @@ from celery.worker import state
 from app.services.backend import Backend
 
 _WORTH_BYTES = 100 << 20
+"""A restart takes the worker away for seconds, which less growth does not repay."""
 _LONGEST_PATIENCE = 3600
 
 

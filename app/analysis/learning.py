@@ -14,6 +14,7 @@ from app.process.log import Log
 from app.process.model import Model
 
 _NOTABLE_LOAD = 0.2
+"""Below this load hardly a queue forms, so a plain delay loses little."""
 
 Drawn = tuple[Model, Refresh]
 """A model whose structure is to stay, and how to learn the rest."""

@@ -14,6 +14,7 @@ from app.core.exposure import Exposure
 _FEWEST_MISSING = 20
 _LONGER_THAN_A_PAUSE = 3
 _FEW = 0.05
+"""While more of the older orders are still open, the newer ones cannot yet show the slow tail."""
 
 
 def ends_known_from(releases: Floats, ends: Floats, now: float) -> float:

@@ -14,6 +14,7 @@ Dated = Mapping[str, tuple[str, ...]]
 """For each dated activity, the activities with a time of day that come before it."""
 
 _MOSTLY, _FEWEST_EVENTS = 0.9, 3
+"""Of an activity's events at midnight. A few with a time do not make it a timed one."""
 _NEWEST_EVENTS = 50_000
 
 

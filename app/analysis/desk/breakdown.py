@@ -13,6 +13,7 @@ from app.simulation import Setup
 from app.simulation.tables import SHORT, TASK
 
 _TRACED_SHARE, _FEWEST_TRACED, _MOST_TRACED = 0.025, 16, 100
+"""A trace is dear, and one from each stratum of the completion times is enough to split a mean."""
 _MOSTLY_WORK = 0.75
 _WORTH_SAYING = 0.1
 

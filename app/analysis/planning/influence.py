@@ -13,6 +13,7 @@ from app.simulation import Scenario, replicate, set_up
 
 _REPLICATIONS, _ENOUGH_ORDERS = 50, 1000
 _SLIGHT = 0.1
+"""Where plans can save less of the remaining time, users are told not to expect much of one."""
 
 
 def influence_share(model: Model, state: State, seed: int) -> float | None:

@@ -36,7 +36,9 @@ from app.process.timetable import since_monday
 from app.simulation import Scenario, replicate, set_up
 
 _LARGEST_FACTOR, _WORTH_A_DOUBT = 10, 1.3
+"""A miss beyond the second is one that validation would call gross, so the model should be learned again."""
 _HINDCASTS = 4
+"""Several periods average out the luck of one, and each costs a simulation."""
 _FEWEST_ORDERS, _MOST_ORDERS = 40, NEWEST_FINISHED // (_HINDCASTS + 1)
 """Hindcasts lie a median lead time apart, unless fewer or more orders than this arrive meanwhile."""
 _REPLICATIONS = 39

@@ -33,6 +33,7 @@ from app.simulation import Plan, Scenario
 
 NEW_ORDER = NAMELESS
 _WORTH_A_WARNING = 0.05
+"""Nearly every order with a `lost_at` has some chance of being lost, and a constant warning is ignored."""
 _DORMANT = (
     "The order has been inactive for so long that, like most such orders, it may never go on. "
     "This date holds only if it does."

@@ -10,6 +10,7 @@ from app.core.fields import Document, Instant
 from app.process.profit import seconds_after
 
 _LEAST_DROP = 0.05
+"""A promise starts at just its confidence, so without a floor the least delay would endanger it."""
 _NAMED = 5
 
 

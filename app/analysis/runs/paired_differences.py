@@ -19,6 +19,7 @@ from app.simulation import Scenario
 Verdict = Literal["better", "worse", "indistinguishable"]
 
 _MORE_IS_BETTER = {"profit", "net_profit", "on_time_share", "fulfilled_share", "fulfilled_orders"}
+# With common random numbers even a trifle is significant, so a verdict also needs a size that matters.
 _NOTABLE: dict[Measure, tuple[float, float]] = {  # the least share of the baseline's value, and amount
     **dict.fromkeys(("profit", "labour_cost", "net_profit"), (0.001, 0.005)),
     **dict.fromkeys(("on_time_share", "fulfilled_share", "lost_share"), (0, 0.002)),

@@ -14,6 +14,7 @@ from app.simulation import Kernel, Scenario, replicate, set_up
 
 _PILOT_ORDERS, _MOST_ORDERS, _LONGEST = 300, 50_000, 2 * YEAR
 _PILOTS = range(8)
+"""A state counts as drained only against the emptiest of these, so that a quiet day is not taken for one."""
 
 
 class WarmUp(NamedTuple):

@@ -30,6 +30,7 @@ from app.simulation import Scenario, replicate, set_up
 from app.simulation.profiles import Profiler
 
 _PILOT = range(50)
+"""It pays only where it is a small part of all replications, and many probes may be merged."""
 _WORTH_A_PILOT = 400  # replications
 _WORTH_SHARING = 30  # probes
 _WORTH_SCREENING = 250  # other orders
@@ -37,6 +38,7 @@ _NEIGHBOURS = 200
 _STANDARD_ERRORS = 1.2  # in interquartile ranges over the root of the replications: a median's is about one
 _NEGLIGIBLE = 0.02  # of the lead time
 _MOST_ANCHORS = 3
+"""Each costs an exact run. Uncorrected, a probe is 10 to 25% too late in a busy line of single agents."""
 
 
 def sample_alternatives(scenario: Scenario, sampling: Sampling, progress: Progress | None = None) -> Samples:

@@ -35,6 +35,7 @@ from app.simulation.montecarlo import Replications
 SimulationMethod = Literal["auto", "exact", "fast"]
 
 _FEWEST_REPLICATIONS = 100
+"""With fewer, or with so few other orders as follow, a pilot run would cost about what it could save."""
 _AFFORDABLE_ORDERS = 50_000  # other orders times replications
 _FEWEST_COPIES = 6
 _FIRST_FUTURES, _MOST_ROUNDS = 10, 4

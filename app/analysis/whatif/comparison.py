@@ -48,6 +48,7 @@ class _RangeEnd(NamedTuple):
 _SCARCE = _RangeEnd(hidden_queues, "low")
 _LOW, _HIGH = _RangeEnd(inferred_tasks, "low"), _RangeEnd(inferred_tasks, "high")
 _RANGE_REPLICATIONS = 30
+"""The ends of a capacity's range are rough themselves, so more would only cost time."""
 
 Heuristic = Literal["P", "D", "S", "F1", "F2", "F3", "PD", "PS", "PDS", "segment"]
 

@@ -19,6 +19,7 @@ _MOST_LOAD, _MOST_SEATS = 1.1, 12
 _TOLERANCE = 0.03  # on each statistic, since no station is quite a textbook queue
 MOST_MISFIT = 2.5
 _MOST_ERROR = 0.12
+"""Of the load. Waits grow so steeply with it that a less certain queue would say nothing."""
 _MOST_ERROR_BEHIND_DATES = 0.03  # an order that comes late on a busy day looks like one that queued
 _CLEAR_Z = 3.0
 

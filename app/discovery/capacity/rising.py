@@ -11,6 +11,7 @@ from app.process.graph import Task
 from app.process.model import Agent, Model
 
 _CLEAR_Z, _NOTABLE_RISE, _NOTABLE_LOAD = 4.0, 1.08, 0.5
+"""A smaller rise in pace under a long queue is not worth giving up an observed capacity for."""
 
 
 def with_rising_capacity(model: Model, samples: Samples) -> Model:

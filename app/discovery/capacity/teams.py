@@ -23,6 +23,7 @@ from app.process.timetable import ALWAYS, Timetable
 
 FEWEST_VISITS = 150
 NEWEST_VISITS = 5000
+"""Fewer than the first show too few busy periods. More than the second cost time, and reach into the past."""
 _MOST_NAMELESS = 12
 
 Hours = dict[str | None, Calendar | None]

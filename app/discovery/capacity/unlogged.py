@@ -17,6 +17,7 @@ from app.discovery.capacity.station import NOBODY, Station
 from app.process.timetable import ALWAYS, SPAN
 
 _ROUNDS, _MOST_SEATS = 5, 12
+"""The fit simulates the team many times, and its cost grows with the team's size."""
 _MOST_LOAD, _MOST_SHARE = 1.1, 0.9
 _LEAST_ERROR = 0.02  # nobody's other work is quite as it is simulated
 _ERROR_OF_RETURNS = 0.12

@@ -14,6 +14,7 @@ from app.process.calendars import WEEKDAYS, Calendar
 from app.process.model import Model
 
 _FEWEST_RELEASES = 10
+"""A few bursts can have the same size or wait by chance."""
 _AT_ONCE = MINUTE  # orders that are ready to start within this of each other were released together
 _EXPLAINED = 0.9  # the share of the orders that a rule must account for
 _RARE = 0.01

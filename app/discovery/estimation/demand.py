@@ -86,6 +86,7 @@ def _weekly_demand(gaps: Floats, ends: Floats) -> tuple[Floats, float, float]:
     noise = max(levelled.var() / levelled.mean() ** 2, 1) * tested.mean()
     if errors[0] * len(tested) < noise * scipy.special.chdtri(len(tested), 0.001):
         return steady
+    # The best of several memories gains a little by chance, so it must beat the plain mean clearly.
     best = best if errors[best] < 0.85 * errors[0] else 0
     swing = np.sqrt(max(errors[best] - noise, 0)) / tested.mean()
     uncertainty = np.sqrt(errors[best] / effective_size(weights[best][-1])) / tested.mean()

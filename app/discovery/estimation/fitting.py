@@ -8,6 +8,7 @@ from app.process import distributions as dist
 from app.process.sampling import DistributionTable, survival
 
 _MOST_VALUES = 200
+"""Of an empirical distribution: half a percent for each, which keeps a model small."""
 
 
 def fit(values: Floats, weights: Floats) -> dist.Distribution:

@@ -7,6 +7,7 @@ from app.core.compilation import Floats
 from app.core.fields import DAY, WEEK
 
 _RARELY = 0.05
+"""An activity after which so few orders go on is final: even finished orders get a late event at times."""
 _UNHEARD_OF = 3  # times the longest wait after an activity
 _FEWEST_ENDINGS, _FEWEST_STOPS = 5, 3
 _LEAST_SHARE_OF_ENDINGS = 0.2

@@ -13,6 +13,7 @@ _MEMORIES = WEEK * np.array([8, 4, 2, 1])  # shorter ones would chase the day of
 _LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _ORIGINS, _NEWEST_STEPS, _FEWEST_STEPS = 8, 3000, 30
 _CLEAR_GAIN = 0.1
+"""Of the pinball loss. The best of several memories gains a little by chance, and rests on less data."""
 
 
 def with_recency(steps: pl.DataFrame, history: TrainingLog) -> pl.DataFrame:

@@ -22,6 +22,7 @@ from app.process.model import UNLIMITED, AssignmentRule, Policy, PriorityRule, S
 _LAGS = (1, 2, 3, 5, 8, 13, 21)  # how far apart in an agent's arrivals the orders of a pair are
 _FEWEST_OVERTAKERS, _MOST_LABELS, _MOST_RULES, _BLOCK = 12, 300, 3, 50
 _CLEAR_AGREEMENT, _MORE_SAVED, _NOTABLE_WAITING = 0.7, 0.25, 0.05
+"""The first is well above the half of all pairs that a meaningless rule gets right."""
 _NUMBERS = {"lowest": 1, "highest": -1}
 
 

@@ -15,6 +15,7 @@ from app.store.history.search import expected_between
 from app.store.history.snapshots import snapshot_after, snapshot_in_force
 
 _ORDERS_SAMPLED = 500
+"""The newest closed ones: enough to know a share within a few points, without reading the history."""
 _RARE_ENDING, _UNUSUAL_ENDING = 0.1, 0.5
 """Shares of an activity's occurrences that end an order."""
 

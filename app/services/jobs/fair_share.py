@@ -30,6 +30,7 @@ _log = logging.getLogger(__name__)
 _HEAD_START = 0.03
 """For so many seconds after starting a quote, a worker leaves the broker's messages to idle workers."""
 _LONG_AFTER, _SLICE = 0.5, 0.25
+"""In seconds. A usual quote is done before the first, so it never has to take turns."""
 _CYCLE = 5 * _SLICE
 """Long quotes pause for new ones, except in one slice of each cycle."""
 _MOST_QUOTES, _MOST_OF_A_TWIN = 8, 2

@@ -26,6 +26,7 @@ _FEWEST_ORDERS = 20
 _FEWEST_OPEN = 5
 """With fewer, one odd order would decide."""
 _MOST_ORDERS = 1000
+"""That two models are compared on. It bounds the cost of a review, which may come daily."""
 _NOISE = 0.02
 """The share of a loss below which a backtest calls no difference clear."""
 

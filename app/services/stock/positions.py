@@ -30,6 +30,7 @@ from app.store.jobs import recurring
 from app.store.twins.twins import Twin, advance_newest_data, lock_twin
 
 _POSITIONS_TO_LEARN_FROM = 26
+"""One a week for half a year. Each must be read whole, and older shortages say little about today's."""
 
 
 class StockImport(StockOptions):

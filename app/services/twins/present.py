@@ -9,6 +9,7 @@ from app.services.twins.twins import present_of
 from app.store.twins.twins import Twin
 
 _LONGEST_SHARED = timedelta(seconds=5)
+"""Quotes that queue together share a state. This bounds how old their `as_of` can be."""
 
 
 class Present(NamedTuple):
