@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from app.discovery import Refresh, discover, refresh
+from app.discovery.drift import drift_of
 from app.discovery.resources.call_ins import Response, usual_events
 from app.process.capacity.knowledge import StatedCapacity
 from app.process.features import Ranking
@@ -146,6 +147,14 @@ def test_a_refresh_counts_setups_and_overtime_once(shop):
     after = refresh(before, log(shop), Refresh(), as_of=END).model
     assert after.node["Make"].duration.mean == pytest.approx(before.node["Make"].duration.mean, rel=0.02)
     assert (after.setups, after.agents) == (before.setups, before.agents)
+
+
+def test_setups_are_no_drift():
+    drift = drift_of(found(SETUPS), log(SETUPS), as_of=END, since=futures.instant(4 * 168))
+    (make,) = (each for each in drift.durations if each.node == "Make")
+    assert found(SETUPS).setups
+    assert not make.drifted
+    assert make.observed == pytest.approx(make.expected, rel=0.05)
 
 
 def served(office, people, hours):
