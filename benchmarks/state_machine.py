@@ -226,7 +226,6 @@ class Shop(RuleBasedStateMachine):
     @rule()
     def take_packing_back(self) -> None:
         self.books.just_packed.remove(name := min(self.books.just_packed))
-        self.other_work(self.tick())
         self.send("PUT", f"/orders/{name}/events", json={"events": []})
         self.books.shelf.update(self.books.needed_by([name]))
         self.books.orders[name].status = "open"

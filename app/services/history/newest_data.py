@@ -6,6 +6,7 @@ import polars as pl
 from sqlalchemy import Connection
 
 from app.process.log import EVENT_SCHEMA, EVENTS_FOR_STRAYS, LAST_SEEN, Log
+from app.store.history.commits import backdate_decisions
 from app.store.history.events import newest_events
 from app.store.history.search import newest_report_at
 from app.store.twins.twins import Twin, advance_newest_data, change_twin
@@ -40,3 +41,5 @@ def _settle(db: Connection, twin: Twin, log: Log) -> None:
     newest = max(filter(None, [log.present, reported]), default=None)
     order_id, at = next(log.strays.iter_rows(), (None, None))
     change_twin(db, twin.id, newest_data_at=newest, stray_order_id=order_id, stray_event_at=at)
+    if twin.clock == "replay" and newest and twin.newest_data_at and newest < twin.newest_data_at:
+        backdate_decisions(db, twin.id, twin.newest_data_at, newest)

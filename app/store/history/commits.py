@@ -14,15 +14,17 @@ from sqlalchemy import (
     Integer,
     Table,
     Text,
+    delete,
     exists,
     func,
-    insert,
     select,
 )
+from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Timestamp, metadata
 from app.store.frames import among, not_among
 from app.store.history.arrivals import arrivals
+from app.store.history.expedites import expedites
 from app.store.history.orders import orders
 from app.store.history.replacements import as_known, replacements
 from app.store.history.statuses import drops, statuses
@@ -98,6 +100,26 @@ def next_change_at(db: Connection, twin_id: int, order_id: str, present: datetim
         for at in (commits.c.as_of, statuses.c.since, terms.c.known_at)
     )
     return db.scalar(select(func.greatest(committed, *others)).where(committed > present)) or present
+
+
+def backdate_decisions(db: Connection, twin_id: int, former: datetime, present: datetime) -> None:
+    """Keeps in force the statuses and expedites that users gave, when the present moves back from `former`.
+
+    They count from the new `present`, or from their order's commit if that lies ahead of it.
+    """
+    for table, of_users in ((statuses, [~statuses.c.is_imported]), (expedites, [])):
+        committed = select(func.max(commits.c.as_of)).where(
+            commits.c.twin_id == twin_id, commits.c.order_id == table.c.order_id
+        )
+        at = func.greatest(present, committed.correlate(table).scalar_subquery())
+        ahead = table.c.twin_id == twin_id, table.c.since > at, table.c.since <= former, *of_users
+        rows = db.execute(select(table, at.label("at")).where(*ahead).order_by(table.c.since)).mappings()
+        last = {row["order_id"]: {**row, "since": row["at"]} for row in rows}
+        if last:
+            db.execute(delete(table).where(*ahead))
+            added = insert(table)
+            replacing = added.on_conflict_do_update(constraint=table.primary_key, set_=dict(added.excluded))
+            db.execute(replacing, [{c.name: row[c.name] for c in table.c} for row in last.values()])
 
 
 def unreported(
