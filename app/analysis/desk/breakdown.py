@@ -49,7 +49,7 @@ class AttributeEffect(Document):
 
 
 class Breakdown(TimeParts):
-    """The five parts and `elapsed_seconds` add up to the mean lead time."""
+    """The five parts and `elapsed_seconds` add up to the mean lead time, and are a bound where that is."""
 
     elapsed_seconds: float
     """What has passed of an open order's lead time."""

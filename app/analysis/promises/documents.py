@@ -99,6 +99,8 @@ class LeadTime(Document):
     """Seconds from release to delivery. A quantile is null if it falls among unfinished replications."""
 
     mean: float
+    """Only a lower bound if replications are unfinished, since they count as ending at the horizon. For an
+    order with no date, it says no more than where the simulation stopped."""
     std: float
     quantiles: tuple[float | None, ...]
 

@@ -17,8 +17,7 @@ def print_quote(quote: Quote, levels: Sequence[float], timezone: str) -> None:
     def cells(promise: Promise) -> list[str]:
         lead_time = promise.lead_time_seconds
         figures = [lead_time.mean, lead_time.std, *lead_time.quantiles]
-        # With no date at all, the mean only says where the simulation stopped.
-        has_date = promise.promise_at or any(quantile is not None for quantile in lead_time.quantiles)
+        has_date = _has_date(promise)
         return [when(promise.promise_at), *(duration(figure if has_date else None) for figure in figures)]
 
     print_warnings(quote.warnings)
@@ -50,7 +49,9 @@ def print_quote(quote: Quote, levels: Sequence[float], timezone: str) -> None:
     if quote.stock:
         print_line(quote.stock.summary)
     if quote.breakdown:
-        _print_breakdown(quote.breakdown)
+        if _has_date(quote):
+            _print_breakdown(quote.breakdown)
+        print_line(quote.breakdown.sentence)
     if quote.expediting:
         print_promises("Promises that expediting endangers", quote.expediting.endangered, timezone)
     print_promises("Promises that this order endangers", quote.endangered, timezone)
@@ -73,6 +74,11 @@ def print_promises(title: str, promises: Sequence[EndangeredPromise], timezone: 
         )
 
 
+def _has_date(promise: Promise) -> bool:
+    """With no date at all, the mean and its parts only say where the simulation stopped."""
+    return bool(promise.promise_at) or any(q is not None for q in promise.lead_time_seconds.quantiles)
+
+
 def _print_breakdown(breakdown: Breakdown) -> None:
     def cells(parts: TimeParts) -> list[str]:
         return [duration(getattr(parts, name) or None) for name in TimeParts.model_fields]
@@ -89,4 +95,3 @@ def _print_breakdown(breakdown: Breakdown) -> None:
             for one in breakdown.attributes
         )
         print_table("What sets it apart", ["Attribute", "Value", "Effect"], effects)
-    print_line(breakdown.sentence)

@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 
 from app.analysis import BatchQuoteRequest, QuoteRequest, quote, quote_batch
+from app.cli.output.quote import print_quote
 from app.core.errors import InvalidInput
 from app.process.model import Calibration, Factors
 from tests.building import HOUR, at, delay, fixed, model, order, state, task
@@ -43,6 +44,15 @@ def test_a_lead_time_in_working_days_skips_the_weekends_that_it_meets(weekday, w
 def test_an_order_with_no_date_is_not_said_to_take_as_long_as_the_simulation():
     answer = quoted(lines(1), state(stock=stock(product(0))))
     assert (answer.promise_at, answer.breakdown.sentence) == (None, "It has no date: it waits for stock.")
+
+
+@pytest.mark.parametrize("on_hand", [0, 1])
+def test_only_an_order_with_a_date_has_its_time_printed(capsys, on_hand):
+    answer = quoted(lines(1), state(stock=stock(product(on_hand))))
+    print_quote(answer, QuoteRequest.model_fields["quantiles"].default, "UTC")
+    printed = capsys.readouterr().out
+    assert ("In all" in printed, "It has no date" in printed) == (on_hand == 1, on_hand == 0)
+    assert "days" not in printed
 
 
 def test_it_names_what_is_short_and_what_could_ship_now():
