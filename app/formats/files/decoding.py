@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from itertools import islice
 
 import charset_normalizer
@@ -30,6 +31,12 @@ _EVERYDAY = {
     "euc_jp": rb"[\xa1\xa3-\xa5\xb0-\xcf][\xa1-\xfe]",
     "cp950": rb"[\xa1\xa4-\xc6].",
 }
+# Most Korean syllables in use have no doubled consonant, and end in a vowel or in k, n, l, m, p or ng.
+_PLAIN_SYLLABLE = re.compile(
+    "[^\u1101\u1104\u1108\u110a\u110d][\u1161-\u1175][\u11a8\u11ab\u11af\u11b7\u11b8\u11bc]?"
+)
+# Words of an order process whose bytes are Korean syllables too. The few words of a table may all be such.
+_CHINESE_WORDS = re.compile("订单|发货|出库|付款|客户|产品|包装|交货|交付|开票|创建|批准|检验|加工|日期|金额")
 _LEAST_EVERYDAY, _AS_GOOD = 0.8, 0.1
 _BYTES_AT_ONCE = 1 << 20
 
@@ -100,8 +107,19 @@ def _code_page(content: bytes) -> str | None:
 def _east_asian(sample: bytes) -> str | None:
     """A table repeats a few words, which is too little for the statistics of prose."""
     shares = {encoding: _everyday_share(sample, encoding) for encoding in _EVERYDAY}
+    if shares["cp949"] and shares["gb18030"] >= _LEAST_EVERYDAY and not _is_korean(sample):
+        del shares["cp949"]
     least = max(_LEAST_EVERYDAY, max(shares.values()) - _AS_GOOD)
     return next((encoding for encoding, share in shares.items() if share >= least), None)
+
+
+def _is_korean(sample: bytes) -> bool:
+    """Chinese that is read as Korean gives syllables at random, and a Hanja for every third character."""
+    text, words = sample.decode("cp949"), set(_CHINESE_WORDS.findall(sample.decode("gb18030")))
+    letters = [unicodedata.normalize("NFD", one) for one in set(text) if one.isalpha() and not one.isascii()]
+    # Roughly the logarithm of how much likelier each kind is in Korean.
+    score = sum(1 if _PLAIN_SYLLABLE.fullmatch(one) else -1 if one[1:] else -4 for one in letters)
+    return score >= 6 * len(words)
 
 
 def _everyday_share(sample: bytes, encoding: str) -> float:
