@@ -7,7 +7,7 @@ import polars as pl
 
 from app.formats.lifecycle import pair_transitions
 from app.formats.options import ReadOptions
-from app.formats.shapes.details import ID, MISTYPED, has_row_an_order, variation
+from app.formats.shapes.details import ID, MISTYPED, has_row_an_order, line_columns, variation
 from app.formats.shapes.leaks import later_columns, outcome_columns, without_kept
 from app.formats.tables.roles import ATTRIBUTE_PREFIX, CASE_PREFIX
 from app.formats.tables.typed import Table
@@ -36,8 +36,12 @@ def case_attributes(
     """`cells` has the same rows as `table`, and `headers` are its columns with no role."""
     free = [header for header in headers if not header.startswith(ATTRIBUTE_PREFIX)]
     marked = [header for header in free if header.startswith(CASE_PREFIX) or header in table.sheet.joined]
-    # OCEL's objects have attributes of their own. With one event an order, nothing shows what is whose.
-    shares = variation(cells, marked if table.sheet.format == "ocel" or has_row_an_order(cells) else free)
+    if table.sheet.format == "ocel":  # its objects have attributes of their own
+        free = marked
+    elif has_row_an_order(cells):  # only a header shows what is the order's, and not the event's
+        own = {*marked, *line_columns(free, [])}
+        free = [header for header in free if header in own]
+    shares = variation(cells, free)
     varying = [header for header, share in shares.items() if share]
     steady = [header for header, share in shares.items() if share <= MISTYPED]
     uneven = [header for header in steady if header in varying or cells[header].has_nulls()]

@@ -122,3 +122,15 @@ def test_a_value_that_comes_with_a_later_step_stays_there():
     reading = read(lambda number, _, place: number % 7 if place == 1 else "", "Cancel reason")
     assert reading.log.orders.is_empty()
     assert values(reading.log.events.filter(order_id="3"), "Cancel reason")[:2] == [None, "3"]
+
+
+def test_the_product_is_the_orders_even_if_it_has_one_event():
+    rows = "case,activity,end,product,quantity,note\n1,Make,2024-03-04,Bolt,2,a\n2,Make,2024-03-05,Nut,3,b"
+    log = read_log(rows.encode()).log
+    lines = [json.loads(text) for text in log.orders.sort("order_id")["lines"]]
+    assert [(line["product"], line["quantity"]) for (line,) in lines] == [("Bolt", 2), ("Nut", 3)]
+    assert [json.loads(text)["product"] for text in log.orders.sort("order_id")["attributes"]] == [
+        "Bolt",
+        "Nut",
+    ]
+    assert "note" not in log.orders["attributes"][0]
