@@ -14,6 +14,8 @@ from app.formats.tables.times import Clocks, date_columns, rough_instants
 
 _MOST_ROWS = 50_000
 _FEWEST_ROWS = 20
+_LEAST_MET, _LEAST_MISSED = 0.2, 0.02
+"""Shares of orders. A web shop met 94% of its dates and a city 70%; fewer than 2% may be typing errors."""
 _DAY = 86_400e6  # in microseconds
 
 
@@ -23,7 +25,9 @@ class Milestones:
     """In order. The last one finishes an order."""
     cancellation: str | None = None
     planned: list[str] = field(default_factory=list)
-    """Dates that lie ahead of all that has happened, whatever their headers say."""
+    """Dates that lie ahead of all that has happened, or are set by a rule, whatever their headers say."""
+    may_end_in_plan: bool = False
+    """The last step looks like a planned date, but too little to be taken for one."""
     earlier: list[str] = field(default_factory=list)
     """Dates that precede the release."""
     later: dict[str, str] = field(default_factory=dict)
@@ -68,6 +72,10 @@ def recognise(times: pl.DataFrame, timezone: str, final: str | None) -> Mileston
         found.planned, refreshed = _no_events(times.select(steps), timezone, final)
         found.later |= dict.fromkeys(refreshed, "it is refreshed, and marks no step")
         steps = [step for step in steps if step not in (*found.planned, *refreshed)]
+        if final not in steps[1:] and times.height >= _FEWEST_ROWS:
+            targets, found.may_end_in_plan = _targets(times.select(steps), timezone)
+            found.planned += targets
+            steps = [step for step in steps if step not in targets]
     if final and final in steps:
         while times[final].count() and steps[-1] != final:
             found.later[steps.pop()] = f"it comes after {final}"
@@ -156,6 +164,49 @@ def _no_events(times: pl.DataFrame, timezone: str, final: str | None) -> tuple[l
         elif is_doubtful and is_full[number] and (is_pending & (share_after < 0.05))[:number].any():
             refreshed.append(step)
     return (planned, refreshed) if len(planned) + len(refreshed) < len(steps) - 1 else (planned, [])
+
+
+def _targets(times: pl.DataFrame, timezone: str) -> tuple[list[str], bool]:
+    """The plans that an export of old orders has under unknown headers, and whether the last step may be one.
+
+    A rule sets a target for every order, and the real last step comes now before it and now after. A step
+    that a timetable sets, such as a lorry's departure, waits for the step before.
+    """
+    steps = times.columns
+    unknown = [
+        step
+        for step in steps[1:]
+        if not vocabulary.names_a_stage(step) and times[step].count() >= 0.98 * times.height
+    ]
+    local = times.select(pl.all().dt.convert_time_zone(timezone).dt.replace_time_zone(None))
+    ruled = [step for step in unknown if _is_set_by_rule(local[step], local[steps[0]])]
+    if len(steps) < 3 or not (real := [step for step in steps[1:] if step not in ruled]):
+        return [], False
+    precedence, end = Precedence(times, timezone), steps.index(real[-1])
+    shared = precedence.shared_rows(end).clip(1)
+    met = dict(zip(steps, precedence.after(end).sum(axis=1) / shared, strict=True))
+    missed = {
+        step: precedence.after(steps.index(step))[end].sum() / shared[steps.index(step)] for step in ruled
+    }
+    if targets := [step for step in ruled if met[step] >= _LEAST_MET and missed[step] >= _LEAST_MISSED]:
+        return targets, False
+    lacking = times.select((pl.col(steps[-2]).is_null() & pl.col(steps[-1]).is_not_null()).mean()).item()
+    return [], steps[-1] in ruled or (steps[-1] in unknown and lacking >= _LEAST_MISSED)
+
+
+def _is_set_by_rule(local: pl.Series, released: pl.Series) -> bool:
+    """Whether the dates keep to a few times of day, or to a few spans after the release."""
+
+    def are_few(values: pl.Series) -> bool:
+        counts = values.drop_nulls().value_counts(name="\0count")["\0count"]
+        return bool(counts.top_k(3).sum() >= 0.6 * counts.sum() > 0)
+
+    minutes = ((local - released).dt.total_seconds() / 60).round()
+    if are_few(released.dt.time()):
+        return are_few(minutes) and minutes.mode().min() not in (0, 1440)  # as real steps often are
+    # Whole days in UTC are an hour more or less across a change of the clocks.
+    in_days = ((minutes >= 1380) & ((minutes + 60) % 1440).is_in([0.0, 60.0, 120.0])).sum()
+    return are_few(local.dt.time()) or are_few(minutes.filter(minutes > 0)) or 2 * in_days > len(local)
 
 
 def _is_recent(ticks: pl.Series, released: pl.Series) -> bool:

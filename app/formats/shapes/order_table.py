@@ -277,8 +277,13 @@ def _require_order_table(
 def _take_as_promise(table: Table, milestones: Milestones, options: ReadOptions, timezone: str) -> None:
     for header in milestones.planned:
         table.warnings.append(
-            f"Column {header!r} was taken for a planned date: orders that are still open have it too, and it "
-            "lies ahead of all else. If it is a step, list the steps with option milestone_columns."
+            f"Column {header!r} was taken for a planned date: every order has it, and it lies ahead of all "
+            "else or follows a rule. If it is a step, list the steps with option milestone_columns."
+        )
+    if milestones.may_end_in_plan:
+        table.warnings.append(
+            f"Column {milestones.steps[-1]!r} was taken for the last step, but may be a target or promised "
+            "date. If it is one, name it with option promise_column."
         )
     if milestones.planned and "promised_at" not in table.headers and not options.promise_column:
         role = _role(milestones.planned[-1])

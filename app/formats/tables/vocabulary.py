@@ -150,6 +150,11 @@ def names_an_end(header: str) -> bool:
     return any(fits(header) for fits in _STAGES[SHIPPING_STAGE:])
 
 
+def names_a_stage(header: str) -> bool:
+    """Whether a header names any of the usual steps."""
+    return any(fits(header) for fits in _STAGES)
+
+
 def names_a_later_step(header: str) -> bool:
     """`Shipment created` is no order's creation."""
     return _is_paperwork(header) or any(fits(header) for fits in _STAGES[3:-1])

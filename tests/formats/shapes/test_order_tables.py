@@ -251,3 +251,44 @@ def test_a_list_of_open_orders_has_attributes_lines_and_due_days():
     assert (order.attributes, [line.quantity for line in order.lines]) == ({"Region": "NA"}, [2, 5])
     assert (order.due_at, other.due_at) == (datetime(2024, 3, 8, 23, 59, 59, tzinfo=UTC), None)
     assert read_orders(order.model_dump_json().encode()).orders == (order,)
+
+
+def unnamed(third):
+    """Orders that were all finished long ago. `third(release, end)` fills the column `C`."""
+    draw, lines = random.Random(1), ["order_id,A,B,C"]
+    for number in range(200):
+        release = datetime.fromisoformat("2024-01-01") + timedelta(hours=number, seconds=draw.randrange(3600))
+        end = release + timedelta(seconds=round(draw.expovariate(1 / 5) * 86_400))
+        lines.append(f"{number},{release},{end},{third(release, end)}")
+    return read("\n".join(lines))
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        lambda release, _: release + timedelta(days=7 + release.second % 9),
+        lambda release, _: release + timedelta(hours=108),
+        lambda release, _: release + timedelta(days=2),
+        lambda release, _: (release + timedelta(days=7 + release.second % 9)).date(),
+    ],
+    ids=["whole days", "a fixed span", "mostly missed", "dates alone"],
+)
+def test_a_target_under_a_meaningless_header_is_no_step(target):
+    reading = unnamed(target)
+    assert (reading.milestones, reading.columns["promised_at"]) == (["A", "B"], "C")
+    assert any("'C' was taken for a planned date" in warning for warning in reading.warnings)
+
+
+@pytest.mark.parametrize(
+    ("step", "is_unsure"),
+    [
+        (lambda _, end: (end + timedelta(days=1)).replace(hour=17, minute=0, second=0), True),
+        (lambda release, end: end + timedelta(hours=release.second), False),
+        (lambda release, _: release + timedelta(hours=5 * release.second, minutes=release.minute), False),
+    ],
+    ids=["a daily lorry", "a step in turn", "a parallel step"],
+)
+def test_a_last_step_under_a_meaningless_header_stays_one(step, is_unsure):
+    reading = unnamed(step)
+    assert reading.milestones == ["A", "B", "C"]
+    assert any("may be a target" in warning for warning in reading.warnings) == is_unsure
