@@ -4,13 +4,17 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from sqlalchemy import select
 
+from app.process.log import Event
 from app.process.snapshot import Snapshot
+from app.process.stock.position import ProductStock, StockPosition
 from app.services.backend import Backend
-from app.services.history.events import post_snapshot
+from app.services.history.events import post_snapshot, record_events
 from app.services.pruning import prune
+from app.services.stock.positions import past_positions, record_position
 from app.services.twins.twins import TwinSettings, put_twin
 from app.store import live
 from app.store.history.snapshots import snapshots
+from app.store.history.stock import position_dates
 from app.store.jobs import jobs
 from app.store.pruning import count_outcomes
 from app.store.schema import migrate
@@ -75,3 +79,34 @@ def test_dead_letters_go_by_age_and_by_number_for_each_twin(thrifty):
     with thrifty.engine.begin() as db:
         left = [live.list_dead_letters(db, twin_id, 0, 9) for twin_id in ids.values()]
     assert [[(NOW - letter.received_at).days for letter in own] for own in left] == [[29], [3, 2, 1]]
+
+
+def pull_stock(db, twin, hour, on_hand, is_pulled=True):
+    """Returns the hours of the stored positions, counted from a Monday's midnight."""
+    monday = datetime(2024, 1, 1, tzinfo=UTC)
+    products = (ProductStock(product="Bolt", on_hand=on_hand),)
+    record_position(
+        db, twin, StockPosition(as_of=monday + timedelta(hours=hour), products=products), is_pulled
+    )
+    return [(date - monday) / timedelta(hours=1) for date in position_dates(db, twin.id, NOW)]
+
+
+def test_a_pull_stores_stock_only_if_it_is_news(thrifty):
+    with thrifty.engine.begin() as db:
+        twin = ensure_twin(db, "unchanged stock")
+        for hour, on_hand in [(1, 5), (2, 5), (3, 4), (4, 4), (25, 4), (26, 4)]:
+            stored = pull_stock(db, twin, hour, on_hand)
+        assert stored == [1, 3, 25]
+        record_events(db, twin, [Event(order_id="1", activity="Pack", completed_at="2024-01-02T02:30:00Z")])
+        assert pull_stock(db, twin, 27, 4) == [1, 3, 25, 27]
+        assert pull_stock(db, twin, 28, 4, is_pulled=False) == [1, 3, 25, 27, 28]
+
+
+def test_pulls_keep_the_first_and_the_last_stock_of_old_days(thrifty):
+    with thrifty.engine.begin() as db:
+        twin = ensure_twin(db, "old stock")
+        for hour in (1, 9, 15, 23, 170, 171, 172, 900, 901, 902):
+            pull_stock(db, twin, hour, hour, is_pulled=False)
+        weekly = [position.as_of for position in past_positions(db, twin, NOW)]
+        assert pull_stock(db, twin, 903, 0) == [1, 23, 170, 172, 900, 901, 902, 903]
+        assert [position.as_of for position in past_positions(db, twin, NOW)] == weekly

@@ -206,7 +206,9 @@ class _Pull:
         twin = twin_by_id(db, self.attempt.twin.id)  # whose present the orders may have moved
         as_of = min(found.counted_at, present_of(twin))
         request = StockImport(**dict(self.source.stock_options), as_of=as_of, dry_run=self.request.dry_run)
-        return record_table(self.attempt.backend, db, twin, table, None, request, self.source.timezone)
+        return record_table(
+            self.attempt.backend, db, twin, table, None, request, self.source.timezone, is_pulled=True
+        )
 
     def _bookmark(self, found: Extract, reading: Reading | None, before: Bookmark) -> Bookmark:
         if not (reading and found.next_since and (column := reading.columns.get("order_id"))):

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
+from itertools import groupby
 from pathlib import Path
 from typing import Self
+from zoneinfo import ZoneInfo
 
 import polars as pl
 from sqlalchemy import Connection
@@ -31,6 +33,8 @@ from app.store.twins.twins import Twin, advance_newest_data, lock_twin
 
 _POSITIONS_TO_LEARN_FROM = 26
 """One a week for half a year. Each must be read whole, and older shortages say little about today's."""
+_KEPT_IN_FULL = timedelta(days=30)
+"""As long as jobs are kept by default, so that their answers can be had again."""
 
 
 class StockImport(StockOptions):
@@ -62,16 +66,45 @@ class StockRecorded(Document):
         )
 
 
-def record_position(db: Connection, twin: Twin, position: StockPosition) -> None:
-    """Stores a position. If it differs from the one before, the `disturbance` trigger fires."""
+def record_position(db: Connection, twin: Twin, position: StockPosition, is_pulled: bool = False) -> None:
+    """Stores a position. If it differs from the one before, the `disturbance` trigger fires.
+
+    Pulls may come every few minutes, so they store no repetition, and thin out the old positions.
+    """
     lock_twin(db, twin.id)
     position = position.in_zone(twin.timezone)
     if recurring.has_triggers(db, twin.id):
         before = stock.position_in_force(db, twin.id, position.as_of)
         if before is None or before.products != position.products:
             recurring.fire_triggers(db, twin.id, ["disturbance"])
-    stock.save_position(db, twin.id, position)
+    if not (is_pulled and _is_repetition(db, twin, position)):
+        stock.save_position(db, twin.id, position)
+    if is_pulled:
+        _thin_out(db, twin, position.as_of - _KEPT_IN_FULL)
     advance_newest_data(db, twin.id, position.as_of)
+
+
+def _is_repetition(db: Connection, twin: Twin, position: StockPosition) -> bool:
+    """Equal counts are news if an order may have taken stock between them, and so is a day's first."""
+    before = stock.position_in_force(db, twin.id, position.as_of)
+    return (
+        before is not None
+        and _day_of(before.as_of, twin) == _day_of(position.as_of, twin)
+        and before.model_dump(exclude={"as_of"}) == position.model_dump(exclude={"as_of"})
+        and not stock.orders_active_since(db, twin.id, before.as_of, position.as_of)
+    )
+
+
+def _thin_out(db: Connection, twin: Twin, until: datetime) -> None:
+    """Keeps each day's first and last: what `past_positions` gives, and what is in force at midnight."""
+    days = groupby(stock.position_dates(db, twin.id, until), lambda date: _day_of(date, twin))
+    if between := [date for _, dates in days for date in list(dates)[1:-1]]:
+        stock.delete_positions(db, twin.id, between)
+
+
+def _day_of(instant: datetime, twin: Twin) -> tuple[object, ...]:
+    """The twin's day, which is cut in two where a week begins in UTC."""
+    return instant.astimezone(ZoneInfo(twin.timezone)).date(), instant.astimezone(UTC).isocalendar().week
 
 
 def post_position(
@@ -82,12 +115,17 @@ def post_position(
 
 
 def _recorded(
-    backend: Backend, db: Connection, twin: Twin, position: StockPosition, dry_run: bool
+    backend: Backend,
+    db: Connection,
+    twin: Twin,
+    position: StockPosition,
+    dry_run: bool,
+    is_pulled: bool = False,
 ) -> StockRecorded:
     before = stock.position_in_force(db, twin.id, position.as_of)
     recorded = StockRecorded.of(position, _warnings(backend, twin, position, before))
     if not dry_run:
-        record_position(db, twin, position)
+        record_position(db, twin, position, is_pulled)
     return recorded
 
 
@@ -106,6 +144,7 @@ def record_table(
     filename: str | None,
     request: StockImport,
     timezone: str | None = None,
+    is_pulled: bool = False,
 ) -> StockRecorded:
     """A table cannot say how late receipts come, so that stays as in the position before."""
     as_of, limit = request.as_of or present_of(twin), backend.settings.max_unpacked_bytes
@@ -114,7 +153,7 @@ def record_table(
     )
     before = stock.position_in_force(db, twin.id, as_of)
     position = reading.position.with_delays_of(before) if before else reading.position
-    recorded = _recorded(backend, db, twin, position, request.dry_run)
+    recorded = _recorded(backend, db, twin, position, request.dry_run, is_pulled)
     skipped = [f"Line {line} is left out: {reason}." for line, reason in reading.rejected[:10]]
     warnings = (*reading.warnings, *skipped, *recorded.warnings)
     return recorded.model_copy(update={"columns": reading.columns, "warnings": warnings})
