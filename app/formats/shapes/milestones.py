@@ -199,7 +199,7 @@ def _is_set_by_rule(local: pl.Series, released: pl.Series) -> bool:
 
     def are_few(values: pl.Series) -> bool:
         counts = values.drop_nulls().value_counts(name="\0count")["\0count"]
-        return bool(counts.top_k(3).sum() >= 0.6 * counts.sum() > 0)
+        return bool(5 * counts.top_k(3).sum() >= 3 * counts.sum() > 0)
 
     minutes = ((local - released).dt.total_seconds() / 60).round()
     if are_few(released.dt.time()):
