@@ -10,7 +10,7 @@ from app.process.stock.position import ProductStock, StockPosition
 from app.services.backend import Backend
 from app.services.history.events import post_snapshot, record_events
 from app.services.pruning import prune
-from app.services.stock.positions import past_positions, record_position
+from app.services.stock.positions import record_position
 from app.services.twins.twins import TwinSettings, put_twin
 from app.store import live
 from app.store.history.snapshots import snapshots
@@ -100,13 +100,3 @@ def test_a_pull_stores_stock_only_if_it_is_news(thrifty):
         record_events(db, twin, [Event(order_id="1", activity="Pack", completed_at="2024-01-02T02:30:00Z")])
         assert pull_stock(db, twin, 27, 4) == [1, 3, 25, 27]
         assert pull_stock(db, twin, 28, 4, is_pulled=False) == [1, 3, 25, 27, 28]
-
-
-def test_pulls_keep_the_first_and_the_last_stock_of_old_days(thrifty):
-    with thrifty.engine.begin() as db:
-        twin = ensure_twin(db, "old stock")
-        for hour in (1, 9, 15, 23, 170, 171, 172, 900, 901, 902):
-            pull_stock(db, twin, hour, hour, is_pulled=False)
-        weekly = [position.as_of for position in past_positions(db, twin, NOW)]
-        assert pull_stock(db, twin, 903, 0) == [1, 23, 170, 172, 900, 901, 902, 903]
-        assert [position.as_of for position in past_positions(db, twin, NOW)] == weekly

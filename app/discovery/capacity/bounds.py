@@ -49,7 +49,7 @@ def observed(
     done = pl.concat([visits.clear(), *(by_agent[name] for name in pool if name in by_agent)])
     work = done.filter(pl.col("end").is_between(first, last))["work"].to_numpy()
     work = work if work.any() else visits["work"].to_numpy()
-    load = work.sum() / max(hours @ [agent.count * agent.speed for agent in agents], 1)
+    load = work.sum() / max(hours @ [agent.count * agent.speed for agent in agents], work.sum(), 1)
     error = work.std() / work.mean() / np.sqrt(len(work)) if len(work) > 1 else 0.5
     return _known("observed", len(visits) / (last - first) * WEEK, float(load), float(error))
 

@@ -24,7 +24,10 @@ def with_rising_capacity(model: Model, samples: Samples) -> Model:
         {task for task, own in model.capacities.items() if own.basis != "unknown"},
     )
     for response in samples.workforce.responses:
-        if known & response.activities:
+        # Behind a delay, or with time to spare, work that comes with the backlog is just more work.
+        busy = [task for task in known if (model.capacities[task].load or 0) > _NOTABLE_LOAD]
+        own = samples.work["activity"].filter(samples.work["activity"].is_in(list(response.activities)))
+        if 3 * own.is_in(busy).sum() > len(own):
             agents = {name: response.equipped(agent) for name, agent in agents.items()}
     model = model.replace(agents=tuple(agents.values()))
     arrivals = samples.steps.drop_nulls("event").select("event", arrival="enabled")

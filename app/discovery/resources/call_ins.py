@@ -27,6 +27,7 @@ _CLEAR_EVIDENCE = 25.0  # in log-likelihood; the hours and the threshold are pic
 _MOST_UNCALLED = 0.2  # how busy the extra capacity may be without a call, relative to with one
 _LEAST_UNCALLED = 0.5  # the same for the team in its usual hours
 _LEAST_PACE = 0.3  # of work in overtime, relative to the usual hours
+_LEAST_LOAD = 0.2  # of logged work; a team with less has no need to call anyone in
 _MEMORY = 24  # in quarter-hours
 _FEWEST_WEEKS = 4  # with a call; a single backlog and a single temp may coincide
 
@@ -149,6 +150,8 @@ def _response(events: pl.DataFrame, timezone: str) -> Response | None:
     came, start, end = (events[name].to_numpy() for name in ("came", "start", "end"))
     if len(events) < _FEWEST_EVENTS or np.ptp(end) < _FEWEST_WEEKS * WEEK or not (end > came).any():
         return None
+    if len(people) > _MOST_PEOPLE:  # that is a company with many queues, and no team with one backlog
+        return None
     numbers = np.arange(came.min() // SLOT, end.max() // SLOT + 1).astype(np.int64)
     times, slots = numbers * SLOT, pl.select(slots_of(pl.lit(pl.Series(numbers)), timezone)).to_series()
     backlog = np.searchsorted(np.sort(came), times, "right") - np.searchsorted(np.sort(end), times, "right")
@@ -162,6 +165,8 @@ def _response(events: pl.DataFrame, timezone: str) -> Response | None:
     )
     usual, extra = _hours(team)
     is_usual, is_extra = usual[team.slot], extra[team.slot]
+    if (end > start).mean() > 0.5 and (end - start).sum() < _LEAST_LOAD * len(people) * is_usual.sum() * SLOT:
+        return None
 
     def called(own: _Quarters, counted: np.ndarray) -> _Call | None:
         call = _call(own, counted, len(people))
@@ -178,7 +183,7 @@ def _response(events: pl.DataFrame, timezone: str) -> Response | None:
         # An evening counts if work was seen in it, or if it was called for throughout.
         was_worked = (np.bincount(stretch, team.work) > 0) | (np.bincount(stretch, ~call.is_on) == 0)
         worked = was_worked[stretch] & is_extra
-    for name in people[1:] if len(people) <= _MOST_PEOPLE else ():
+    for name in people[1:]:
         own = team._replace(work=seen((events["agent"] == name).to_numpy()))
         if call := called(own, is_usual & (backlog >= len(people))):
             hands[name] = CallIn(above=call.above, until=call.until, count=1)

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
-from itertools import groupby
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 from zoneinfo import ZoneInfo
@@ -33,8 +32,6 @@ from app.store.twins.twins import Twin, advance_newest_data, lock_twin
 
 _POSITIONS_TO_LEARN_FROM = 26
 """One a week for half a year. Each must be read whole, and older shortages say little about today's."""
-_KEPT_IN_FULL = timedelta(days=30)
-"""As long as jobs are kept by default, so that their answers can be had again."""
 
 
 class StockImport(StockOptions):
@@ -69,7 +66,7 @@ class StockRecorded(Document):
 def record_position(db: Connection, twin: Twin, position: StockPosition, is_pulled: bool = False) -> None:
     """Stores a position. If it differs from the one before, the `disturbance` trigger fires.
 
-    Pulls may come every few minutes, so they store no repetition, and thin out the old positions.
+    Pulls may come every few minutes, so they store no repetition.
     """
     lock_twin(db, twin.id)
     position = position.in_zone(twin.timezone)
@@ -79,8 +76,6 @@ def record_position(db: Connection, twin: Twin, position: StockPosition, is_pull
             recurring.fire_triggers(db, twin.id, ["disturbance"])
     if not (is_pulled and _is_repetition(db, twin, position)):
         stock.save_position(db, twin.id, position)
-    if is_pulled:
-        _thin_out(db, twin, position.as_of - _KEPT_IN_FULL)
     advance_newest_data(db, twin.id, position.as_of)
 
 
@@ -93,13 +88,6 @@ def _is_repetition(db: Connection, twin: Twin, position: StockPosition) -> bool:
         and before.model_dump(exclude={"as_of"}) == position.model_dump(exclude={"as_of"})
         and not stock.orders_active_since(db, twin.id, before.as_of, position.as_of)
     )
-
-
-def _thin_out(db: Connection, twin: Twin, until: datetime) -> None:
-    """Keeps each day's first and last: what `past_positions` gives, and what is in force at midnight."""
-    days = groupby(stock.position_dates(db, twin.id, until), lambda date: _day_of(date, twin))
-    if between := [date for _, dates in days for date in list(dates)[1:-1]]:
-        stock.delete_positions(db, twin.id, between)
 
 
 def _day_of(instant: datetime, twin: Twin) -> tuple[object, ...]:

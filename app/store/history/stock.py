@@ -1,20 +1,16 @@
 """The table of stock positions, one for each instant."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 from functools import lru_cache
 
 from sqlalchemy import (
-    ARRAY,
     JSON,
     Column,
     Connection,
     ForeignKey,
     Table,
     Text,
-    any_,
-    delete,
-    literal,
     select,
     union,
     update,
@@ -68,12 +64,6 @@ def add_taken_by_erased(
 def position_dates(db: Connection, twin_id: int, until: datetime) -> list[datetime]:
     query = select(positions.c.as_of).where(positions.c.twin_id == twin_id, positions.c.as_of <= until)
     return list(db.scalars(query.order_by(positions.c.as_of)))
-
-
-def delete_positions(db: Connection, twin_id: int, dates: Sequence[datetime]) -> None:
-    """But for those that alone know what erased orders took."""
-    own = positions.c.twin_id == twin_id, positions.c.taken_by_erased.is_(None)
-    db.execute(delete(positions).where(*own, positions.c.as_of == any_(literal(dates, ARRAY(Timestamp)))))
 
 
 def orders_active_since(db: Connection, twin_id: int, since: datetime, until: datetime) -> list[str]:
