@@ -43,7 +43,7 @@ def test_the_tutorial_runs_word_for_word(service, client, twin, run_job, tmp_pat
 
     (backtest,) = blocks("guides/accuracy.md", "json backtests")
     assert run_job(twin, "backtests", json=json.loads(backtest))["new_orders"]["orders"] >= 20
-    (refresh,) = blocks("background/discovery.md", "json discoveries")
+    (refresh,) = blocks("guides/learning.md", "json discoveries")
     run_job(twin, "discoveries", json=json.loads(refresh))
     assert client.get(f"/v1/twins/{twin}/model/versions").json()["versions"][-1]["origin"] == "refreshed"
 
