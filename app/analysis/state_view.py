@@ -169,3 +169,21 @@ def _agents(run: Run, orders: tuple[OrderView, ...]) -> Iterator[AgentView]:
             queue=tuple(queue),
             queue_length=len(jobs),
         )
+
+
+def orders_ahead(model: Model, state: State, plan: Plan, order_id: str) -> dict[str, int]:
+    """By task at which the order waits, the work in hand and in the queue that comes before it.
+
+    Where several agents may take it, the count is that of the one who has least.
+    """
+    run = run_dispatch(model, state, plan)
+    setup, serial = run.setup, run.setup.orders.index(order_id)
+    ahead: dict[str, int] = {}
+    for agent in range(len(setup.agents)):
+        in_hand = run.staff.in_hand[agent]
+        jobs = [*in_hand, *sorted(waiting_for(run, agent), key=lambda job: job.turn)]
+        for place, job in enumerate(jobs):
+            if job.order.serial == serial:
+                task, count = setup.nodes[job.visit.node], place if place >= len(in_hand) else 0
+                ahead[task] = min(count, ahead.get(task, count))
+    return ahead

@@ -45,18 +45,19 @@ def test_a_log_of_25_activities_becomes_a_twin_that_fits_the_page(page, client):
 
 
 def test_unknown_headers_are_mapped_and_bad_rows_left_out_only_by_consent(page, client):
-    choose(page, "unclear.csv", log("Nr,What,Who,Stamp", extra="99,Step 1,Clerk 0,soon"))
+    # With one event for each order, the content does not tell the activity either.
+    choose(page, "unclear.csv", log("Nr,What,Who,Stamp", steps=1, extra="99,Step 1,Clerk 0,soon"))
     expect(page.get_by_text("which column is which")).to_be_visible()
     for label, header in {"Order": "Nr", "Activity": "What", "Done by": "Who", "Completed": "Stamp"}.items():
         page.get_by_label(label, exact=True).select_option(header)
     page.get_by_role("button", name="Read it with these columns").click()
-    expect(page.get_by_text("90 events of 30 orders")).to_be_visible()
-    expect(page.get_by_role("cell", name="92", exact=True)).to_be_visible()
+    expect(page.get_by_text("30 events of 30 orders")).to_be_visible()
+    expect(page.get_by_role("cell", name="32", exact=True)).to_be_visible()
     expect(page.locator("form:invalid")).to_have_count(1)
     page.get_by_label("Leave out the 1 row").check()
     page.get_by_role("button", name="Import and learn").click()
 
-    expect(page.locator(".step")).to_have_count(3)
+    expect(page.locator(".step")).to_have_count(1)
     first = client.get("/v1/twins/unclear/events", params={"order_id": "0"}).json()["events"][0]
     assert (first["agent"], first["completed_at"]) == ("Clerk 0", "2026-01-04T23:00:00Z")
 

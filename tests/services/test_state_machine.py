@@ -54,5 +54,6 @@ def test_a_status_outlasts_a_correction_that_moves_the_present_back(served, comm
     shop.teardown()
 
 
+@pytest.mark.slow
 def test_steps_in_any_order(served):
     assert explore(*served, has_workers=False, runs=2, steps=10, from_seed=4)["steps"] > 10

@@ -1,1 +1,1 @@
-"""Why an order takes as long as it does: its breakdown, its attributes, its place in the queues."""
+"""Why an order takes as long as it does: its breakdown, its attributes, the working days."""

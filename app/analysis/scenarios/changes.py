@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from app.analysis.scenarios import edits, stock_edits
+from app.analysis.scenarios import edits
 from app.core.errors import InvalidInput, unknown
 from app.core.fields import Document, Instant, Money, Name, Probability, Seconds, Weight
 from app.process.batches.edits import with_batch, with_delay_before
@@ -303,7 +303,7 @@ class LateReceipt(_Change):
             due = max(receipt.expected_at, stock.position.as_of)
             return edits.revised(receipt, expected_at=due + timedelta(seconds=self.by))
 
-        return stock_edits.with_receipts(stock, self.product, is_meant, later)
+        return edits.with_receipts(stock, self.product, is_meant, later)
 
 
 class LostQuantity(_Change):
@@ -323,7 +323,7 @@ class LostQuantity(_Change):
 
     def applied_to_stock(self, stock: Stock, as_of: datetime) -> Stock:
         if self.receipt is None:
-            return stock_edits.with_less_on_hand(stock, self.product, self.quantity, as_of)
+            return edits.with_less_on_hand(stock, self.product, self.quantity, as_of)
         left = self.quantity
 
         def smaller(receipt: StockReceipt) -> StockReceipt:
@@ -332,7 +332,7 @@ class LostQuantity(_Change):
             left -= lost
             return edits.revised(receipt, quantity=receipt.quantity - lost)
 
-        return stock_edits.with_receipts(stock, self.product, lambda r: r.id == self.receipt, smaller)
+        return edits.with_receipts(stock, self.product, lambda r: r.id == self.receipt, smaller)
 
 
 Change = Annotated[

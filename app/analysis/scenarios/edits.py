@@ -1,6 +1,8 @@
-"""Finds the parts of a model by name, and makes copies of it with one part altered."""
+"""Finds the parts of a model or a stock position by name, and makes copies of it with one part altered."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import replace
+from datetime import datetime
 from itertools import count
 from typing import Any, TypeVar
 
@@ -12,6 +14,7 @@ from app.process.graph import Delay, Edge, Exclusive, Task, Timed
 from app.process.labels import step_behind
 from app.process.model import Agent, Model
 from app.process.overrides import Context, DurationOverride, ProbabilityOverride, When
+from app.process.stock.position import ProductStock, Stock, StockReceipt
 
 Part = TypeVar("Part", bound=Document)
 Kind = TypeVar("Kind", bound=Timed | Exclusive)
@@ -122,3 +125,35 @@ def least_context(when: When) -> Context:
     path = when.after, when.min_visit or 1, when.min_age or 0, frozenset(when.passed or ())
     features = Features({name: telling_values([one])[0] for name, one in (when.attributes or {}).items()})
     return Context(when.agent, when.order_class, when.segment, *path, features)
+
+
+def product_named(stock: Stock, name: str) -> ProductStock:
+    if name not in stock.position.product:
+        raise unknown("product", name, stock.position.product)
+    return stock.position.product[name]
+
+
+def with_receipts(
+    stock: Stock,
+    product: str | None,
+    is_meant: Callable[[StockReceipt], bool],
+    changed: Callable[[StockReceipt], StockReceipt],
+) -> Stock:
+    """Changes the receipts that are meant, of one product or of all."""
+    entries = [product_named(stock, product)] if product else stock.position.products
+    revised = {
+        entry.product: entry.model_copy(
+            update={"receipts": tuple(changed(r) if is_meant(r) else r for r in entry.receipts)}
+        )
+        for entry in entries
+        if any(map(is_meant, entry.receipts))
+    }
+    if not revised:
+        raise InvalidInput("the stock position has no such receipt")
+    return replace(stock, position=stock.position.with_products(revised))
+
+
+def with_less_on_hand(stock: Stock, product: str, quantity: float, now: datetime) -> Stock:
+    """No more can be lost than is there."""
+    lost = min(quantity, stock.supply(product_named(stock, product).product, now).on_hand)
+    return replace(stock, taken={**stock.taken, product: stock.taken.get(product, 0) + lost})

@@ -12,8 +12,7 @@ import polars as pl
 from pydantic import AfterValidator, Field
 
 from app.analysis import describe_state
-from app.analysis.desk.queue_position import orders_ahead
-from app.analysis.state_view import PositionView
+from app.analysis.state_view import PositionView, orders_ahead
 from app.core.errors import InvalidInput
 from app.core.fields import Instant, Name
 from app.process.log import FIRST_SEEN, Event, Log, terms_in
