@@ -1,9 +1,9 @@
 """Exceptions with an HTTP status, and the RFC 9457 problem document of a response or a failed job."""
 
 from http import HTTPStatus
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from app.core.errors import InvalidInput, UnclearColumns
 from app.core.fields import LONGEST_NAME, Document
@@ -147,7 +147,8 @@ class Fault(Document):
 
 class Problem(Document):
     type: str = "about:blank"
-    """Stable, such as `urn:ordertwin:problem:no-model`. Treat one that you do not know by its `status`."""
+    """Stable, such as `urn:ordertwin:problem:no-model`. Treat one that you do not know by its `status`, as
+    also `about:blank`, which an earlier release stored."""
     title: str
     status: int
     detail: str
@@ -156,21 +157,12 @@ class Problem(Document):
     columns: list[str] = Field(default_factory=list, exclude_if=lambda columns: not columns)
     """The headers to choose from, where it is unclear which of a file's columns is which."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _has_a_type(cls, fields: Any) -> Any:
-        """By default, and where an earlier release stored none, the usual one for the status."""
-        if isinstance(fields, dict) and fields.get("type") in (None, "about:blank"):
-            name = _NAME_OF_STATUS.get(fields.get("status", 0), "invalid-input")
-            return fields | {"type": _TYPE_PREFIX + name}
-        return fields
-
     @classmethod
     def of(
         cls, status: int, detail: str, errors: list[Fault] | None = None, name: ProblemName | None = None
     ) -> Self:
         printable = detail.encode(errors="backslashreplace").decode()
-        kind = _TYPE_PREFIX + name if name else "about:blank"
+        kind = _TYPE_PREFIX + (name or _NAME_OF_STATUS.get(status, "invalid-input"))
         return cls(
             type=kind, title=HTTPStatus(status).phrase, status=status, detail=printable, errors=errors or []
         )

@@ -114,7 +114,13 @@ def _add_history(twin):
             "lost_at": _at(days=3),
             **terms,
         },
-        {"id": "tight", "released_at": _at(minutes=-2), "due_at": _at(minutes=5), "profit": 900},
+        {
+            "id": "tight",
+            "released_at": _at(minutes=-2),
+            "due_at": _at(minutes=5),
+            "profit": 900,
+            "segment": "known",
+        },
     ]
     twin.send("POST", "/snapshots", {"as_of": _at(minutes=-30), "orders": orders[:1]})
     twin.send("POST", "/snapshots", {"as_of": _at(minutes=-1), "orders": orders})
@@ -122,7 +128,9 @@ def _add_history(twin):
 
 def _add_live_link(twin, broker):
     twin.send(
-        "POST", "/arrivals", {"orders": [{"id": "arrived", "released_at": _at(), "due_at": _at(days=1)}]}
+        "POST",
+        "/arrivals",
+        {"orders": [{"id": "arrived", "released_at": _at(), "due_at": _at(days=1), "segment": "known"}]},
     )
     conditions = [
         {"type": "arrival_rate", "per_hour": 1, "at": _at(), "lasts": "PT4H"},
