@@ -50,7 +50,11 @@ def test_each_change_is_written_once_and_does_not_come_back(follower, erp):
     assert follower.refresh()["changes"] == 12
     assert follower.run(scheduled(follower))["written"] == 2
     follower.client.patch(f"{follower.route}/orders/00050", json={"status": "on_hold"}).raise_for_status()
-    follower.post("quotes", json={"order": {"id": "unknown to the ERP"}, "commit": True, "replications": 2})
+    follower.post(
+        "quotes",
+        json={"order": {"id": "unknown to the ERP"}, "commit": True, "replications": 2},
+        params={"wait": 0},
+    )
     assert follower.post("date-refreshes")["changes"] == 2 and follower.write()["written"] == 1
     assert erp.do("SELECT * FROM log")[12:] == [("00053",), ("00059",), ("00050",)]
     assert erp.do("SELECT due_date FROM orders WHERE order_id = '00050'") == [(None,)]
